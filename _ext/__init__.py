@@ -1,0 +1,1 @@
+"""The compiled core: message decoding and the numerical kernels."""

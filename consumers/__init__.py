@@ -1,0 +1,1 @@
+"""The long-running loops: ingester, backfill and query worker."""

@@ -1,0 +1,1 @@
+"""The maths of blocks and ranges. It knows neither LMDB nor Kafka."""

@@ -1,0 +1,66 @@
+"""What is fixed about a stream when it is created."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from .errors import BadRequestError
+from .limits import MAX_BLOCK_SIZE
+
+NORMALIZATIONS = ("zscore", "none")
+TIME_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    """A stream's settings. Build them from users' values with `checked`."""
+
+    block_size: int = 1000
+    energy: float = 0.98
+    normalize: str = "zscore"
+    time_unit: str | None = None
+    missing: tuple[float, ...] = ()
+
+    @classmethod
+    def checked(cls, **given: Any) -> "Settings":
+        """Settings from the values given; None leaves one at its default."""
+        return cls(**{name: _CHECKS[name](value) for name, value in given.items() if value is not None})
+
+
+def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        number = int(value)
+        if number >= least and (most is None or number <= most):
+            return number
+    allowed = f"of at least {least}" if most is None else f"from {least} to {most:,}"
+    raise BadRequestError(f"{name} must be a whole number {allowed}, not {value!r:.60}")
+
+
+def share(name: str, value: object) -> float:
+    if isinstance(value, Real) and not isinstance(value, bool) and not value <= 0 and value <= 1:
+        return float(value)
+    raise BadRequestError(f"{name} must be above 0 and at most 1, not {value!r:.60}")
+
+
+def one_of(name: str, value: object, choices: Iterable[str]) -> str:
+    if isinstance(value, str) and value in choices:
+        return value
+    raise BadRequestError(f"{name} must be one of {', '.join(choices)}, not {value!r:.60}")
+
+
+def _sentinels(given: object) -> tuple[float, ...]:
+    values = list(given) if isinstance(given, Iterable) else [given]
+    if not all(isinstance(value, Real) for value in values):
+        raise BadRequestError(f"missing must be a list of numbers, not {given!r:.60}")
+    return tuple(sorted({float(value) for value in values if math.isfinite(value)}))
+
+
+_CHECKS: dict[str, Any] = {
+    "block_size": lambda value: whole_number("block_size", value, 1, MAX_BLOCK_SIZE),
+    "energy": lambda value: share("energy", value),
+    "normalize": lambda value: one_of("normalize", value, NORMALIZATIONS),
+    "time_unit": lambda value: one_of("time_unit", value, TIME_UNITS),
+    "missing": _sentinels,
+}

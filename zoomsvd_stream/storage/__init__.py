@@ -1,0 +1,1 @@
+"""How streams lie in LMDB. It knows no Kafka."""

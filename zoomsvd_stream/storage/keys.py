@@ -1,0 +1,32 @@
+"""Every key of the store. The first byte gives the kind of record; numbers are big-endian, so keys sort by them."""
+
+from hashlib import blake2b
+from struct import Struct
+
+FORMAT = b"format"
+COUNTERS = b"counters"
+STREAMS = b"N"  # + digest of the stream's name
+SOURCES = b"O"  # + digest of the topic's name + partition
+STREAM_DATA = b"S"  # + stream number + one of the parts below
+
+STATE = b"a"
+BASELINE = b"b"  # + digest of the baseline's name
+# These go on with the lane and a number.
+CARRY = b"c"
+FACTOR_TAPE = b"f"
+INDEX = b"i"
+LOOSE_SUMMARY = b"l"
+OPEN_ROWS = b"o"
+SUMMARY_TAPE = b"t"
+
+NUMBER = Struct(">Q")
+
+
+def digest(name: str) -> bytes:
+    """Stands for a name of any length in a key."""
+    return blake2b(name.encode(), digest_size=16).digest()
+
+
+def stream_data(number: int) -> bytes:
+    """The prefix of everything that a stream owns, but for its definition."""
+    return STREAM_DATA + number.to_bytes(4, "big")
