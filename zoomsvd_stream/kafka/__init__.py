@@ -1,0 +1,1 @@
+"""Kafka: connections, topics, wire formats and the Client."""

@@ -1,0 +1,136 @@
+"""Waiting for a broker and for topics, and creating our own.
+
+Each function returns True once all is there, or False if `stop` was set first. While it waits it logs why, once for
+each cause. Given a `timeout` in seconds, it logs nothing and raises RequestTimeoutError with the cause instead.
+"""
+
+import logging
+import time
+from collections.abc import Callable, Mapping, Sequence
+from threading import Event
+
+from confluent_kafka import KafkaError, KafkaException
+from confluent_kafka.admin import AdminClient, ClusterMetadata
+from confluent_kafka.cimpl import NewTopic
+
+from ..errors import BadRequestError, RequestTimeoutError
+from .settings import TOPIC_NAME, Connection
+
+# Replies are large, and of no use once their client has given up. Only closed segments are deleted.
+_REPLY_RETENTION = {"retention.ms": "3600000", "segment.ms": "600000"}
+_LONGEST_CALL_SECONDS = 5.0
+_REMINDER_SECONDS = 60.0
+
+log = logging.getLogger("zoomsvd")
+
+
+class BrokerTrouble:
+    """An `error_cb` that remembers why a client cannot talk to the brokers."""
+
+    def __init__(self, brokers: str) -> None:
+        self._brokers = brokers
+        self.last: KafkaError | None = None
+
+    def __call__(self, error: KafkaError) -> None:
+        if error.code() != KafkaError._ALL_BROKERS_DOWN:  # follows each real cause, and says less
+            self.last = error
+
+    def __str__(self) -> str:
+        cause = self.last.str().partition(" (after ")[0] if self.last is not None else "no answer"
+        return f"cannot reach Kafka at {self._brokers} ({cause}); check the address and the security settings"
+
+
+def is_mock(cluster: ClusterMetadata) -> bool:
+    """Whether this is librdkafka's mock cluster, on which administrative calls only wait out their timeout."""
+    return (cluster.cluster_id or "").startswith("mockCluster")
+
+
+def wait_for_broker(connection: Connection, stop: Event, *, timeout: float | None = None) -> bool:
+    return _wait(connection, lambda admin, cluster: None, stop, timeout)
+
+
+def wait_for_topics(connection: Connection, names: Sequence[str], stop: Event, *, timeout: float | None = None) -> bool:
+    """Wait for topics that someone else creates."""
+    _check_names(names)
+    return _wait(connection, lambda admin, cluster: _lacking(cluster, names), stop, timeout)
+
+
+def ensure_topics(
+    connection: Connection,
+    names: Sequence[str],
+    stop: Event,
+    *,
+    config: Mapping[str, str] = {},
+    timeout: float | None = None,
+) -> bool:
+    """Create the topics that are missing, with one partition and `config`; where we may not, wait for them."""
+    _check_names(names)
+
+    def create(admin: AdminClient, cluster: ClusterMetadata) -> str | None:
+        for name in names:
+            if name in cluster.topics:
+                continue
+            if is_mock(cluster):  # it creates whatever a producer names
+                connection.producer().list_topics(name, _LONGEST_CALL_SECONDS)
+                continue
+            settings = {**(_REPLY_RETENTION if name == connection.replies_topic else {}), **config}
+            topic = NewTopic(name, num_partitions=1, replication_factor=-1, config=settings)
+            try:
+                admin.create_topics([topic], request_timeout=_LONGEST_CALL_SECONDS)[name].result()
+            except KafkaException as error:
+                if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
+                    return f"cannot create the topic {name} ({error.args[0].str()}); have it created"
+        return _lacking(cluster, names)
+
+    return _wait(connection, create, stop, timeout)
+
+
+def _check_names(names: Sequence[str]) -> None:
+    for name in names:
+        if not TOPIC_NAME.fullmatch(name) or name in (".", ".."):
+            raise BadRequestError(f"{name!r:.60} is not a topic's name: use letters, digits, '.', '_' and '-'")
+
+
+def _lacking(cluster: ClusterMetadata, names: Sequence[str]) -> str | None:
+    for name in names:
+        topic = cluster.topics.get(name)
+        if topic is None:
+            return f"the topic {name} does not exist, or this user may not see it"
+        if topic.error is not None or any(partition.leader < 0 for partition in topic.partitions.values()):
+            return f"the topic {name} has no leader yet"
+    return None
+
+
+def _wait(
+    connection: Connection,
+    obstacle: Callable[[AdminClient, ClusterMetadata], str | None],
+    stop: Event,
+    timeout: float | None,
+) -> bool:
+    trouble = BrokerTrouble(connection.brokers)
+    admin = connection.admin({"log_level": 2}, error_cb=trouble)  # failures are reported here instead
+    started = time.monotonic()
+    said: dict[str, float] = {}
+    patience = 1.0
+    while not stop.is_set():
+        left = float("inf") if timeout is None else started + timeout - time.monotonic()
+        try:
+            cause = obstacle(admin, admin.list_topics(timeout=max(min(patience, left), 0.05)))
+        except KafkaException:
+            admin.poll(0)
+            cause = str(trouble)
+            if trouble.last is None:  # nothing failed, so the cluster may only be slow
+                patience = min(2 * patience, _LONGEST_CALL_SECONDS)
+        if cause is None:
+            if said:
+                log.info("the wait for Kafka is over")
+            return True
+        now = time.monotonic()
+        if timeout is not None:
+            if now >= started + timeout:
+                raise RequestTimeoutError(f"gave up after {timeout:g} s: {cause}")
+        elif now >= said.get(cause, started + 1):  # a topic that was just created takes a moment to show
+            log.warning("waiting: %s", cause)
+            said[cause] = now + _REMINDER_SECONDS
+        stop.wait(min(0.02 + (now - started) / 4, 1.0))
+    return False
