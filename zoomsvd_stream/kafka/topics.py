@@ -45,6 +45,17 @@ def is_mock(cluster: ClusterMetadata) -> bool:
     return (cluster.cluster_id or "").startswith("mockCluster")
 
 
+def prompt_fetches(on_mock: bool) -> dict[str, int]:
+    """Defaults for a consumer that someone is waiting on."""
+    return {
+        # Kafka ends a fetch's wait when a record arrives; the mock sits it out.
+        "fetch.wait.max.ms": 5 if on_mock else 500,
+        "fetch.error.backoff.ms": 50,
+        "fetch.queue.backoff.ms": 5,
+        "queued.max.messages.kbytes": 16 * 1024,
+    }
+
+
 def wait_for_broker(connection: Connection, stop: Event, *, timeout: float | None = None) -> bool:
     return _wait(connection, lambda admin, cluster: None, stop, timeout)
 
@@ -128,7 +139,7 @@ def _wait(
         now = time.monotonic()
         if timeout is not None:
             if now >= started + timeout:
-                raise RequestTimeoutError(f"gave up after {timeout:g} s: {cause}")
+                raise RequestTimeoutError(cause)
         elif now >= said.get(cause, started + 1):  # a topic that was just created takes a moment to show
             log.warning("waiting: %s", cause)
             said[cause] = now + _REMINDER_SECONDS

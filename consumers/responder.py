@@ -1,0 +1,102 @@
+"""From a request's record to its reply, with no Kafka client in sight."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from zoomsvd_stream.analysis.query import QUERIES
+from zoomsvd_stream.errors import BadRequestError, TooLargeError, ZoomSVDError
+from zoomsvd_stream.kafka.envelope import ReturnAddress
+from zoomsvd_stream.kafka.messages import MAX_REQUEST_BYTES, is_json, pack_error, pack_result, unpack_request
+from zoomsvd_stream.limits import MAX_REPLY_BYTES
+from zoomsvd_stream.store import Store
+
+LIGHT_REQUEST_BYTES = 64 * 2**10  # unpacking can take 70 times a request's size
+LIGHT_REPLY_BYTES = 4 * 2**20
+_JSON_GROWTH = 3  # a float64 takes up to 24 characters
+
+log = logging.getLogger("zoomsvd")
+
+
+@dataclass(frozen=True)
+class Request:
+    value: bytes
+    headers: Mapping[str, bytes]
+
+
+@dataclass(frozen=True)
+class Reply:
+    """`envelope.cut` makes records of the value."""
+
+    address: ReturnAddress
+    value: memoryview
+
+
+class Responder:
+    """Answers from one store. Whatever a request holds, the outcome is a reply and not an exception."""
+
+    def __init__(self, store: Store, replies_topic: str) -> None:
+        self._store = store
+        self._replies_topic = replies_topic
+
+    def respond(self, request: Request) -> Reply:
+        try:
+            return self._respond(request, MAX_REPLY_BYTES)
+        except TooLargeError as error:
+            return self.refuse(request, error)
+
+    def respond_if_light(self, request: Request) -> Reply | None:
+        """The reply, or at once None if it would take much memory."""
+        if LIGHT_REQUEST_BYTES < len(request.value) <= MAX_REQUEST_BYTES:
+            return None
+        try:
+            return self._respond(request, LIGHT_REPLY_BYTES)
+        except TooLargeError as error:
+            return self.refuse(request, error) if len(request.value) > MAX_REQUEST_BYTES else None
+
+    def refuse(self, request: Request, error: ZoomSVDError) -> Reply:
+        """An error reply, to the request's own address if that is valid."""
+        try:
+            address = ReturnAddress.read(request.headers, self._replies_topic)
+        except BadRequestError as fault:
+            return self.refuse_address(request, fault)
+        return Reply(address, pack_error(error, is_json(request.value)))
+
+    def refuse_address(self, request: Request, error: ZoomSVDError) -> Reply:
+        """An error reply on the default topic."""
+        address = ReturnAddress.default(request.headers, self._replies_topic)
+        return Reply(address, pack_error(error, is_json(request.value)))
+
+    def _respond(self, request: Request, max_bytes: int) -> Reply:
+        as_json = is_json(request.value)
+        try:
+            address = ReturnAddress.read(request.headers, self._replies_topic)
+            result = self._answer(unpack_request(request.value), max_bytes // _JSON_GROWTH if as_json else max_bytes)
+            value = pack_result(result, as_json)
+            if len(value) > MAX_REPLY_BYTES:
+                raise TooLargeError(f"the reply has {len(value):,} bytes; the limit is {MAX_REPLY_BYTES:,}")
+            return Reply(address, value)
+        except TooLargeError:
+            raise
+        except ZoomSVDError as error:
+            return self.refuse(request, error)
+        except MemoryError:
+            raise TooLargeError("the worker has too little memory for this answer; ask for fewer rows") from None
+        except Exception as error:
+            log.exception("failed to answer the request %.200r", request.value[:200])
+            return self.refuse(request, ZoomSVDError(f"the worker failed with {type(error).__name__}; see its log"))
+
+    def _answer(self, entries: dict[str, Any], max_bytes: int) -> Any:
+        op = entries.pop("op", None)
+        if op == "streams":
+            if entries:
+                raise BadRequestError(f"streams takes no other entry, but found {next(iter(entries))!r:.60}")
+            return self._store.streams()
+        if not isinstance(op, str) or op not in QUERIES:
+            raise BadRequestError(f"op must be one of {', '.join(['streams', *QUERIES])}, not {op!r:.60}")
+        stream = entries.pop("stream", None)
+        if not isinstance(stream, str):
+            raise BadRequestError(f"{op} needs the entry stream, a stream's name, not {stream!r:.60}")
+        QUERIES[op].check_names(entries)
+        return self._store._answer(QUERIES[op], stream, entries, max_bytes)

@@ -1,0 +1,100 @@
+"""The query worker: answers the request topic from a store."""
+
+import logging
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from os import PathLike
+from threading import Event, Semaphore
+
+from zoomsvd_stream.errors import BadRequestError, NotReadyError
+from zoomsvd_stream.kafka.settings import Connection
+from zoomsvd_stream.store import Store
+
+from .reply_sender import AbandonedError, ReplySender
+from .request_feed import RequestFeed, wait_for_layout
+from .responder import Reply, Request, Responder
+
+LIGHT_THREADS = 8
+MAX_HEAVY_WAITING = 100
+_POLL_SECONDS = 0.2
+_STOP_SECONDS = 3.0
+
+log = logging.getLogger("zoomsvd")
+
+
+def run_worker(connection: Connection, store_path: str | PathLike[str], stop: Event) -> None:
+    """Answer requests until `stop` is set. Those still unanswered then are left for the next worker."""
+    with Store(store_path) as store, ExitStack() as feeds:
+        responder = Responder(store, connection.replies_topic)
+        with closing(ReplySender(connection)) as sender, closing(Dispatcher(responder, sender)) as dispatcher:
+            previous = None
+            while (layout := wait_for_layout(connection, stop)) is not None:
+                feeds.close()
+                # Offsets in the topic that this one replaced mean nothing.
+                recreated = previous is not None and previous.topic_id != layout.topic_id
+                feed = feeds.enter_context(closing(RequestFeed(connection, layout, from_beginning=recreated)))
+                previous = layout
+                log.info("answering requests on %s", connection.requests_topic)
+                while not stop.is_set() and not feed.outdated:
+                    dispatcher.step(feed)
+
+
+class Dispatcher:
+    """Runs light requests side by side, and heavy ones in turn on a thread of their own, which bounds the memory."""
+
+    def __init__(self, responder: Responder, sender: ReplySender) -> None:
+        self._responder = responder
+        self._sender = sender
+        self._light = ThreadPoolExecutor(LIGHT_THREADS, "zoomsvd-light")
+        self._heavy = ThreadPoolExecutor(1, "zoomsvd-heavy")
+        self._light_room = Semaphore(LIGHT_THREADS)
+        self._heavy_room = Semaphore(MAX_HEAVY_WAITING)
+        self._failure: BaseException | None = None
+
+    def step(self, feed: RequestFeed) -> None:
+        """Start on at most one request."""
+        if self._failure is not None:
+            raise self._failure
+        if not self._light_room.acquire(timeout=_POLL_SECONDS):
+            return
+        if (polled := feed.poll(_POLL_SECONDS)) is None:
+            self._light_room.release()
+        else:
+            self._light.submit(self._answer_light, *polled).add_done_callback(self._note_failure)
+
+    def close(self) -> None:
+        """Finish the requests that have been started, if Kafka takes their replies soon."""
+        self._sender.give_up_after(_STOP_SECONDS)
+        self._light.shutdown()
+        self._heavy.shutdown(cancel_futures=True)
+
+    def _answer_light(self, request: Request, answered: Callable[[], None]) -> None:
+        try:
+            if (reply := self._responder.respond_if_light(request)) is not None:
+                self._send(request, reply, answered)
+            elif self._heavy_room.acquire(blocking=False):
+                self._heavy.submit(self._answer_heavy, request, answered).add_done_callback(self._note_failure)
+            else:
+                busy = NotReadyError(f"{MAX_HEAVY_WAITING} large requests are waiting already; ask again later")
+                self._send(request, self._responder.refuse(request, busy), answered)
+        finally:
+            self._light_room.release()
+
+    def _answer_heavy(self, request: Request, answered: Callable[[], None]) -> None:
+        try:
+            self._send(request, self._responder.respond(request), answered)
+        finally:
+            self._heavy_room.release()
+
+    def _send(self, request: Request, reply: Reply, answered: Callable[[], None]) -> None:
+        try:
+            self._sender.send(reply)
+        except BadRequestError as error:
+            self._sender.send(self._responder.refuse_address(request, error))
+        answered()
+
+    def _note_failure(self, job: Future[None]) -> None:
+        """A request that was lost would hold back every later commit, so the worker stops instead."""
+        if not job.cancelled() and not isinstance(job.exception(), AbandonedError | None):
+            self._failure = job.exception()

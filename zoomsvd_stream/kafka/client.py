@@ -1,0 +1,117 @@
+"""The public Client: a store's queries, asked over Kafka."""
+
+import math
+import time
+import weakref
+from collections.abc import Mapping
+from numbers import Real
+from threading import Lock
+from typing import Any, Self
+
+from ..analysis.queries import StreamQueries
+from ..analysis.query import Query
+from ..analysis.results import StreamInfo
+from ..errors import BadRequestError, NotReadyError, RequestTimeoutError
+from .exchange import Line, LineClosedError
+from .messages import pack_request, unpack_reply
+from .settings import Connection
+
+
+class Client:
+    """Asks a running `zoomsvd worker` or `zoomsvd serve`. Answers and errors are those that its `Store` gives.
+
+    `brokers` is a comma-separated list of `host:port`, `config` holds librdkafka properties (TLS, SASL), `prefix`
+    is the worker's, and `timeout` is the seconds that one query may take in all. Threads may share a client. It
+    connects at the first query.
+
+    >>> with Client("localhost:9092") as client:
+    ...     pump = client["pump-1"]  # then pump.pca(start, end), as on a Store
+    >>> pump
+    <stream 'pump-1' at localhost:9092>
+    """
+
+    def __init__(
+        self, brokers: str, *, config: Mapping[str, Any] | None = None, prefix: str = "zoomsvd", timeout: float = 30.0
+    ) -> None:
+        seconds: object = timeout
+        if not isinstance(seconds, Real) or not 0 < float(seconds) < math.inf:
+            raise BadRequestError(f"timeout must be a number of seconds above 0, not {timeout!r:.60}")
+        self._connection = Connection(brokers, config or {}, prefix)
+        self._timeout = float(timeout)
+        self._lock = Lock()
+        self._line: Line | None = None
+        self._closed = False
+
+    def __getitem__(self, name: str) -> "RemoteStream":
+        """The stream of that name. If there is none, its queries raise `unknown_stream`."""
+        return RemoteStream(self, name)
+
+    def __contains__(self, name: object) -> bool:
+        return any(stream.name == name for stream in self.streams())
+
+    __iter__ = None  # or Python would try client[0], client[1], ... for ever
+
+    def streams(self) -> list[StreamInfo]:
+        """The worker's streams, as `Store.streams` lists them."""
+        streams: list[StreamInfo] = self._request({"op": "streams"}, list[StreamInfo])
+        return streams
+
+    def close(self) -> None:
+        """Disconnect. Queries that are still waiting raise an error."""
+        with self._lock:
+            self._closed = True
+            if self._line is not None:
+                self._hang_up()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"Client({self._connection.brokers!r}, prefix={self._connection.prefix!r})"
+
+    def _request(self, entries: Mapping[str, Any], result_type: Any) -> Any:
+        request = pack_request(entries)
+        deadline = time.monotonic() + self._timeout
+        pause = 0.02
+        dead = None
+        while True:
+            try:
+                line = self._connect(deadline, dead)
+                return unpack_reply(line.call(request, deadline), result_type)
+            except LineClosedError:
+                dead = line
+            except RequestTimeoutError as error:
+                raise RequestTimeoutError(f"no answer in {self._timeout:g} s: {error}") from None
+            except NotReadyError as error:
+                if time.monotonic() + 2 * pause >= deadline:  # leave the last try time for its reply
+                    raise NotReadyError(f"still not ready within {self._timeout:g} s: {error}") from None
+                time.sleep(pause)
+                pause = min(2 * pause, 1.0, self._timeout / 10)
+
+    def _connect(self, deadline: float, dead: Line | None) -> Line:
+        with self._lock:
+            if self._closed:
+                raise BadRequestError("the client is closed")
+            if self._line is None or self._line is dead:
+                if self._line is not None:
+                    self._hang_up()
+                self._line = Line(self._connection, max(deadline - time.monotonic(), 0.001))
+                self._hang_up = weakref.finalize(self, self._line.close)
+            return self._line
+
+
+class RemoteStream(StreamQueries):
+    """A stream in a worker's store."""
+
+    def __init__(self, client: Client, name: str) -> None:
+        self._client = client
+        self.name = name
+
+    def _ask(self, query: Query, arguments: dict[str, Any]) -> Any:
+        return self._client._request({"op": query.name, "stream": self.name, **arguments}, query.result_type)
+
+    def __repr__(self) -> str:
+        return f"<stream {self.name!r} at {self._client._connection.brokers}>"

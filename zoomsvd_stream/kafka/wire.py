@@ -1,0 +1,142 @@
+"""Results as msgpack and JSON, and back. A result is any nesting of dataclasses, NamedTuples, lists and dicts."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Iterator, Mapping
+from functools import cache
+from types import NoneType, UnionType
+from typing import Any, Union, get_args, get_origin, get_type_hints
+
+import msgpack
+import numpy as np
+from numpy.typing import NDArray
+
+from ..times import format_time
+
+_TIME = "datetime64[ns]"
+_JSON_CHUNK_VALUES = 4096
+
+
+def pack_array(array: NDArray[Any]) -> dict[str, Any]:
+    """An array's map, for `msgpack.packb`. Its data is a view of the array where the layout allows.
+
+    >>> packed = pack_array(np.array(["1970-01-01T00:00:01"], "datetime64[s]"))
+    >>> {**packed, "data": packed["data"].hex()}
+    {'dtype': '<i8', 'shape': [1], 'data': '00ca9a3b00000000', 'type': 'datetime64[ns]'}
+    """
+    if array.dtype.kind == "M":
+        return {**pack_array(array.astype(_TIME, copy=False).view(np.int64)), "type": _TIME}
+    flat = np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1)
+    return {"dtype": flat.dtype.str, "shape": list(array.shape), "data": flat.view(np.uint8).data}
+
+
+def to_msgpack(value: Any) -> memoryview:
+    packer = msgpack.Packer(default=_simplify, strict_types=True, autoreset=False)
+    packer.pack(value)
+    return memoryview(packer.getbuffer())
+
+
+def from_msgpack(hint: Any, value: Any) -> Any:
+    """Rebuild a result of the type `hint` from what `msgpack.unpackb` gave. Entries that it lacks are ignored."""
+    if isinstance(value, msgpack.Timestamp):
+        return np.datetime64(value.to_unix_nano(), "ns")
+    if not isinstance(value, list | dict):
+        return value
+    if isinstance(value, dict) and isinstance(value.get("data"), bytes):
+        array = np.frombuffer(value["data"], value["dtype"]).reshape(value["shape"]).copy()
+        return array.view(_TIME) if value.get("type") == _TIME else array
+    kind, parts = _take_apart(hint)
+    if isinstance(parts, dict):
+        return kind(**{name: from_msgpack(part, value[name]) for name, part in parts.items() if name in value})
+    if isinstance(value, dict):
+        return {name: from_msgpack(parts[-1], item) for name, item in value.items()}
+    if kind is tuple:
+        return tuple(from_msgpack(parts[index % len(parts)], item) for index, item in enumerate(value))
+    return value if parts[0] is str else [from_msgpack(parts[0], item) for item in value]
+
+
+def to_plain(value: Any) -> Any:
+    """A result as JSON has it: nested lists, ISO 8601 times, and None for what is not finite.
+
+    >>> to_plain({"s": np.array([2.0, np.nan]), "at": np.datetime64("2026-03-01T02:00")})
+    {'s': [2.0, None], 'at': '2026-03-01T02:00:00Z'}
+    """
+    if (fields := _fields(value)) is not None:
+        return {name: to_plain(field) for name, field in fields.items()}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        finite = np.isfinite(value)
+        return (value if finite.all() else np.where(finite, value.astype(object), np.array(None))).tolist()
+    if isinstance(value, list | tuple | np.ndarray):
+        return [to_plain(item) for item in value]
+    if isinstance(value, np.datetime64):
+        return None if np.isnat(value) else format_time(_nanoseconds(value))
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(value: Any) -> memoryview:
+    """`to_plain` as text, made piece by piece: a long array neither holds the GIL nor becomes one huge list."""
+    text = bytearray()
+    for piece in _json_pieces(value):
+        text += piece.encode()
+    return memoryview(text)
+
+
+def _json_pieces(value: Any) -> Iterator[str]:
+    if fields := _fields(value):
+        for index, (name, field) in enumerate(fields.items()):
+            yield ("," if index else "{") + json.dumps(name) + ":"
+            yield from _json_pieces(field)
+        yield "}"
+    elif isinstance(value, np.ndarray) and value.size > _JSON_CHUNK_VALUES:
+        step = max(1, _JSON_CHUNK_VALUES * len(value) // value.size)
+        for start in range(0, len(value), step):
+            yield ("," if start else "[") + _dump(value[start : start + step])[1:-1]
+        yield "]"
+    else:
+        yield _dump(value)
+
+
+def _dump(value: Any) -> str:
+    return json.dumps(to_plain(value), separators=(",", ":"))
+
+
+def _fields(value: Any) -> Mapping[str, Any] | None:
+    """The entries of whatever travels as a map."""
+    if dataclasses.is_dataclass(value):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return dict(zip(value._fields, value, strict=True))
+    return value if isinstance(value, Mapping) else None
+
+
+def _simplify(value: Any) -> Any:
+    """One step towards the types that msgpack knows."""
+    if isinstance(value, np.ndarray):
+        return pack_array(value)
+    if isinstance(value, np.datetime64):
+        return msgpack.Timestamp.from_unix_nano(_nanoseconds(value))
+    if isinstance(value, np.generic):
+        return value.item()
+    if (fields := _fields(value)) is not None:
+        return dict(fields)
+    if isinstance(value, tuple):
+        return list(value)
+    raise TypeError(f"a {type(value).__name__} has no form in a reply")
+
+
+def _nanoseconds(time: np.datetime64) -> int:
+    return int(time.astype(_TIME).astype(np.int64))
+
+
+@cache
+def _take_apart(hint: Any) -> tuple[Any, dict[str, Any] | tuple[Any, ...]]:
+    """A container's class, and the hints of its fields by name or of its items."""
+    parts = tuple(part for part in get_args(hint) if part not in (NoneType, ...))
+    if get_origin(hint) in (Union, UnionType):
+        return _take_apart(parts[0] if len(parts) == 1 else Any)
+    if dataclasses.is_dataclass(hint) or hasattr(hint, "_fields"):
+        return hint, get_type_hints(hint)
+    return get_origin(hint) or hint, parts or (Any,)
