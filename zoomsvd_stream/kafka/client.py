@@ -5,14 +5,14 @@ import time
 import weakref
 from collections.abc import Mapping
 from numbers import Real
-from threading import Lock
+from threading import Event, Lock
 from typing import Any, Self
 
 from ..analysis.queries import StreamQueries
 from ..analysis.query import Query
 from ..analysis.results import StreamInfo
 from ..errors import BadRequestError, NotReadyError, RequestTimeoutError
-from .exchange import Line, LineClosedError
+from .line import CLOSED, Line, LineClosedError, seconds_until
 from .messages import pack_request, unpack_reply
 from .settings import Connection
 
@@ -40,7 +40,7 @@ class Client:
         self._timeout = float(timeout)
         self._lock = Lock()
         self._line: Line | None = None
-        self._closed = False
+        self._closed = Event()
 
     def __getitem__(self, name: str) -> "RemoteStream":
         """The stream of that name. If there is none, its queries raise `unknown_stream`."""
@@ -58,8 +58,8 @@ class Client:
 
     def close(self) -> None:
         """Disconnect. Queries that are still waiting raise an error."""
+        self._closed.set()
         with self._lock:
-            self._closed = True
             if self._line is not None:
                 self._hang_up()
 
@@ -92,15 +92,19 @@ class Client:
                 pause = min(2 * pause, 1.0, self._timeout / 10)
 
     def _connect(self, deadline: float, dead: Line | None) -> Line:
-        with self._lock:
-            if self._closed:
-                raise BadRequestError("the client is closed")
+        if not self._lock.acquire(timeout=seconds_until(deadline)):
+            raise RequestTimeoutError(f"still connecting to Kafka at {self._connection.brokers}; check the address")
+        try:
+            if self._closed.is_set():
+                raise BadRequestError(CLOSED)
             if self._line is None or self._line is dead:
                 if self._line is not None:
                     self._hang_up()
-                self._line = Line(self._connection, max(deadline - time.monotonic(), 0.001))
+                self._line = Line(self._connection, self._timeout, deadline, self._closed)
                 self._hang_up = weakref.finalize(self, self._line.close)
             return self._line
+        finally:
+            self._lock.release()
 
 
 class RemoteStream(StreamQueries):

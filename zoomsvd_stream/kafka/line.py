@@ -9,7 +9,7 @@ from threading import Event, Lock, Thread
 
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
-from ..errors import NotReadyError, RequestTimeoutError, TooLargeError, ZoomSVDError
+from ..errors import BadRequestError, NotReadyError, RequestTimeoutError, TooLargeError, ZoomSVDError
 from .envelope import CORRELATION_ID, Joiner, ReturnAddress, headers_of
 from .messages import MAX_REQUEST_BYTES
 from .settings import Connection
@@ -17,6 +17,7 @@ from .topics import BrokerTrouble, ensure_topics, is_mock, prompt_fetches
 
 # A line reads every reply on its partition, other clients' too, so it hangs up when it has no use for them.
 IDLE_SECONDS = 60.0
+CLOSED = "the client is closed"
 _POLL_SECONDS = 0.1
 
 
@@ -40,8 +41,9 @@ class _Call:
 class Line:
     """A producer, a consumer of one partition of the reply topic, and a thread that hands each call its reply."""
 
-    def __init__(self, connection: Connection, timeout: float) -> None:
-        deadline = time.monotonic() + timeout
+    def __init__(self, connection: Connection, timeout: float, deadline: float, closed: Event) -> None:
+        """`timeout` is the longest that a call will wait, and `deadline` is for connecting."""
+        self._process = os.getpid()
         self._connection = connection
         self._trouble = BrokerTrouble(connection.brokers)
         self._read_error: KafkaError | None = None
@@ -51,7 +53,8 @@ class Line:
         self._idle_until = time.monotonic() + timeout + IDLE_SECONDS
 
         topic = connection.replies_topic
-        ensure_topics(connection, [connection.requests_topic, topic], Event(), timeout=timeout)
+        if not ensure_topics(connection, [connection.requests_topic, topic], closed, timeout=seconds_until(deadline)):
+            raise BadRequestError(CLOSED)
         quiet = {"log_level": 2, "error_cb": self._trouble}  # a failure is reported by the call that it affects
         self._producer = connection.producer(
             {
@@ -62,15 +65,17 @@ class Line:
             }
         )
         try:
-            self._producer.list_topics(connection.requests_topic, _left(deadline))
-            cluster = self._producer.list_topics(topic, _left(deadline))
+            self._producer.list_topics(connection.requests_topic, seconds_until(deadline))
+            cluster = self._producer.list_topics(topic, seconds_until(deadline))
             self._partition = random.SystemRandom().choice(list(cluster.topics[topic].partitions) or [0])
             self._consumer = connection.consumer(
                 {**quiet, **prompt_fetches(is_mock(cluster)), "group.id": f"{connection.prefix}.client"},
                 **{"enable.auto.commit": False, "auto.offset.reset": "earliest", "enable.partition.eof": False},
             )
             # "The end" would be looked up some time after the request went, and a prompt reply be missed.
-            _, end = self._consumer.get_watermark_offsets(TopicPartition(topic, self._partition), _left(deadline))
+            _, end = self._consumer.get_watermark_offsets(
+                TopicPartition(topic, self._partition), seconds_until(deadline)
+            )
             self._consumer.assign([TopicPartition(topic, self._partition, end)])
         except KafkaException as error:
             denied = error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED
@@ -80,6 +85,8 @@ class Line:
 
     def call(self, request: bytes, deadline: float) -> bytes:
         """The reply to a request. `deadline` is by `time.monotonic`."""
+        if os.getpid() != self._process:  # librdkafka's threads did not come along
+            raise BadRequestError("this client connected before the process forked; make a new Client in the child")
         correlation_id, call = os.urandom(16).hex().encode(), _Call()
         topic = self._connection.requests_topic
         headers = ReturnAddress(self._connection.replies_topic, self._partition, correlation_id).request_headers()
@@ -90,7 +97,7 @@ class Line:
                     raise LineClosedError
                 self._calls[correlation_id] = call
                 self._producer.produce(topic, request, headers=headers, on_delivery=call.on_delivery)
-            outcome = call.outcome.get(timeout=_left(deadline))
+            outcome = call.outcome.get(timeout=seconds_until(deadline))
             if isinstance(outcome, ZoomSVDError):
                 raise outcome
             return outcome
@@ -113,7 +120,7 @@ class Line:
         self._reader.join()
 
     def _read(self) -> None:
-        failure = ZoomSVDError("the client was closed")
+        failure: ZoomSVDError = BadRequestError(CLOSED)
         try:
             while self._is_wanted():
                 if (record := self._consumer.poll(_POLL_SECONDS)) is not None:
@@ -163,7 +170,7 @@ class Line:
         )
 
 
-def _left(deadline: float) -> float:
+def seconds_until(deadline: float) -> float:
     return min(max(deadline - time.monotonic(), 0.001), 10**6)  # librdkafka counts milliseconds in a C int
 
 

@@ -1,0 +1,102 @@
+"""Every request, however wrong, has a reply."""
+
+import json
+
+import msgpack
+import pytest
+from msgpack import packb
+
+from zoomsvd_stream import Store
+from zoomsvd_stream.consumers import responder as responder_module
+from zoomsvd_stream.consumers.responder import Request, Responder
+from zoomsvd_stream.kafka.envelope import ReturnAddress
+
+PCA = {"op": "pca", "stream": "pump"}
+
+BAD_REQUESTS = {
+    "empty": (b"", "bad_request", "not valid msgpack"),
+    "no map": (packb([1]), "bad_request", "must be a map"),
+    "text": (b"hello", "bad_request", "one msgpack or JSON map"),
+    "cut short": (packb(PCA)[:-1], "bad_request", "not valid msgpack"),
+    "claims four billion": (b"\x81\xa1k\xdd\xff\xff\xff\xff", "bad_request", "not valid msgpack"),
+    "deep": (b"\x81\xa1k" + b"\x91" * 900 + b"\0", "bad_request", "nested"),
+    "deeper": (b"\x81\xa1k" + b"\x91" * 100_000, "bad_request", "nested"),
+    "deep JSON": (b'{"k":' + b"[" * 100_000, "bad_request", "nested"),
+    "huge": (packb({**PCA, "sensors": ["x" * 2**20]}), "too_large", "the limit is 1,048,576"),
+    "number as key": (packb({1: 2}), "bad_request", "map key"),
+    "entry twice": (b'{"op": "pca", "op": "svd"}', "bad_request", "'op' twice"),
+    "half a character": (b'{"op": "pca", "stream": "\\ud800"}', "bad_request", "not valid JSON"),
+    "no op": (packb({}), "bad_request", "op must be one of streams, "),
+    "list as op": (packb({"op": []}), "bad_request", "op must be"),
+    "no stream": (packb({"op": "pca"}), "bad_request", "needs the entry stream"),
+    "unknown entry": (packb({**PCA, "rank": 2}), "bad_request", "rank"),
+    "entry for streams": (packb({"op": "streams", "stream": "pump"}), "bad_request", "no other entry"),
+    "extension": (packb({**PCA, "end": msgpack.ExtType(3, b"")}), "bad_request", "extension type 3"),
+    "far future": (packb({**PCA, "end": msgpack.Timestamp(2**62)}), "bad_request", "outside the years"),
+    "unknown stream": (packb({**PCA, "stream": "pomp"}), "unknown_stream", "pomp"),
+    "empty range": (b'{"op": "svd", "stream": "pump", "end": "2001-01-01"}', "empty_range", ""),
+}
+
+
+@pytest.fixture
+def responder(store):
+    return Responder(store, "z.replies")
+
+
+@pytest.mark.parametrize(("value", "code", "words"), BAD_REQUESTS.values(), ids=BAD_REQUESTS)
+def test_a_bad_request_is_told_why_in_its_own_form(responder, value, code, words):
+    request = Request(value, {"kafka_replyTopic": b"z.replies.me", "kafka_correlationId": b"\xff"})
+    reply = responder.respond_if_light(request) or responder.respond(request)
+    assert reply.address == ReturnAddress("z.replies.me", 0, b"\xff")
+    content = (json.loads if value.startswith(b"{") else msgpack.unpackb)(bytes(reply.value))
+    assert (content["ok"], content["error"]["code"]) == (False, code)
+    assert words in content["error"]["message"]
+
+
+@pytest.mark.parametrize("op", ["svd", "pca", "reconstruct"])
+def test_no_argument_of_any_type_is_an_internal_error(responder, op):
+    odd = [None, True, -1, 0, 10**30, 1e308, float("nan"), "", "x", [], [[]], [None], ["flow", "flow"], {}, {"a": 1}]
+    for name in responder_module.QUERIES[op].signature.parameters:
+        for value in odd:
+            request = Request(json.dumps({"op": op, "stream": "pump", name: value}).encode(), {})
+            content = json.loads(bytes(responder.respond(request).value))
+            assert content["ok"] or content["error"]["code"] != "internal", (name, value)
+
+
+@pytest.mark.parametrize(
+    ("header", "value"),
+    [
+        ("kafka_replyTopic", b"sensors"),
+        ("kafka_replyTopic", b""),
+        ("kafka_replyTopic", b"z.replies\0x"),
+        ("kafka_replyTopic", b"z.replies\xff"),
+        ("kafka_replyPartition", b"1"),
+        ("kafka_replyPartition", b"\xff" * 4),
+        ("kafka_correlationId", b"7" * 1025),
+    ],
+)
+def test_a_bad_address_is_refused_on_the_default_topic(responder, header, value):
+    reply = responder.respond(Request(packb(PCA), {"kafka_correlationId": b"7" * 1024, header: value}))
+    assert reply.address == ReturnAddress("z.replies", 0, b"7" * 1024)
+    assert header in msgpack.unpackb(reply.value)["error"]["message"]
+
+
+def test_an_answer_is_light_or_heavy_or_too_large(responder, monkeypatch):
+    assert responder.respond_if_light(Request(packb({"op": "pca", "stream": "long"}), {})) is not None
+    request = Request(packb({"op": "svd", "stream": "long"}), {})
+    assert responder.respond_if_light(request) is None
+    assert msgpack.unpackb(responder.respond(request).value)["result"]["U"]["shape"] == [100_000, 8]
+    monkeypatch.setattr(responder_module, "MAX_REPLY_BYTES", 5 * 2**20)
+    assert msgpack.unpackb(responder.respond(request).value)["error"]["code"] == "too_large"
+
+
+def test_a_fault_of_ours_is_logged_and_replied_to(responder, monkeypatch, caplog):
+    monkeypatch.setattr(Store, "streams", lambda self: 1 / 0)
+    error = msgpack.unpackb(responder.respond(Request(packb({"op": "streams"}), {})).value)["error"]
+    assert error["code"] == "internal"
+    assert "ZeroDivisionError" in caplog.text
+
+
+def test_old_encoders_may_send_text_as_bin(responder):
+    reply = responder.respond(Request(packb({b"op": b"pca", b"stream": b"pump", b"sensors": [b"flow"]}), {}))
+    assert msgpack.unpackb(reply.value)["result"]["sensors"] == ["flow"]
