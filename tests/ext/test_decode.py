@@ -1,0 +1,261 @@
+"""The decoder's forms, grouping and refusals, beside msgpack-python."""
+
+import tracemalloc
+
+import msgpack
+import numpy as np
+import pytest
+from confluent_kafka import KafkaError, Message
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from tests.ext.messages import RECORD_TIME, decode, message, packed
+from zoomsvd_stream._ext.decode import Decoded, stretches
+from zoomsvd_stream.errors import BadRowError
+from zoomsvd_stream.limits import MAX_MESSAGE_BYTES
+from zoomsvd_stream.times import LATEST, to_nanoseconds
+
+cells = st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.integers(-300, 70_000) | st.floats(width=32)
+anything = st.recursive(
+    cells | st.text(max_size=40) | st.binary(max_size=300) | st.builds(msgpack.ExtType, st.integers(0, 9), st.binary()),
+    lambda inner: st.lists(inner, max_size=18) | st.dictionaries(st.text(max_size=2), inner, max_size=3),
+    max_leaves=6,
+)
+
+
+@st.composite
+def sensor_messages(draw):
+    form = draw(st.sampled_from(["bare", "row", "map", "batch", "<f4", "<f8"]))
+    width = draw(st.sampled_from([1, 2, 17]))
+    n_rows = 1 if form in ("bare", "row", "map") else draw(st.integers(1, 3))
+    rows = draw(st.lists(st.lists(cells, min_size=width, max_size=width), min_size=n_rows, max_size=n_rows))
+    times = draw(st.lists(st.integers(0, 2**32), min_size=n_rows, max_size=n_rows))
+    names = [draw(st.sampled_from(["a", "ü" * 20])) + str(column) for column in range(width)]
+    if form in ("bare", "row", "map"):
+        entries = {"time": times[0], "values": dict(zip(names, rows[0], strict=True)) if form == "map" else rows[0]}
+    elif form == "batch":
+        entries = {"times": times, "rows": rows}
+    else:
+        entries = {"times": packed(times, "<i8"), "rows": packed(np.array(rows, float), form)}
+    if draw(st.booleans()):
+        entries.pop("times" if "times" in entries else "time")
+    if form != "map" and draw(st.booleans()):
+        entries["sensors"] = names
+    entries |= draw(st.fixed_dictionaries({}, optional={"stream": st.sampled_from("xy"), "note": anything}))
+    value = rows[0] if form == "bare" else dict(draw(st.permutations(list(entries.items()))))
+    return message(value, draw(st.sampled_from([None, b"x", b"z"])), use_single_float=draw(st.booleans()))
+
+
+def reference_rows(sent):
+    """(stream, sensors, time, values) for each row, by way of msgpack-python."""
+
+    def text(name):
+        return name.decode() if isinstance(name, bytes) else name
+
+    def unpacked(array):
+        return np.frombuffer(array["data"], array["dtype"]).reshape(array["shape"]).tolist()
+
+    value = msgpack.unpackb(sent.value(), strict_map_key=False)
+    entries = {"values": value} if isinstance(value, list) else {text(key): item for key, item in value.items()}
+    names, rows = entries.get("sensors"), entries.get("rows") or [entries["values"]]
+    if isinstance(rows, dict):
+        rows = unpacked(rows)
+    elif isinstance(rows[0], dict):
+        names, rows = list(rows[0]), [list(rows[0].values())]
+    times = entries.get("times") or [entries.get("time")] * len(rows)
+    if isinstance(times, dict):
+        times = unpacked(times)
+    else:
+        times = [RECORD_TIME * 10**6 if time is None else to_nanoseconds(time) for time in times]
+    stream = text(entries.get("stream", sent.key() or sent.topic()))
+    names = names and tuple(map(text, names))
+    return [(stream, names, time, repr(np.array(row, float).tolist())) for time, row in zip(times, rows, strict=True)]
+
+
+def decoded_rows(decoded):
+    return [
+        (run.stream, run.sensors, time, repr(row))
+        for run in decoded.runs
+        for time, row in zip(run.times.tolist(), run.values.tolist(), strict=True)
+    ]
+
+
+def by_stream(rows):
+    return sorted(rows, key=lambda row: row[0])
+
+
+@given(st.lists(sensor_messages(), max_size=5))
+def test_every_form_reads_as_msgpack_python_reads_it(messages):
+    decoded = decode(*messages)
+    assert decoded.errors == {}
+    assert by_stream(decoded_rows(decoded)) == by_stream(row for sent in messages for row in reference_rows(sent))
+
+
+@given(sensor_messages())
+def test_a_message_cut_anywhere_or_lengthened_is_rejected_alone(sent):
+    whole = sent.value()
+    broken = [message(whole[:length]) for length in range(len(whole))] + [message(whole + b"\x00")]
+    decoded = decode(sent, *broken, sent)
+    assert sorted(decoded.errors) == list(range(1, len(broken) + 1))
+    assert decoded_rows(decoded) == 2 * reference_rows(sent)
+
+
+def test_whatever_is_accepted_after_a_changed_byte_is_read_as_msgpack_python_reads_it():
+    originals = [
+        [1.5, -200, None, True, 70_000],
+        {"stream": "s", "time": 1_700_000_000, "values": {"a": 1.5, "b": -40_000}},
+        {"times": [5, 6], "rows": [[1, 2.5], [None, 2**40]], "sensors": ["a", "b"]},
+    ]
+    accepted = 0
+    for whole in map(msgpack.packb, originals):
+        for position in range(len(whole)):
+            for byte in range(256):
+                sent = message(whole[:position] + bytes([byte]) + whole[position + 1 :])
+                decoded = decode(sent)
+                assert bool(decoded.runs) != bool(decoded.errors)
+                if decoded.runs and decoded.runs[0].sensors not in [("a", "a"), ("b", "b")]:  # the writer refuses those
+                    try:
+                        expected = reference_rows(sent)
+                    except UnicodeDecodeError:  # in the name of an entry that we pass over
+                        continue
+                    assert decoded_rows(decoded) == expected
+                    accepted += 1
+    assert accepted > 5000
+
+
+def test_interleaved_streams_give_one_run_for_each_layout_in_turn():
+    values = [[1], {"values": {"a": 2}}, {"rows": [[3]], "sensors": ["a"]}, [4], [5]]
+    decoded = decode(*(message(value, key) for value in values for key in (b"p", b"q")))
+    for stream in "pq":
+        runs = [(run.sensors, run.values.tolist()) for run in decoded.runs if run.stream == stream]
+        assert runs == [(None, [[1]]), (("a",), [[2], [3]]), (None, [[4], [5]])]
+
+
+def test_the_stream_is_the_flag_then_the_entry_then_the_key_then_the_topic():
+    messages = [
+        message({"stream": "entry", "values": [1]}, b"key"),
+        message({"stream": None, "values": [1]}, b"key"),
+        message([1], b""),
+    ]
+    assert [run.stream for run in decode(*messages).runs] == ["entry", "key", "topic"]
+    flagged = decode(*messages, message({"stream": 7, "values": [1]}, b"\xff"), stream="flag")
+    assert [(run.stream, len(run.times)) for run in flagged.runs] == [("flag", 4)]
+
+
+def test_each_stream_is_asked_once_for_its_time_unit():
+    asked = []
+    messages = [message({"time": 2, "values": [1]}, unit) for unit in (b"ms", b"ns", b"ms")]
+    decoded = Decoded(messages, lambda name: asked.append(name) or name, LATEST)
+    assert asked == ["ms", "ns"]
+    assert [run.times.tolist() for run in decoded.runs] == [[2_000_000, 2_000_000], [2]]
+
+
+def test_tombstones_and_empty_batches_give_nothing():
+    decoded = decode(
+        message(None),
+        message({"times": [], "rows": [], "sensors": ["a"]}),
+        message({"times": packed([], "<i8"), "rows": packed(np.empty((0, 3)), "<f8")}),
+    )
+    assert (decoded.runs, decoded.errors) == ([], {})
+
+
+def test_old_encoders_send_bytes_as_text():
+    sent = message({"rows": packed([[-1.5]], "<f8"), "sensors": [b"a"]}, use_bin_type=False)
+    (run,) = decode(sent).runs
+    assert (run.sensors, run.values.tolist()) == (("a",), [[-1.5]])
+
+
+ONE = packed([[1.0]], "<f8")
+
+
+@pytest.mark.parametrize(
+    ("value", "cause"),
+    [
+        ({"rows": [[0] * 8] * 3 + [[0] * 7 + ["7"]]}, "$.rows[3][7]: need a number, found text"),
+        ({"values": {"a": 1, "b\n": [2]}}, "$.values['b\\n']: need a number, found a list"),
+        ([1, b"2"], "$[1]: need a number, found bytes"),
+        ({"rows": [[1, 2], [3]]}, "$.rows[1]: need 2 values, as in the first row, found 1"),
+        ({"rows": [1, 2]}, "$.rows[0]: need a list, found an integer"),
+        ({"values": 1.5}, "$.values: need a list or a map, found a float"),
+        ({"values": {1: 2}}, "$.values[0]: need a sensor's name, found an integer"),
+        ({"values": {b"\xff": 2}}, "a sensor's name is not UTF-8 text: b'\\xff'"),
+        ({"values": [1], "stream": b"\xff"}, "the stream's name is not UTF-8 text: b'\\xff'"),
+        ({"values": [1], "stream": 7}, "$.stream: need text, found an integer"),
+        ({"rows": [[1]], "sensors": ["a", "b"]}, "$.sensors: need 1 names, one for each column, found 2"),
+        ({"values": {"a": 1}, "sensors": ["b"]}, "$.sensors: values already names its sensors"),
+        ({"rows": [[1], [2]], "times": [1]}, "$.times: need 2 times, one for each row, found 1"),
+        ({"rows": [[1], [2]], "times": [1, None]}, "$.times[1]: need a time, found nil"),
+        ({"rows": [[1]], "time": 1}, "$.time: one time goes with values; with rows, give times"),
+        ({"values": [1], "times": [1]}, "$.times: times goes with rows; with values, give time"),
+        ({"values": [1], "rows": [[1]]}, "$: need either the entry values or the entry rows"),
+        ({}, "$: need either the entry values or the entry rows"),
+        ([], "$: a row needs at least one value"),
+        ({"rows": ONE | {"dtype": ">f8"}}, "$.rows: dtype must be <f8 or <f4"),
+        ({"rows": ONE | {"shape": [2, 1]}}, "$.rows: need 16 bytes of data for this shape, found 8"),
+        ({"rows": ONE | {"shape": [1]}}, "$.rows: need 2 numbers in shape, found 1"),
+        ({"rows": ONE | {"shape": [2**61 + 1, 1]}}, "$.rows: shape must hold whole numbers"),
+        ({"rows": ONE | {"shape": [-1, -1]}}, "$.rows: shape must hold whole numbers"),
+        ({"rows": ONE | {"order": "F"}}, "$.rows: an array needs the entries dtype, shape and data, and no others"),
+        ({"rows": ONE, "times": packed([1], "<f8")}, "$.times: dtype must be <i8, for nanoseconds"),
+        (b"\x82\xa6values\x91\x01\xa6values\x91\x02", "$.values: the entry is given twice"),
+        (b'{"values": [1]}', "$: need msgpack, found what looks like JSON"),
+        (b"", "$: the message is cut short, or is not msgpack"),
+        (b"\x91\xc1", "$: the message is not msgpack"),
+        ("text", "$: need a list or a map, found text"),
+    ],
+)
+def test_a_bad_message_names_its_fault_and_leaves_no_row(value, cause):
+    decoded = decode(message([1]), message(value), message([2]))
+    assert list(decoded.errors) == [1]
+    assert decoded.errors[1].code == "bad_row"
+    assert str(decoded.errors[1]).startswith(cause)
+    assert_array_equal(np.concatenate([run.values for run in decoded.runs]), [[1], [2]])
+
+
+@pytest.mark.parametrize(
+    ("make", "code", "cause"),
+    [
+        (lambda: b"\xdd\xff\xff\xff\xff", "bad_row", "cut short"),
+        (lambda: b"\x81\xa4rows\xdf\xff\xff\xff\xff", "bad_row", "cut short"),
+        (lambda: b"\x91\xc6\xff\xff\xff\xff", "bad_row", "cut short"),
+        (lambda: {"rows": ONE | {"shape": [2**32 - 1, 2048]}}, "bad_row", "bytes of data"),
+        (lambda: {"rows": [[0] * 2048] + [[]] * 50_000}, "bad_row", "$.rows[1]: need 2,048 values"),
+        (lambda: b"\x91" * 1_000_000 + b"\x00", "too_large", "33 levels of nesting, over the limit of 32"),
+        (lambda: [0] * 2049, "too_large", "$: 2,049 sensors, over the limit of 2,048"),
+        (lambda: bytes(MAX_MESSAGE_BYTES + 1), "too_large", "$: 16,777,217 bytes, over the limit of 16,777,216"),
+    ],
+)
+def test_limits_and_false_claims_are_refused_without_allocating(make, code, cause):
+    sent = message(make())
+    tracemalloc.start()
+    try:
+        error = decode(sent).errors[0]
+        assert tracemalloc.get_traced_memory()[1] < 1_000_000
+    finally:
+        tracemalloc.stop()
+    assert error.code == code
+    assert cause in str(error)
+
+
+def test_the_widest_row_is_accepted():
+    assert decode(message([0] * 2048)).runs[0].values.shape == (1, 2048)
+
+
+def test_rejecting_a_run_rejects_its_messages_and_keeps_earlier_causes():
+    decoded = decode(message([1]), message([1, 2], b"other"), message(["x"]), message(None), message([3]))
+    decoded.reject({decoded.runs[0]: BadRowError("no")})
+    assert {position: str(error) for position, error in decoded.errors.items()} == {
+        0: "no",
+        2: "$[0]: need a number, found text",
+        4: "no",
+    }
+
+
+def test_stretches_end_at_another_partition_an_event_or_the_size():
+    event = Message(topic="topic", partition=0, error=KafkaError(KafkaError._PARTITION_EOF))
+    messages = [message(b"12"), message(None), event, message(b"123"), message(b"1"), message(b"1", partition=1)]
+    messages += [message(b"1", partition=1, topic="other"), event, event]
+    found = stretches(messages, 3)
+    assert [(len(part), n_bytes) for part, n_bytes in found] == [(2, 2), (1, 0), (1, 3), *[(1, 1)] * 3, (1, 0), (1, 0)]
+    assert all(a is b for a, b in zip([sent for part, _ in found for sent in part], messages, strict=True))
