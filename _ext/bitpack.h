@@ -1,0 +1,140 @@
+/* A matrix of integers, held as doubles, packed to the bits that it needs.
+ *
+ * Rows go in tiles of 32. In a tile each column is a header and then its values, less their base, as little-endian
+ * fields of one width, padded to a byte. The header holds the width and the middle, base + 2^width / 2:
+ *   one byte            width (0 to 6) | (middle + 16) << 3
+ *   or, if that is 7    a byte for the width, and the middle as a zigzag varint
+ */
+#ifndef ZOOMSVD_BITPACK_H
+#define ZOOMSVD_BITPACK_H
+
+#include <string.h>
+
+#include "simd.h"
+
+enum { ZS_TILE = 32, ZS_MAX_WIDTH = 48, ZS_LONG_HEADER = 7, ZS_GROUP_BYTES = 12 + ZS_TILE * ZS_MAX_WIDTH / 8 };
+
+static inline int64_t zs_half(int width) { return ((int64_t)1 << width) >> 1; }
+
+static inline uint8_t *zs_write_header(uint8_t *out, int width, int64_t base) {
+    int64_t middle = base + zs_half(width);
+    if (width < ZS_LONG_HEADER && middle >= -16 && middle < 16) {
+        *out++ = (uint8_t)(width | (middle + 16) << 3);
+        return out;
+    }
+    *out++ = ZS_LONG_HEADER;
+    *out++ = (uint8_t)width;
+    uint64_t zigzag = ((uint64_t)middle << 1) ^ (uint64_t)(middle >> 63);
+    for (; zigzag >= 128; zigzag >>= 7) *out++ = (uint8_t)(zigzag | 128);
+    *out++ = (uint8_t)zigzag;
+    return out;
+}
+
+/* NULL if the header is cut short or impossible. */
+static inline const uint8_t *zs_read_header(const uint8_t *in, const uint8_t *end, int *width, int64_t *base) {
+    if (in >= end) return NULL;
+    int64_t middle = (*in >> 3) - 16;
+    *width = *in++ & 7;
+    if (*width == ZS_LONG_HEADER) {
+        if (in >= end || (*width = *in++) > ZS_MAX_WIDTH) return NULL;
+        uint64_t zigzag = 0;
+        for (int shift = 0;; shift += 7) {
+            if (in >= end || shift > 49) return NULL;
+            zigzag |= (uint64_t)(*in & 127) << shift;
+            if (*in++ < 128) break;
+        }
+        middle = (int64_t)(zigzag >> 1) ^ -(int64_t)(zigzag & 1);
+    }
+    *base = middle - zs_half(*width);
+    return in;
+}
+
+/* Packs one tile of values under 2^47 in size. Needs room for ZS_GROUP_BYTES a column, and 8 more. */
+ZS_VECTORISED uint8_t *zs_pack_tile(const double *tile, int rows, int columns, size_t stride, uint8_t *out) {
+    for (int j = 0; j < columns; j++, tile += stride) {
+        int64_t values[ZS_TILE], low = INT64_MAX, high = INT64_MIN;
+        for (int i = 0; i < rows; i++) {
+            double shifted = tile[i] + 0x1.8p52; /* the integer is now the low bits of the double */
+            int64_t value;
+            memcpy(&value, &shifted, 8);
+            values[i] = value -= 0x4338000000000000;
+            low = value < low ? value : low;
+            high = value > high ? value : high;
+        }
+        int width = 0;
+        while ((high - low) >> width) width++;
+        out = zs_write_header(out, width, low);
+        if (width <= 8 && rows == ZS_TILE) {
+            for (int i = 0; i < ZS_TILE; i += 8, out += width) {
+                uint64_t word = 0;
+                for (int t = 0; t < 8; t++) word |= (uint64_t)(values[i + t] - low) << (t * width);
+                memcpy(out, &word, 8);
+            }
+            continue;
+        }
+        uint64_t word = 0;
+        int held = 0;
+        for (int i = 0; i < rows; i++) {
+            word |= (uint64_t)(values[i] - low) << held;
+            memcpy(out, &word, 8);
+            held += width;
+            out += held >> 3;
+            word >>= held & ~7;
+            held &= 7;
+        }
+        if (held) *out++ = (uint8_t)word;
+    }
+    return out;
+}
+
+/* A whole group of fields of up to 8 bits, without a branch. Reads up to 8 bytes past the group. */
+static inline void zs_unpack_narrow(const uint8_t *in, int width, int64_t base, double *out) {
+    uint64_t mask = ((uint64_t)1 << width) - 1, word;
+#ifdef __GNUC__
+    typedef uint64_t words __attribute__((vector_size(32)));
+    typedef double doubles __attribute__((vector_size(32)));
+    words first = {0, width, 2 * width, 3 * width}, second = first + (uint64_t)(4 * width);
+    double bias = 0x1p52 - (double)base; /* a field under the exponent of 2^52 is the double 2^52 + field */
+    for (int i = 0; i < ZS_TILE; i += 8, in += width) {
+        memcpy(&word, in, 8);
+        words all = {word, word, word, word};
+        doubles low = (doubles)((all >> first & mask) | 0x4330000000000000) - bias;
+        doubles high = (doubles)((all >> second & mask) | 0x4330000000000000) - bias;
+        memcpy(out + i, &low, 32);
+        memcpy(out + i + 4, &high, 32);
+    }
+#else
+    for (int i = 0; i < ZS_TILE; i += 8, in += width) {
+        memcpy(&word, in, 8);
+        for (int t = 0; t < 8; t++) out[i + t] = (double)(base + (int64_t)(word >> (t * width) & mask));
+    }
+#endif
+}
+
+/* Unpacks one tile, or skips it if `tile` is NULL. Returns where the next begins, or NULL if the input is wrong. */
+ZS_VECTORISED const uint8_t *zs_unpack_tile(const uint8_t *in, const uint8_t *end, int rows, int columns,
+                                            double *tile, size_t stride) {
+    for (int j = 0; j < columns; j++) {
+        int width;
+        int64_t base;
+        if (!(in = zs_read_header(in, end, &width, &base))) return NULL;
+        ptrdiff_t size = (rows * width + 7) >> 3;
+        if (end - in < size) return NULL;
+        if (tile && width <= 8 && rows == ZS_TILE && end - in >= size + 8) {
+            zs_unpack_narrow(in, width, base, tile + j * stride);
+        } else if (tile) {
+            uint8_t padded[ZS_GROUP_BYTES + 8];
+            memcpy(padded, in, size);
+            memset(padded + size, 0, 8);
+            for (int i = 0, bit = 0; i < rows; i++, bit += width) {
+                uint64_t word;
+                memcpy(&word, padded + (bit >> 3), 8);
+                tile[j * stride + i] = (double)(base + (int64_t)(word >> (bit & 7) & (((uint64_t)1 << width) - 1)));
+            }
+        }
+        in += size;
+    }
+    return in;
+}
+
+#endif

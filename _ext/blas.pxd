@@ -1,0 +1,81 @@
+# The one matrix layout of the kernels (float64, by columns), and BLAS calls on it.
+
+cimport numpy as cnp
+from libc.limits cimport INT_MAX
+from libc.string cimport memcpy
+from scipy.linalg.cython_blas cimport dgemm, dsyrk
+
+
+cdef struct Matrix:
+    double *data
+    int rows
+    int columns
+    int stride  # from one column to the next
+
+
+cdef inline Matrix view(cnp.ndarray array) except *:
+    """A checked pointer into `array`, which the caller keeps alive. A vector is one column."""
+    cdef int dimensions = cnp.PyArray_NDIM(array)
+    if cnp.PyArray_TYPE(array) != cnp.NPY_DOUBLE or not 1 <= dimensions <= 2 or not cnp.PyArray_ISBEHAVED_RO(array):
+        raise TypeError("need an aligned vector or matrix of float64")
+    cdef Py_ssize_t rows = cnp.PyArray_DIM(array, 0)
+    cdef Py_ssize_t columns = cnp.PyArray_DIM(array, 1) if dimensions == 2 else 1
+    cdef Py_ssize_t stride = cnp.PyArray_STRIDE(array, 1) // 8 if columns > 1 and rows else max(rows, 1)
+    if (rows > 1 and columns and cnp.PyArray_STRIDE(array, 0) != 8) or stride < rows:
+        raise TypeError("need a matrix that is stored by columns")
+    if max(stride, columns) > INT_MAX:
+        raise OverflowError("the matrix is too large for BLAS")
+    return Matrix(<double *> cnp.PyArray_DATA(array), rows, columns, stride)
+
+
+cdef inline Matrix shaped(cnp.ndarray array, int rows, int columns) except *:
+    """`view`, of a matrix whose shape others depend on."""
+    cdef Matrix matrix = view(array)
+    if matrix.rows != rows or matrix.columns != columns:
+        raise ValueError(f"need a {rows} x {columns} matrix, found {matrix.rows} x {matrix.columns}")
+    return matrix
+
+
+cdef inline cnp.ndarray empty(Py_ssize_t rows, Py_ssize_t columns):
+    cdef cnp.npy_intp[2] shape = [rows, columns]
+    return cnp.PyArray_EMPTY(2, shape, cnp.NPY_DOUBLE, True)
+
+
+cdef inline cnp.ndarray zeros(Py_ssize_t rows, Py_ssize_t columns):
+    cdef cnp.npy_intp[2] shape = [rows, columns]
+    return cnp.PyArray_ZEROS(2, shape, cnp.NPY_DOUBLE, True)
+
+
+cdef inline cnp.ndarray vector(cnp.npy_intp length):
+    return cnp.PyArray_ZEROS(1, &length, cnp.NPY_DOUBLE, False)
+
+
+cdef inline double *column(Matrix a, int j) noexcept nogil:
+    return a.data + <Py_ssize_t> j * a.stride
+
+
+cdef inline Matrix some_rows(Matrix a, int start, int count) noexcept nogil:
+    return Matrix(a.data + start, count, a.columns, a.stride)
+
+
+cdef inline void copy(Matrix source, Matrix target) noexcept nogil:
+    cdef int j
+    for j in range(source.columns):
+        memcpy(column(target, j), column(source, j), source.rows * sizeof(double))
+
+
+cdef inline void gemm(
+    double alpha, Matrix a, bint transpose_a, Matrix b, bint transpose_b, double beta, Matrix c
+) noexcept nogil:
+    """c = alpha op(a) op(b) + beta c"""
+    cdef int inner = a.rows if transpose_a else a.columns
+    cdef char op_a = b"T" if transpose_a else b"N"
+    cdef char op_b = b"T" if transpose_b else b"N"
+    dgemm(&op_a, &op_b, &c.rows, &c.columns, &inner, &alpha, a.data, &a.stride, b.data, &b.stride, &beta, c.data,
+          &c.stride)
+
+
+cdef inline void gram(Matrix a, Matrix out) noexcept nogil:
+    """The upper triangle of out = a' a"""
+    cdef double one = 1, zero = 0
+    dsyrk(b"U", b"T", &a.columns, &a.rows, &one, a.data, &a.stride, &zero, out.data, &out.stride)

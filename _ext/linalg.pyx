@@ -1,0 +1,170 @@
+"""Factorisations of small and tall matrices, on SciPy's LAPACK. Inputs are left as they are."""
+
+cimport numpy as cnp
+from libc.float cimport DBL_MAX
+from libc.math cimport sqrt
+from scipy.linalg.cython_blas cimport dnrm2
+from scipy.linalg.cython_lapack cimport dgeqrf, dgesdd, dgesvd, dorgqr, dpotrf, dsyevd, dtrtri
+
+from blas cimport Matrix, column, copy, empty, gemm, gram, shaped, vector, view, zeros
+from loops cimport zs_count_beyond
+
+cnp.import_array()
+
+# Cholesky's factor of the Gram matrix is as if each column were off by about eps * sqrt(trace(H^-1)) of its norm, H
+# being that matrix with a unit diagonal. This limit keeps that near 1e-13.
+cdef double MAX_INVERSE_TRACE = 1e5
+# Sums of squares between these have lost nothing to underflow or overflow.
+cdef double LEAST_SQUARE = 1e-280, MOST_SQUARE = 1e300
+cdef int QR_PANEL = 64
+
+
+def multiply(cnp.ndarray a, cnp.ndarray b, bint transpose_b=False, cnp.ndarray out=None):
+    """a @ b, or a @ b.T"""
+    cdef Matrix left = view(a), right = view(b)
+    if left.columns != (right.columns if transpose_b else right.rows):
+        raise ValueError("the shapes do not fit")
+    cdef int columns = right.rows if transpose_b else right.columns
+    if out is None:
+        out = empty(left.rows, columns)
+    cdef Matrix product = shaped(out, left.rows, columns)
+    with nogil:
+        gemm(1, left, False, right, transpose_b, 0, product)
+    return out
+
+
+def column_norms(cnp.ndarray matrix):
+    """Safe from overflow and underflow."""
+    cdef Matrix a = view(matrix)
+    norms = vector(a.columns)
+    cdef double *norm = view(norms).data
+    cdef int j, one = 1
+    for j in range(a.columns):
+        norm[j] = dnrm2(&a.rows, column(a, j), &one)
+    return norms
+
+
+def triangular(cnp.ndarray matrix):
+    """The upper trapezoid R, with at most as many rows as columns, for which R'R = A'A."""
+    cdef Matrix a = view(matrix)
+    factor = zeros(min(a.rows, a.columns), a.columns)
+    cdef Matrix r = view(factor), scratch
+    cdef bint accurate
+    if a.rows > a.columns > 0:
+        held = zeros(a.columns, a.columns + 1)
+        scratch = view(held)
+        with nogil:
+            accurate = checked_cholesky(a, r, scratch)
+        if accurate:
+            return factor
+    householder(matrix, r, False)
+    return factor
+
+
+def qr(cnp.ndarray matrix):
+    """The thin Q and R."""
+    cdef Matrix a = view(matrix)
+    factor = zeros(min(a.rows, a.columns), a.columns)
+    return householder(matrix, view(factor), True), factor
+
+
+cdef bint checked_cholesky(Matrix a, Matrix r, Matrix scratch) noexcept nogil:
+    """Four times faster than QR. False, unless the result is shown to be about as accurate."""
+    cdef int i, j, info, c = a.columns
+    cdef double *shrink = column(scratch, c)
+    cdef double square, trace = 0
+    gram(a, r)
+    for j in range(c):
+        square = column(r, j)[j]
+        if LEAST_SQUARE < square < MOST_SQUARE:
+            shrink[j] = 1 / sqrt(square)
+        elif zs_count_beyond(column(a, j), a.rows, 0):
+            return False
+        for i in range(j):
+            column(r, j)[i] *= shrink[i] * shrink[j]
+        column(r, j)[j] = 1  # also for a column of zeros, whose shrink is 0
+    dpotrf(b"U", &c, r.data, &r.stride, &info)
+    if info:
+        return False
+    copy(r, scratch)
+    dtrtri(b"U", b"N", &c, scratch.data, &scratch.stride, &info)
+    for j in range(c):
+        square = 1 / shrink[j] if shrink[j] else 0
+        for i in range(j + 1):
+            trace += column(scratch, j)[i] * column(scratch, j)[i]
+            column(r, j)[i] *= square
+    return not info and trace <= MAX_INVERSE_TRACE
+
+
+cdef cnp.ndarray householder(cnp.ndarray matrix, Matrix r, bint want_q):
+    reflectors = finite_copy(matrix)
+    cdef Matrix a = view(reflectors)
+    cdef int i, j, info, size = QR_PANEL * max(a.columns, 1)
+    held = vector(r.rows + size)
+    cdef double *tau = view(held).data
+    with nogil:
+        dgeqrf(&a.rows, &a.columns, a.data, &a.stride, tau, tau + r.rows, &size, &info)
+        for j in range(a.columns):
+            for i in range(min(j + 1, r.rows)):
+                column(r, j)[i] = column(a, j)[i]
+        if want_q:
+            dorgqr(&a.rows, &r.rows, &r.rows, a.data, &a.stride, tau, tau + r.rows, &size, &info)
+    return reflectors[:, :r.rows]
+
+
+cdef cnp.ndarray finite_copy(cnp.ndarray matrix):
+    # One infinity can hang LAPACK's SVD.
+    cdef Matrix a = view(matrix)
+    cdef int j
+    for j in range(a.columns):
+        if zs_count_beyond(column(a, j), a.rows, DBL_MAX):
+            raise FloatingPointError("the matrix holds a value that is not finite")
+    result = empty(a.rows, a.columns)
+    copy(a, view(result))
+    return result
+
+
+def gram_eigen(cnp.ndarray matrix):
+    """The eigenvalues of A'A, rising, and its eigenvectors as columns; None without convergence."""
+    cdef Matrix a = view(matrix)
+    cdef int info, c = a.columns
+    vectors, values = zeros(c, c), vector(c)
+    cdef Matrix v = view(vectors)
+    cdef double *eigenvalues = view(values).data
+    cdef int size = 1 + (6 + QR_PANEL) * c + 2 * c * c, integers = 3 + 5 * c
+    held = empty(size + integers, 1)
+    cdef double *work = view(held).data
+    with nogil:
+        gram(a, v)
+        dsyevd(b"V", b"U", &c, v.data, &v.stride, eigenvalues, work, &size, <int *> (work + size), &integers, &info)
+    return None if info else (values, vectors)
+
+
+def gesdd(cnp.ndarray matrix):
+    """The thin U, s and Vt by divide and conquer; None without convergence."""
+    return lapack_svd(matrix, True)
+
+
+def gesvd(cnp.ndarray matrix):
+    """The same by QR iteration: slower, but it converges on input where gesdd does not."""
+    return lapack_svd(matrix, False)
+
+
+cdef tuple lapack_svd(cnp.ndarray matrix, bint divide):
+    destroyed = finite_copy(matrix)
+    cdef Matrix a = view(destroyed)
+    cdef int info, rank = min(a.rows, a.columns)
+    left, values, right = empty(a.rows, rank), vector(rank), empty(rank, a.columns)
+    cdef Matrix u = view(left), vt = view(right)
+    cdef double *s = view(values).data
+    cdef int size = 4 * rank * rank + 7 * rank + QR_PANEL * (a.rows + a.columns + 1)
+    held = empty(size + 4 * rank, 1)  # and 8 integers for each singular value
+    cdef double *work = view(held).data
+    with nogil:
+        if divide:
+            dgesdd(b"S", &a.rows, &a.columns, a.data, &a.stride, s, u.data, &u.stride, vt.data, &vt.stride, work,
+                   &size, <int *> (work + size), &info)
+        else:
+            dgesvd(b"S", b"S", &a.rows, &a.columns, a.data, &a.stride, s, u.data, &u.stride, vt.data, &vt.stride,
+                   work, &size, &info)
+    return None if info else (left, values, right)

@@ -1,0 +1,21 @@
+# The vectorised loops of simd.h and bitpack.h.
+
+from libc.stdint cimport int64_t, uint8_t
+
+
+cdef extern from "simd.h" nogil:
+    int64_t zs_count_beyond(const double *x, int n, double limit)
+    double zs_mean_and_extent(const double *x, int n, double *low, double *high)
+    void zs_subtract(const double *x, int n, double amount, double *out)
+    double zs_norm_about(const double *x, int n, double centre, double size)
+    void zs_round(double *x, int n)
+
+
+cdef extern from "bitpack.h" nogil:
+    enum:
+        ZS_TILE
+        ZS_GROUP_BYTES
+    uint8_t *zs_pack_tile(const double *tile, int rows, int columns, size_t stride, uint8_t *out)
+    const uint8_t *zs_unpack_tile(
+        const uint8_t *data, const uint8_t *end, int rows, int columns, double *tile, size_t stride
+    )
