@@ -1,0 +1,200 @@
+"""A block's rows as queries see them, exact or compressed, and the record that holds them."""
+
+import math
+import zlib
+from abc import ABC, abstractmethod
+from itertools import accumulate
+from struct import Struct
+from typing import NamedTuple
+
+import numpy as np
+
+from .._ext import stitch
+from .._ext.incremental import centre
+from .._ext.linalg import multiply
+from .._ext.seal import pack
+from .._ext.stitch import Packed
+from .arrays import Floats, Ints, Mask
+from .clock import decode_times, encode_times
+from .summary import HIGH, LOSS, LOW, MEAN, OBSERVED, Summary
+
+# Rows, sensors, rank (-1: exact), runs, then where each section after the first begins.
+_HEADER = Struct("<IIiI6I")
+_NUMBERS, _TIMES, _GAPS, _RUNS, _LOADINGS, _BODY = range(6)
+_EXACT = -1
+
+
+class Projection(NamedTuple):
+    """What makes left vectors of rows: (rows - centre) @ basis. A sensor absent from a block takes `mean` there."""
+
+    basis: Floats
+    mean: Floats
+    centre: Floats
+
+
+class Factors(NamedTuple):
+    """Compressed rows: offset + scores @ (unit * loadings).T, with whole numbers for scores and loadings."""
+
+    scores: Floats
+    loadings: Floats
+    offset: Floats
+    unit: Floats
+    loss: Floats  # the 2-norm of each sensor's error
+    peak: Floats  # its largest error in one row
+
+
+class Block(ABC):
+    """Rows in time order, their gaps filled. Methods take the rows from `start` up to `stop`."""
+
+    n_rows: int
+    width: int
+
+    @abstractmethod
+    def times(self) -> Ints: ...
+
+    @abstractmethod
+    def gaps(self) -> Mask | None:
+        """Which values were missing, a row for each sensor; None if none was."""
+
+    @abstractmethod
+    def rows(self, start: int, stop: int, clip: bool = False) -> Floats:
+        """NaN for a sensor that is absent. `clip` keeps values within the block's true limits."""
+
+    @abstractmethod
+    def summary(self, start: int, stop: int) -> Summary: ...
+
+    @abstractmethod
+    def project(self, start: int, stop: int, projection: Projection, out: Floats) -> None: ...
+
+    def _observed(self, start: int, stop: int) -> Ints | int:
+        gaps = self.gaps()
+        return stop - start if gaps is None else stop - start - gaps[:, start:stop].sum(axis=1)
+
+
+class ExactBlock(Block):
+    """Open rows, or a sealed block that lost nothing."""
+
+    def __init__(self, times: Ints, values: Floats, gaps: Mask | None) -> None:
+        self._times, self._values, self._gaps = times, values, gaps
+        self.n_rows, self.width = values.shape
+
+    def times(self) -> Ints:
+        return self._times
+
+    def gaps(self) -> Mask | None:
+        return self._gaps
+
+    def rows(self, start: int, stop: int, clip: bool = False) -> Floats:
+        return self._values[start:stop]
+
+    def summary(self, start: int, stop: int) -> Summary:
+        """Its factor is the centred rows themselves."""
+        table, centred = centre(self._values[start:stop])
+        table[:, OBSERVED] = self._observed(start, stop)
+        return Summary(stop - start, table, centred)
+
+    def project(self, start: int, stop: int, projection: Projection, out: Floats) -> None:
+        rows = np.empty((stop - start, len(projection.mean)), order="F")
+        rows[:] = projection.mean
+        np.copyto(rows[:, : self.width], self._values[start:stop], where=~np.isnan(self._values[0]))
+        rows -= projection.centre
+        multiply(rows, projection.basis, out=out)
+
+
+class CompressedBlock(Block):
+    """Reads each part of its record only when asked for it."""
+
+    def __init__(self, record: bytes) -> None:
+        self._record = record
+        self.n_rows, self.width, rank, self._n_runs, *self._starts = _HEADER.unpack_from(record)
+        self._numbers = np.frombuffer(record, np.float64, 6 * self.width + self._n_runs, _HEADER.size)
+        self._loadings = self._packed(_LOADINGS, self.width, rank)
+        self._scores = Packed(record, self._starts[_BODY], len(record) - self._starts[_BODY], self.n_rows, rank)
+
+    def times(self) -> Ints:
+        return _read_times(self._record, self._starts, self.n_rows)
+
+    def gaps(self) -> Mask | None:
+        return _read_gaps(self._record, self._starts, self.n_rows, self.width)
+
+    def rows(self, start: int, stop: int, clip: bool = False) -> Floats:
+        offset, unit, low, high, _, _ = self._per_sensor(start, stop)
+        rows = multiply(self._scores.unpack(start, stop), stitch.weights(self._loadings, unit), True)
+        rows += offset
+        return np.clip(rows, low, high, out=rows) if clip else rows
+
+    def summary(self, start: int, stop: int) -> Summary:
+        offset, unit, low, high, loss, peak = self._per_sensor(start, stop)
+        shift, factor = stitch.partial(self._scores, start, stop, self._loadings, unit)
+        table = np.empty((self.width, LOSS + 1), order="F")
+        table[:, MEAN] = offset + shift
+        table[:, LOW] = low
+        table[:, HIGH] = high
+        table[:, OBSERVED] = self._observed(start, stop)
+        table[:, LOSS] = np.minimum(loss, peak * math.sqrt(stop - start))
+        return Summary(stop - start, table, factor)
+
+    def project(self, start: int, stop: int, projection: Projection, out: Floats) -> None:
+        numbers = self._per_sensor(start, stop)
+        stitch.stitch(self._scores, start, stop, self._loadings, numbers[1], numbers[0], *projection, out)
+
+    def _per_sensor(self, start: int, stop: int) -> Floats:
+        """Offset, unit, low, high, loss and peak. A sensor known to keep one value in these rows has exactly that."""
+        numbers = self._numbers[: 6 * self.width].reshape(6, -1)
+        if stop - start == self.n_rows:
+            return numbers
+        sensors, starts, stops = self._packed(_RUNS, self._n_runs, 3).unpack(0, self._n_runs).T
+        covering = ((starts <= start) & (stops >= stop)).nonzero()[0]
+        if len(covering):
+            numbers = numbers.copy()
+            held = self._numbers[6 * self.width + covering]
+            numbers[:, sensors[covering].astype(np.intp)] = np.outer([1, 0, 1, 1, 0, 0], held) + 0.0
+        return numbers
+
+    def _packed(self, section: int, rows: int, columns: int) -> Packed:
+        start, stop = self._starts[section : section + 2]
+        return Packed(self._record, start, stop - start, rows, columns)
+
+
+def encode_exact(block: ExactBlock, summary: Summary) -> bytes:
+    """Holds the first row, and then the columns that vary."""
+    values, varies = block.rows(0, block.n_rows), summary.varies
+    body = values[:, varies].tobytes("F")
+    return _encode(block, _EXACT, 0, values[0].tobytes() + varies.tobytes(), b"", b"", body)
+
+
+def encode_compressed(block: ExactBlock, summary: Summary, factors: Factors, runs: Floats) -> bytes:
+    per_sensor = (factors.offset, factors.unit, summary.low, summary.high, factors.loss, factors.peak)
+    numbers = np.concatenate((*per_sensor, runs[:, 3])).tobytes()
+    packed = pack(runs[:, :3]), pack(factors.loadings), pack(factors.scores)
+    return _encode(block, factors.scores.shape[1], len(runs), numbers, *packed)
+
+
+def decode_block(record: bytes) -> Block:
+    n_rows, width, rank, _, *starts = _HEADER.unpack_from(record)
+    if rank != _EXACT:
+        return CompressedBlock(record)
+    values = np.empty((n_rows, width), order="F")
+    values[:] = np.frombuffer(record, np.float64, width, starts[_NUMBERS])
+    varies = np.frombuffer(record, np.bool_, width, starts[_NUMBERS] + 8 * width)
+    values[:, varies] = np.frombuffer(record[starts[_BODY] :]).reshape(-1, n_rows).T
+    return ExactBlock(_read_times(record, starts, n_rows), values, _read_gaps(record, starts, n_rows, width))
+
+
+def _encode(block: Block, rank: int, n_runs: int, numbers: bytes, runs: bytes, loadings: bytes, body: bytes) -> bytes:
+    gaps = block.gaps()
+    packed_gaps = b"" if gaps is None else zlib.compress(np.packbits(gaps).data, 3, wbits=-15)
+    sections = (numbers, encode_times(block.times()), packed_gaps, runs, loadings)
+    starts = accumulate(map(len, sections), initial=_HEADER.size)
+    return b"".join((_HEADER.pack(block.n_rows, block.width, rank, n_runs, *starts), *sections, body))
+
+
+def _read_times(record: bytes, starts: list[int], n_rows: int) -> Ints:
+    return decode_times(record, starts[_TIMES], starts[_GAPS] - starts[_TIMES], n_rows)
+
+
+def _read_gaps(record: bytes, starts: list[int], n_rows: int, width: int) -> Mask | None:
+    if starts[_GAPS] == starts[_RUNS]:
+        return None
+    bits = np.frombuffer(zlib.decompress(record[starts[_GAPS] : starts[_RUNS]], wbits=-15), np.uint8)
+    return np.unpackbits(bits, count=n_rows * width).view(np.bool_).reshape(width, n_rows)

@@ -1,0 +1,36 @@
+"""A block's sorted times as bytes: exact, and 24 bytes long for a regular clock."""
+
+from struct import Struct
+
+import numpy as np
+
+from .._ext.seal import pack
+from .._ext.stitch import Packed
+from .arrays import Ints
+
+# The first time and the shortest step. Each step is that plus a number of ticks, packed as two 32-bit halves.
+_HEADER = Struct("<qQQ")
+
+
+def encode_times(times: Ints) -> bytes:
+    unsigned = times.view(np.uint64)  # a step can be beyond int64
+    steps = unsigned[1:] - unsigned[:-1]
+    shortest = int(steps.min()) if len(steps) else 0
+    steps -= np.uint64(shortest)
+    if not steps.any():
+        return _HEADER.pack(times[0], shortest, 0)
+    tick = np.gcd.reduce(steps)
+    halves = (steps // tick).view(np.uint32).reshape(-1, 2)
+    return _HEADER.pack(times[0], shortest, tick) + pack(np.asfortranarray(halves, dtype=np.float64))
+
+
+def decode_times(record: bytes, offset: int, size: int, count: int) -> Ints:
+    first, shortest, tick = _HEADER.unpack_from(record, offset)
+    elapsed = np.arange(count, dtype=np.uint64)
+    elapsed *= shortest
+    if tick:
+        halves = Packed(record, offset + _HEADER.size, size - _HEADER.size, count - 1, 2).unpack(0, count - 1)
+        elapsed[1:] += np.cumsum(np.ascontiguousarray(halves, dtype=np.uint32).view(np.uint64)) * tick
+    times = elapsed.view(np.int64)
+    times += first
+    return times

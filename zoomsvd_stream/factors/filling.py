@@ -1,0 +1,38 @@
+"""Raw rows made into a block: sorted by time, their gaps filled."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._ext.seal import fill_gaps
+from ..limits import MAX_VALUE
+from .arrays import Floats, Ints
+from .blocks import ExactBlock
+
+
+class Carry(NamedTuple):
+    """The last row of a lane's last block, which fills the gaps that open the next."""
+
+    time: int
+    values: Floats
+
+
+NO_CARRY = Carry(0, np.zeros(0))
+
+
+def fill(times: Ints, values: Floats, carry: Carry, sentinels: tuple[float, ...]) -> ExactBlock:
+    """Takes over `values`, which must be stored by columns."""
+    if (times[1:] < times[:-1]).any():
+        order = np.argsort(times, kind="stable")
+        times, values = times[order], values.T.take(order, axis=1).T
+    for sentinel in sentinels:
+        # A sender of float32 turns -999.9 into -999.900024.
+        with np.errstate(over="ignore"):
+            narrowed = float(np.float32(sentinel)) or sentinel
+        values[(values == sentinel) | (values == narrowed)] = np.nan
+    gaps = fill_gaps(values, MAX_VALUE, carry.values, int(times.searchsorted(carry.time)))
+    return ExactBlock(times, values, gaps)
+
+
+def carry_from(block: ExactBlock) -> Carry:
+    return Carry(int(block.times()[-1]), block.rows(block.n_rows - 1, block.n_rows)[0].copy())

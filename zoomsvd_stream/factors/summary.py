@@ -1,0 +1,80 @@
+"""What is known of a set of rows without the rows: enough for their singular values and right vectors."""
+
+from struct import Struct
+from typing import NamedTuple
+
+import numpy as np
+
+from .._ext import incremental
+from .._ext.linalg import column_norms
+from .arrays import Floats, Ints, Mask
+
+MEAN, LOW, HIGH, OBSERVED, LOSS = range(5)
+
+_HEADER = Struct("<qHHI")  # rows summarised, sensors, rows of the factor, columns of the table
+
+
+class Summary(NamedTuple):
+    """A table with a row for each sensor, and a factor R whose R'R is the rows' scatter about their mean.
+
+    A sensor that is absent from all the rows has NaN for its mean and limits, and zeros in the factor.
+    """
+
+    n_rows: int
+    table: Floats
+    factor: Floats
+
+    @property
+    def mean(self) -> Floats:
+        return self.table[:, MEAN]
+
+    @property
+    def low(self) -> Floats:
+        """No original value is lower. It is the minimum, unless the rows are part of a compressed block."""
+        return self.table[:, LOW]
+
+    @property
+    def high(self) -> Floats:
+        return self.table[:, HIGH]
+
+    @property
+    def observed(self) -> Floats:
+        """How many of each sensor's values were not gaps."""
+        return self.table[:, OBSERVED]
+
+    @property
+    def loss(self) -> Floats:
+        """For each sensor, a bound on the 2-norm of the original values less those summarised here."""
+        return self.table[:, LOSS]
+
+    @property
+    def varies(self) -> Mask:
+        return self.low < self.high
+
+    def spread(self) -> Floats:
+        """The 2-norm of each sensor about its mean."""
+        return column_norms(self.factor)
+
+    def select(self, columns: Ints) -> "Summary":
+        return Summary(self.n_rows, np.asfortranarray(self.table[columns]), np.asfortranarray(self.factor[:, columns]))
+
+    def to_bytes(self) -> bytes:
+        """The factor must be upper trapezoidal, as after `merge`."""
+        table = self.table if self.loss.any() else self.table[:, :LOSS]
+        header = _HEADER.pack(self.n_rows, len(table), len(self.factor), table.shape[1])
+        return b"".join((header, table.tobytes("F"), incremental.pack_trapezoid(self.factor).data))
+
+    @classmethod
+    def from_bytes(cls, record: bytes) -> "Summary":
+        n_rows, width, factor_rows, table_columns = _HEADER.unpack_from(record)
+        return cls(n_rows, *incremental.unpack_summary(record, _HEADER.size, factor_rows, width, table_columns))
+
+
+def merge(parts: list[Summary], width: int) -> Summary:
+    """The summary of all the parts' rows. Where a part lacks a sensor, it takes the mean of the other parts."""
+    return Summary(*incremental.merge(parts, width))
+
+
+def lack_the_same_sensors(parts: list[Summary]) -> bool:
+    """Whether their merge can stand for them in any larger range, having filled nothing with its own mean."""
+    return len({np.flatnonzero(~np.isnan(part.mean)).tobytes() for part in parts}) == 1
