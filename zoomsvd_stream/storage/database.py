@@ -1,0 +1,213 @@
+"""A store's folder: opened or refused, read at one moment, and written in durable transactions."""
+
+import errno
+import os
+import sys
+import time
+import uuid
+import weakref
+from collections.abc import Callable
+from pathlib import Path
+from struct import Struct
+from types import TracebackType
+from typing import Any, TypeVar
+
+import lmdb
+
+from ..errors import BadRequestError, CorruptStoreError, NotReadyError, StoreFullError, ZoomSVDError
+from . import keys
+from .environment import DATA_FILE, LOCK_FILE, Environment, acquire
+from .records import Snapshot, Transaction, damaged
+
+FORMAT_VERSION = 1
+
+T = TypeVar("T")
+
+_FORMAT = Struct("<I16s")  # the version, which stays first in every format, and the store's id
+_FIRST_MAP_SIZE = 256 * 2**20
+_READER_CHECK_SECONDS = 1.0
+_NO_ROOM = [os.strerror(number) for number in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.ENOMEM)]
+
+
+class Database:
+    """Safe to share between threads."""
+
+    def __init__(self, path: str | os.PathLike[str], readonly: bool = False, map_size: int = _FIRST_MAP_SIZE) -> None:
+        if sys.byteorder != "little":
+            raise BadRequestError("stores are little-endian, and this machine is not")
+        self.path = Path(path)
+        self.readonly = readonly
+        self._readers_checked = 0.0
+        try:
+            self._check_folder()
+            self._environment = acquire(self.path, map_size, readonly)
+        except (lmdb.Error, OSError) as error:
+            raise self._explain(error) from None
+        self._release = weakref.finalize(self, self._environment.release)
+        self._release.atexit = False
+        try:
+            with self.read() as snapshot:
+                found = self._identify(snapshot)
+            self.store_id = found or self._create()
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._release()
+
+    def size_bytes(self) -> int:
+        return (self.path / DATA_FILE).stat().st_size
+
+    def read(self) -> "_Reading":
+        """`with database.read() as snapshot`. Keep it short: while it lasts, freed pages are not reused."""
+        return _Reading(self)
+
+    def write(self, work: Callable[[Transaction], T]) -> T:
+        """Run `work` and commit durably, or keep nothing if it raises. It runs again if the map had to grow."""
+        if self.readonly:
+            raise BadRequestError("the store was opened with readonly=True")
+        environment = self._environment
+        with environment.writing:
+            while True:
+                transaction = self._begin(write=True)
+                try:
+                    map_size = environment.map_size()
+                    self._free_dead_readers()
+                    result = work(Transaction(transaction))
+                    transaction.commit()
+                    return result
+                except lmdb.MapFullError:
+                    pass
+                except lmdb.Error as error:
+                    raise self._explain(error) from None
+                finally:
+                    transaction.abort()
+                    environment.leave()
+                self._grow(map_size)
+
+    def _begin(self, write: bool) -> Any:
+        """The caller must end the transaction and then leave the environment."""
+        if not self._release.alive:
+            raise BadRequestError("the store is closed")
+        environment = self._environment
+        while True:
+            environment.enter()
+            try:
+                return environment.lmdb.begin(write=write, buffers=True)
+            except lmdb.MapResizedError:  # by another process
+                outgrown = environment.map_size()
+                environment.leave()
+                self._grow(outgrown)
+            except BaseException as error:
+                freed = isinstance(error, lmdb.ReadersFullError) and environment.lmdb.reader_check()
+                environment.leave()
+                if not isinstance(error, lmdb.Error):
+                    raise
+                if not freed:
+                    raise self._explain(error) from None
+
+    def _grow(self, outgrown: int) -> None:
+        try:
+            self._environment.grow(outgrown)
+        except lmdb.Error as error:
+            raise StoreFullError(f"the store's memory map cannot grow ({error}); raise `ulimit -v`") from None
+
+    def _free_dead_readers(self) -> None:
+        # A killed reader's snapshot would keep every later page from being reused.
+        if time.monotonic() - self._readers_checked > _READER_CHECK_SECONDS:
+            self._environment.lmdb.reader_check()
+            self._readers_checked = time.monotonic()
+
+    def _check_folder(self) -> None:
+        if self.path.exists() and not self.path.is_dir():
+            raise self._foreign("it is a file, and a store is a folder")
+        present = set(os.listdir(self.path)) - {"lost+found"} if self.path.exists() else set()
+        if DATA_FILE in present:
+            if LOCK_FILE not in present and self.size_bytes():
+                # Nobody has it open, so it can be looked at without leaving a lock file in what may not be ours.
+                with lmdb.open(str(self.path), readonly=True, lock=False) as bare, bare.begin(buffers=True) as reading:
+                    self._identify(Snapshot(reading))
+        elif present - {LOCK_FILE}:
+            raise self._foreign("it holds other files")
+        elif self.readonly:
+            raise self._absent()
+        else:
+            self.path.mkdir(parents=True, exist_ok=True)
+
+    def _identify(self, snapshot: Snapshot) -> str | None:
+        """The store's id, or None if the environment is still empty."""
+        stored = dict(snapshot.scan_unchecked(keys.FORMAT)).get(keys.FORMAT)
+        if stored is None:
+            if any(snapshot.scan_unchecked(b"")):
+                raise self._foreign("its LMDB file belongs to another program, or has lost its format record")
+            return None
+        # Read before the checksum, which a later format may compute in another way.
+        if (version := int.from_bytes(stored[:4], "little")) > FORMAT_VERSION:
+            raise CorruptStoreError(
+                f"{str(self.path)!r} has format version {version}, and this release reads up to {FORMAT_VERSION}: "
+                "upgrade zoomsvd-stream"
+            )
+        return str(_FORMAT.unpack(snapshot.require(keys.FORMAT))[1].hex())
+
+    def _create(self) -> str:
+        def stamp(transaction: Transaction) -> str:
+            if found := self._identify(transaction):  # another process was quicker
+                return found
+            store_id = uuid.uuid4()
+            transaction.put(keys.FORMAT, _FORMAT.pack(FORMAT_VERSION, store_id.bytes))
+            return store_id.hex
+
+        if self.readonly:
+            raise self._absent()
+        created = self.write(stamp)
+        for folder in (self.path, self.path.absolute().parent):  # LMDB syncs its file, but not the file's name
+            _sync_folder(folder)
+        return created
+
+    def _absent(self) -> BadRequestError:
+        return BadRequestError(f"there is no store at {str(self.path)!r}; check the path")
+
+    def _foreign(self, why: str) -> CorruptStoreError:
+        return CorruptStoreError(f"{str(self.path)!r} is not a store: {why}. Name a store, or a new or empty folder")
+
+    def _explain(self, error: Exception) -> ZoomSVDError:
+        if isinstance(error, lmdb.InvalidError | lmdb.VersionMismatchError):
+            return self._foreign("its data.mdb is damaged or is not LMDB's")
+        if isinstance(error, lmdb.CorruptedError | lmdb.PageNotFoundError | lmdb.PanicError | lmdb.BadTxnError):
+            return damaged(str(error))
+        if isinstance(error, lmdb.LockError):
+            return NotReadyError(
+                f"another process with the same process id ({os.getpid()}) is reading the store, as happens in two "
+                "containers. Run both in one container, or let them share a PID namespace (docker run --pid=...)"
+            )
+        if isinstance(error, lmdb.ReadersFullError):
+            return NotReadyError("too many threads and processes are reading the store at once; try again")
+        if isinstance(error, lmdb.DiskError) or any(cause in str(error) for cause in _NO_ROOM):
+            return StoreFullError(f"there is no room to write to {str(self.path)!r} ({error}); free some disk space")
+        return BadRequestError(f"the store at {str(self.path)!r} cannot be used: {error}")
+
+
+class _Reading:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._environment: Environment = database._environment
+
+    def __enter__(self) -> Snapshot:
+        self._transaction = self._database._begin(write=False)
+        return Snapshot(self._transaction)
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
+        self._transaction.abort()
+        self._environment.leave()
+        if isinstance(error, lmdb.Error):
+            raise self._database._explain(error) from None
+
+
+def _sync_folder(folder: Path) -> None:
+    if os.access(folder, os.R_OK):
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)

@@ -1,0 +1,105 @@
+"""The one LMDB environment that a process may have open on a folder, shared by its threads."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import lmdb
+
+from ..errors import BadRequestError
+
+DATA_FILE, LOCK_FILE = "data.mdb", "lock.mdb"
+_MAX_READERS = 1024
+
+
+class Environment:
+    """Counts its users, and keeps transactions away while the map is resized or closed, which would kill them."""
+
+    def __init__(self, folder: Path, map_size: int, readonly: bool) -> None:
+        self._folder = folder
+        self._users = 0
+        self._changed = threading.Condition()
+        self._inside: list[int] = []  # the thread of each open transaction
+        self._blocked = False
+        self._closed = False
+        self.writing = threading.Lock()
+        self.lmdb = lmdb.open(
+            str(folder),
+            map_size=map_size,
+            max_readers=_MAX_READERS,
+            readonly=readonly,
+            # A reader who may not write the lock file can only be safe where nobody else can either.
+            lock=not readonly or not os.statvfs(folder).f_flag & os.ST_RDONLY,
+            create=False,
+            mode=0o666,
+            **({} if (folder / DATA_FILE).exists() else {"lib_version": 0}),  # type: ignore[arg-type]
+        )
+        self._identity = _identity(folder)
+
+    def enter(self) -> None:
+        thread = threading.get_ident()
+        with self._changed:
+            while self._blocked and thread not in self._inside:
+                self._changed.wait()
+            if self._closed:
+                raise BadRequestError("the store is closed")
+            self._inside.append(thread)
+
+    def leave(self) -> None:
+        with self._changed:
+            self._inside.remove(threading.get_ident())
+            if self._blocked:
+                self._changed.notify_all()
+
+    def grow(self, outgrown: int) -> None:
+        """Make the map larger than `outgrown`, and than the file, unless another thread has."""
+        with self._alone():
+            if self.map_size() <= outgrown:
+                self.lmdb.set_mapsize(2 * max(outgrown, (self._folder / DATA_FILE).stat().st_size))
+
+    def map_size(self) -> int:
+        return int(self.lmdb.info()["map_size"])
+
+    def release(self) -> None:
+        with _opening:
+            self._users -= 1
+            if not self._users:
+                _open.pop(self._identity, None)
+                with self._alone():
+                    self._closed = True
+                    self.lmdb.close()
+
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        with self._changed:
+            self._changed.wait_for(lambda: not self._blocked)
+            self._blocked = True
+            try:
+                self._changed.wait_for(lambda: not self._inside)
+                yield
+            finally:
+                self._blocked = False
+                self._changed.notify_all()
+
+
+_open: dict[tuple[int, int], Environment] = {}
+_opening = threading.RLock()
+
+
+def acquire(folder: Path, map_size: int, readonly: bool) -> Environment:
+    """The environment of an existing folder. Each call needs a `release`."""
+    with _opening:
+        environment = _open.get(_identity(folder)) if (folder / DATA_FILE).exists() else None
+        if environment is None:
+            # Opened for writing wherever that is allowed, since a writer in this process would have to share it.
+            environment = Environment(folder, map_size, readonly and not os.access(folder / DATA_FILE, os.W_OK))
+            _open[environment._identity] = environment
+        environment._users += 1
+        return environment
+
+
+def _identity(folder: Path) -> tuple[int, int]:
+    status = (folder / DATA_FILE).stat()
+    return status.st_dev, status.st_ino

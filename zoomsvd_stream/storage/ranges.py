@@ -1,0 +1,138 @@
+"""Walking a stream's two trees for a time range: a node inside it is taken, one outside skipped, one cut opened."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ..errors import PrunedError
+from ..factors.blocks import Block
+from ..factors.summary import Summary
+from .catalog import Definition, State
+from .lane import Lane, Node
+from .records import Snapshot
+
+
+class Span(NamedTuple):
+    """From `start` up to, but without, `end`."""
+
+    start: int
+    end: int
+
+
+class Piece(NamedTuple):
+    """The rows of one block that lie in a range."""
+
+    block: Block
+    start: int
+    stop: int
+
+
+class Part(NamedTuple):
+    """Some of a range's rows, summarised."""
+
+    summary: Summary
+    first_time: int
+    last_time: int
+
+
+class StreamReader:
+    """Goes through the live lane before the late one, which for rows of equal time is their order of arrival."""
+
+    def __init__(self, snapshot: Snapshot, definition: Definition) -> None:
+        self.snapshot, self.definition = snapshot, definition
+        self.state = State.load(snapshot, definition)
+        self.lanes = [
+            Lane(snapshot, definition, which, state)
+            for which, state in enumerate(self.state.lanes)
+            if state.n_blocks or state.n_open
+        ]
+
+    def parts(self, span: Span, stored: bool = False) -> Iterator[Part]:
+        """Summaries that cover the range: exact where there are any, or all of the stored rows.
+
+        A pruned block that the range cuts is taken whole.
+        """
+        for lane in self.lanes:
+            yield from _parts(lane, lane.roots(), span, stored)
+            yield from map(_summarise, _open_piece(lane, span))
+
+    def pieces(self, span: Span) -> Iterator[Piece]:
+        for lane in self.lanes:
+            for node in _blocks(lane, lane.roots(), span):
+                yield from _sealed_piece(lane, node, span)
+            yield from _open_piece(lane, span)
+
+    def count(self, span: Span) -> int:
+        """The rows in the range, a pruned block that it cuts counting whole."""
+        return sum(
+            _count(lane, lane.roots(), span) + sum(stop - start for _, start, stop in _open_piece(lane, span))
+            for lane in self.lanes
+        )
+
+
+def _touching(nodes: list[Node], span: Span) -> list[Node]:
+    start, end = span
+    return [node for node in nodes if node.first_time < end and node.last_time >= start]
+
+
+def _inside(node: Node, span: Span) -> bool:
+    return span.start <= node.first_time and node.last_time < span.end
+
+
+def _parts(lane: Lane, nodes: list[Node], span: Span, stored: bool) -> Iterator[Part]:
+    for node in _touching(nodes, span):
+        summary = None
+        if node.indivisible or _inside(node, span):
+            summary = lane.stored_summary(node) if stored else lane.exact_summary(node)
+        if summary is not None:
+            yield Part(summary, node.first_time, node.last_time)
+        elif node.level:
+            yield from _parts(lane, lane.children(node), span, stored)
+        else:
+            yield from map(_summarise, _sealed_piece(lane, node, span))
+
+
+def _blocks(lane: Lane, nodes: list[Node], span: Span) -> Iterator[Node]:
+    for node in _touching(nodes, span):
+        if node.level:
+            yield from _blocks(lane, lane.children(node), span)
+        else:
+            yield node
+
+
+def _count(lane: Lane, nodes: list[Node], span: Span) -> int:
+    total = 0
+    for node in _touching(nodes, span):
+        if node.indivisible or _inside(node, span):
+            total += node.n_rows
+        elif node.level:
+            total += _count(lane, lane.children(node), span)
+        else:
+            total += sum(stop - start for _, start, stop in _sealed_piece(lane, node, span))
+    return total
+
+
+def _sealed_piece(lane: Lane, node: Node, span: Span) -> list[Piece]:
+    if not node.factor_size:
+        raise PrunedError(
+            f"rows of {lane.definition.name!r:.200} in this range were pruned, and only their summaries are left: "
+            "start later, or ask for pca, or for svd without U"
+        )
+    block = lane.block(node)
+    return [Piece(block, 0, node.n_rows)] if _inside(node, span) else _cut(block, span)
+
+
+def _open_piece(lane: Lane, span: Span) -> list[Piece]:
+    state = lane.state
+    touched = state.n_open and state.open_first < span.end and state.open_last >= span.start
+    return _cut(lane.open_block(), span) if touched else []
+
+
+def _cut(block: Block, span: Span) -> list[Piece]:
+    start, stop = block.times().searchsorted(span).tolist()
+    return [Piece(block, start, stop)] if start < stop else []
+
+
+def _summarise(piece: Piece) -> Part:
+    block, start, stop = piece
+    times = block.times()
+    return Part(block.summary(start, stop), int(times[start]), int(times[stop - 1]))

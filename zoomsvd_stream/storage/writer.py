@@ -1,0 +1,161 @@
+"""The one path by which rows enter a store: admitted to a stream, then shared out between its two lanes."""
+
+from collections import Counter
+from dataclasses import replace
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ..errors import BadRowError, TooLargeError
+from ..factors.arrays import Floats, Ints
+from ..limits import MAX_SENSORS
+from ..settings import Settings
+from . import catalog
+from .catalog import LATE, LIVE, Definition, State
+from .lane import Rows
+from .lane_writer import LaneWriter
+from .records import Transaction
+
+
+class StreamWriter:
+    def __init__(self, transaction: Transaction, definition: Definition) -> None:
+        self._transaction, self.definition = transaction, definition
+        self.state = State.load(transaction, definition)
+        self.live = LaneWriter(transaction, definition, LIVE, self.state.lanes[LIVE])
+
+    @cached_property
+    def late(self) -> LaneWriter:
+        return LaneWriter(self._transaction, self.definition, LATE, self.state.lanes[LATE])
+
+    def redefine(self, definition: Definition) -> None:
+        self.definition = self.live.definition = self.late.definition = definition
+        definition.save(self._transaction)
+
+    def append(self, rows: Rows) -> None:
+        times, values, columns = rows
+        state = self.state
+        first, last = int(times[times.argmin()]), int(times[times.argmax()])
+        if not state.n_rows:
+            state.first_time, state.last_time, state.live_from = first, last, int(times[0])
+        state.first_time, state.last_time = min(state.first_time, first), max(state.last_time, last)
+        state.n_rows += len(times)
+        # Which rows are late changes only at a seal, so no step may go past one.
+        done = 0
+        while done < len(times):
+            window = slice(done, done + self.definition.settings.block_size)
+            if first >= state.live_from or not (late := times[window] < state.live_from).any():
+                window = slice(done, done + self.live.room)
+                self._add_live(Rows(times[window], values[window], columns))
+                done = window.stop
+                continue
+            count = min(
+                int(np.cumsum(late).searchsorted(self.late.room)),
+                int(np.cumsum(~late).searchsorted(self.live.room)),
+            )
+            window, late = slice(done, done + len(late[: count + 1])), late[: count + 1]
+            self.late.add(Rows(times[window][late], values[window][late], columns))
+            self._add_live(Rows(times[window][~late], values[window][~late], columns))
+            done = window.stop
+
+    def flush(self) -> None:
+        self.live.flush()
+        if "late" in vars(self):
+            self.late.flush()
+        self.state.save(self._transaction, self.definition)
+
+    def _add_live(self, rows: Rows) -> None:
+        if (sealed_at := self.live.add(rows)) is not None:
+            self.state.live_from = sealed_at
+
+
+class Slot(NamedTuple):
+    """Where rows of one layout go."""
+
+    stream: StreamWriter
+    columns: slice | Ints
+
+
+class Writer:
+    """Lives for one transaction and reads all it needs from there, so other processes may write in between."""
+
+    def __init__(self, transaction: Transaction) -> None:
+        self._transaction = transaction
+        self._streams: dict[str, StreamWriter] = {}
+
+    def find(self, name: str) -> Definition | None:
+        stream = self._streams.get(name)
+        return stream.definition if stream else catalog.find(self._transaction, name)
+
+    def admit(
+        self, name: str, sensors: tuple[str, ...] | None, width: int, defaults: Settings, *, timed: bool | None = True
+    ) -> Slot:
+        """Make the stream, and the sensors, that such rows need; or refuse them, having changed nothing.
+
+        `timed` says whether the rows have times, and None that there are no rows yet.
+        """
+        known = self.find(name)
+        if known is None and not catalog.is_name(name):
+            raise BadRowError(f"a stream's name must be text, and not empty; found {name!r:.60}")
+        before = known or Definition(name, 0, defaults)
+        clock = before.clock if timed is None else _clock(before, timed)
+        added = _added_sensors(before, sensors, width)
+        stream = self._streams.get(name)
+        if stream is None:
+            definition = known or catalog.create(self._transaction, name, defaults)
+            stream = self._streams[name] = StreamWriter(self._transaction, definition)
+        if added or clock != before.clock:
+            grown = before.sensors + added
+            unnamed_width = before.unnamed_width or width
+            stream.redefine(replace(stream.definition, sensors=grown, unnamed_width=unnamed_width, clock=clock))
+        if sensors is None or sensors == stream.definition.sensors[:width]:
+            return Slot(stream, slice(width))
+        return Slot(stream, np.array([stream.definition.columns[sensor] for sensor in sensors]))
+
+    def append(self, slot: Slot, times: Ints, values: Floats) -> None:
+        """The arrays must stay as they are until `flush`."""
+        if len(times):
+            slot.stream.append(Rows(times, values, slot.columns))
+
+    def flush(self) -> None:
+        for stream in self._streams.values():
+            stream.flush()
+
+
+def _clock(definition: Definition, timed: bool) -> Literal["time", "row"]:
+    if definition.clock == ("row" if timed else "time"):
+        cause = "counts rows and has no times, but these rows do" if timed else "has times, but these rows do not"
+        raise BadRowError(f"the stream {definition.name!r:.200} {cause}; use another stream")
+    return "time" if timed else "row"
+
+
+def _added_sensors(definition: Definition, sensors: tuple[str, ...] | None, width: int) -> tuple[str, ...]:
+    if not width:
+        raise BadRowError("a row needs at least one value")
+    _check_count(width)
+    if sensors is None:
+        if not definition.sensors:
+            return tuple(f"s{column}" for column in range(width))
+        if width != definition.unnamed_width:
+            raise BadRowError(
+                f"the stream {definition.name!r:.200} takes rows of {definition.unnamed_width} values without names, "
+                f"found {width}"
+            )
+        return ()
+    if len(sensors) != width:
+        raise BadRowError(f"{len(sensors)} sensors are named, but the rows have {width} values")
+    if sensors == definition.sensors:
+        return ()
+    if len(set(sensors)) < width:
+        raise BadRowError(f"the sensor {Counter(sensors).most_common(1)[0][0]!r:.200} is named twice")
+    added = tuple(sensor for sensor in sensors if sensor not in definition.columns)
+    for sensor in added:
+        if not catalog.is_name(sensor):
+            raise BadRowError(f"a sensor's name must be text, and not empty; found {sensor!r:.60}")
+    _check_count(len(definition.sensors) + len(added))
+    return added
+
+
+def _check_count(n_sensors: int) -> None:
+    if n_sensors > MAX_SENSORS:
+        raise TooLargeError(f"a stream may have {MAX_SENSORS:,} sensors, and this would make {n_sensors:,}")
