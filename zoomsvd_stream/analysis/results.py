@@ -1,15 +1,14 @@
 """What queries return. A result's fields are its names in replies and in JSON."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ..errors import BadRowError
+from ..factors.arrays import Floats
 from ..times import Time, Times
-
-Floats: TypeAlias = NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,6 +76,18 @@ class Rows(NamedTuple):
 
     times: Times
     rows: Floats
+
+
+@dataclass(frozen=True)
+class StreamInfo:
+    """A stream at a glance. Its times are None until it has rows."""
+
+    name: str
+    n_rows: int
+    sensors: list[str]
+    first_time: Time | None
+    last_time: Time | None
+    n_bytes: int  # of summaries, factors and open rows
 
 
 def _of_width(rows: ArrayLike, width: int) -> Floats:

@@ -1,0 +1,19 @@
+"""What the examples in docstrings take as given."""
+
+import pytest
+
+from zoomsvd_stream import Store
+
+
+@pytest.fixture(autouse=True)
+def _example_names(request, doctest_namespace):
+    if not isinstance(request.node, pytest.DoctestItem):
+        yield
+        return
+    folder = request.getfixturevalue("tmp_path")
+    request.getfixturevalue("monkeypatch").chdir(folder)
+    with Store(folder / "example.zsvd") as store:
+        pump = store.stream("pump", sensors=["flow", "pressure"])
+        pump.append([[9, 12], [12, 16], [3, 4]])
+        doctest_namespace.update(folder=folder, pump=pump)
+        yield

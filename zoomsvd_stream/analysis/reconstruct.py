@@ -1,0 +1,53 @@
+"""The `reconstruct` query."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..factors.arrays import Floats
+from ..factors.summary import merge
+from ..storage.ranges import Piece
+from ..times import TimeLike
+from .query import query
+from .results import Rows
+from .source import Source, flag
+from .stacking import stack
+
+
+@query
+def reconstruct(
+    source: Source,
+    start: TimeLike | None = None,
+    end: TimeLike | None = None,
+    fill: bool = False,
+    *,
+    sensors: Iterable[str] | None = None,
+) -> Rows:
+    """The times and stored rows from `start` up to `end`, with a column for each sensor.
+
+    A value lies within its block's true minimum and maximum, and is NaN where it was missing. With `fill` the rows
+    are exactly those that `svd` decomposes: gaps filled, and not clipped.
+
+    >>> times, rows = pump.reconstruct(1, 3)
+    >>> times.tolist(), rows.tolist()
+    ([1, 2], [[12.0, 16.0], [3.0, 4.0]])
+    """
+    fill, span, columns = flag("fill", fill), source.span(start, end), source.columns(sensors)
+    n_rows = source.count(span)
+    if not n_rows:
+        raise source.empty(span)
+
+    def write(piece: Piece, out: Floats) -> None:
+        block, start, stop = piece
+        rows = block.rows(start, stop, clip=not fill)
+        if not fill and (gaps := block.gaps()) is not None:
+            rows = np.where(gaps[:, start:stop].T, np.nan, rows)
+        out[:] = rows[:, np.minimum(columns, block.width - 1)]
+        out[:, columns >= block.width] = np.nan
+
+    times, rows = stack(source, span, (n_rows, len(columns)), write)
+    if fill:
+        parts = [part.summary for part in source.parts(span, stored=True)]
+        for values, mean in zip(rows.T, merge(parts, len(source.definition.sensors)).mean[columns], strict=True):
+            values[np.isnan(values)] = mean
+    return Rows(source.times_out(times), rows)

@@ -1,0 +1,101 @@
+"""A stream as a query sees it: users' arguments checked and turned into its terms, and its times turned back."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+from numbers import Real
+
+import numpy as np
+
+from ..errors import BadRequestError, EmptyRangeError, TooLargeError
+from ..factors.arrays import Ints
+from ..settings import share, whole_number
+from ..storage.catalog import Definition, hint
+from ..storage.ranges import Span, StreamReader
+from ..storage.records import Snapshot
+from ..times import EARLIEST, LATEST, Time, TimeLike, Times, format_time, to_nanoseconds
+
+
+class Source(StreamReader):
+    def __init__(self, snapshot: Snapshot, definition: Definition, max_bytes: int | None = None) -> None:
+        super().__init__(snapshot, definition)
+        self._max_bytes = max_bytes
+        self.row_clock = definition.clock == "row"
+
+    def span(self, start: TimeLike | None, end: TimeLike | None) -> Span:
+        span = Span(
+            EARLIEST if start is None else self.moment("start", start),
+            LATEST + 1 if end is None else self.moment("end", end),
+        )
+        if span.start > span.end:
+            raise BadRequestError(f"start ({self.show(span.start)}) is after end ({self.show(span.end)})")
+        if span.start == span.end:
+            raise self.empty(span)
+        return span
+
+    def moment(self, name: str, value: object) -> int:
+        """A time, or a row number if the stream counts rows."""
+        if not self.row_clock:
+            try:
+                return to_nanoseconds(value, self.definition.settings.time_unit)
+            except ValueError as error:
+                raise BadRequestError(f"{name}: {error}") from None
+        if isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value):
+            if value < 0:
+                raise BadRequestError(f"{name}: row numbers count from 0, and cannot be {value}")
+            return LATEST if not value < LATEST else math.ceil(value)
+        raise BadRequestError(f"{name}: this stream has no times, so give a row number, not {value!r:.60}")
+
+    def columns(self, sensors: Iterable[str] | None) -> Ints:
+        if sensors is None:
+            return np.arange(len(self.definition.sensors))
+        names = list(sensors) if isinstance(sensors, Iterable) and not isinstance(sensors, str | bytes) else []
+        if not names or not all(isinstance(name, str) for name in names):
+            raise BadRequestError(f"sensors must be a list of one or more names, not {sensors!r:.60}")
+        known = self.definition.columns
+        for name, count in Counter(names).items():
+            if name not in known:
+                raise BadRequestError(f"there is no sensor {name!r:.200}; {hint(name, list(known), 'sensors')}")
+            if count > 1:
+                raise BadRequestError(f"the sensor {name!r:.200} is named twice")
+        return np.array([known[name] for name in names])
+
+    def rank(self, k: object, energy: object) -> tuple[int | None, float]:
+        return (
+            None if k is None else whole_number("k", k, 1),
+            self.definition.settings.energy if energy is None else share("energy", energy),
+        )
+
+    def reserve(self, n_values: int) -> None:
+        """Refuse an answer that could not be sent, before the work of making it."""
+        if self._max_bytes is not None and 8 * n_values > self._max_bytes:
+            raise TooLargeError(
+                f"the answer would take {8 * n_values / 2**20:,.0f} MiB, and a reply may take "
+                f"{self._max_bytes / 2**20:,.0f}: ask for a shorter range, fewer components or sensors, or no U"
+            )
+
+    def time_out(self, moment: int) -> Time:
+        return moment if self.row_clock else np.datetime64(moment, "ns")
+
+    def times_out(self, moments: Ints) -> Times:
+        return moments if self.row_clock else moments.view("datetime64[ns]")
+
+    def show(self, moment: int) -> str:
+        return f"row {moment:,}" if self.row_clock else format_time(moment)
+
+    def empty(self, span: Span) -> EmptyRangeError:
+        state, name = self.state, f"{self.definition.name!r:.200}"
+        if not state.n_rows:
+            return EmptyRangeError(f"the stream {name} has no rows yet")
+        since = f" from {self.show(span.start)}" if span.start > EARLIEST else ""
+        until = f" before {self.show(span.end)}" if span.end <= LATEST else ""
+        return EmptyRangeError(
+            f"the stream {name} has no rows{since}{until}; "
+            f"its rows run from {self.show(state.first_time)} to {self.show(state.last_time)}"
+        )
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise BadRequestError(f"{name} must be true or false, not {value!r:.60}")
+    return bool(value)

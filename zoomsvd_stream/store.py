@@ -1,0 +1,144 @@
+"""The public Store."""
+
+import os
+from collections.abc import Iterable
+from typing import Any, Self
+
+from .analysis.query import Query
+from .analysis.results import StreamInfo
+from .analysis.source import Source
+from .errors import BadRequestError, BadRowError
+from .settings import Settings
+from .storage import catalog
+from .storage.catalog import Definition
+from .storage.database import Database
+from .storage.records import Snapshot, Transaction
+from .storage.writer import Writer
+from .stream import Stream, sensor_names
+
+
+class Store:
+    """A folder of streams. A missing or empty one becomes a new store, unless `readonly`.
+
+    Any number of threads and processes on one machine may read and write it at once.
+
+    >>> with Store(folder / "plant.zsvd") as store:
+    ...     store.stream("fan-1", sensors=["speed", "current"]).append([[1450, 3.1], [1460, 3.2]])
+    ...     [(stream.name, stream.n_rows) for stream in store.streams()]
+    [('fan-1', 2)]
+    """
+
+    def __init__(self, path: str | os.PathLike[str], readonly: bool = False) -> None:
+        self._database = Database(path, readonly)
+
+    def stream(
+        self,
+        name: str,
+        sensors: Iterable[str] | None = None,
+        block_size: int | None = None,
+        energy: float | None = None,
+        normalize: str | None = None,
+        time_unit: str | None = None,
+        missing: Iterable[float] | float | None = None,
+    ) -> Stream:
+        """Open a stream, or create it. Settings are fixed then, and other values are refused later.
+
+        By default a block has 1,000 rows and keeps 0.98 of their energy, measured after `normalize="zscore"`.
+        `time_unit` ("s", "ms", "us" or "ns") says how to read times that are numbers, and `missing` lists values
+        that mark a gap.
+        """
+        if not catalog.is_name(name):
+            raise BadRequestError(f"a stream's name must be text, and not empty; found {name!r:.60}")
+        given = dict(block_size=block_size, energy=energy, normalize=normalize, time_unit=time_unit, missing=missing)  # noqa: C408
+        settings = Settings.checked(**given)
+        names = () if sensors is None else sensor_names(sensors)
+
+        def is_ready(snapshot: Snapshot) -> bool:
+            definition = catalog.find(snapshot, name)
+            if definition is None:
+                return False
+            _refuse_changes(definition, names, {key: getattr(settings, key) for key in given if given[key] is not None})
+            return len(names) <= len(definition.sensors)
+
+        def prepare(transaction: Transaction) -> None:
+            if is_ready(transaction):
+                return
+            if not names:
+                catalog.create(transaction, name, settings).save(transaction)
+                return
+            try:
+                Writer(transaction).admit(name, names, len(names), settings, timed=None)
+            except BadRowError as error:
+                raise BadRequestError(str(error)) from None
+
+        with self._database.read() as snapshot:
+            ready = is_ready(snapshot)
+            if self._database.readonly:
+                catalog.require(snapshot, name)
+        if not ready:
+            self._database.write(prepare)
+        return Stream(self._database, name)
+
+    def __getitem__(self, name: str) -> Stream:
+        """Open a stream that exists."""
+        with self._database.read() as snapshot:
+            catalog.require(snapshot, name)
+        return Stream(self._database, name)
+
+    def __contains__(self, name: str) -> bool:
+        with self._database.read() as snapshot:
+            return catalog.find(snapshot, name) is not None
+
+    # Without this, Python would iterate by asking for the streams 0, 1, 2 and so on.
+    __iter__ = None
+
+    def streams(self) -> list[StreamInfo]:
+        """Every stream, by name."""
+        with self._database.read() as snapshot:
+            found = [_info(Source(snapshot, definition)) for definition in catalog.definitions(snapshot)]
+        return sorted(found, key=lambda info: info.name)
+
+    def close(self) -> None:
+        """Nothing waits to be written: every append was durable when it returned."""
+        self._database.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"Store({str(self._database.path)!r})"
+
+    def _answer(self, query: Query, stream: str, arguments: dict[str, Any], max_bytes: int | None = None) -> Any:
+        return Stream(self._database, stream)._ask(query, arguments, max_bytes)
+
+
+def _refuse_changes(definition: Definition, names: tuple[str, ...], settings: dict[str, Any]) -> None:
+    stream = f"the stream {definition.name!r:.200}"
+    for key, value in settings.items():
+        if value != (fixed := getattr(definition.settings, key)):
+            raise BadRequestError(f"{stream} was created with {key}={fixed!r}, which cannot become {value!r}")
+    # Rows without names are read in the stream's order, so a caller who believes in another would be misread.
+    for position, (given, stored) in enumerate(zip(names, definition.sensors, strict=False)):
+        if given != stored:
+            raise BadRequestError(
+                f"{stream} has the sensor {stored!r:.200} at position {position}, not {given!r:.200}; "
+                "to append in another order, or other sensors, name them in append"
+            )
+
+
+def _info(source: Source) -> StreamInfo:
+    definition, state = source.definition, source.state
+    row_bytes = 8 * (1 + len(definition.sensors))
+    return StreamInfo(
+        name=definition.name,
+        n_rows=state.n_rows,
+        sensors=list(definition.sensors),
+        first_time=source.time_out(state.first_time) if state.n_rows else None,
+        last_time=source.time_out(state.last_time) if state.n_rows else None,
+        n_bytes=sum(
+            lane.summary_bytes + lane.factor_bytes - lane.pruned_bytes + lane.n_open * row_bytes for lane in state.lanes
+        ),
+    )
