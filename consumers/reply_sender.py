@@ -8,10 +8,9 @@ from threading import Event, Thread
 
 from confluent_kafka import KafkaError, KafkaException
 
-from zoomsvd_stream.errors import BadRequestError
-from zoomsvd_stream.kafka.envelope import SLICE_BYTES, cut
-from zoomsvd_stream.kafka.settings import Connection
-
+from ..errors import BadRequestError
+from ..kafka.envelope import SLICE_BYTES, cut
+from ..kafka.settings import Connection
 from .responder import Reply
 
 # Few, so that a small reply never queues behind the whole of a large one.

@@ -11,10 +11,9 @@ from threading import Event, Lock, Thread
 from confluent_kafka import OFFSET_BEGINNING, OFFSET_STORED, KafkaException, TopicCollection, TopicPartition
 from confluent_kafka.admin import AdminClient
 
-from zoomsvd_stream.kafka.envelope import headers_of
-from zoomsvd_stream.kafka.settings import Connection
-from zoomsvd_stream.kafka.topics import ensure_topics, is_mock, prompt_fetches
-
+from ..kafka.envelope import headers_of
+from ..kafka.settings import Connection
+from ..kafka.topics import ensure_topics, is_mock, prompt_fetches
 from .responder import Request
 
 _WATCH_SECONDS = 2.0

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from zoomsvd_stream.analysis.query import QUERIES
-from zoomsvd_stream.errors import BadRequestError, TooLargeError, ZoomSVDError
-from zoomsvd_stream.kafka.envelope import ReturnAddress
-from zoomsvd_stream.kafka.messages import MAX_REQUEST_BYTES, is_json, pack_error, pack_result, unpack_request
-from zoomsvd_stream.limits import MAX_REPLY_BYTES
-from zoomsvd_stream.store import Store
+from ..analysis.query import QUERIES
+from ..errors import BadRequestError, TooLargeError, ZoomSVDError
+from ..kafka.envelope import ReturnAddress
+from ..kafka.messages import MAX_REQUEST_BYTES, is_json, pack_error, pack_result, unpack_request
+from ..limits import MAX_REPLY_BYTES
+from ..store import Store
 
 LIGHT_REQUEST_BYTES = 64 * 2**10  # unpacking can take 70 times a request's size
 LIGHT_REPLY_BYTES = 4 * 2**20

@@ -7,10 +7,9 @@ from contextlib import ExitStack, closing
 from os import PathLike
 from threading import Event, Semaphore
 
-from zoomsvd_stream.errors import BadRequestError, NotReadyError
-from zoomsvd_stream.kafka.settings import Connection
-from zoomsvd_stream.store import Store
-
+from ..errors import BadRequestError, NotReadyError
+from ..kafka.settings import Connection
+from ..store import Store
 from .reply_sender import AbandonedError, ReplySender
 from .request_feed import RequestFeed, wait_for_layout
 from .responder import Reply, Request, Responder
