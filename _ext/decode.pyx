@@ -216,7 +216,8 @@ cdef class Decoded:
         cdef Target* target = &self._targets[stream]
         if target.last_draft == NULL or not same_layout(target.last_draft.layout, &parcel.outline.layout):
             target.last_draft = &self._drafts[self._n_drafts]
-            target.last_draft[0] = Draft(&parcel.outline.layout, stream, target.clock, 0, 0, NULL, NULL)
+            target.last_draft.layout, target.last_draft.stream = &parcel.outline.layout, stream
+            target.last_draft.clock = target.clock
             self._n_drafts += 1
         parcel.draft = target.last_draft
         parcel.draft.room += room_for(&parcel.outline)

@@ -123,6 +123,7 @@ cdef inline int check_size(Reader* reader, Bytes data, int64_t size) except -1 n
 cdef inline int outline_values(Reader reader, bint is_batch, int64_t max_width, Outline* found) except -1 nogil:
     cdef Item head
     cdef Packed array
+    cdef int cell_size
     read_item(&reader, &head)
     if head.kind != LIST and head.kind != MAP:
         refuse_kind(reader, "a list or a map", head.kind)
@@ -145,7 +146,8 @@ cdef inline int outline_values(Reader reader, bint is_batch, int64_t max_width, 
     if found.n_rows and not found.layout.width:
         refuse(reader, "a row needs at least one value")
     if found.cells == PACKED_FLOAT64 or found.cells == PACKED_FLOAT32:
-        check_size(&reader, found.values, found.n_rows * found.layout.width * (8 if found.cells == PACKED_FLOAT64 else 4))
+        cell_size = 8 if found.cells == PACKED_FLOAT64 else 4
+        check_size(&reader, found.values, found.n_rows * found.layout.width * cell_size)
     return 0
 
 

@@ -30,13 +30,16 @@ cdef struct Item:
 
 
 cdef inline Reader reader_of(Bytes data, const char* entry) noexcept nogil:
-    return Reader(data, entry, -1, -1, Bytes(NULL, 0))
+    cdef Reader reader
+    reader.left, reader.entry, reader.outer, reader.inner, reader.key = data, entry, -1, -1, Bytes(NULL, 0)
+    return reader
 
 
 cdef inline str path_of(Reader reader):
     steps = [f"[{index}]" for index in [reader.outer, reader.inner] if index >= 0]
     if reader.key.at != NULL:
-        steps.append(f"[{(<const char*>reader.key.at)[:min(<Py_ssize_t>reader.key.size, 60)].decode('utf-8', 'replace')!r}]")
+        key = reader.key.at[:min(<Py_ssize_t>reader.key.size, 60)].decode("utf-8", "replace")
+        steps.append(f"[{key!r}]")
     return "$" + reader.entry.decode() + "".join(steps)
 
 

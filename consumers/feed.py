@@ -1,0 +1,244 @@
+"""Reads, in batches of spans, every offset of some topics that the store has not passed."""
+
+import logging
+import time
+from bisect import bisect_left
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import cast
+
+from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
+
+from .._ext.decode import stretches
+from ..kafka.settings import Connection
+from ..storage import offsets
+from ..storage.database import Database
+from ..storage.offsets import NO_END, Progress, Source
+from ..storage.records import Transaction
+from .apply import Span, offset_of
+from .catalog import Catalog
+from .notices import Reminders
+
+# A batch ends at whichever comes first. Its rows take at most 16 times its bytes, and usually about as many.
+BATCH_BYTES = 8 * 2**20
+BATCH_MESSAGES = 100_000
+_STRETCH_BYTES = 2**20
+_MESSAGES_A_CALL = 5000
+# A batch that has this share of its room filled is a busy one, and worth a short wait to fill the rest.
+_BUSY_SHARE = 0.02
+_BUSY_SECONDS = 0.1
+SURVEY_SECONDS = 3.0
+_RETRY_SECONDS = 0.5
+
+_TUNING = {
+    "fetch.queue.backoff.ms": 5,
+    "queued.max.messages.kbytes": 32 * 1024,
+    "fetch.max.bytes": 16 * 2**20,
+    "fetch.message.max.bytes": 4 * 2**20,
+    "log_level": 3,
+}
+_GUARANTEES = {
+    "enable.auto.commit": False,
+    "enable.auto.offset.store": False,
+    "enable.partition.eof": True,
+    "auto.offset.reset": "error",
+    "isolation.level": "read_committed",
+    "allow.auto.create.topics": False,
+}
+
+log = logging.getLogger("zoomsvd")
+
+
+@dataclass
+class Cursor:
+    """Our place in one partition. All of [start, position) is in the store or in the batch in hand."""
+
+    source: Source
+    start: int
+    position: int
+    stop: int
+    assigned: bool = False
+
+
+class Feed:
+    """`read` gives a batch, and the same batch again until `stored` is called.
+
+    `since` and `until` are Kafka timestamps, in nanoseconds. A `bounded` feed ends where the logs did when it began.
+    """
+
+    def __init__(
+        self,
+        connection: Connection,
+        topics: Sequence[str],
+        database: Database,
+        catalog: Catalog,
+        *,
+        group: str,
+        since: int | None,
+        until: int | None,
+        bounded: bool,
+    ) -> None:
+        self._topics, self._database, self._catalog = sorted(set(topics)), database, catalog
+        self._since, self._until, self._bounded = since, until, bounded
+        # Kafka answers a waiting fetch as soon as a message comes; the mock, only when the wait is over.
+        wait = {"fetch.wait.max.ms": 10 if catalog.is_mock or bounded else 500}
+        self._consumer = connection.consumer(_TUNING | wait, **_GUARANTEES, **{"group.id": group})
+        self._cursors: dict[tuple[str, int], Cursor] = {}
+        self._waiting: deque[tuple[list[Message], int]] = deque()
+        self._batch: list[Span] = []
+        self._surveyed = self._survey_due = float("-inf")
+        self._reminders = Reminders()
+        self.n_jumped = 0  # offsets that were not even fetched, because the store had them
+
+    @property
+    def extent(self) -> tuple[int, int]:
+        """Of a bounded feed, the offsets passed so far, and those to pass in all."""
+        cursors = self._cursors.values()
+        return sum(each.position - each.start for each in cursors), sum(each.stop - each.start for each in cursors)
+
+    @property
+    def finished(self) -> bool:
+        cursors = self._cursors.values()
+        return bool(cursors) and not self._batch and all(cursor.position >= cursor.stop for cursor in cursors)
+
+    def read(self, timeout: float) -> list[Span]:
+        """Waits up to `timeout` seconds for a first message. Raises NotReadyError while Kafka does not answer."""
+        if not self._batch and time.monotonic() >= self._survey_due:
+            self._survey()
+        if not self._batch:
+            self._gather(timeout)
+        if self._batch:
+            # Messages do not say which life of a topic they are from, so that is asked after they were fetched.
+            lives = {source.topic: source.topic_id for source in self._catalog.sources(self._topics)}
+            for source in {span.source for span in self._batch}:
+                if lives.get(source.topic, source.topic_id) != source.topic_id:
+                    self._batch = [span for span in self._batch if span.source != source]
+                    self._forget(source)
+        return self._batch
+
+    def stored(self, progress: Mapping[Source, Progress]) -> None:
+        """The batch is committed, and has left the store at `progress`."""
+        self._batch = []
+        for source, known in progress.items():
+            cursor = self._cursors[source.topic, source.partition]
+            if not known.is_of(source):
+                self._forget(source)
+            elif cursor.assigned and (cursor.position in known.scanned or cursor.position >= cursor.stop):
+                self._unassign(cursor)
+                self._assign(cursor, known)
+
+    def close(self) -> None:
+        self._consumer.close()
+
+    def _gather(self, timeout: float) -> None:
+        n_bytes = n_messages = 0
+        busy_until = time.monotonic() + _BUSY_SECONDS
+        while (share := max(n_bytes / BATCH_BYTES, n_messages / BATCH_MESSAGES)) < 1:
+            if not self._waiting:
+                is_busy = share >= _BUSY_SHARE and time.monotonic() < busy_until and not self._all_passed()
+                if not self._fetch(_BUSY_SECONDS / 5 if is_busy else 0 if n_messages else timeout):
+                    return
+            messages, size = self._waiting.popleft()
+            n_bytes, n_messages = n_bytes + size, n_messages + len(messages)
+            self._take(messages)
+
+    def _all_passed(self) -> bool:
+        return all(cursor.position >= cursor.stop for cursor in self._cursors.values())
+
+    def _fetch(self, timeout: float) -> bool:
+        messages = self._consumer.consume(_MESSAGES_A_CALL, 0)
+        if not messages and timeout and (first := self._consumer.poll(timeout)) is not None:
+            messages = [first]  # `consume` would wait for all of the timeout
+        self._waiting.extend(stretches(messages, _STRETCH_BYTES))
+        return bool(messages)
+
+    def _take(self, messages: list[Message]) -> None:
+        cursor, error = self._cursors.get(_place_of(messages[0])), messages[0].error()
+        if error is not None and error.code() != KafkaError._PARTITION_EOF:
+            self._recover(cursor, error)
+        elif cursor is not None and cursor.assigned:
+            end = min(offset_of(messages[-1]) + (error is None), cursor.stop)
+            if end > cursor.position:
+                kept = [] if error is not None else messages[: bisect_left(messages, end, key=offset_of)]
+                partition = TopicPartition(cursor.source.topic, cursor.source.partition)
+                _, high = self._consumer.get_watermark_offsets(partition, cached=True)
+                self._batch.append(Span(cursor.source, cursor.position, end, kept, high))
+                cursor.position = end
+
+    def _recover(self, cursor: Cursor | None, error: KafkaError) -> None:
+        if error.fatal():
+            raise KafkaException(error)
+        if error.code() != KafkaError._AUTO_OFFSET_RESET:  # the survey says what became of those offsets
+            self._reminders.warn(f"cannot read {cursor.source if cursor else 'from Kafka'} ({error.str()})")
+        if cursor is not None:  # librdkafka steps over what it cannot read, and a span must not
+            self._unassign(cursor)
+            self._hurry_survey()
+
+    def _hurry_survey(self) -> None:
+        self._survey_due = self._surveyed + _RETRY_SECONDS
+
+    def _survey(self) -> None:
+        """Follows the topics as they come, go and grow, and starts each partition that is not being read."""
+        self._surveyed = time.monotonic()
+        existing = self._catalog.sources(self._topics)
+        for topic in set(self._topics) - {source.topic for source in existing}:
+            self._reminders.warn(f"the topic {topic} does not exist, or this user may not see it")
+        for source in {cursor.source for cursor in self._cursors.values()} - existing:
+            self._forget(source)
+        settled = {each.source for each in self._cursors.values() if each.assigned or each.position >= each.stop}
+        if existing - settled:
+            self._open(sorted(existing - settled))
+        self._survey_due = self._surveyed + SURVEY_SECONDS
+
+    def _open(self, sources: list[Source]) -> None:
+        with self._database.read() as snapshot:
+            before = {source: offsets.load(snapshot, source.topic, source.partition) for source in sources}
+        lows, highs = self._catalog.starts(sources), self._catalog.ends(sources)
+        firsts = None if self._since is None else self._catalog.first_from(self._since, highs)
+        stops = highs if self._until is None else self._catalog.first_from(self._until, highs)
+        current = self._catalog.sources(self._topics).intersection(sources)
+
+        def reconcile(transaction: Transaction) -> dict[Source, tuple[Progress, str | None]]:
+            return {each: offsets.reconcile(transaction, before[each], each, highs[each]) for each in sorted(current)}
+
+        for source, (known, news) in self._database.write(reconcile).items():
+            if news:
+                log.error("%s", news)
+            if not known.is_of(source):
+                continue
+            low, high = lows[source], highs[source]
+            cursor = self._cursors.get((source.topic, source.partition))
+            if cursor is None or cursor.position > high:
+                start = 0 if firsts is None else firsts[source]
+                if firsts is not None and start <= low:  # deleted messages may have been later than `since` too
+                    start = min([low, *known.scanned.edges[:1]])
+                cursor = Cursor(source, start, start, max(stops[source], start) if self._bounded else NO_END)
+                self._cursors[source.topic, source.partition] = cursor
+            retained = min(max(cursor.position, low), cursor.stop)
+            self._batch.append(Span(source, cursor.position, retained, [], high, lost=True))
+            cursor.position = retained
+            self._assign(cursor, known)
+
+    def _assign(self, cursor: Cursor, known: Progress) -> None:
+        position = min(known.scanned.next_outside(cursor.position), cursor.stop)
+        self.n_jumped += position - cursor.position
+        cursor.position = position
+        if position < cursor.stop:
+            self._consumer.incremental_assign([TopicPartition(cursor.source.topic, cursor.source.partition, position)])
+            cursor.assigned = True
+
+    def _unassign(self, cursor: Cursor) -> None:
+        if cursor.assigned:
+            place = cursor.source.topic, cursor.source.partition
+            self._consumer.incremental_unassign([TopicPartition(*place)])
+            self._waiting = deque(stretch for stretch in self._waiting if _place_of(stretch[0][0]) != place)
+            cursor.assigned = False
+
+    def _forget(self, source: Source) -> None:
+        self._unassign(self._cursors.pop((source.topic, source.partition)))
+        self._hurry_survey()
+
+
+def _place_of(message: Message) -> tuple[str, int]:
+    return cast(str, message.topic()), cast(int, message.partition())

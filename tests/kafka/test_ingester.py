@@ -1,0 +1,203 @@
+"""The ingester on a broker: every offset is stored once, or accounted for."""
+
+import resource
+import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
+from threading import Event
+
+import numpy as np
+import pytest
+from confluent_kafka import TopicPartition
+from confluent_kafka.admin import NewPartitions, NewTopic
+from numpy.testing import assert_allclose, assert_array_equal
+from zoomsvd_stream.consumers import feed
+from zoomsvd_stream.consumers.ingester import run_ingester
+
+from tests.ext.messages import packed
+from tests.kafka.ingesting import Site, numbered, step_until
+from zoomsvd_stream import Store
+from zoomsvd_stream.errors import BadRequestError
+from zoomsvd_stream.kafka.embedded import embedded_broker
+from zoomsvd_stream.kafka.settings import Connection
+from zoomsvd_stream.kafka.topics import ensure_topics, wait_for_topics
+
+
+@pytest.fixture
+def site(connection, new_topic, tmp_path, monkeypatch):
+    monkeypatch.setattr(feed, "SURVEY_SECONDS", 0.2)
+    return Site(connection, new_topic(), tmp_path / "store")
+
+
+def test_all_four_forms_reach_one_stream(site):
+    site.send(
+        [
+            {"time": "1970-01-01T00:00:01Z", "values": {"a": 1, "b": 2.5}},
+            {"times": [2, 3], "rows": [[3, None], [True, 4]]},
+            {"times": packed([4 * 10**9], "<i8"), "rows": packed([[5, 6]], "<f4"), "sensors": ["b", "c"]},
+        ]
+    )
+    stamp = time.time_ns() // 10**6
+    site.send([[7, 8]], timestamp=stamp)
+    with site.ingester() as ingester:
+        step_until(ingester, lambda: ingester.totals.rows == 5)
+    with Store(site.path) as store:
+        times, rows = store["s"].reconstruct()
+        assert list(store["s"].sensors) == ["a", "b", "c"]
+    assert_array_equal(times.view(np.int64), [10**9, 2 * 10**9, 3 * 10**9, 4 * 10**9, stamp * 10**6])
+    assert_allclose(rows, np.array([[1, 2.5, None], [3, None, None], [1, 4, None], [None, 5, 6], [7, 8, None]], float))
+
+
+def test_a_stream_keeps_its_own_time_unit(site):
+    with Store(site.path) as store:
+        store.stream("s", time_unit="ms")
+    site.send(numbered([5]))
+    site.send(numbered([5]), "new")
+    site.backfill()
+    firsts = {name: info.first_time for name, info in site.streams().items()}
+    assert firsts == {"s": np.datetime64(5, "ms"), "new": np.datetime64(5, "s")}
+
+
+def test_a_tombstone_is_passed_and_the_offset_reaches_kafka(site):
+    site.send([[1], None, [2]])
+    with site.ingester() as ingester:
+        step_until(ingester, lambda: ingester.totals.messages == 3)
+        watcher = site.connection.consumer({"group.id": ingester.group})
+        step_until(ingester, lambda: watcher.committed([TopicPartition(site.topic, 0)], 30)[0].offset == 3)
+        watcher.close()
+    assert site.numbers() == [1, 2]
+    assert (site.source().scanned, site.source().rejected, site.source().lag) == ([(0, 3)], 0, 0)
+
+
+def test_a_restart_goes_on_where_the_store_stopped(site):
+    for numbers in ([1, 2, 3], [4]):
+        site.send(numbered(numbers))
+        with site.ingester() as ingester:
+            step_until(ingester, lambda: ingester.totals.rows >= len(numbers))  # noqa: B023
+            assert ingester.totals.rows == len(numbers)
+    assert site.numbers() == [1, 2, 3, 4]
+
+
+def test_two_ingesters_store_each_row_and_dead_letter_once(site):
+    with site.ingester() as first, site.ingester() as second:
+        first.step(0)
+        second.step(0)
+        for turn, leader in enumerate([first, second, first, second]):
+            site.send([*numbered(range(50 * turn, 50 * turn + 50)), b"bad"])
+            step_until(leader, lambda: site.source().scanned == [(0, 51 * turn + 51)])  # noqa: B023
+        step_until(first, lambda: first.totals.skipped == 102)
+    assert site.numbers() == list(range(200))
+    assert len(site.dead_letters()) == site.source().rejected == 4
+
+
+def test_a_long_log_is_committed_in_bounded_batches(site, monkeypatch):
+    monkeypatch.setattr(feed, "BATCH_BYTES", 2**20)
+    rows = packed(np.zeros((1000, 16)), "<f8")
+    site.send([{"rows": rows}] * 30)
+    seen = [0]
+    with site.ingester() as ingester:
+        step_until(ingester, lambda: seen.append(ingester.totals.messages) or seen[-1] == 30)
+    assert np.diff(seen).max() * len(rows["data"]) < 2.2 * 2**20
+
+
+@pytest.mark.real_broker
+@pytest.mark.parametrize("running", [False, True])
+def test_what_retention_took_is_reported_and_reading_goes_on(site, caplog, running):
+    site.send(numbered(range(10)))
+    with site.ingester() as ingester:
+        step_until(ingester, lambda: ingester.totals.rows == 10)
+        ingester.feed._consumer.pause([TopicPartition(site.topic, 0)])
+        site.send(numbered(range(10, 30)))
+        site.delete_before(20)
+        if running:
+            ingester.feed._consumer.resume([TopicPartition(site.topic, 0)])
+            step_until(ingester, lambda: ingester.totals.rows == 20)
+    site.backfill()
+    assert site.numbers() == [*range(10), *range(20, 30)]
+    assert (site.source().lost, site.source().scanned) == (10, [(0, 30)])
+    assert caplog.text.count(f"lost offsets 10 to 19 of {site.topic} partition 0") == 1
+
+
+@pytest.mark.real_broker
+def test_a_new_partition_is_picked_up(site):
+    with site.ingester() as ingester:
+        ingester.step(0)
+        admin = site.connection.admin()
+        admin.create_partitions([NewPartitions(site.topic, 2)])[site.topic].result(30)
+        step_until(ingester, lambda: len(admin.list_topics(timeout=30).topics[site.topic].partitions) == 2)
+        site.send(numbered([1]), partition=1)
+        step_until(ingester, lambda: ingester.totals.rows == 1)
+
+
+@pytest.mark.real_broker
+@pytest.mark.parametrize("n_new", [2, 20])
+@pytest.mark.parametrize("running", [False, True])
+def test_a_topic_made_anew_is_read_from_its_start(site, caplog, n_new, running):
+    site.send(numbered(range(5)))
+    with site.ingester() as ingester:
+        step_until(ingester, lambda: ingester.totals.rows == 5)
+        admin = site.connection.admin()
+        admin.delete_topics([site.topic])[site.topic].result(30)
+        admin.create_topics([NewTopic(site.topic, 1)])[site.topic].result(30)
+        wait_for_topics(site.connection, [site.topic], Event(), timeout=30)
+        site.send(numbered(range(5, 5 + n_new)))
+        if running:
+            step_until(ingester, lambda: ingester.totals.rows >= 5 + n_new)
+    site.backfill()
+    assert site.numbers() == list(range(5 + n_new))
+    assert site.source().scanned == [(0, n_new)]
+    assert "was deleted and made anew" in caplog.text
+
+
+def test_each_embedded_broker_has_offsets_of_its_own(tmp_path):
+    for numbers in ([1, 2], [3, 4, 5]):
+        with embedded_broker() as address:
+            site = Site(Connection(address), "rows", tmp_path / "store")
+            ensure_topics(site.connection, ["rows"], Event(), timeout=30)
+            site.send(numbered(numbers))
+            site.backfill()
+    assert site.numbers() == [1, 2, 3, 4, 5]
+
+
+def test_a_full_disk_is_waited_out(site, caplog):
+    with site.ingester() as ingester:
+        ingester.step(0)
+        site.send([{"rows": packed(np.random.default_rng(0).normal(size=(900, 64)), "<f8")}])
+        limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+        handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, limits[1]))
+        try:
+            step_until(ingester, lambda: "waiting: " in caplog.text)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+            signal.signal(signal.SIGXFSZ, handler)
+        assert (site.streams(), site.source().scanned) == ({}, [])
+        step_until(ingester, lambda: ingester.totals.rows)
+    assert site.streams()["s"].n_rows == 900
+
+
+def test_it_waits_for_its_topic_and_stops_when_told(connection, tmp_path, caplog):
+    site, stop = Site(connection, f"{connection.prefix}.later", tmp_path / "store"), Event()
+
+    def wait_for(condition):
+        deadline = time.monotonic() + 30
+        while not condition():
+            assert time.monotonic() < deadline
+            assert not running.done(), running.result()
+            time.sleep(0.02)
+
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(run_ingester, connection, [site.topic], site.path, stop, stream="named")
+        try:
+            wait_for(lambda: f"waiting: the topic {site.topic} does not exist" in caplog.text)
+            ensure_topics(connection, [site.topic], stop, timeout=30)
+            site.send([[1]])
+            wait_for(lambda: list(site.streams()) == ["named"])
+        finally:
+            stop.set()
+        running.result(30)
+
+
+def test_the_dead_letter_topic_is_refused_as_a_source(connection, tmp_path):
+    with pytest.raises(BadRequestError, match="rejected into it for ever"):
+        run_ingester(connection, [connection.dead_topic], tmp_path / "store", Event())
