@@ -31,8 +31,7 @@ class Stream(StreamQueries):
     @property
     def sensors(self) -> list[str]:
         """The sensors' names. The list only grows."""
-        with self._database.read() as snapshot:
-            return list(catalog.require(snapshot, self.name).sensors)
+        return list(self._definition().sensors)
 
     def append(self, rows: ArrayLike, times: Any = None, sensors: Iterable[str] | None = None) -> None:
         """Add rows, in any order of time. They are durable on return; if this raises, none was kept.
@@ -65,6 +64,10 @@ class Stream(StreamQueries):
 
     def __repr__(self) -> str:
         return f"<Stream {self.name!r} of {str(self._database.path)!r}>"
+
+    def _definition(self) -> catalog.Definition:
+        with self._database.read() as snapshot:
+            return catalog.require(snapshot, self.name)
 
     def _ask(self, query: Query, arguments: dict[str, Any], max_bytes: int | None = None) -> Any:
         with self._database.read() as snapshot:

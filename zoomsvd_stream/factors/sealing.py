@@ -57,7 +57,7 @@ def _compress(summary: Summary, centred: Floats, settings: Settings) -> Factors 
 
     # The plan takes rounding errors to be uniform. What is really lost is measured, and decides.
     aim = 1 - _LOADING_SHARE - min(0.3, 2 / math.sqrt(n_rows * len(varying)))
-    for _ in range(_ATTEMPTS):
+    for attempt in range(_ATTEMPTS):
         rank, step = plan(variances, directions, n_rows, aim * budget, aim * sensor_budget)
         if not step:
             break
@@ -70,7 +70,7 @@ def _compress(summary: Summary, centred: Floats, settings: Settings) -> Factors 
         excess = max(lost.sum() / budget, lost.max() / sensor_budget)
         if excess <= 1:
             return Factors(scores, loadings, summary.mean + bias, unit, loss, peak)
-        aim *= 0.95 / excess
+        aim *= 0.95**2**attempt / excess  # ever faster: a sensor of few values gains nothing from a small change
     return None
 
 

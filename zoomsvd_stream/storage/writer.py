@@ -81,11 +81,15 @@ class Writer:
 
     def __init__(self, transaction: Transaction) -> None:
         self._transaction = transaction
+        self._found: dict[str, Definition | None] = {}
         self._streams: dict[str, StreamWriter] = {}
 
     def find(self, name: str) -> Definition | None:
-        stream = self._streams.get(name)
-        return stream.definition if stream else catalog.find(self._transaction, name)
+        if stream := self._streams.get(name):
+            return stream.definition
+        if name not in self._found:
+            self._found[name] = catalog.find(self._transaction, name)
+        return self._found[name]
 
     def admit(
         self, name: str, sensors: tuple[str, ...] | None, width: int, defaults: Settings, *, timed: bool | None = True

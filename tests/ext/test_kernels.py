@@ -1,0 +1,139 @@
+"""Each kernel beside a line of numpy."""
+
+from itertools import groupby
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from zoomsvd_stream._ext import linalg, seal, stitch
+from zoomsvd_stream._ext.incremental import centre
+
+from tests import reference
+from zoomsvd_stream.factors.clock import decode_times, encode_times
+from zoomsvd_stream.factors.summary import Summary, merge
+
+seeds = st.integers(0, 2**32)
+
+
+def packed(matrix):
+    record = seal.pack(np.asfortranarray(matrix, dtype=float))
+    return stitch.Packed(record, 0, len(record), *matrix.shape)
+
+
+@st.composite
+def matrices(draw):
+    """Tall or wide, of any rank, with columns of very different size and some of zeros."""
+    rng = np.random.default_rng(draw(seeds))
+    n, c, rank = draw(st.integers(1, 80)), draw(st.integers(1, 12)), draw(st.integers(1, 12))
+    matrix = rng.normal(size=(n, rank)) @ rng.normal(size=(rank, c))
+    matrix += 10.0 ** draw(st.integers(-17, 0)) * rng.normal(size=(n, c))
+    matrix *= 10.0 ** (draw(st.sampled_from([0, 9, 140])) * rng.uniform(-1, 1, c)) * (rng.random(c) > 0.1)
+    return np.asfortranarray(matrix)
+
+
+@given(matrices())
+def test_triangular_keeps_the_singular_values_whatever_the_columns_sizes(matrix):
+    factor = linalg.triangular(matrix)
+    assert factor.shape == (min(matrix.shape), matrix.shape[1])
+    assert not np.tril(factor, -1).any()
+    sizes = np.abs(matrix).max(axis=0)
+    assert not factor[:, sizes == 0].any()
+    sizes[sizes == 0] = 1
+    reference.assert_within_bound(reference.singular_values(factor / sizes), 0, matrix / sizes)
+
+
+@given(matrices(), st.lists(st.integers(0, 80)), st.sampled_from([0, 1e9]))
+def test_merged_summaries_equal_the_summary_of_all_rows(matrix, cuts, offset):
+    rows = np.asfortranarray(matrix + offset)
+    parts = [Summary(len(part), *centre(part)) for part in np.split(rows, sorted(cuts)) if len(part)]
+    merged = Summary.from_bytes(merge(parts, rows.shape[1]).to_bytes())
+    assert merged.n_rows == len(rows)
+    np.testing.assert_array_equal([merged.low, merged.high], [rows.min(axis=0), rows.max(axis=0)])
+    assert (np.abs(merged.mean - rows.mean(axis=0)) <= 1e-14 * np.abs(rows).max(axis=0)).all()
+    assert not merged.factor[:, ~merged.varies].any()
+    reference.assert_within_bound(reference.singular_values(merged.factor)[: len(rows)], 0, rows, center=True)
+
+
+def test_a_merge_taller_than_its_stack_is_folded_in_steps():
+    rows = np.asfortranarray(np.random.default_rng(0).normal(5, 1, (9000, 7)))
+    merged = merge([Summary(len(part), *centre(part)) for part in np.split(rows, 30)], 7)
+    reference.assert_within_bound(reference.singular_values(merged.factor), 0, rows, center=True)
+
+
+def test_a_tiny_spread_about_a_large_mean_survives():
+    wobble = np.random.default_rng(0).integers(-8, 8, (1000, 2)) / 1024
+    summary = Summary(1000, *centre(np.asfortranarray(1e9 + wobble)))
+    np.testing.assert_allclose(summary.spread(), np.linalg.norm(wobble - wobble.mean(axis=0), axis=0), rtol=1e-9)
+
+
+@given(seeds, st.integers(0, 130), st.integers(0, 5), st.integers(0, 44), st.integers(-(2**44), 2**44), st.data())
+def test_packed_integers_come_back(seed, n, c, bits, offset, data):
+    matrix = np.random.default_rng(seed).integers(0, 2**bits, (n, c)) + data.draw(st.sampled_from([0, -9, offset]))
+    start = data.draw(st.integers(0, n))
+    stop = data.draw(st.integers(start, n))
+    np.testing.assert_array_equal(packed(matrix).unpack(start, stop), matrix[start:stop])
+
+
+def test_packed_integers_take_the_bits_they_need():
+    assert len(seal.pack(np.asfortranarray(np.arange(64.0)[:, None] % 8))) == 2 * (1 + 32 * 3 // 8)
+
+
+@given(st.binary(max_size=60), st.integers(1, 70), st.integers(1, 3))
+def test_malformed_packing_is_refused_or_gives_integers(record, n, c):
+    try:
+        matrix = stitch.Packed(record, 0, len(record), n, c).unpack(0, n)
+    except ValueError:
+        return
+    assert (matrix == np.rint(matrix)).all()
+
+
+@given(seeds, st.integers(1, 100), st.integers(1, 9), st.integers(0, 9), st.data())
+def test_partial_and_stitch_agree_with_the_rows_that_they_never_build(seed, n, c, rank, data):
+    rng = np.random.default_rng(seed)
+    scores, loadings = rng.integers(-9, 9, (n, rank)), rng.integers(-60, 60, (c, rank))
+    unit, offset, origin = rng.uniform(0.1, 2, c), rng.normal(size=c), rng.normal(size=c)
+    start = data.draw(st.integers(0, n - 1))
+    stop = data.draw(st.integers(start + 1, n))
+    rows = scores[start:stop] @ loadings.T * unit
+    cut = packed(scores), start, stop, packed(loadings), unit
+
+    mean, factor = stitch.partial(*cut)
+    np.testing.assert_allclose(mean, rows.mean(axis=0), atol=1e-10)
+    np.testing.assert_allclose(factor.T @ factor, (rows - mean).T @ (rows - mean), atol=1e-6)
+
+    basis, out = np.asfortranarray(rng.normal(size=(c, 3))), np.empty((stop - start, 3), order="F")
+    stitch.stitch(*cut, offset, basis, offset, origin, out)
+    np.testing.assert_allclose(out, (rows + offset - origin) @ basis, atol=1e-10)
+
+
+@given(st.lists(st.tuples(st.integers(0, 2), st.integers(1, 9)), min_size=1, max_size=12), st.integers(2, 6))
+def test_runs_are_the_first_the_last_and_the_long(stretches, shortest):
+    column = np.concatenate([np.full(length, float(value)) for value, length in stretches])
+    runs, start = [], 0
+    for value, equal in groupby(column):
+        runs.append((0, start, start := start + len(list(equal)), value))
+    wanted = [run for run in runs if len(runs) > 1 and (run in (runs[0], runs[-1]) or run[2] - run[1] >= shortest)]
+    assert sorted(map(tuple, seal.find_runs(column[:, None], shortest))) == wanted
+
+
+@given(st.lists(st.integers(-(2**63) + 1, 2**63 - 2) | st.integers(0, 5), min_size=1, max_size=70))
+def test_times_come_back_exactly(times):
+    times = np.array(sorted(times))
+    record = encode_times(times)
+    np.testing.assert_array_equal(decode_times(record, 0, len(record), len(times)), times)
+
+
+def test_a_regular_clock_costs_a_few_bytes():
+    assert len(encode_times(1_700_000_000 * 10**9 + 40_000_000 * np.arange(1000))) == 24
+
+
+@pytest.mark.parametrize("driver", [linalg.gesdd, linalg.gesvd])
+def test_infinity_never_reaches_lapack(driver):
+    with pytest.raises(FloatingPointError):
+        driver(np.asfortranarray([[1, 2, 3], [np.inf, 5, 6], [7, 8, 10]]))
+
+
+def test_a_matrix_stored_by_rows_is_refused():
+    with pytest.raises(TypeError, match="by columns"):
+        linalg.triangular(np.ones((3, 2)))
