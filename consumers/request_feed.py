@@ -6,7 +6,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from threading import Event, Lock, Thread
+from queue import SimpleQueue
+from threading import Event, Thread
 
 from confluent_kafka import OFFSET_BEGINNING, OFFSET_STORED, KafkaException, TopicCollection, TopicPartition
 from confluent_kafka.admin import AdminClient
@@ -61,7 +62,7 @@ class RequestFeed:
         )
         start = OFFSET_BEGINNING if from_beginning else OFFSET_STORED
         self._consumer.assign([TopicPartition(self._topic, index, start) for index in range(layout.partitions)])
-        self._lock = Lock()
+        self._answered: SimpleQueue[tuple[int, int]] = SimpleQueue()
         self._unanswered: list[set[int]] = [set() for _ in range(layout.partitions)]
         self._ends = [0] * layout.partitions
         self._next_warning = 0.0
@@ -72,6 +73,7 @@ class RequestFeed:
 
     def poll(self, timeout: float) -> tuple[Request, Callable[[], None]] | None:
         """A request, and what to call, from any thread, once Kafka has its reply."""
+        self._store_progress()
         record = self._consumer.poll(timeout)
         if record is None:
             return None
@@ -81,25 +83,24 @@ class RequestFeed:
                 log.warning("cannot read %s: %s", self._topic, error.str())
             return None
         partition, offset = record.partition() or 0, record.offset() or 0
-        with self._lock:
-            self._unanswered[partition].add(offset)
-            self._ends[partition] = offset + 1
-        return Request(record.value() or b"", headers_of(record)), partial(self._answered, partition, offset)
+        self._unanswered[partition].add(offset)
+        self._ends[partition] = offset + 1
+        return Request(record.value() or b"", headers_of(record)), partial(self._answered.put, (partition, offset))
 
     def close(self) -> None:
         """Commit what has been answered."""
-        with self._lock:
-            self._closed.set()
+        self._closed.set()
+        self._store_progress()
         self._consumer.close()
         self._watcher.join()
 
-    def _answered(self, partition: int, offset: int) -> None:
-        with self._lock:
-            unanswered = self._unanswered[partition]
-            unanswered.discard(offset)
-            if not self._closed.is_set():
-                resume_at = min(unanswered, default=self._ends[partition])
-                self._consumer.store_offsets(offsets=[TopicPartition(self._topic, partition, resume_at)])
+    def _store_progress(self) -> None:
+        """On the polling thread only: in confluent-kafka, polls can lock another thread's call out for good."""
+        while not self._answered.empty():
+            partition, offset = self._answered.get()
+            self._unanswered[partition].discard(offset)
+            resume_at = min(self._unanswered[partition], default=self._ends[partition])
+            self._consumer.store_offsets(offsets=[TopicPartition(self._topic, partition, resume_at)])
 
     def _watch(self, connection: Connection, layout: Layout) -> None:
         admin = connection.admin({"log_level": 2})

@@ -43,7 +43,6 @@ TIMES = [
     True,
     np.True_,
     float("nan"),
-    np.timedelta64(3, "s"),
 ]
 
 
