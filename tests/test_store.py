@@ -136,8 +136,20 @@ def test_a_row_clock_counts_on_and_takes_no_times(store):
 
 @pytest.mark.parametrize(
     "arguments",
-    [{"k": 0}, {"k": 1.5}, {"k": True}, {"energy": 2}, {"scale": "no"}, {"sensors": "s0"}, {"sensors": []}]
-    + [{"sensors": ["s0", "s0"]}, {"sensors": ["s9"]}, {"start": 2, "end": 1}, {"start": "noon"}, {"end": [1]}],
+    [
+        {"k": 0},
+        {"k": 1.5},
+        {"k": True},
+        {"energy": 2},
+        {"scale": "no"},
+        {"sensors": "s0"},
+        {"sensors": []},
+        {"sensors": ["s0", "s0"]},
+        {"sensors": ["s9"]},
+        {"start": 2, "end": 1},
+        {"start": "noon"},
+        {"end": [1]},
+    ],
 )
 def test_bad_arguments_are_named(store, arguments):
     store.stream("s").append([[1, 2], [3, 4]], [1, 2])

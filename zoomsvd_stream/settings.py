@@ -51,7 +51,7 @@ def one_of(name: str, value: object, choices: Iterable[str]) -> str:
 
 
 def _sentinels(given: object) -> tuple[float, ...]:
-    values = list(given) if isinstance(given, Iterable) else [given]
+    values: list[Any] = list(given) if isinstance(given, Iterable) else [given]
     if not all(isinstance(value, Real) for value in values):
         raise BadRequestError(f"missing must be a list of numbers, not {given!r:.60}")
     return tuple(sorted({float(value) for value in values if math.isfinite(value)}))

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable
 from numbers import Real
+from typing import cast
 
 import numpy as np
 
@@ -43,7 +44,7 @@ class Source(StreamReader):
         if isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value):
             if value < 0:
                 raise BadRequestError(f"{name}: row numbers count from 0, and cannot be {value}")
-            return LATEST if not value < LATEST else math.ceil(value)
+            return LATEST if not value < LATEST else math.ceil(cast(float, value))
         raise BadRequestError(f"{name}: this stream has no times, so give a row number, not {value!r:.60}")
 
     def columns(self, sensors: Iterable[str] | None) -> Ints:
