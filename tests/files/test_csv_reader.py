@@ -95,7 +95,7 @@ def test_gaps_and_booleans(read, line):
         ("a,°C\n1,2\n".encode("latin-1"), "not UTF-8"),
         ("a,b\n1,2\n".encode("utf-16-le"), "not UTF-8"),
         (gzip.compress(b"a,b\n" + b"1,2\n" * 9999, mtime=0)[:-9], "unfinished gzip"),
-        pytest.param(",".join(f"s{i}" for i in range(2049)) + "\n1\n", "more than 2,048", id="wide"),
+        pytest.param(",".join(f"s{i}" for i in range(2049)) + "\n1" + ",1" * 2048, "more than 2,048", id="wide"),
     ],
 )
 def test_refusals(read, content, message):

@@ -67,9 +67,7 @@ class _Layout:
         records = islice(_records(self.path), 1, None if max_rows is None else 1 + max_rows)
         while batch := list(islice(records, CHUNK_VALUES // len(self.names))):
             for line, fields in batch:
-                if len(fields) != len(self.names):
-                    cause = f"{len(fields)} fields under a header of {len(self.names)}; mend or remove the line"
-                    raise _fault(self.path, line, cause)
+                _check_width(self.path, line, fields, self.names)
             times = None if self.time_index is None else self._take_times(batch, self.time_index)
             yield Chunk(times, self._values(batch))
 
@@ -89,8 +87,9 @@ class _Layout:
         cells = list(chain.from_iterable(fields for _, fields in batch))
         # float() would read the label 2024_01 as a number.
         if "_" not in "".join(cells):
-            with suppress(ValueError):
-                return np.fromiter(map(float, map(_WORDS.get, cells, cells)), np.float64).reshape(len(batch), -1)
+            for texts in (cells, map(_WORDS.get, cells, cells)):  # looking up words costs as much as parsing
+                with suppress(ValueError):
+                    return np.fromiter(map(float, texts), np.float64, len(cells)).reshape(len(batch), -1)
         return np.array([self._row(*record) for record in batch])
 
     def _row(self, line: int, fields: list[str]) -> list[float]:
@@ -108,16 +107,15 @@ def _find_layout(path: Path, time_column: str | None, time_unit: str | None) -> 
     head = list(islice(_records(path), 2))
     if len(head) < 2:
         raise BadRowError(f"{path} has no rows; it needs a line of names, then a line for each row")
-    (line, header), (_, first) = head
+    (line, header), (first_line, first) = head
     names = [name.strip() for name in header]
-    if len(names) > MAX_SENSORS + 1:
-        raise _too_wide(path)
     if cause := _header_fault(names):
         raise _fault(path, line, cause)
+    _check_width(path, first_line, first, names)
 
-    examples = dict(zip(names, first, strict=False))
+    examples = dict(zip(names, first, strict=True))
     if time_column is None:
-        found = [name for name in names if name.lower() in _TIME_NAMES or _ISO_DATE.match(examples.get(name, ""))]
+        found = [name for name in names if name.lower() in _TIME_NAMES or _ISO_DATE.match(examples[name])]
         if len(found) > 1 or (not found and {"year", "month", "day"} <= {name.lower() for name in names}):
             raise _fault(path, line, "several columns hold times; join them into one, or name it with --time-column")
         time_column = found[0] if found else None
@@ -126,12 +124,12 @@ def _find_layout(path: Path, time_column: str | None, time_unit: str | None) -> 
 
     layout = _Layout(path, names, None if time_column is None else names.index(time_column), time_unit)
     if len(layout.sensors) > MAX_SENSORS:
-        raise _too_wide(path)
+        raise TooLargeError(f"{path} has more than {MAX_SENSORS:,} sensors; split its columns over several streams")
     if not layout.sensors:
         raise _fault(path, line, "there is no column beside the time; add one for each sensor")
     if "" in layout.sensors:
         raise _fault(path, line, f"column {names.index('') + 1} has no name; name it or remove it")
-    if time_column is not None and not time_unit and _COMPACT_DATE.fullmatch(examples.get(time_column, "").strip()):
+    if time_column is not None and not time_unit and _COMPACT_DATE.fullmatch(examples[time_column].strip()):
         cause = "may be a date or a count since 1970; write dates as 2026-03-01, or give --time-unit"
         raise BadRowError(f"{path}: the time {examples[time_column]} {cause}")
     return layout
@@ -146,6 +144,13 @@ def _header_fault(names: list[str]) -> str | None:
         return "these are values, not names; put a line of column names above them"
     name, count = Counter(names).most_common(1)[0]
     return f"{count} columns are named {name!r:.60}; give each its own name" if count > 1 else None
+
+
+def _check_width(path: Path, line: int, fields: list[str], names: list[str]) -> None:
+    if len(fields) != len(names):
+        raise _fault(
+            path, line, f"{len(fields)} fields under a header of {len(names)}; each line needs one for each name"
+        )
 
 
 def _records(path: Path) -> Iterator[Record]:
@@ -178,7 +183,3 @@ def _number_or_text(field: str) -> int | float | str:
 
 def _fault(path: Path, line: int, cause: str) -> BadRowError:
     return BadRowError(f"{path}, line {line}: {cause}")
-
-
-def _too_wide(path: Path) -> TooLargeError:
-    return TooLargeError(f"{path} has more than {MAX_SENSORS:,} sensors; split its columns over several streams")

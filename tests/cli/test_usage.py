@@ -1,0 +1,108 @@
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import zoomsvd_stream.analysis.queries  # noqa: F401  fills QUERIES
+from zoomsvd_stream import cli
+from zoomsvd_stream.analysis.query import QUERIES
+from zoomsvd_stream.settings import Settings
+
+COMMANDS = cli.zoomsvd.commands
+ROOT = Path(__file__).parents[2]
+
+
+def parameters(command):
+    return {parameter.name for parameter in COMMANDS[command].params}
+
+
+def parse(example):
+    _, command, *arguments = shlex.split(example.removesuffix("&"), comments=True)
+    return COMMANDS[command].make_context(command, arguments)
+
+
+def test_help_loads_neither_numpy_nor_kafka():
+    script = """
+import sys
+from zoomsvd_stream.cli import zoomsvd
+for command in [[], *([name] for name in zoomsvd.commands)]:
+    zoomsvd.main([*command, "--help"], standalone_mode=False)
+sys.exit(" ".join({"numpy", "confluent_kafka", "pandas", "lmdb"} & set(sys.modules)) or 0)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stderr, done.stdout.count("Usage:")) == (0, "", len(COMMANDS) + 1)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_has_examples_that_parse(zoomsvd, command):
+    examples = re.findall(r"^ +(zoomsvd .*)", zoomsvd(command, "--help").out, re.MULTILINE)
+    assert {parse(example).info_name for example in examples} == {command}
+
+
+def test_the_reference_names_every_flag_and_its_examples_parse():
+    page = (ROOT / "docs/cli.md").read_text()
+    for name, command in COMMANDS.items():
+        assert f"zoomsvd {name}" in page
+        flags = [flag for parameter in command.params for flag in parameter.opts if flag.startswith("-")]
+        assert [flag for flag in flags if not re.search(f"[` ]{flag}[` ]", page)] == []
+    for path in [ROOT / "README.md", ROOT / "docs/cli.md", ROOT / "docs/deployment.md"]:
+        for example in re.findall(r"^(?:\$ )?(zoomsvd [a-z]+ .*)", path.read_text(), re.MULTILINE):
+            parse(example)
+
+
+@pytest.mark.parametrize("command", sorted(set(COMMANDS) & set(QUERIES)))
+def test_a_query_has_a_flag_for_each_declared_argument(command):
+    where = parameters("streams") | {"stream"}
+    assert parameters(command) - where == set(QUERIES[command].signature.parameters)
+
+
+@pytest.mark.parametrize("command", ["import", "ingest", "serve", "backfill", "demo"])
+def test_whatever_creates_a_stream_takes_every_setting(command):
+    assert parameters(command) >= set(Settings.__dataclass_fields__)
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "words"),
+    [
+        ("pcs s", 2, "pca"),
+        ("pca", 2, "Missing argument 'STREAM'. See 'zoomsvd pca --help'."),
+        ("pca s", 2, "either --store DIR or -b"),
+        ("pca s --store d -b 127.0.0.1:1", 2, "either --store DIR or -b"),
+        ("pca s --store d -k many", 2, "'many' is not a valid integer"),
+        ("pca s --store absent", 1, "absent"),
+        ("pca s --store d --timeout nan", 2, "above 0"),
+        ("import absent.csv --store d --stream s", 1, "cannot read absent.csv"),
+        ("import f.csv --store d --stream ''", 2, "not empty"),
+        ("import f.csv --store d --stream '\udcff'", 2, "UTF-8"),
+        ("import f.csv --store d --stream s --energy 98", 1, "at most 1"),
+        ("import f.csv --store d --stream s --rate 25", 2, "--start and --rate together"),
+        ("ingest -b 127.0.0.1:1 -t t --store d --since yesterday", 2, "ISO 8601"),
+        ("backfill -b 127.0.0.1:1 -t t --store d --since 2026-03-02 --until 2026-03-01", 2, "earlier than"),
+        ("streams -b 127.0.0.1:1 -F absent.conf", 1, "absent.conf"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_creates_nothing(zoomsvd, tmp_path, line, status, words):
+    outcome = zoomsvd(*shlex.split(line))
+    assert (outcome.status, outcome.out, outcome.err.count("\n")) == (status, "", 1)
+    assert words in outcome.err
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "-X sasl.password:hunter2",
+        "-X sasl.password hunter2",
+        "-X sasl.password= hunter2",
+        "-X sasl.pasword=hunter2",
+        "-F kafka.conf",
+    ],
+)
+def test_a_mistyped_password_is_not_printed(zoomsvd, tmp_path, flags):
+    (tmp_path / "kafka.conf").write_text("sasl.password hunter2\n")
+    outcome = zoomsvd("streams", "-b", "127.0.0.1:1", *flags.split())
+    assert outcome.status != 0
+    assert "hunter2" not in outcome.out + outcome.err

@@ -1,0 +1,65 @@
+"""The demo's deployment: the embedded broker, an ingester and a worker on a temporary store."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...analysis.results import Floats
+from ...errors import RequestTimeoutError
+from ...kafka.client import Client
+from ...kafka.embedded import embedded_broker
+from ...kafka.publisher import Publisher
+from ...kafka.settings import Connection
+from ...settings import Settings
+from ..children import Children, start_services
+
+TOPIC = "sensors"
+STREAM = "demo"
+
+# The embedded broker drops a partition's oldest records past 5 MiB, so no more than this may be unread.
+_UNREAD_BYTES = 4 * 2**20
+_PATIENCE_SECONDS = 30.0
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    client: Client
+    publisher: Publisher
+    children: Children
+
+    def send(self, sensors: Sequence[str], times: NDArray[np.int64], rows: Floats) -> None:
+        """Publish rows as fast as they are stored, and return when all are."""
+        unread = _UNREAD_BYTES // (8 * (len(sensors) + 1))
+        step = unread // 4
+        for start in range(0, len(rows), step):
+            self._wait_for(start + step - unread)
+            self.publisher.publish(STREAM, rows[start : start + step], times[start : start + step], sensors)
+            self.publisher.flush()
+        self._wait_for(len(rows))
+
+    def _wait_for(self, n_rows: int) -> None:
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while (stored := sum(info.n_rows for info in self.client.streams())) < n_rows:
+            self.children.check()
+            if time.monotonic() > deadline:
+                raise RequestTimeoutError(f"the ingester stopped at {stored:,} rows; see its log above")
+            time.sleep(0.01)
+
+
+@contextmanager
+def running(defaults: Settings) -> Iterator[Pipeline]:
+    with TemporaryDirectory(prefix="zoomsvd-demo-") as folder, embedded_broker() as brokers:
+        connection = Connection(brokers)
+        with (
+            Publisher(connection, TOPIC) as publisher,
+            start_services(connection, Path(folder), topics=[TOPIC], defaults=defaults) as children,
+            Client(brokers) as client,
+        ):
+            client.streams()  # answered once the worker is up
+            yield Pipeline(client, publisher, children)

@@ -1,0 +1,200 @@
+"""What the demo shows. Every finding comes from the worker's answers; the rows are kept only to check them."""
+
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import pairwise
+from statistics import median
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from rich.filesize import decimal
+
+from ...analysis.results import Floats, PCAResult
+from ...errors import EmptyRangeError, ZoomSVDError
+from ...files import Table
+from ...limits import MAX_VALUE
+from ...settings import Settings
+from ...times import format_time
+from ..render import bar, leading, line, listed, show, table
+from ..terminal import counted
+from . import plant
+from .pipeline import STREAM, Pipeline, running
+
+_WINDOWS = 12
+_LEAST_WINDOW_ROWS = 50
+_WINDOW_COMPONENTS = 20
+_SHOWN_COMPONENTS = 3
+_LEAST_SHARE = 0.001
+_SECOND = 10**9
+
+
+@dataclass(frozen=True)
+class _Data:
+    sensors: tuple[str, ...]
+    times: NDArray[np.int64]  # ascending
+    rows: Floats
+    timed: bool = True  # else row n is at second n
+
+    def label(self, row: int) -> str:
+        return format_time(self.times[row]).replace("T", " ").rstrip("Z") if self.timed else f"row {row:,}"
+
+    def time(self, row: int) -> np.datetime64 | None:
+        return np.datetime64(int(self.times[row]), "ns") if row < len(self.times) else None
+
+
+def tell_of_plant(settings: dict[str, Any]) -> None:
+    data = _Data(*plant.simulate())
+    show(
+        line("A SIMULATED pumping station", "bold"),
+        line(f"Three pumps, {len(data.sensors)} sensors, one row a second for two days."),
+        line(f"At {data.label(plant.FAULT_ROW)} a bearing of pump 2 starts to rub. No sensor's level"),
+        line("or spread changes, so no threshold would trip. Can the store find it?"),
+    )
+    _tell(data, Settings.checked(**settings))
+    show("", line("Real sensors compress less than simulated ones. Try yours: zoomsvd demo FILE"))
+
+
+def tell_of_file(file: Table, max_values: int, settings: dict[str, Any]) -> None:
+    if file.n_rows == max_values // len(file.sensors):
+        show(line("The demo reads no further than that; 'zoomsvd import' takes a file of any size."))
+    chunks = list(file.chunks())
+    rows = np.concatenate([chunk.rows for chunk in chunks])
+    if file.span is None:
+        data = _Data(file.sensors, _SECOND * np.arange(len(rows), dtype=np.int64), rows, timed=False)
+    else:
+        times = np.concatenate([chunk.times for chunk in chunks if chunk.times is not None])
+        order = np.argsort(times, kind="stable")
+        data = _Data(file.sensors, times[order], rows[order])
+    _tell(data, Settings.checked(**settings))
+
+
+def _tell(data: _Data, settings: Settings) -> None:
+    _heading("1. Rows go into Kafka, and only their factors are kept")
+    with running(settings) as pipeline:
+        show(line("An embedded broker is up, with an ingester and a worker as two processes."))
+        _load(pipeline, data)
+        _compare_windows(pipeline, data)
+        _check(pipeline, data, settings)
+
+
+def _heading(text: str) -> None:
+    show("", line(text, "bold"))
+
+
+def _load(pipeline: Pipeline, data: _Data) -> None:
+    started = time.perf_counter()
+    pipeline.send(data.sensors, data.times, data.rows)
+    seconds = time.perf_counter() - started
+    (info,) = pipeline.client.streams()
+    ratio = data.rows.nbytes / info.n_bytes
+    saving = f"{ratio:.1f} times smaller" if ratio > 1 else "no saving at this size and these settings"
+    show(
+        line(f"{counted(info.n_rows, 'row')} were published as msgpack and stored in {seconds:.1f} s."),
+        line(f"As float64 they are {decimal(data.rows.nbytes)}; as stored factors, {decimal(info.n_bytes)}: {saving}."),
+    )
+
+
+def _ask(pipeline: Pipeline, data: _Data, first: int, end: int, k: int) -> tuple[PCAResult, float]:
+    """The standardised PCA of a range of rows, and the milliseconds from request to reply."""
+    started = time.perf_counter()
+    result = pipeline.client[STREAM].pca(data.time(first), data.time(end), k=k, scale=True)
+    return result, 1000 * (time.perf_counter() - started)
+
+
+def _correlation(result: PCAResult, sensors: tuple[str, ...]) -> Floats:
+    """Between all of `sensors`, as far as the components hold it."""
+    loadings = np.zeros((len(result.components_), len(sensors)))
+    loadings[:, np.isin(sensors, result.sensors)] = result.singular_values_[:, None] * result.components_
+    return loadings.T @ loadings / float(result.n_rows)
+
+
+def _compare_windows(pipeline: Pipeline, data: _Data) -> None:
+    _heading("2. Did the sensors always move together in the same way?")
+    count = min(_WINDOWS, max(len(data.rows) // _LEAST_WINDOW_ROWS, 1))
+    results, milliseconds = {}, []
+    for first, end in pairwise(len(data.rows) * n // count for n in range(count + 1)):
+        if data.time(first) != data.time(end):
+            with suppress(EmptyRangeError):
+                results[first], taken = _ask(pipeline, data, first, end, _WINDOW_COMPONENTS)
+                milliseconds.append(taken)
+    if len(results) < 2 or len(data.sensors) < 2:
+        show(line("There are too few rows or sensors to compare one range with another."))
+        return
+
+    (opening, *later), changes = results, {}
+    usual = _correlation(results[opening], data.sensors)
+    for first in later:
+        changes[first] = np.linalg.norm(_correlation(results[first], data.sensors) - usual, axis=1)
+    sizes = {first: float(np.linalg.norm(change) / max(np.linalg.norm(usual), 1)) for first, change in changes.items()}
+    worst = max(sizes, key=sizes.__getitem__)
+    rows = [[data.label(first), f"{size:.0%}", bar(size / max(sizes[worst], 0.1), 30)] for first, size in sizes.items()]
+    show(
+        line(
+            f"The PCAs of {len(results)} ranges, asked over the request topic (median {median(milliseconds):.0f} ms):"
+        ),
+        "",
+        table(
+            ["range from", ">change", "in correlations, from the first range"], [[data.label(opening), "-", ""], *rows]
+        ),
+        "",
+    )
+    # Every sensor changes a little, through its correlation with those that changed a lot.
+    change = changes[worst]
+    order = [i for i in np.argsort(-change)[:_SHOWN_COMPONENTS] if change[i] >= change.max() / 2]
+    if sizes[worst] >= _LEAST_SHARE:
+        show(line(f"Changed most: {listed([data.sensors[i] for i in order])}.", "bold yellow"))
+    for title, first in (("In the first range", opening), (f"From {data.label(worst)}", worst)):
+        result = results[first]
+        shares = [share for share in result.explained_variance_ratio_[:_SHOWN_COMPONENTS] if share >= _LEAST_SHARE]
+        parts = [[f"{share:.1%}", leading(result.components_[n], result.sensors)] for n, share in enumerate(shares)]
+        show("", table([">variance", f"{title}, these move as one (with their weights)"], parts))
+
+
+def _filled(rows: Floats, settings: Settings) -> tuple[Floats, NDArray[np.bool_]]:
+    """Rows with their gaps filled by the store's rule, NaN in the blocks before a sensor's first; and what was seen."""
+    seen = (np.abs(rows) <= MAX_VALUE) & ~np.isin(rows, settings.missing)
+    numbers, first = np.arange(len(rows))[:, None], seen.argmax(axis=0)
+    filled = np.take_along_axis(rows, np.maximum.accumulate(np.where(seen, numbers, first), axis=0), axis=0)
+    filled[numbers < first - first % settings.block_size] = np.nan
+    return filled, seen
+
+
+def _check(pipeline: Pipeline, data: _Data, settings: Settings) -> None:
+    _heading("3. Is it right? The largest singular values, beside numpy's on the raw rows")
+    n = len(data.rows)
+    # Most of the rows, with ends that cut through blocks.
+    first = int(np.searchsorted(data.times, data.times[n // 97]))
+    end = int(np.searchsorted(data.times, data.times[n - 1 - n // 89], side="right"))
+    ours, our_milliseconds = _ask(pipeline, data, first, end, _SHOWN_COMPONENTS)
+
+    filled, seen = _filled(data.rows, settings)
+    rows = filled[first:end, seen[first:end].any(axis=0)]
+    mean = np.nanmean(rows, axis=0)
+    rows = np.where(np.isnan(rows), mean, rows)
+    varies = np.ptp(rows, axis=0) > 0
+    standardised = (rows - mean) * varies / np.where(varies, rows.std(axis=0), 1)
+    started = time.perf_counter()
+    theirs = np.linalg.svd(standardised, compute_uv=False)[: len(ours.singular_values_)]
+    their_milliseconds = 1000 * (time.perf_counter() - started)
+
+    difference = float(np.linalg.norm(ours.singular_values_ - theirs))
+    rounding = 1e-9 * float(np.linalg.norm(rows * varies / ours.scale_))
+    answers = (
+        ("zoomsvd, over Kafka", ours.singular_values_, our_milliseconds),
+        ("numpy.linalg.svd, in memory", theirs, their_milliseconds),
+    )
+    show(
+        "",
+        table(
+            [f"{counted(end - first, 'row')}, standardised", *(f">s{n + 1}" for n in range(len(theirs))), ">time"],
+            [[who, *(f"{value:.3f}" for value in values), f"{taken:.0f} ms"] for who, values, taken in answers],
+        ),
+        "",
+        line(f"They differ by {difference:.3g}; the answer promised {ours.error_bound:.3g} at most, plus rounding."),
+    )
+    if ours.n_rows != end - first or difference > ours.error_bound + rounding:
+        raise ZoomSVDError(
+            "the answer is not within its bound of numpy's; this is a fault in zoomsvd, please report it"
+        )

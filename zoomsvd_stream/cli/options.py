@@ -1,0 +1,146 @@
+"""Options that commands share. A group of options reaches its command as the one object that they describe."""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import wraps
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import click
+
+from ..settings import NORMALIZATIONS, TIME_UNITS, Settings
+
+if TYPE_CHECKING:
+    from ..kafka.settings import Connection
+
+Command: TypeAlias = Callable[..., None]
+Decorator: TypeAlias = Callable[[Command], Command]
+
+
+def group(name: str, build: Callable[..., object], **options: Decorator) -> Decorator:
+    """Add `options` to a command, which gets what `build` makes of their values as its argument `name`."""
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def run(**values: Any) -> None:
+            built = build(**{key: values.pop(key) for key in options})
+            command(**values, **{name: built})
+
+        decorated: Command = run
+        for option in reversed(options.values()):
+            decorated = option(decorated)
+        return decorated
+
+    return decorate
+
+
+def time_value(text: str) -> int | float | str:
+    """A time as a query takes it. A number stays one, since only the stream knows its unit."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text
+
+
+def moment(text: str) -> int:
+    """A time in nanoseconds."""
+    from ..times import to_nanoseconds
+
+    return time.time_ns() if text == "now" else to_nanoseconds(time_value(text))
+
+
+def positive(text: str) -> float:
+    number = time_value(text)
+    if isinstance(number, str) or not 0 < number < math.inf:
+        raise ValueError(f"need a number above 0, not {text!r}")
+    return float(number)
+
+
+def name(text: str) -> str:
+    # Bytes that are not UTF-8 reach Python as lone surrogates, which nothing can store or send.
+    if not text or text.encode(errors="replace").decode() != text:
+        raise ValueError("a name must be UTF-8 text, and not empty")
+    return text
+
+
+def _property(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not key or not equals:  # the text is not shown, as it may be a password
+        raise click.BadParameter("write it as -X property=value")
+    return key, value
+
+
+def _connection(
+    brokers: str | None, properties: tuple[tuple[str, str], ...], properties_file: Path | None, prefix: str
+) -> "Connection | None":
+    if brokers is None:
+        return None
+    from ..kafka.settings import Connection, read_properties
+
+    from_file = read_properties(properties_file) if properties_file else {}
+    return Connection(brokers, from_file | dict(properties), prefix)
+
+
+def kafka(*, required: bool = True) -> Decorator:
+    """Gives `connection`, which is None without -b."""
+    return group(
+        "connection",
+        _connection,
+        brokers=click.option(
+            "-b", "--brokers", metavar="HOST:PORT", required=required, help="Kafka's brokers, separated by commas."
+        ),
+        properties=click.option(
+            "-X", "properties", metavar="KEY=VALUE", type=_property, multiple=True, help="A librdkafka property."
+        ),
+        properties_file=click.option(
+            "-F", "properties_file", metavar="FILE", type=Path, help="A file of KEY=VALUE lines; -X overrides them."
+        ),
+        prefix=click.option(
+            "--prefix", default="zoomsvd", show_default=True, help="Starts the names of zoomsvd's own topics."
+        ),
+    )
+
+
+def store(*, required: bool = True) -> Decorator:
+    return click.option(
+        "--store", "store_path", metavar="DIR", type=Path, required=required, help="The store's folder."
+    )
+
+
+def _given_settings(**values: Any) -> dict[str, Any]:
+    given = {key: value for key, value in values.items() if value not in (None, ())}
+    Settings.checked(**given)  # refused before anything is created
+    return given
+
+
+_DEFAULT = Settings()
+
+time_unit = click.option(
+    "--time-unit", type=click.Choice(list(TIME_UNITS)), help="The unit of numeric times.  [default: by their size]"
+)
+
+# Gives `settings`, which holds only those that were given.
+stream_settings = group(
+    "settings",
+    _given_settings,
+    block_size=click.option(
+        "--block-size", type=int, help=f"Rows in a new stream's blocks.  [default: {_DEFAULT.block_size}]"
+    ),
+    energy=click.option(
+        "--energy", type=float, help=f"The share of a block's energy to keep; 1 is all.  [default: {_DEFAULT.energy}]"
+    ),
+    normalize=click.option(
+        "--normalize",
+        type=click.Choice(NORMALIZATIONS),
+        help=f"Whether blocks are centred and scaled first.  [default: {_DEFAULT.normalize}]",
+    ),
+    time_unit=time_unit,
+    missing=click.option("--missing", type=float, multiple=True, help="A value that stands for a gap; may repeat."),
+)
+
+timeout = click.option(
+    "--timeout", metavar="SECONDS", type=positive, default="30", show_default=True, help="How long to wait for Kafka."
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON document, for programs.")

@@ -1,0 +1,47 @@
+"""Lines for standard output, standard error and the log, in which users' text stays text."""
+
+import io
+import logging
+import sys
+import time
+
+import click
+
+
+def printable(text: str) -> str:
+    r"""Text with its control characters spelled out, so that it cannot move the cursor or forge a line.
+
+    >>> print(printable("°C \x1b[2J\n"))
+    °C \x1b[2J\n
+    """
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def say(line: str) -> None:
+    click.echo(printable(line))
+
+
+def report(error: str) -> None:
+    click.echo(f"error: {printable(error)}", err=True)
+
+
+def set_up_output(role: str = "zoomsvd", level: int = logging.INFO) -> None:
+    """Log to standard error, one event a line, and let no name fail for the terminal's encoding."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    handler = logging.StreamHandler()
+    handler.setFormatter(_OneLine(f"%(asctime)s {role} %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%SZ"))
+    log = logging.getLogger("zoomsvd")
+    log.handlers = [handler]
+    log.setLevel(level)
+
+
+class _OneLine(logging.Formatter):
+    converter = staticmethod(time.gmtime)
+
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(super().format(record))
