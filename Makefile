@@ -1,0 +1,58 @@
+# Each target sets up what it needs in .venv, and rebuilds what has changed.
+
+PYTHON ?= python3
+VENV := .venv
+BIN := $(CURDIR)/$(VENV)/bin
+PIP := "$(BIN)/python" -m pip --quiet --disable-pip-version-check
+CORE := pyproject.toml setup.py $(wildcard _ext/*.pyx _ext/*.pxd _ext/*.pxi _ext/*.h)
+# Folders are listed too, so that a deleted file counts as a change.
+SOURCES := $(CORE) MANIFEST.in $(shell find zoomsvd_stream consumers _ext -name __pycache__ -prune -o -print)
+
+# Read from pyproject.toml, because `pip install -e ".[dev]"` would compile the core a second time.
+EXTRAS := import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+	print(*(r for extra in project["optional-dependencies"].values() for r in extra if project["name"] not in r), sep="\n")
+
+.PHONY: demo test bench lint dist clean
+.NOTPARALLEL:
+
+demo: $(VENV)/.built
+	@"$(BIN)/zoomsvd" demo $(if $(FILE),"$(FILE)")
+
+test: $(VENV)/.built $(VENV)/.tools
+	"$(BIN)/python" -m pytest $(ARGS)
+
+bench: $(VENV)/.built $(VENV)/.tools
+	"$(BIN)/python" -m benchmarks $(ARGS)
+
+# _ext/ and consumers/ lie inside the package only once it is installed, so mypy reads the wheel.
+lint: dist
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	site=$$(mktemp -d) && trap 'rm -rf "$$site"' EXIT && $(PIP) install --no-deps --target "$$site" dist/*.whl && \
+	cd "$$site" && "$(BIN)/mypy" --config-file "$(CURDIR)/pyproject.toml" -p zoomsvd_stream
+
+dist: build/.dist
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info _ext/*.so
+
+# The wheel is built from the sdist, which proves the sdist complete.
+build/.dist: $(SOURCES) $(VENV)/.tools
+	rm -rf dist
+	"$(BIN)/python" -m build --quiet --no-isolation
+	@mkdir -p build && touch $@
+
+$(VENV)/.built: $(CORE) | $(VENV)/.created
+	@echo "Installing the dependencies and compiling the core; this takes a minute or two."
+	$(PIP) install --editable .
+	@touch $@
+
+$(VENV)/.tools: pyproject.toml | $(VENV)/.built
+	"$(BIN)/python" -c '$(EXTRAS)' > $(VENV)/tools.txt
+	$(PIP) install --requirement $(VENV)/tools.txt
+	@touch $@
+
+$(VENV)/.created:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed; name one, as in: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+	@touch $@

@@ -1,0 +1,50 @@
+# A single Kafka broker, on localhost:9092, and the service, which reads the topic "sensors".
+name: zoomsvd
+
+services:
+  kafka:
+    image: apache/kafka:4.1.1
+    ports:
+      - 127.0.0.1:9092:9092 # no authentication, so this machine only
+    # Setting any property drops the image's defaults, so all that a lone broker needs is here.
+    environment:
+      KAFKA_NODE_ID: 1
+      KAFKA_PROCESS_ROLES: broker,controller
+      KAFKA_CONTROLLER_QUORUM_VOTERS: 1@kafka:29093
+      KAFKA_LISTENERS: HOST://:9092,INTERNAL://:19092,CONTROLLER://:29093
+      KAFKA_ADVERTISED_LISTENERS: HOST://127.0.0.1:9092,INTERNAL://kafka:19092
+      KAFKA_LISTENER_SECURITY_PROTOCOL_MAP: HOST:PLAINTEXT,INTERNAL:PLAINTEXT,CONTROLLER:PLAINTEXT
+      KAFKA_CONTROLLER_LISTENER_NAMES: CONTROLLER
+      KAFKA_INTER_BROKER_LISTENER_NAME: INTERNAL
+      KAFKA_LOG_DIRS: /var/lib/kafka/data
+      KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR: 1
+      KAFKA_OFFSETS_TOPIC_NUM_PARTITIONS: 1
+      KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR: 1
+      KAFKA_TRANSACTION_STATE_LOG_MIN_ISR: 1
+      KAFKA_SHARE_COORDINATOR_STATE_TOPIC_REPLICATION_FACTOR: 1
+      KAFKA_SHARE_COORDINATOR_STATE_TOPIC_MIN_ISR: 1
+      KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS: 0
+    volumes:
+      - kafka:/var/lib/kafka/data
+    healthcheck:
+      test: [CMD, /opt/kafka/bin/kafka-broker-api-versions.sh, --bootstrap-server, "kafka:19092"]
+      interval: 10s
+      timeout: 15s
+      retries: 12
+    restart: unless-stopped
+
+  # Ingester and worker share a container, because LMDB tells its readers apart by process id.
+  zoomsvd:
+    build: .
+    command: [serve, -b, "kafka:19092", -t, sensors, --store, /data/store]
+    volumes:
+      - store:/data
+    depends_on:
+      kafka:
+        condition: service_healthy
+    stop_grace_period: 40s
+    restart: unless-stopped
+
+volumes:
+  kafka:
+  store:
