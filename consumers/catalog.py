@@ -26,7 +26,7 @@ class Catalog:
 
     def __init__(self, connection: Connection, stop: Event) -> None:
         self._trouble = BrokerTrouble(connection.brokers)
-        self._stop = stop
+        self.stop = stop
         self.admin = connection.admin({"log_level": 2}, error_cb=self._trouble)
         try:
             self.is_mock = is_mock(self.admin.list_topics(timeout=_PATIENCE_SECONDS))
@@ -83,7 +83,7 @@ class Catalog:
 
     def _wait(self, answer: Future[Any]) -> Future[Any]:
         while not wait([answer], 0.1).done:
-            if self._stop.is_set():
+            if self.stop.is_set():
                 raise NotReadyError("stopped while waiting for Kafka")
         return answer
 

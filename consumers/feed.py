@@ -11,6 +11,7 @@ from typing import cast
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from .._ext.decode import stretches
+from ..errors import NotReadyError
 from ..kafka.settings import Connection
 from ..storage import offsets
 from ..storage.database import Database
@@ -88,7 +89,8 @@ class Feed:
         self._waiting: deque[tuple[list[Message], int]] = deque()
         self._batch: list[Span] = []
         self._surveyed = self._survey_due = float("-inf")
-        self._reminders = Reminders()
+        self._has_every_partition = False
+        self._read_trouble, self._survey_trouble = Reminders(), Reminders()
         self.n_jumped = 0  # offsets that were not even fetched, because the store had them
 
     @property
@@ -99,13 +101,12 @@ class Feed:
 
     @property
     def finished(self) -> bool:
-        cursors = self._cursors.values()
-        return bool(cursors) and not self._batch and all(cursor.position >= cursor.stop for cursor in cursors)
+        return self._has_every_partition and not self._batch and self._all_passed()
 
     def read(self, timeout: float) -> list[Span]:
         """Waits up to `timeout` seconds for a first message. Raises NotReadyError while Kafka does not answer."""
         if not self._batch and time.monotonic() >= self._survey_due:
-            self._survey()
+            self._try_survey()
         if not self._batch:
             self._gather(timeout)
         if self._batch:
@@ -170,7 +171,7 @@ class Feed:
         if error.fatal():
             raise KafkaException(error)
         if error.code() != KafkaError._AUTO_OFFSET_RESET:  # the survey says what became of those offsets
-            self._reminders.warn(f"cannot read {cursor.source if cursor else 'from Kafka'} ({error.str()})")
+            self._read_trouble.warn(f"cannot read {cursor.source if cursor else 'from Kafka'} ({error.str()})")
         if cursor is not None:  # librdkafka steps over what it cannot read, and a span must not
             self._unassign(cursor)
             self._hurry_survey()
@@ -178,18 +179,30 @@ class Feed:
     def _hurry_survey(self) -> None:
         self._survey_due = self._surveyed + _RETRY_SECONDS
 
+    def _try_survey(self) -> None:
+        """Trouble with one topic or partition must not stop the others from being read."""
+        try:
+            self._survey()
+        except NotReadyError as error:
+            if not self._catalog.stop.is_set():
+                self._survey_trouble.warn(str(error))
+        else:
+            self._survey_trouble.all_clear()
+        self._surveyed = time.monotonic()
+        self._survey_due = self._surveyed + (SURVEY_SECONDS if self._has_every_partition else _RETRY_SECONDS)
+
     def _survey(self) -> None:
         """Follows the topics as they come, go and grow, and starts each partition that is not being read."""
-        self._surveyed = time.monotonic()
         existing = self._catalog.sources(self._topics)
-        for topic in set(self._topics) - {source.topic for source in existing}:
-            self._reminders.warn(f"the topic {topic} does not exist, or this user may not see it")
         for source in {cursor.source for cursor in self._cursors.values()} - existing:
             self._forget(source)
+        self._has_every_partition = False
         settled = {each.source for each in self._cursors.values() if each.assigned or each.position >= each.stop}
         if existing - settled:
             self._open(sorted(existing - settled))
-        self._survey_due = self._surveyed + SURVEY_SECONDS
+        if missing := set(self._topics) - {source.topic for source in existing}:
+            raise NotReadyError(f"the topic {min(missing)} does not exist, or this user may not see it")
+        self._has_every_partition = len(self._cursors) == len(existing)
 
     def _open(self, sources: list[Source]) -> None:
         with self._database.read() as snapshot:
@@ -237,6 +250,7 @@ class Feed:
 
     def _forget(self, source: Source) -> None:
         self._unassign(self._cursors.pop((source.topic, source.partition)))
+        self._has_every_partition = False
         self._hurry_survey()
 
 

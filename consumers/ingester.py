@@ -1,5 +1,6 @@
 """The ingester: reads a batch, confirms its dead letters, and commits its rows with their offsets."""
 
+import gc
 import logging
 import time
 from collections.abc import Iterator, Sequence
@@ -37,6 +38,19 @@ class _UnsentError(Exception):
         self.rejections = rejections
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A batch is many thousands of objects with no cycles, which the collector would walk again and again."""
+    if not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
+
+
 class Ingester:
     """Any number of these may feed one store from the same topics: the store's offsets decide what is new."""
 
@@ -71,6 +85,7 @@ class Ingester:
     def totals(self) -> Totals:
         return self._totals.plus(Totals(skipped=self.feed.n_jumped))
 
+    @_collector_paused()
     def step(self, timeout: float = _POLL_SECONDS) -> None:
         """Commits at most one batch. If Kafka or the disk will not have it, says so and keeps it for the next step."""
         try:
