@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeGuard
 
 from .errors import BadRequestError
 from .limits import MAX_BLOCK_SIZE
@@ -29,8 +29,13 @@ class Settings:
         return cls(**{name: _CHECKS[name](value) for name, value in given.items() if value is not None})
 
 
+def is_number(value: object) -> TypeGuard[float]:
+    """Python counts a bool as a number, and numpy a length of time."""
+    return isinstance(value, Real) and not isinstance(value, bool) and type(value).__name__ != "timedelta64"
+
+
 def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
-    if isinstance(value, Integral) and not isinstance(value, bool):
+    if isinstance(value, Integral) and is_number(value):
         number = int(value)
         if number >= least and (most is None or number <= most):
             return number
@@ -39,7 +44,7 @@ def whole_number(name: str, value: object, least: int, most: int | None = None) 
 
 
 def share(name: str, value: object) -> float:
-    if isinstance(value, Real) and not isinstance(value, bool) and not value <= 0 and value <= 1:
+    if is_number(value) and 0 < value <= 1:
         return float(value)
     raise BadRequestError(f"{name} must be above 0 and at most 1, not {value!r:.60}")
 
@@ -52,7 +57,7 @@ def one_of(name: str, value: object, choices: Iterable[str]) -> str:
 
 def _sentinels(given: object) -> tuple[float, ...]:
     values: list[Any] = list(given) if isinstance(given, Iterable) else [given]
-    if not all(isinstance(value, Real) for value in values):
+    if not all(map(is_number, values)):
         raise BadRequestError(f"missing must be a list of numbers, not {given!r:.60}")
     return tuple(sorted({float(value) for value in values if math.isfinite(value)}))
 

@@ -3,8 +3,8 @@
 import msgpack
 import numpy as np
 from confluent_kafka import Message
-from zoomsvd_stream._ext.decode import Decoded
 
+from zoomsvd_stream._ext.decode import Decoded
 from zoomsvd_stream.times import LATEST
 
 RECORD_TIME = 1_700_000_000_123

@@ -9,9 +9,9 @@ from confluent_kafka import KafkaError, Message
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
-from zoomsvd_stream._ext.decode import Decoded, stretches
 
 from tests.ext.messages import RECORD_TIME, decode, message, packed
+from zoomsvd_stream._ext.decode import Decoded, stretches
 from zoomsvd_stream.errors import BadRowError
 from zoomsvd_stream.limits import MAX_MESSAGE_BYTES
 from zoomsvd_stream.times import LATEST, to_nanoseconds

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from zoomsvd_stream._ext import linalg, seal, stitch
-from zoomsvd_stream._ext.incremental import centre
 
 from tests import reference
+from zoomsvd_stream._ext import linalg, seal, stitch
+from zoomsvd_stream._ext.incremental import centre
 from zoomsvd_stream.factors.clock import decode_times, encode_times
 from zoomsvd_stream.factors.summary import Summary, merge
 

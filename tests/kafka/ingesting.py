@@ -6,10 +6,10 @@ from threading import Event
 
 import msgpack
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, TopicPartition
-from zoomsvd_stream.consumers.backfill import run_backfill
-from zoomsvd_stream.consumers.ingester import open_ingester
 
 from zoomsvd_stream import Store
+from zoomsvd_stream.consumers.backfill import run_backfill
+from zoomsvd_stream.consumers.ingester import open_ingester
 from zoomsvd_stream.settings import Settings
 from zoomsvd_stream.storage import offsets
 

@@ -11,12 +11,12 @@ import pytest
 from confluent_kafka import TopicPartition
 from confluent_kafka.admin import NewPartitions, NewTopic
 from numpy.testing import assert_allclose, assert_array_equal
-from zoomsvd_stream.consumers import feed
-from zoomsvd_stream.consumers.ingester import run_ingester
 
 from tests.ext.messages import packed
 from tests.kafka.ingesting import Site, numbered, step_until
 from zoomsvd_stream import Store
+from zoomsvd_stream.consumers import feed
+from zoomsvd_stream.consumers.ingester import run_ingester
 from zoomsvd_stream.errors import BadRequestError
 from zoomsvd_stream.kafka.embedded import embedded_broker
 from zoomsvd_stream.kafka.settings import Connection

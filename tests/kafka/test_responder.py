@@ -5,10 +5,10 @@ import json
 import msgpack
 import pytest
 from msgpack import packb
-from zoomsvd_stream.consumers import responder as responder_module
-from zoomsvd_stream.consumers.responder import Request, Responder
 
 from zoomsvd_stream import Store
+from zoomsvd_stream.consumers import responder as responder_module
+from zoomsvd_stream.consumers.responder import Request, Responder
 from zoomsvd_stream.kafka.envelope import ReturnAddress
 
 PCA = {"op": "pca", "stream": "pump"}

@@ -12,12 +12,12 @@ import numpy as np
 import pytest
 from confluent_kafka import TopicPartition
 from confluent_kafka.admin import NewPartitions
-from zoomsvd_stream.consumers import worker as worker_module
 
 from tests.kafka.broker import KafkaBroker
 from tests.kafka.harness import Outsider, assert_same, running_worker, wait_until
 from zoomsvd_stream import Client, Store
 from zoomsvd_stream.analysis.query import QUERIES, Query
+from zoomsvd_stream.consumers import worker as worker_module
 from zoomsvd_stream.kafka.settings import Connection
 from zoomsvd_stream.kafka.topics import ensure_topics, wait_for_topics
 

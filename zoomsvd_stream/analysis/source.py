@@ -3,14 +3,12 @@
 import math
 from collections import Counter
 from collections.abc import Iterable
-from numbers import Real
-from typing import cast
 
 import numpy as np
 
 from ..errors import BadRequestError, EmptyRangeError, TooLargeError
 from ..factors.arrays import Ints
-from ..settings import share, whole_number
+from ..settings import is_number, share, whole_number
 from ..storage.catalog import Definition, hint
 from ..storage.ranges import Span, StreamReader
 from ..storage.records import Snapshot
@@ -41,10 +39,10 @@ class Source(StreamReader):
                 return to_nanoseconds(value, self.definition.settings.time_unit)
             except ValueError as error:
                 raise BadRequestError(f"{name}: {error}") from None
-        if isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value):
+        if is_number(value) and value == value:
             if value < 0:
                 raise BadRequestError(f"{name}: row numbers count from 0, and cannot be {value}")
-            return LATEST if not value < LATEST else math.ceil(cast(float, value))
+            return LATEST if not value < LATEST else math.ceil(value)
         raise BadRequestError(f"{name}: this stream has no times, so give a row number, not {value!r:.60}")
 
     def columns(self, sensors: Iterable[str] | None) -> Ints:

@@ -88,7 +88,7 @@ class LaneWriter(Lane):
         if summary := _merged([self.exact_summary(child) for child in children]):
             exact = self._append_summary(summary)
             for child in children:
-                if not child.summary_size:
+                if not child.summary_size and not child.indivisible:  # a pruned block has nothing to stand in
                     self._transaction.delete(self.loose_key(child.number))
             if summary := _merged([self.stored_summary(child) for child in children]):
                 stored = self._append_factors(summary.to_bytes())
