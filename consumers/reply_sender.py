@@ -59,7 +59,7 @@ class ReplySender:
         size, looked_again = SLICE_BYTES, False
         while (error := self._attempt(reply, size)) is not None:
             if error.code() in _TOO_LARGE and size > _SMALLEST_SLICE_BYTES:
-                size = max(min(size, len(reply.value)) // 2, _SMALLEST_SLICE_BYTES)
+                size = max(min(size, reply.size) // 2, _SMALLEST_SLICE_BYTES)
             elif error.code() in _UNKNOWN and not looked_again:  # it may be newer than the producer's metadata
                 looked_again = True
                 self._look_up(address.topic)
@@ -86,7 +86,7 @@ class ReplySender:
         topic, partition = reply.address.topic, reply.address.partition
         reports: SimpleQueue[KafkaError | None] = SimpleQueue()
         in_flight = 0
-        for value, headers in cut(reply.value, reply.address.correlation_id, size):
+        for value, headers in cut(reply.pieces, reply.address.correlation_id, size):
             self._check_deadline()
             if in_flight == _SLICES_IN_FLIGHT:
                 in_flight -= 1

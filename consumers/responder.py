@@ -9,6 +9,7 @@ from ..analysis.query import QUERIES
 from ..errors import BadRequestError, TooLargeError, ZoomSVDError
 from ..kafka.envelope import ReturnAddress
 from ..kafka.messages import MAX_REQUEST_BYTES, is_json, pack_error, pack_result, unpack_request
+from ..kafka.wire import Pieces
 from ..limits import MAX_REPLY_BYTES
 from ..store import Store
 
@@ -27,10 +28,14 @@ class Request:
 
 @dataclass(frozen=True)
 class Reply:
-    """`envelope.cut` makes records of the value."""
+    """`envelope.cut` makes records of the pieces."""
 
     address: ReturnAddress
-    value: memoryview
+    pieces: Pieces
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.pieces))
 
 
 class Responder:
@@ -73,10 +78,10 @@ class Responder:
         try:
             address = ReturnAddress.read(request.headers, self._replies_topic)
             result = self._answer(unpack_request(request.value), max_bytes // _JSON_GROWTH if as_json else max_bytes)
-            value = pack_result(result, as_json)
-            if len(value) > MAX_REPLY_BYTES:
-                raise TooLargeError(f"the reply has {len(value):,} bytes; the limit is {MAX_REPLY_BYTES:,}")
-            return Reply(address, value)
+            reply = Reply(address, pack_result(result, as_json))
+            if reply.size > MAX_REPLY_BYTES:
+                raise TooLargeError(f"the reply has {reply.size:,} bytes; the limit is {MAX_REPLY_BYTES:,}")
+            return reply
         except TooLargeError:
             raise
         except ZoomSVDError as error:

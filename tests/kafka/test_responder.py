@@ -38,6 +38,10 @@ BAD_REQUESTS = {
 }
 
 
+def read(reply, decode=msgpack.unpackb):
+    return decode(b"".join(reply.pieces))
+
+
 @pytest.fixture
 def responder(store):
     return Responder(store, "z.replies")
@@ -48,7 +52,7 @@ def test_a_bad_request_is_told_why_in_its_own_form(responder, value, code, words
     request = Request(value, {"kafka_replyTopic": b"z.replies.me", "kafka_correlationId": b"\xff"})
     reply = responder.respond_if_light(request) or responder.respond(request)
     assert reply.address == ReturnAddress("z.replies.me", 0, b"\xff")
-    content = (json.loads if value.startswith(b"{") else msgpack.unpackb)(bytes(reply.value))
+    content = read(reply, json.loads if value.startswith(b"{") else msgpack.unpackb)
     assert (content["ok"], content["error"]["code"]) == (False, code)
     assert words in content["error"]["message"]
 
@@ -59,7 +63,7 @@ def test_no_argument_of_any_type_is_an_internal_error(responder, op):
     for name in responder_module.QUERIES[op].signature.parameters:
         for value in odd:
             request = Request(json.dumps({"op": op, "stream": "pump", name: value}).encode(), {})
-            content = json.loads(bytes(responder.respond(request).value))
+            content = read(responder.respond(request), json.loads)
             assert content["ok"] or content["error"]["code"] != "internal", (name, value)
 
 
@@ -78,25 +82,25 @@ def test_no_argument_of_any_type_is_an_internal_error(responder, op):
 def test_a_bad_address_is_refused_on_the_default_topic(responder, header, value):
     reply = responder.respond(Request(packb(PCA), {"kafka_correlationId": b"7" * 1024, header: value}))
     assert reply.address == ReturnAddress("z.replies", 0, b"7" * 1024)
-    assert header in msgpack.unpackb(reply.value)["error"]["message"]
+    assert header in read(reply)["error"]["message"]
 
 
 def test_an_answer_is_light_or_heavy_or_too_large(responder, monkeypatch):
     assert responder.respond_if_light(Request(packb({"op": "pca", "stream": "long"}), {})) is not None
     request = Request(packb({"op": "svd", "stream": "long"}), {})
     assert responder.respond_if_light(request) is None
-    assert msgpack.unpackb(responder.respond(request).value)["result"]["U"]["shape"] == [100_000, 8]
+    assert read(responder.respond(request))["result"]["U"]["shape"] == [100_000, 8]
     monkeypatch.setattr(responder_module, "MAX_REPLY_BYTES", 5 * 2**20)
-    assert msgpack.unpackb(responder.respond(request).value)["error"]["code"] == "too_large"
+    assert read(responder.respond(request))["error"]["code"] == "too_large"
 
 
 def test_a_fault_of_ours_is_logged_and_replied_to(responder, monkeypatch, caplog):
     monkeypatch.setattr(Store, "streams", lambda self: 1 / 0)
-    error = msgpack.unpackb(responder.respond(Request(packb({"op": "streams"}), {})).value)["error"]
+    error = read(responder.respond(Request(packb({"op": "streams"}), {})))["error"]
     assert error["code"] == "internal"
     assert "ZeroDivisionError" in caplog.text
 
 
 def test_old_encoders_may_send_text_as_bin(responder):
     reply = responder.respond(Request(packb({b"op": b"pca", b"stream": b"pump", b"sensors": [b"flow"]}), {}))
-    assert msgpack.unpackb(reply.value)["result"]["sensors"] == ["flow"]
+    assert read(reply)["result"]["sensors"] == ["flow"]

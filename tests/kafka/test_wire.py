@@ -35,7 +35,7 @@ class Findings:
 
 
 def round_trip(result, hint):
-    return unpack_reply(bytes(pack_result(result, as_json=False)), hint)
+    return unpack_reply(b"".join(pack_result(result, as_json=False)), hint)
 
 
 def test_a_new_kind_of_result_needs_only_its_type_hints():
@@ -56,12 +56,21 @@ def test_a_new_kind_of_result_needs_only_its_type_hints():
         np.array([True, False]),
         np.array([np.nan, -np.inf], np.float32),
         START + np.arange(3),
+        START + np.arange(10_000),
     ],
 )
 def test_arrays_come_back_equal_and_writable(array):
     got = round_trip(array, np.ndarray)
     assert_same(got, array)
     assert got.flags.writeable
+
+
+def test_long_arrays_are_not_copied():
+    result = {"U": np.ones((5000, 3)), "times": START + np.arange(10_000), "n_rows": 5000}
+    _, first, _, second, _ = pack_result(result, as_json=False)
+    assert np.shares_memory(first, result["U"])
+    assert np.shares_memory(second, result["times"])
+    assert_same(round_trip(result, dict), result)
 
 
 def test_an_array_is_little_endian_in_c_order():
@@ -71,7 +80,7 @@ def test_an_array_is_little_endian_in_c_order():
 
 def test_json_has_iso_times_and_null_for_what_is_not_finite():
     result = Findings(Hit(START, np.float64("nan")), [], {}, ("é", Hit(np.int64(3), 1.0)), (), np.array([[1, np.inf]]))
-    assert json.loads(bytes(to_json(result))) == {
+    assert json.loads(b"".join(to_json(result))) == {
         "best": {"start": "2026-03-01T02:00:00.000000007Z", "distance": None},
         "hits": [],
         "by_name": {},
@@ -84,13 +93,13 @@ def test_json_has_iso_times_and_null_for_what_is_not_finite():
 @pytest.mark.parametrize("shape", [(10_000,), (3000, 7), (2, 5000)])
 def test_long_arrays_are_exact_in_json(shape):
     result = {"U": np.random.default_rng(0).normal(size=shape), "times": START + np.arange(shape[0])}
-    assert json.loads(bytes(to_json(result))) == {"U": result["U"].tolist(), "times": to_plain(result["times"])}
+    assert json.loads(b"".join(to_json(result))) == {"U": result["U"].tolist(), "times": to_plain(result["times"])}
 
 
 @pytest.mark.parametrize("kind", [errors.ZoomSVDError, *errors.ZoomSVDError.__subclasses__()])
 def test_an_error_comes_back_as_its_class(kind):
     with pytest.raises(errors.ZoomSVDError, match=r"^why$") as caught:
-        unpack_reply(bytes(pack_error(kind("why"), as_json=False)), None)
+        unpack_reply(b"".join(pack_error(kind("why"), as_json=False)), None)
     assert type(caught.value) is kind
 
 
@@ -127,8 +136,8 @@ def test_a_damaged_request_is_read_or_refused_and_nothing_else():
 
 @given(st.binary(min_size=1, max_size=60), st.integers(1, 70), st.randoms(use_true_random=False))
 def test_slices_join_in_any_order_and_attempts_never_mix(reply, size, rng):
-    broken_off = list(cut(memoryview(bytes(len(reply))), b"id", size))[:-1]
-    whole = list(cut(memoryview(reply), b"id", size))
+    broken_off = list(cut([bytes(len(reply))], b"id", size))[:-1]
+    whole = list(cut([reply[:7], b"", memoryview(reply)[7:9], reply[9:]], b"id", size))
     records = broken_off + whole + whole[:1]
     rng.shuffle(records)
     joiner = Joiner()
@@ -136,4 +145,4 @@ def test_slices_join_in_any_order_and_attempts_never_mix(reply, size, rng):
         joiner.add(value, {name: text.encode() for name, text in headers.items() if name.startswith("zoomsvd")})
         for value, headers in records
     )
-    assert next(filter(None, outcomes)) == reply
+    assert b"".join(next(filter(None, outcomes))) == reply

@@ -3,7 +3,7 @@
 import math
 import time
 import weakref
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Real
 from threading import Event, Lock
 from typing import Any, Self
@@ -40,6 +40,7 @@ class Client:
         self._timeout = float(timeout)
         self._lock = Lock()
         self._line: Line | None = None
+        self._hang_up: Callable[[], object] = lambda: None
         self._closed = Event()
 
     def __getitem__(self, name: str) -> "RemoteStream":
@@ -60,8 +61,7 @@ class Client:
         """Disconnect. Queries that are still waiting raise an error."""
         self._closed.set()
         with self._lock:
-            if self._line is not None:
-                self._hang_up()
+            self._hang_up()
 
     def __enter__(self) -> Self:
         return self
@@ -98,8 +98,7 @@ class Client:
             if self._closed.is_set():
                 raise BadRequestError(CLOSED)
             if self._line is None or self._line is dead:
-                if self._line is not None:
-                    self._hang_up()
+                self._hang_up()
                 self._line = Line(self._connection, self._timeout, deadline, self._closed)
                 self._hang_up = weakref.finalize(self, self._line.close)
             return self._line

@@ -9,6 +9,7 @@ from confluent_kafka import Message
 
 from ..errors import BadRequestError
 from .settings import TOPIC_NAME
+from .wire import Pieces
 
 Headers: TypeAlias = dict[str, str | bytes | None]
 
@@ -72,16 +73,29 @@ class ReturnAddress:
         }
 
 
-def cut(reply: memoryview, correlation_id: bytes | None, size: int = SLICE_BYTES) -> Iterator[tuple[bytes, Headers]]:
+def cut(reply: Pieces, correlation_id: bytes | None, size: int = SLICE_BYTES) -> Iterator[tuple[bytes, Headers]]:
     """The values and headers of a reply's records. Each call is a new attempt."""
     headers: Headers = {} if correlation_id is None else {CORRELATION_ID: correlation_id}
-    starts = range(0, len(reply), size)
-    if len(starts) == 1:
-        yield bytes(reply), headers
+    parts = -(-sum(map(len, reply)) // size)
+    if parts == 1:
+        yield b"".join(reply), headers
         return
-    headers |= {PARTS: str(len(starts)), ATTEMPT: str(int.from_bytes(os.urandom(8)) >> 1)}
-    for part, start in enumerate(starts):
-        yield bytes(reply[start : start + size]), {**headers, PART: str(part)}
+    headers |= {PARTS: str(parts), ATTEMPT: str(int.from_bytes(os.urandom(8)) >> 1)}
+    for part, value in enumerate(_slices(reply, size)):
+        yield value, {**headers, PART: str(part)}
+
+
+def _slices(pieces: Pieces, size: int) -> Iterator[bytes]:
+    gathered: Pieces = []
+    room = size
+    for piece in map(memoryview, pieces):
+        while len(piece) >= room:
+            yield b"".join([*gathered, piece[:room]])
+            piece, gathered, room = piece[room:], [], size
+        gathered.append(piece)
+        room -= len(piece)
+    if room < size:
+        yield b"".join(gathered)
 
 
 class Joiner:
@@ -90,10 +104,10 @@ class Joiner:
     def __init__(self) -> None:
         self._attempts: dict[tuple[bytes, int], dict[int, bytes]] = {}
 
-    def add(self, value: bytes, headers: Mapping[str, bytes]) -> bytes | None:
-        """The whole reply, if this record completes one."""
+    def add(self, value: bytes, headers: Mapping[str, bytes]) -> list[bytes] | None:
+        """All of the reply's slices in order, if this record completes them."""
         if PARTS not in headers:
-            return value
+            return [value]
         try:
             attempt, part, parts = headers[ATTEMPT], int(headers[PART]), int(headers[PARTS])
         except (KeyError, ValueError):
@@ -104,7 +118,7 @@ class Joiner:
         if len(slices) != parts:
             return None
         self._attempts = {}
-        return b"".join(slices[index] for index in range(parts))
+        return [slices[index] for index in range(parts)]
 
     def progress(self) -> tuple[int, int] | None:
         """How many slices the fullest attempt has, and how many it needs."""

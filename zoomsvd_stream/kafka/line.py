@@ -27,7 +27,7 @@ class LineClosedError(Exception):
 
 @dataclass
 class _Call:
-    outcome: SimpleQueue[bytes | ZoomSVDError] = field(default_factory=SimpleQueue)
+    outcome: SimpleQueue[list[bytes] | ZoomSVDError] = field(default_factory=SimpleQueue)
     joiner: Joiner = field(default_factory=Joiner)
     delivered: bool = False
 
@@ -100,7 +100,7 @@ class Line:
             outcome = call.outcome.get(timeout=seconds_until(deadline))
             if isinstance(outcome, ZoomSVDError):
                 raise outcome
-            return outcome
+            return b"".join(outcome)
         except Empty:
             idle_seconds = 0  # the next call starts afresh, which also copes with a re-created topic
             raise RequestTimeoutError(self._what_to_check(call)) from None
@@ -152,8 +152,8 @@ class Line:
         self._read_error = self._trouble.last = None
         headers = headers_of(record)
         call = self._calls.get(headers.get(CORRELATION_ID, b""))
-        if call is not None and (reply := call.joiner.add(record.value() or b"", headers)) is not None:
-            call.outcome.put(reply)
+        if call is not None and (slices := call.joiner.add(record.value() or b"", headers)) is not None:
+            call.outcome.put(slices)
 
     def _what_to_check(self, call: _Call) -> str:
         connection = self._connection

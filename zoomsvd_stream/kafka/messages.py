@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import BadRequestError, TooLargeError, ZoomSVDError, error_from_code
 from ..times import EARLIEST, LATEST, to_nanoseconds
-from .wire import from_msgpack, to_json, to_msgpack
+from .wire import Pieces, from_msgpack, to_json, to_msgpack
 
 MAX_REQUEST_BYTES = 2**20
 _MAX_DEPTH = 8
@@ -65,16 +65,16 @@ def unpack_request(request: bytes) -> dict[str, Any]:
         raise BadRequestError(f"the request is not valid {form}: {str(error) or 'unknown type byte':.200}") from None
 
 
-def pack_result(result: Any, as_json: bool) -> memoryview:
+def pack_result(result: Any, as_json: bool) -> Pieces:
     return (to_json if as_json else to_msgpack)({"ok": True, "result": result})
 
 
-def pack_error(error: ZoomSVDError, as_json: bool) -> memoryview:
+def pack_error(error: ZoomSVDError, as_json: bool) -> Pieces:
     message = str(error).encode(errors="backslashreplace").decode()
     return (to_json if as_json else to_msgpack)({"ok": False, "error": {"code": error.code, "message": message}})
 
 
-def unpack_reply(reply: bytes | bytearray, result_type: Any) -> Any:
+def unpack_reply(reply: bytes, result_type: Any) -> Any:
     """Return a msgpack reply's result, or raise its error."""
     try:
         entries = msgpack.unpackb(reply)

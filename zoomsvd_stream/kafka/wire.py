@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Mapping
 from functools import cache
 from types import NoneType, UnionType
-from typing import Any, Union, get_args, get_origin, get_type_hints
+from typing import Any, TypeAlias, Union, get_args, get_origin, get_type_hints
 
 import msgpack
 import numpy as np
@@ -14,6 +14,10 @@ from numpy.typing import NDArray
 
 from ..times import format_time
 
+Pieces: TypeAlias = list[bytes | memoryview]  # an encoded value, to be read end to end
+
+_BIN_32 = b"\xc6"
+_LONG_ARRAY_BYTES = 2**16
 _TIME = "datetime64[ns]"
 _JSON_CHUNK_VALUES = 4096
 
@@ -31,10 +35,30 @@ def pack_array(array: NDArray[Any]) -> dict[str, Any]:
     return {"dtype": flat.dtype.str, "shape": list(array.shape), "data": flat.view(np.uint8).data}
 
 
-def to_msgpack(value: Any) -> memoryview:
+def to_msgpack(value: Any) -> Pieces:
+    """A long array's piece is a view of it, so a reply takes no more memory than its result."""
     packer = msgpack.Packer(default=_simplify, strict_types=True, autoreset=False)
-    packer.pack(value)
-    return memoryview(packer.getbuffer())
+    return [*_msgpack_pieces(value, packer), packer.bytes()]
+
+
+def _msgpack_pieces(value: Any, packer: msgpack.Packer) -> Iterator[bytes | memoryview]:
+    """Leaves in the packer whatever follows the last long array."""
+    if isinstance(value, np.ndarray):
+        value = pack_array(value)
+        if len(value["data"]) < _LONG_ARRAY_BYTES:
+            packer.pack(value)
+            return
+    if isinstance(value, memoryview):
+        yield packer.bytes() + _BIN_32 + len(value).to_bytes(4)
+        yield value
+        packer.reset()
+    elif (fields := _fields(value)) is not None:
+        packer.pack_map_header(len(fields))
+        for name, field in fields.items():
+            packer.pack(name)
+            yield from _msgpack_pieces(field, packer)
+    else:
+        packer.pack(value)
 
 
 def from_msgpack(hint: Any, value: Any) -> Any:
@@ -48,6 +72,7 @@ def from_msgpack(hint: Any, value: Any) -> Any:
         return array.view(_TIME) if value.get("type") == _TIME else array
     kind, parts = _take_apart(hint)
     if isinstance(parts, dict):
+        value = dict(value)
         return kind(**{name: from_msgpack(part, value[name]) for name, part in parts.items() if name in value})
     if isinstance(value, dict):
         return {name: from_msgpack(parts[-1], item) for name, item in value.items()}
@@ -76,12 +101,9 @@ def to_plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def to_json(value: Any) -> memoryview:
+def to_json(value: Any) -> Pieces:
     """`to_plain` as text, made piece by piece: a long array neither holds the GIL nor becomes one huge list."""
-    text = bytearray()
-    for piece in _json_pieces(value):
-        text += piece.encode()
-    return memoryview(text)
+    return [piece.encode() for piece in _json_pieces(value)]
 
 
 def _json_pieces(value: Any) -> Iterator[str]:
