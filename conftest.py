@@ -1,8 +1,14 @@
-"""What the examples in docstrings take as given."""
+"""An empty store for tests, and what the examples in docstrings take as given."""
 
 import pytest
 
 from zoomsvd_stream import Store
+
+
+@pytest.fixture
+def store(tmp_path):
+    with Store(tmp_path / "new" / "plant.zsvd") as store:
+        yield store
 
 
 @pytest.fixture(autouse=True)

@@ -75,5 +75,5 @@ def new_store() -> Iterator[Store]:
 
 def compacted_bytes(store: Store) -> int:
     with scratch() as folder:
-        store._database._environment.lmdb.copy(str(folder), compact=True)
+        store._database.backup(folder)
         return (folder / "data.mdb").stat().st_size

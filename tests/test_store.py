@@ -11,12 +11,6 @@ from tests.helpers import refused
 from zoomsvd_stream import Store
 
 
-@pytest.fixture
-def store(tmp_path):
-    with Store(tmp_path / "deep" / "plant.zsvd") as store:
-        yield store
-
-
 def test_only_stream_creates(store):
     with refused("unknown_stream", "no streams yet"):
         store["pump-1"]

@@ -111,6 +111,10 @@ def definitions(snapshot: Snapshot) -> Iterator[Definition]:
     return (_parse.__wrapped__(record.tobytes()) for _, record in snapshot.scan(keys.STREAMS))
 
 
+def count(snapshot: Snapshot) -> int:
+    return _counters(snapshot)[0]
+
+
 def create(transaction: Transaction, name: str, settings: Settings) -> Definition:
     """An empty stream. The caller saves its definition."""
     existing, ever = _counters(transaction)

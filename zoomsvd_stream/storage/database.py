@@ -7,6 +7,7 @@ import time
 import uuid
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from struct import Struct
 from types import TracebackType
@@ -20,6 +21,7 @@ from .environment import DATA_FILE, LOCK_FILE, Environment, acquire
 from .records import Snapshot, Transaction, damaged
 
 FORMAT_VERSION = 1
+PARTIAL_BACKUP = "data.partial"
 
 T = TypeVar("T")
 
@@ -85,6 +87,30 @@ class Database:
                     transaction.abort()
                     environment.leave()
                 self._grow(map_size)
+
+    def backup(self, path: str | os.PathLike[str]) -> None:
+        """Copy the store, as of one moment and without its free pages, to a new or empty folder."""
+        target = Path(path)
+        if target.exists() and (not target.is_dir() or set(os.listdir(target)) - {"lost+found"}):
+            raise BadRequestError(f"{str(target)!r} is not an empty folder; a backup never overwrites")
+        # Under another name until it is whole, so that half a copy is never taken for a store.
+        partial = target / PARTIAL_BACKUP
+        try:
+            target.mkdir(parents=True, exist_ok=True)
+            with partial.open("xb") as file:
+                self._begin(write=False).abort()  # adopts the map's size, if another process has grown it
+                try:
+                    self._environment.lmdb.copyfd(file.fileno(), compact=True)
+                finally:
+                    self._environment.leave()
+                os.fsync(file.fileno())
+            partial.rename(target / DATA_FILE)
+            _sync_folder(target)
+        except (lmdb.Error, OSError) as error:
+            raise self._explain(error, target) from None
+        finally:
+            with suppress(OSError):
+                partial.unlink()
 
     def _begin(self, write: bool) -> Any:
         """The caller must end the transaction and then leave the environment."""
@@ -171,7 +197,8 @@ class Database:
     def _foreign(self, why: str) -> CorruptStoreError:
         return CorruptStoreError(f"{str(self.path)!r} is not a store: {why}. Name a store, or a new or empty folder")
 
-    def _explain(self, error: Exception) -> ZoomSVDError:
+    def _explain(self, error: Exception, target: Path | None = None) -> ZoomSVDError:
+        where = repr(str(target or self.path))
         if isinstance(error, lmdb.InvalidError | lmdb.VersionMismatchError):
             return self._foreign("its data.mdb is damaged or is not LMDB's")
         if isinstance(error, lmdb.CorruptedError | lmdb.PageNotFoundError | lmdb.PanicError | lmdb.BadTxnError):
@@ -184,8 +211,8 @@ class Database:
         if isinstance(error, lmdb.ReadersFullError):
             return NotReadyError("too many threads and processes are reading the store at once; try again")
         if isinstance(error, lmdb.DiskError) or any(cause in str(error) for cause in _NO_ROOM):
-            return StoreFullError(f"there is no room to write to {str(self.path)!r} ({error}); free some disk space")
-        return BadRequestError(f"the store at {str(self.path)!r} cannot be used: {error}")
+            return StoreFullError(f"there is no room to write to {where} ({error}); free some disk space")
+        return BadRequestError(f"the store at {where} cannot be used: {error}")
 
 
 class _Reading:

@@ -20,6 +20,7 @@ class Environment:
     def __init__(self, folder: Path, map_size: int, readonly: bool) -> None:
         self._folder = folder
         self._users = 0
+        self._process = os.getpid()
         self._changed = threading.Condition()
         self._inside: list[int] = []  # the thread of each open transaction
         self._blocked = False
@@ -39,6 +40,11 @@ class Environment:
         self._identity = _identity(folder)
 
     def enter(self) -> None:
+        if self._process != os.getpid():
+            raise BadRequestError(
+                "the store was open when this process was forked, which LMDB cannot bear: start processes with "
+                "multiprocessing's spawn method, or close the store before forking"
+            )
         thread = threading.get_ident()
         with self._changed:
             while self._blocked and thread not in self._inside:
@@ -65,7 +71,7 @@ class Environment:
     def release(self) -> None:
         with _opening:
             self._users -= 1
-            if not self._users:
+            if not self._users and self._process == os.getpid():
                 _open.pop(self._identity, None)
                 with self._alone():
                     self._closed = True

@@ -1,0 +1,63 @@
+"""Dropping old rows' factors, while their summaries stay."""
+
+from typing import NamedTuple
+
+from . import catalog, keys, tape
+from .catalog import State
+from .lane import Node
+from .lane_writer import LaneWriter
+from .records import Transaction
+
+
+class Pruned(NamedTuple):
+    n_rows: int
+    n_bytes: int  # now free for new rows; the file does not shrink
+
+
+def prune(transaction: Transaction, name: str, before: int) -> Pruned:
+    """Prune the stream's sealed blocks that end before a time, or before a row number."""
+    definition = catalog.require(transaction, name)
+    state = State.load(transaction, definition)
+    n_rows = n_bytes = 0
+    for which, lane_state in enumerate(state.lanes):
+        lane = LaneWriter(transaction, definition, which, lane_state)
+        pruner = _Pruner(lane, before)
+        roots = lane.roots()
+        for level in {root.level for root in roots}:
+            pruner.prune_group([root for root in roots if root.level == level], False)
+        freed = tape.keep_only(transaction, lane.key(keys.FACTOR_TAPE), lane_state.factor_bytes, pruner.kept)
+        lane_state.pruned_bytes += freed
+        n_rows, n_bytes = n_rows + pruner.n_rows, n_bytes + freed
+    state.save(transaction, definition)
+    return Pruned(n_rows, n_bytes)
+
+
+class _Pruner:
+    def __init__(self, lane: LaneWriter, before: int) -> None:
+        self._lane, self._before = lane, before
+        self.kept: list[tape.Extent] = []
+        self.n_rows = 0
+
+    def prune_group(self, siblings: list[Node], parent_stands_in: bool) -> list[Node]:
+        pruned = [self._parent(node) if node.level else self._block(node, parent_stands_in) for node in siblings]
+        if pruned != siblings:
+            self._lane.write_group(pruned)
+        self.kept += [tape.Extent(node.factor_offset, node.factor_size) for node in pruned if node.factor_size]
+        return pruned
+
+    def _parent(self, node: Node) -> Node:
+        children = self._lane.children(node)
+        # Wide blocks have no summaries of their own, and so can go only all together.
+        whole = node.level == 1 and node.last_time < self._before and not all(map(self._has_summary, children))
+        if all(child.factor_size for child in self.prune_group(children, whole)):
+            return node
+        return node._replace(factor_offset=0, factor_size=0, indivisible=node.indivisible or whole)
+
+    def _block(self, node: Node, parent_stands_in: bool) -> Node:
+        if node.indivisible or node.last_time >= self._before or not (parent_stands_in or self._has_summary(node)):
+            return node
+        self.n_rows += node.n_rows
+        return node._replace(factor_offset=0, factor_size=0, indivisible=True)
+
+    def _has_summary(self, block: Node) -> bool:
+        return bool(block.summary_size) or self._lane.snapshot.get(self._lane.loose_key(block.number)) is not None
