@@ -1,7 +1,5 @@
 """Reading the request topic, and committing only past requests that have been answered."""
 
-import logging
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,11 +13,10 @@ from confluent_kafka.admin import AdminClient
 from ..kafka.envelope import headers_of
 from ..kafka.settings import Connection
 from ..kafka.topics import ensure_topics, is_mock, prompt_fetches
+from .notices import Reminders
 from .responder import Request
 
 _WATCH_SECONDS = 2.0
-
-log = logging.getLogger("zoomsvd")
 
 
 @dataclass(frozen=True)
@@ -65,7 +62,7 @@ class RequestFeed:
         self._answered: SimpleQueue[tuple[int, int]] = SimpleQueue()
         self._unanswered: list[set[int]] = [set() for _ in range(layout.partitions)]
         self._ends = [0] * layout.partitions
-        self._next_warning = 0.0
+        self._reminders = Reminders()
         self._closed = Event()
         self.outdated = False
         self._watcher = Thread(target=self._watch, args=(connection, layout), name="zoomsvd-topics")
@@ -78,9 +75,7 @@ class RequestFeed:
         if record is None:
             return None
         if (error := record.error()) is not None:
-            if time.monotonic() >= self._next_warning:
-                self._next_warning = time.monotonic() + 60
-                log.warning("cannot read %s: %s", self._topic, error.str())
+            self._reminders.warn(f"cannot read {self._topic}: {error.str()}")
             return None
         partition, offset = record.partition() or 0, record.offset() or 0
         self._unanswered[partition].add(offset)

@@ -88,7 +88,7 @@ def cut(reply: Pieces, correlation_id: bytes | None, size: int = SLICE_BYTES) ->
 def _slices(pieces: Pieces, size: int) -> Iterator[bytes]:
     gathered: Pieces = []
     room = size
-    for piece in map(memoryview, pieces):
+    for piece in [memoryview(piece) for piece in pieces]:
         while len(piece) >= room:
             yield b"".join([*gathered, piece[:room]])
             piece, gathered, room = piece[room:], [], size
