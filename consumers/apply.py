@@ -1,6 +1,6 @@
 """Applies what was read from Kafka to one transaction of the store: rows and offsets together, and each only once."""
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, cast
@@ -65,43 +65,40 @@ def apply_spans(
 ) -> Outcome:
     """Stores the rows of the messages that the store has not passed, and adds the spans to what it has.
 
-    `vet` sees the rejections before any block is sealed, and may raise to give the transaction up. Nothing but the
-    transaction is changed, so this can run any number of times.
+    `vet` sees the rejections so far, and may raise to give the transaction up. Nothing but the transaction is changed,
+    so this can run any number of times.
     """
     outcome = Outcome()
     fresh: list[Message] = []
-    parts: list[tuple[int, Source]] = []  # where in `fresh` each span's messages end
-    skipped = 0
+    ends: list[int] = []  # where in `fresh` each span's messages end
     for span in spans:
-        source = span.source
-        if source not in outcome.progress:
-            outcome.progress[source] = offsets.load(transaction, source.topic, source.partition)
-        progress = outcome.progress[source]
-        if not progress.is_of(source):  # the topic was made anew, and another reader saw it first
-            continue
-        for start, end in progress.scanned.gaps(span.start, span.end):
-            fresh += _between(span.messages, start, end)
-            if span.lost:
-                outcome.losses.append((source, start, end))
-                progress.lost += end - start
-        parts.append((len(fresh), source))
-        skipped += 0 if span.lost else span.end - span.start - progress.scanned.count_outside(span.start, span.end)
-        progress.scanned.add(span.start, span.end)
-        progress.reached, progress.high = max(progress.reached, span.end), max(progress.high, span.high, span.end)
+        fresh += _scan(transaction, span, outcome)
+        ends.append(len(fresh))
 
     writer = Writer(transaction)
-    n_rows, errors = _append(writer, fresh, stream, defaults, horizon)
-    for position in sorted(errors):
-        _, source = parts[bisect_left(parts, position + 1, key=lambda part: part[0])]
-        outcome.rejections.append(Rejection(source, fresh[position], errors[position]))
-        outcome.progress[source].rejected += 1
-    vet(outcome.rejections)
 
+    def time_unit(name: str) -> str | None:
+        definition = writer.find(name)
+        return (defaults if definition is None else definition.settings).time_unit
+
+    decoded = Decoded(fresh, time_unit, horizon, stream)
+
+    def rejections() -> list[Rejection]:
+        errors = sorted(decoded.errors.items())
+        return [Rejection(spans[bisect_right(ends, index)].source, fresh[index], error) for index, error in errors]
+
+    vet(rejections())  # most are known by now, and giving up is cheaper before blocks are sealed
+    n_rows = _append(writer, decoded, defaults)
+    outcome.rejections = rejections()
+    vet(outcome.rejections)
     writer.flush()
+
+    for rejection in outcome.rejections:
+        outcome.progress[rejection.source].rejected += 1
     for progress in outcome.progress.values():
         offsets.save(transaction, progress)
     lost = sum(end - start for _, start, end in outcome.losses)
-    outcome.totals = Totals(len(fresh), n_rows, len(errors), skipped, lost)
+    outcome.totals = outcome.totals.plus(Totals(len(fresh), n_rows, len(outcome.rejections), lost=lost))
     return outcome
 
 
@@ -109,20 +106,31 @@ def offset_of(message: Message) -> int:
     return cast(int, message.offset())
 
 
-def _between(messages: list[Message], start: int, end: int) -> list[Message]:
-    return messages[bisect_left(messages, start, key=offset_of) : bisect_left(messages, end, key=offset_of)]
+def _scan(transaction: Transaction, span: Span, outcome: Outcome) -> list[Message]:
+    """Adds the span to its partition's progress, and gives those of its messages that are new."""
+    source, messages = span.source, span.messages
+    if source not in outcome.progress:
+        outcome.progress[source] = offsets.load(transaction, source.topic, source.partition)
+    progress = outcome.progress[source]
+    if not progress.is_of(source):  # the topic was made anew, and another reader saw it first
+        return []
+    gaps = progress.scanned.gaps(span.start, span.end)
+    n_new = sum(end - start for start, end in gaps)
+    if span.lost:
+        outcome.losses += [(source, start, end) for start, end in gaps]
+        progress.lost += n_new
+    else:
+        outcome.totals = outcome.totals.plus(Totals(skipped=span.end - span.start - n_new))
+    progress.scanned.add(span.start, span.end)
+    progress.reached, progress.high = max(progress.reached, span.end), max(progress.high, span.high, span.end)
+    fresh: list[Message] = []
+    for start, end in gaps:
+        fresh += messages[bisect_left(messages, start, key=offset_of) : bisect_left(messages, end, key=offset_of)]
+    return fresh
 
 
-def _append(
-    writer: Writer, messages: list[Message], stream: str | None, defaults: Settings, horizon: int
-) -> tuple[int, dict[int, ZoomSVDError]]:
-    """The number of rows appended, and why each of the rejected messages was."""
-
-    def time_unit(name: str) -> str | None:
-        definition = writer.find(name)
-        return (defaults if definition is None else definition.settings).time_unit
-
-    decoded = Decoded(messages, time_unit, horizon, stream)
+def _append(writer: Writer, decoded: Decoded, defaults: Settings) -> int:
+    """Appends the runs that fit their streams, and rejects the others. Gives the number of rows appended."""
     refused: dict[Run, ZoomSVDError] = {}
     n_rows = 0
     for run in decoded.runs:
@@ -134,4 +142,4 @@ def _append(
             writer.append(slot, run.times, run.values)
             n_rows += len(run.times)
     decoded.reject(refused)
-    return n_rows, decoded.errors
+    return n_rows

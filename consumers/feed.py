@@ -37,7 +37,9 @@ _TUNING = {
     "queued.max.messages.kbytes": 32 * 1024,
     "fetch.max.bytes": 16 * 2**20,
     "fetch.message.max.bytes": 4 * 2**20,
-    "log_level": 3,
+    # librdkafka reports each failed try to connect, twenty times a second. The survey says it once.
+    "log_level": 2,
+    "error_cb": lambda error: None,
 }
 _GUARANTEES = {
     "enable.auto.commit": False,

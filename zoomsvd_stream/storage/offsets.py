@@ -1,7 +1,7 @@
 """Which Kafka offsets the store has passed, for each topic and partition, and what became of them."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from .records import Snapshot, Transaction
 NO_END = 2**63 - 1
 
 
+@dataclass
 class Intervals:
     """A set of offsets, kept as half-open intervals.
 
@@ -21,8 +22,7 @@ class Intervals:
     ([(10, 20), (30, 40)], False)
     """
 
-    def __init__(self, edges: Iterable[int] = ()) -> None:
-        self.edges = list(edges)  # ascending: start, end, start, end, ...
+    edges: list[int] = field(default_factory=list)  # ascending: start, end, start, end, ...
 
     def __contains__(self, offset: int) -> bool:
         return bisect_right(self.edges, offset) % 2 == 1

@@ -1,0 +1,65 @@
+"""Applying spans to a store, in the orders that racing readers can bring about. No broker is needed."""
+
+import pytest
+from zoomsvd_stream.consumers.apply import Span, apply_spans
+
+from tests.ext.messages import message
+from tests.kafka.ingesting import LOSSLESS, numbered
+from zoomsvd_stream import Store
+from zoomsvd_stream.storage import offsets
+from zoomsvd_stream.storage.offsets import Progress, Source
+from zoomsvd_stream.times import LATEST
+
+SOURCE = Source("topic", 0, "id")
+
+
+@pytest.fixture
+def store(tmp_path):
+    with Store(tmp_path / "store") as store:
+        store._database.write(lambda transaction: offsets.save(transaction, Progress(*SOURCE)))
+        yield store
+
+
+def span(start, end, present=None, source=SOURCE):
+    numbers = range(start, end) if present is None else present
+    messages = [message(value, offset=value["time"]) for value in numbered(numbers)]
+    return Span(source, start, end, messages, high=end)
+
+
+def apply(store, *spans, vet=lambda rejections: None):
+    options = {"stream": "s", "defaults": LOSSLESS, "horizon": LATEST, "vet": vet}
+    return store._database.write(lambda transaction: apply_spans(transaction, spans, **options))
+
+
+def test_overlapping_spans_with_compacted_holes_store_each_message_once(store):
+    assert apply(store, span(3, 5), span(8, 10, [9])).totals == (3, 3, 0, 0, 0)
+    outcome = apply(store, span(0, 14, [1, 3, 4, 5, 9, 11]), span(11, 15, [11, 14]))
+    assert outcome.totals == (4, 4, 0, 7, 0)
+    assert list(outcome.progress[SOURCE].scanned) == [(0, 15)]
+    assert store["s"].reconstruct()[1].ravel().tolist() == [1, 3, 4, 5, 9, 11, 14]
+
+
+def test_offsets_that_another_reader_got_to_in_time_are_not_lost(store):
+    apply(store, span(2, 4))
+    outcome = apply(store, Span(SOURCE, 0, 6, [], high=9, lost=True))
+    assert outcome.losses == [(SOURCE, 0, 2), (SOURCE, 4, 6)]
+    assert outcome.progress[SOURCE].lost == outcome.totals.lost == 4
+
+
+def test_messages_of_a_topics_former_life_change_nothing(store):
+    old = SOURCE._replace(topic_id="old")
+    outcome = apply(store, span(0, 3, source=old))
+    assert outcome.progress[old] == Progress(*SOURCE)
+    assert "s" not in store
+
+
+@pytest.mark.parametrize("bad", [b"not msgpack", [1, 2]])
+def test_a_veto_keeps_nothing(store, bad):
+    def vet(rejections):
+        if rejections:
+            raise LookupError([rejection.message.offset() for rejection in rejections])
+
+    with pytest.raises(LookupError, match=r"\[2\]"):
+        apply(store, span(0, 2), Span(SOURCE, 2, 3, [message(bad, offset=2)], high=3), vet=vet)
+    assert "s" not in store
+    assert apply(store, span(0, 2)).totals.rows == 2
