@@ -2,16 +2,25 @@
 
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Future, wait
+from contextlib import closing
 from threading import Event
 from typing import Any
 
-from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicCollection, TopicPartition
+from confluent_kafka import (
+    OFFSET_BEGINNING,
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    TopicCollection,
+    TopicPartition,
+)
 from confluent_kafka.admin import OffsetSpec  # type: ignore[attr-defined]
 
 from ..errors import NotReadyError
 from ..kafka.settings import Connection
 from ..kafka.topics import BrokerTrouble, is_mock
 from ..storage.offsets import Source
+from .apply import offset_of
 
 _PATIENCE_SECONDS = 5.0
 _NO_SUCH_TOPIC = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError.TOPIC_AUTHORIZATION_FAILED)
@@ -26,7 +35,7 @@ class Catalog:
 
     def __init__(self, connection: Connection, stop: Event) -> None:
         self._trouble = BrokerTrouble(connection.brokers)
-        self.stop = stop
+        self._connection, self.stop = connection, stop
         self.admin = connection.admin({"log_level": 2}, error_cb=self._trouble)
         try:
             self.is_mock = is_mock(self.admin.list_topics(timeout=_PATIENCE_SECONDS))
@@ -59,7 +68,11 @@ class Catalog:
 
     def first_from(self, time: int, ends: dict[Source, int]) -> dict[Source, int]:
         """The first offset stamped at or after `time`, in nanoseconds; failing that, the end given."""
-        found = self._offsets(ends, OffsetSpec.for_timestamp(max(-(-time // 10**6), 0)))
+        stamp = max(-(-time // 10**6), 0)
+        if self.is_mock:
+            found = {source: self._mock_first_from(stamp, source) for source in ends}
+        else:
+            found = self._offsets(ends, OffsetSpec.for_timestamp(stamp))
         return {source: end if found[source] < 0 else min(found[source], end) for source, end in ends.items()}
 
     def _offsets(self, sources: Iterable[Source], spec: OffsetSpec) -> dict[Source, int]:
@@ -80,6 +93,20 @@ class Catalog:
         life = f"{cluster.cluster_id}:{min(broker.port for broker in cluster.brokers.values())}"
         existing = cluster.topics.keys() & topics
         return {Source(name, partition, life) for name in existing for partition in cluster.topics[name].partitions}
+
+    def _mock_first_from(self, stamp: int, source: Source) -> int:
+        # The mock always answers that nothing is so late, but it keeps few enough messages to look through.
+        required = {"enable.partition.eof": True, "enable.auto.commit": False}
+        with closing(self._connection.consumer({"fetch.wait.max.ms": 10}, **required)) as consumer:
+            consumer.assign([TopicPartition(source.topic, source.partition, OFFSET_BEGINNING)])
+            while (message := consumer.poll(_PATIENCE_SECONDS)) is not None:
+                if (error := message.error()) is not None:
+                    if error.code() == KafkaError._PARTITION_EOF:
+                        return -1
+                    break
+                if message.timestamp()[1] >= stamp:
+                    return offset_of(message)
+        raise NotReadyError(f"cannot look through {source} for a time")
 
     def _wait(self, answer: Future[Any]) -> Future[Any]:
         while not wait([answer], 0.1).done:

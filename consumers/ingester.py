@@ -70,8 +70,6 @@ class Ingester:
         self._database, self._stop, self._stream, self._defaults = database, stop, stream, defaults
         self.group = f"{connection.prefix}.ingest.{database.store_id}"
         catalog = Catalog(connection, stop)
-        if catalog.is_mock and (since, until) != (None, None):
-            raise BadRequestError("the embedded broker cannot look messages up by time, so since and until do not work")
         self._dead_letters = DeadLetters(connection, stop)
         self._group_offsets = GroupOffsets(catalog.admin, self.group)
         self._rejection_log = RejectionLog(connection.dead_topic)

@@ -74,7 +74,6 @@ def test_all_partitions_are_read(connection, new_topic, tmp_path):
     assert [site.source(partition).rejected for partition in range(3)] == [0, 1, 2]
 
 
-@pytest.mark.real_broker
 def test_bounds_are_half_open_and_an_ingester_reads_the_gaps_that_they_leave(site):
     stamps = send_a_minute_apart(site, 10)
     assert site.backfill(since=stamps[2], until=stamps[4]).rows == 2
@@ -89,7 +88,6 @@ def test_bounds_are_half_open_and_an_ingester_reads_the_gaps_that_they_leave(sit
         site.backfill(since=stamps[1], until=stamps[1])
 
 
-@pytest.mark.real_broker
 def test_history_is_backfilled_beside_an_ingester_that_began_now(site):
     send_a_minute_apart(site, 5)
     with site.ingester(since=time.time_ns() - 10**6) as ingester:
