@@ -11,7 +11,7 @@ def test_the_demo_finds_the_fault_and_leaves_nothing(tmp_path):
 
     assert (status, err) == (0, "")
     assert "SIMULATED" in out
-    assert "172,800 rows were published" in out
+    assert "Publishing 172,800 rows" in out
     changes = [int(percent) for percent in re.findall(r"^2026-\S+ \S+ +(\d+)%", out, re.MULTILINE)]
     assert min(changes[-3:]) > 3 * max(changes[:7])
     assert "Changed most: pump2.vibration, pump2.bearing_temp." in out

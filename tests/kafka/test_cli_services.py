@@ -98,3 +98,10 @@ def test_files_without_times_keep_their_order_through_a_backfill(zoomsvd, kafka,
     assert "Stored 0 rows" in run(*backfill).out
     with zs.Store(tmp_path / "store") as store:
         assert_allclose(store["pump"].reconstruct().rows, [*frame.to_numpy()] * 2)
+
+
+def test_a_child_that_cannot_start_says_why_and_ends_serve(kafka, tmp_path):
+    status, _, err = run("serve", *kafka, "-t", "no spaces", "--store", tmp_path)
+    assert status == 1
+    assert "'no spaces' is not a topic's name" in err
+    assert "Traceback" not in err

@@ -61,12 +61,11 @@ def reading(*, required: bool = True) -> options.Decorator:
 
 
 def _stored_time_unit(store_path: Path, stream: str) -> str | None:
-    from ..storage import catalog
     from ..store import Store
 
     # The store and the stream may not exist yet. Any other fault comes up again when they are opened for writing.
-    with suppress(ZoomSVDError), Store(store_path, readonly=True) as store, store._database.read() as snapshot:
-        return catalog.require(snapshot, stream).settings.time_unit
+    with suppress(ZoomSVDError), Store(store_path, readonly=True) as store:
+        return store[stream]._definition().settings.time_unit
     return None
 
 

@@ -10,7 +10,8 @@ from rich.filesize import decimal
 from rich.table import Table
 from rich.text import Text
 
-from ..analysis.results import Floats, PCAResult, RangeResult, StreamInfo, SVDResult
+from ..analysis.results import PCAResult, RangeResult, StreamInfo, SVDResult
+from ..factors.arrays import Floats
 from ..kafka.wire import to_json
 from ..times import Time, format_time
 from .terminal import counted, printable
@@ -26,7 +27,7 @@ def show(*parts: RenderableType) -> None:
 
 
 def show_json(result: object) -> None:
-    click.echo(str(to_json(result), "ascii"))
+    click.echo(b"".join(to_json(result)))
 
 
 def line(text: str, style: str = "") -> Text:
@@ -64,13 +65,13 @@ def streams(found: Sequence[StreamInfo]) -> RenderableType:
     if not found:
         return line("There are no streams yet; add rows with 'zoomsvd import' or 'zoomsvd publish'.")
     rows = (
-        [
+        (
             info.name,
             f"{info.n_rows:,}",
             f"{len(info.sensors):,}",
             Text(f"{when(info.first_time)}\n{when(info.last_time)}".strip()),
             decimal(info.n_bytes),
-        ]
+        )
         for info in found
     )
     return table(["stream", ">rows", ">sensors", "first, last", ">size"], rows)

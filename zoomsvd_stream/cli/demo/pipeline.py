@@ -10,8 +10,8 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from numpy.typing import NDArray
 
-from ...analysis.results import Floats
 from ...errors import RequestTimeoutError
+from ...factors.arrays import Floats
 from ...kafka.client import Client
 from ...kafka.embedded import embedded_broker
 from ...kafka.publisher import Publisher

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ...analysis.results import Floats
+from ...factors.arrays import Floats
 from ...times import to_nanoseconds
 
 START = to_nanoseconds("2026-03-01T00:00Z")

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from rich.filesize import decimal
 
-from ...analysis.results import Floats, PCAResult
+from ...analysis.results import PCAResult
 from ...errors import EmptyRangeError, ZoomSVDError
+from ...factors.arrays import Floats
 from ...files import Table
 from ...limits import MAX_VALUE
 from ...settings import Settings
@@ -91,7 +92,7 @@ def _load(pipeline: Pipeline, data: _Data) -> None:
     ratio = data.rows.nbytes / info.n_bytes
     saving = f"{ratio:.1f} times smaller" if ratio > 1 else "no saving at this size and these settings"
     show(
-        line(f"{counted(info.n_rows, 'row')} were published as msgpack and stored in {seconds:.1f} s."),
+        line(f"Publishing {counted(info.n_rows, 'row')} as msgpack and storing them took {seconds:.1f} s."),
         line(f"As float64 they are {decimal(data.rows.nbytes)}; as stored factors, {decimal(info.n_bytes)}: {saving}."),
     )
 
@@ -125,11 +126,12 @@ def _compare_windows(pipeline: Pipeline, data: _Data) -> None:
 
     (opening, *later), changes = results, {}
     usual = _correlation(results[opening], data.sensors)
+    whole = max(float(np.linalg.norm(usual)), 1.0)  # 0 if every sensor was constant
     for first in later:
         changes[first] = np.linalg.norm(_correlation(results[first], data.sensors) - usual, axis=1)
-    sizes = {first: float(np.linalg.norm(change) / max(np.linalg.norm(usual), 1)) for first, change in changes.items()}
+    sizes = {first: float(np.linalg.norm(change)) / whole for first, change in changes.items()}
     worst = max(sizes, key=sizes.__getitem__)
-    rows = [[data.label(first), f"{size:.0%}", bar(size / max(sizes[worst], 0.1), 30)] for first, size in sizes.items()]
+    rows = [(data.label(first), f"{size:.0%}", bar(size / max(sizes[worst], 0.1), 30)) for first, size in sizes.items()]
     show(
         line(
             f"The PCAs of {len(results)} ranges, asked over the request topic (median {median(milliseconds):.0f} ms):"
@@ -140,11 +142,13 @@ def _compare_windows(pipeline: Pipeline, data: _Data) -> None:
         ),
         "",
     )
+    if sizes[worst] < _LEAST_SHARE:
+        show(line("Nothing changed."))
+        return
     # Every sensor changes a little, through its correlation with those that changed a lot.
     change = changes[worst]
     order = [i for i in np.argsort(-change)[:_SHOWN_COMPONENTS] if change[i] >= change.max() / 2]
-    if sizes[worst] >= _LEAST_SHARE:
-        show(line(f"Changed most: {listed([data.sensors[i] for i in order])}.", "bold yellow"))
+    show(line(f"Changed most: {listed([data.sensors[i] for i in order])}.", "bold yellow"))
     for title, first in (("In the first range", opening), (f"From {data.label(worst)}", worst)):
         result = results[first]
         shares = [share for share in result.explained_variance_ratio_[:_SHOWN_COMPONENTS] if share >= _LEAST_SHARE]
