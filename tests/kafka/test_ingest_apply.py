@@ -1,11 +1,11 @@
 """Applying spans to a store, in the orders that racing readers can bring about. No broker is needed."""
 
 import pytest
-from zoomsvd_stream.consumers.apply import Span, apply_spans
 
 from tests.ext.messages import message
 from tests.kafka.ingesting import LOSSLESS, numbered
 from zoomsvd_stream import Store
+from zoomsvd_stream.consumers.apply import Span, apply_spans
 from zoomsvd_stream.storage import offsets
 from zoomsvd_stream.storage.offsets import Progress, Source
 from zoomsvd_stream.times import LATEST
