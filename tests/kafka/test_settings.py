@@ -1,9 +1,11 @@
 """Users' Kafka properties."""
 
 import pickle
+from contextlib import closing
 
 import pytest
 
+from tests.kafka.broker import free_ports
 from zoomsvd_stream.errors import BadRequestError
 from zoomsvd_stream.kafka.settings import Connection, read_properties
 
@@ -23,6 +25,12 @@ def test_a_users_property_wins_over_a_default(connection):
 def test_properties_for_the_other_kind_of_client_pass_quietly(connection, caplog):
     Connection(connection.brokers, {"fetch.min.bytes": "2"}).producer().poll(0.05)
     assert caplog.messages == []
+
+
+def test_an_absent_broker_does_not_flood_the_log(caplog):
+    with closing(Connection(f"127.0.0.1:{free_ports(1)[0]}").consumer()) as consumer:
+        consumer.poll(1)
+    assert sum("refused" in message for message in caplog.messages) == 1
 
 
 def test_a_wrong_property_is_named_and_a_secret_is_not():

@@ -18,6 +18,7 @@ from tests.kafka.harness import Outsider, assert_same, running_worker, wait_unti
 from zoomsvd_stream import Client, Store
 from zoomsvd_stream.analysis.query import QUERIES, Query
 from zoomsvd_stream.consumers import worker as worker_module
+from zoomsvd_stream.errors import BadRequestError
 from zoomsvd_stream.kafka.settings import Connection
 from zoomsvd_stream.kafka.topics import ensure_topics, wait_for_topics
 
@@ -189,16 +190,27 @@ def test_a_worker_may_start_before_there_is_a_store(connection, client, tmp_path
 
 
 @pytest.mark.own_broker
-def test_a_broker_that_is_late_restarts_and_goes_away(store_path, caplog):
-    with closing(KafkaBroker({"auto.create.topics.enable": "false"})) as broker:
-        connection = Connection(broker.address)
-        with running_worker(connection, store_path), Client(broker.address, timeout=60) as client:
-            wait_until(lambda: f"waiting: cannot reach Kafka at {broker.address}" in caplog.text)
+def test_a_strict_broker_that_is_late_restarts_and_goes_away(store_path, caplog):
+    properties = {
+        "auto.create.topics.enable": "false",
+        "sasl.enabled.mechanisms": "PLAIN",
+        "listener.name.sasl_plaintext.plain.sasl.jaas.config": (
+            'org.apache.kafka.common.security.plain.PlainLoginModule required user_me="right";'
+        ),
+    }
+    login = {"security.protocol": "sasl_plaintext", "sasl.mechanism": "PLAIN", "sasl.username": "me"}
+    with closing(KafkaBroker(properties, listeners=["SASL_PLAINTEXT"])) as broker:
+        address = broker.addresses["SASL_PLAINTEXT"]
+        connection = Connection(address, {**login, "sasl.password": "right"})
+        with running_worker(connection, store_path), Client(address, config=connection.properties) as client:
+            wait_until(lambda: f"waiting: cannot reach Kafka at {address}" in caplog.text)
             broker.start()
             wait_for_topics(connection, [connection.requests_topic, connection.replies_topic], Event(), timeout=60)
             with closing(Outsider(connection)) as outsider:
                 outsider.send(PCA, replyTopic="zoomsvd.replies.none")
                 assert "cannot reply on zoomsvd.replies.none" in outsider.reply()[1]["error"]["message"]
+            with pytest.raises(BadRequestError, match="Invalid username or password"):
+                Client(address, config={**login, "sasl.password": "wrong"}).streams()
             assert client["pump"].pca().n_rows == 250
             broker.restart(kill=True)
             assert client["pump"].pca().n_rows == 250

@@ -2,6 +2,7 @@
 
 import logging
 import re
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from os import PathLike
@@ -33,10 +34,31 @@ log = logging.getLogger("zoomsvd")
 class _LibraryLog(logging.LoggerAdapter[logging.Logger]):
     """librdkafka's log, whose lines arrive as (facility, client, text) when a client is polled."""
 
+    def __init__(self) -> None:
+        super().__init__(logging.getLogger("zoomsvd.librdkafka"))
+        self._said: set[str] = set()
+        self._forget_at = 0.0
+
     def log(self, level: int, msg: object, *args: object, **kwargs: Any) -> None:
-        # One set of properties serves producers and consumers, so each kind is bound to ignore some.
-        expected = "will be ignored by this" in str(args[-1:])
-        super().log(logging.DEBUG if expected else level, msg, *args, **kwargs)
+        if level >= logging.WARNING and not self._is_news(str(args[-1] if args else msg)):
+            level = logging.DEBUG
+        super().log(level, msg, *args, **kwargs)
+
+    def _is_news(self, text: str) -> bool:
+        """While a broker is away, librdkafka says so twenty times a second; once a minute will do."""
+        if "will be ignored by this" in text:  # one set of properties serves producers and consumers
+            return False
+        if time.monotonic() >= self._forget_at:
+            self._said, self._forget_at = set(), time.monotonic() + 60
+        cause = without_timing(text)
+        is_news = cause not in self._said
+        self._said.add(cause)
+        return is_news
+
+
+def without_timing(text: str) -> str:
+    """A librdkafka error without its "(after 3ms in state CONNECT)", which differs each time."""
+    return text.partition(" (after ")[0]
 
 
 @dataclass(frozen=True)
@@ -95,7 +117,7 @@ class Connection:
                 log.warning("ignoring the Kafka property %s: zoomsvd depends on its own value", name)
         config = {
             "client.id": self.prefix,
-            "logger": _LibraryLog(logging.getLogger("zoomsvd.librdkafka")),
+            "logger": _LibraryLog(),
             "reconnect.backoff.max.ms": 2000,
             **defaults,
             **self.properties,

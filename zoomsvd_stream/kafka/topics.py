@@ -1,7 +1,8 @@
 """Waiting for a broker and for topics, and creating our own.
 
 Each function returns True once all is there, or False if `stop` was set first. While it waits it logs why, once for
-each cause. Given a `timeout` in seconds, it logs nothing and raises RequestTimeoutError with the cause instead.
+each cause. Given a `timeout` in seconds, it logs nothing and raises RequestTimeoutError with the cause instead,
+or sooner BadRequestError if the broker keeps refusing a password or certificate.
 """
 
 import logging
@@ -14,12 +15,13 @@ from confluent_kafka.admin import AdminClient, ClusterMetadata  # type: ignore[a
 from confluent_kafka.cimpl import NewTopic
 
 from ..errors import BadRequestError, RequestTimeoutError
-from .settings import TOPIC_NAME, Connection
+from .settings import TOPIC_NAME, Connection, without_timing
 
 # Replies are large, and of no use once their client has given up. Only closed segments are deleted.
 _REPLY_RETENTION = {"retention.ms": "3600000", "segment.ms": "600000"}
 _LONGEST_CALL_SECONDS = 5.0
 _REMINDER_SECONDS = 60.0
+_TURNED_AWAY = (KafkaError._AUTHENTICATION, KafkaError._SSL)
 
 log = logging.getLogger("zoomsvd")
 
@@ -36,7 +38,7 @@ class BrokerTrouble:
             self.last = error
 
     def __str__(self) -> str:
-        cause = self.last.str().partition(" (after ")[0] if self.last is not None else "no answer"
+        cause = without_timing(self.last.str()) if self.last is not None else "no answer"
         return f"cannot reach Kafka at {self._brokers} ({cause}); check the address and the security settings"
 
 
@@ -132,6 +134,8 @@ def _wait(
             cause = str(trouble)
             if trouble.last is None:  # nothing failed, so the cluster may only be slow
                 patience = min(2 * patience, _LONGEST_CALL_SECONDS)
+            elif trouble.last.code() in _TURNED_AWAY and timeout is not None and time.monotonic() > started + 2:
+                raise BadRequestError(cause) from None
         if cause is None:
             if said:
                 log.info("the wait for Kafka is over")
