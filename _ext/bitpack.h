@@ -14,9 +14,9 @@
 
 enum { ZS_TILE = 32, ZS_MAX_WIDTH = 48, ZS_LONG_HEADER = 7, ZS_GROUP_BYTES = 12 + ZS_TILE * ZS_MAX_WIDTH / 8 };
 
-static inline int64_t zs_half(int width) { return ((int64_t)1 << width) >> 1; }
+ZS_INLINE int64_t zs_half(int width) { return ((int64_t)1 << width) >> 1; }
 
-static inline uint8_t *zs_write_header(uint8_t *out, int width, int64_t base) {
+ZS_INLINE uint8_t *zs_write_header(uint8_t *out, int width, int64_t base) {
     int64_t middle = base + zs_half(width);
     if (width < ZS_LONG_HEADER && middle >= -16 && middle < 16) {
         *out++ = (uint8_t)(width | (middle + 16) << 3);
@@ -31,7 +31,7 @@ static inline uint8_t *zs_write_header(uint8_t *out, int width, int64_t base) {
 }
 
 /* NULL if the header is cut short or impossible. */
-static inline const uint8_t *zs_read_header(const uint8_t *in, const uint8_t *end, int *width, int64_t *base) {
+ZS_INLINE const uint8_t *zs_read_header(const uint8_t *in, const uint8_t *end, int *width, int64_t *base) {
     if (in >= end) return NULL;
     int64_t middle = (*in >> 3) - 16;
     *width = *in++ & 7;
@@ -88,27 +88,16 @@ ZS_VECTORISED uint8_t *zs_pack_tile(const double *tile, int rows, int columns, s
 }
 
 /* A whole group of fields of up to 8 bits, without a branch. Reads up to 8 bytes past the group. */
-static inline void zs_unpack_narrow(const uint8_t *in, int width, int64_t base, double *out) {
+ZS_INLINE void zs_unpack_narrow(const uint8_t *in, int width, int64_t base, double *out) {
     uint64_t mask = ((uint64_t)1 << width) - 1, word;
-#ifdef __GNUC__
-    typedef uint64_t words __attribute__((vector_size(32)));
-    typedef double doubles __attribute__((vector_size(32)));
-    words first = {0, width, 2 * width, 3 * width}, second = first + (uint64_t)(4 * width);
+    zs_words first = {0, width, 2 * width, 3 * width}, second = first + (uint64_t)(4 * width);
     double bias = 0x1p52 - (double)base; /* a field under the exponent of 2^52 is the double 2^52 + field */
     for (int i = 0; i < ZS_TILE; i += 8, in += width) {
         memcpy(&word, in, 8);
-        words all = {word, word, word, word};
-        doubles low = (doubles)((all >> first & mask) | 0x4330000000000000) - bias;
-        doubles high = (doubles)((all >> second & mask) | 0x4330000000000000) - bias;
-        memcpy(out + i, &low, 32);
-        memcpy(out + i + 4, &high, 32);
+        zs_words all = {word, word, word, word};
+        *(zs_doubles *)(out + i) = (zs_doubles)((all >> first & mask) | 0x4330000000000000) - bias;
+        *(zs_doubles *)(out + i + 4) = (zs_doubles)((all >> second & mask) | 0x4330000000000000) - bias;
     }
-#else
-    for (int i = 0; i < ZS_TILE; i += 8, in += width) {
-        memcpy(&word, in, 8);
-        for (int t = 0; t < 8; t++) out[i + t] = (double)(base + (int64_t)(word >> (t * width) & mask));
-    }
-#endif
 }
 
 /* Unpacks one tile, or skips it if `tile` is NULL. Returns where the next begins, or NULL if the input is wrong. */

@@ -5,6 +5,13 @@ from libc.limits cimport INT_MAX
 from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport dgemm, dsyrk
 
+from loops cimport zs_thin_gram, zs_thin_product
+
+
+# Up to this many columns, BLAS spends about as long repacking its operands as multiplying, and thin.h is quicker.
+cdef enum:
+    THIN = 64
+
 
 cdef struct Matrix:
     double *data
@@ -75,7 +82,23 @@ cdef inline void gemm(
           &c.stride)
 
 
+cdef inline void product(Matrix a, Matrix b, bint transpose_b, Matrix *add, Matrix out) noexcept nogil:
+    """out = a op(b), plus `add` unless that is NULL"""
+    if a.columns <= THIN:
+        zs_thin_product(
+            a.data, a.stride, a.rows, a.columns, b.data, b.stride if transpose_b else 1, 1 if transpose_b else b.stride,
+            out.columns, add.data if add else NULL, add.stride if add else 0, out.data, out.stride,
+        )
+        return
+    if add:
+        copy(add[0], out)
+    gemm(1, a, False, b, transpose_b, add != NULL, out)
+
+
 cdef inline void gram(Matrix a, Matrix out) noexcept nogil:
     """The upper triangle of out = a' a"""
     cdef double one = 1, zero = 0
-    dsyrk(b"U", b"T", &a.columns, &a.rows, &one, a.data, &a.stride, &zero, out.data, &out.stride)
+    if a.columns <= THIN:
+        zs_thin_gram(a.data, a.stride, a.rows, a.columns, out.data, out.stride)
+    else:
+        dsyrk(b"U", b"T", &a.columns, &a.rows, &one, a.data, &a.stride, &zero, out.data, &out.stride)

@@ -1,4 +1,4 @@
-# The vectorised loops of simd.h and bitpack.h.
+# The vectorised loops of simd.h, bitpack.h and thin.h.
 
 from libc.stdint cimport int64_t, uint8_t
 
@@ -19,3 +19,12 @@ cdef extern from "bitpack.h" nogil:
     const uint8_t *zs_unpack_tile(
         const uint8_t *data, const uint8_t *end, int rows, int columns, double *tile, size_t stride
     )
+
+
+cdef extern from "thin.h" nogil:
+    void zs_thin_product(
+        const double *a, size_t a_stride, int rows, int inner, const double *b, size_t b_down, size_t b_across,
+        int columns, const double *add, size_t add_stride, double *out, size_t out_stride
+    )
+    void zs_thin_gram(const double *a, size_t stride, int rows, int columns, double *out, size_t out_stride)
+    void zs_transpose(const double *a, ptrdiff_t a_stride, int rows, int columns, double *out, size_t out_stride)

@@ -4,7 +4,7 @@ cimport numpy as cnp
 from libc.math cimport INFINITY, NAN, fabs, fmax, fmin, isnan, log2, sqrt
 from libc.stdint cimport uint8_t
 
-from blas cimport Matrix, column, copy, empty, gemm, shaped, vector, view, zeros
+from blas cimport Matrix, column, empty, product, shaped, view, zeros
 from loops cimport (
     ZS_GROUP_BYTES, ZS_TILE, zs_count_beyond, zs_mean_and_extent, zs_norm_about, zs_pack_tile, zs_round,
 )
@@ -146,18 +146,18 @@ def quantise(cnp.ndarray centred, cnp.ndarray projection, cnp.ndarray weights):
     The columns of the second result are the residual's mean, and its 2-norm and largest size about that mean.
     """
     cdef Matrix x = view(centred), p = view(projection)
-    cdef Matrix w = shaped(weights, x.columns, p.columns)
+    negated = -weights
+    cdef Matrix w = shaped(negated, x.columns, p.columns)
     shaped(projection, x.columns, p.columns)
     scores, residual, missed = empty(x.rows, p.columns), empty(x.rows, x.columns), zeros(x.columns, 3)
     cdef Matrix q = view(scores), e = view(residual), out = view(missed)
     cdef double mean, low, high, peak
     cdef int j
     with nogil:
-        gemm(1, x, False, p, False, 0, q)
+        product(x, p, False, NULL, q)
         for j in range(q.columns):
             zs_round(column(q, j), q.rows)
-        copy(x, e)
-        gemm(-1, q, False, w, True, 1, e)
+        product(q, w, True, &x, e)
         for j in range(x.columns):
             mean = zs_mean_and_extent(column(e, j), e.rows, &low, &high)
             peak = fmax(high - mean, mean - low)

@@ -6,12 +6,19 @@
 #include <stddef.h>
 #include <stdint.h>
 
-/* Where the loader can choose between versions of a function, AVX2 is used if the processor has it. */
-#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+/* Where the loader can choose between versions of a function, AVX2 and FMA are used if the processor has them. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+#define ZS_VECTORISED __attribute__((target_clones("arch=x86-64-v3", "default"), unused)) static
+#elif defined(__x86_64__) && defined(__GLIBC__) && (!defined(__clang__) || __clang_major__ >= 14)
 #define ZS_VECTORISED __attribute__((target_clones("avx2", "default"), unused)) static
 #else
 #define ZS_VECTORISED static inline
 #endif
+#define ZS_INLINE static inline __attribute__((always_inline))
+
+/* GCC and Clang lower these to whatever vectors the target has. They may lie at any multiple of 8. */
+typedef double zs_doubles __attribute__((vector_size(32), aligned(8), may_alias));
+typedef uint64_t zs_words __attribute__((vector_size(32)));
 
 /* How many values are NaN or larger in size than the limit. */
 ZS_VECTORISED int64_t zs_count_beyond(const double *x, int n, double limit) {

@@ -7,7 +7,7 @@ cimport numpy as cnp
 from libc.math cimport isnan
 from libc.stdint cimport uint8_t
 
-from blas cimport Matrix, column, empty, gemm, shaped, some_rows, view
+from blas cimport Matrix, column, empty, gemm, product, shaped, some_rows, view
 from loops cimport ZS_TILE, zs_mean_and_extent, zs_subtract, zs_unpack_tile
 
 from .linalg import multiply, triangular
@@ -30,22 +30,31 @@ cdef class Packed:
         self.data = <const uint8_t *> record + offset
         self.end = self.data + size
 
-    cpdef cnp.ndarray unpack(self, int start, int stop, int spare_columns=0):
-        """Rows `start` to `stop`, with unset columns added on the right."""
-        if not 0 <= start <= stop <= self.rows:
-            raise IndexError("the rows are outside the matrix")
+    cpdef cnp.ndarray unpack(self, int start, int stop):
+        """Rows `start` to `stop`."""
+        self.check(start, stop)
         cdef int first = start // ZS_TILE, last = (stop + ZS_TILE - 1) // ZS_TILE, tile
         # Eight spare rows keep columns from lying a power of two apart, where they would share cache lines.
-        tiles = empty((last - first) * ZS_TILE + 8, self.columns + spare_columns)
+        tiles = empty((last - first) * ZS_TILE + 8, self.columns)
         cdef Matrix out = view(tiles)
         cdef const uint8_t *data = self.data
-        with nogil:
-            for tile in range(last):
-                data = zs_unpack_tile(data, self.end, min(<int> ZS_TILE, self.rows - tile * ZS_TILE), self.columns,
-                                      out.data + (tile - first) * ZS_TILE if tile >= first else NULL, out.stride)
-                if data == NULL:
-                    raise ValueError("a packed matrix is malformed")
+        for tile in range(last):
+            data = self.read_tile(data, tile * ZS_TILE, out.data + (tile - first) * ZS_TILE if tile >= first else NULL,
+                                  out.stride)
         return tiles[start - first * ZS_TILE:stop - first * ZS_TILE]
+
+    cdef int check(self, int start, int stop) except -1:
+        if not 0 <= start <= stop <= self.rows:
+            raise IndexError("the rows are outside the matrix")
+        return 0
+
+    cdef const uint8_t *read_tile(self, const uint8_t *data, int row, double *out, int stride) except NULL nogil:
+        """Unpack the tile at `data`, which begins with this row, or skip it. Returns where the next one is."""
+        data = zs_unpack_tile(data, self.end, min(<int> ZS_TILE, self.rows - row), self.columns, out, stride)
+        if data == NULL:
+            with gil:
+                raise ValueError("a packed matrix is malformed")
+        return data
 
 
 cpdef cnp.ndarray weights(Packed loadings, cnp.ndarray unit):
@@ -86,13 +95,15 @@ def stitch(
     The basis, mean and centre cover every sensor of the stream; one that the block lacks takes its mean.
     """
     cdef Matrix b = view(basis)
-    cdef int i, rank = scores.columns, width = loadings.rows
+    cdef const uint8_t *data = scores.data
+    cdef int i, first, skipped, taken, rank = scores.columns, width = loadings.rows
     if width > b.rows or loadings.columns != rank:
         raise ValueError("the factors do not fit the basis")
-    kept, weighted = scores.unpack(start, stop, 1), weights(loadings, unit)
+    scores.check(start, stop)
+    tile, weighted = empty(ZS_TILE, rank + 1), weights(loadings, unit)
     shifts, mixing = empty(b.rows, 1), empty(rank + 1, b.columns)
-    cdef Matrix q = view(kept), w = view(weighted), shift = view(shifts), mix = view(mixing)
-    cdef Matrix u = shaped(out, q.rows, b.columns)
+    cdef Matrix q = view(tile), w = view(weighted), shift = view(shifts), mix = view(mixing)
+    cdef Matrix u = shaped(out, stop - start, b.columns)
     cdef double *own = shaped(offset, width, 1).data
     cdef double *fill = shaped(mean, b.rows, 1).data
     cdef double *origin = shaped(centre, b.rows, 1).data
@@ -103,4 +114,10 @@ def stitch(
             column(q, rank)[i] = 1
         gemm(1, w, True, some_rows(b, 0, width), False, 0, some_rows(mix, 0, rank))
         gemm(1, shift, True, b, False, 0, some_rows(mix, rank, 1))
-        gemm(1, q, False, mix, False, 0, u)
+        for i in range((stop + ZS_TILE - 1) // ZS_TILE):  # a tile is multiplied while it is still in the nearest cache
+            first = i * ZS_TILE
+            skipped = max(start - first, 0)
+            taken = min(stop - first, <int> ZS_TILE) - skipped
+            data = scores.read_tile(data, first, q.data if taken > 0 else NULL, q.stride)
+            if taken > 0:
+                product(some_rows(q, skipped, taken), mix, False, NULL, some_rows(u, first + skipped - start, taken))

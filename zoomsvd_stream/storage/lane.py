@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._ext.linalg import copy_into
 from ..factors.arrays import Floats, Ints
 from ..factors.blocks import Block, ExactBlock, decode_block
 from ..factors.filling import NO_CARRY, Carry, fill
@@ -133,5 +134,8 @@ def spread(parts: list[Rows], out: Floats) -> None:
         target = out[row : row + len(times)]
         if values.shape[1] < out.shape[1]:
             target.fill(np.nan)
-        target[:, columns] = values
+        if isinstance(columns, slice):
+            copy_into(values, target[:, columns])
+        else:
+            target[:, columns] = values
         row += len(times)
