@@ -1,10 +1,12 @@
 """Options that commands share. A group of options reaches its command as the one object that they describe."""
 
 import math
+import re
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import wraps
+from fractions import Fraction
+from functools import cache, wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -36,8 +38,42 @@ def group(name: str, build: Callable[..., object], **options: Decorator) -> Deco
     return decorate
 
 
+_NANOSECONDS = {"ms": 10**6, "s": 10**9, "m": 60 * 10**9, "h": 3600 * 10**9, "d": 86_400 * 10**9, "w": 604_800 * 10**9}
+_LENGTH = r"(\d+(?:\.\d+)?)(ms|[smhdw])"
+
+
+def duration(text: str) -> int:
+    """A length of time in nanoseconds.
+
+    >>> duration("1m30s"), duration("0.5s")
+    (90000000000, 500000000)
+    """
+    parts = re.findall(_LENGTH, text) if re.fullmatch(f"(?:{_LENGTH})+", text) else []
+    length = sum(int(Fraction(number) * _NANOSECONDS[unit]) for number, unit in parts)
+    if not length:
+        raise ValueError(f"need a length of time such as 90s, 15m, 1h30m or 7d, not {text!r}")
+    return length
+
+
+@cache
+def _now() -> int:
+    """One moment for the whole command, so that now-2h and now-1h are exactly an hour apart."""
+    return time.time_ns()
+
+
+def _time_text(nanoseconds: int) -> str:
+    from ..times import EARLIEST, LATEST, format_time
+
+    if not EARLIEST <= nanoseconds <= LATEST:
+        raise ValueError("that is outside the years 1678 to 2261")
+    return format_time(nanoseconds)
+
+
 def time_value(text: str) -> int | float | str:
-    """A time as a query takes it. A number stays one, since only the stream knows its unit."""
+    """A time as a query takes it; `now` and `now-2h` become ISO text. Only the stream knows a number's unit."""
+    if relative := re.fullmatch(r"now(?:([-+])(.*))?", text):
+        sign, length = relative.groups()
+        return _time_text(_now() + (int(f"{sign}1") * duration(length) if sign else 0))
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text)
@@ -48,7 +84,32 @@ def moment(text: str) -> int:
     """A time in nanoseconds."""
     from ..times import to_nanoseconds
 
-    return time.time_ns() if text == "now" else to_nanoseconds(time_value(text))
+    return to_nanoseconds(time_value(text))
+
+
+def _bounds(start: float | str | None, end: float | str | None, last: int | None) -> dict[str, float | str]:
+    if last is not None:
+        if start is not None:
+            raise click.UsageError("Give either --start or --last")
+        if isinstance(end, int | float):
+            raise click.UsageError("With --last, give --end as ISO 8601 or as now-2h, not as a number")
+        try:
+            start = _time_text((_now() if end is None else moment(end)) - last)
+        except ValueError as error:
+            raise click.UsageError(f"--last cannot be counted back: {error}") from None
+    return {name: bound for name, bound in (("start", start), ("end", end)) if bound is not None}
+
+
+# Gives `bounds`: a query's arguments `start` and `end`, if they were given.
+time_range = group(
+    "bounds",
+    _bounds,
+    start=click.option(
+        "--start", metavar="TIME", type=time_value, help="From here on: ISO 8601, now-2h, or a number as in the rows."
+    ),
+    end=click.option("--end", metavar="TIME", type=time_value, help="Up to here, but not including it."),
+    last=click.option("--last", metavar="LENGTH", type=duration, help="Start this long before now, or --end: 15m, 7d."),
+)
 
 
 def positive(text: str) -> float:

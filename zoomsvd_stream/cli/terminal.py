@@ -4,6 +4,9 @@ import io
 import logging
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Protocol
 
 import click
 
@@ -27,6 +30,35 @@ def say(line: str) -> None:
 
 def report(error: str) -> None:
     click.echo(f"error: {printable(error)}", err=True)
+
+
+class Advance(Protocol):
+    def __call__(self, done: int, total: int | None = None, /) -> None:
+        """`done` counts from the start. A `total` replaces the one given before."""
+
+
+@contextmanager
+def progress(task: str, total: int | None = None, unit: str = "rows") -> Iterator[Advance]:
+    """A bar on standard error for the length of a `with` block, if that is a terminal. `unit` may be "bytes"."""
+    if not sys.stderr.isatty():
+        yield lambda done, total=None: None
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = (
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.TaskProgressColumn(),
+        bars.DownloadColumn() if unit == "bytes" else bars.TextColumn(f"{{task.completed:,.0f}} {unit}"),
+        bars.TimeRemainingColumn(),
+    )
+    # rich would move standard output to standard error, which is only harmless if both are the terminal.
+    with bars.Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=sys.stdout.isatty()
+    ) as bar:
+        line = bar.add_task(printable(task), total=total)
+        yield lambda done, total=None: bar.update(line, completed=done, total=total)
 
 
 def set_up_output(role: str = "zoomsvd", level: int = logging.INFO) -> None:
