@@ -80,6 +80,7 @@ class Progress:
     high: int = 0  # the highest end of the log that any reader saw
     rejected: int = 0
     lost: int = 0
+    epoch: int = -1  # the highest leader epoch of any message read
 
     def is_of(self, source: Source) -> bool:
         return source.topic_id in (self.topic_id, "")
