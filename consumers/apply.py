@@ -14,6 +14,7 @@ from ..storage import offsets
 from ..storage.offsets import Progress, Source
 from ..storage.records import Transaction
 from ..storage.writer import Writer
+from .intake import Intake
 
 
 class Span(NamedTuple):
@@ -58,8 +59,7 @@ def apply_spans(
     transaction: Transaction,
     spans: Sequence[Span],
     *,
-    stream: str | None,
-    defaults: Settings,
+    intake: Intake,
     horizon: int,
     vet: Callable[[list[Rejection]], None],
 ) -> Outcome:
@@ -79,16 +79,16 @@ def apply_spans(
 
     def time_unit(name: str) -> str | None:
         definition = writer.find(name)
-        return (defaults if definition is None else definition.settings).time_unit
+        return (intake.defaults if definition is None else definition.settings).time_unit
 
-    decoded = Decoded(fresh, time_unit, horizon, stream)
+    decoded = Decoded(fresh, time_unit, horizon, intake.stream)
 
     def rejections() -> list[Rejection]:
         errors = sorted(decoded.errors.items())
         return [Rejection(spans[bisect_right(ends, index)].source, fresh[index], error) for index, error in errors]
 
     vet(rejections())  # most are known by now, and giving up is cheaper before blocks are sealed
-    n_rows = _append(writer, decoded, defaults)
+    n_rows = _append(writer, decoded, intake.defaults)
     outcome.rejections = rejections()
     vet(outcome.rejections)
     writer.flush()

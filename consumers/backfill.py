@@ -6,9 +6,9 @@ from threading import Event
 
 from ..errors import BadRequestError
 from ..kafka.settings import Connection
-from ..settings import Settings
 from .apply import Totals
-from .ingester import DEFAULTS, open_ingester
+from .ingester import open_ingester
+from .intake import PLAIN, Intake
 
 __all__ = ["Totals", "run_backfill"]
 
@@ -19,8 +19,7 @@ def run_backfill(
     store_path: str | PathLike[str],
     stop: Event,
     *,
-    stream: str | None = None,
-    defaults: Settings = DEFAULTS,
+    intake: Intake = PLAIN,
     since: int | None = None,
     until: int | None = None,
     on_progress: Callable[[int, int], None] | None = None,
@@ -31,7 +30,7 @@ def run_backfill(
     """
     if since is not None and until is not None and until <= since:
         raise BadRequestError("until must be later than since")
-    options = {"stream": stream, "defaults": defaults, "since": since, "until": until}
+    options = {"intake": intake, "since": since, "until": until}
     with open_ingester(connection, topics, store_path, stop, bounded=True, **options) as ingester:
         if ingester is None:
             return Totals()

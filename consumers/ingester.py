@@ -13,7 +13,6 @@ from ..errors import BadRequestError, NotReadyError, StoreFullError
 from ..kafka.settings import Connection
 from ..kafka.topics import ensure_topics, wait_for_topics
 from ..limits import MAX_FUTURE_NANOSECONDS
-from ..settings import Settings
 from ..storage.database import Database
 from ..storage.records import Transaction
 from ..store import Store
@@ -22,9 +21,9 @@ from .catalog import Catalog
 from .dead_letters import DeadLetters
 from .feed import Feed
 from .group_offsets import GroupOffsets
+from .intake import PLAIN, Intake
 from .notices import RejectionLog, Reminders
 
-DEFAULTS = Settings()
 _POLL_SECONDS = 0.2  # how long a stop can go unnoticed
 _RETRY_SECONDS = 1.0
 
@@ -61,13 +60,12 @@ class Ingester:
         database: Database,
         stop: Event,
         *,
-        stream: str | None = None,
-        defaults: Settings = DEFAULTS,
+        intake: Intake = PLAIN,
         since: int | None = None,
         until: int | None = None,
         bounded: bool = False,
     ) -> None:
-        self._database, self._stop, self._stream, self._defaults = database, stop, stream, defaults
+        self._database, self._stop, self._intake = database, stop, intake
         self.group = f"{connection.prefix}.ingest.{database.store_id}"
         catalog = Catalog(connection, stop)
         self._dead_letters = DeadLetters(connection, stop)
@@ -117,9 +115,7 @@ class Ingester:
                 raise _UnsentError(unsent)
 
         def work(transaction: Transaction) -> Outcome:
-            return apply_spans(
-                transaction, spans, stream=self._stream, defaults=self._defaults, horizon=horizon, vet=vet
-            )
+            return apply_spans(transaction, spans, intake=self._intake, horizon=horizon, vet=vet)
 
         while True:
             try:
@@ -143,8 +139,6 @@ def open_ingester(
         raise BadRequestError(
             f"{connection.dead_topic} cannot be read: its messages would be rejected into it for ever"
         )
-    if options.get("stream") == "":
-        raise BadRequestError("a stream's name cannot be empty")
     with Store(store_path) as store:
         while ensure_topics(connection, [connection.dead_topic], stop) and wait_for_topics(connection, topics, stop):
             try:
@@ -163,12 +157,11 @@ def run_ingester(
     store_path: str | PathLike[str],
     stop: Event,
     *,
-    stream: str | None = None,
-    defaults: Settings = DEFAULTS,
+    intake: Intake = PLAIN,
     since: int | None = None,
 ) -> None:
     """Ingests until `stop` is set. `since` is a Kafka timestamp, in nanoseconds."""
-    with open_ingester(connection, topics, store_path, stop, stream=stream, defaults=defaults, since=since) as ingester:
+    with open_ingester(connection, topics, store_path, stop, intake=intake, since=since) as ingester:
         if ingester is None:
             return
         log.info("ingesting %s into %s, as the group %s", ", ".join(topics), store_path, ingester.group)

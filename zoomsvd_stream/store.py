@@ -4,9 +4,8 @@ import os
 from collections.abc import Iterable
 from typing import Any, Self
 
+from .analysis.listing import StreamInfo, list_streams
 from .analysis.query import Query
-from .analysis.results import StreamInfo
-from .analysis.source import Source
 from .errors import BadRequestError, BadRowError
 from .settings import Settings
 from .storage import catalog
@@ -95,8 +94,7 @@ class Store:
     def streams(self) -> list[StreamInfo]:
         """Every stream, by name."""
         with self._database.read() as snapshot:
-            found = [_info(Source(snapshot, definition)) for definition in catalog.definitions(snapshot)]
-        return sorted(found, key=lambda info: info.name)
+            return list_streams(snapshot)
 
     def close(self) -> None:
         """Nothing waits to be written: every append was durable when it returned."""
@@ -127,18 +125,3 @@ def _refuse_changes(definition: Definition, names: tuple[str, ...], settings: di
                 f"{stream} has the sensor {stored!r:.200} at position {position}, not {given!r:.200}; "
                 "to append in another order, or other sensors, name them in append"
             )
-
-
-def _info(source: Source) -> StreamInfo:
-    definition, state = source.definition, source.state
-    row_bytes = 8 * (1 + len(definition.sensors))
-    return StreamInfo(
-        name=definition.name,
-        n_rows=state.n_rows,
-        sensors=list(definition.sensors),
-        first_time=source.time_out(state.first_time) if state.n_rows else None,
-        last_time=source.time_out(state.last_time) if state.n_rows else None,
-        n_bytes=sum(
-            lane.summary_bytes + lane.factor_bytes - lane.pruned_bytes + lane.n_open * row_bytes for lane in state.lanes
-        ),
-    )

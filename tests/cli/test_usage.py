@@ -43,12 +43,13 @@ def test_help_has_examples_that_parse(zoomsvd, command):
 
 
 def test_the_reference_names_every_flag_and_its_examples_parse():
-    page = (ROOT / "docs/cli.md").read_text()
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    page = "".join(path.read_text() for path in pages)
     for name, command in COMMANDS.items():
         assert f"zoomsvd {name}" in page
         flags = [flag for parameter in command.params for flag in parameter.opts if flag.startswith("-")]
         assert [flag for flag in flags if not re.search(f"[` ]{flag}[` ]", page)] == []
-    for path in [ROOT / "README.md", ROOT / "docs/cli.md", ROOT / "docs/deployment.md"]:
+    for path in pages:
         for example in re.findall(r"^(?:\$ )?(zoomsvd [a-z]+ .*)", path.read_text(), re.MULTILINE):
             parse(example)
 

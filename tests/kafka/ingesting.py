@@ -10,10 +10,11 @@ from confluent_kafka import OFFSET_BEGINNING, KafkaError, TopicPartition
 from zoomsvd_stream import Store
 from zoomsvd_stream.consumers.backfill import run_backfill
 from zoomsvd_stream.consumers.ingester import open_ingester
+from zoomsvd_stream.consumers.intake import Intake
 from zoomsvd_stream.settings import Settings
 from zoomsvd_stream.storage import offsets
 
-LOSSLESS = Settings(energy=1.0)
+LOSSLESS = Intake(Settings(energy=1.0))
 
 
 def numbered(numbers):
@@ -51,13 +52,11 @@ class Site:
 
     @contextmanager
     def ingester(self, **options):
-        with open_ingester(
-            self.connection, [self.topic], self.path, Event(), **{"defaults": LOSSLESS} | options
-        ) as one:
+        with open_ingester(self.connection, [self.topic], self.path, Event(), **{"intake": LOSSLESS} | options) as one:
             yield one
 
     def backfill(self, path=None, **options):
-        options = {"defaults": LOSSLESS} | options
+        options = {"intake": LOSSLESS} | options
         return run_backfill(self.connection, [self.topic], path or self.path, Event(), **options)
 
     def streams(self):

@@ -1,5 +1,7 @@
 """Applying spans to a store, in the orders that racing readers can bring about. No broker is needed."""
 
+from dataclasses import replace
+
 import pytest
 
 from tests.ext.messages import message
@@ -27,7 +29,7 @@ def span(start, end, present=None, source=SOURCE):
 
 
 def apply(store, *spans, vet=lambda rejections: None):
-    options = {"stream": "s", "defaults": LOSSLESS, "horizon": LATEST, "vet": vet}
+    options = {"intake": replace(LOSSLESS, stream="s"), "horizon": LATEST, "vet": vet}
     return store._database.write(lambda transaction: apply_spans(transaction, spans, **options))
 
 

@@ -17,6 +17,7 @@ from tests.kafka.ingesting import Site, numbered, step_until
 from zoomsvd_stream import Store
 from zoomsvd_stream.consumers import feed
 from zoomsvd_stream.consumers.ingester import run_ingester
+from zoomsvd_stream.consumers.intake import Intake
 from zoomsvd_stream.errors import BadRequestError
 from zoomsvd_stream.kafka.embedded import embedded_broker
 from zoomsvd_stream.kafka.settings import Connection
@@ -187,7 +188,7 @@ def test_it_waits_for_its_topic_and_stops_when_told(connection, tmp_path, caplog
             time.sleep(0.02)
 
     with ThreadPoolExecutor(1) as pool:
-        running = pool.submit(run_ingester, connection, [site.topic], site.path, stop, stream="named")
+        running = pool.submit(run_ingester, connection, [site.topic], site.path, stop, intake=Intake(stream="named"))
         try:
             wait_for(lambda: f"waiting: the topic {site.topic} does not exist" in caplog.text)
             ensure_topics(connection, [site.topic], stop, timeout=30)

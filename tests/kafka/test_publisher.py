@@ -9,18 +9,17 @@ from numpy.testing import assert_array_equal
 
 from zoomsvd_stream.errors import RequestTimeoutError, TooLargeError
 from zoomsvd_stream.kafka.publisher import Publisher
-from zoomsvd_stream.kafka.settings import Connection
 
 ROWS = np.random.default_rng(0).normal(size=(30_000, 9))
-TIMES = np.arange(len(ROWS), dtype=np.int64)
+TIMES = np.arange(len(ROWS), dtype=np.int64).view("datetime64[ns]")
 NAMES = list("abcdefghi")
 
 
 def test_old_rows_arrive_in_order_in_fresh_records_on_javas_partition(connection, new_topic):
     topic, began = new_topic(4), time.time()
     # A queue this short is full after every message.
-    tight = Connection(connection.brokers, {"queue.buffering.max.messages": 1})
-    with Publisher(tight, topic) as publisher:
+    tight = {"queue.buffering.max.messages": 1}
+    with Publisher(connection.brokers, topic, config=tight) as publisher:
         publisher.publish("foobar", ROWS, TIMES, NAMES)
     assert publisher.n_delivered == len(ROWS)
 
@@ -34,13 +33,16 @@ def test_old_rows_arrive_in_order_in_fresh_records_on_javas_partition(connection
     batches = [msgpack.unpackb(record.value()) for record in records]
     assert [batch["sensors"] for batch in batches] == [NAMES] * 5
     assert_array_equal(np.frombuffer(b"".join(batch["rows"]["data"] for batch in batches)), ROWS.ravel())
-    assert_array_equal(np.frombuffer(b"".join(batch["times"]["data"] for batch in batches), "<i8"), TIMES)
+    assert_array_equal(np.frombuffer(b"".join(batch["times"]["data"] for batch in batches), "<M8[ns]"), TIMES)
 
 
 @pytest.mark.real_broker
 def test_a_delivery_that_the_broker_refuses_raises(connection, new_topic):
     topic = new_topic(max_message_bytes="1000")
-    with pytest.raises(TooLargeError, match="no row was acknowledged"), Publisher(connection, topic) as publisher:
+    with (
+        pytest.raises(TooLargeError, match="no row was acknowledged"),
+        Publisher(connection.brokers, topic) as publisher,
+    ):
         publisher.publish("pump", ROWS, TIMES, NAMES)
 
 
@@ -49,4 +51,4 @@ def test_a_broker_that_is_not_there_is_named():
         closed.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{closed.getsockname()[1]}"
         with pytest.raises(RequestTimeoutError, match=f"cannot reach Kafka at {address}"):
-            Publisher(Connection(address), "sensors", timeout=0.3)
+            Publisher(address, "sensors", timeout=0.3)

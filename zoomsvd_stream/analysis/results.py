@@ -78,18 +78,6 @@ class Rows(NamedTuple):
     rows: Floats
 
 
-@dataclass(frozen=True)
-class StreamInfo:
-    """A stream at a glance. Its times are None until it has rows."""
-
-    name: str
-    n_rows: int
-    sensors: list[str]
-    first_time: Time | None
-    last_time: Time | None
-    n_bytes: int  # of summaries, factors and open rows
-
-
 def _of_width(rows: ArrayLike, width: int) -> Floats:
     array = np.asarray(rows, dtype=np.float64)
     if array.shape[-1:] != (width,):

@@ -70,12 +70,12 @@ class Children:
                 raise _ended(role, process.returncode)
 
 
-def start_services(connection: Connection, store_path: Path, **intake: Any) -> Children:
-    """An ingester, which also gets `intake`, and a worker."""
+def start_services(connection: Connection, store_path: Path, **ingesting: Any) -> Children:
+    """An ingester, which also gets `ingesting`, and a worker."""
     Store(store_path).close()  # so that the worker finds it, and a wrong folder is refused once
     return Children(
         {
-            "ingester": partial(run_ingester, connection, store_path=store_path, **intake),
+            "ingester": partial(run_ingester, connection, store_path=store_path, **ingesting),
             "worker": partial(run_worker, connection, store_path),
         }
     )

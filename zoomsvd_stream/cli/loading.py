@@ -126,7 +126,7 @@ def publish(
     from ..times import format_time
 
     table = read(time_unit=time_unit)
-    with Publisher(connection, topic, timeout=timeout) as publisher:
+    with Publisher(connection.brokers, topic, config=connection.properties, timeout=timeout) as publisher:
         if table.span is None:
             # Distinct, so that a range can cut anywhere, yet so close that a file sent next comes after this one.
             now = time.time_ns() // 1000 * 1000
@@ -135,7 +135,7 @@ def publish(
             say("To give the true times, use --start and --rate.")
         for times, rows in table.chunks():
             assert times is not None
-            publisher.publish(stream, rows, times, table.sensors)
+            publisher.publish(stream, rows, times.view("datetime64[ns]"), table.sensors)
     say(f"Published {counted(publisher.n_delivered, 'row')} of {stream} to the topic {topic}.")
 
 

@@ -10,7 +10,8 @@ from rich.filesize import decimal
 from rich.table import Table
 from rich.text import Text
 
-from ..analysis.results import PCAResult, RangeResult, StreamInfo, SVDResult
+from ..analysis.listing import StreamInfo
+from ..analysis.results import PCAResult, RangeResult, SVDResult
 from ..factors.arrays import Floats
 from ..kafka.wire import to_json
 from ..times import Time, format_time

@@ -18,14 +18,16 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-def _intake(settings: dict[str, Any], **others: Any) -> dict[str, Any]:
-    return {"defaults": Settings.checked(**settings), **others}
+def _ingesting(settings: dict[str, Any], stream: str | None, **others: Any) -> dict[str, Any]:
+    from ..consumers.intake import Intake
+
+    return {"intake": Intake(Settings.checked(**settings), stream), **others}
 
 
-# Gives `intake`: the arguments that the ingester and a backfill share.
-_intake_options = options.group(
-    "intake",
-    _intake,
+# Gives `ingesting`: the arguments that the ingester and a backfill share.
+_ingesting_options = options.group(
+    "ingesting",
+    _ingesting,
     connection=options.kafka(),
     topics=click.option("-t", "--topic", "topics", required=True, multiple=True, help="A topic to read; may repeat."),
     store_path=options.store(),
@@ -51,8 +53,8 @@ def _run_here(job: Callable[..., T]) -> T:
 
 
 @click.command()
-@_intake_options
-def ingest(intake: dict[str, Any]) -> None:
+@_ingesting_options
+def ingest(ingesting: dict[str, Any]) -> None:
     """Store the rows of Kafka topics, until stopped.
 
     \b
@@ -61,7 +63,7 @@ def ingest(intake: dict[str, Any]) -> None:
     """
     from ..consumers.ingester import run_ingester
 
-    _run_here(partial(run_ingester, **intake))
+    _run_here(partial(run_ingester, **ingesting))
 
 
 @click.command()
@@ -80,8 +82,8 @@ def worker(connection: "Connection", store_path: Path) -> None:
 
 
 @click.command()
-@_intake_options
-def serve(intake: dict[str, Any]) -> None:
+@_ingesting_options
+def serve(ingesting: dict[str, Any]) -> None:
     """Run ingest and worker, as two processes.
 
     If either ends, the other is stopped and the exit status is 1.
@@ -95,16 +97,16 @@ def serve(intake: dict[str, Any]) -> None:
     stop = stop_on_signals()
     from .children import start_services
 
-    with start_services(**intake) as children:
+    with start_services(**ingesting) as children:
         while not stop.wait(0.1):
             children.check()
 
 
 @click.command()
-@_intake_options
+@_ingesting_options
 @click.option("--until", metavar="TIME", type=options.moment, help="Leave out messages from this Kafka timestamp on.")
 @options.as_json
-def backfill(intake: dict[str, Any], until: int | None, as_json: bool) -> None:
+def backfill(ingesting: dict[str, Any], until: int | None, as_json: bool) -> None:
     """Store the rows that topics hold now, then exit.
 
     Messages that the store has seen are skipped, so it is safe to run again, and beside an ingester.
@@ -113,12 +115,12 @@ def backfill(intake: dict[str, Any], until: int | None, as_json: bool) -> None:
     Example:
       zoomsvd backfill -b localhost:9092 -t sensors --store plant.zsvd --since 2026-03-01
     """
-    if None not in (until, intake["since"]) and intake["since"] >= until:
+    if None not in (until, ingesting["since"]) and ingesting["since"] >= until:
         raise click.UsageError("--since must be earlier than --until")
     from ..consumers.backfill import run_backfill
     from .render import show_json
 
-    totals, stopped = _run_here(lambda stop: (run_backfill(**intake, until=until, stop=stop), stop.is_set()))
+    totals, stopped = _run_here(lambda stop: (run_backfill(**ingesting, until=until, stop=stop), stop.is_set()))
     if as_json:
         show_json(totals)
     else:

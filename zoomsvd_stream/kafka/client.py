@@ -8,9 +8,9 @@ from numbers import Real
 from threading import Event, Lock
 from typing import Any, Self
 
+from ..analysis.listing import StreamInfo
 from ..analysis.queries import StreamQueries
 from ..analysis.query import Query
-from ..analysis.results import StreamInfo
 from ..errors import BadRequestError, NotReadyError, RequestTimeoutError
 from .line import CLOSED, Line, LineClosedError, seconds_until
 from .messages import pack_request, unpack_reply

@@ -1,9 +1,9 @@
 """Sends rows to a sensor topic as packed msgpack batches."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from threading import Event
 from types import TracebackType
-from typing import Self
+from typing import Any, Self
 
 import msgpack
 import numpy as np
@@ -26,7 +26,10 @@ class Publisher:
     The topic is created if it is missing. `timeout` bounds the wait for it, and for each delivery.
     """
 
-    def __init__(self, connection: Connection, topic: str, *, timeout: float = 30.0) -> None:
+    def __init__(
+        self, brokers: str, topic: str, *, config: Mapping[str, Any] | None = None, timeout: float = 30.0
+    ) -> None:
+        connection = Connection(brokers, config or {})
         self._producer = connection.producer(
             {"message.timeout.ms": max(round(timeout * 1000), 100), "queue.buffering.max.kbytes": _QUEUE_KILOBYTES},
             **{"enable.idempotence": True, "acks": "all"},
@@ -36,16 +39,18 @@ class Publisher:
         self._failure: KafkaError | None = None
         self.n_delivered = 0  # rows that the broker has acknowledged
 
-    def publish(self, stream: str, rows: NDArray[np.float64], times: NDArray[np.int64], sensors: Sequence[str]) -> None:
-        """Queue rows, with their times in nanoseconds. Raises if an earlier delivery has failed."""
-        names = list(sensors)
+    def publish(
+        self, stream: str, rows: NDArray[np.float64], times: NDArray[np.datetime64], sensors: Sequence[str]
+    ) -> None:
+        """Queue rows. Raises if an earlier delivery has failed."""
+        names, moments = list(sensors), times.view(np.int64)
         room = MESSAGE_BYTES - len(msgpack.packb([stream, names])) - 200
         step = room // (8 * (len(names) + 1))
         if step < 1:
             raise TooLargeError("the names of the stream and its sensors fill a whole message; shorten them")
         for start in range(0, len(rows), step):
             part = slice(start, start + step)
-            batch = {"sensors": names, "times": pack_array(times[part]), "rows": pack_array(rows[part])}
+            batch = {"sensors": names, "times": pack_array(moments[part]), "rows": pack_array(rows[part])}
             self._send(stream.encode(), msgpack.packb(batch), len(times[part]))
 
     def flush(self) -> None:

@@ -10,6 +10,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from numpy.typing import NDArray
 
+from ...consumers.intake import Intake
 from ...errors import RequestTimeoutError
 from ...factors.arrays import Floats
 from ...kafka.client import Client
@@ -36,10 +37,10 @@ class Pipeline:
     def send(self, sensors: Sequence[str], times: NDArray[np.int64], rows: Floats) -> None:
         """Publish rows as fast as they are stored, and return when all are."""
         unread = _UNREAD_BYTES // (8 * (len(sensors) + 1))
-        step = unread // 4
+        step, moments = unread // 4, times.view("datetime64[ns]")
         for start in range(0, len(rows), step):
             self._wait_for(start + step - unread)
-            self.publisher.publish(STREAM, rows[start : start + step], times[start : start + step], sensors)
+            self.publisher.publish(STREAM, rows[start : start + step], moments[start : start + step], sensors)
             self.publisher.flush()
         self._wait_for(len(rows))
 
@@ -57,8 +58,8 @@ def running(defaults: Settings) -> Iterator[Pipeline]:
     with TemporaryDirectory(prefix="zoomsvd-demo-") as folder, embedded_broker() as brokers:
         connection = Connection(brokers)
         with (
-            Publisher(connection, TOPIC) as publisher,
-            start_services(connection, Path(folder), topics=[TOPIC], defaults=defaults) as children,
+            Publisher(brokers, TOPIC) as publisher,
+            start_services(connection, Path(folder), topics=[TOPIC], intake=Intake(defaults)) as children,
             Client(brokers) as client,
         ):
             client.streams()  # answered once the worker is up
