@@ -4,6 +4,7 @@ import os
 import platform
 from importlib import import_module
 from importlib.metadata import version
+from pathlib import Path
 
 import click
 
@@ -12,7 +13,11 @@ for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
     os.environ.pop(variable, None)
 
 DEFAULT = ("queries", "space")
-OTHERS: tuple[str, ...] = ()
+OTHERS = sorted(
+    path.stem
+    for path in Path(__file__).parent.glob("*.py")
+    if "\ndef run(" in path.read_text() and path.stem not in DEFAULT
+)
 
 
 @click.command()

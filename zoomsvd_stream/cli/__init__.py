@@ -7,12 +7,14 @@ from typing import NoReturn
 import click
 
 from ..errors import ZoomSVDError
-from . import demo, loading, queries, services
+from . import analysis, baselines, dead_letters, demo, export, listing, loading, maintenance, queries, services
 from .terminal import report, set_up_output
+
+_MODULES = (demo, services, loading, export, listing, queries, analysis, baselines, dead_letters, maintenance)
 
 
 @click.group(
-    commands=[*demo.COMMANDS, *services.COMMANDS, *loading.COMMANDS, *queries.COMMANDS],
+    commands=[command for module in _MODULES for command in module.COMMANDS],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     invoke_without_command=True,
 )

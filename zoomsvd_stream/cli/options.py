@@ -4,7 +4,7 @@ import math
 import re
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from fractions import Fraction
 from functools import cache, wraps
 from pathlib import Path
@@ -15,8 +15,11 @@ import click
 from ..settings import NORMALIZATIONS, TIME_UNITS, Settings
 
 if TYPE_CHECKING:
+    from ..kafka.client import Client
     from ..kafka.settings import Connection
+    from ..store import Store
 
+Source: TypeAlias = "AbstractContextManager[Store | Client]"
 Command: TypeAlias = Callable[..., None]
 Decorator: TypeAlias = Callable[[Command], Command]
 
@@ -205,3 +208,25 @@ timeout = click.option(
     "--timeout", metavar="SECONDS", type=positive, default="30", show_default=True, help="How long to wait for Kafka."
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON document, for programs.")
+
+
+def _open(store_path: Path | None, connection: "Connection | None", timeout: float) -> Source:
+    if store_path is not None and connection is None:
+        from ..store import Store
+
+        return Store(store_path, readonly=True)
+    if connection is not None and store_path is None:
+        from ..kafka.client import Client
+
+        return Client(connection.brokers, config=connection.properties, prefix=connection.prefix, timeout=timeout)
+    raise click.UsageError("Say where to ask, with either --store DIR or -b HOST:PORT")
+
+
+# Gives `source`: a Store or a Client, to be used in a `with` block.
+source = group(
+    "source",
+    _open,
+    store_path=store(required=False),
+    connection=kafka(required=False),
+    timeout=timeout,
+)

@@ -1,19 +1,10 @@
-"""Commands that ask a store, directly or over Kafka: streams, svd and pca."""
+"""Commands that ask a store, directly or over Kafka: svd and pca."""
 
-from contextlib import AbstractContextManager
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 import click
 
 from . import options
-
-if TYPE_CHECKING:
-    from ..kafka.client import Client
-    from ..kafka.settings import Connection
-    from ..store import Store
-
-Source: TypeAlias = "AbstractContextManager[Store | Client]"
 
 # The flag for each argument that a query declares. The declarations need numpy, so --help cannot read them; a test
 # holds the commands to them instead. A flag that is not given leaves the query its own default.
@@ -42,51 +33,15 @@ def _arguments(*names: str) -> options.Decorator:
     return options.group("arguments", given, **{name: _ARGUMENTS[name] for name in names})
 
 
-def _open(store_path: Path | None, connection: "Connection | None", timeout: float) -> Source:
-    if store_path is not None and connection is None:
-        from ..store import Store
-
-        return Store(store_path, readonly=True)
-    if connection is not None and store_path is None:
-        from ..kafka.client import Client
-
-        return Client(connection.brokers, config=connection.properties, prefix=connection.prefix, timeout=timeout)
-    raise click.UsageError("Say where to ask, with either --store DIR or -b HOST:PORT")
-
-
-_source = options.group(
-    "source",
-    _open,
-    store_path=options.store(required=False),
-    connection=options.kafka(required=False),
-    timeout=options.timeout,
-)
 _stream = click.argument("stream", type=options.name)
-
-
-@click.command()
-@_source
-@options.as_json
-def streams(source: Source, as_json: bool) -> None:
-    """List the streams, with their rows, span and size.
-
-    \b
-    Example:
-      zoomsvd streams -b localhost:9092
-    """
-    from . import render
-
-    with source as opened:
-        found = opened.streams()
-    render.show_json(found) if as_json else render.show(render.streams(found))
 
 
 @click.command()
 @_stream
 @_arguments("start", "end", "k", "energy", "center", "scale", "sensors", "compute_u")
-@_source
+@options.source
 @options.as_json
-def svd(stream: str, arguments: dict[str, Any], source: Source, as_json: bool) -> None:
+def svd(stream: str, arguments: dict[str, Any], source: options.Source, as_json: bool) -> None:
     """The singular value decomposition of a range.
 
     \b
@@ -100,9 +55,9 @@ def svd(stream: str, arguments: dict[str, Any], source: Source, as_json: bool) -
 @click.command()
 @_stream
 @_arguments("start", "end", "k", "energy", "scale", "sensors")
-@_source
+@options.source
 @options.as_json
-def pca(stream: str, arguments: dict[str, Any], source: Source, as_json: bool) -> None:
+def pca(stream: str, arguments: dict[str, Any], source: options.Source, as_json: bool) -> None:
     """The principal components of a range.
 
     \b
@@ -112,7 +67,7 @@ def pca(stream: str, arguments: dict[str, Any], source: Source, as_json: bool) -
     _ask("pca", stream, arguments, source, as_json)
 
 
-def _ask(query: str, stream: str, arguments: dict[str, Any], source: Source, as_json: bool) -> None:
+def _ask(query: str, stream: str, arguments: dict[str, Any], source: options.Source, as_json: bool) -> None:
     from . import render
 
     with source as opened:
@@ -120,4 +75,4 @@ def _ask(query: str, stream: str, arguments: dict[str, Any], source: Source, as_
     render.show_json(result) if as_json else render.show(render.answer(result, stream))
 
 
-COMMANDS = [streams, svd, pca]
+COMMANDS = [svd, pca]

@@ -6,11 +6,9 @@ from functools import singledispatch
 import click
 import numpy as np
 from rich.console import Console, Group, RenderableType
-from rich.filesize import decimal
 from rich.table import Table
 from rich.text import Text
 
-from ..analysis.listing import StreamInfo
 from ..analysis.results import PCAResult, RangeResult, SVDResult
 from ..factors.arrays import Floats
 from ..kafka.wire import to_json
@@ -60,22 +58,6 @@ def when(time: Time | None) -> str:
 def listed(names: Sequence[str]) -> str:
     rest = len(names) - _LISTED_NAMES
     return f"{', '.join(names[:_LISTED_NAMES])} and {rest:,} more" if rest > 1 else ", ".join(names)
-
-
-def streams(found: Sequence[StreamInfo]) -> RenderableType:
-    if not found:
-        return line("There are no streams yet; add rows with 'zoomsvd import' or 'zoomsvd publish'.")
-    rows = (
-        (
-            info.name,
-            f"{info.n_rows:,}",
-            f"{len(info.sensors):,}",
-            Text(f"{when(info.first_time)}\n{when(info.last_time)}".strip()),
-            decimal(info.n_bytes),
-        )
-        for info in found
-    )
-    return table(["stream", ">rows", ">sensors", "first, last", ">size"], rows)
 
 
 @singledispatch

@@ -5,12 +5,16 @@ from struct import Struct
 
 FORMAT = b"format"
 COUNTERS = b"counters"
+ALERTS = b"A"  # + a number: an alert that Kafka has not confirmed yet
+CLUSTER = b"K"  # + a name: what a cluster's node keeps about this partition
 STREAMS = b"N"  # + digest of the stream's name
 SOURCES = b"O"  # + digest of the topic's name + partition
 STREAM_DATA = b"S"  # + stream number + one of the parts below
 
 STATE = b"a"
 BASELINE = b"b"  # + digest of the baseline's name
+IMPORT = b"p"  # + digest of a file: how far it has been imported
+WATCH = b"w"  # + digest of the baseline's name: where its alarm stands
 # These go on with the lane and a number.
 CARRY = b"c"
 FACTOR_TAPE = b"f"

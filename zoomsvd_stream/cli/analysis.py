@@ -1,0 +1,5 @@
+"""Commands that look into a stream's history."""
+
+import click
+
+COMMANDS: list[click.Command] = []

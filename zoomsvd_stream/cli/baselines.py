@@ -1,0 +1,5 @@
+"""Commands for baselines and alerts."""
+
+import click
+
+COMMANDS: list[click.Command] = []

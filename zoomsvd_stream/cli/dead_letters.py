@@ -1,0 +1,5 @@
+"""The dead-letters command."""
+
+import click
+
+COMMANDS: list[click.Command] = []

@@ -1,0 +1,5 @@
+"""The export command."""
+
+import click
+
+COMMANDS: list[click.Command] = []
