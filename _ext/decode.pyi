@@ -18,12 +18,20 @@ class Run:
 
 class Decoded:
     def __init__(
-        self, messages: list[Message], time_unit: Callable[[str], str | None], horizon: int, stream: str | None = None
+        self,
+        messages: list[Message],
+        time_unit: Callable[[str], str | None],
+        horizon: int,
+        stream: str | None = None,
+        stream_from: tuple[str, ...] = (),
+        time_field: str | None = None,
     ) -> None: ...
     @property
     def runs(self) -> list[Run]: ...
     @property
     def errors(self) -> dict[int, ZoomSVDError]: ...
+    @property
+    def n_skipped_fields(self) -> int: ...
     def reject(self, causes: dict[Run, ZoomSVDError]) -> None: ...
 
 def stretches(messages: list[Message], max_bytes: int) -> list[tuple[list[Message], int]]: ...

@@ -111,6 +111,7 @@ cdef class Decoded:
 
     cdef readonly list runs
     cdef readonly dict errors
+    cdef readonly int64_t n_skipped_fields
     cdef list _held  # the values that the parcels point into
     cdef list _streams
     cdef Rules _rules
@@ -119,7 +120,7 @@ cdef class Decoded:
     cdef Draft* _drafts
     cdef Target* _targets
 
-    def __cinit__(self, list messages not None, time_unit, int64_t horizon, str stream=None):
+    def __cinit__(self, list messages not None, time_unit, int64_t horizon, str stream=None, stream_from=(), time_field=None):
         self.runs, self.errors, self._streams = [], {}, []
         self._rules = Rules(stream is None, MAX_SENSORS, MAX_MESSAGE_BYTES)
         self._n_parcels = len(messages)
