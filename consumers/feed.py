@@ -32,7 +32,7 @@ _BUSY_SECONDS = 0.1
 SURVEY_SECONDS = 3.0
 _RETRY_SECONDS = 0.5
 
-_TUNING = {
+TUNING = {
     "fetch.queue.backoff.ms": 5,
     "queued.max.messages.kbytes": 32 * 1024,
     "fetch.max.bytes": 16 * 2**20,
@@ -86,7 +86,7 @@ class Feed:
         self._since, self._until, self._bounded = since, until, bounded
         # Kafka answers a waiting fetch as soon as a message comes; the mock, only when the wait is over.
         wait = {"fetch.wait.max.ms": 10 if catalog.is_mock or bounded else 500}
-        self._consumer = connection.consumer(_TUNING | wait, **_GUARANTEES, **{"group.id": group})
+        self._consumer = connection.consumer(TUNING | wait, **_GUARANTEES, **{"group.id": group})
         self._cursors: dict[tuple[str, int], Cursor] = {}
         self._waiting: deque[tuple[list[Message], int]] = deque()
         self._batch: list[Span] = []
