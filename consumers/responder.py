@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from ..analysis.pooling import POOL, SHARE
 from ..analysis.query import QUERIES
 from ..errors import BadRequestError, TooLargeError, ZoomSVDError
 from ..kafka.envelope import ReturnAddress
@@ -98,10 +99,13 @@ class Responder:
             if entries:
                 raise BadRequestError(f"streams takes no other entry, but found {next(iter(entries))!r:.60}")
             return self._store.streams()
-        if not isinstance(op, str) or op not in QUERIES:
-            raise BadRequestError(f"op must be one of {', '.join(['streams', *QUERIES])}, not {op!r:.60}")
+        if op == POOL.name:
+            POOL.check_names(entries)
+            return self._store._answer_pool(entries)
+        if not isinstance(op, str) or (query := SHARE if op == SHARE.name else QUERIES.get(op)) is None:
+            raise BadRequestError(f"op must be one of {', '.join(['streams', *QUERIES, POOL.name])}, not {op!r:.60}")
         stream = entries.pop("stream", None)
         if not isinstance(stream, str):
             raise BadRequestError(f"{op} needs the entry stream, a stream's name, not {stream!r:.60}")
-        QUERIES[op].check_names(entries)
-        return self._store._answer(QUERIES[op], stream, entries, max_bytes)
+        query.check_names(entries)
+        return self._store._answer(query, stream, entries, max_bytes)

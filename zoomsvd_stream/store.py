@@ -5,7 +5,9 @@ from collections.abc import Iterable
 from typing import Any, Self
 
 from .analysis.listing import StreamInfo, list_streams
+from .analysis.pooling import SHARE, Pool, pool
 from .analysis.query import Query
+from .analysis.results import PCAResult
 from .errors import BadRequestError, BadRowError
 from .settings import Settings
 from .storage import catalog
@@ -96,6 +98,17 @@ class Store:
         with self._database.read() as snapshot:
             return list_streams(snapshot)
 
+    def pool(self, streams: Iterable[str]) -> Pool:
+        """Several streams' rows as one set, their sensors matched by name.
+
+        >>> with Store(folder / "fleet.zsvd") as store:
+        ...     store.stream("fan-1", sensors=["speed", "current"]).append([[1400, 3.0], [1420, 3.2]])
+        ...     store.stream("fan-2", sensors=["current", "speed"]).append([[4.0, 1480], [4.2, 1500]])
+        ...     store.pool(["fan-1", "fan-2"]).pca().mean_.round(6).tolist()
+        [1450.0, 3.6]
+        """
+        return Pool(streams, self._answer_pool)
+
     def close(self) -> None:
         """Nothing waits to be written: every append was durable when it returned."""
         self._database.close()
@@ -111,6 +124,9 @@ class Store:
 
     def _answer(self, query: Query, stream: str, arguments: dict[str, Any], max_bytes: int | None = None) -> Any:
         return Stream(self._database, stream)._ask(query, arguments, max_bytes)
+
+    def _answer_pool(self, arguments: dict[str, Any]) -> PCAResult:
+        return pool(lambda names, span: (self._answer(SHARE, name, span) for name in names), **arguments)
 
 
 def _refuse_changes(definition: Definition, names: tuple[str, ...], settings: dict[str, Any]) -> None:

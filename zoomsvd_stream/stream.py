@@ -71,7 +71,8 @@ class Stream(StreamQueries):
 
     def _ask(self, query: Query, arguments: dict[str, Any], max_bytes: int | None = None) -> Any:
         with self._database.read() as snapshot:
-            return query.compute(Source(snapshot, catalog.require(snapshot, self.name), max_bytes), **arguments)
+            outcome = query.compute(Source(snapshot, catalog.require(snapshot, self.name), max_bytes), **arguments)
+        return self._database.write(outcome) if query.writes else outcome
 
 
 def sensor_names(sensors: Iterable[str]) -> tuple[str, ...]:

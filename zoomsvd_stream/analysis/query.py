@@ -2,15 +2,18 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import wraps
-from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeAlias, TypeVar, get_args
 
 from ..errors import BadRequestError
+from ..storage.records import Transaction
 from .source import Source
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+Change: TypeAlias = Callable[[Transaction], R]
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Query:
     compute: Callable[..., Any]
     signature: inspect.Signature  # without the source
     result_type: Any
+    writes: bool = False  # then `compute` returns a Change, and the result is what that returns
 
     def check_names(self, arguments: Mapping[str, Any]) -> None:
         """Refuse arguments that came from outside Python, if one is unknown or missing."""
@@ -42,13 +46,26 @@ QUERIES: dict[str, Query] = {}
 
 def query(compute: Callable[Concatenate[Source, P], R]) -> Callable[Concatenate[Asker, P], R]:
     """Register `compute`, and return it as a method for `StreamQueries`."""
+    return _method(declare(compute))
+
+
+def writing_query(prepare: Callable[Concatenate[Source, P], Change[R]]) -> Callable[Concatenate[Asker, P], R]:
+    """The same for a query that saves something. `prepare` does the slow part on a snapshot, holding up no writer."""
+    declared = declare(prepare)
+    return _method(replace(declared, result_type=get_args(declared.result_type)[-1], writes=True))
+
+
+def declare(compute: Callable[..., Any]) -> Query:
     full = inspect.signature(compute)
     signature = full.replace(parameters=list(full.parameters.values())[1:])
-    declared = QUERIES[compute.__name__] = Query(compute.__name__, compute, signature, full.return_annotation)
+    return Query(compute.__name__, compute, signature, full.return_annotation)
 
-    @wraps(compute)
-    def method(self: Asker, /, *args: P.args, **kwargs: P.kwargs) -> R:
-        result: R = self._ask(declared, signature.bind(*args, **kwargs).arguments)
-        return result
+
+def _method(declared: Query) -> Callable[..., Any]:
+    QUERIES[declared.name] = declared
+
+    @wraps(declared.compute)
+    def method(self: Asker, /, *args: Any, **kwargs: Any) -> Any:
+        return self._ask(declared, declared.signature.bind(*args, **kwargs).arguments)
 
     return method

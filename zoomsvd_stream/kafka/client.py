@@ -3,12 +3,13 @@
 import math
 import time
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from threading import Event, Lock
 from typing import Any, Self
 
 from ..analysis.listing import StreamInfo
+from ..analysis.pooling import POOL, Pool
 from ..analysis.queries import StreamQueries
 from ..analysis.query import Query
 from ..errors import BadRequestError, NotReadyError, RequestTimeoutError
@@ -56,6 +57,10 @@ class Client:
         """The worker's streams, as `Store.streams` lists them."""
         streams: list[StreamInfo] = self._request({"op": "streams"}, list[StreamInfo])
         return streams
+
+    def pool(self, streams: Iterable[str]) -> Pool:
+        """Several of the worker's streams as one set of rows, as `Store.pool` gives them."""
+        return Pool(streams, lambda arguments: self._request({"op": POOL.name, **arguments}, POOL.result_type))
 
     def close(self) -> None:
         """Disconnect. Queries that are still waiting raise an error."""
