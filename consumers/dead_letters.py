@@ -54,6 +54,17 @@ def _sizes(message: Message) -> tuple[int, int, int]:
     return len(message.key() or b""), len(message.value() or b""), headers
 
 
+def letter(rejection: Rejection, connector: str, limit: int | None) -> tuple[bytes | None, bytes | None, Headers]:
+    """The key, value and headers of a dead letter, each cut to `limit` bytes if there is one."""
+    message = rejection.message
+    key, value, own = message.key(), message.value() or b"", _own_headers(message)
+    added = headers_for(rejection, connector)
+    if limit is None or max(_sizes(message)) <= limit:
+        return key, value, own + added
+    added.append(("zoomsvd_cut", str(len(value))))
+    return key and key[:limit], value[:limit], (own if _sizes(message)[2] <= limit else []) + added
+
+
 class DeadLetters:
     """Remembers what Kafka has confirmed until `forget`, so that a repeated commit does not send a letter twice."""
 
@@ -93,7 +104,7 @@ class DeadLetters:
                 failures.append(error)
 
         for rejection in rejections:
-            key, value, headers = self._letter(rejection, limit)
+            key, value, headers = letter(rejection, self._connection.prefix, limit)
             while True:
                 try:
                     report = partial(on_delivery, rejection)
@@ -110,15 +121,6 @@ class DeadLetters:
                 self._connect()  # an idempotent producer does not get over every failure
                 raise self._refusal(failure.str())
         return not failures
-
-    def _letter(self, rejection: Rejection, limit: int | None) -> tuple[bytes | None, bytes | None, Headers]:
-        message = rejection.message
-        key, value, own = message.key(), message.value() or b"", _own_headers(message)
-        added = headers_for(rejection, self._connection.prefix)
-        if limit is None or max(_sizes(message)) <= limit:
-            return key, value, own + added
-        added.append(("zoomsvd_cut", str(len(value))))
-        return key and key[:limit], value[:limit], (own if _sizes(message)[2] <= limit else []) + added
 
     def _flush(self) -> None:
         try:

@@ -38,6 +38,11 @@ _LAG = Gauge("zoomsvd_lag_offsets", "Offsets in a topic that the store has yet t
 _COMMITS = _timer("commit", "Time to decode a batch, confirm its dead letters and commit it durably.")
 _QUERIES = _timer("query", "Time from reading a request to having its reply, by operation.", "op")
 _QUERY_ERRORS = _counter("query_errors", "Requests that were answered with an error, by its code.", "code")
+PARTITIONS = Gauge(
+    "zoomsvd_cluster_partitions", "Partitions that this node owns: restoring, or ready.", ["state"], registry=_OURS
+)
+CHANGELOG_WRITTEN = _counter("changelog_written_bytes", "Bytes that this node has written to the changelog.")
+CHANGELOG_RESTORED = _counter("changelog_restored_bytes", "Bytes that this node has read back from the changelog.")
 # The process that serves the metrics measures this one itself.
 STORE_SIZE = ("zoomsvd_store_size_bytes", "The size of the store's data file.")
 

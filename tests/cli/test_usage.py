@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import click
 import pytest
 
 import zoomsvd_stream.analysis.queries  # noqa: F401  fills QUERIES
@@ -11,8 +12,18 @@ from zoomsvd_stream import cli
 from zoomsvd_stream.analysis.query import QUERIES
 from zoomsvd_stream.settings import Settings
 
-COMMANDS = cli.zoomsvd.commands
 ROOT = Path(__file__).parents[2]
+
+
+def leaves(group, path=()):
+    for name, command in group.commands.items():
+        if isinstance(command, click.Group):
+            yield from leaves(command, (*path, name))
+        else:
+            yield " ".join((*path, name)), command
+
+
+COMMANDS = dict(leaves(cli.zoomsvd))
 
 
 def parameters(command):
@@ -21,6 +32,8 @@ def parameters(command):
 
 def parse(example):
     _, command, *arguments = shlex.split(example.removesuffix("&"), comments=True)
+    if command not in COMMANDS:
+        command += " " + arguments.pop(0)
     return COMMANDS[command].make_context(command, arguments)
 
 
@@ -28,17 +41,17 @@ def test_help_loads_neither_numpy_nor_kafka():
     script = """
 import sys
 from zoomsvd_stream.cli import zoomsvd
-for command in [[], *([name] for name in zoomsvd.commands)]:
+for command in [[], *(name.split() for name in sys.argv[1:])]:
     zoomsvd.main([*command, "--help"], standalone_mode=False)
 sys.exit(" ".join({"numpy", "confluent_kafka", "pandas", "lmdb"} & set(sys.modules)) or 0)
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    done = subprocess.run([sys.executable, "-c", script, *COMMANDS], capture_output=True, text=True)
     assert (done.returncode, done.stderr, done.stdout.count("Usage:")) == (0, "", len(COMMANDS) + 1)
 
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_help_has_examples_that_parse(zoomsvd, command):
-    examples = re.findall(r"^ +(zoomsvd .*)", zoomsvd(command, "--help").out, re.MULTILINE)
+    examples = re.findall(r"^ +(zoomsvd .*)", zoomsvd(*command.split(), "--help").out, re.MULTILINE)
     assert {parse(example).info_name for example in examples} == {command}
 
 
@@ -50,7 +63,7 @@ def test_the_reference_names_every_flag_and_its_examples_parse():
         flags = [flag for parameter in command.params for flag in parameter.opts if flag.startswith("-")]
         assert [flag for flag in flags if not re.search(f"[` ]{flag}[` ]", page)] == []
     for path in pages:
-        for example in re.findall(r"^(?:\$ )?(zoomsvd [a-z]+ .*)", path.read_text(), re.MULTILINE):
+        for example in re.findall(r"^(?:\$ )?(zoomsvd [a-z-]+ .*)", path.read_text(), re.MULTILINE):
             parse(example)
 
 

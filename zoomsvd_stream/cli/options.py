@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from fractions import Fraction
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -210,11 +210,13 @@ timeout = click.option(
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON document, for programs.")
 
 
-def _open(store_path: Path | None, connection: "Connection | None", timeout: float) -> Source:
+def _open(store_path: Path | None, connection: "Connection | None", timeout: float, *, readonly: bool) -> Source:
     if store_path is not None and connection is None:
         from ..store import Store
 
-        return Store(store_path, readonly=True)
+        if not readonly:
+            Store(store_path, readonly=True).close()  # a mistyped folder must not become a new store
+        return Store(store_path, readonly)
     if connection is not None and store_path is None:
         from ..kafka.client import Client
 
@@ -222,11 +224,11 @@ def _open(store_path: Path | None, connection: "Connection | None", timeout: flo
     raise click.UsageError("Say where to ask, with either --store DIR or -b HOST:PORT")
 
 
-# Gives `source`: a Store or a Client, to be used in a `with` block.
-source = group(
-    "source",
-    _open,
-    store_path=store(required=False),
-    connection=kafka(required=False),
-    timeout=timeout,
-)
+def _source(*, readonly: bool) -> Decorator:
+    where = {"store_path": store(required=False), "connection": kafka(required=False), "timeout": timeout}
+    return group("source", partial(_open, readonly=readonly), **where)
+
+
+# Each gives `source`: a Store or a Client, to be used in a `with` block.
+source = _source(readonly=True)
+writable_source = _source(readonly=False)

@@ -98,6 +98,10 @@ class Connection:
     def dead_topic(self) -> str:
         return f"{self.prefix}.dead"
 
+    @property
+    def alerts_topic(self) -> str:
+        return f"{self.prefix}.alerts"
+
     def consumer(self, defaults: Mapping[str, Any] = {}, /, **required: Any) -> Consumer:
         return self._make(Consumer, {"group.id": self.prefix, **defaults}, required)
 
