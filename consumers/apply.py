@@ -42,6 +42,7 @@ class Totals(NamedTuple):
     rejected: int = 0
     skipped: int = 0
     lost: int = 0
+    skipped_fields: int = 0
 
     def plus(self, other: "Totals") -> "Totals":
         return Totals(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
@@ -81,7 +82,7 @@ def apply_spans(
         definition = writer.find(name)
         return (intake.defaults if definition is None else definition.settings).time_unit
 
-    decoded = Decoded(fresh, time_unit, horizon, intake.stream)
+    decoded = Decoded(fresh, time_unit, horizon, intake.stream, intake.stream_from, intake.time_field)
 
     def rejections() -> list[Rejection]:
         errors = sorted(decoded.errors.items())
@@ -98,7 +99,8 @@ def apply_spans(
     for progress in outcome.progress.values():
         offsets.save(transaction, progress)
     lost = sum(end - start for _, start, end in outcome.losses)
-    outcome.totals = outcome.totals.plus(Totals(len(fresh), n_rows, len(outcome.rejections), lost=lost))
+    added = Totals(len(fresh), n_rows, len(outcome.rejections), lost=lost, skipped_fields=decoded.n_skipped_fields)
+    outcome.totals = outcome.totals.plus(added)
     return outcome
 
 

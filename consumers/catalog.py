@@ -33,14 +33,17 @@ class Catalog:
     A question that gets no answer, or that `stop` interrupts, raises NotReadyError.
     """
 
-    def __init__(self, connection: Connection, stop: Event) -> None:
+    def __init__(self, connection: Connection, stop: Event, partition: int | None = None) -> None:
         self._trouble = BrokerTrouble(connection.brokers)
-        self._connection, self.stop = connection, stop
+        self._connection, self.stop, self._partition = connection, stop, partition
         self.admin = connection.admin({"log_level": 2}, error_cb=self._trouble)
         try:
             self.is_mock = is_mock(self.admin.list_topics(timeout=_PATIENCE_SECONDS))
         except KafkaException as error:
             raise self._not_ready(error) from None
+
+    def is_ours(self, source: Source) -> bool:
+        return self._partition in (None, source.partition)
 
     def sources(self, topics: Sequence[str]) -> set[Source]:
         """The partitions of those topics that exist."""

@@ -105,6 +105,15 @@ class Feed:
     def finished(self) -> bool:
         return self._has_every_partition and not self._batch and self._all_passed()
 
+    def lag(self) -> dict[str, int]:
+        """For each topic, the offsets that the store has yet to pass, by the ends that fetches last reported."""
+        lags = dict.fromkeys(self._topics, 0)
+        for cursor in self._cursors.values():
+            lags[cursor.source.topic] += max(min(self._high(cursor), cursor.stop) - cursor.position, 0)
+        for span in self._batch:
+            lags[span.source.topic] += span.end - span.start
+        return lags
+
     def read(self, timeout: float) -> list[Span]:
         """Waits up to `timeout` seconds for a first message. Raises NotReadyError while Kafka does not answer."""
         if not self._batch and time.monotonic() >= self._survey_due:
@@ -164,10 +173,12 @@ class Feed:
             end = min(offset_of(messages[-1]) + (error is None), cursor.stop)
             if end > cursor.position:
                 kept = [] if error is not None else messages[: bisect_left(messages, end, key=offset_of)]
-                partition = TopicPartition(cursor.source.topic, cursor.source.partition)
-                _, high = self._consumer.get_watermark_offsets(partition, cached=True)
-                self._batch.append(Span(cursor.source, cursor.position, end, kept, high))
+                self._batch.append(Span(cursor.source, cursor.position, end, kept, self._high(cursor)))
                 cursor.position = end
+
+    def _high(self, cursor: Cursor) -> int:
+        partition = TopicPartition(cursor.source.topic, cursor.source.partition)
+        return self._consumer.get_watermark_offsets(partition, cached=True)[1] if cursor.assigned else cursor.position
 
     def _recover(self, cursor: Cursor | None, error: KafkaError) -> None:
         if error.fatal():
@@ -195,14 +206,15 @@ class Feed:
 
     def _survey(self) -> None:
         """Follows the topics as they come, go and grow, and starts each partition that is not being read."""
-        existing = self._catalog.sources(self._topics)
+        everything = self._catalog.sources(self._topics)
+        existing = set(filter(self._catalog.is_ours, everything))
         for source in {cursor.source for cursor in self._cursors.values()} - existing:
             self._forget(source)
         self._has_every_partition = False
         settled = {each.source for each in self._cursors.values() if each.assigned or each.position >= each.stop}
         if existing - settled:
             self._open(sorted(existing - settled))
-        if missing := set(self._topics) - {source.topic for source in existing}:
+        if missing := set(self._topics) - {source.topic for source in everything}:
             raise NotReadyError(f"the topic {min(missing)} does not exist, or this user may not see it")
         self._has_every_partition = len(self._cursors) == len(existing)
 

@@ -12,29 +12,21 @@ from typing import Any
 from ..errors import BadRequestError, NotReadyError, StoreFullError
 from ..kafka.settings import Connection
 from ..kafka.topics import ensure_topics, wait_for_topics
-from ..limits import MAX_FUTURE_NANOSECONDS
 from ..storage.database import Database
-from ..storage.records import Transaction
 from ..store import Store
-from .apply import Outcome, Rejection, Span, Totals, apply_spans
+from . import metrics
+from .apply import Outcome, Totals
 from .catalog import Catalog
-from .dead_letters import DeadLetters
+from .committer import Committer, LocalCommitter
 from .feed import Feed
-from .group_offsets import GroupOffsets
 from .intake import PLAIN, Intake
 from .notices import RejectionLog, Reminders
 
 _POLL_SECONDS = 0.2  # how long a stop can go unnoticed
 _RETRY_SECONDS = 1.0
+_LAG_SECONDS = 1.0
 
 log = logging.getLogger("zoomsvd")
-
-
-class _UnsentError(Exception):
-    """Gives up a transaction that would pass over these messages before the dead-letter topic has them."""
-
-    def __init__(self, rejections: list[Rejection]) -> None:
-        self.rejections = rejections
 
 
 @contextmanager
@@ -51,7 +43,10 @@ def _collector_paused() -> Iterator[None]:
 
 
 class Ingester:
-    """Any number of these may feed one store from the same topics: the store's offsets decide what is new."""
+    """Any number of these may feed one store from the same topics: the store's offsets decide what is new.
+
+    Given a `partition`, it reads only that one of each topic.
+    """
 
     def __init__(
         self,
@@ -64,15 +59,17 @@ class Ingester:
         since: int | None = None,
         until: int | None = None,
         bounded: bool = False,
+        partition: int | None = None,
+        committer: Committer | None = None,
     ) -> None:
-        self._database, self._stop, self._intake = database, stop, intake
-        self.group = f"{connection.prefix}.ingest.{database.store_id}"
-        catalog = Catalog(connection, stop)
-        self._dead_letters = DeadLetters(connection, stop)
-        self._group_offsets = GroupOffsets(catalog.admin, self.group)
+        self._stop = stop
+        catalog = Catalog(connection, stop, partition)
+        self._committer = committer or LocalCommitter(connection, catalog.admin, database, intake, stop)
+        self.group = self._committer.group
         self._rejection_log = RejectionLog(connection.dead_topic)
         self._reminders = Reminders()
         self._totals = Totals()
+        self._lag_due = 0.0
         self.feed = Feed(
             connection, topics, database, catalog, group=self.group, since=since, until=until, bounded=bounded
         )
@@ -84,48 +81,47 @@ class Ingester:
     @_collector_paused()
     def step(self, timeout: float = _POLL_SECONDS) -> None:
         """Commits at most one batch. If Kafka or the disk will not have it, says so and keeps it for the next step."""
+        metrics.turned("ingester")
+        if time.monotonic() >= self._lag_due:
+            metrics.lagging(self.feed.lag())
+            self._lag_due = time.monotonic() + _LAG_SECONDS
         try:
             spans = self.feed.read(timeout)
-            outcome = self._commit(spans) if spans else Outcome()
+            began = time.monotonic()
+            outcome = self._committer.commit(spans)
         except (NotReadyError, StoreFullError) as error:
             if not self._stop.is_set():
                 self._reminders.warn(str(error))
                 self._stop.wait(_RETRY_SECONDS)
             return
         self._reminders.all_clear()
-        self._totals = self._totals.plus(outcome.totals)
-        self.feed.stored(outcome.progress)
-        self._group_offsets.update(outcome.progress.values())
         self._rejection_log.add(outcome.rejections)
+        if spans:
+            self._account(outcome, time.monotonic() - began)
+            self.feed.stored(outcome.progress)
+
+    def close(self) -> None:
+        self._rejection_log.flush()
+        self._committer.close()
+        self.feed.close()
+
+    def _account(self, outcome: Outcome, seconds: float) -> None:
+        added = outcome.totals
+        if added.skipped_fields and not self._totals.skipped_fields:
+            log.info("some messages have fields that are not numbers; those fields are skipped, and counted")
+        self._totals = self._totals.plus(added)
+        metrics.committed(
+            seconds,
+            messages=added.messages,
+            rows=added.rows,
+            skipped_fields=added.skipped_fields,
+            lost=added.lost,
+            errors=[rejection.error for rejection in outcome.rejections],
+        )
         for source, start, end in outcome.losses:
             log.error(
                 "lost offsets %d to %d of %s: Kafka deleted them before this store read them", start, end - 1, source
             )
-
-    def close(self) -> None:
-        self._rejection_log.flush()
-        self._group_offsets.close()
-        self.feed.close()
-
-    def _commit(self, spans: list[Span]) -> Outcome:
-        horizon = time.time_ns() + MAX_FUTURE_NANOSECONDS
-
-        def vet(rejections: list[Rejection]) -> None:
-            if unsent := self._dead_letters.unsent(rejections):
-                raise _UnsentError(unsent)
-
-        def work(transaction: Transaction) -> Outcome:
-            return apply_spans(transaction, spans, intake=self._intake, horizon=horizon, vet=vet)
-
-        while True:
-            try:
-                outcome = self._database.write(work)
-            except _UnsentError as error:
-                unsent = error.rejections
-            else:
-                self._dead_letters.forget()
-                return outcome
-            self._dead_letters.send(unsent)  # outside the transaction, so that Kafka never holds up other writers
 
 
 @contextmanager

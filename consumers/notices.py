@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Sequence
 
+from . import metrics
 from .apply import Rejection
 
 _REMINDER_SECONDS = 60.0
@@ -19,8 +20,9 @@ class Reminders:
         self._said: dict[str, float] = {}
 
     def warn(self, cause: str) -> None:
+        metrics.troubled(cause)
         now = time.monotonic()
-        self._said = {text: when for text, when in self._said.items() if now < when + _REMINDER_SECONDS}
+        self._said = {text: when for text, when in self._said.copy().items() if now < when + _REMINDER_SECONDS}
         if cause not in self._said:
             self._said[cause] = now
             log.warning("waiting: %s", cause)

@@ -1,6 +1,5 @@
 """Writing replies to Kafka, until they are acknowledged."""
 
-import logging
 import time
 from contextlib import suppress
 from queue import Empty, SimpleQueue
@@ -11,6 +10,7 @@ from confluent_kafka import KafkaError, KafkaException
 from ..errors import BadRequestError
 from ..kafka.envelope import SLICE_BYTES, cut
 from ..kafka.settings import Connection
+from .notices import Reminders
 from .responder import Reply
 
 # Few, so that a small reply never queues behind the whole of a large one.
@@ -24,8 +24,6 @@ _PASSING = (
     KafkaError.NOT_ENOUGH_REPLICAS,
     KafkaError.NOT_ENOUGH_REPLICAS_AFTER_APPEND,
 )
-
-log = logging.getLogger("zoomsvd")
 
 
 class AbandonedError(Exception):
@@ -47,7 +45,7 @@ class ReplySender:
             acks="all",
         )
         self._deadline = float("inf")
-        self._next_warning = 0.0
+        self._reminders = Reminders()
         self._closed = Event()
         self._reports = Thread(target=self._serve_reports, name="zoomsvd-acks")
         self._reports.start()
@@ -64,9 +62,7 @@ class ReplySender:
                 looked_again = True
                 self._look_up(address.topic)
             elif is_default or error.code() in _PASSING:
-                if time.monotonic() >= self._next_warning:
-                    self._next_warning = time.monotonic() + 60
-                    log.warning("cannot write replies to %s (%s); trying again", address.topic, error.str())
+                self._reminders.warn(f"cannot write replies to {address.topic} ({error.str()})")
                 time.sleep(0.5)
                 self._look_up(address.topic)
             else:

@@ -1,8 +1,9 @@
 """Reading the request topic, and committing only past requests that have been answered."""
 
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass
+import time
+from collections.abc import Callable, Generator
+from contextlib import closing, suppress
+from dataclasses import dataclass, field
 from functools import partial
 from queue import SimpleQueue
 from threading import Event, Thread
@@ -13,10 +14,12 @@ from confluent_kafka.admin import AdminClient
 from ..kafka.envelope import headers_of
 from ..kafka.settings import Connection
 from ..kafka.topics import ensure_topics, is_mock, prompt_fetches
+from . import metrics
 from .notices import Reminders
 from .responder import Request
 
 _WATCH_SECONDS = 2.0
+_DRAIN_SECONDS = 3.0
 
 
 @dataclass(frozen=True)
@@ -27,21 +30,20 @@ class Layout:
     partitions: int
 
 
-def wait_for_layout(connection: Connection, stop: Event) -> Layout | None:
-    """Create the worker's topics if need be. None means that `stop` was set first."""
-    while ensure_topics(connection, [connection.requests_topic, connection.replies_topic], stop):
-        with suppress(KafkaException):
-            if layout := _layout(connection, connection.admin({"log_level": 2})):
-                return layout
-        stop.wait(0.2)
-    return None
+@dataclass
+class _Track:
+    """The requests of one partition, since it was added."""
+
+    partition: int
+    unanswered: set[int] = field(default_factory=set)
+    end: int = 0
 
 
 class RequestFeed:
-    """Takes every partition by `assign`: a group would make a killed worker's successor wait out its session."""
+    """Takes partitions by `assign`: a group would make a killed worker's successor wait out its session."""
 
-    def __init__(self, connection: Connection, layout: Layout, *, from_beginning: bool) -> None:
-        self._topic = connection.requests_topic
+    def __init__(self, connection: Connection, layout: Layout, *, is_new_topic: bool = False) -> None:
+        self._topic, self.layout = connection.requests_topic, layout
         self._consumer = connection.consumer(
             {
                 **prompt_fetches(on_mock=layout.topic_id is None),
@@ -57,16 +59,25 @@ class RequestFeed:
                 "enable.partition.eof": False,
             },
         )
-        start = OFFSET_BEGINNING if from_beginning else OFFSET_STORED
-        self._consumer.assign([TopicPartition(self._topic, index, start) for index in range(layout.partitions)])
-        self._answered: SimpleQueue[tuple[int, int]] = SimpleQueue()
-        self._unanswered: list[set[int]] = [set() for _ in range(layout.partitions)]
-        self._ends = [0] * layout.partitions
+        # The group's offsets may be those of the topic that this one replaced.
+        self._from_beginning = set(range(layout.partitions) if is_new_topic else ())
+        self._tracks: dict[int, _Track] = {}
+        self._answered: SimpleQueue[tuple[_Track, int]] = SimpleQueue()
         self._reminders = Reminders()
-        self._closed = Event()
         self.outdated = False
-        self._watcher = Thread(target=self._watch, args=(connection, layout), name="zoomsvd-topics")
-        self._watcher.start()
+
+    def add(self, partition: int) -> None:
+        """Reads on from the first request that the group has not answered."""
+        start = OFFSET_BEGINNING if partition in self._from_beginning else OFFSET_STORED
+        self._from_beginning.discard(partition)
+        self._consumer.incremental_assign([TopicPartition(self._topic, partition, start)])
+        self._tracks[partition] = _Track(partition)
+
+    def remove(self, partition: int) -> None:
+        """Commits what has been answered. The partition's next reader answers the rest."""
+        self._store_progress()
+        self._consumer.incremental_unassign([TopicPartition(self._topic, partition)])
+        del self._tracks[partition]
 
     def poll(self, timeout: float) -> tuple[Request, Callable[[], None]] | None:
         """A request, and what to call, from any thread, once Kafka has its reply."""
@@ -77,32 +88,65 @@ class RequestFeed:
         if (error := record.error()) is not None:
             self._reminders.warn(f"cannot read {self._topic}: {error.str()}")
             return None
-        partition, offset = record.partition() or 0, record.offset() or 0
-        self._unanswered[partition].add(offset)
-        self._ends[partition] = offset + 1
-        return Request(record.value() or b"", headers_of(record)), partial(self._answered.put, (partition, offset))
+        track, offset = self._tracks[record.partition() or 0], record.offset() or 0
+        track.unanswered.add(offset)
+        track.end = offset + 1
+        return Request(record.value() or b"", headers_of(record)), partial(self._answered.put, (track, offset))
 
     def close(self) -> None:
-        """Commit what has been answered."""
-        self._closed.set()
-        self._store_progress()
+        """Commits what has been answered, after a short wait for the rest, which would else be answered twice."""
+        deadline = time.monotonic() + _DRAIN_SECONDS
+        while any(track.unanswered for track in self._tracks.values()) and time.monotonic() < deadline:
+            time.sleep(0.01)
+            self._store_progress()
         self._consumer.close()
-        self._watcher.join()
 
     def _store_progress(self) -> None:
         """On the polling thread only: in confluent-kafka, polls can lock another thread's call out for good."""
         while not self._answered.empty():
-            partition, offset = self._answered.get()
-            self._unanswered[partition].discard(offset)
-            resume_at = min(self._unanswered[partition], default=self._ends[partition])
-            self._consumer.store_offsets(offsets=[TopicPartition(self._topic, partition, resume_at)])
+            track, offset = self._answered.get()
+            track.unanswered.discard(offset)
+            if self._tracks.get(track.partition) is track:
+                resume_at = min(track.unanswered, default=track.end)
+                self._consumer.store_offsets(offsets=[TopicPartition(self._topic, track.partition, resume_at)])
 
-    def _watch(self, connection: Connection, layout: Layout) -> None:
-        admin = connection.admin({"log_level": 2})
-        while not self.outdated and not self._closed.wait(_WATCH_SECONDS):
-            with suppress(KafkaException):  # the broker is away, which the consumer reports
-                self.outdated = _layout(connection, admin) != layout
-            admin.poll(0)
+
+def request_feeds(connection: Connection, stop: Event) -> Generator[RequestFeed, None, None]:
+    """Feeds with no partition added, each to be used until it is `outdated`. Ends once `stop` is set.
+
+    The worker's topics are created if need be.
+    """
+    previous = None
+    while (layout := _wait_for_layout(connection, stop)) is not None:
+        is_new_topic = previous is not None and previous.topic_id != layout.topic_id
+        previous, done = layout, Event()
+        with closing(RequestFeed(connection, layout, is_new_topic=is_new_topic)) as feed:
+            watcher = Thread(target=_watch, args=(connection, feed, done), name="zoomsvd-topics")
+            watcher.start()
+            try:
+                yield feed
+            finally:
+                done.set()
+                watcher.join()
+
+
+def _wait_for_layout(connection: Connection, stop: Event) -> Layout | None:
+    while ensure_topics(connection, [connection.requests_topic, connection.replies_topic], stop):
+        with suppress(KafkaException):
+            if layout := _layout(connection, connection.admin({"log_level": 2})):
+                return layout
+        stop.wait(0.2)
+    return None
+
+
+def _watch(connection: Connection, feed: RequestFeed, done: Event) -> None:
+    admin = connection.admin({"log_level": 2})
+    while not feed.outdated and not done.wait(_WATCH_SECONDS):
+        try:
+            feed.outdated = _layout(connection, admin) != feed.layout
+        except KafkaException:  # the consumer logs why
+            metrics.troubled("Kafka does not answer")
+        admin.poll(0)
 
 
 def _layout(connection: Connection, admin: AdminClient) -> Layout | None:

@@ -3,40 +3,44 @@
 import logging
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import closing
 from os import PathLike
 from threading import Event, Semaphore
+from typing import Protocol
 
 from ..errors import BadRequestError, NotReadyError
 from ..kafka.settings import Connection
 from ..store import Store
+from . import metrics
 from .reply_sender import AbandonedError, ReplySender
-from .request_feed import RequestFeed, wait_for_layout
+from .request_feed import request_feeds
 from .responder import Reply, Request, Responder
 
 LIGHT_THREADS = 8
 MAX_HEAVY_WAITING = 100
 _POLL_SECONDS = 0.2
-_STOP_SECONDS = 3.0
 
 log = logging.getLogger("zoomsvd")
 
 
 def run_worker(connection: Connection, store_path: str | PathLike[str], stop: Event) -> None:
     """Answer requests until `stop` is set. Those still unanswered then are left for the next worker."""
-    with Store(store_path) as store, ExitStack() as feeds:
-        responder = Responder(store, connection.replies_topic)
-        with closing(ReplySender(connection)) as sender, closing(Dispatcher(responder, sender)) as dispatcher:
-            previous = None
-            while (layout := wait_for_layout(connection, stop)) is not None:
-                feeds.close()
-                # Offsets in the topic that this one replaced mean nothing.
-                recreated = previous is not None and previous.topic_id != layout.topic_id
-                feed = feeds.enter_context(closing(RequestFeed(connection, layout, from_beginning=recreated)))
-                previous = layout
-                log.info("answering requests on %s", connection.requests_topic)
-                while not stop.is_set() and not feed.outdated:
-                    dispatcher.step(feed)
+    with (
+        Store(store_path) as store,
+        closing(ReplySender(connection)) as sender,
+        closing(Dispatcher(Responder(store, connection.replies_topic), sender)) as dispatcher,
+        closing(request_feeds(connection, stop)) as feeds,
+    ):
+        for feed in feeds:
+            for partition in range(feed.layout.partitions):
+                feed.add(partition)
+            log.info("answering requests on %s", connection.requests_topic)
+            while not stop.is_set() and not feed.outdated:
+                dispatcher.step(feed)
+
+
+class Requests(Protocol):
+    def poll(self, timeout: float) -> tuple[Request, Callable[[], None]] | None: ...
 
 
 class Dispatcher:
@@ -51,8 +55,9 @@ class Dispatcher:
         self._heavy_room = Semaphore(MAX_HEAVY_WAITING)
         self._failure: BaseException | None = None
 
-    def step(self, feed: RequestFeed) -> None:
+    def step(self, feed: Requests) -> None:
         """Start on at most one request."""
+        metrics.turned("worker")
         if self._failure is not None:
             raise self._failure
         if not self._light_room.acquire(timeout=_POLL_SECONDS):
@@ -63,8 +68,8 @@ class Dispatcher:
             self._light.submit(self._answer_light, *polled).add_done_callback(self._note_failure)
 
     def close(self) -> None:
-        """Finish the requests that have been started, if Kafka takes their replies soon."""
-        self._sender.give_up_after(_STOP_SECONDS)
+        """Abandons the requests that are still unanswered. Close the feed first, which gives them some time."""
+        self._sender.give_up_after(0)
         self._light.shutdown()
         self._heavy.shutdown(cancel_futures=True)
 

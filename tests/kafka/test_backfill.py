@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.kafka.ingesting import Site, numbered, step_until
 from zoomsvd_stream import Store
+from zoomsvd_stream.consumers.apply import Totals
 from zoomsvd_stream.consumers.intake import Intake
 from zoomsvd_stream.errors import BadRequestError
 from zoomsvd_stream.settings import Settings
@@ -47,7 +48,7 @@ def test_a_backfill_gives_the_live_stores_answers_and_a_second_changes_nothing(s
 
     again, reports = tmp_path / "again", []
     totals = site.backfill(again, intake=Intake(settings), on_progress=lambda *report: reports.append(report))
-    assert totals == (2350, 2350, 0, 0, 0)
+    assert totals == Totals(2350, 2350, 0, 0, 0)
     assert reports == sorted(reports)
     assert reports[-1] == (2350, 2350)
     with Store(site.path) as live, Store(again) as filled:
@@ -58,12 +59,12 @@ def test_a_backfill_gives_the_live_stores_answers_and_a_second_changes_nothing(s
             assert_allclose(live["s"].pca(start, end).components_, filled["s"].pca(start, end).components_, atol=1e-9)
 
     before = contents(again)
-    assert site.backfill(again) == (0, 0, 0, 2350, 0)
+    assert site.backfill(again) == Totals(0, 0, 0, 2350, 0)
     assert contents(again) == before
 
 
 def test_an_empty_topic_ends_at_once(site):
-    assert site.backfill() == (0, 0, 0, 0, 0)
+    assert site.backfill() == Totals(0, 0, 0, 0, 0)
 
 
 def test_all_partitions_are_read(connection, new_topic, tmp_path):
@@ -96,7 +97,7 @@ def test_history_is_backfilled_beside_an_ingester_that_began_now(site):
         assert (site.source().lag, site.source().unread) == (0, 5)
         site.send(numbered([5, 6]))
         step_until(ingester, lambda: ingester.totals.rows == 2)
-        assert site.backfill() == (5, 5, 0, 2, 0)
+        assert site.backfill() == Totals(5, 5, 0, 2, 0)
         site.send(numbered([7]))
         step_until(ingester, lambda: ingester.totals.rows == 3)
     assert site.numbers() == list(range(8))
@@ -106,8 +107,8 @@ def test_history_is_backfilled_beside_an_ingester_that_began_now(site):
 def test_deleted_offsets_count_as_lost_only_for_a_reader_that_wanted_them(site):
     stamps = send_a_minute_apart(site, 6)
     site.delete_before(2)
-    assert site.backfill(since=stamps[4]) == (2, 2, 0, 0, 0)
-    assert site.backfill() == (2, 2, 0, 2, 2)
+    assert site.backfill(since=stamps[4]) == Totals(2, 2, 0, 0, 0)
+    assert site.backfill() == Totals(2, 2, 0, 2, 2)
 
 
 @pytest.mark.real_broker
@@ -120,7 +121,7 @@ def test_markers_and_aborted_rows_are_passed_and_an_open_transaction_is_left(sit
         finish(30)
     producer.begin_transaction()
     site.send(numbered([4]), producer=producer)  # which also waits until the last marker is in the log
-    assert site.backfill() == (3, 3, 0, 0, 0)
+    assert site.backfill() == Totals(3, 3, 0, 0, 0)
     assert site.source().scanned == [(0, 7)]
 
     producer.commit_transaction(30)

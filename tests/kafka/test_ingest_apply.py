@@ -7,7 +7,7 @@ import pytest
 from tests.ext.messages import message
 from tests.kafka.ingesting import LOSSLESS, numbered
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers.apply import Span, apply_spans
+from zoomsvd_stream.consumers.apply import Span, Totals, apply_spans
 from zoomsvd_stream.storage import offsets
 from zoomsvd_stream.storage.offsets import Progress, Source
 from zoomsvd_stream.times import LATEST
@@ -34,9 +34,9 @@ def apply(store, *spans, vet=lambda rejections: None):
 
 
 def test_overlapping_spans_with_compacted_holes_store_each_message_once(store):
-    assert apply(store, span(3, 5), span(8, 10, [9])).totals == (3, 3, 0, 0, 0)
+    assert apply(store, span(3, 5), span(8, 10, [9])).totals == Totals(3, 3, 0, 0, 0)
     outcome = apply(store, span(0, 14, [1, 3, 4, 5, 9, 11]), span(11, 15, [11, 14]))
-    assert outcome.totals == (4, 4, 0, 7, 0)
+    assert outcome.totals == Totals(4, 4, 0, 7, 0)
     assert list(outcome.progress[SOURCE].scanned) == [(0, 15)]
     assert store["s"].reconstruct()[1].ravel().tolist() == [1, 3, 4, 5, 9, 11, 14]
 

@@ -8,6 +8,7 @@ import pytest
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 
 from tests.kafka.ingesting import Site, numbered, step_until
+from zoomsvd_stream.consumers.apply import Totals
 from zoomsvd_stream.kafka.topics import ensure_topics
 
 
@@ -21,7 +22,7 @@ def test_a_dead_letter_keeps_the_record_and_gains_connects_headers(site):
     site.send(numbered([1]))
     site.send([bad], headers=[("trace", b"\xff"), ("empty", None)], timestamp=stamp)
     site.send(numbered([3]))
-    assert site.backfill() == (3, 2, 1, 0, 0)
+    assert site.backfill() == Totals(3, 2, 1, 0, 0)
     assert site.numbers() == [1, 3]
     (letter,) = site.dead_letters()
     assert (letter.key(), letter.value()) == (b"s", msgpack.packb(bad))

@@ -83,8 +83,8 @@ class Line:
         self._reader = Thread(target=self._read, name="zoomsvd-replies", daemon=True)
         self._reader.start()
 
-    def call(self, request: bytes, deadline: float) -> bytes:
-        """The reply to a request. `deadline` is by `time.monotonic`."""
+    def call(self, request: bytes, deadline: float, partition: int = -1) -> bytes:
+        """The reply to a request. `deadline` is by `time.monotonic`; by default it goes to any partition."""
         if os.getpid() != self._process:  # librdkafka's threads did not come along
             raise BadRequestError("this client connected before the process forked; make a new Client in the child")
         correlation_id, call = os.urandom(16).hex().encode(), _Call()
@@ -96,7 +96,9 @@ class Line:
                 if self._hung_up:
                     raise LineClosedError
                 self._calls[correlation_id] = call
-                self._producer.produce(topic, request, headers=headers, on_delivery=call.on_delivery)
+                self._producer.produce(
+                    topic, request, partition=partition, headers=headers, on_delivery=call.on_delivery
+                )
             outcome = call.outcome.get(timeout=seconds_until(deadline))
             if isinstance(outcome, ZoomSVDError):
                 raise outcome
