@@ -1,6 +1,7 @@
 """Real sensor data from the folder that ZOOMSVD_DATA names, or generated rows of the same shapes without it."""
 
 import os
+import re
 from functools import cache
 from pathlib import Path
 
@@ -30,6 +31,57 @@ def dsads():
         return [f"m{j}" for j in range(45)], generated(427_500, 45)
     frame = pd.concat(pd.read_csv(FOLDER / "dsads" / f"p{subject}.csv.gz") for subject in (1, 2, 3))
     return list(frame.columns), np.ascontiguousarray(frame.to_numpy(np.float64))
+
+
+@cache
+def activities():
+    """The rows of `dsads`, and for each recording its activity, first row and end: 19 activities by 3 subjects."""
+    recordings = [(number % 19, 7500 * number, 7500 * (number + 1)) for number in range(57)]
+    if FOLDER is not None:
+        segments = pd.read_csv(FOLDER / "dsads" / "segments.csv")
+        return dsads()[1], list(segments[["activity", "start_row", "end_row"]].itertuples(index=False, name=None))
+    rng = np.random.default_rng(0)
+    mixings = rng.normal(size=(19, 12, 12))
+    ways = [mixings[activity] + 0.2 * rng.normal(size=(12, 12)) for activity, _, _ in recordings]
+    return np.vstack([rng.normal(size=(7500, 12)) @ way + way[0] for way in ways]), recordings
+
+
+@cache
+def skab():
+    """Rows and anomaly labels of 34 experiments on a water loop (SKAB, by I. Katser and V. Kozitsin)."""
+    if FOLDER is None:
+        runs = [_with_faults(1100, 8, seed, [(600, 1000, [seed % 8])]) for seed in range(34)]
+        return [(rows, (np.arange(1100) >= 600) & (np.arange(1100) < 1000)) for rows in runs]
+    paths = sorted(path for kind in ("valve1", "valve2", "other") for path in (FOLDER / "skab" / kind).glob("*.gz"))
+    frames = [pd.read_csv(path, sep=";", index_col=0) for path in paths]
+    return [(frame.iloc[:, :8].to_numpy(np.float64), frame["anomaly"].to_numpy() > 0) for frame in frames]
+
+
+@cache
+def smd(machine):
+    """Training rows, test rows, their labels, and events as (start, end, columns at fault), of "1-6" or "2-2".
+
+    The Server Machine Dataset, made and labelled by Su et al. (NetManAIOps).
+    """
+    if FOLDER is None:
+        events = [(start, start + 20, [start % 37, start % 11]) for start in range(500, 6000, 500)]
+        rows = _with_faults(12_000, 38, int(machine[0]), [(a + 6000, b + 6000, faulty) for a, b, faulty in events])
+        return rows[:6000], rows[6000:], (np.arange(6000) % 500 < 20) & (np.arange(6000) >= 500), events
+    train, test, labels, causes = (
+        FOLDER / "smd" / part / f"machine-{machine}.txt.gz"
+        for part in ("train", "test", "test_label", "interpretation_label")
+    )
+    lines = [[int(number) for number in re.findall(r"\d+", line)] for line in np.loadtxt(causes, str)]
+    events = [(start, end, [sensor - 1 for sensor in sensors]) for start, end, *sensors in lines]
+    return np.loadtxt(train, delimiter=","), np.loadtxt(test, delimiter=","), np.loadtxt(labels) > 0, events
+
+
+def _with_faults(n_rows, n_sensors, seed, events):
+    rows = generated(n_rows, n_sensors, seed)
+    deviation = rows.std(axis=0)
+    for start, end, faulty in events:
+        rows[start:end, faulty] += 5 * deviation[faulty]
+    return rows
 
 
 @cache
