@@ -49,8 +49,7 @@ ZS_INLINE const uint8_t *zs_read_header(const uint8_t *in, const uint8_t *end, i
     return in;
 }
 
-/* Packs one tile of values under 2^47 in size. Needs room for ZS_GROUP_BYTES a column, and 8 more. */
-ZS_VECTORISED uint8_t *zs_pack_tile(const double *tile, int rows, int columns, size_t stride, uint8_t *out) {
+ZS_INLINE uint8_t *zs_pack_groups(const double *tile, int rows, int columns, size_t stride, uint8_t *out) {
     for (int j = 0; j < columns; j++, tile += stride) {
         int64_t values[ZS_TILE], low = INT64_MAX, high = INT64_MIN;
         for (int i = 0; i < rows; i++) {
@@ -61,8 +60,7 @@ ZS_VECTORISED uint8_t *zs_pack_tile(const double *tile, int rows, int columns, s
             low = value < low ? value : low;
             high = value > high ? value : high;
         }
-        int width = 0;
-        while ((high - low) >> width) width++;
+        int width = high == low ? 0 : 64 - __builtin_clzll(high - low);
         out = zs_write_header(out, width, low);
         if (width <= 8 && rows == ZS_TILE) {
             for (int i = 0; i < ZS_TILE; i += 8, out += width) {
@@ -87,43 +85,23 @@ ZS_VECTORISED uint8_t *zs_pack_tile(const double *tile, int rows, int columns, s
     return out;
 }
 
-/* A whole group of fields of up to 8 bits, without a branch. Reads up to 8 bytes past the group. */
-ZS_INLINE void zs_unpack_narrow(const uint8_t *in, int width, int64_t base, double *out) {
-    uint64_t mask = ((uint64_t)1 << width) - 1, word;
-    zs_words first = {0, width, 2 * width, 3 * width}, second = first + (uint64_t)(4 * width);
-    double bias = 0x1p52 - (double)base; /* a field under the exponent of 2^52 is the double 2^52 + field */
-    for (int i = 0; i < ZS_TILE; i += 8, in += width) {
-        memcpy(&word, in, 8);
-        zs_words all = {word, word, word, word};
-        *(zs_doubles *)(out + i) = (zs_doubles)((all >> first & mask) | 0x4330000000000000) - bias;
-        *(zs_doubles *)(out + i + 4) = (zs_doubles)((all >> second & mask) | 0x4330000000000000) - bias;
-    }
+/* Packs one tile of values under 2^47 in size. Needs room for ZS_GROUP_BYTES a column, and 8 more. */
+ZS_VECTORISED uint8_t *zs_pack_tile(const double *tile, int rows, int columns, size_t stride, uint8_t *out) {
+    /* With the number of rows known, the compiler unrolls every loop. */
+    if (rows == ZS_TILE) return zs_pack_groups(tile, ZS_TILE, columns, stride, out);
+    return zs_pack_groups(tile, rows, columns, stride, out);
 }
 
-/* Unpacks one tile, or skips it if `tile` is NULL. Returns where the next begins, or NULL if the input is wrong. */
-ZS_VECTORISED const uint8_t *zs_unpack_tile(const uint8_t *in, const uint8_t *end, int rows, int columns,
-                                            double *tile, size_t stride) {
-    for (int j = 0; j < columns; j++) {
-        int width;
-        int64_t base;
-        if (!(in = zs_read_header(in, end, &width, &base))) return NULL;
-        ptrdiff_t size = (rows * width + 7) >> 3;
-        if (end - in < size) return NULL;
-        if (tile && width <= 8 && rows == ZS_TILE && end - in >= size + 8) {
-            zs_unpack_narrow(in, width, base, tile + j * stride);
-        } else if (tile) {
-            uint8_t padded[ZS_GROUP_BYTES + 8];
-            memcpy(padded, in, size);
-            memset(padded + size, 0, 8);
-            for (int i = 0, bit = 0; i < rows; i++, bit += width) {
-                uint64_t word;
-                memcpy(&word, padded + (bit >> 3), 8);
-                tile[j * stride + i] = (double)(base + (int64_t)(word >> (bit & 7) & (((uint64_t)1 << width) - 1)));
-            }
-        }
-        in += size;
+/* A group of any width and length, with no read past its `size` bytes. */
+ZS_INLINE void zs_unpack_group(const uint8_t *in, ptrdiff_t size, int rows, int width, int64_t base, double *out) {
+    uint8_t padded[ZS_GROUP_BYTES + 8];
+    memcpy(padded, in, size);
+    memset(padded + size, 0, 8);
+    for (int i = 0, bit = 0; i < rows; i++, bit += width) {
+        uint64_t word;
+        memcpy(&word, padded + (bit >> 3), 8);
+        out[i] = (double)(base + (int64_t)(word >> (bit & 7) & (((uint64_t)1 << width) - 1)));
     }
-    return in;
 }
 
 #endif

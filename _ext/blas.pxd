@@ -48,6 +48,20 @@ cdef inline cnp.ndarray empty(Py_ssize_t rows, Py_ssize_t columns):
     return cnp.PyArray_EMPTY(2, shape, cnp.NPY_DOUBLE, True)
 
 
+cdef inline cnp.ndarray aligned(Py_ssize_t rows, Py_ssize_t columns):
+    """`empty`, with every column at the start of a cache line, so that no vector read from it straddles two."""
+    cdef cnp.npy_intp[2] shape = [rows, columns]
+    # An odd number of lines keeps the columns from competing for the same places in the cache.
+    cdef cnp.npy_intp[2] strides = [8, 64 * ((rows + 7) // 8 | 1)]
+    held = empty(strides[1] // 8 * columns + 8, 1)
+    cdef char *data = <char *> cnp.PyArray_DATA(held)
+    cdef cnp.ndarray matrix = cnp.PyArray_New(
+        cnp.ndarray, 2, shape, cnp.NPY_DOUBLE, strides, data + (-<size_t> data & 63), 0, cnp.NPY_ARRAY_WRITEABLE, None
+    )
+    cnp.set_array_base(matrix, held)
+    return matrix
+
+
 cdef inline cnp.ndarray zeros(Py_ssize_t rows, Py_ssize_t columns):
     cdef cnp.npy_intp[2] shape = [rows, columns]
     return cnp.PyArray_ZEROS(2, shape, cnp.NPY_DOUBLE, True)

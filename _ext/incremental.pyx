@@ -4,7 +4,7 @@ cimport numpy as cnp
 from libc.math cimport NAN, fmax, fmin, hypot, isnan, sqrt
 from libc.string cimport memcpy, memset
 
-from blas cimport Matrix, column, copy, empty, shaped, some_rows, vector, view, zeros
+from blas cimport Matrix, aligned, column, copy, shaped, some_rows, vector, view, zeros
 from loops cimport zs_mean_and_extent, zs_subtract
 from table cimport HIGH, LOSS, LOW, MEAN, OBSERVED, TABLE_COLUMNS
 
@@ -21,7 +21,7 @@ def centre(cnp.ndarray rows):
     cdef Matrix x = view(rows)
     if not x.rows:
         raise ValueError("no rows")
-    table, centred = zeros(x.columns, TABLE_COLUMNS), empty(x.rows, x.columns)
+    table, centred = zeros(x.columns, TABLE_COLUMNS), aligned(x.rows, x.columns)
     cdef Matrix t = view(table), out = view(centred)
     cdef int j
     with nogil:
@@ -50,7 +50,7 @@ def merge(list summaries, int width):
     for _, _, factor in summaries:
         tallest = max(tallest, view(factor).rows + 1)
         needed += view(factor).rows + 1
-    stacked = zeros(min(needed, width + max(tallest, STACK_ROWS)), width)
+    stacked = aligned(min(needed, width + max(tallest, STACK_ROWS)), width)
     cdef Matrix stack = view(stacked)
     cdef double weight
     for count, part_table, factor in summaries:
@@ -58,15 +58,15 @@ def merge(list summaries, int width):
         mean = column(shaped(part_table, part.columns, TABLE_COLUMNS), MEAN)
         if used + part.rows + 1 > stack.rows:
             folded = triangular(stacked[:used])
-            stacked.fill(0)
             copy(view(folded), stack)
             used = view(folded).rows
         target = some_rows(stack, used, part.rows + 1)
         copy(part, target)
         weight = sqrt(count)
         for j in range(part.columns):
-            if not isnan(mean[j]):
-                column(target, j)[part.rows] = weight * (mean[j] - joint_mean[j])
+            column(target, j)[part.rows] = 0 if isnan(mean[j]) else weight * (mean[j] - joint_mean[j])
+        for j in range(part.columns, width):
+            memset(column(target, j), 0, target.rows * sizeof(double))
         used += target.rows
     return total, table, triangular(stacked[:used])
 

@@ -3,11 +3,12 @@
 cimport numpy as cnp
 from libc.float cimport DBL_MAX
 from libc.math cimport sqrt
+from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dnrm2
-from scipy.linalg.cython_lapack cimport dgeqrf, dgesdd, dgesvd, dorgqr, dpotrf, dsyevd, dtrtri
+from scipy.linalg.cython_lapack cimport dgeqrf, dgesdd, dgesvd, dorgqr, dorgtr, dpotrf, dsyevd, dsytd2, dtrtri
 
-from blas cimport Matrix, column, copy, empty, gram, product, shaped, vector, view, zeros
-from loops cimport zs_count_beyond, zs_transpose
+from blas cimport THIN, Matrix, aligned, column, copy, empty, gram, product, shaped, vector, view, zeros
+from loops cimport zs_count_beyond, zs_diagonalise, zs_transpose
 
 cnp.import_array()
 
@@ -139,6 +140,32 @@ cdef cnp.ndarray finite_copy(cnp.ndarray matrix):
 def gram_eigen(cnp.ndarray matrix):
     """The eigenvalues of A'A, rising, and its eigenvectors as columns; None without convergence."""
     cdef Matrix a = view(matrix)
+    return (0 < a.columns <= THIN and thin_eigen(a)) or lapack_eigen(a)
+
+
+cdef tuple thin_eigen(Matrix a):
+    cdef int i, j, least, info, c = a.columns
+    rotated, vectors, values = aligned(c, c), empty(c, c), vector(c)
+    cdef Matrix q = view(rotated), v = view(vectors)
+    cdef double *eigenvalues = view(values).data
+    cdef double[THIN] diagonal, beside, tau, work
+    q.stride = cnp.PyArray_STRIDE(rotated, 1) // 8  # the padding is rotated too
+    with nogil:
+        memset(q.data, 0, q.stride * c * sizeof(double))
+        gram(a, q)
+        dsytd2(b"U", &c, q.data, &q.stride, diagonal, beside, tau, &info)
+        dorgtr(b"U", &c, q.data, &q.stride, tau, work, &c, &info)
+        info = not zs_diagonalise(c, diagonal, beside, q.data, q.stride)
+        for j in range(c):
+            least = 0
+            for i in range(c):
+                least = i if diagonal[i] < diagonal[least] else least
+            eigenvalues[j], diagonal[least] = diagonal[least], DBL_MAX
+            memcpy(column(v, j), column(q, least), c * sizeof(double))
+    return None if info else (values, vectors)
+
+
+cdef tuple lapack_eigen(Matrix a):
     cdef int info, c = a.columns
     vectors, values = zeros(c, c), vector(c)
     cdef Matrix v = view(vectors)

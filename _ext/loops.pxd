@@ -1,4 +1,4 @@
-# The vectorised loops of simd.h, bitpack.h and thin.h.
+# The vectorised loops of the C headers.
 
 from libc.stdint cimport int64_t, uint8_t
 
@@ -7,7 +7,7 @@ cdef extern from "simd.h" nogil:
     int64_t zs_count_beyond(const double *x, int n, double limit)
     double zs_mean_and_extent(const double *x, int n, double *low, double *high)
     void zs_subtract(const double *x, int n, double amount, double *out)
-    double zs_norm_about(const double *x, int n, double centre, double size)
+    void zs_tally(const double *x, int n, double shrink, double *tally)
     void zs_round(double *x, int n)
 
 
@@ -16,12 +16,16 @@ cdef extern from "bitpack.h" nogil:
         ZS_TILE
         ZS_GROUP_BYTES
     uint8_t *zs_pack_tile(const double *tile, int rows, int columns, size_t stride, uint8_t *out)
-    const uint8_t *zs_unpack_tile(
-        const uint8_t *data, const uint8_t *end, int rows, int columns, double *tile, size_t stride
-    )
+
+
+cdef extern from "tridiagonal.h" nogil:
+    bint zs_diagonalise(int n, double *d, double *e, double *q, int height)
 
 
 cdef extern from "thin.h" nogil:
+    const uint8_t *zs_unpack_tile(
+        const uint8_t *data, const uint8_t *end, int rows, int columns, double *tile, size_t stride
+    )
     void zs_thin_product(
         const double *a, size_t a_stride, int rows, int inner, const double *b, size_t b_down, size_t b_across,
         int columns, const double *add, size_t add_stride, double *out, size_t out_stride

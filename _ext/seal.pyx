@@ -4,13 +4,12 @@ cimport numpy as cnp
 from libc.math cimport INFINITY, NAN, fabs, fmax, fmin, isnan, log2, sqrt
 from libc.stdint cimport uint8_t
 
-from blas cimport Matrix, column, empty, product, shaped, view, zeros
-from loops cimport (
-    ZS_GROUP_BYTES, ZS_TILE, zs_count_beyond, zs_mean_and_extent, zs_norm_about, zs_pack_tile, zs_round,
-)
+from blas cimport Matrix, aligned, column, empty, product, shaped, some_rows, view, zeros
+from loops cimport ZS_GROUP_BYTES, ZS_TILE, zs_count_beyond, zs_pack_tile, zs_round, zs_tally
 
 cnp.import_array()
 
+cdef int CHUNK_ROWS = 256  # the residual is made and measured this much at a time, while it is in the cache
 cdef double MAX_PACKED = 2.0 ** 46
 # For estimating sizes: 32 normal values span about 4.1 deviations; a score also pays for its tile's header and for
 # the width being rounded up; a loading takes about 7 bits.
@@ -140,31 +139,52 @@ def plan(cnp.ndarray variances, cnp.ndarray directions, int n_rows, double budge
     return best_rank, best_step
 
 
-def quantise(cnp.ndarray centred, cnp.ndarray projection, cnp.ndarray weights):
-    """Scores = round(centred @ projection), and for each sensor what scores @ weights.T then misses.
+def quantise(cnp.ndarray centred, cnp.ndarray directions, cnp.ndarray scales, double step, double loading_step):
+    """Whole numbers for which scores @ (unit * loadings).T is near `centred`, and what that misses.
 
-    The columns of the second result are the residual's mean, and its 2-norm and largest size about that mean.
+    Returns the scores, the loadings, and for each sensor: the unit, the residual's mean, and bounds on the residual's
+    2-norm and largest size about that mean.
     """
-    cdef Matrix x = view(centred), p = view(projection)
-    negated = -weights
-    cdef Matrix w = shaped(negated, x.columns, p.columns)
-    shaped(projection, x.columns, p.columns)
-    scores, residual, missed = empty(x.rows, p.columns), empty(x.rows, x.columns), zeros(x.columns, 3)
-    cdef Matrix q = view(scores), e = view(residual), out = view(missed)
-    cdef double mean, low, high, peak
-    cdef int j
+    cdef Matrix x = view(centred), v = view(directions)
+    shaped(directions, x.columns, v.columns)
+    cdef double *scale = shaped(scales, x.columns, 1).data
+    scores, loadings, measured = aligned(x.rows, v.columns), empty(v.rows, v.columns), empty(x.columns, 4)
+    held = empty(v.rows, v.columns), empty(v.rows, v.columns), aligned(CHUNK_ROWS, x.columns), zeros(4, x.columns)
+    cdef Matrix projection = view(held[0]), negated = view(held[1]), residual = view(held[2]), tallies = view(held[3])
+    cdef Matrix q = view(scores), whole = view(loadings), out = view(measured), part, rounded
+    cdef double *unit = column(out, 0)
+    cdef double *tally
+    cdef double mean
+    cdef int i, j, start = 0
     with nogil:
-        product(x, p, False, NULL, q)
-        for j in range(q.columns):
-            zs_round(column(q, j), q.rows)
-        product(q, w, True, &x, e)
+        for i in range(v.rows):
+            unit[i] = scale[i] * (step * loading_step)
+            column(tallies, i)[2], column(tallies, i)[3] = INFINITY, -INFINITY
+        for j in range(v.columns):
+            for i in range(v.rows):
+                column(whole, j)[i] = column(v, j)[i] / loading_step
+            zs_round(column(whole, j), v.rows)
+            for i in range(v.rows):
+                column(projection, j)[i] = column(v, j)[i] / (scale[i] * step)
+                column(negated, j)[i] = -column(whole, j)[i] * unit[i]
+        while start < x.rows:
+            part = some_rows(x, start, min(CHUNK_ROWS, x.rows - start))
+            rounded, residual.rows = some_rows(q, start, part.rows), part.rows
+            product(part, projection, False, NULL, rounded)
+            for j in range(q.columns):
+                zs_round(column(rounded, j), part.rows)
+            product(rounded, negated, True, &part, residual)
+            for j in range(x.columns):
+                zs_tally(column(residual, j), part.rows, 1 / scale[j], column(tallies, j))
+            start += part.rows
         for j in range(x.columns):
-            mean = zs_mean_and_extent(column(e, j), e.rows, &low, &high)
-            peak = fmax(high - mean, mean - low)
-            column(out, 0)[j] = mean
-            column(out, 1)[j] = zs_norm_about(column(e, j), e.rows, mean, fmax(peak, 1e-300))
-            column(out, 2)[j] = peak
-    return scores, missed
+            tally = column(tallies, j)
+            mean = tally[0] / x.rows
+            column(out, 1)[j] = mean * scale[j]
+            # The difference of squares may have lost digits, and must not come out too small.
+            column(out, 2)[j] = sqrt(fmax(tally[1] - tally[0] * mean, 0) + 1e-12 * tally[0] * mean) * scale[j]
+            column(out, 3)[j] = fmax(tally[3] - mean, mean - tally[2]) * scale[j]
+    return scores, loadings, measured
 
 
 def pack(cnp.ndarray integers):

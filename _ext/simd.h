@@ -6,19 +6,20 @@
 #include <stddef.h>
 #include <stdint.h>
 
-/* Where the loader can choose between versions of a function, AVX2 and FMA are used if the processor has them. */
+/* Where the loader can choose between versions of a function, the widest vectors that the processor has are used. */
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
-#define ZS_VECTORISED __attribute__((target_clones("arch=x86-64-v3", "default"), unused)) static
+#define ZS_CLONED(...) __attribute__((target_clones(__VA_ARGS__, "default"), unused)) static
+#define ZS_VECTORISED ZS_CLONED("arch=x86-64-v4", "arch=x86-64-v3")
+#define ZS_UP_TO_AVX2 ZS_CLONED("arch=x86-64-v3")
+#define ZS_AVX512 __attribute__((target("avx512f,avx512dq,avx512bw,avx512vl,fma,bmi2"), unused))
 #elif defined(__x86_64__) && defined(__GLIBC__) && (!defined(__clang__) || __clang_major__ >= 14)
 #define ZS_VECTORISED __attribute__((target_clones("avx2", "default"), unused)) static
+#define ZS_UP_TO_AVX2 ZS_VECTORISED
 #else
 #define ZS_VECTORISED static inline
+#define ZS_UP_TO_AVX2 ZS_VECTORISED
 #endif
 #define ZS_INLINE static inline __attribute__((always_inline))
-
-/* GCC and Clang lower these to whatever vectors the target has. They may lie at any multiple of 8. */
-typedef double zs_doubles __attribute__((vector_size(32), aligned(8), may_alias));
-typedef uint64_t zs_words __attribute__((vector_size(32)));
 
 /* How many values are NaN or larger in size than the limit. */
 ZS_VECTORISED int64_t zs_count_beyond(const double *x, int n, double limit) {
@@ -30,7 +31,7 @@ ZS_VECTORISED int64_t zs_count_beyond(const double *x, int n, double limit) {
 /* The mean of n >= 1 values. Summing offsets from the first keeps a small spread about a large mean. */
 ZS_VECTORISED double zs_mean_and_extent(const double *x, int n, double *low, double *high) {
     double first = x[0], sum = 0, least = first, most = first;
-#pragma omp simd reduction(+ : sum) reduction(min : least) reduction(max : most) simdlen(8)
+#pragma omp simd reduction(+ : sum) reduction(min : least) reduction(max : most) simdlen(16)
     for (int i = 0; i < n; i++) {
         sum += x[i] - first;
         least = x[i] < least ? x[i] : least;
@@ -45,15 +46,18 @@ ZS_VECTORISED void zs_subtract(const double *x, int n, double amount, double *ou
     for (int i = 0; i < n; i++) out[i] = x[i] - amount;
 }
 
-/* The 2-norm of x - centre, given a positive number near its size that keeps the squares in range. */
-ZS_VECTORISED double zs_norm_about(const double *x, int n, double centre, double size) {
-    double sum = 0, shrink = 1 / size;
-#pragma omp simd reduction(+ : sum) simdlen(8)
+/* Adds x * shrink to a tally: the sum, the sum of squares, the least and the most. */
+ZS_VECTORISED void zs_tally(const double *x, int n, double shrink, double *tally) {
+    double sum = 0, squares = 0, least = tally[2], most = tally[3];
+#pragma omp simd reduction(+ : sum, squares) reduction(min : least) reduction(max : most) simdlen(8)
     for (int i = 0; i < n; i++) {
-        double scaled = (x[i] - centre) * shrink;
-        sum += scaled * scaled;
+        double value = x[i] * shrink;
+        sum += value;
+        squares += value * value;
+        least = value < least ? value : least;
+        most = value > most ? value : most;
     }
-    return sqrt(sum) * size;
+    tally[0] += sum, tally[1] += squares, tally[2] = least, tally[3] = most;
 }
 
 /* Rounds values under 2^51 to integers: the sum has no bits left for a fraction. */

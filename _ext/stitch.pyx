@@ -7,7 +7,7 @@ cimport numpy as cnp
 from libc.math cimport isnan
 from libc.stdint cimport uint8_t
 
-from blas cimport Matrix, column, empty, gemm, product, shaped, some_rows, view
+from blas cimport Matrix, aligned, column, empty, gemm, product, shaped, some_rows, view
 from loops cimport ZS_TILE, zs_mean_and_extent, zs_subtract, zs_unpack_tile
 
 from .linalg import multiply, triangular
@@ -34,8 +34,7 @@ cdef class Packed:
         """Rows `start` to `stop`."""
         self.check(start, stop)
         cdef int first = start // ZS_TILE, last = (stop + ZS_TILE - 1) // ZS_TILE, tile
-        # Eight spare rows keep columns from lying a power of two apart, where they would share cache lines.
-        tiles = empty((last - first) * ZS_TILE + 8, self.columns)
+        tiles = aligned((last - first) * ZS_TILE, self.columns)
         cdef Matrix out = view(tiles)
         cdef const uint8_t *data = self.data
         for tile in range(last):
@@ -100,7 +99,7 @@ def stitch(
     if width > b.rows or loadings.columns != rank:
         raise ValueError("the factors do not fit the basis")
     scores.check(start, stop)
-    tile, weighted = empty(ZS_TILE, rank + 1), weights(loadings, unit)
+    tile, weighted = aligned(ZS_TILE, rank + 1), weights(loadings, unit)
     shifts, mixing = empty(b.rows, 1), empty(rank + 1, b.columns)
     cdef Matrix q = view(tile), w = view(weighted), shift = view(shifts), mix = view(mixing)
     cdef Matrix u = shaped(out, stop - start, b.columns)

@@ -62,10 +62,8 @@ def _compress(summary: Summary, centred: Floats, settings: Settings) -> Factors 
         if not step:
             break
         loading_step = min(0.02, math.sqrt(12 * _LOADING_SHARE * aim * budget / (len(varying) * variances.sum())))
-        loadings = np.rint(directions[:, :rank] / loading_step)
-        unit = scales * (step * loading_step)
-        scores, missed = quantise(centred, directions[:, :rank] / (scales * step)[:, None], loadings * unit[:, None])
-        bias, loss, peak = missed.T
+        scores, loadings, measured = quantise(centred, directions[:, :rank], scales, step, loading_step)
+        unit, bias, loss, peak = measured.T
         lost = (loss / scales) ** 2 / n_rows
         excess = max(lost.sum() / budget, lost.max() / sensor_budget)
         if excess <= 1:

@@ -1,0 +1,155 @@
+/* Products of tall, thin matrices stored by columns, straight from where they lie, and the unpacking that feeds them.
+ *
+ * thin.h includes this once for each width of vector. A product keeps ZS_TALL x ZS_BROAD vectors of sums in registers,
+ * which is what it takes to keep both multipliers of a core busy.
+ */
+
+#define ZS_DOUBLES ZS_NAME(doubles)
+#define ZS_WORDS ZS_NAME(words)
+#define ZS_AT(pointer) (*(ZS_DOUBLES *)(pointer))
+typedef double ZS_DOUBLES __attribute__((vector_size(8 * ZS_LANES), aligned(8), may_alias));
+typedef int64_t ZS_WORDS __attribute__((vector_size(8 * ZS_LANES)));
+
+ZS_PART void ZS_NAME(count_lanes)(ZS_WORDS *lanes) {
+    ZS_UNROLLED for (int i = 0; i < ZS_LANES; i++) (*lanes)[i] = i;
+}
+
+/* `vectors` down and `count` columns of the product. Both numbers are constants once this is inlined. */
+ZS_PART void ZS_NAME(patch)(int vectors, int count, const double *a, size_t a_stride, int inner, const double *b,
+                            size_t b_down, size_t b_across, const double *add, size_t add_stride, double *out,
+                            size_t out_stride) {
+    ZS_DOUBLES sums[ZS_BROAD][ZS_TALL];
+    ZS_UNROLLED for (int j = 0; j < count; j++)
+        ZS_UNROLLED for (int v = 0; v < vectors; v++)
+            sums[j][v] = add ? ZS_AT(add + j * add_stride + ZS_LANES * v) : (ZS_DOUBLES){0};
+    for (int t = 0; t < inner; t++, a += a_stride, b += b_down)
+        ZS_UNROLLED for (int j = 0; j < count; j++)
+            ZS_UNROLLED for (int v = 0; v < vectors; v++) sums[j][v] += ZS_AT(a + ZS_LANES * v) * b[j * b_across];
+    ZS_UNROLLED for (int j = 0; j < count; j++)
+        ZS_UNROLLED for (int v = 0; v < vectors; v++) ZS_AT(out + j * out_stride + ZS_LANES * v) = sums[j][v];
+}
+
+ZS_PART void ZS_NAME(strip)(int vectors, const double *a, size_t a_stride, int inner, const double *b, size_t b_down,
+                            size_t b_across, int columns, const double *add, size_t add_stride, double *out,
+                            size_t out_stride) {
+#define ZS_PATCH(count) \
+    ZS_NAME(patch)(vectors, count, a, a_stride, inner, b + j * b_across, b_down, b_across, \
+                   add ? add + j * add_stride : NULL, add_stride, out + j * out_stride, out_stride), j += count
+    int j = 0;
+    while (columns - j >= ZS_BROAD) ZS_PATCH(ZS_BROAD);
+    while (columns - j >= 2) ZS_PATCH(2);
+    if (j < columns) ZS_PATCH(1);
+#undef ZS_PATCH
+}
+
+/* out = a b + add, where add may be NULL, and b[i][j] is at b + i * b_down + j * b_across. `out` overlaps nothing. */
+ZS_KERNEL void ZS_NAME(product)(const double *a, size_t a_stride, int rows, int inner, const double *b, size_t b_down,
+                                size_t b_across, int columns, const double *add, size_t add_stride, double *out,
+                                size_t out_stride) {
+#define ZS_STRIP(vectors) \
+    ZS_NAME(strip)(vectors, a + i, a_stride, inner, b, b_down, b_across, columns, add ? add + i : NULL, add_stride, \
+                   out + i, out_stride), i += ZS_LANES * vectors
+    int i = 0;
+    while (rows - i >= ZS_TALL * ZS_LANES) ZS_STRIP(ZS_TALL);
+    if (rows - i >= 2 * ZS_LANES) ZS_STRIP(2);
+    while (i < rows && rows >= ZS_LANES) {
+        if (i > rows - ZS_LANES) i = rows - ZS_LANES; /* the last vector goes over some rows again */
+        ZS_STRIP(1);
+    }
+#undef ZS_STRIP
+    for (; i < rows; i++)
+        for (int j = 0; j < columns; j++) {
+            double sum = add ? add[j * add_stride + i] : 0;
+            for (int t = 0; t < inner; t++) sum += a[t * a_stride + i] * b[t * b_down + j * b_across];
+            out[j * out_stride + i] = sum;
+        }
+}
+
+ZS_PART double ZS_NAME(total)(const ZS_DOUBLES *sums) {
+    typedef double pair __attribute__((vector_size(16), aligned(8), may_alias));
+    pair total = ((const pair *)sums)[0];
+    ZS_UNROLLED for (int i = 1; i < ZS_LANES / 2; i++) total += ((const pair *)sums)[i];
+    return total[0] + total[1];
+}
+
+/* Adds to `out` the part of a'a that begins at row i0 and column j0. Needs at least one vector of rows. */
+ZS_PART void ZS_NAME(gram_patch)(const double *a, size_t stride, int rows, int columns, int i0, int j0, double *out,
+                                 size_t out_stride) {
+    const double *x[ZS_BROAD], *y[ZS_TALL]; /* past the last column, the last is used again and the sum ignored */
+    ZS_UNROLLED for (int i = 0; i < ZS_BROAD; i++) x[i] = a + (i0 + i < columns ? i0 + i : columns - 1) * stride;
+    ZS_UNROLLED for (int j = 0; j < ZS_TALL; j++) y[j] = a + (j0 + j < columns ? j0 + j : columns - 1) * stride;
+    /* The sums start with the last vector of rows, less those that the loop will take. */
+    int last = rows - ZS_LANES, whole = (rows - 1) / ZS_LANES * ZS_LANES;
+    ZS_WORDS lanes;
+    ZS_NAME(count_lanes)(&lanes);
+    ZS_WORDS own = lanes >= whole - last;
+    ZS_DOUBLES sums[ZS_BROAD][ZS_TALL];
+    ZS_UNROLLED for (int i = 0; i < ZS_BROAD; i++)
+        ZS_UNROLLED for (int j = 0; j < ZS_TALL; j++)
+            sums[i][j] = (ZS_DOUBLES)((ZS_WORDS)ZS_AT(x[i] + last) & own) * ZS_AT(y[j] + last);
+    for (int t = 0; t < whole; t += ZS_LANES)
+        ZS_UNROLLED for (int i = 0; i < ZS_BROAD; i++)
+            ZS_UNROLLED for (int j = 0; j < ZS_TALL; j++) sums[i][j] += ZS_AT(x[i] + t) * ZS_AT(y[j] + t);
+    ZS_UNROLLED for (int i = 0; i < ZS_BROAD; i++)
+        ZS_UNROLLED for (int j = 0; j < ZS_TALL; j++) {
+            ZS_DOUBLES sum = sums[i][j];
+            if (i0 + i <= j0 + j && j0 + j < columns) out[(j0 + j) * out_stride + i0 + i] += ZS_NAME(total)(&sum);
+        }
+}
+
+/* The upper triangle of out = a'a. Summing in stretches bounds both the cache used and the rounding. */
+ZS_KERNEL void ZS_NAME(gram)(const double *a, size_t stride, int rows, int columns, double *out, size_t out_stride) {
+    enum { STRETCH = 128 * ZS_LANES };
+    for (int j = 0; j < columns; j++) memset(out + j * out_stride, 0, (j + 1) * sizeof(double));
+    for (; rows >= ZS_LANES; rows -= STRETCH, a += STRETCH)
+        for (int j0 = 0; j0 < columns; j0 += ZS_TALL)
+            for (int i0 = 0; i0 < j0 + ZS_TALL && i0 < columns; i0 += ZS_BROAD)
+                ZS_NAME(gram_patch)(a, stride, rows < STRETCH ? rows : STRETCH, columns, i0, j0, out, out_stride);
+    for (int t = 0; t < rows; t++)
+        for (int j = 0; j < columns; j++)
+            for (int i = 0; i <= j; i++) out[j * out_stride + i] += a[i * stride + t] * a[j * stride + t];
+}
+
+/* A whole group of fields of up to 8 bits, without a branch. Reads up to 8 bytes past the group. */
+ZS_PART void ZS_NAME(unpack_narrow)(const uint8_t *in, int width, int64_t base, double *out) {
+    typedef uint64_t fields __attribute__((vector_size(8 * ZS_LANES)));
+    typedef int16_t shorts __attribute__((vector_size(8 * ZS_LANES)));
+    ZS_WORDS lanes;
+    ZS_NAME(count_lanes)(&lanes);
+    fields shifts = (fields)((shorts)lanes * (int16_t)width); /* AVX2 cannot multiply whole words */
+    uint64_t mask = ((uint64_t)1 << width) - 1, word;
+    double bias = 0x1p52 - (double)base; /* a field under the exponent of 2^52 is the double 2^52 + field */
+    ZS_UNROLLED for (int i = 0; i < ZS_TILE; i += ZS_LANES) {
+        memcpy(&word, in + i / 8 * width, 8);
+        fields all = (fields){0} + (word >> (i % 8 * width));
+        ZS_AT(out + i) = (ZS_DOUBLES)((all >> shifts & mask) | 0x4330000000000000) - bias;
+    }
+}
+
+/* Unpacks one tile, or skips it if `tile` is NULL. Returns where the next begins, or NULL if the input is wrong. */
+ZS_KERNEL const uint8_t *ZS_NAME(unpack_tile)(const uint8_t *in, const uint8_t *end, int rows, int columns,
+                                              double *tile, size_t stride) {
+    for (int j = 0; j < columns; j++) {
+        int width;
+        int64_t base;
+        if (!(in = zs_read_header(in, end, &width, &base))) return NULL;
+        ptrdiff_t size = (rows * width + 7) >> 3;
+        if (end - in < size) return NULL;
+        if (tile && width <= 8 && rows == ZS_TILE && end - in >= size + 8)
+            ZS_NAME(unpack_narrow)(in, width, base, tile + j * stride);
+        else if (tile)
+            zs_unpack_group(in, size, rows, width, base, tile + j * stride);
+        in += size;
+    }
+    return in;
+}
+
+#undef ZS_AT
+#undef ZS_BROAD
+#undef ZS_DOUBLES
+#undef ZS_KERNEL
+#undef ZS_LANES
+#undef ZS_NAME
+#undef ZS_PART
+#undef ZS_TALL
+#undef ZS_WORDS
