@@ -103,6 +103,21 @@ cdef tuple merge_tables(list summaries, int width):
     return total, table
 
 
+def lack_the_same_sensors(list summaries):
+    cdef Matrix first = view(summaries[0][1]), other
+    cdef int j
+    for summary in summaries:
+        other = view(summary[1])
+        for j in range(max(first.rows, other.rows)):
+            if lacks(first, j) != lacks(other, j):
+                return False
+    return True
+
+
+cdef inline bint lacks(Matrix table, int sensor) noexcept:
+    return sensor >= table.rows or isnan(column(table, MEAN)[sensor])
+
+
 def pack_trapezoid(cnp.ndarray factor):
     """The entries on and above the diagonal, by columns."""
     cdef Matrix r = view(factor)

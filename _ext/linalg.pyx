@@ -8,7 +8,7 @@ from scipy.linalg.cython_blas cimport dnrm2
 from scipy.linalg.cython_lapack cimport dgeqrf, dgesdd, dgesvd, dorgqr, dorgtr, dpotrf, dsyevd, dsytd2, dtrtri
 
 from blas cimport THIN, Matrix, aligned, column, copy, empty, gram, product, shaped, vector, view, zeros
-from loops cimport zs_count_beyond, zs_diagonalise, zs_transpose
+from loops cimport zs_count_beyond, zs_diagonalise
 
 cnp.import_array()
 
@@ -32,18 +32,6 @@ def multiply(cnp.ndarray a, cnp.ndarray b, bint transpose_b=False, cnp.ndarray o
     with nogil:
         product(left, right, transpose_b, NULL, result)
     return out
-
-
-def copy_into(cnp.ndarray source, cnp.ndarray target):
-    """target[:] = source, but quick where that turns a matrix stored by rows into one stored by columns."""
-    if not (cnp.PyArray_TYPE(source) == cnp.NPY_DOUBLE and cnp.PyArray_ISBEHAVED_RO(source)
-            and cnp.PyArray_NDIM(source) == 2 and cnp.PyArray_STRIDE(source, 1) == 8
-            and cnp.PyArray_STRIDE(target, 0) == 8):
-        target[:] = source
-        return
-    cdef Matrix out = shaped(target, cnp.PyArray_DIM(source, 0), cnp.PyArray_DIM(source, 1))
-    zs_transpose(<double *> cnp.PyArray_DATA(source), cnp.PyArray_STRIDE(source, 0) // 8, out.rows, out.columns,
-                 out.data, out.stride)
 
 
 def column_norms(cnp.ndarray matrix):

@@ -1,19 +1,15 @@
-"""The kernels that turn a block's rows into what is stored: gaps filled, runs found, scores rounded and packed."""
+"""The kernels that turn a block's rows into what is stored: gaps filled, runs found, integers packed."""
 
 cimport numpy as cnp
-from libc.math cimport INFINITY, NAN, fabs, fmax, fmin, isnan, log2, sqrt
+from libc.math cimport NAN, fabs, isnan
 from libc.stdint cimport uint8_t
 
-from blas cimport Matrix, aligned, column, empty, product, shaped, some_rows, view, zeros
-from loops cimport ZS_GROUP_BYTES, ZS_TILE, zs_count_beyond, zs_pack_tile, zs_round, zs_tally
+from blas cimport Matrix, column, empty, view
+from loops cimport ZS_GROUP_BYTES, ZS_TILE, zs_count_beyond, zs_pack_tile
 
 cnp.import_array()
 
-cdef int CHUNK_ROWS = 256  # the residual is made and measured this much at a time, while it is in the cache
 cdef double MAX_PACKED = 2.0 ** 46
-# For estimating sizes: 32 normal values span about 4.1 deviations; a score also pays for its tile's header and for
-# the width being rounded up; a loading takes about 7 bits.
-cdef double TILE_SPAN = 4.1, SCORE_OVERHEAD = 0.9, LOADING_BITS = 7
 
 
 def fill_gaps(cnp.ndarray rows, double limit, cnp.ndarray carried, int carried_from):
@@ -99,92 +95,6 @@ cdef inline int note_run(Matrix runs, int count, int sensor, int start, int stop
     column(runs, 2)[count] = stop
     column(runs, 3)[count] = x[start]
     return count + 1
-
-
-def plan(cnp.ndarray variances, cnp.ndarray directions, int n_rows, double budget, double sensor_budget):
-    """The rank and rounding step that should take fewest bits within both budgets, which are losses for one row.
-
-    Variances fall, and directions are their unit columns. A dropped component loses its variance, and a kept one
-    step^2 / 12. If no rank can meet the budgets, the step is 0.
-    """
-    cdef Matrix v = view(directions)
-    cdef double *variance = shaped(variances, v.columns, 1).data
-    held = zeros(v.rows, 2)
-    cdef double *dropped = column(view(held), 0)
-    cdef double *kept = column(view(held), 1)
-    cdef double noise, step, bits, weight, total_dropped = 0, best_bits = INFINITY, best_step = 0
-    cdef int i, j, rank, best_rank = 0
-    with nogil:
-        for i in range(v.columns):
-            for j in range(v.rows):
-                kept[j] += column(v, i)[j] * column(v, i)[j]
-        for rank in range(v.columns, -1, -1):
-            noise = (budget - total_dropped) / max(rank, 1)
-            for j in range(v.rows):
-                noise = fmin(noise, (sensor_budget - dropped[j]) / fmax(kept[j], 1e-9))
-            if not noise > 0:
-                break
-            step = sqrt(12 * noise)
-            bits = rank * (SCORE_OVERHEAD + LOADING_BITS * v.rows / n_rows)
-            for i in range(rank):
-                bits += log2(1 + TILE_SPAN * sqrt(variance[i]) / step)
-            if bits < best_bits:
-                best_bits, best_rank, best_step = bits, rank, step if rank else 1
-            if rank:
-                total_dropped += variance[rank - 1]
-                for j in range(v.rows):
-                    weight = column(v, rank - 1)[j] * column(v, rank - 1)[j]
-                    dropped[j] += variance[rank - 1] * weight
-                    kept[j] -= weight
-    return best_rank, best_step
-
-
-def quantise(cnp.ndarray centred, cnp.ndarray directions, cnp.ndarray scales, double step, double loading_step):
-    """Whole numbers for which scores @ (unit * loadings).T is near `centred`, and what that misses.
-
-    Returns the scores, the loadings, and for each sensor: the unit, the residual's mean, and bounds on the residual's
-    2-norm and largest size about that mean.
-    """
-    cdef Matrix x = view(centred), v = view(directions)
-    shaped(directions, x.columns, v.columns)
-    cdef double *scale = shaped(scales, x.columns, 1).data
-    scores, loadings, measured = aligned(x.rows, v.columns), empty(v.rows, v.columns), empty(x.columns, 4)
-    held = empty(v.rows, v.columns), empty(v.rows, v.columns), aligned(CHUNK_ROWS, x.columns), zeros(4, x.columns)
-    cdef Matrix projection = view(held[0]), negated = view(held[1]), residual = view(held[2]), tallies = view(held[3])
-    cdef Matrix q = view(scores), whole = view(loadings), out = view(measured), part, rounded
-    cdef double *unit = column(out, 0)
-    cdef double *tally
-    cdef double mean
-    cdef int i, j, start = 0
-    with nogil:
-        for i in range(v.rows):
-            unit[i] = scale[i] * (step * loading_step)
-            column(tallies, i)[2], column(tallies, i)[3] = INFINITY, -INFINITY
-        for j in range(v.columns):
-            for i in range(v.rows):
-                column(whole, j)[i] = column(v, j)[i] / loading_step
-            zs_round(column(whole, j), v.rows)
-            for i in range(v.rows):
-                column(projection, j)[i] = column(v, j)[i] / (scale[i] * step)
-                column(negated, j)[i] = -column(whole, j)[i] * unit[i]
-        while start < x.rows:
-            part = some_rows(x, start, min(CHUNK_ROWS, x.rows - start))
-            rounded, residual.rows = some_rows(q, start, part.rows), part.rows
-            product(part, projection, False, NULL, rounded)
-            for j in range(q.columns):
-                zs_round(column(rounded, j), part.rows)
-            product(rounded, negated, True, &part, residual)
-            for j in range(x.columns):
-                zs_tally(column(residual, j), part.rows, 1 / scale[j], column(tallies, j))
-            start += part.rows
-        for j in range(x.columns):
-            tally = column(tallies, j)
-            mean = tally[0] / x.rows
-            column(out, 1)[j] = mean * scale[j]
-            # The difference of squares may have lost digits, and must not come out too small.
-            column(out, 2)[j] = sqrt(fmax(tally[1] - tally[0] * mean, 0) + 1e-12 * tally[0] * mean) * scale[j]
-            column(out, 3)[j] = fmax(tally[3] - mean, mean - tally[2]) * scale[j]
-    return scores, loadings, measured
 
 
 def pack(cnp.ndarray integers):

@@ -6,17 +6,19 @@ class Packed:
     def __init__(self, record: bytes, offset: int, size: int, rows: int, columns: int) -> None: ...
     def unpack(self, start: int, stop: int) -> Floats: ...
 
-def weights(loadings: Packed, unit: Floats) -> Floats: ...
-def partial(scores: Packed, start: int, stop: int, loadings: Packed, unit: Floats) -> tuple[Floats, Floats]: ...
-def stitch(
-    scores: Packed,
-    start: int,
-    stop: int,
-    loadings: Packed,
-    unit: Floats,
-    offset: Floats,
-    basis: Floats,
-    mean: Floats,
-    centre: Floats,
-    out: Floats,
-) -> None: ...
+class StoredRows:
+    def __init__(
+        self,
+        record: bytes,
+        n_rows: int,
+        width: int,
+        rank: int,
+        n_runs: int,
+        numbers_at: int,
+        runs_at: int,
+        loadings_at: int,
+        scores_at: int,
+    ) -> None: ...
+    def rows(self, start: int, stop: int, clip: bool) -> Floats: ...
+    def partial(self, start: int, stop: int) -> tuple[Floats, Floats]: ...
+    def stitch(self, start: int, stop: int, basis: Floats, mean: Floats, centre: Floats, out: Floats) -> None: ...

@@ -3,18 +3,27 @@
 A block's stored rows are offset + scores @ (unit * loadings).T, where scores and loadings are packed integers.
 """
 
+cimport cython
 cimport numpy as cnp
-from libc.math cimport isnan
+from libc.math cimport fmin, isnan, sqrt
 from libc.stdint cimport uint8_t
+from libc.string cimport memcpy
 
 from blas cimport Matrix, aligned, column, empty, gemm, product, shaped, some_rows, view
 from loops cimport ZS_TILE, zs_mean_and_extent, zs_subtract, zs_unpack_tile
+from table cimport HIGH, LOSS, LOW, MEAN, OBSERVED, TABLE_COLUMNS
 
 from .linalg import multiply, triangular
 
 cnp.import_array()
 
 
+# What a block holds for each sensor. LOST is the 2-norm of its error, and PEAK its largest error in one row.
+cdef enum:
+    OFFSET, UNIT, LOST, PEAK, LEAST, MOST, NUMBERS
+
+
+@cython.final
 cdef class Packed:
     """A packed matrix of integers that lies in `record[offset:offset + size]`."""
 
@@ -56,67 +65,114 @@ cdef class Packed:
         return data
 
 
-cpdef cnp.ndarray weights(Packed loadings, cnp.ndarray unit):
-    """unit * loadings: a row for each sensor, a column for each component."""
-    result = loadings.unpack(0, loadings.rows)
-    cdef Matrix w = view(result)
-    cdef double *scale = shaped(unit, w.rows, 1).data
-    cdef int i, j
-    for j in range(w.columns):
-        for i in range(w.rows):
-            column(w, j)[i] *= scale[i]
-    return result
+@cython.final
+cdef class StoredRows:
+    """A compressed block, whose sections begin at the given places of its record. Methods take some of its rows."""
 
+    cdef Packed scores, loadings, runs
+    cdef const char *numbers  # the columns above, and then each run's value
 
-def partial(Packed scores, int start, int stop, Packed loadings, cnp.ndarray unit):
-    """Partial-SVD: the mean, less the offset, of some of the stored rows, and a factor of their scatter about it."""
-    if start >= stop:
-        raise ValueError("no rows")
-    kept, mean_scores = scores.unpack(start, stop), empty(1, scores.columns)
-    cdef Matrix q = view(kept)
-    cdef double *mean = view(mean_scores).data
-    cdef double low, high
-    cdef int j
-    with nogil:
+    def __init__(
+        self, bytes record not None, int n_rows, int width, int rank, int n_runs, Py_ssize_t numbers_at,
+        Py_ssize_t runs_at, Py_ssize_t loadings_at, Py_ssize_t scores_at,
+    ):
+        self.runs = Packed(record, runs_at, loadings_at - runs_at, n_runs, 3)
+        self.loadings = Packed(record, loadings_at, scores_at - loadings_at, width, rank)
+        self.scores = Packed(record, scores_at, len(record) - scores_at, n_rows, rank)
+        if not 0 <= numbers_at <= runs_at - 8 * (<Py_ssize_t> NUMBERS * width + n_runs):
+            raise ValueError("a block's numbers lie outside its record")
+        self.numbers = <const char *> record + numbers_at
+
+    def rows(self, int start, int stop, bint clip):
+        """NaN for a sensor that is absent. `clip` keeps values within the block's true limits."""
+        numbers = self.per_sensor(start, stop)
+        rows = multiply(self.scores.unpack(start, stop), self.weights(view(numbers)), True)
+        rows += numbers[:, OFFSET]
+        return rows.clip(numbers[:, LEAST], numbers[:, MOST], out=rows) if clip else rows
+
+    def partial(self, int start, int stop):
+        """Partial-SVD: the rows' table, in which every value counts as observed, and a factor of their scatter."""
+        if start >= stop:
+            raise ValueError("no rows")
+        numbers, kept = self.per_sensor(start, stop), self.scores.unpack(start, stop)
+        mean_scores, table = empty(self.scores.columns, 1), empty(self.loadings.rows, TABLE_COLUMNS)
+        cdef Matrix own = view(numbers), q = view(kept), mean = view(mean_scores), t = view(table)
+        weighted = self.weights(own)
+        cdef Matrix w = view(weighted)
+        cdef double low, high
+        cdef int j
         for j in range(q.columns):
-            mean[j] = zs_mean_and_extent(column(q, j), q.rows, &low, &high)
-            zs_subtract(column(q, j), q.rows, mean[j], column(q, j))
-    w = weights(loadings, unit)
-    return multiply(mean_scores, w, True)[0], multiply(triangular(kept), w, True)
+            mean.data[j] = zs_mean_and_extent(column(q, j), q.rows, &low, &high)
+            zs_subtract(column(q, j), q.rows, mean.data[j], column(q, j))
+        product(w, mean, False, NULL, Matrix(column(t, MEAN), t.rows, 1, t.stride))
+        for j in range(t.rows):
+            column(t, MEAN)[j] += column(own, OFFSET)[j]
+            column(t, LOW)[j], column(t, HIGH)[j] = column(own, LEAST)[j], column(own, MOST)[j]
+            column(t, OBSERVED)[j] = q.rows
+            column(t, LOSS)[j] = fmin(column(own, LOST)[j], column(own, PEAK)[j] * sqrt(q.rows))
+        return table, multiply(triangular(kept), weighted, True)
 
+    def stitch(self, int start, int stop, cnp.ndarray basis, cnp.ndarray mean, cnp.ndarray centre, cnp.ndarray out):
+        """Stitched-SVD, one block of it: out = (stored rows - centre) @ basis.
 
-def stitch(
-    Packed scores, int start, int stop, Packed loadings, cnp.ndarray unit, cnp.ndarray offset,
-    cnp.ndarray basis, cnp.ndarray mean, cnp.ndarray centre, cnp.ndarray out,
-):
-    """Stitched-SVD, one block of it: out = (stored rows - centre) @ basis.
+        The basis, mean and centre cover every sensor of the stream; one that the block lacks takes its mean.
+        """
+        cdef Matrix b = view(basis)
+        cdef const uint8_t *data = self.scores.data
+        cdef int i, first, skipped, taken, rank = self.scores.columns, width = self.loadings.rows
+        if width > b.rows:
+            raise ValueError("the factors do not fit the basis")
+        numbers = self.per_sensor(start, stop)
+        tile, weighted = aligned(ZS_TILE, rank + 1), self.weights(view(numbers))
+        shifts, mixing = empty(b.rows, 1), empty(rank + 1, b.columns)
+        cdef Matrix q = view(tile), w = view(weighted), shift = view(shifts), mix = view(mixing)
+        cdef Matrix u = shaped(out, stop - start, b.columns)
+        cdef double *own = column(view(numbers), OFFSET)
+        cdef double *fill = shaped(mean, b.rows, 1).data
+        cdef double *origin = shaped(centre, b.rows, 1).data
+        with nogil:
+            for i in range(b.rows):
+                shift.data[i] = (own[i] if i < width and not isnan(own[i]) else fill[i]) - origin[i]
+            for i in range(q.rows):  # the shift rides along as one more component
+                column(q, rank)[i] = 1
+            gemm(1, w, True, some_rows(b, 0, width), False, 0, some_rows(mix, 0, rank))
+            gemm(1, shift, True, b, False, 0, some_rows(mix, rank, 1))
+            for i in range((stop + ZS_TILE - 1) // ZS_TILE):  # a tile is multiplied while it is in the nearest cache
+                first = i * ZS_TILE
+                skipped = max(start - first, 0)
+                taken = min(stop - first, <int> ZS_TILE) - skipped
+                data = self.scores.read_tile(data, first, q.data if taken > 0 else NULL, q.stride)
+                if taken > 0:
+                    product(some_rows(q, skipped, taken), mix, False, NULL, some_rows(u, first + skipped - start, taken))
 
-    The basis, mean and centre cover every sensor of the stream; one that the block lacks takes its mean.
-    """
-    cdef Matrix b = view(basis)
-    cdef const uint8_t *data = scores.data
-    cdef int i, first, skipped, taken, rank = scores.columns, width = loadings.rows
-    if width > b.rows or loadings.columns != rank:
-        raise ValueError("the factors do not fit the basis")
-    scores.check(start, stop)
-    tile, weighted = aligned(ZS_TILE, rank + 1), weights(loadings, unit)
-    shifts, mixing = empty(b.rows, 1), empty(rank + 1, b.columns)
-    cdef Matrix q = view(tile), w = view(weighted), shift = view(shifts), mix = view(mixing)
-    cdef Matrix u = shaped(out, stop - start, b.columns)
-    cdef double *own = shaped(offset, width, 1).data
-    cdef double *fill = shaped(mean, b.rows, 1).data
-    cdef double *origin = shaped(centre, b.rows, 1).data
-    with nogil:
-        for i in range(b.rows):
-            shift.data[i] = (own[i] if i < width and not isnan(own[i]) else fill[i]) - origin[i]
-        for i in range(q.rows):  # the shift rides along as one more component
-            column(q, rank)[i] = 1
-        gemm(1, w, True, some_rows(b, 0, width), False, 0, some_rows(mix, 0, rank))
-        gemm(1, shift, True, b, False, 0, some_rows(mix, rank, 1))
-        for i in range((stop + ZS_TILE - 1) // ZS_TILE):  # a tile is multiplied while it is still in the nearest cache
-            first = i * ZS_TILE
-            skipped = max(start - first, 0)
-            taken = min(stop - first, <int> ZS_TILE) - skipped
-            data = scores.read_tile(data, first, q.data if taken > 0 else NULL, q.stride)
-            if taken > 0:
-                product(some_rows(q, skipped, taken), mix, False, NULL, some_rows(u, first + skipped - start, taken))
+    cdef cnp.ndarray per_sensor(self, int start, int stop):
+        """A sensor that is known to keep one value in these rows has exactly that."""
+        self.scores.check(start, stop)
+        numbers = empty(self.loadings.rows, NUMBERS)
+        cdef Matrix own = view(numbers)
+        cdef Py_ssize_t size = 8 * <Py_ssize_t> NUMBERS * own.rows
+        memcpy(own.data, self.numbers, size)
+        if stop - start == self.scores.rows:
+            return numbers
+        unpacked = self.runs.unpack(0, self.runs.rows)
+        cdef Matrix runs = view(unpacked)
+        cdef double value
+        cdef int i, j
+        for i in range(runs.rows):
+            if column(runs, 1)[i] <= start and column(runs, 2)[i] >= stop and 0 <= column(runs, 0)[i] < own.rows:
+                j = <int> column(runs, 0)[i]
+                memcpy(&value, self.numbers + size + 8 * i, 8)
+                column(own, OFFSET)[j] = column(own, LEAST)[j] = column(own, MOST)[j] = value
+                column(own, UNIT)[j] = column(own, LOST)[j] = column(own, PEAK)[j] = 0
+        return numbers
+
+    cdef cnp.ndarray weights(self, Matrix numbers):
+        """unit * loadings: a row for each sensor, a column for each component."""
+        result = self.loadings.unpack(0, self.loadings.rows)
+        cdef Matrix w = view(result)
+        cdef double *unit = column(numbers, UNIT)
+        cdef int i, j
+        for j in range(w.columns):
+            for i in range(w.rows):
+                column(w, j)[i] *= unit[i]
+        return result

@@ -1,6 +1,7 @@
 """What all tests share: markers, seeded property tests, one broker, and the rule that CI skips nothing."""
 
 import os
+import shutil
 import uuid
 from threading import Event
 
@@ -25,6 +26,7 @@ MARKERS = {
         "install Java 17 and Maven, or set ZOOMSVD_TEST_BROKER",
     ),
     "own_broker": ("starts a KafkaBroker of its own", can_start_kafka, "install Java 17 and Maven"),
+    "kcat": ("needs kcat", lambda: shutil.which("kcat"), "install kcat"),
 }
 
 

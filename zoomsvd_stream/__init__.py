@@ -12,18 +12,20 @@ from .errors import ZoomSVDError
 if TYPE_CHECKING:
     from .factors.incremental import IncrementalSVD
     from .kafka.client import Client
+    from .kafka.publisher import Publisher
     from .store import Store
     from .stream import Stream
 
 # Started in a checkout, Python finds this folder before the installed package, which alone holds the compiled core.
 __path__ = extend_path(__path__, __name__)
 
-__all__ = ["Client", "IncrementalSVD", "Store", "Stream", "ZoomSVDError"]
+__all__ = ["Client", "IncrementalSVD", "Publisher", "Store", "Stream", "ZoomSVDError"]
 
 # Loaded on first use, so that the command's --help needs neither numpy nor Kafka.
 _HOMES = {
     "Client": "kafka.client",
     "IncrementalSVD": "factors.incremental",
+    "Publisher": "kafka.publisher",
     "Store": "store",
     "Stream": "stream",
 }

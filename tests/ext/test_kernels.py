@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from tests import reference
 from zoomsvd_stream._ext import linalg, seal, stitch
 from zoomsvd_stream._ext.incremental import centre
+from zoomsvd_stream.factors.blocks import ExactBlock, Factors, Projection, decode_block, encode_compressed
 from zoomsvd_stream.factors.clock import decode_times, encode_times
 from zoomsvd_stream.factors.summary import Summary, merge
 
@@ -96,14 +97,18 @@ def test_partial_and_stitch_agree_with_the_rows_that_they_never_build(seed, n, c
     start = data.draw(st.integers(0, n - 1))
     stop = data.draw(st.integers(start + 1, n))
     rows = scores[start:stop] @ loadings.T * unit
-    cut = packed(scores), start, stop, packed(loadings), unit
+    exact = ExactBlock(np.arange(n), np.asfortranarray(scores @ loadings.T * unit + offset), None)
+    numbers = np.column_stack([offset, unit, np.zeros((c, 2))])
+    factors = Factors(*(np.asfortranarray(part, dtype=float) for part in (scores, loadings, numbers)))
+    block = decode_block(encode_compressed(exact, exact.summary(0, n), factors, np.zeros((0, 4))))
 
-    mean, factor = stitch.partial(*cut)
+    summary = block.summary(start, stop)
+    mean, factor = summary.mean - offset, summary.factor
     np.testing.assert_allclose(mean, rows.mean(axis=0), atol=1e-10)
     np.testing.assert_allclose(factor.T @ factor, (rows - mean).T @ (rows - mean), atol=1e-6)
 
     basis, out = np.asfortranarray(rng.normal(size=(c, 3))), np.empty((stop - start, 3), order="F")
-    stitch.stitch(*cut, offset, basis, offset, origin, out)
+    block.project(start, stop, Projection(basis, offset, origin), out)
     np.testing.assert_allclose(out, (rows + offset - origin) @ basis, atol=1e-10)
 
 

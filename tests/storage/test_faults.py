@@ -95,7 +95,7 @@ def test_verify_passes_a_sound_store_and_counts_it(filled):
 
 
 def flip_a_value(data):
-    data[data.index(b"zscore")] ^= 1
+    data[:] = data.replace(b"zscore", b"zscord")  # a page may also hold a dead copy
 
 
 def truncate(data):

@@ -1,6 +1,5 @@
 """A block's rows as queries see them, exact or compressed, and the record that holds them."""
 
-import math
 import zlib
 from abc import ABC, abstractmethod
 from itertools import accumulate
@@ -9,14 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._ext import stitch
 from .._ext.incremental import centre
 from .._ext.linalg import multiply
 from .._ext.seal import pack
-from .._ext.stitch import Packed
+from .._ext.stitch import StoredRows
 from .arrays import Floats, Ints, Mask
 from .clock import decode_times, encode_times
-from .summary import HIGH, LOSS, LOW, MEAN, OBSERVED, Summary
+from .summary import HIGH, LOW, OBSERVED, Summary
 
 # Rows, sensors, rank (-1: exact), runs, then where each section after the first begins.
 _HEADER = Struct("<IIiI6I")
@@ -37,10 +35,7 @@ class Factors(NamedTuple):
 
     scores: Floats
     loadings: Floats
-    offset: Floats
-    unit: Floats
-    loss: Floats  # the 2-norm of each sensor's error
-    peak: Floats  # its largest error in one row
+    numbers: Floats  # for each sensor: offset, unit, the 2-norm of its error, and its largest error in one row
 
 
 class Block(ABC):
@@ -66,9 +61,10 @@ class Block(ABC):
     @abstractmethod
     def project(self, start: int, stop: int, projection: Projection, out: Floats) -> None: ...
 
-    def _observed(self, start: int, stop: int) -> Ints | int:
-        gaps = self.gaps()
-        return stop - start if gaps is None else stop - start - gaps[:, start:stop].sum(axis=1)
+    def _summary(self, start: int, stop: int, table: Floats, factor: Floats) -> Summary:
+        if (gaps := self.gaps()) is not None:
+            table[:, OBSERVED] = stop - start - gaps[:, start:stop].sum(axis=1)
+        return Summary(stop - start, table, factor)
 
 
 class ExactBlock(Block):
@@ -89,9 +85,7 @@ class ExactBlock(Block):
 
     def summary(self, start: int, stop: int) -> Summary:
         """Its factor is the centred rows themselves."""
-        table, centred = centre(self._values[start:stop])
-        table[:, OBSERVED] = self._observed(start, stop)
-        return Summary(stop - start, table, centred)
+        return self._summary(start, stop, *centre(self._values[start:stop]))
 
     def project(self, start: int, stop: int, projection: Projection, out: Floats) -> None:
         rows = np.empty((stop - start, len(projection.mean)), order="F")
@@ -106,10 +100,9 @@ class CompressedBlock(Block):
 
     def __init__(self, record: bytes) -> None:
         self._record = record
-        self.n_rows, self.width, rank, self._n_runs, *self._starts = _HEADER.unpack_from(record)
-        self._numbers = np.frombuffer(record, np.float64, 6 * self.width + self._n_runs, _HEADER.size)
-        self._loadings = self._packed(_LOADINGS, self.width, rank)
-        self._scores = Packed(record, self._starts[_BODY], len(record) - self._starts[_BODY], self.n_rows, rank)
+        self.n_rows, self.width, rank, n_runs, *starts = _HEADER.unpack_from(record)
+        self._starts = starts
+        self._stored = StoredRows(record, self.n_rows, self.width, rank, n_runs, starts[_NUMBERS], *starts[_RUNS:])
 
     def times(self) -> Ints:
         return _read_times(self._record, self._starts, self.n_rows)
@@ -118,42 +111,13 @@ class CompressedBlock(Block):
         return _read_gaps(self._record, self._starts, self.n_rows, self.width)
 
     def rows(self, start: int, stop: int, clip: bool = False) -> Floats:
-        offset, unit, low, high, _, _ = self._per_sensor(start, stop)
-        rows = multiply(self._scores.unpack(start, stop), stitch.weights(self._loadings, unit), True)
-        rows += offset
-        return np.clip(rows, low, high, out=rows) if clip else rows
+        return self._stored.rows(start, stop, clip)
 
     def summary(self, start: int, stop: int) -> Summary:
-        offset, unit, low, high, loss, peak = self._per_sensor(start, stop)
-        shift, factor = stitch.partial(self._scores, start, stop, self._loadings, unit)
-        table = np.empty((self.width, LOSS + 1), order="F")
-        table[:, MEAN] = offset + shift
-        table[:, LOW] = low
-        table[:, HIGH] = high
-        table[:, OBSERVED] = self._observed(start, stop)
-        table[:, LOSS] = np.minimum(loss, peak * math.sqrt(stop - start))
-        return Summary(stop - start, table, factor)
+        return self._summary(start, stop, *self._stored.partial(start, stop))
 
     def project(self, start: int, stop: int, projection: Projection, out: Floats) -> None:
-        numbers = self._per_sensor(start, stop)
-        stitch.stitch(self._scores, start, stop, self._loadings, numbers[1], numbers[0], *projection, out)
-
-    def _per_sensor(self, start: int, stop: int) -> Floats:
-        """Offset, unit, low, high, loss and peak. A sensor known to keep one value in these rows has exactly that."""
-        numbers = self._numbers[: 6 * self.width].reshape(6, -1)
-        if stop - start == self.n_rows:
-            return numbers
-        sensors, starts, stops = self._packed(_RUNS, self._n_runs, 3).unpack(0, self._n_runs).T
-        covering = ((starts <= start) & (stops >= stop)).nonzero()[0]
-        if len(covering):
-            numbers = numbers.copy()
-            held = self._numbers[6 * self.width + covering]
-            numbers[:, sensors[covering].astype(np.intp)] = np.outer([1, 0, 1, 1, 0, 0], held) + 0.0
-        return numbers
-
-    def _packed(self, section: int, rows: int, columns: int) -> Packed:
-        start, stop = self._starts[section : section + 2]
-        return Packed(self._record, start, stop - start, rows, columns)
+        self._stored.stitch(start, stop, *projection, out)
 
 
 def encode_exact(block: ExactBlock, summary: Summary) -> bytes:
@@ -164,8 +128,7 @@ def encode_exact(block: ExactBlock, summary: Summary) -> bytes:
 
 
 def encode_compressed(block: ExactBlock, summary: Summary, factors: Factors, runs: Floats) -> bytes:
-    per_sensor = (factors.offset, factors.unit, summary.low, summary.high, factors.loss, factors.peak)
-    numbers = np.concatenate((*per_sensor, runs[:, 3])).tobytes()
+    numbers = factors.numbers.tobytes("F") + summary.table[:, LOW : HIGH + 1].tobytes("F") + runs[:, 3].tobytes()
     packed = pack(runs[:, :3]), pack(factors.loadings), pack(factors.scores)
     return _encode(block, factors.scores.shape[1], len(runs), numbers, *packed)
 

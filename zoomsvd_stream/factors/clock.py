@@ -4,6 +4,7 @@ from struct import Struct
 
 import numpy as np
 
+from .._ext.gather import regular_step, regular_times
 from .._ext.seal import pack
 from .._ext.stitch import Packed
 from .arrays import Ints
@@ -13,12 +14,12 @@ _HEADER = Struct("<qQQ")
 
 
 def encode_times(times: Ints) -> bytes:
+    if (step := regular_step(times)) is not None:
+        return _HEADER.pack(times[0], step, 0)
     unsigned = times.view(np.uint64)  # a step can be beyond int64
     steps = unsigned[1:] - unsigned[:-1]
-    shortest = int(steps.min()) if len(steps) else 0
+    shortest = int(steps.min())
     steps -= np.uint64(shortest)
-    if not steps.any():
-        return _HEADER.pack(times[0], shortest, 0)
     tick = np.gcd.reduce(steps)
     halves = (steps // tick).view(np.uint32).reshape(-1, 2)
     return _HEADER.pack(times[0], shortest, tick) + pack(np.asfortranarray(halves, dtype=np.float64))
@@ -26,11 +27,8 @@ def encode_times(times: Ints) -> bytes:
 
 def decode_times(record: bytes, offset: int, size: int, count: int) -> Ints:
     first, shortest, tick = _HEADER.unpack_from(record, offset)
-    elapsed = np.arange(count, dtype=np.uint64)
-    elapsed *= shortest
+    times = regular_times(first, shortest, count)
     if tick:
         halves = Packed(record, offset + _HEADER.size, size - _HEADER.size, count - 1, 2).unpack(0, count - 1)
-        elapsed[1:] += np.cumsum(np.ascontiguousarray(halves, dtype=np.uint32).view(np.uint64)) * tick
-    times = elapsed.view(np.int64)
-    times += first
+        times.view(np.uint64)[1:] += np.cumsum(np.ascontiguousarray(halves, dtype=np.uint32).view(np.uint64)) * tick
     return times

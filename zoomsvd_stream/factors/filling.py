@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._ext.gather import is_sorted
 from .._ext.seal import fill_gaps
 from ..limits import MAX_VALUE
 from .arrays import Floats, Ints
@@ -22,7 +23,7 @@ NO_CARRY = Carry(0, np.zeros(0))
 
 def fill(times: Ints, values: Floats, carry: Carry, sentinels: tuple[float, ...]) -> ExactBlock:
     """Takes over `values`, which must be stored by columns."""
-    if (times[1:] < times[:-1]).any():
+    if not is_sorted(times):
         order = np.argsort(times, kind="stable")
         times, values = times[order], values.T.take(order, axis=1).T
     for sentinel in sentinels:

@@ -60,7 +60,7 @@ class Summary(NamedTuple):
 
     def to_bytes(self) -> bytes:
         """The factor must be upper trapezoidal, as after `merge`."""
-        table = self.table if self.loss.any() else self.table[:, :LOSS]
+        table = self.table if np.count_nonzero(self.loss) else self.table[:, :LOSS]
         header = _HEADER.pack(self.n_rows, len(table), len(self.factor), table.shape[1])
         return b"".join((header, table.tobytes("F"), incremental.pack_trapezoid(self.factor).data))
 
@@ -77,4 +77,4 @@ def merge(parts: list[Summary], width: int) -> Summary:
 
 def lack_the_same_sensors(parts: list[Summary]) -> bool:
     """Whether their merge can stand for them in any larger range, having filled nothing with its own mean."""
-    return len({np.flatnonzero(~np.isnan(part.mean)).tobytes() for part in parts}) == 1
+    return incremental.lack_the_same_sensors(parts)

@@ -1,9 +1,10 @@
 """Which streams there are: each one's definition, which seldom changes, and its state, which every commit does."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import cached_property, lru_cache
+from operator import attrgetter
 from struct import Struct
 from typing import Literal
 
@@ -19,8 +20,7 @@ LIVE, LATE = 0, 1
 FAN_OUT = 8
 
 _COUNTERS = Struct("<QQ")  # streams that exist, and that ever did
-_STREAM_STATE = Struct("<4q")
-_LANE_STATE = Struct("<7q")
+_STATE = Struct("<4q7q7q")  # the stream's, and each lane's
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Definition:
         return {name: column for column, name in enumerate(self.sensors)}
 
     def save(self, transaction: Transaction) -> None:
-        transaction.put(keys.STREAMS + keys.digest(self.name), msgpack.packb(asdict(self)))
+        transaction.put(keys.STREAMS + keys.digest(self.name), msgpack.packb(self, default=_fields))
 
 
 @dataclass(slots=True)
@@ -56,6 +56,9 @@ class LaneState:
     open_last: int = 0
 
 
+_of = attrgetter(*LaneState.__slots__)
+
+
 @dataclass(slots=True)
 class State:
     n_rows: int = 0
@@ -66,16 +69,12 @@ class State:
 
     @classmethod
     def load(cls, snapshot: Snapshot, definition: Definition) -> "State":
-        record = snapshot.require(definition.prefix + keys.STATE)
-        live, late = _LANE_STATE.iter_unpack(record[_STREAM_STATE.size :])
-        n_rows, first_time, last_time, live_from = _STREAM_STATE.unpack_from(record)
-        return cls(n_rows, first_time, last_time, live_from, (LaneState(*live), LaneState(*late)))
+        fields = _STATE.unpack(snapshot.require(definition.prefix + keys.STATE))
+        return cls(fields[0], fields[1], fields[2], fields[3], (LaneState(*fields[4:11]), LaneState(*fields[11:])))
 
     def save(self, transaction: Transaction, definition: Definition) -> None:
-        record = _STREAM_STATE.pack(self.n_rows, self.first_time, self.last_time, self.live_from)
-        for lane in self.lanes:
-            tapes = lane.summary_bytes, lane.factor_bytes, lane.pruned_bytes
-            record += _LANE_STATE.pack(lane.n_blocks, *tapes, lane.n_open, lane.open_first, lane.open_last)
+        live, late = self.lanes
+        record = _STATE.pack(self.n_rows, self.first_time, self.last_time, self.live_from, *_of(live), *_of(late))
         transaction.put(definition.prefix + keys.STATE, record)
 
 
@@ -115,11 +114,15 @@ def count(snapshot: Snapshot) -> int:
     return _counters(snapshot)[0]
 
 
+def check_room(existing: int) -> None:
+    if existing >= MAX_STREAMS:
+        raise TooLargeError(f"the store already has {MAX_STREAMS:,} streams, which is the limit; drop one")
+
+
 def create(transaction: Transaction, name: str, settings: Settings) -> Definition:
     """An empty stream. The caller saves its definition."""
     existing, ever = _counters(transaction)
-    if existing >= MAX_STREAMS:
-        raise TooLargeError(f"the store already has {MAX_STREAMS:,} streams, which is the limit; drop one")
+    check_room(existing)
     transaction.put(keys.COUNTERS, _COUNTERS.pack(existing + 1, ever + 1))
     definition = Definition(name, ever, settings)
     State().save(transaction, definition)
@@ -137,6 +140,10 @@ def drop(transaction: Transaction, name: str) -> None:
 def _counters(snapshot: Snapshot) -> tuple[int, ...]:
     record = snapshot.get(keys.COUNTERS)
     return (0, 0) if record is None else _COUNTERS.unpack(record)
+
+
+def _fields(record: Definition | Settings) -> dict[str, object]:
+    return {name: getattr(record, name) for name in record.__dataclass_fields__}
 
 
 # Keyed by the stored bytes, so it cannot go stale.

@@ -22,10 +22,15 @@ from .records import Snapshot, Transaction, damaged
 
 FORMAT_VERSION = 1
 PARTIAL_BACKUP = "data.partial"
+NODE_FILE = "cluster-node"  # marks a folder that holds a store for each partition of a cluster's node
 
 T = TypeVar("T")
 
 _FORMAT = Struct("<I16s")  # the version, which stays first in every format, and the store's id
+_IN_A_CLUSTER = (
+    "send rows with `zoomsvd publish`, and use `zoomsvd cluster prune` or `zoomsvd cluster drop`. To read older "
+    "messages, restart the nodes without --since"
+)
 _FIRST_MAP_SIZE = 256 * 2**20
 _READER_CHECK_SECONDS = 1.0
 _NO_ROOM = [os.strerror(number) for number in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.ENOMEM)]
@@ -33,6 +38,8 @@ _NO_ROOM = [os.strerror(number) for number in (errno.ENOSPC, errno.EDQUOT, errno
 
 class Database:
     """Safe to share between threads."""
+
+    _mirrors = False  # whether its writes also reach a cluster's changelog
 
     def __init__(self, path: str | os.PathLike[str], readonly: bool = False, map_size: int = _FIRST_MAP_SIZE) -> None:
         if sys.byteorder != "little":
@@ -76,6 +83,8 @@ class Database:
                 try:
                     map_size = environment.map_size()
                     self._free_dead_readers()
+                    if not self._mirrors and transaction.get(keys.CLUSTER + b"position") is not None:
+                        raise BadRequestError(f"only its node writes to a partition of a cluster: {_IN_A_CLUSTER}")
                     result = work(Transaction(transaction))
                     transaction.commit()
                     return result
@@ -149,6 +158,8 @@ class Database:
         if self.path.exists() and not self.path.is_dir():
             raise self._foreign("it is a file, and a store is a folder")
         present = set(os.listdir(self.path)) - {"lost+found"} if self.path.exists() else set()
+        if NODE_FILE in present:
+            raise BadRequestError(f"{str(self.path)!r} belongs to a cluster's node: ask with -b, {_IN_A_CLUSTER}")
         if DATA_FILE in present:
             if LOCK_FILE not in present and self.size_bytes():
                 # Nobody has it open, so it can be looked at without leaving a lock file in what may not be ours.

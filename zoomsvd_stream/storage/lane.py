@@ -1,20 +1,22 @@
 """Reading one lane of a stream: its sealed blocks, the tree of summaries over them, and its open rows."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import groupby
 from struct import Struct
 from typing import NamedTuple
 
 import numpy as np
 
-from .._ext.linalg import copy_into
+from .._ext.gather import as_block
 from ..factors.arrays import Floats, Ints
 from ..factors.blocks import Block, ExactBlock, decode_block
 from ..factors.filling import NO_CARRY, Carry, fill
 from ..factors.summary import Summary
-from . import keys, tape
+from . import keys
 from .catalog import Definition, LaneState
 from .records import Snapshot, damaged
+from .tape import Tape
 
 ENTRY = Struct("<3q4Q?")
 INDEX_KEY = Struct(">BQ")  # level, group
@@ -49,9 +51,15 @@ class Rows(NamedTuple):
 class Lane:
     def __init__(self, snapshot: Snapshot, definition: Definition, which: int, state: LaneState) -> None:
         self.snapshot, self.definition, self.state = snapshot, definition, state
-        self._which = bytes([which])
-        self._summary_tape = self.key(keys.SUMMARY_TAPE)
-        self._factor_tape = self.key(keys.FACTOR_TAPE)
+        self._which = which.to_bytes()
+
+    @cached_property
+    def _summary_tape(self) -> Tape:
+        return Tape(self.snapshot, self.key(keys.SUMMARY_TAPE))
+
+    @cached_property
+    def _factor_tape(self) -> Tape:
+        return Tape(self.snapshot, self.key(keys.FACTOR_TAPE))
 
     def key(self, part: bytes) -> bytes:
         return self.definition.prefix + part + self._which
@@ -71,14 +79,16 @@ class Lane:
         return self.group(node.level - 1, node.number)
 
     def group(self, level: int, group: int) -> list[Node]:
-        record = self.snapshot.require(self.key(keys.INDEX) + INDEX_KEY.pack(level, group))
+        record = self.snapshot.require(self.group_key(level, group))
         entries = enumerate(ENTRY.iter_unpack(record), group * self.definition.fan_out)
         return [tuple.__new__(Node, (level, number, *entry)) for number, entry in entries]
 
+    def group_key(self, level: int, group: int) -> bytes:
+        return self.key(keys.INDEX) + INDEX_KEY.pack(level, group)
+
     def exact_summary(self, node: Node) -> Summary | None:
         if node.summary_size:
-            record = tape.read(self.snapshot, self._summary_tape, node.summary_offset, node.summary_size)
-            return Summary.from_bytes(record)
+            return Summary.from_bytes(self._summary_tape.read(node.summary_offset, node.summary_size))
         loose = None if node.level else self.snapshot.get(self.loose_key(node.number))
         return None if loose is None else Summary.from_bytes(loose.tobytes())
 
@@ -112,9 +122,7 @@ class Lane:
             raise damaged(f"the stream {self.definition.name!r} has {count} open rows instead of {self.state.n_open}")
 
     def assemble(self, parts: list[Rows]) -> ExactBlock:
-        times = np.concatenate([part.times for part in parts])
-        values = np.empty((len(times), len(self.definition.sensors)), order="F")
-        spread(parts, values)
+        times, values = as_block(parts, len(self.definition.sensors))
         return fill(times, values, self._carry(), self.definition.settings.missing)
 
     def _carry(self) -> Carry:
@@ -124,18 +132,4 @@ class Lane:
         return Carry(int(cells.view(np.int64)[0]), cells[1:])
 
     def _factors(self, node: Node) -> bytes:
-        return tape.read(self.snapshot, self._factor_tape, node.factor_offset, node.factor_size)
-
-
-def spread(parts: list[Rows], out: Floats) -> None:
-    """Put the parts one below another, with NaN for the sensors that a part does not have."""
-    row = 0
-    for times, values, columns in parts:
-        target = out[row : row + len(times)]
-        if values.shape[1] < out.shape[1]:
-            target.fill(np.nan)
-        if isinstance(columns, slice):
-            copy_into(values, target[:, columns])
-        else:
-            target[:, columns] = values
-        row += len(times)
+        return self._factor_tape.read(node.factor_offset, node.factor_size)

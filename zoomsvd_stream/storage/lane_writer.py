@@ -1,14 +1,17 @@
 """Writing one lane: rows gather, seal into blocks, and roll up into the tree."""
 
+from functools import cached_property
+
 import numpy as np
 
+from .._ext.gather import as_chunk, extent
 from ..factors.blocks import ExactBlock
 from ..factors.filling import carry_from
 from ..factors.sealing import seal
 from ..factors.summary import Summary, lack_the_same_sensors, merge
 from . import keys, tape
 from .catalog import Definition, LaneState
-from .lane import CHUNK_KEY, ENTRY, INDEX_KEY, Lane, Node, Rows, spread
+from .lane import CHUNK_KEY, ENTRY, Lane, Node, Rows
 from .records import Transaction
 
 _WIDE_SENSORS = 256
@@ -22,6 +25,15 @@ class LaneWriter(Lane):
         self._transaction = transaction
         self._waiting: list[Rows] = []
         self._n_waiting = 0
+        self._has_sealed = False
+
+    @cached_property
+    def _summary_tape(self) -> tape.TapeWriter:
+        return tape.TapeWriter(self._transaction, self.key(keys.SUMMARY_TAPE))
+
+    @cached_property
+    def _factor_tape(self) -> tape.TapeWriter:
+        return tape.TapeWriter(self._transaction, self.key(keys.FACTOR_TAPE))
 
     @property
     def room(self) -> int:
@@ -30,6 +42,8 @@ class LaneWriter(Lane):
 
     def add(self, rows: Rows) -> int | None:
         """Take at most `room` rows. If they seal the block, returns its last time."""
+        if not len(rows.times):
+            return None
         self._waiting.append(rows)
         self._n_waiting += len(rows.times)
         if self.room:
@@ -41,23 +55,26 @@ class LaneWriter(Lane):
         return self._seal(block)
 
     def flush(self) -> None:
-        """Store the rows that still wait, raw, as one chunk."""
+        """Store the tapes' ends, and the rows that still wait, raw, as one chunk."""
+        if self._has_sealed:
+            self._summary_tape.flush()
+            self._factor_tape.flush()
         if not self._n_waiting:
             return
         state, width = self.state, len(self.definition.sensors)
-        cells = np.empty((self._n_waiting, 1 + width))
-        times = cells[:, 0].view(np.int64)
-        np.concatenate([rows.times for rows in self._waiting], out=times)
-        spread(self._waiting, cells[:, 1:])
-        self._transaction.put(self.key(keys.OPEN_ROWS) + CHUNK_KEY.pack(state.n_open, width), cells.tobytes())
-        first, last = int(times[times.argmin()]), int(times[times.argmax()])
-        state.open_first = min(state.open_first, first) if state.n_open else first
-        state.open_last = max(state.open_last, last) if state.n_open else last
-        state.n_open += self._n_waiting
+        key = self.key(keys.OPEN_ROWS) + CHUNK_KEY.pack(state.n_open, width)
+        self._transaction.put(key, as_chunk(self._waiting, width))
+        for rows in self._waiting:
+            first, last = extent(rows.times)
+            if not state.n_open or first < state.open_first:
+                state.open_first = first
+            if not state.n_open or last > state.open_last:
+                state.open_last = last
+            state.n_open += len(rows.times)
         self._waiting, self._n_waiting = [], 0
 
     def write_group(self, nodes: list[Node]) -> None:
-        key = self.key(keys.INDEX) + INDEX_KEY.pack(nodes[0].level, nodes[0].number // self.definition.fan_out)
+        key = self.group_key(nodes[0].level, nodes[0].number // self.definition.fan_out)
         self._transaction.put(key, b"".join([ENTRY.pack(*node[2:]) for node in nodes]))
 
     def _seal(self, block: ExactBlock) -> int:
@@ -73,15 +90,17 @@ class LaneWriter(Lane):
             exact = self._append_summary(summary)
         span = int(block.times()[0]), carry.time
         self.state.n_blocks += 1
+        self._has_sealed = True
         self._link(Node(0, number, *span, block.n_rows, *exact, *self._append_factors(record), False))
         return carry.time
 
     def _link(self, node: Node) -> None:
         group, position = divmod(node.number, self.definition.fan_out)
-        siblings = [*(self.group(node.level, group) if position else ()), node]
-        self.write_group(siblings)
-        if len(siblings) == self.definition.fan_out:
-            self._link(self._parent(siblings, group))
+        key = self.group_key(node.level, group)
+        siblings = self.snapshot.require(key).tobytes() if position else b""
+        self._transaction.put(key, siblings + ENTRY.pack(*node[2:]))
+        if position + 1 == self.definition.fan_out:
+            self._link(self._parent(self.group(node.level, group), group))
 
     def _parent(self, children: list[Node], number: int) -> Node:
         exact = stored = tape.NOWHERE
@@ -97,14 +116,14 @@ class LaneWriter(Lane):
         return Node(children[0].level + 1, number, *span, n_rows, *exact, *stored, False)
 
     def _append_summary(self, summary: Summary) -> tape.Extent:
-        extent = tape.append(self._transaction, self._summary_tape, self.state.summary_bytes, summary.to_bytes())
-        self.state.summary_bytes += extent.size
-        return extent
+        place = self._summary_tape.append(self.state.summary_bytes, summary.to_bytes())
+        self.state.summary_bytes += place.size
+        return place
 
     def _append_factors(self, record: bytes) -> tape.Extent:
-        extent = tape.append(self._transaction, self._factor_tape, self.state.factor_bytes, record)
-        self.state.factor_bytes += extent.size
-        return extent
+        place = self._factor_tape.append(self.state.factor_bytes, record)
+        self.state.factor_bytes += place.size
+        return place
 
 
 def _merged(summaries: list[Summary | None]) -> Summary | None:

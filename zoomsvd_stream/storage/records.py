@@ -31,6 +31,10 @@ class Snapshot:
             raise damaged(f"the record {key.hex()} is missing")
         return checked(key, stored)
 
+    def keep(self, value: memoryview) -> memoryview:
+        """The same, good for as long as the snapshot is."""
+        return value
+
     def scan(self, prefix: bytes) -> Iterator[tuple[bytes, memoryview]]:
         """Every record whose key starts so, in order."""
         for key, stored in self.scan_unchecked(prefix):
@@ -49,6 +53,9 @@ class Snapshot:
 
 class Transaction(Snapshot):
     """Every change to a store goes through `put` and `delete`."""
+
+    def keep(self, value: memoryview) -> memoryview:
+        return memoryview(value.tobytes())
 
     def put(self, key: bytes, value: bytes) -> None:
         self._lmdb.put(key, value + xxh3_64_digest(value, xxh3_64_intdigest(key)))

@@ -21,25 +21,55 @@ class Extent(NamedTuple):
 NOWHERE = Extent(0, 0)
 
 
-def read(snapshot: Snapshot, prefix: bytes, offset: int, size: int) -> bytes:
-    segment, skip = divmod(offset, SEGMENT_BYTES)
-    parts = []
-    while size:
-        part = snapshot.require(prefix + NUMBER.pack(segment))[skip : skip + size]
-        if not part:
-            raise damaged(f"the record {prefix.hex()} {segment} is too short")
-        parts.append(part)
-        segment, skip, size = segment + 1, 0, size - len(part)
-    return b"".join(parts)
+class Tape:
+    """Reads a tape as of one snapshot. Neighbouring extents share a segment, so the last one is kept."""
+
+    def __init__(self, snapshot: Snapshot, prefix: bytes) -> None:
+        self._snapshot, self._prefix = snapshot, prefix
+        self._number, self._segment = -1, memoryview(b"")
+
+    def read(self, offset: int, size: int) -> bytes:
+        number, skip = divmod(offset, SEGMENT_BYTES)
+        parts = []
+        while size:
+            if number != self._number:
+                self._segment, self._number = self._load(number), number
+            part = self._segment[skip : skip + size]
+            if not part:
+                raise damaged(f"the record {self._prefix.hex()} {number} is too short")
+            parts.append(part)
+            number, skip, size = number + 1, 0, size - len(part)
+        return b"".join(parts)
+
+    def _load(self, number: int) -> memoryview:
+        return self._snapshot.keep(self._snapshot.require(self._prefix + NUMBER.pack(number)))
 
 
-def append(transaction: Transaction, prefix: bytes, length: int, data: bytes) -> Extent:
-    """Add to a tape that is `length` bytes long."""
-    segment, used = divmod(length, SEGMENT_BYTES)
-    joined = read(transaction, prefix, length - used, used) + data
-    for number, start in enumerate(range(0, len(joined), SEGMENT_BYTES), segment):
-        transaction.put(prefix + NUMBER.pack(number), joined[start : start + SEGMENT_BYTES])
-    return Extent(length, len(data))
+class TapeWriter(Tape):
+    """Holds the unfinished last segment back until `flush`."""
+
+    def __init__(self, transaction: Transaction, prefix: bytes) -> None:
+        super().__init__(transaction, prefix)
+        self._transaction = transaction
+        self._tail_number, self._tail = -1, b""
+
+    def append(self, length: int, data: bytes) -> Extent:
+        """Add to the tape, which is `length` bytes long."""
+        number, used = divmod(length, SEGMENT_BYTES)
+        joined = (self._tail if number == self._tail_number else self.read(length - used, used)) + data
+        whole = len(joined) - len(joined) % SEGMENT_BYTES
+        for start in range(0, whole, SEGMENT_BYTES):
+            self._transaction.put(self._prefix + NUMBER.pack(number), joined[start : start + SEGMENT_BYTES])
+            number += 1
+        self._tail_number, self._tail, self._number = number, joined[whole:], -1
+        return Extent(length, len(data))
+
+    def flush(self) -> None:
+        if self._tail:
+            self._transaction.put(self._prefix + NUMBER.pack(self._tail_number), self._tail)
+
+    def _load(self, number: int) -> memoryview:
+        return memoryview(self._tail) if number == self._tail_number else super()._load(number)
 
 
 def keep_only(transaction: Transaction, prefix: bytes, length: int, extents: Iterable[Extent]) -> int:

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from .._ext.gather import extent
 from ..errors import BadRowError, TooLargeError
 from ..factors.arrays import Floats, Ints
 from ..limits import MAX_SENSORS
@@ -35,11 +36,14 @@ class StreamWriter:
     def append(self, rows: Rows) -> None:
         times, values, columns = rows
         state = self.state
-        first, last = int(times[times.argmin()]), int(times[times.argmax()])
+        first, last = extent(times)
         if not state.n_rows:
             state.first_time, state.last_time, state.live_from = first, last, int(times[0])
         state.first_time, state.last_time = min(state.first_time, first), max(state.last_time, last)
         state.n_rows += len(times)
+        if first >= state.live_from and len(times) < self.live.room:
+            self.live.add(rows)
+            return
         # Which rows are late changes only at a seal, so no step may go past one.
         done = 0
         while done < len(times):
@@ -102,16 +106,13 @@ class Writer:
         if known is None and not catalog.is_name(name):
             raise BadRowError(f"a stream's name must be text, and not empty; found {name!r:.60}")
         before = known or Definition(name, 0, defaults)
-        clock = before.clock if timed is None else _clock(before, timed)
-        added = _added_sensors(before, sensors, width)
+        needed = admitting(before, sensors, width, timed)
         stream = self._streams.get(name)
         if stream is None:
             definition = known or catalog.create(self._transaction, name, defaults)
             stream = self._streams[name] = StreamWriter(self._transaction, definition)
-        if added or clock != before.clock:
-            grown = before.sensors + added
-            unnamed_width = before.unnamed_width or width
-            stream.redefine(replace(stream.definition, sensors=grown, unnamed_width=unnamed_width, clock=clock))
+        if needed is not before:
+            stream.redefine(replace(needed, number=stream.definition.number))
         if sensors is None or sensors == stream.definition.sensors[:width]:
             return Slot(stream, slice(width))
         return Slot(stream, np.array([stream.definition.columns[sensor] for sensor in sensors]))
@@ -124,6 +125,15 @@ class Writer:
     def flush(self) -> None:
         for stream in self._streams.values():
             stream.flush()
+
+
+def admitting(before: Definition, sensors: tuple[str, ...] | None, width: int, timed: bool | None = True) -> Definition:
+    """The definition that such rows need, or a refusal. It is `before` itself if they need no change."""
+    clock = before.clock if timed is None else _clock(before, timed)
+    added = _added_sensors(before, sensors, width)
+    if not added and clock == before.clock:
+        return before
+    return replace(before, sensors=before.sensors + added, unnamed_width=before.unnamed_width or width, clock=clock)
 
 
 def _clock(definition: Definition, timed: bool) -> Literal["time", "row"]:
