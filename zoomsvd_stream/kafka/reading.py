@@ -34,8 +34,8 @@ def read_topic(
             if starts and since is not None and not is_mock(cluster):
                 starts = consumer.offsets_for_times([TopicPartition(topic, number, stamp) for number in ends], timeout)
             consumer.assign(starts)
-        except KafkaException as error:
-            raise NotReadyError(f"cannot read the topic {topic}: {error.args[0].str()}") from None
+        except KafkaException as failure:
+            raise NotReadyError(f"cannot read the topic {topic}: {failure.args[0].str()}") from None
         deadline = time.monotonic() + timeout
         while ends or follow:
             record = consumer.poll(0.2)
