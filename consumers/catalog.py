@@ -1,16 +1,18 @@
 """What an ingester asks of the cluster besides messages: topics' ids and partitions, and their bounds."""
 
-from collections.abc import Iterable, Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
-from contextlib import closing
+from contextlib import closing, contextmanager
+from itertools import islice
 from threading import Event
-from typing import Any
+from typing import Any, cast
 
 from confluent_kafka import (
-    OFFSET_BEGINNING,
     IsolationLevel,
     KafkaError,
     KafkaException,
+    Message,
     TopicCollection,
     TopicPartition,
 )
@@ -19,8 +21,18 @@ from confluent_kafka.admin import OffsetSpec  # type: ignore[attr-defined]
 from ..errors import NotReadyError
 from ..kafka.settings import Connection
 from ..kafka.topics import BrokerTrouble, is_mock
-from ..storage.offsets import Source
-from .apply import offset_of
+from ..storage.offsets import NO_EPOCH, LogEnd, Source
+from .apply import epoch_of, offset_of
+
+# What every consumer of a sensor topic depends on.
+READING = {
+    "enable.auto.commit": False,
+    "enable.auto.offset.store": False,
+    "enable.partition.eof": True,
+    "auto.offset.reset": "error",
+    "isolation.level": "read_committed",
+    "allow.auto.create.topics": False,
+}
 
 _PATIENCE_SECONDS = 5.0
 _NO_SUCH_TOPIC = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError.TOPIC_AUTHORIZATION_FAILED)
@@ -63,11 +75,16 @@ class Catalog:
         return found
 
     def starts(self, sources: Iterable[Source]) -> dict[Source, int]:
-        return self._offsets(sources, OffsetSpec.earliest())  # type: ignore[no-untyped-call]
+        found = self._offsets(sources, OffsetSpec.earliest())  # type: ignore[no-untyped-call]
+        return {source: each.offset for source, each in found.items()}
 
-    def ends(self, sources: Iterable[Source]) -> dict[Source, int]:
+    def ends(self, sources: Iterable[Source]) -> dict[Source, LogEnd]:
         """Where each log ends, or its first open transaction begins."""
-        return self._offsets(sources, OffsetSpec.latest())  # type: ignore[no-untyped-call]
+        found = self._offsets(sources, OffsetSpec.latest())  # type: ignore[no-untyped-call]
+        return {
+            source: LogEnd(each.offset, NO_EPOCH if each.leader_epoch is None else each.leader_epoch)
+            for source, each in found.items()
+        }
 
     def first_from(self, time: int, ends: dict[Source, int]) -> dict[Source, int]:
         """The first offset stamped at or after `time`, in nanoseconds; failing that, the end given."""
@@ -75,10 +92,32 @@ class Catalog:
         if self.is_mock:
             found = {source: self._mock_first_from(stamp, source) for source in ends}
         else:
-            found = self._offsets(ends, OffsetSpec.for_timestamp(stamp))
+            found = {
+                source: each.offset for source, each in self._offsets(ends, OffsetSpec.for_timestamp(stamp)).items()
+            }
         return {source: end if found[source] < 0 else min(found[source], end) for source, end in ends.items()}
 
-    def _offsets(self, sources: Iterable[Source], spec: OffsetSpec) -> dict[Source, int]:
+    def first_rewritten(self, source: Source, epoch: int, start: int, end: int) -> int | None:
+        """Where, in [start, end), the messages of leaders after `epoch` begin, if there are any.
+
+        A leader only appends, so it can have written there only if its log was cut short.
+        """
+        with self._reader(source) as read_from:
+
+            def first(offset: int) -> Message | None:
+                return next((each for each in islice(read_from(offset), 1) if offset_of(each) < end), None)
+
+            def is_past_the_old(offset: int) -> bool:
+                return (message := first(offset)) is None or epoch_of(message) > epoch
+
+            reach = 1  # nearly always the last message is an old one, or only markers follow it
+            while end - reach > start and is_past_the_old(end - reach):
+                reach *= 2
+            low = max(end - reach, start)
+            cut = low + bisect_left(range(low, end), True, key=is_past_the_old)
+            return cut if cut < end and first(cut) is not None else None
+
+    def _offsets(self, sources: Iterable[Source], spec: OffsetSpec) -> dict[Source, Any]:
         asked = {TopicPartition(source.topic, source.partition): source for source in sources}
         try:
             answers = self.admin.list_offsets(
@@ -86,7 +125,7 @@ class Catalog:
                 isolation_level=IsolationLevel.READ_COMMITTED,
                 request_timeout=_PATIENCE_SECONDS,
             )
-            return {asked[partition]: self._wait(answer).result().offset for partition, answer in answers.items()}
+            return {asked[partition]: self._wait(answer).result() for partition, answer in answers.items()}
         except KafkaException as error:
             raise self._not_ready(error) from None
 
@@ -99,17 +138,24 @@ class Catalog:
 
     def _mock_first_from(self, stamp: int, source: Source) -> int:
         # The mock always answers that nothing is so late, but it keeps few enough messages to look through.
-        required = {"enable.partition.eof": True, "enable.auto.commit": False}
-        with closing(self._connection.consumer({"fetch.wait.max.ms": 10}, **required)) as consumer:
-            consumer.assign([TopicPartition(source.topic, source.partition, OFFSET_BEGINNING)])
-            while (message := consumer.poll(_PATIENCE_SECONDS)) is not None:
-                if (error := message.error()) is not None:
-                    if error.code() == KafkaError._PARTITION_EOF:
-                        return -1
-                    break
-                if message.timestamp()[1] >= stamp:
-                    return offset_of(message)
-        raise NotReadyError(f"cannot look through {source} for a time")
+        with self._reader(source) as read_from:
+            messages = read_from(self.starts([source])[source])
+            return next((offset_of(each) for each in messages if each.timestamp()[1] >= stamp), -1)
+
+    @contextmanager
+    def _reader(self, source: Source) -> Iterator[Callable[[int], Iterator[Message]]]:
+        """Gives a function that reads a partition from an offset to its end."""
+
+        def read_from(offset: int) -> Iterator[Message]:
+            consumer.assign([TopicPartition(source.topic, source.partition, offset)])
+            while (message := consumer.poll(_PATIENCE_SECONDS)) is not None and message.error() is None:
+                yield message
+            if message is None or cast(KafkaError, message.error()).code() != KafkaError._PARTITION_EOF:
+                raise NotReadyError(f"cannot look through {source}")
+
+        tuning = {"fetch.wait.max.ms": 10, "fetch.queue.backoff.ms": 5, "queued.min.messages": 1, "log_level": 2}
+        with closing(self._connection.consumer(tuning, **READING)) as consumer:
+            yield read_from
 
     def _wait(self, answer: Future[Any]) -> Future[Any]:
         while not wait([answer], 0.1).done:

@@ -13,13 +13,12 @@ from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 from .._ext.decode import stretches
 from ..errors import NotReadyError
 from ..kafka.settings import Connection
-from ..storage import offsets
 from ..storage.database import Database
-from ..storage.offsets import NO_END, Progress, Source
-from ..storage.records import Transaction
-from .apply import Span, offset_of
-from .catalog import Catalog
+from ..storage.offsets import NO_END, NO_EPOCH, Progress, Source
+from .apply import Span, epoch_of, offset_of
+from .catalog import READING, Catalog
 from .notices import Reminders
+from .opening import open_partitions
 
 # A batch ends at whichever comes first. Its rows take at most 16 times its bytes, and usually about as many.
 BATCH_BYTES = 8 * 2**20
@@ -41,14 +40,6 @@ TUNING = {
     "log_level": 2,
     "error_cb": lambda error: None,
 }
-_GUARANTEES = {
-    "enable.auto.commit": False,
-    "enable.auto.offset.store": False,
-    "enable.partition.eof": True,
-    "auto.offset.reset": "error",
-    "isolation.level": "read_committed",
-    "allow.auto.create.topics": False,
-}
 
 log = logging.getLogger("zoomsvd")
 
@@ -61,7 +52,12 @@ class Cursor:
     start: int
     position: int
     stop: int
+    epoch: int = NO_EPOCH  # the log was checked up to this leader; a later one's message calls for another check
     assigned: bool = False
+
+    def fall_back(self, known: Progress) -> None:
+        """To the first offset that we passed and the store does not have."""
+        self.position = min(known.scanned.next_outside(self.start), self.position)
 
 
 class Feed:
@@ -86,7 +82,7 @@ class Feed:
         self._since, self._until, self._bounded = since, until, bounded
         # Kafka answers a waiting fetch as soon as a message comes; the mock, only when the wait is over.
         wait = {"fetch.wait.max.ms": 10 if catalog.is_mock or bounded else 500}
-        self._consumer = connection.consumer(TUNING | wait, **_GUARANTEES, **{"group.id": group})
+        self._consumer = connection.consumer(TUNING | wait, **READING, **{"group.id": group})
         self._cursors: dict[tuple[str, int], Cursor] = {}
         self._waiting: deque[tuple[list[Message], int]] = deque()
         self._batch: list[Span] = []
@@ -134,8 +130,9 @@ class Feed:
         self._batch = []
         for source, known in progress.items():
             cursor = self._cursors[source.topic, source.partition]
-            if not known.is_of(source):
-                self._forget(source)
+            if known.epoch > cursor.epoch:  # our spans were not taken
+                cursor.fall_back(known)
+                self._suspend(cursor)
             elif cursor.assigned and (cursor.position in known.scanned or cursor.position >= cursor.stop):
                 self._unassign(cursor)
                 self._assign(cursor, known)
@@ -169,11 +166,18 @@ class Feed:
         cursor, error = self._cursors.get(_place_of(messages[0])), messages[0].error()
         if error is not None and error.code() != KafkaError._PARTITION_EOF:
             self._recover(cursor, error)
-        elif cursor is not None and cursor.assigned:
+        elif cursor is None or not cursor.assigned:
+            return
+        elif error is None and epoch_of(messages[-1]) > cursor.epoch:
+            cursor.epoch = epoch_of(messages[-1])
+            self._suspend(cursor, pause=0)
+        else:
             end = min(offset_of(messages[-1]) + (error is None), cursor.stop)
             if end > cursor.position:
                 kept = [] if error is not None else messages[: bisect_left(messages, end, key=offset_of)]
-                self._batch.append(Span(cursor.source, cursor.position, end, kept, self._high(cursor)))
+                self._batch.append(
+                    Span(cursor.source, cursor.position, end, kept, self._high(cursor), epoch=cursor.epoch)
+                )
                 cursor.position = end
 
     def _high(self, cursor: Cursor) -> int:
@@ -186,11 +190,12 @@ class Feed:
         if error.code() != KafkaError._AUTO_OFFSET_RESET:  # the survey says what became of those offsets
             self._read_trouble.warn(f"cannot read {cursor.source if cursor else 'from Kafka'} ({error.str()})")
         if cursor is not None:  # librdkafka steps over what it cannot read, and a span must not
-            self._unassign(cursor)
-            self._hurry_survey()
+            self._suspend(cursor)
 
-    def _hurry_survey(self) -> None:
-        self._survey_due = self._surveyed + _RETRY_SECONDS
+    def _suspend(self, cursor: Cursor, pause: float = _RETRY_SECONDS) -> None:
+        """Until the next survey has checked the partition."""
+        self._unassign(cursor)
+        self._survey_due = min(self._survey_due, self._surveyed + pause)
 
     def _try_survey(self) -> None:
         """Trouble with one topic or partition must not stop the others from being read."""
@@ -213,39 +218,32 @@ class Feed:
         self._has_every_partition = False
         settled = {each.source for each in self._cursors.values() if each.assigned or each.position >= each.stop}
         if existing - settled:
-            self._open(sorted(existing - settled))
+            self._open(existing - settled)
         if missing := set(self._topics) - {source.topic for source in everything}:
             raise NotReadyError(f"the topic {min(missing)} does not exist, or this user may not see it")
         self._has_every_partition = len(self._cursors) == len(existing)
 
-    def _open(self, sources: list[Source]) -> None:
-        with self._database.read() as snapshot:
-            before = {source: offsets.load(snapshot, source.topic, source.partition) for source in sources}
-        lows, highs = self._catalog.starts(sources), self._catalog.ends(sources)
-        firsts = None if self._since is None else self._catalog.first_from(self._since, highs)
-        stops = highs if self._until is None else self._catalog.first_from(self._until, highs)
-        current = self._catalog.sources(self._topics).intersection(sources)
-
-        def reconcile(transaction: Transaction) -> dict[Source, tuple[Progress, str | None]]:
-            return {each: offsets.reconcile(transaction, before[each], each, highs[each]) for each in sorted(current)}
-
-        for source, (known, news) in self._database.write(reconcile).items():
-            if news:
-                log.error("%s", news)
-            if not known.is_of(source):
-                continue
-            low, high = lows[source], highs[source]
-            cursor = self._cursors.get((source.topic, source.partition))
-            if cursor is None or cursor.position > high:
-                start = 0 if firsts is None else firsts[source]
-                if firsts is not None and start <= low:  # deleted messages may have been later than `since` too
-                    start = min([low, *known.scanned.edges[:1]])
-                cursor = Cursor(source, start, start, max(stops[source], start) if self._bounded else NO_END)
+    def _open(self, sources: set[Source]) -> None:
+        seen = {cursor.source: cursor.epoch for cursor in self._cursors.values()}
+        epochs = {source: seen.get(source, NO_EPOCH) for source in sources}
+        opened = open_partitions(self._database, self._catalog, epochs, self._since, self._until)
+        n_left = 0
+        for source, (known, low, high, start, stop) in opened.items():
+            if (cursor := self._cursors.get((source.topic, source.partition))) is None:
+                cursor = Cursor(source, start, start, stop if self._bounded else NO_END)
                 self._cursors[source.topic, source.partition] = cursor
-            retained = min(max(cursor.position, low), cursor.stop)
-            self._batch.append(Span(source, cursor.position, retained, [], high, lost=True))
+                n_left += known.scanned.count_outside(low, start)
+            else:  # the log may have lost its tail
+                cursor.start = min(cursor.start, known.reached)
+                cursor.stop = min(cursor.stop, high) if self._bounded else NO_END
+                cursor.fall_back(known)
+            cursor.epoch = known.epoch
+            retained = max(cursor.position, min(low, cursor.stop))
+            self._batch.append(Span(source, cursor.position, retained, [], high, lost=True, epoch=cursor.epoch))
             cursor.position = retained
             self._assign(cursor, known)
+        if n_left and not self._bounded:
+            log.warning("the store lacks %d offsets from before --since; `zoomsvd backfill` reads them", n_left)
 
     def _assign(self, cursor: Cursor, known: Progress) -> None:
         position = min(known.scanned.next_outside(cursor.position), cursor.stop)
@@ -263,9 +261,8 @@ class Feed:
             cursor.assigned = False
 
     def _forget(self, source: Source) -> None:
-        self._unassign(self._cursors.pop((source.topic, source.partition)))
+        self._suspend(self._cursors.pop((source.topic, source.partition)))
         self._has_every_partition = False
-        self._hurry_survey()
 
 
 def _place_of(message: Message) -> tuple[str, int]:

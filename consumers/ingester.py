@@ -69,6 +69,7 @@ class Ingester:
         self._rejection_log = RejectionLog(connection.dead_topic)
         self._reminders = Reminders()
         self._totals = Totals()
+        self.lag: dict[str, int] = {}  # by topic, as of the last second
         self._lag_due = 0.0
         self.feed = Feed(
             connection, topics, database, catalog, group=self.group, since=since, until=until, bounded=bounded
@@ -81,9 +82,8 @@ class Ingester:
     @_collector_paused()
     def step(self, timeout: float = _POLL_SECONDS) -> None:
         """Commits at most one batch. If Kafka or the disk will not have it, says so and keeps it for the next step."""
-        metrics.turned("ingester")
         if time.monotonic() >= self._lag_due:
-            metrics.lagging(self.feed.lag())
+            self.lag = self.feed.lag()
             self._lag_due = time.monotonic() + _LAG_SECONDS
         try:
             spans = self.feed.read(timeout)
@@ -124,17 +124,21 @@ class Ingester:
             )
 
 
-@contextmanager
-def open_ingester(
-    connection: Connection, topics: Sequence[str], store_path: str | PathLike[str], stop: Event, **options: Any
-) -> Iterator[Ingester | None]:
-    """Waits for the broker and the topics. Gives None if `stop` is set first."""
+def check_topics(connection: Connection, topics: Sequence[str]) -> None:
     if not topics:
         raise BadRequestError("name at least one topic to read")
     if connection.dead_topic in topics:
         raise BadRequestError(
             f"{connection.dead_topic} cannot be read: its messages would be rejected into it for ever"
         )
+
+
+@contextmanager
+def open_ingester(
+    connection: Connection, topics: Sequence[str], store_path: str | PathLike[str], stop: Event, **options: Any
+) -> Iterator[Ingester | None]:
+    """Waits for the broker and the topics. Gives None if `stop` is set first."""
+    check_topics(connection, topics)
     with Store(store_path) as store:
         while ensure_topics(connection, [connection.dead_topic], stop) and wait_for_topics(connection, topics, stop):
             try:
@@ -162,6 +166,8 @@ def run_ingester(
             return
         log.info("ingesting %s into %s, as the group %s", ", ".join(topics), store_path, ingester.group)
         while not stop.is_set():
+            metrics.turned("ingester")
+            metrics.lagging(ingester.lag)
             ingester.step()
         totals = ingester.totals
         log.info("stopped after %d rows from %d messages, %d rejected", totals.rows, totals.messages, totals.rejected)

@@ -70,7 +70,12 @@ class Site:
 
     def source(self, partition=0):
         with Store(self.path) as store, store._database.read() as snapshot:
-            return next(info for info in offsets.sources(snapshot) if info.partition == partition)
+            return next(info for info in offsets.partitions(snapshot) if info.partition == partition)
+
+    def scanned(self, partition=0):
+        """In the topic's latest life."""
+        with Store(self.path) as store, store._database.read() as snapshot:
+            return list(offsets.load(snapshot, offsets.Source(self.topic, partition, "")).scanned)
 
     def dead_letters(self):
         topic = self.connection.dead_topic

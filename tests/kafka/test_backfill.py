@@ -81,11 +81,11 @@ def test_bounds_are_half_open_and_an_ingester_reads_the_gaps_that_they_leave(sit
     assert site.backfill(since=stamps[2], until=stamps[4]).rows == 2
     assert site.backfill(since=stamps[5] + 1, until=stamps[7] + 1).rows == 2
     assert site.backfill(since=stamps[9] + 1).rows == site.backfill(until=stamps[0]).rows == 0
-    assert site.source().scanned == [(2, 4), (6, 8)]
+    assert site.scanned() == [(2, 4), (6, 8)]
     with site.ingester() as ingester:
         step_until(ingester, lambda: ingester.totals.rows == 6)
     assert site.numbers() == list(range(10))
-    assert site.source().scanned == [(0, 10)]
+    assert site.scanned() == [(0, 10)]
     with pytest.raises(BadRequestError, match="later than since"):
         site.backfill(since=stamps[1], until=stamps[1])
 
@@ -122,10 +122,10 @@ def test_markers_and_aborted_rows_are_passed_and_an_open_transaction_is_left(sit
     producer.begin_transaction()
     site.send(numbered([4]), producer=producer)  # which also waits until the last marker is in the log
     assert site.backfill() == Totals(3, 3, 0, 0, 0)
-    assert site.source().scanned == [(0, 7)]
+    assert site.scanned() == [(0, 7)]
 
     producer.commit_transaction(30)
     with site.ingester() as ingester:
-        step_until(ingester, lambda: site.source().scanned == [(0, 9)])
+        step_until(ingester, lambda: site.scanned() == [(0, 9)])
     assert site.numbers() == [1, 2, 3, 4]
     assert site.source().lag == 0

@@ -48,11 +48,17 @@ def test_offsets_that_another_reader_got_to_in_time_are_not_lost(store):
     assert outcome.progress[SOURCE].lost == outcome.totals.lost == 4
 
 
-def test_messages_of_a_topics_former_life_change_nothing(store):
-    old = SOURCE._replace(topic_id="old")
-    outcome = apply(store, span(0, 3, source=old))
-    assert outcome.progress[old] == Progress(*SOURCE)
+def test_each_life_of_a_topic_has_offsets_of_its_own(store):
+    other = SOURCE._replace(topic_id="other")
+    rows = [apply(store, span(0, end, source=source)).totals.rows for source, end in [(SOURCE, 3), (other, 2)] * 2]
+    assert rows == [3, 2, 0, 0]
+
+
+def test_messages_read_before_another_reader_met_a_new_leader_change_nothing(store):
+    store._database.write(lambda transaction: offsets.save(transaction, Progress(*SOURCE, epoch=4)))
+    assert apply(store, span(0, 3)._replace(epoch=3)).progress[SOURCE] == Progress(*SOURCE, epoch=4)
     assert "s" not in store
+    assert apply(store, span(0, 3)._replace(epoch=4)).totals.rows == 3
 
 
 @pytest.mark.parametrize("bad", [b"not msgpack", [1, 2]])

@@ -107,7 +107,7 @@ def test_the_offset_waits_while_the_dead_letter_topic_refuses(site, caplog):
     site.send([b"bad", *numbered([1])])
     with site.ingester() as ingester:
         step_until(ingester, lambda: "does not take a rejected message" in caplog.text)
-        assert (site.streams(), site.source().scanned) == ({}, [])
+        assert (site.streams(), site.scanned()) == ({}, [])
         entry = ConfigEntry("max.message.bytes", "100000", incremental_operation=AlterConfigOpType.SET)
         admin = site.connection.admin()
         for answer in admin.incremental_alter_configs(

@@ -67,7 +67,7 @@ def test_a_tombstone_is_passed_and_the_offset_reaches_kafka(site):
         step_until(ingester, lambda: watcher.committed([TopicPartition(site.topic, 0)], 30)[0].offset == 3)
         watcher.close()
     assert site.numbers() == [1, 2]
-    assert (site.source().scanned, site.source().rejected, site.source().lag) == ([(0, 3)], 0, 0)
+    assert (site.scanned(), site.source().rejected, site.source().lag) == ([(0, 3)], 0, 0)
 
 
 def test_a_restart_goes_on_where_the_store_stopped(site):
@@ -85,7 +85,7 @@ def test_two_ingesters_store_each_row_and_dead_letter_once(site):
         second.step(0)
         for turn, leader in enumerate([first, second, first, second]):
             site.send([*numbered(range(50 * turn, 50 * turn + 50)), b"bad"])
-            step_until(leader, lambda: site.source().scanned == [(0, 51 * turn + 51)])  # noqa: B023
+            step_until(leader, lambda: site.scanned() == [(0, 51 * turn + 51)])  # noqa: B023
         step_until(first, lambda: first.totals.skipped == 102)
     assert site.numbers() == list(range(200))
     assert len(site.dead_letters()) == site.source().rejected == 4
@@ -115,7 +115,7 @@ def test_what_retention_took_is_reported_and_reading_goes_on(site, caplog, runni
             step_until(ingester, lambda: ingester.totals.rows == 20)
     site.backfill()
     assert site.numbers() == [*range(10), *range(20, 30)]
-    assert (site.source().lost, site.source().scanned) == (10, [(0, 30)])
+    assert (site.source().lost, site.scanned()) == (10, [(0, 30)])
     assert caplog.text.count(f"lost offsets 10 to 19 of {site.topic} partition 0") == 1
 
 
@@ -146,7 +146,7 @@ def test_a_topic_made_anew_is_read_from_its_start(site, caplog, n_new, running):
             step_until(ingester, lambda: ingester.totals.rows >= 5 + n_new)
     site.backfill()
     assert site.numbers() == list(range(5 + n_new))
-    assert site.source().scanned == [(0, n_new)]
+    assert site.scanned() == [(0, n_new)]
     assert "was deleted and made anew" in caplog.text
 
 
@@ -172,7 +172,7 @@ def test_a_full_disk_is_waited_out(site, caplog):
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
             signal.signal(signal.SIGXFSZ, handler)
-        assert (site.streams(), site.source().scanned) == ({}, [])
+        assert (site.streams(), site.scanned()) == ({}, [])
         step_until(ingester, lambda: ingester.totals.rows)
     assert site.streams()["s"].n_rows == 900
 

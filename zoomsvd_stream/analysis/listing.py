@@ -1,16 +1,24 @@
-"""The `streams` query: what a store holds."""
+"""The `streams` and `partitions` queries: what a store holds, and where it came from."""
 
 from dataclasses import dataclass
+from itertools import groupby
+from typing import NamedTuple
 
-from ..storage import catalog
+from ..storage import catalog, offsets
+from ..storage.offsets import PartitionInfo
 from ..storage.records import Snapshot
 from ..times import Time
 from .source import Source
 
+__all__ = ["PartitionInfo", "StreamInfo", "list_partitions", "list_streams"]
+
 
 @dataclass(frozen=True)
 class StreamInfo:
-    """A stream at a glance. Its times are None until it has rows."""
+    """A stream at a glance. Its times are None until it has rows.
+
+    `lag`, `rejected` and `lost` are the totals of the topics that have fed it: nothing says whose a lost message was.
+    """
 
     name: str
     n_rows: int
@@ -18,14 +26,37 @@ class StreamInfo:
     first_time: Time | None
     last_time: Time | None
     n_bytes: int  # of summaries, factors and open rows
+    topics: list[str]
+    lag: int
+    rejected: int
+    lost: int
+
+
+class _Topic(NamedTuple):
+    name: str
+    fed: offsets.Intervals
+    lag: int
+    rejected: int
+    lost: int
+
+
+def list_partitions(snapshot: Snapshot) -> list[PartitionInfo]:
+    return offsets.partitions(snapshot)
 
 
 def list_streams(snapshot: Snapshot) -> list[StreamInfo]:
-    found = [_info(Source(snapshot, definition)) for definition in catalog.definitions(snapshot)]
+    topics = []
+    for name, group in groupby(list_partitions(snapshot), lambda each: each.topic):
+        counts = zip(*((each.lag, each.rejected, each.lost) for each in group), strict=True)
+        topics.append(_Topic(name, offsets.streams_fed(snapshot, name), *map(sum, counts)))
+    found = [
+        _info(Source(snapshot, definition), [topic for topic in topics if definition.number in topic.fed])
+        for definition in catalog.definitions(snapshot)
+    ]
     return sorted(found, key=lambda info: info.name)
 
 
-def _info(source: Source) -> StreamInfo:
+def _info(source: Source, topics: list[_Topic]) -> StreamInfo:
     definition, state = source.definition, source.state
     row_bytes = 8 * (1 + len(definition.sensors))
     return StreamInfo(
@@ -37,4 +68,8 @@ def _info(source: Source) -> StreamInfo:
         n_bytes=sum(
             lane.summary_bytes + lane.factor_bytes - lane.pruned_bytes + lane.n_open * row_bytes for lane in state.lanes
         ),
+        topics=[topic.name for topic in topics],
+        lag=sum(topic.lag for topic in topics),
+        rejected=sum(topic.rejected for topic in topics),
+        lost=sum(topic.lost for topic in topics),
     )

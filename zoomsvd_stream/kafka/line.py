@@ -116,6 +116,18 @@ class Line:
                 self._calls.pop(correlation_id, None)
                 self._idle_until = time.monotonic() + idle_seconds
 
+    def look_up_partitions(self, deadline: float) -> int:
+        """Learn of partitions added to the request topic, and give their number."""
+        topic = self._connection.requests_topic
+        with self._lock:
+            if self._hung_up:
+                raise LineClosedError
+            producer = self._producer
+        try:
+            return len(producer.list_topics(topic, seconds_until(deadline)).topics[topic].partitions)
+        except KafkaException:
+            raise NotReadyError(str(self._trouble)) from None
+
     def close(self) -> None:
         with self._lock:
             self._hung_up = True

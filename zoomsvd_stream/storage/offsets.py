@@ -1,8 +1,9 @@
 """Which Kafka offsets the store has passed, for each topic and partition, and what became of them."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import NamedTuple
 
 import msgpack
@@ -11,6 +12,10 @@ from . import keys
 from .records import Snapshot, Transaction
 
 NO_END = 2**63 - 1
+NO_EPOCH = -1
+
+_PROGRESS = keys.SOURCES + b"p"  # + digest of the topic's name + partition + life
+_FED = keys.SOURCES + b"s"  # + digest of the topic's name: the numbers of the streams that it has fed
 
 
 @dataclass
@@ -68,87 +73,135 @@ class Source(NamedTuple):
         return f"{self.topic} partition {self.partition}"
 
 
+class LogEnd(NamedTuple):
+    """Where a partition's log ends, and the epoch of the leader that said so."""
+
+    offset: int
+    epoch: int = NO_EPOCH
+
+
 @dataclass
 class Progress:
-    """How far the store has come in one partition. The counts outlive a re-creation of the topic."""
+    """How far the store has come in one life of a partition.
+
+    Earlier lives are kept, because a topic of the same name on another cluster looks like a new life too.
+    """
 
     topic: str
     partition: int
     topic_id: str
+    life: int = 0
     scanned: Intervals = field(default_factory=Intervals)
     reached: int = 0  # the furthest position of any reader, which can be past `scanned` after --since
     high: int = 0  # the highest end of the log that any reader saw
     rejected: int = 0
     lost: int = 0
-    epoch: int = -1  # the highest leader epoch of any message read
+    epoch: int = NO_EPOCH  # of the leader whose log `scanned` was last checked against; no message in it is later
 
-    def is_of(self, source: Source) -> bool:
-        return source.topic_id in (self.topic_id, "")
+    @property
+    def lag(self) -> int:
+        return max(self.high - self.reached, 0)
 
 
-class SourceInfo(NamedTuple):
-    """For display. The figures count offsets, which are messages and also any markers and holes among them."""
+@dataclass(frozen=True)
+class PartitionInfo:
+    """A partition that a store reads. The figures count offsets: messages, and any markers and holes among them."""
 
     topic: str
     partition: int
-    scanned: list[tuple[int, int]]
-    lag: int  # between the furthest reader and the end of the log, when last seen
-    unread: int  # the lag, and what --since left for a backfill
+    lag: int  # between the furthest reader and the end of the log, when a reader last committed
+    unread: int  # behind that reader, left by --since for a backfill
     rejected: int
     lost: int
 
 
-def load(snapshot: Snapshot, topic: str, partition: int) -> Progress:
-    stored = snapshot.get(_key(topic, partition))
-    return Progress(topic, partition, "") if stored is None else _parse(stored)
+def load(snapshot: Snapshot, source: Source) -> Progress:
+    return _choose(_lives(snapshot, source), source)
 
 
 def save(transaction: Transaction, progress: Progress) -> None:
-    record = {**vars(progress), "scanned": progress.scanned.edges}
-    transaction.put(_key(progress.topic, progress.partition), msgpack.packb(record))
+    key = _key(progress.topic, progress.partition) + progress.life.to_bytes(4, "big")
+    transaction.put(key, msgpack.packb({**vars(progress), "scanned": progress.scanned.edges}))
 
 
-def reconcile(transaction: Transaction, before: Progress, source: Source, high: int) -> tuple[Progress, str | None]:
-    """Brings the record in line with a log that ends at `high`. Also gives the bad news, if there is any.
+def reconcile(
+    transaction: Transaction, before: Progress, source: Source, end: LogEnd, rewritten_from: int | None = None
+) -> tuple[Progress, str | None]:
+    """Brings the record in line with the log. Also gives the bad news, if there is any.
 
-    `before` is the record as it was before Kafka was asked. If another reader has changed it since, that reader knows
-    better, and it is left alone.
+    `before` is the record as it was before Kafka was asked, and `rewritten_from` the first of its offsets that a later
+    leader has used again. If another reader has been here since, that reader knows better.
     """
-    progress = load(transaction, source.topic, source.partition)
-    if (progress.topic_id, progress.reached) != (before.topic_id, before.reached):
+    lives = _lives(transaction, source)
+    progress, news = _choose(lives, source), None
+    if progress.epoch != before.epoch or progress.reached < before.reached:
         return progress, None
-    news = None
-    is_new_life = bool(progress.topic_id) and not progress.is_of(source)
-    if is_new_life or high < progress.reached:
+    if lives and progress.life == len(lives):
+        news = f"was deleted and made anew, or is on another cluster, with at least {lives[-1].lag:,} offsets unread"
+    elif rewritten_from is not None or end.offset < before.reached:
+        cut = end.offset if rewritten_from is None else rewritten_from
         # Without an id, a log that has shrunk is far more likely to be a new topic than a truncated one.
-        reused = high if source.topic_id and not is_new_life else 0
-        lost = progress.scanned.count_outside(progress.reached, progress.high)
-        cause = f"lost its offsets from {high:,} on" if reused else "was deleted and made anew"
-        news = f"{source} {cause}, with at least {lost:,} offsets unread; its rows in the store stay"
-        progress.scanned.remove(reused, NO_END)
-        progress.reached = progress.high = reused
-        progress.lost += lost
+        cut = cut if source.topic_id else 0
+        cause = f"lost its offsets from {cut:,} on" if source.topic_id else "was deleted and made anew"
+        news = f"{cause}, with at least {progress.lag:,} offsets unread"
+        progress.lost += progress.lag
+        progress.scanned.remove(cut, NO_END)
+        progress.reached = progress.high = cut
     progress.topic_id = source.topic_id or progress.topic_id
+    progress.epoch = max(progress.epoch, end.epoch)
     save(transaction, progress)
-    return progress, news
+    return progress, news and f"{source} {news}; its rows in the store stay"
 
 
-def sources(snapshot: Snapshot) -> list[SourceInfo]:
-    """Every partition that has fed the store."""
-    return sorted(_describe(_parse(stored)) for _, stored in snapshot.scan(keys.SOURCES))
+def partitions(snapshot: Snapshot) -> list[PartitionInfo]:
+    """Every partition that has been read. What a replaced topic still had for us counts as lost."""
+    records = sorted((_parse(stored) for _, stored in snapshot.scan(_PROGRESS)), key=lambda each: each.topic)
+    found = []
+    current_ids: dict[str, str] = {}
+    for (topic, partition), group in groupby(records, lambda each: (each.topic, each.partition)):
+        lives = list(group)
+        lost, lag, unread = sum(each.lost + each.lag for each in lives), 0, 0
+        # A topic that was made anew may have fewer partitions, but it has the first.
+        if current_ids.setdefault(topic, lives[-1].topic_id) == lives[-1].topic_id:
+            lag, unread = lives[-1].lag, lives[-1].scanned.count_outside(0, lives[-1].reached)
+        found.append(PartitionInfo(topic, partition, lag, unread, sum(each.rejected for each in lives), lost - lag))
+    return found
 
 
-def _describe(progress: Progress) -> SourceInfo:
-    lag, unread = max(progress.high - progress.reached, 0), progress.scanned.count_outside(0, progress.high)
-    return SourceInfo(
-        progress.topic, progress.partition, list(progress.scanned), lag, unread, progress.rejected, progress.lost
-    )
+def streams_fed(snapshot: Snapshot, topic: str) -> Intervals:
+    """The numbers of the streams that have had rows from a topic."""
+    stored = snapshot.get(_FED + keys.digest(topic))
+    return Intervals([] if stored is None else msgpack.unpackb(stored))
+
+
+def add_streams_fed(transaction: Transaction, topic: str, numbers: Iterable[int]) -> None:
+    fed = streams_fed(transaction, topic)
+    if added := [number for number in numbers if number not in fed]:
+        for number in added:
+            fed.add(number, number + 1)
+        transaction.put(_FED + keys.digest(topic), msgpack.packb(fed.edges))
+
+
+def _lives(snapshot: Snapshot, source: Source) -> list[Progress]:
+    return [_parse(stored) for _, stored in snapshot.scan(_key(source.topic, source.partition))]
+
+
+def _choose(lives: list[Progress], source: Source) -> Progress:
+    for life in reversed(lives):
+        if source.topic_id in (life.topic_id, ""):
+            return life
+    if lives and not lives[-1].topic_id:  # the broker was upgraded
+        return lives[-1]
+    return Progress(*source, life=len(lives))
 
 
 def _key(topic: str, partition: int) -> bytes:
-    return keys.SOURCES + keys.digest(topic) + partition.to_bytes(4, "big")
+    return _PROGRESS + keys.digest(topic) + partition.to_bytes(4, "big")
 
 
 def _parse(stored: memoryview) -> Progress:
     record = msgpack.unpackb(stored)
     return Progress(**{**record, "scanned": Intervals(record["scanned"])})
+
+
+sources = partitions
