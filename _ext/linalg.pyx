@@ -5,10 +5,10 @@ from libc.float cimport DBL_MAX
 from libc.math cimport sqrt
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dnrm2
-from scipy.linalg.cython_lapack cimport dgeqrf, dgesdd, dgesvd, dorgqr, dorgtr, dpotrf, dsyevd, dsytd2, dtrtri
+from scipy.linalg.cython_lapack cimport dgeqrf, dgesdd, dgesvd, dorgqr, dpotrf, dsyevd, dtrtri
 
 from blas cimport THIN, Matrix, aligned, column, copy, empty, gram, product, shaped, vector, view, zeros
-from loops cimport zs_count_beyond, zs_diagonalise
+from loops cimport zs_count_beyond, zs_eigen
 
 cnp.import_array()
 
@@ -133,18 +133,16 @@ def gram_eigen(cnp.ndarray matrix):
 
 cdef tuple thin_eigen(Matrix a):
     cdef int i, j, least, info, c = a.columns
-    rotated, vectors, values = aligned(c, c), empty(c, c), vector(c)
-    cdef Matrix q = view(rotated), v = view(vectors)
+    held, vectors, values = aligned(c, 2 * c), empty(c, c), vector(c)
+    cdef Matrix square = view(held), v = view(vectors)
+    cdef Matrix q = Matrix(column(square, c), c, c, square.stride)
     cdef double *eigenvalues = view(values).data
-    cdef double[THIN] diagonal, beside, tau, work
-    q.stride = cnp.PyArray_STRIDE(rotated, 1) // 8  # the padding is rotated too
+    cdef double[THIN] diagonal, work
     with nogil:
-        memset(q.data, 0, q.stride * c * sizeof(double))
-        gram(a, q)
-        dsytd2(b"U", &c, q.data, &q.stride, diagonal, beside, tau, &info)
-        dorgtr(b"U", &c, q.data, &q.stride, tau, work, &c, &info)
-        info = not zs_diagonalise(c, diagonal, beside, q.data, q.stride)
-        for j in range(c):
+        memset(square.data, 0, square.stride * c * sizeof(double))
+        gram(a, square)
+        info = not zs_eigen(c, square.data, q.data, q.stride, diagonal, work)
+        for j in range(0 if info else c):
             least = 0
             for i in range(c):
                 least = i if diagonal[i] < diagonal[least] else least

@@ -18,8 +18,8 @@ cdef extern from "bitpack.h" nogil:
     uint8_t *zs_pack_tile(const double *tile, int rows, int columns, size_t stride, uint8_t *out)
 
 
-cdef extern from "tridiagonal.h" nogil:
-    bint zs_diagonalise(int n, double *d, double *e, double *q, int height)
+cdef extern from "eigen.h" nogil:
+    bint zs_eigen(int n, double *a, double *q, ptrdiff_t stride, double *d, double *e)
 
 
 cdef extern from "thin.h" nogil:

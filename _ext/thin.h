@@ -9,6 +9,14 @@
 
 #define ZS_UNROLLED _Pragma("GCC unroll 8")
 
+/* For unpacking: a field under the exponent of 2^52 is the double 2^52 + field; and where fields of each width begin. */
+#define ZS_BIAS ((int64_t)1 << 52)
+#define ZS_STARTS(width) {0, width, 2 * width, 3 * width, 4 * width, 5 * width, 6 * width, 7 * width}
+static const uint64_t ZS_SHIFTS[9][8] __attribute__((aligned(64), unused)) = {
+    ZS_STARTS(0), ZS_STARTS(1), ZS_STARTS(2), ZS_STARTS(3), ZS_STARTS(4), ZS_STARTS(5), ZS_STARTS(6), ZS_STARTS(7),
+    ZS_STARTS(8),
+};
+
 /* 16 registers of four lanes, which GCC and Clang lower to whatever the target has. */
 #define ZS_NAME(name) zs_##name##_4
 #define ZS_KERNEL ZS_UP_TO_AVX2

@@ -8,11 +8,7 @@
 #define ZS_WORDS ZS_NAME(words)
 #define ZS_AT(pointer) (*(ZS_DOUBLES *)(pointer))
 typedef double ZS_DOUBLES __attribute__((vector_size(8 * ZS_LANES), aligned(8), may_alias));
-typedef int64_t ZS_WORDS __attribute__((vector_size(8 * ZS_LANES)));
-
-ZS_PART void ZS_NAME(count_lanes)(ZS_WORDS *lanes) {
-    ZS_UNROLLED for (int i = 0; i < ZS_LANES; i++) (*lanes)[i] = i;
-}
+typedef int64_t ZS_WORDS __attribute__((vector_size(8 * ZS_LANES), may_alias));
 
 /* `vectors` down and `count` columns of the product. Both numbers are constants once this is inlined. */
 ZS_PART void ZS_NAME(patch)(int vectors, int count, const double *a, size_t a_stride, int inner, const double *b,
@@ -80,9 +76,7 @@ ZS_PART void ZS_NAME(gram_patch)(const double *a, size_t stride, int rows, int c
     ZS_UNROLLED for (int j = 0; j < ZS_TALL; j++) y[j] = a + (j0 + j < columns ? j0 + j : columns - 1) * stride;
     /* The sums start with the last vector of rows, less those that the loop will take. */
     int last = rows - ZS_LANES, whole = (rows - 1) / ZS_LANES * ZS_LANES;
-    ZS_WORDS lanes;
-    ZS_NAME(count_lanes)(&lanes);
-    ZS_WORDS own = lanes >= whole - last;
+    ZS_WORDS own = *(const ZS_WORDS *)ZS_SHIFTS[1] >= whole - last;
     ZS_DOUBLES sums[ZS_BROAD][ZS_TALL];
     ZS_UNROLLED for (int i = 0; i < ZS_BROAD; i++)
         ZS_UNROLLED for (int j = 0; j < ZS_TALL; j++)
@@ -111,35 +105,39 @@ ZS_KERNEL void ZS_NAME(gram)(const double *a, size_t stride, int rows, int colum
 }
 
 /* A whole group of fields of up to 8 bits, without a branch. Reads up to 8 bytes past the group. */
-ZS_PART void ZS_NAME(unpack_narrow)(const uint8_t *in, int width, int64_t base, double *out) {
-    typedef uint64_t fields __attribute__((vector_size(8 * ZS_LANES)));
-    typedef int16_t shorts __attribute__((vector_size(8 * ZS_LANES)));
-    ZS_WORDS lanes;
-    ZS_NAME(count_lanes)(&lanes);
-    fields shifts = (fields)((shorts)lanes * (int16_t)width); /* AVX2 cannot multiply whole words */
+ZS_PART void ZS_NAME(unpack_narrow)(const uint8_t *in, size_t width, int64_t bias, double *out) {
+    typedef uint64_t fields __attribute__((vector_size(8 * ZS_LANES), may_alias));
+    fields shifts = *(const fields *)ZS_SHIFTS[width];
     uint64_t mask = ((uint64_t)1 << width) - 1, word;
-    double bias = 0x1p52 - (double)base; /* a field under the exponent of 2^52 is the double 2^52 + field */
     ZS_UNROLLED for (int i = 0; i < ZS_TILE; i += ZS_LANES) {
         memcpy(&word, in + i / 8 * width, 8);
         fields all = (fields){0} + (word >> (i % 8 * width));
-        ZS_AT(out + i) = (ZS_DOUBLES)((all >> shifts & mask) | 0x4330000000000000) - bias;
+        ZS_AT(out + i) = (ZS_DOUBLES)((all >> shifts & mask) | 0x4330000000000000) - (double)bias;
     }
 }
 
 /* Unpacks one tile, or skips it if `tile` is NULL. Returns where the next begins, or NULL if the input is wrong. */
 ZS_KERNEL const uint8_t *ZS_NAME(unpack_tile)(const uint8_t *in, const uint8_t *end, int rows, int columns,
                                               double *tile, size_t stride) {
-    for (int j = 0; j < columns; j++) {
+    int j = 0;
+    while (j < columns) {
+        /* Nearly every group is whole and has a short header, and is read with the fewest checks. */
+        if (tile && rows == ZS_TILE)
+            for (size_t width; j < columns && end - in > 40 && (width = *in & 7) != ZS_LONG_HEADER; j++) {
+                ZS_NAME(unpack_narrow)(in + 1, width, ZS_BIAS + 16 + zs_half(width) - (*in >> 3), tile + j * stride);
+                in += 1 + ZS_TILE / 8 * width;
+            }
+        if (j == columns) break;
         int width;
         int64_t base;
         if (!(in = zs_read_header(in, end, &width, &base))) return NULL;
         ptrdiff_t size = (rows * width + 7) >> 3;
         if (end - in < size) return NULL;
         if (tile && width <= 8 && rows == ZS_TILE && end - in >= size + 8)
-            ZS_NAME(unpack_narrow)(in, width, base, tile + j * stride);
+            ZS_NAME(unpack_narrow)(in, width, ZS_BIAS - base, tile + j * stride);
         else if (tile)
             zs_unpack_group(in, size, rows, width, base, tile + j * stride);
-        in += size;
+        in += size, j++;
     }
     return in;
 }

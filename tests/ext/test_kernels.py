@@ -1,14 +1,17 @@
 """Each kernel beside a line of numpy."""
 
+import os
+import subprocess
+import sys
 from itertools import groupby
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests import reference
-from zoomsvd_stream._ext import linalg, seal, stitch
+from zoomsvd_stream._ext import gather, linalg, seal, stitch
 from zoomsvd_stream._ext.incremental import centre
 from zoomsvd_stream.factors.blocks import ExactBlock, Factors, Projection, decode_block, encode_compressed
 from zoomsvd_stream.factors.clock import decode_times, encode_times
@@ -42,6 +45,64 @@ def test_triangular_keeps_the_singular_values_whatever_the_columns_sizes(matrix)
     assert not factor[:, sizes == 0].any()
     sizes[sizes == 0] = 1
     reference.assert_within_bound(reference.singular_values(factor / sizes), 0, matrix / sizes)
+
+
+@given(seeds, st.integers(0, 75) | st.integers(1020, 1035), st.integers(0, 70), st.integers(0, 13), st.booleans())
+def test_products_of_any_shape_are_numpys(seed, n, inner, c, transposed):
+    rng = np.random.default_rng(seed)
+    a, b = rng.normal(size=(inner, n + 3)).T[1:-2], rng.normal(size=(inner, c))
+    found = linalg.multiply(a, np.asfortranarray(b.T if transposed else b), transposed)
+    np.testing.assert_allclose(found, a @ b, atol=1e-12)
+    factor = linalg.triangular(a)
+    np.testing.assert_allclose(factor.T @ factor, a.T @ a, atol=1e-11)
+
+
+@settings(max_examples=400)
+@given(seeds, st.integers(1, 70), st.sampled_from(["full", "low rank", "graded", "ties", "diagonal", "zero", "tiny"]))
+def test_eigenvectors_are_orthonormal_and_give_the_gram_matrix_back(seed, c, kind):
+    rng = np.random.default_rng(seed)
+    matrix = {
+        "full": lambda: rng.normal(size=(c + 5, c)),
+        "low rank": lambda: rng.normal(size=(c, 2)) @ rng.integers(-1, 2, (2, c)),
+        "graded": lambda: rng.normal(size=(c, c)) * 10.0 ** rng.integers(-170, 1, c),
+        "ties": lambda: rng.integers(1, 3, (c, 1)) * np.linalg.qr(rng.normal(size=(c, c)))[0],
+        "diagonal": lambda: np.diag(rng.integers(0, 3, c) * 1.0),
+        "zero": lambda: np.zeros((c, c)),
+        "tiny": lambda: rng.normal(size=(c, c)) * 1e-80,
+    }[kind]()
+    values, vectors = linalg.gram_eigen(np.asfortranarray(matrix))
+    gram = matrix.T @ matrix
+    near = {"rtol": 0, "atol": 2e-14 * np.linalg.norm(gram, 2) + 1e-300}
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(gram), **near)
+    np.testing.assert_allclose(vectors * values @ vectors.T, gram, **near)
+    np.testing.assert_allclose(vectors.T @ vectors, np.eye(c), rtol=0, atol=2e-14)
+
+
+@given(
+    seeds,
+    st.lists(st.tuples(st.integers(1, 30), st.integers(1, 11), st.sampled_from("CFS"), st.booleans()), min_size=1),
+)
+def test_pieces_of_any_layout_are_put_one_below_another(seed, shapes):
+    rng, pieces, expected = np.random.default_rng(seed), [], []
+    for n, c, order, named in shapes:
+        values = rng.normal(size=(2 * n, 2 * c))[::-2, ::2]
+        columns = rng.permutation(11)[:c] if named else slice(c)
+        pieces.append(
+            (rng.integers(-(2**62), 2**62, 2 * n)[::2], values if order == "S" else values.copy(order), columns)
+        )
+        expected.append(np.full((n, 11), np.nan))
+        expected[-1][:, columns] = values
+    expected = np.concatenate([piece[0] for piece in pieces]), np.vstack(expected)
+    cells = np.frombuffer(gather.as_chunk(pieces, 11)).reshape(-1, 12)
+    np.testing.assert_equal(gather.as_block(pieces, 11), expected)
+    np.testing.assert_equal((cells[:, 0].view(np.int64), cells[:, 1:]), expected)
+
+
+def test_the_kernels_for_processors_without_avx512_pass_too():
+    chosen = ["-k", "products or packed_integers or partial_and_stitch", "-p", "no:cacheprovider"]
+    command = [sys.executable, "-m", "pytest", "-q", "-n0", __file__, *chosen]
+    done = subprocess.run(command, env={**os.environ, "ZOOMSVD_TEST_NO_AVX512": "1"}, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
 
 
 @given(matrices(), st.lists(st.integers(0, 80)), st.sampled_from([0, 1e9]))
