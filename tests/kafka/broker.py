@@ -85,6 +85,7 @@ class KafkaBroker:
             "share.coordinator.state.topic.min.isr": 1,
             "group.initial.rebalance.delay.ms": 0,
             "log.cleaner.dedupe.buffer.size": 8 * 2**20,
+            "log.cleaner.backoff.ms": 500,
             # After a kill, the node cannot register again until its old session has run out.
             "broker.heartbeat.interval.ms": 500,
             "broker.session.timeout.ms": 4000,
@@ -158,6 +159,10 @@ class KafkaBroker:
     def restart(self, *, kill=False):
         self.stop(kill=kill)
         self.start()
+
+    def segment(self, topic):
+        """The file that holds the start of a topic's first partition."""
+        return self.folder / "data" / f"{topic}-0" / f"{0:020}.log"
 
     def close(self):
         self.stop(kill=True)

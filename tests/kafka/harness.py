@@ -91,5 +91,10 @@ class Outsider:
         value, headers = self.record()
         return headers.get("kafka_correlationId"), (json.loads if value[:1] == b"{" else msgpack.unpackb)(value)
 
+    def waiting_records(self):
+        """The correlation id and the value of each reply that has come."""
+        records = self._consumer.consume(1000, 0)
+        return [(dict(one.headers())["kafka_correlationId"], one.value()) for one in records if one.error() is None]
+
     def close(self):
         self._consumer.close()
