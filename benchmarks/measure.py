@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from zoomsvd_stream import Store
+from zoomsvd_stream.storage.backup import back_up
 
 K = 15
 
@@ -75,5 +76,4 @@ def new_store() -> Iterator[Store]:
 
 def compacted_bytes(store: Store) -> int:
     with scratch() as folder:
-        store._database.backup(folder)
-        return (folder / "data.mdb").stat().st_size
+        return back_up(store._database, folder)

@@ -16,6 +16,7 @@ from tests.datasets import generated
 from tests.helpers import refused
 from zoomsvd_stream import Store, ZoomSVDError
 from zoomsvd_stream.storage import database, keys
+from zoomsvd_stream.storage.backup import back_up
 from zoomsvd_stream.storage.verifying import verify
 
 PRELUDE = """
@@ -59,7 +60,7 @@ def filled(tmp_path):
         stream = store.stream("s", block_size=100, time_unit="ns")
         stream.append(generated(1750, 8, gaps=0.02), np.arange(1000, 2750))
         stream.append(generated(150, 8, seed=1), np.arange(150))
-        store._database.backup(tmp_path / "store")
+        back_up(store._database, tmp_path / "store")
     return tmp_path / "store"
 
 
@@ -267,9 +268,9 @@ def test_backup_and_verify_work_beside_a_writer(start, tmp_path, tmp_path_factor
     writer.stdout.readline()
     copy = tmp_path_factory.mktemp("backup")
     with Store(tmp_path, readonly=True) as store:
-        store._database.backup(copy)
+        back_up(store._database, copy)
         with refused("bad_request", "never overwrites"):
-            store._database.backup(copy)
+            back_up(store._database, copy)
     for report in (verify(tmp_path), verify(copy)):
         assert (report.problems, report.n_rows % 150) == ([], 0)
         assert report.n_rows >= 3000

@@ -6,8 +6,8 @@ import sys
 import time
 import uuid
 import weakref
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from struct import Struct
 from types import TracebackType
@@ -21,7 +21,6 @@ from .environment import DATA_FILE, LOCK_FILE, Environment, acquire
 from .records import Snapshot, Transaction, damaged
 
 FORMAT_VERSION = 1
-PARTIAL_BACKUP = "data.partial"
 NODE_FILE = "cluster-node"  # marks a folder that holds a store for each partition of a cluster's node
 
 T = TypeVar("T")
@@ -47,11 +46,9 @@ class Database:
         self.path = Path(path)
         self.readonly = readonly
         self._readers_checked = 0.0
-        try:
+        with self.explaining():
             self._check_folder()
             self._environment = acquire(self.path, map_size, readonly)
-        except (lmdb.Error, OSError) as error:
-            raise self._explain(error) from None
         self._release = weakref.finalize(self, self._environment.release)
         self._release.atexit = False
         try:
@@ -97,29 +94,21 @@ class Database:
                     environment.leave()
                 self._grow(map_size)
 
-    def backup(self, path: str | os.PathLike[str]) -> None:
-        """Copy the store, as of one moment and without its free pages, to a new or empty folder."""
-        target = Path(path)
-        if target.exists() and (not target.is_dir() or set(os.listdir(target)) - {"lost+found"}):
-            raise BadRequestError(f"{str(target)!r} is not an empty folder; a backup never overwrites")
-        # Under another name until it is whole, so that half a copy is never taken for a store.
-        partial = target / PARTIAL_BACKUP
+    def copy_to(self, descriptor: int) -> None:
+        """Write a compacted data file."""
+        self._begin(write=False).abort()  # adopts the map's size, if another process has grown it
         try:
-            target.mkdir(parents=True, exist_ok=True)
-            with partial.open("xb") as file:
-                self._begin(write=False).abort()  # adopts the map's size, if another process has grown it
-                try:
-                    self._environment.lmdb.copyfd(file.fileno(), compact=True)
-                finally:
-                    self._environment.leave()
-                os.fsync(file.fileno())
-            partial.rename(target / DATA_FILE)
-            _sync_folder(target)
-        except (lmdb.Error, OSError) as error:
-            raise self._explain(error, target) from None
+            self._environment.lmdb.copyfd(descriptor, compact=True)
         finally:
-            with suppress(OSError):
-                partial.unlink()
+            self._environment.leave()
+
+    @contextmanager
+    def explaining(self, folder: Path | None = None) -> Iterator[None]:
+        """Turns what LMDB and the system raise about this store, or about `folder`, into our errors."""
+        try:
+            yield
+        except (lmdb.Error, OSError) as error:
+            raise self._explain(error, folder) from None
 
     def _begin(self, write: bool) -> Any:
         """The caller must end the transaction and then leave the environment."""
@@ -199,7 +188,7 @@ class Database:
             raise self._absent()
         created = self.write(stamp)
         for folder in (self.path, self.path.absolute().parent):  # LMDB syncs its file, but not the file's name
-            _sync_folder(folder)
+            sync_folder(folder)
         return created
 
     def _absent(self) -> BadRequestError:
@@ -242,7 +231,7 @@ class _Reading:
             raise self._database._explain(error) from None
 
 
-def _sync_folder(folder: Path) -> None:
+def sync_folder(folder: Path) -> None:
     if os.access(folder, os.R_OK):
         handle = os.open(folder, os.O_RDONLY)
         try:

@@ -8,7 +8,7 @@ COUNTERS = b"counters"
 ALERTS = b"A"  # + a number: an alert that Kafka has not confirmed yet
 CLUSTER = b"K"  # + a name: what a cluster's node keeps about this partition
 STREAMS = b"N"  # + digest of the stream's name
-SOURCES = b"O"  # + digest of the topic's name + partition
+SOURCES = b"O"  # + a kind and the digest of a topic's name: see offsets.py
 STREAM_DATA = b"S"  # + stream number + one of the parts below
 
 STATE = b"a"

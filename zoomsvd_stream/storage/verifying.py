@@ -104,7 +104,7 @@ def _record_problems(snapshot: Snapshot) -> Iterator[str]:
     _tell(n_records=n_records, n_streams=len(definitions))
     if len(definitions) != catalog.count(snapshot):
         yield f"{len(definitions)} streams are defined, and there should be {catalog.count(snapshot)}"
-    offsets.sources(snapshot)
+    offsets.partitions(snapshot)
 
     done, told = 0, 0.0
     total = sum(StreamReader(snapshot, definition).state.n_rows for definition in definitions)
