@@ -1,0 +1,62 @@
+"""A node's place in the consumer group. The group deals out the changelog's partitions, and reads none of them."""
+
+from collections.abc import Callable
+from typing import Any
+
+from confluent_kafka import OFFSET_END, Consumer, KafkaException, TopicPartition
+
+from ..notices import Reminders
+from .topics import Topics
+
+_TUNING = {
+    "session.timeout.ms": 10_000,  # most of the time that a failover takes
+    "heartbeat.interval.ms": 500,  # how soon a node hears of a rebalance
+    "max.poll.interval.ms": 60_000,
+    "topic.metadata.refresh.interval.ms": 2000,  # how soon added partitions are dealt out
+    "log_level": 2,
+    "error_cb": lambda error: None,
+}
+_GUARANTEES = {
+    "group.protocol": "classic",  # in the newer one, the broker sets the session: 45 s by default
+    "partition.assignment.strategy": "cooperative-sticky",
+    "enable.auto.commit": False,
+    "allow.auto.create.topics": False,
+}
+
+
+class Membership:
+    """`poll` calls `take` and `leave`. No other node gets a partition until `leave` returns, or the session ends."""
+
+    def __init__(self, topics: Topics, take: Callable[[list[int]], None], leave: Callable[[list[int]], None]) -> None:
+        self._group, self._take, self._leave = topics.group, take, leave
+        self._reminders = Reminders()
+        self._consumer = topics.public.consumer(_TUNING, **_GUARANTEES, **{"group.id": topics.group})
+        self._metadata = self._consumer.consumer_group_metadata()
+        self._consumer.subscribe([topics.changelog], on_assign=self._assigned, on_revoke=self._revoked)
+
+    def metadata(self) -> Any:
+        """For a transaction's offsets, which Kafka refuses unless this is of the group's current generation."""
+        return self._metadata
+
+    def poll(self, timeout: float) -> None:
+        record = self._consumer.poll(timeout)
+        self._metadata = self._consumer.consumer_group_metadata()
+        if record is not None and (error := record.error()) is not None:
+            if error.fatal():
+                raise KafkaException(error)
+            self._reminders.warn(f"cannot take part in the group {self._group} ({error.str()})")
+
+    def close(self) -> None:
+        """Leaves the group, so that the others take over at once."""
+        self._consumer.close()
+
+    def _assigned(self, consumer: Consumer, given: list[TopicPartition]) -> None:
+        places = [TopicPartition(each.topic, each.partition, OFFSET_END) for each in given]
+        consumer.incremental_assign(places)
+        consumer.pause(places)
+        self._metadata = consumer.consumer_group_metadata()
+        self._take([each.partition for each in given])
+
+    def _revoked(self, consumer: Consumer, taken: list[TopicPartition]) -> None:
+        self._metadata = consumer.consumer_group_metadata()
+        self._leave([each.partition for each in taken])

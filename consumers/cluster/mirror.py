@@ -1,0 +1,102 @@
+"""A partition's store, whose every write is committed to Kafka first and to the disk second."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from threading import Lock
+from typing import Any, NamedTuple, TypeVar
+
+import msgpack
+from confluent_kafka import TopicPartition
+
+from ...errors import NotReadyError
+from ...storage import keys
+from ...storage.database import Database
+from ...storage.records import Transaction
+from .. import metrics
+from . import changelog, directory
+from .changelog import Change, Position, Recorder
+from .outlet import Outlet
+from .topics import Record
+
+T = TypeVar("T")
+
+
+class Copy(Database):
+    """A partition's store as a restore writes to it."""
+
+    _mirrors = True
+
+
+class Enclosures(NamedTuple):
+    """What goes in the same Kafka transaction as a write."""
+
+    records: Sequence[Record] = ()
+    offsets: Sequence[TopicPartition] = ()
+
+
+class _Sent(NamedTuple):
+    result: Any
+    changes: list[Change]
+    position: Position
+
+
+class Mirror(Copy):
+    """The folder must have been restored since the outlet was opened."""
+
+    def __init__(self, path: Path, outlet: Outlet) -> None:
+        super().__init__(path)
+        self.outlet = outlet
+        self._writing = Lock()
+        self._in_doubt = False
+
+    @property
+    def is_current(self) -> bool:
+        """False once a write has failed that Kafka may have kept. Only a restore can tell."""
+        return not self._in_doubt
+
+    def write(self, work: Callable[[Transaction], T], enclose: Callable[[T], Enclosures] = lambda _: Enclosures()) -> T:
+        sent: _Sent | None = None
+        is_begun = False
+
+        def mirrored(transaction: Transaction) -> _Sent:
+            nonlocal sent, is_begun
+            if sent is not None:  # the map had to grow. Kafka has these changes, so the work must not make others.
+                for change in sent.changes:
+                    changelog.assign(transaction, change.key, change.value)
+            else:
+                recorder = Recorder(transaction)
+                result = work(recorder)
+                changes, fingerprint = recorder.changes(Position.load(transaction).fingerprint)
+                records, offsets = enclose(result)
+                if not changes and not records:
+                    return _Sent(result, [], Position())
+                changes.append(Change(changelog.HEAD, changelog.head(fingerprint), 1))
+                records = [*records, *self._entries(changes)]
+                is_begun = True
+                sent = _Sent(result, changes, Position(self._send(changes, records, offsets) + 1, fingerprint))
+            transaction.put(changelog.HEAD, changelog.head(sent.position.fingerprint))
+            sent.position.save(transaction)
+            return sent
+
+        with self._writing:
+            if self._in_doubt:
+                raise NotReadyError(f"partition {self.outlet.partition} has to catch up with its changelog")
+            try:
+                result: T = super().write(mirrored).result
+            except BaseException:
+                self._in_doubt = is_begun
+                raise
+            return result
+
+    def _entries(self, changes: list[Change]) -> list[Record]:
+        """Of the streams that are new."""
+        new = [each.value for each in changes if each.key.startswith(keys.STREAMS) and not each.n_pieces_before]
+        names = [msgpack.unpackb(definition)["name"] for definition in new]
+        return [directory.entry(self.outlet.topics, self.outlet.partition, keys.digest(name), name) for name in names]
+
+    def _send(self, changes: list[Change], others: list[Record], offsets: Sequence[TopicPartition]) -> int:
+        topic, partition = self.outlet.topics.changelog, self.outlet.partition
+        logged = [Record(topic, key, value, partition) for change in changes for key, value in change.records()]
+        last = self.outlet.commit(others + logged, list(offsets))
+        metrics.CHANGELOG_WRITTEN.inc(sum(len(record.key or b"") + len(record.value or b"") for record in logged))
+        return last

@@ -1,0 +1,155 @@
+"""One node of a cluster: it runs whatever the group gives it, and lets go of what the group takes."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from os import PathLike
+from threading import Event
+
+from ...errors import NotReadyError
+from ...kafka.settings import Connection
+from .. import metrics
+from ..ingester import check_topics
+from ..intake import PLAIN, Intake
+from ..notices import Reminders
+from .directory import Directory
+from .folder import NodeFolder
+from .membership import Membership
+from .owner import run_owner
+from .partition import Duty, Partition
+from .router import run_router
+from .topics import Layout, Topics
+
+_POLL_SECONDS = 0.1
+_SURVEY_SECONDS = 2.0
+_HAND_OVER_SECONDS = 5.0
+_ROUTER = 0  # the owner of this partition also reads the request topic
+
+log = logging.getLogger("zoomsvd")
+
+
+def run_node(
+    connection: Connection,
+    topics: Sequence[str],
+    store_path: str | PathLike[str],
+    stop: Event,
+    *,
+    intake: Intake = PLAIN,
+    since: int | None = None,
+) -> None:
+    """Ingests and answers until `stop` is set, and then hands its partitions over."""
+    check_topics(connection, topics)
+    with closing(NodeFolder(store_path)) as folder:
+        if (layout := _wait_for_layout(Topics(connection), topics, stop)) is None:
+            return
+        folder.bind(layout.changelog_id)
+        with (
+            closing(Directory(layout.topics, layout.n_partitions)) as directory,
+            closing(_Node(layout, directory, folder, intake, since)) as node,
+        ):
+            log.info("joining the cluster %s to ingest %s into %s", layout.topics.group, ", ".join(topics), store_path)
+            while not stop.is_set():
+                node.step()
+    log.info("left the cluster")
+
+
+def _wait_for_layout(topics: Topics, inputs: Sequence[str], stop: Event) -> Layout | None:
+    reminders = Reminders()
+    while not stop.is_set():
+        try:
+            return Layout(topics, inputs, stop)
+        except NotReadyError as error:
+            if not stop.wait(0.5):
+                reminders.warn(str(error))
+    return None
+
+
+class _Node:
+    def __init__(
+        self, layout: Layout, directory: Directory, folder: NodeFolder, intake: Intake, since: int | None
+    ) -> None:
+        self._layout, self._directory, self._folder = layout, directory, folder
+        self._owned: dict[int, Partition] = {}
+        self._latest: dict[int, Partition] = {}  # also those that were left, whose threads may not have ended
+        self._reminders = Reminders()
+        self._survey_due = 0.0
+        self._membership = Membership(layout.topics, self._take, self._leave)
+        self._duty = Duty(layout, directory, self._membership.metadata, intake, since)
+        self._threads = ThreadPoolExecutor(4, "zoomsvd-node")
+        self._stop_owner, self._stop_router = Event(), Event()
+        self._services: list[Future[None]] = [
+            self._threads.submit(run_owner, layout.topics, directory, self._owned, self._stop_owner)
+        ]
+
+    def step(self) -> None:
+        """Raises what has ended one of the node's threads."""
+        self._membership.poll(_POLL_SECONDS)
+        for partition in self._latest.values():
+            if partition.failure is not None:
+                raise partition.failure
+        for service in [service for service in self._services if service.done()]:
+            self._services.remove(service)
+            service.result()
+        self._report()
+        if time.monotonic() >= self._survey_due:
+            self._survey()
+            self._survey_due = time.monotonic() + _SURVEY_SECONDS
+
+    def close(self) -> None:
+        """Requests that have been read are answered while the stores are still open."""
+        self._stop_router.set()
+        self._stop_owner.set()
+        self._threads.shutdown()
+        self._membership.close()
+        self._leave(list(self._owned))
+        for partition in self._latest.values():
+            partition.thread.join()
+
+    def _take(self, numbers: list[int]) -> None:
+        if self._stop_owner.is_set():
+            return
+        for number in numbers:
+            partition = Partition(number, self._folder.of(number), self._duty, self._latest.get(number))
+            self._owned[number] = self._latest[number] = partition
+        if _ROUTER in numbers:
+            self._stop_router = Event()
+            router = self._threads.submit(run_router, self._layout.topics, self._directory, self._stop_router)
+            self._services.append(router)
+
+    def _leave(self, numbers: list[int]) -> None:
+        """Lets transactions that are under way end. One that takes too long will be fenced."""
+        if _ROUTER in numbers:
+            self._stop_router.set()
+        left = [self._owned.pop(number) for number in numbers if number in self._owned]
+        for partition in left:
+            partition.stop.set()
+        deadline = time.monotonic() + _HAND_OVER_SECONDS
+        for partition in left:
+            partition.thread.join(max(deadline - time.monotonic(), 0))
+            log.info("gave up partition %d", partition.number)
+
+    def _report(self) -> None:
+        metrics.turned("ingester")
+        lag = Counter(dict.fromkeys(self._layout.inputs, 0))
+        for partition in self._owned.values():
+            lag.update(partition.lag)
+        metrics.lagging(lag)
+        unready = [partition for partition in self._owned.values() if not partition.is_ready]
+        metrics.PARTITIONS.labels("restoring").set(len(unready))
+        metrics.PARTITIONS.labels("ready").set(len(self._owned) - len(unready))
+        for partition in unready:
+            if time.monotonic() > partition.given_at + _HAND_OVER_SECONDS:
+                metrics.troubled(f"partition {partition.number} {partition.state}")
+
+    def _survey(self) -> None:
+        self._folder.tidy([number for number, partition in self._latest.items() if partition.thread.is_alive()])
+        try:
+            self._layout.follow()
+        except NotReadyError as error:
+            if not self._layout.catalog.stop.is_set():
+                self._reminders.warn(str(error))
+        else:
+            self._reminders.all_clear()

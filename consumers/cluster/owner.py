@@ -1,0 +1,160 @@
+"""Answers what has been routed to this node's partitions: requests about their streams, and other nodes' questions."""
+
+import base64
+import time
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from functools import partial
+from threading import Event
+from typing import Any
+
+from ...analysis.listing import list_partitions, list_streams
+from ...analysis.query import Query
+from ...analysis.source import Source
+from ...errors import NotReadyError, UnknownStreamError
+from ...storage import catalog, keys, pruning
+from ...storage.pruning import Pruned
+from ...storage.records import Snapshot, Transaction
+from ...stream import Stream
+from ..reply_sender import ReplySender
+from ..request_feed import request_feeds
+from ..responder import Responder
+from ..worker import Dispatcher
+from . import excerpt
+from .changelog import assign
+from .directory import Directory, entry
+from .mirror import Enclosures, Mirror
+from .partition import Partition
+from .topics import Topics
+
+# A request is left waiting this long for a partition to be restored, before it is told not_ready.
+_RESTORE_SECONDS = 5.0
+
+
+def run_owner(topics: Topics, directory: Directory, owned: Mapping[int, Partition], stop: Event) -> None:
+    """Follows `owned` as another thread changes it."""
+    with (
+        closing(ReplySender(topics.public)) as sender,
+        closing(Dispatcher(_Owner(topics, directory, owned), sender)) as dispatcher,
+        closing(request_feeds(topics.inner, stop)) as feeds,
+    ):
+        for feed in feeds:
+            followed: set[int] = set()
+            while not stop.is_set() and not feed.outdated:
+                overdue = time.monotonic() - _RESTORE_SECONDS
+                due = {each.number for each in list(owned.values()) if each.is_ready or each.given_at < overdue}
+                due &= set(range(feed.layout.partitions))
+                for number in followed - due:
+                    feed.remove(number)
+                for number in due - followed:
+                    feed.add(number)
+                followed = due
+                dispatcher.step(feed)
+
+
+class _Owner(Responder):
+    def __init__(self, topics: Topics, directory: Directory, owned: Mapping[int, Partition]) -> None:
+        self._holdings = _Holdings(directory, owned)
+        super().__init__(self._holdings, topics.public.replies_topic)  # type: ignore[arg-type]
+
+    def _answer(self, entries: dict[str, Any], max_bytes: int) -> Any:
+        if "partition" not in entries:  # which is never so of what the router passes on
+            return super()._answer(entries, max_bytes)
+        operation = _OPERATIONS[entries.pop("op")]
+        if operation is _excerpt:
+            entries["max_bytes"] = min(entries["max_bytes"], max_bytes)
+        with self._holdings.partition(entries.pop("partition")).answering() as mirror:
+            return operation(mirror, **entries)
+
+
+class _Holdings:
+    """Stands for a store, to the Responder."""
+
+    def __init__(self, directory: Directory, owned: Mapping[int, Partition]) -> None:
+        self._directory, self._owned = directory, owned
+
+    def partition(self, number: int) -> Partition:
+        if (partition := self._owned.get(number)) is None:
+            raise NotReadyError(f"partition {number} is changing hands; ask again")
+        return partition
+
+    def _answer(self, query: Query, stream: str, arguments: dict[str, Any], max_bytes: int | None = None) -> Any:
+        if len(self._directory.holders(stream)) != 1:  # this node may have heard less than the router
+            self._directory.refresh()
+        number = self._sole_holder(stream)
+        try:
+            with self.partition(number).answering() as mirror:
+                result = Stream(mirror, stream)._ask(query, arguments, max_bytes)
+        except UnknownStreamError:
+            raise self._directory.unknown(stream) from None
+        if self._sole_holder(stream) != number:
+            raise NotReadyError("the stream has just moved to another partition; ask again")
+        return result
+
+    def _sole_holder(self, stream: str) -> int:
+        holders = self._directory.holders(stream)
+        if len(holders) > 1:
+            raise NotReadyError("the stream has just spread to another partition; ask again")
+        if not holders:
+            raise self._directory.unknown(stream)
+        return holders[0]
+
+
+def _list(listing: Callable[[Snapshot], Any], mirror: Mirror) -> Any:
+    with mirror.read() as snapshot:
+        return listing(snapshot)
+
+
+def _excerpt(mirror: Mirror, stream: str, depth: int, start: Any, end: Any, max_bytes: int) -> excerpt.Excerpt | None:
+    with mirror.read() as snapshot:
+        return excerpt.take(snapshot, stream, depth, start, end, max_bytes)
+
+
+def _save(mirror: Mirror, stream: str, records: list[tuple[str, str | None]]) -> None:
+    """Keys are without the stream's prefix. A request carries only text, so they and the values are in base64."""
+
+    def work(transaction: Transaction) -> None:
+        prefix = catalog.require(transaction, stream).prefix
+        for key, value in records:
+            assign(transaction, prefix + base64.b64decode(key), None if value is None else base64.b64decode(value))
+
+    mirror.write(work)
+
+
+def _prune(mirror: Mirror, stream: str, before: Any) -> Pruned:
+    def work(transaction: Transaction) -> Pruned:
+        source = Source(transaction, catalog.require(transaction, stream))
+        return pruning.prune(transaction, stream, source.moment("before", before))
+
+    return mirror.write(work)
+
+
+def _number(mirror: Mirror, stream: str) -> int | None:
+    with mirror.read() as snapshot:
+        definition = catalog.find(snapshot, stream)
+    return None if definition is None else definition.number
+
+
+def _drop(mirror: Mirror, stream: str, number: int | None) -> None:
+    """A request can come twice. By its number, a later stream of the same name is safe from that."""
+
+    def work(transaction: Transaction) -> None:
+        if (definition := catalog.find(transaction, stream)) is not None and definition.number == number:
+            catalog.drop(transaction, stream)
+
+    mirror.write(work)
+    gone = entry(mirror.outlet.topics, mirror.outlet.partition, keys.digest(stream), None)
+    mirror.write(
+        lambda transaction: catalog.find(transaction, stream), lambda found: Enclosures([] if found else [gone])
+    )
+
+
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "streams": partial(_list, list_streams),
+    "partitions": partial(_list, list_partitions),
+    "excerpt": _excerpt,
+    "save": _save,
+    "prune": _prune,
+    "number": _number,
+    "drop": _drop,
+}

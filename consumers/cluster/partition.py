@@ -1,0 +1,161 @@
+"""A partition while this node owns it: fence the last owner, restore, claim it, and ingest. On a thread of its own."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from threading import Event, Thread
+from typing import Any, NamedTuple
+
+from ...errors import CorruptStoreError, NotReadyError, StoreFullError
+from ...storage import catalog, keys
+from ...storage.records import Transaction
+from ..ingester import Ingester
+from ..intake import Intake
+from ..notices import Reminders
+from .committer import MirrorCommitter
+from .directory import Claim, Directory, entry
+from .mirror import Enclosures, Mirror
+from .outlet import Outlet
+from .restore import restore, set_aside
+from .topics import Layout, Record
+
+ADOPTING = keys.CLUSTER + b"adopting"  # there while a single machine's store is only partly in
+_SINCE = keys.CLUSTER + b"since"
+# A transaction costs the same however little it holds, so rows that only trickle in wait for one another.
+_COMMIT_SECONDS = 0.1
+_RETRY_SECONDS = 1.0
+_DAMAGE_RETRY_SECONDS = 60.0
+
+log = logging.getLogger("zoomsvd")
+
+
+@dataclass(frozen=True)
+class Duty:
+    """What all of a node's partitions are given."""
+
+    layout: Layout
+    directory: Directory
+    membership: Callable[[], Any]
+    intake: Intake
+    since: int | None
+
+
+class _Tenure(NamedTuple):
+    mirror: Mirror
+    claim: Claim
+
+
+class Partition:
+    """Recovers from every failure in one way: by taking the partition again, as a new owner would."""
+
+    def __init__(self, number: int, folder: Path, duty: Duty, predecessor: "Partition | None") -> None:
+        self.number, self._folder, self._duty = number, folder, duty
+        self.given_at = time.monotonic()
+        self.failure: BaseException | None = None
+        self.state = "is being taken over"
+        self.lag: dict[str, int] = {}
+        self.stop = Event()
+        self._tenure: _Tenure | None = None
+        self._reminders = Reminders()
+        self.thread = Thread(target=self._run, args=(predecessor,), name=f"zoomsvd-partition-{number}")
+        self.thread.start()
+
+    @property
+    def is_ready(self) -> bool:
+        return self._tenure is not None
+
+    @contextmanager
+    def answering(self) -> Iterator[Mirror]:
+        """Whatever comes of the block is replaced by NotReadyError, unless the store is still the latest after it.
+
+        That rests on no clock: a later owner's claim is in the directory before it changes anything.
+        """
+        if (tenure := self._tenure) is None:
+            raise NotReadyError(f"partition {self.number} {self.state}; ask again")
+        try:
+            yield tenure.mirror
+        finally:
+            self._duty.directory.refresh()
+            if self._tenure is not tenure or not self._holds(tenure):
+                raise NotReadyError(f"partition {self.number} is changing hands; ask again")
+
+    def _holds(self, tenure: _Tenure) -> bool:
+        return tenure.mirror.is_current and self._duty.directory.claim(self.number) == tenure.claim
+
+    def _run(self, predecessor: "Partition | None") -> None:
+        if predecessor is not None:
+            predecessor.thread.join()
+        while not self.stop.is_set():
+            pause = _RETRY_SECONDS
+            try:
+                self._own()
+            except (NotReadyError, StoreFullError, CorruptStoreError) as error:
+                self.state = f"is held up: {error}"
+                if not self.stop.is_set():
+                    self._reminders.warn(f"partition {self.number} {self.state}")
+                pause = _DAMAGE_RETRY_SECONDS if isinstance(error, CorruptStoreError) else pause
+            except BaseException as error:
+                self.failure = error
+                return
+            self.stop.wait(pause)
+
+    def _own(self) -> None:
+        duty, began = self._duty, time.monotonic()
+        outlet = Outlet(duty.layout, self.number, self.stop, duty.membership)
+        restore(duty.layout, self.number, self._folder, self.stop, self._note_progress)
+        try:
+            with closing(Mirror(self._folder, outlet)) as mirror:
+                tenure, since = self._claim(mirror)
+                log.info("took partition %d in %.1f s", self.number, time.monotonic() - began)
+                self._ingest(tenure, since)
+        except CorruptStoreError as error:
+            set_aside(self._folder)
+            raise NotReadyError(f"its copy on this node is to be restored, as {error}") from None
+
+    def _note_progress(self, share: float) -> None:
+        self.state = f"is being restored ({share:.0%})"
+
+    def _claim(self, mirror: Mirror) -> tuple[_Tenure, int | None]:
+        topics, directory, claim = self._duty.layout.topics, self._duty.directory, Claim.new()
+        directory.refresh()
+
+        def work(transaction: Transaction) -> tuple[list[Record], int | None]:
+            if transaction.get(ADOPTING) is not None:
+                raise NotReadyError("`zoomsvd cluster adopt` did not finish; stop the nodes, and run it again")
+            # Entered again each time, so that the directory can always be made anew from the changelog.
+            names: dict[bytes, str | None] = dict.fromkeys(directory.digests(self.number))
+            names |= {keys.digest(each.name): each.name for each in catalog.definitions(transaction)}
+            entries = [entry(topics, self.number, digest, name) for digest, name in names.items()]
+            return [*entries, claim.record(topics, self.number)], _earliest_since(transaction, self._duty.since)
+
+        if self.stop.is_set():
+            raise NotReadyError("stopped")
+        _, since = mirror.write(work, lambda result: Enclosures(result[0]))
+        directory.refresh()
+        return _Tenure(mirror, claim), since
+
+    def _ingest(self, tenure: _Tenure, since: int | None) -> None:
+        layout, committer = self._duty.layout, MirrorCommitter(tenure.mirror, self._duty.intake)
+        options: dict[str, Any] = {"since": since, "partition": self.number, "committer": committer}
+        with closing(Ingester(layout.topics.public, layout.inputs, tenure.mirror, self.stop, **options)) as ingester:
+            self._reminders.all_clear()
+            self._tenure = tenure
+            try:
+                while not self.stop.is_set() and self._holds(tenure):
+                    ingester.step()
+                    self.lag = ingester.lag
+                    if committer.is_caught_up:
+                        self.stop.wait(committer.began_at + _COMMIT_SECONDS - time.monotonic())
+            finally:
+                self._tenure, self.state = None, "is changing hands"
+
+
+def _earliest_since(transaction: Transaction, since: int | None) -> int | None:
+    """Nodes that were told `--since now` at different times must leave no hole between them."""
+    record = transaction.get(_SINCE)
+    known = [since or 0] + ([] if record is None else [int.from_bytes(record, "little", signed=True)])
+    transaction.put(_SINCE, min(known).to_bytes(8, "little", signed=True))
+    return min(known) or None

@@ -1,0 +1,79 @@
+"""Asking the owners of partitions, and waiting for what they say."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from threading import Event, Lock
+from typing import Any, TypeVar
+
+from ...errors import NotReadyError, RequestTimeoutError
+from ...kafka.line import Line, LineClosedError
+from ...kafka.messages import pack_request, unpack_reply
+from .topics import Topics
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_TIMEOUT_SECONDS = 20.0  # a lost node's partitions have new owners sooner
+
+
+class Peers:
+    """Threads may share it."""
+
+    def __init__(self, topics: Topics) -> None:
+        self._connection = topics.inner
+        self._lock = Lock()
+        self._closed = Event()
+        self._line: Line | None = None
+        self._n_reachable = 0
+
+    def ask(
+        self, partition: int, entries: Mapping[str, Any], result_type: Any, timeout: float = _TIMEOUT_SECONDS
+    ) -> Any:
+        request, deadline = pack_request(entries), time.monotonic() + timeout
+        dead = None
+        while True:
+            try:
+                line = self._connect(partition, deadline, dead)
+                reply = line.call(request, deadline, partition)
+            except LineClosedError:
+                dead = line
+            except RequestTimeoutError:
+                raise NotReadyError(f"no node answers for partition {partition}; is one running?") from None
+            except Exception:
+                if self._closed.is_set():
+                    raise NotReadyError("the node is stopping") from None
+                raise
+            else:
+                return unpack_reply(reply, result_type)
+
+    def tell(self, partition: int, op: str, result_type: Any, **arguments: Any) -> Any:
+        """One of the operations on a partition itself, which only nodes and `zoomsvd cluster` use."""
+        return self.ask(partition, {"op": op, "partition": partition, **arguments}, result_type)
+
+    def close(self) -> None:
+        self._closed.set()
+        with self._lock:
+            if self._line is not None:
+                self._line.close()
+
+    def _connect(self, partition: int, deadline: float, dead: Line | None) -> Line:
+        with self._lock:
+            if self._line is None or self._line is dead:
+                self._line = Line(self._connection, _TIMEOUT_SECONDS, deadline, self._closed)
+            if partition >= self._n_reachable:
+                self._n_reachable = self._line.look_up_partitions(deadline)
+            return self._line
+
+
+def side_by_side(call: Callable[[T], R], items: Iterable[T], at_once: int = 8) -> Iterator[R]:
+    """Like `map`, a few at a time. The first failure ends it."""
+    with ThreadPoolExecutor(at_once, "zoomsvd-peers") as threads:
+        waiting: deque[Future[R]] = deque()
+        for item in items:
+            if len(waiting) == at_once:
+                yield waiting.popleft().result()
+            waiting.append(threads.submit(call, item))
+        while waiting:
+            yield waiting.popleft().result()

@@ -1,0 +1,122 @@
+"""Bringing a partition's folder up to the end of its changelog."""
+
+import logging
+import shutil
+from collections.abc import Callable
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from threading import Event
+
+from confluent_kafka import KafkaError, TopicPartition
+
+from ...errors import CorruptStoreError, NotReadyError
+from ...storage.records import Transaction
+from .. import metrics
+from ..apply import offset_of
+from . import changelog
+from .changelog import Assembler, Position, Recorder
+from .mirror import Copy
+from .topics import Layout
+
+_COMMIT_BYTES = 32 * 2**20
+_COMMIT_RECORDS = 200_000
+_TUNING = {
+    "fetch.wait.max.ms": 10,
+    "fetch.queue.backoff.ms": 5,
+    "queued.max.messages.kbytes": 32 * 1024,
+    "fetch.max.bytes": 16 * 2**20,
+    "fetch.message.max.bytes": 8 * 2**20,
+    "log_level": 2,
+    "error_cb": lambda error: None,
+}
+_GUARANTEES = {
+    "isolation.level": "read_committed",
+    "enable.auto.commit": False,
+    "enable.partition.eof": True,
+    "auto.offset.reset": "earliest",  # the fingerprint tells whether anything was missed
+}
+
+log = logging.getLogger("zoomsvd")
+
+
+def restore(layout: Layout, partition: int, folder: Path, stop: Event, on_progress: Callable[[float], None]) -> None:
+    """Goes on from where the folder stops, or starts again if that does not lead to the changelog's fingerprint.
+
+    The partition's Outlet must be open, so that no transaction is. `on_progress` is given the share that is done.
+    """
+    catch_up = partial(_catch_up, layout, partition, folder, stop, on_progress)
+    try:
+        catch_up()
+    except CorruptStoreError as error:
+        log.warning("restoring partition %d from the start: %s", partition, error)
+        set_aside(folder)
+        catch_up()
+    shutil.rmtree(_aside(folder), ignore_errors=True)
+
+
+def set_aside(folder: Path) -> None:
+    """The first copy is kept until a restore has succeeded: should the changelog be damaged, it is all there is."""
+    if _aside(folder).exists():
+        shutil.rmtree(folder)
+    else:
+        folder.rename(_aside(folder))
+
+
+def _aside(folder: Path) -> Path:
+    return folder.with_name(f"{folder.name}.aside")
+
+
+def _catch_up(layout: Layout, partition: int, folder: Path, stop: Event, on_progress: Callable[[float], None]) -> None:
+    low, end = layout.changelog_extent(partition)
+    with closing(Copy(folder)) as copy:
+        with copy.read() as snapshot:
+            start = Position.load(snapshot).offset
+        if start > end:
+            raise CorruptStoreError(f"the changelog ends at offset {end:,}, before this copy, which is at {start:,}")
+        if start < end:
+            _read(layout, TopicPartition(layout.topics.changelog, partition, start), end, copy, stop, on_progress)
+        with copy.read() as snapshot:
+            found, expected = Position.load(snapshot).fingerprint, changelog.expected_fingerprint(snapshot)
+    if found != (expected or 0) or (expected is None and low):
+        raise CorruptStoreError(f"records of {layout.topics.changelog} partition {partition} are missing")
+
+
+def _read(
+    layout: Layout, place: TopicPartition, end: int, copy: Copy, stop: Event, on_progress: Callable[[float], None]
+) -> None:
+    assembler = Assembler()
+    values: dict[bytes, bytes | None] = {}  # only the last of each key reaches the disk
+    whole_to = read_to = place.offset
+    n_bytes = 0
+    options = {**_TUNING, "group.id": f"{layout.topics.group}.reader"}
+    with closing(layout.topics.public.consumer(options, **_GUARANTEES)) as consumer:
+        consumer.assign([place])
+        while read_to < end:
+            if stop.is_set():
+                raise NotReadyError("stopped while restoring")
+            on_progress((read_to - place.offset) / (end - place.offset))
+            records = consumer.consume(100, 0)
+            if not records and (first := consumer.poll(0.2)) is not None:
+                records = [first]
+            for record in records:
+                if (error := record.error()) is None:
+                    read_to = offset_of(record) + 1
+                    n_bytes += len(record)
+                    if (whole := assembler.add(record.key() or b"", record.value())) is not None:
+                        values[whole[0]], whole_to = whole[1], read_to
+                elif error.code() == KafkaError._PARTITION_EOF:
+                    read_to = offset_of(record)
+                else:
+                    raise NotReadyError(f"cannot read {place.topic} partition {place.partition} ({error.str()})")
+            if read_to >= end or n_bytes >= _COMMIT_BYTES or len(values) >= _COMMIT_RECORDS:
+                copy.write(partial(_apply, values, whole_to))
+                metrics.CHANGELOG_RESTORED.inc(n_bytes)
+                values, n_bytes = {}, 0
+
+
+def _apply(values: dict[bytes, bytes | None], offset: int, transaction: Transaction) -> None:
+    recorder = Recorder(transaction)
+    for key, value in sorted(values.items()):
+        changelog.assign(recorder, key, value)
+    Position(offset, recorder.changes(Position.load(transaction).fingerprint)[1]).save(transaction)

@@ -1,0 +1,127 @@
+"""Reads the request topic, on the one node that owns partition 0, and passes each request on to its stream's owner."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+from queue import Empty, SimpleQueue
+from threading import Event
+
+from confluent_kafka import KafkaError, KafkaException, Message
+
+from ...analysis.query import QUERIES
+from ...errors import NotReadyError, ZoomSVDError
+from ...kafka.envelope import ReturnAddress
+from ...kafka.messages import MAX_REQUEST_BYTES, unpack_request
+from ..reply_sender import ReplySender
+from ..request_feed import RequestFeed, request_feeds
+from ..responder import Request, Responder
+from ..worker import Dispatcher
+from .directory import Directory
+from .gather import Gatherer
+from .peers import Peers
+from .topics import Topics
+
+Job = tuple[Request, Callable[[], None]]
+
+_POLL_SECONDS = 0.1
+_MOST_AT_ONCE = 200
+_MOST_WAITING = 1000
+
+
+def run_router(topics: Topics, directory: Directory, stop: Event) -> None:
+    """Requests that it answers itself wait apart, so that a partition without an owner holds up only those."""
+    own, done, peers = _Waiting(), Event(), Peers(topics)
+    responder = Responder(Gatherer(directory, peers), topics.public.replies_topic)  # type: ignore[arg-type]
+    forwarder = _Forwarder(topics, directory, own)
+    with (
+        closing(ReplySender(topics.public)) as sender,
+        closing(Dispatcher(responder, sender)) as dispatcher,
+        closing(peers),
+        ThreadPoolExecutor(2, "zoomsvd-router") as threads,
+    ):
+        helpers = [threads.submit(_repeat, step, done) for step in (lambda: dispatcher.step(own), forwarder.report)]
+        try:
+            with closing(request_feeds(topics.public, stop)) as feeds:
+                for feed in feeds:
+                    for partition in range(feed.layout.partitions):
+                        feed.add(partition)
+                    while not (stop.is_set() or feed.outdated):
+                        for ended in filter(lambda helper: helper.done(), helpers):
+                            ended.result()
+                        if own.jobs.qsize() < _MOST_WAITING:
+                            forwarder.route(_next_jobs(feed))
+                        else:
+                            stop.wait(_POLL_SECONDS)
+        finally:
+            sender.give_up_after(0)  # what is unanswered now is left for the next router
+            done.set()
+
+
+def _repeat(step: Callable[[], None], done: Event) -> None:
+    while not done.is_set():
+        step()
+
+
+def _next_jobs(feed: RequestFeed) -> list[Job]:
+    jobs: list[Job] = []
+    while len(jobs) < _MOST_AT_ONCE and (job := feed.poll(0 if jobs else _POLL_SECONDS)) is not None:
+        jobs.append(job)
+    return jobs
+
+
+class _Waiting:
+    def __init__(self) -> None:
+        self.jobs: SimpleQueue[Job] = SimpleQueue()
+
+    def poll(self, timeout: float) -> Job | None:
+        try:
+            return self.jobs.get(timeout=timeout)
+        except Empty:
+            return None
+
+
+class _Forwarder:
+    """A request counts as answered once Kafka has it on its partition, where it waits for whoever owns that."""
+
+    def __init__(self, topics: Topics, directory: Directory, own: _Waiting) -> None:
+        self._directory, self._own = directory, own
+        self._topic, self._replies_topic = topics.inner.requests_topic, topics.public.replies_topic
+        tuning = {"linger.ms": 0, "message.timeout.ms": 15_000, "log_level": 2, "error_cb": lambda error: None}
+        self._producer = topics.public.producer(tuning, **{"acks": "all", "message.max.bytes": 2 * MAX_REQUEST_BYTES})
+        self._n_reachable = 0
+
+    def route(self, jobs: list[Job]) -> None:
+        """Whatever cannot be passed on is left to the Responder, which also knows what to say of a bad request."""
+        try:
+            if jobs:
+                self._directory.refresh_all()
+        except NotReadyError:
+            unsent = jobs
+        else:
+            unsent = [job for job in jobs if not self._forward(job)]
+        for job in unsent:
+            self._own.jobs.put(job)
+
+    def report(self) -> None:
+        self._producer.poll(_POLL_SECONDS)
+
+    def _forward(self, job: Job) -> bool:
+        request, answered = job
+
+        def on_delivery(error: KafkaError | None, _: Message) -> None:
+            answered() if error is None else self._own.jobs.put(job)
+
+        with suppress(ZoomSVDError, KafkaException, BufferError):
+            headers = ReturnAddress.read(request.headers, self._replies_topic).request_headers()
+            if len(holders := self._holders(request)) == 1:
+                if holders[0] >= self._n_reachable:
+                    self._n_reachable = len(self._producer.list_topics(self._topic, 5).topics[self._topic].partitions)
+                self._producer.produce(self._topic, request.value, None, holders[0], on_delivery, headers=headers)
+                return True
+        return False
+
+    def _holders(self, request: Request) -> list[int]:
+        entries = unpack_request(request.value)
+        op, stream = entries.get("op"), entries.get("stream")
+        is_routable = isinstance(op, str) and op in QUERIES and isinstance(stream, str) and "partition" not in entries
+        return self._directory.holders(str(stream)) if is_routable else []
