@@ -168,16 +168,10 @@ def partitions(snapshot: Snapshot) -> list[PartitionInfo]:
     return found
 
 
-def records_by_partition(snapshot: Snapshot) -> dict[int, list[tuple[bytes, bytes]]]:
-    """For each partition number, the keys and values that a store of only that partition would have."""
-    found: dict[int, dict[bytes, bytes]] = {}
-    for key, stored in snapshot.scan(_PROGRESS):
-        progress = _parse(stored)
-        records, fed_key = found.setdefault(progress.partition, {}), _FED + keys.digest(progress.topic)
-        records[key] = bytes(stored)
-        if (fed := snapshot.get(fed_key)) is not None:
-            records[fed_key] = bytes(fed)
-    return {partition: list(records.items()) for partition, records in found.items()}
+def records_of(snapshot: Snapshot, partition: int) -> list[tuple[bytes, bytes]]:
+    """The keys and values that a store of only this partition of each topic would have."""
+    own = [(key, stored) for key, stored in snapshot.scan(_PROGRESS) if _parse(stored).partition == partition]
+    return [(key, bytes(stored)) for key, stored in (*own, *snapshot.scan(_FED))]
 
 
 def streams_fed(snapshot: Snapshot, topic: str) -> Intervals:
