@@ -1,102 +1,64 @@
 """Turns a batch of Kafka messages into runs of times and rows, with no Python object for a number or a row."""
 
+from os import urandom
+
 from zoomsvd_stream.errors import BadRowError, ZoomSVDError
 from zoomsvd_stream.limits import MAX_MESSAGE_BYTES, MAX_SENSORS
 from zoomsvd_stream.settings import TIME_UNITS
 
 cimport cython
 cimport numpy as cnp
-from cpython.mem cimport PyMem_Calloc, PyMem_Free
-from libc.stdint cimport int64_t, uint8_t
+from libc.stdint cimport INT64_MAX, int32_t, int64_t, uint8_t, uint64_t
 
 from clock cimport Clock
-from forms cimport (
-    RECORD_TIME, UNNAMED, Layout, Outline, outline, read_name, read_times, read_values, room_for, same_layout,
-)
-from reader cimport Bytes, Reader, reader_of, refuse_size, same
+from drafts cimport Columns, Draft, make_room, place_values, same_layout
+from forms cimport outline
+from names cimport Buffer, extend, extend_zeroed, number_of, release, reserve, text_of
+from outlines cimport RECORD_TIME, Desk, Layout, Outline, clear_desk, read_times, room_for, sensors_of
+from reader cimport Bytes, reader_of, refuse_size
+from transcode cimport looks_like_json, transcoded
 
 cnp.import_array()
 
-cdef struct Draft:  # a run while it is being filled
-    Layout* layout
-    Py_ssize_t stream
-    Clock clock
-    int64_t room
-    int64_t n_rows
-    int64_t* times
-    double* values
+cdef uint64_t SEED = int.from_bytes(urandom(8))
 
-cdef struct Parcel:  # a message on its way through the stages
-    Bytes value  # NULL once nothing is left to do
-    Outline outline
+cdef struct Parcel:  # a message
+    Bytes value  # NULL if it is a tombstone, or has been rejected
     int64_t record_time
-    Draft* draft
+    bint from_json
+
+cdef struct Place:  # where a record goes
+    int32_t draft  # -1 for nowhere
+    int32_t next_record  # in the same draft, or 0
 
 cdef struct Target:  # a stream that the batch names
     Clock clock
-    Draft* last_draft
-
-ctypedef int (*Stage)(Parcel*, Rules*) except -1 nogil
-
-cdef struct Rules:
-    bint find_stream
-    int64_t max_width
-    int64_t max_bytes
+    int32_t last_draft  # or -1
+    int32_t last_record
+    uint64_t series
 
 
 @cython.no_gc
 @cython.auto_pickle(False)
 @cython.final
 cdef class Run:
-    """Rows of one stream that share a layout, in order of arrival. `sensors` is None if they have no names."""
+    """Rows of one stream, in order of arrival. `sensors` is None if they have no names."""
 
     cdef readonly str stream
     cdef readonly tuple sensors
     cdef readonly object times, values
-    cdef Draft* draft
-
-
-cdef int outline_stage(Parcel* parcel, Rules* rules) except -1 nogil:
-    if <int64_t>parcel.value.size > rules.max_bytes:
-        refuse_size(reader_of(parcel.value, ""), "bytes", rules.max_bytes, parcel.value.size)
-    outline(parcel.value, rules.find_stream, rules.max_width, &parcel.outline)
-    if parcel.outline.n_rows == 0:
-        parcel.value.at = NULL
-    return 0
-
-
-cdef int fill_stage(Parcel* parcel, Rules* rules) except -1 nogil:
-    cdef Draft* draft = parcel.draft
-    # Values come first, because they prove the number of rows. A failure leaves n_rows, and so the run, as it was.
-    read_values(&parcel.outline, draft.values + draft.n_rows * draft.layout.width)
-    read_times(&parcel.outline, draft.clock, parcel.record_time, draft.times + draft.n_rows)
-    draft.n_rows += parcel.outline.n_rows
-    return 0
+    cdef int32_t first_record
 
 
 cdef inline Bytes view(bytes data) noexcept:
     return Bytes(<const uint8_t*><const char*>data, len(data))
 
 
-cdef str name_from(Bytes name, str what):
+cdef object name_or_error(Bytes name, str what):
     try:
         return (<const char*>name.at)[:name.size].decode("utf-8")
     except UnicodeDecodeError:
-        raise BadRowError(f"{what} is not UTF-8 text: {name.at[:min(<Py_ssize_t>name.size, 60)]!r}") from None
-
-
-cdef tuple names_of(Layout* layout, dict seen):
-    """`seen` keeps one copy of each name, however many layouts it is in."""
-    if layout.naming == UNNAMED:
-        return None
-    cdef Reader reader = reader_of(layout.names, "")
-    cdef Bytes name
-    names = []
-    for _ in range(layout.width):
-        read_name(&reader, layout.naming, &name)
-        text = name_from(name, "a sensor's name")
-        names.append(seen.setdefault(text, text))
-    return tuple(names)
+        return BadRowError(f"{what} is not UTF-8 text: {name.at[:min(<Py_ssize_t>name.size, 60)]!r}")
 
 
 @cython.final
@@ -104,158 +66,300 @@ cdef class Decoded:
     """A batch of messages, decoded.
 
     `runs` holds the rows; one stream's runs are in order of arrival. `errors` maps the position of each rejected
-    message to the cause. A message's stream is `stream`, else its own entry, else its key, else its topic.
-    `time_unit(name)` is asked once for each stream, and a time past `horizon` is rejected. The rows take at most
-    16 times the messages' bytes.
+    message to the cause. A message's stream is `stream`, else made of its fields `stream_from`, else its own entry,
+    else its key, else its topic. `time_unit(name)` is asked once for each stream, and a time past `horizon` is
+    rejected. The rows take at most 16 times the messages' bytes, counted as msgpack.
+
+    `skipped_field` names one of the fields that were skipped, and `mixed_stream` a stream that Telegraf metrics of
+    different names or tags went to.
     """
 
     cdef readonly list runs
     cdef readonly dict errors
     cdef readonly int64_t n_skipped_fields
-    cdef list _held  # the values that the parcels point into
-    cdef list _streams
-    cdef Rules _rules
-    cdef Py_ssize_t _n_parcels, _n_drafts
-    cdef Parcel* _parcels
-    cdef Draft* _drafts
-    cdef Target* _targets
+    cdef readonly str skipped_field, mixed_stream
+    cdef list _messages
+    cdef list _held  # the bytes that the parcels and the rules point into
+    cdef list _streams, _sensors  # by number: a name, or the error that says why it is none
+    cdef Desk _desk
+    cdef Columns _columns
+    cdef Buffer _parcels, _places, _targets, _drafts, _stream_from, _of_sensor
 
-    def __cinit__(self, list messages not None, time_unit, int64_t horizon, str stream=None, stream_from=(), time_field=None):
-        self.runs, self.errors, self._streams = [], {}, []
-        self._rules = Rules(stream is None, MAX_SENSORS, MAX_MESSAGE_BYTES)
-        self._n_parcels = len(messages)
-        self._parcels = <Parcel*>PyMem_Calloc(self._n_parcels, sizeof(Parcel))
-        self._drafts = <Draft*>PyMem_Calloc(self._n_parcels, sizeof(Draft))
-        self._targets = <Target*>PyMem_Calloc(self._n_parcels, sizeof(Target))
-        if not (self._parcels and self._drafts and self._targets):
-            raise MemoryError
-        self._hold_values(messages)
-        self._each(outline_stage)
-        self._group(messages, time_unit, horizon, None if stream is None else stream.encode())
-        self._allocate()
-        self._each(fill_stage)
-        self._trim()
+    def __cinit__(
+        self, list messages not None, time_unit, int64_t horizon, str stream=None, tuple stream_from not None=(),
+        str time_field=None,
+    ):
+        self._messages, self.errors = messages, {}
+        self._hold_values()
+        self._set_rules(stream is None, stream_from if stream is None else (), time_field)
+        self._outline()
+        self._name_sensors()
+        self._name_streams(None if stream is None else stream.encode())
+        self._set_clocks(time_unit, horizon)
+        self._build()
 
     def __dealloc__(self):
-        PyMem_Free(self._parcels)
-        PyMem_Free(self._drafts)
-        PyMem_Free(self._targets)
+        clear_desk(&self._desk)
+        release(&self._parcels)
+        release(&self._places)
+        release(&self._targets)
+        release(&self._drafts)
+        release(&self._stream_from)
+        release(&self._of_sensor)
 
-    def reject(self, dict causes not None):
-        """Adds to `errors` every message of the runs in `causes`, which maps a run to the error."""
-        cdef Run run
-        self._reject_drafts({<size_t>run.draft: error for run, error in causes.items()})
+    def claims(self):
+        """(position, stream, sensors, width) for each record that has rows, in order."""
+        cdef Outline* found
+        cdef Layout named = Layout(-1, 0)
+        cdef Py_ssize_t record
+        claims, names = [], None
+        for record in range(self._n_records()):
+            found = self._record(record)
+            if self._has_rows(found):
+                if not same_layout(&self._desk, named, found.layout):
+                    named, names = found.layout, self._names_of(found.layout)
+                claims.append((found.position, self._streams[found.stream], names, named.width))
+        return claims
 
-    cdef _reject_drafts(self, dict causes):
-        cdef Py_ssize_t position
-        for position in range(self._n_parcels if causes else 0):
-            if self._parcels[position].value.at != NULL and <size_t>self._parcels[position].draft in causes:
-                self._reject(position, causes[<size_t>self._parcels[position].draft])
+    def reject(self, dict errors not None):
+        """Rejects the messages at these positions, and makes the runs anew without them."""
+        for position, error in errors.items():
+            if not 0 <= position < len(self._messages):
+                raise IndexError(position)
+            self._reject(position, error)
+        if errors:
+            self._build()
+
+    def record_times(self, Run run not None):
+        """For each row of a run, its Kafka record's timestamp in nanoseconds, or the largest int64 if it has none."""
+        cdef int64_t[::1] times = run.times.copy()
+        cdef Py_ssize_t record = run.first_record, row = 0
+        cdef int64_t stamp
+        if run not in self.runs:
+            raise ValueError("the run is not one of these")
+        while row < len(times):
+            stamp = self._messages[self._record(record).position].timestamp()[1]
+            times[row:row + self._record(record).n_rows] = stamp * 1_000_000 if 0 <= stamp < 9e12 else INT64_MAX
+            row += self._record(record).n_rows
+            record = self._place(record).next_record
+        return times.base
+
+    cdef inline Parcel* _parcel(self, Py_ssize_t position) noexcept nogil:
+        return <Parcel*>self._parcels.at + position
+
+    cdef inline Py_ssize_t _n_records(self) noexcept nogil:
+        return self._desk.outlines.used // sizeof(Outline)
+
+    cdef inline Outline* _record(self, Py_ssize_t record) noexcept nogil:
+        return <Outline*>self._desk.outlines.at + record
+
+    cdef inline Place* _place(self, Py_ssize_t record) noexcept nogil:
+        return <Place*>self._places.at + record
+
+    cdef inline Target* _target(self, Py_ssize_t stream) noexcept nogil:
+        return <Target*>self._targets.at + stream
+
+    cdef inline Draft* _draft(self, Py_ssize_t number) noexcept nogil:
+        return <Draft*>self._drafts.at + number
+
+    cdef inline bint _has_rows(self, Outline* found) noexcept nogil:
+        return found.n_rows > 0 and self._parcel(found.position).value.at != NULL
 
     cdef _reject(self, Py_ssize_t position, error):
-        self._parcels[position].value.at = NULL
-        self.errors[position] = error.with_traceback(None)
+        self._parcel(position).value.at = NULL
+        self.errors.setdefault(position, error.with_traceback(None))
 
-    cdef _hold_values(self, list messages):
-        cdef Py_ssize_t position
+    cdef tuple _names_of(self, Layout layout):
+        cdef int64_t column
+        if layout.first < 0:
+            return None
+        return tuple([self._sensors[sensors_of(&self._desk, layout)[column]] for column in range(layout.width)])
+
+    cdef _hold_values(self):
+        cdef Py_ssize_t position, max_bytes = MAX_MESSAGE_BYTES
+        cdef Parcel* parcel
         cdef bytes value
-        self._held = [message.value() for message in messages]
+        self._held = [message.value() for message in self._messages]
+        extend_zeroed(&self._parcels, len(self._held) * sizeof(Parcel))
         for position, value in enumerate(self._held):
-            if value is not None:
-                self._parcels[position].value = view(value)
+            if value is None:
+                continue
+            parcel = self._parcel(position)
+            parcel.value, parcel.from_json = view(value), looks_like_json(view(value))
+            if parcel.from_json or len(value) > max_bytes:
+                try:
+                    if len(value) > max_bytes:
+                        refuse_size(reader_of(parcel.value, ""), "bytes", max_bytes, len(value))
+                    self._held[position] = transcoded(parcel.value, &self._desk.scratch)
+                    parcel.value = view(self._held[position])
+                except ZoomSVDError as error:
+                    self._reject(position, error)
 
-    cdef _each(self, Stage stage):
-        """Runs a stage on every message still in play. Only a refusal takes the GIL back."""
-        cdef Py_ssize_t position = 0
-        while position < self._n_parcels:
+    cdef _set_rules(self, bint find_stream, tuple stream_from, str time_field):
+        cdef bytes path
+        self._desk.sensors.seed = self._desk.streams.seed = SEED
+        self._desk.rules.max_width, self._desk.rules.find_stream = MAX_SENSORS, find_stream
+        for field in stream_from:
+            self._held.append(field.encode())
+            (<Bytes*>extend(&self._stream_from, sizeof(Bytes)))[0] = view(self._held[len(self._held) - 1])
+        self._desk.rules.stream_from, self._desk.rules.n_stream_from = <Bytes*>self._stream_from.at, len(stream_from)
+        if time_field is not None:
+            path = f".{time_field}".encode()
+            self._held.append(path)
+            self._desk.rules.time_path = path
+            self._desk.rules.time_field = Bytes(view(path).at + 1, len(path) - 1)
+
+    cdef _outline(self):
+        """Only a refusal takes the GIL back."""
+        cdef Desk* desk = &self._desk
+        cdef int32_t count = len(self._messages)
+        cdef Bytes skipped = desk.skipped
+        cdef size_t before = 0
+        reserve(&desk.outlines, count * sizeof(Outline))
+        while desk.position < count:
             try:
                 with nogil:
-                    while position < self._n_parcels:
-                        if self._parcels[position].value.at != NULL:
-                            stage(&self._parcels[position], &self._rules)
-                        position += 1
+                    while desk.position < count:
+                        before, skipped = desk.outlines.used, desk.skipped
+                        desk.from_json = self._parcel(desk.position).from_json
+                        if self._parcel(desk.position).value.at != NULL:
+                            outline(desk, self._parcel(desk.position).value)
+                        desk.position += 1
             except ZoomSVDError as error:
-                self._reject(position, error)
-                position += 1
+                self._reject(desk.position, error)
+                desk.outlines.used, desk.skipped = before, skipped
+                desk.position += 1
+        if desk.skipped.at != NULL:
+            self.skipped_field = desk.skipped.at[:min(<Py_ssize_t>desk.skipped.size, 200)].decode("utf-8", "replace")
 
-    cdef _group(self, list messages, time_unit, int64_t horizon, bytes stream):
-        """Gives each message its stream's latest run, or a new one if the layout has changed."""
-        cdef dict numbers = {}
-        cdef Py_ssize_t position, number = -1
-        cdef Parcel* parcel
-        cdef bytes name, previous = None
-        cdef int64_t scale
-        for position in range(self._n_parcels):
-            parcel = &self._parcels[position]
-            if parcel.value.at == NULL:
+    cdef _name_sensors(self):
+        cdef Py_ssize_t record, number, count = self._desk.sensors.count
+        self._sensors = [
+            name_or_error(text_of(&self._desk.sensors, number), "a sensor's name") for number in range(count)
+        ]
+        self._columns.of_sensor = <int32_t*>extend_zeroed(&self._of_sensor, 4 * count)
+        if BadRowError in map(type, self._sensors):
+            for record in range(self._n_records()):
+                for name in self._names_of(self._record(record).layout) or ():
+                    if type(name) is BadRowError:
+                        self._reject(self._record(record).position, name)
+
+    cdef _name_streams(self, bytes stream):
+        """Also fetches the other thing that only the Kafka record knows: its time."""
+        cdef Py_ssize_t record, number
+        cdef Outline* found
+        cdef bytes name = stream
+        for record in range(self._n_records()):
+            found = self._record(record)
+            if not self._has_rows(found):
                 continue
-            message = messages[position]
-            if stream is not None:
-                name = stream
-            elif parcel.outline.stream.at != NULL:
-                name = parcel.outline.stream.at[:parcel.outline.stream.size]
-            else:
-                name = message.key() or message.topic().encode()
-            if previous is None or not same(view(name), view(previous)):
-                known = numbers.get(name)
-                if known is None:
-                    try:
-                        text = name_from(view(name), "the stream's name")
-                    except BadRowError as error:
-                        self._reject(position, error)
-                        continue
-                    known = numbers[name] = len(self._streams)
-                    scale = TIME_UNITS.get(time_unit(text), 0)
-                    self._targets[len(self._streams)].clock = Clock(scale, horizon)
-                    self._streams.append(text)
-                previous, number = name, known
-            if parcel.outline.timing == RECORD_TIME:
-                parcel.record_time = message.timestamp()[1]
-            self._join(parcel, number)
+            message = self._messages[found.position]
+            if found.stream < 0:
+                if stream is None:
+                    name = message.key() or message.topic().encode()
+                found.stream = number_of(&self._desk.streams, view(name))
+            if found.timing == RECORD_TIME:
+                self._parcel(found.position).record_time = message.timestamp()[1]
+        self._streams = [
+            name_or_error(text_of(&self._desk.streams, number), "the stream's name")
+            for number in range(self._desk.streams.count)
+        ]
+        if BadRowError in map(type, self._streams):
+            for record in range(self._n_records()):
+                found = self._record(record)
+                if self._has_rows(found) and type(self._streams[found.stream]) is BadRowError:
+                    self._reject(found.position, self._streams[found.stream])
 
-    cdef int _join(self, Parcel* parcel, Py_ssize_t stream) except -1:
-        cdef Target* target = &self._targets[stream]
-        if target.last_draft == NULL or not same_layout(target.last_draft.layout, &parcel.outline.layout):
-            target.last_draft = &self._drafts[self._n_drafts]
-            target.last_draft.layout, target.last_draft.stream = &parcel.outline.layout, stream
-            target.last_draft.clock = target.clock
-            self._n_drafts += 1
-        parcel.draft = target.last_draft
-        parcel.draft.room += room_for(&parcel.outline)
-        return 0
+    cdef _set_clocks(self, time_unit, int64_t horizon):
+        cdef Target* target
+        for name in self._streams:
+            target = <Target*>extend_zeroed(&self._targets, sizeof(Target))
+            if type(name) is str:
+                target.clock = Clock(TIME_UNITS.get(time_unit(name), 0), horizon)
+
+    cdef _build(self):
+        """A message that fails as it is read has shaped the runs already, so then they are made again."""
+        extend(&self._places, self._n_records() * sizeof(Place) - self._places.used)
+        n_errors = -1
+        while n_errors < len(self.errors):
+            n_errors = len(self.errors)
+            self._group()
+            self._allocate()
+            self._fill()
+
+    cdef _group(self):
+        """Gives each record its stream's latest draft, or a new one if it does not fit there."""
+        cdef Py_ssize_t record, stream
+        cdef Outline* found
+        cdef Target* target
+        cdef Draft* draft
+        self._drafts.used, self.n_skipped_fields, self.mixed_stream = 0, 0, None
+        for stream in range(len(self._streams)):
+            self._target(stream).last_draft, self._target(stream).series = -1, 0
+        for record in range(self._n_records()):
+            found = self._record(record)
+            self._place(record)[0] = Place(-1, 0)
+            if self._parcel(found.position).value.at != NULL:
+                self.n_skipped_fields += found.n_skipped
+            if not self._has_rows(found):
+                continue
+            target = self._target(found.stream)
+            if target.last_draft >= 0 and make_room(&self._desk, &self._columns, self._draft(target.last_draft), found):
+                self._place(target.last_record).next_record = record
+            else:
+                draft = <Draft*>extend_zeroed(&self._drafts, sizeof(Draft))
+                draft.layout, draft.stream, draft.first_record = found.layout, found.stream, record
+                # A stream's first row sets the width of rows without names, whatever else is in its batch.
+                draft.may_widen = target.last_draft >= 0
+                target.last_draft = draft - self._draft(0)
+            self._place(record).draft, target.last_record = target.last_draft, record
+            self._draft(target.last_draft).room += room_for(found)
+            self._draft(target.last_draft).n_bytes += found.n_bytes
+            if found.series and found.series != target.series:
+                if target.series:
+                    self.mixed_stream = self._streams[found.stream]
+                target.series = found.series
 
     cdef _allocate(self):
-        cdef Py_ssize_t number
+        cdef size_t number
         cdef cnp.npy_intp shape[2]
         cdef Run run
         cdef Draft* draft
-        cdef Layout* named = NULL
-        names, seen, unreadable = None, {}, {}
-        for number in range(self._n_drafts):
-            draft = &self._drafts[number]
-            if named == NULL or not same_layout(named, draft.layout):  # a fleet's streams share one tuple
-                try:
-                    names = names_of(draft.layout, seen)
-                except BadRowError as error:
-                    unreadable[<size_t>draft] = error
-                    continue
-                named = draft.layout
+        cdef Layout named = Layout(-1, 0)
+        self.runs, names = [], None
+        for number in range(self._drafts.used // sizeof(Draft)):
+            draft = self._draft(number)
+            if not same_layout(&self._desk, named, draft.layout):  # a fleet's streams share one tuple
+                named, names = draft.layout, self._names_of(draft.layout)
             run = Run.__new__(Run)
-            run.draft, run.stream, run.sensors = draft, self._streams[draft.stream], names
+            run.first_record, run.stream, run.sensors = draft.first_record, self._streams[draft.stream], names
             shape[0], shape[1] = draft.room, draft.layout.width
             run.times = cnp.PyArray_EMPTY(1, shape, cnp.NPY_INT64, False)
             run.values = cnp.PyArray_EMPTY(2, shape, cnp.NPY_FLOAT64, False)
             draft.times = <int64_t*>cnp.PyArray_DATA(run.times)
             draft.values = <double*>cnp.PyArray_DATA(run.values)
             self.runs.append(run)
-        self._reject_drafts(unreadable)
 
-    cdef _trim(self):
-        cdef Run run
-        for run in self.runs:
-            if run.draft.n_rows < run.draft.room:
-                run.times, run.values = run.times[:run.draft.n_rows], run.values[:run.draft.n_rows]
-        self.runs = [run for run in self.runs if run.draft.n_rows]
+    cdef _fill(self):
+        cdef Py_ssize_t record = 0, count = self._n_records()
+        while record < count:
+            try:
+                with nogil:
+                    while record < count:
+                        if self._place(record).draft >= 0:
+                            self._fill_from(self._record(record), self._draft(self._place(record).draft))
+                        record += 1
+            except ZoomSVDError as error:
+                self._reject(self._record(record).position, error)
+                record += 1
+
+    cdef inline int _fill_from(self, Outline* found, Draft* draft) except -1 nogil:
+        # Values come first, because they prove the number of rows.
+        place_values(&self._desk, &self._columns, draft, found)
+        cdef int64_t record_time = self._parcel(found.position).record_time
+        read_times(found, self._target(found.stream).clock, record_time, draft.times + draft.n_rows)
+        draft.n_rows += found.n_rows
+        return 0
 
 
 def stretches(list messages not None, Py_ssize_t max_bytes):

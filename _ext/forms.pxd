@@ -1,313 +1,348 @@
-# The forms of a sensor message: `outline` finds its parts and shape, then `read_values` and `read_times` read them.
+# Tells the forms of a sensor message apart, and outlines each record in it.
 
-from libc.stdint cimport int64_t
-from libc.string cimport memset
+from libc.stdint cimport int64_t, uint8_t
+from libc.stdio cimport snprintf
 
-from clock cimport Clock, check_time, from_integer, read_time
+from arrays cimport outline_batch_times, outline_values
+from names cimport append, extend, hash_of, number_of
+from outlines cimport ONE_TIME, ROW_MAP, Desk, Outline, add_sensor, begin_outline
 from reader cimport (
-    BYTES, INTEGER, LIST, MAP, TEXT, Bytes, Item, Reader, as_float32, as_float64, little32, little64, next_is,
-    read_item, read_length, read_number, read_string, reader_of, refuse, refuse_count, refuse_kind, refuse_size, same,
-    skip, spells, take, take_whole,
+    BYTES, EXTENSION, HUGE_INTEGER, INTEGER, LIST, MAP, TEXT, Bytes, Item, Reader, next_is, read_item, read_length,
+    read_number, read_string, reader_of, refuse, refuse_count, refuse_kind, refuse_size, same, skip, spells,
+    take_short_text, take_whole,
 )
 
 # The entries that mean something. Of the four names for a row's time, the first that is present counts.
 cdef enum Entry:
-    TIME, TIMESTAMP, TS, AT_TIMESTAMP, VALUES, STREAM, TIMES, ROWS, SENSORS, OTHER
+    TIME, TIMESTAMP, TS, AT_TIMESTAMP, VALUES, STREAM, TIMES, ROWS, SENSORS, NAME, TAGS, FIELDS, METRICS, OTHER
 
-cdef enum Cells:
-    ROW_LIST, ROW_MAP, ROW_LISTS, PACKED_FLOAT32, PACKED_FLOAT64
+cdef extern from *:
+    """
+    static const char* const ENTRY_PATHS[] = {
+        ".time", ".timestamp", ".ts", ".@timestamp", ".values", ".stream", ".times", ".rows", ".sensors", ".name",
+        ".tags", ".fields", ".metrics", "",
+    };
+    """
+    const char* ENTRY_PATHS[]
 
-cdef enum Timing:
-    RECORD_TIME, ONE_TIME, TIME_LIST, PACKED_TIMES
-
-cdef enum Naming:
-    UNNAMED, NAME_LIST, MAP_KEYS
-
-cdef struct Layout:
-    Naming naming
-    Bytes names  # the items of a list, or of a map
-    int64_t width
-
-cdef struct Outline:
-    Layout layout
-    int64_t n_rows
-    Bytes stream
-    Cells cells
-    Bytes values  # without the head of their list or map
-    const char* values_path
-    Timing timing
-    Bytes times  # likewise
-    const char* times_path
-
-cdef struct Packed:
-    Bytes dtype
-    int64_t shape[2]
-    Bytes data
+cdef struct Entries:
+    int given  # a bit for each entry that is there, even if nil
+    Bytes values[14]  # of those that are given
+    Bytes whole
 
 
-cdef inline const char* entry_path(int entry) noexcept nogil:
-    cdef const char* paths[10]
-    paths[:] = [".time", ".timestamp", ".ts", ".@timestamp", ".values", ".stream", ".times", ".rows", ".sensors", ""]
-    return paths[entry]
+cdef inline int entry_named(Bytes key) noexcept nogil:
+    """Spelled out, so that each comparison compiles to a few instructions."""
+    if key.size == 4:
+        if spells(key, "time") or spells(key, "tags"):
+            return TIME if key.at[1] == c'i' else TAGS
+        return ROWS if spells(key, "rows") else NAME if spells(key, "name") else OTHER
+    if key.size == 6:
+        if spells(key, "values"):
+            return VALUES
+        return STREAM if spells(key, "stream") else FIELDS if spells(key, "fields") else OTHER
+    if key.size == 7:
+        return SENSORS if spells(key, "sensors") else METRICS if spells(key, "metrics") else OTHER
+    if key.size < 6:
+        return TS if spells(key, "ts") else TIMES if spells(key, "times") else OTHER
+    return TIMESTAMP if spells(key, "timestamp") else AT_TIMESTAMP if spells(key, "@timestamp") else OTHER
 
 
-cdef inline int read_entry_name(Reader* reader) except -1 nogil:
-    cdef Item key
+cdef inline int read_key(Reader* reader, Bytes* key) except -1 nogil:
+    """A key that is not text names nothing, and comes out empty."""
+    cdef Item item
+    if take_short_text(reader, key):
+        return 0
+    item.body = Bytes(reader.left.at, 0)
+    read_item(reader, &item)
+    if item.kind == LIST or item.kind == MAP:
+        refuse_kind(reader[0], "an entry's name", item.kind)
+    key.at, key.size = item.body.at, 0 if item.kind == EXTENSION else item.body.size
+    return 0
+
+
+cdef inline int find_entries(Reader* reader, Entries* entries) except -1 nogil:
+    """Passes a map, and notes where each entry's value lies."""
     cdef int entry
-    read_item(reader, &key)
-    if key.kind == LIST or key.kind == MAP:
-        refuse_kind(reader[0], "an entry's name", key.kind)
-    if key.kind == TEXT or key.kind == BYTES:
-        for entry in range(<int>OTHER):
-            if spells(key.body, entry_path(entry) + 1):
-                return entry
-    return OTHER
-
-
-cdef inline int find_entries(Reader* reader, int64_t count, Bytes* entries) except -1 nogil:
-    """Where each entry's value lies. An entry that is nil counts as not given."""
-    cdef int entry, seen = 0
-    memset(entries, 0, (OTHER + 1) * sizeof(Bytes))
-    for _ in range(count):
-        entry = read_entry_name(reader)
-        reader.entry = entry_path(entry)
-        if entry != OTHER and seen & 1 << entry:
-            refuse(reader[0], "the entry is given twice")
-        seen |= 1 << entry
-        if next_is(reader, 0xc0):
-            take(reader, 1)
-        else:
-            take_whole(reader, &entries[entry])
-        reader.entry = ""
-    return 0
-
-
-cdef inline int read_packed(Reader* reader, int64_t count, int n_axes, Packed* array) except -1 nogil:
-    """The entries of {"dtype", "shape", "data"}."""
     cdef Bytes key
-    cdef Item length
-    cdef int axis
-    array.dtype = array.data = Bytes(NULL, 0)
-    array.shape[0], array.shape[1] = -1, 1
-    for _ in range(count):
-        read_string(reader, "an entry's name", &key)
-        if spells(key, "dtype") and array.dtype.at == NULL:
-            read_string(reader, "text for dtype", &array.dtype)
-        elif spells(key, "data") and array.data.at == NULL:
-            read_string(reader, "bytes for data", &array.data)
-        elif spells(key, "shape") and array.shape[0] < 0:
-            read_item(reader, &length)
-            if length.kind != LIST:
-                refuse_kind(reader[0], "a list for shape", length.kind)
-            if length.integer != n_axes:
-                refuse_count(reader[0], "numbers in shape", n_axes, length.integer)
-            for axis in range(n_axes):
-                read_item(reader, &length)
-                if length.kind != INTEGER or not 0 <= length.integer < 1LL << 32:
-                    refuse(reader[0], "shape must hold whole numbers, none negative or larger than the message")
-                array.shape[axis] = length.integer
-        else:  # such as an order or strides, which would change what the bytes mean
-            count = -1
+    entries.given, entries.whole = 0, reader.left
+    for _ in range(read_length(reader, MAP)):
+        read_key(reader, &key)
+        entry = entry_named(key)
+        if entry != OTHER:
+            reader.entry = ENTRY_PATHS[entry]
+            if entries.given & 1 << entry:
+                refuse(reader[0], "the entry is given twice")
+        entries.given |= 1 << entry
+        take_whole(reader, &entries.values[entry])
+        reader.entry = ""
+    entries.whole.size -= reader.left.size
+    return 0
+
+
+cdef inline bint has(Entries* entries, int entry) noexcept nogil:
+    """An entry that is nil counts as left out."""
+    return entries.given & 1 << entry and entries.values[entry].at[0] != 0xc0
+
+
+cdef inline Reader entry_reader(Entries* entries, int entry) noexcept nogil:
+    return reader_of(entries.values[entry], ENTRY_PATHS[entry])
+
+
+cdef inline bint starts_map(Bytes data) noexcept nogil:
+    return data.size > 0 and (data.at[0] >> 4 == 8 or data.at[0] in (0xde, 0xdf))
+
+
+cdef inline bint starts_list(Bytes data) noexcept nogil:
+    return data.size > 0 and (data.at[0] >> 4 == 9 or data.at[0] in (0xdc, 0xdd))
+
+
+cdef inline bint has_map(Entries* entries, int entry) noexcept nogil:
+    return has(entries, entry) and starts_map(entries.values[entry])
+
+
+cdef inline bint is_flat(Entries* entries) noexcept nogil:
+    return not entries.given & (1 << VALUES | 1 << ROWS) and not is_metric(entries)
+
+
+cdef inline bint is_metric(Entries* entries) noexcept nogil:
+    """Whether it is Telegraf's."""
+    if entries.given & (1 << VALUES | 1 << ROWS):
+        return False
+    return has_map(entries, FIELDS) and (has(entries, NAME) or has_map(entries, TAGS))
+
+
+cdef inline int find_value(Bytes mapping, Bytes wanted, Bytes* value) except -1 nogil:
+    """Sets `value`, unless it is set already or the map has no such entry."""
+    cdef Reader reader = reader_of(mapping, "")
+    cdef Bytes key
+    for _ in range(read_length(&reader, MAP) if value.at == NULL else 0):
+        read_key(&reader, &key)
+        if same(key, wanted) and not next_is(&reader, 0xc0):
+            return take_whole(&reader, value)
+        skip(&reader, 1, 1)
+    return 0
+
+
+cdef inline int find_field(Entries* entries, Bytes wanted, Bytes* value) except -1 nogil:
+    """The value of a field that the user has named: an entry, else a metric's tag, else its field."""
+    value.at = NULL
+    find_value(entries.whole, wanted, value)
+    if is_metric(entries):
+        if has_map(entries, TAGS):
+            find_value(entries.values[<int>TAGS], wanted, value)
+        find_value(entries.values[<int>FIELDS], wanted, value)
+    return 0
+
+
+cdef inline bint is_flagged(Desk* desk, Bytes name) noexcept nogil:
+    cdef int index
+    for index in range(desk.rules.n_stream_from):
+        if same(name, desk.rules.stream_from[index]):
+            return True
+    return desk.rules.time_path != NULL and same(name, desk.rules.time_field)
+
+
+cdef inline int outline_time(Desk* desk, Entries* entries, Outline* found) except -1 nogil:
+    cdef int entry
+    if desk.rules.time_path != NULL:
+        find_field(entries, desk.rules.time_field, &found.times)
+        if found.times.at != NULL:
+            found.timing, found.times_path = ONE_TIME, desk.rules.time_path
+            return 0
+        if is_flat(entries):  # else a mistyped flag would make a sensor of the time
+            refuse(reader_of(entries.whole, desk.rules.time_path), "the entry that --time-field names is missing")
+    for entry in range(<int>AT_TIMESTAMP + 1):
+        if has(entries, entry):
+            found.timing, found.times, found.times_path = ONE_TIME, entries.values[entry], ENTRY_PATHS[entry]
             break
-    if count != 3:
-        refuse(reader[0], "an array needs the entries dtype, shape and data, and no others")
     return 0
 
 
-cdef inline int check_size(Reader* reader, Bytes data, int64_t size) except -1 nogil:
-    if size != <int64_t>data.size:
-        refuse_count(reader[0], "bytes of data for this shape", size, data.size)
-    return 0
+cdef inline int append_name_part(Desk* desk, Bytes field, Bytes value) except -1 nogil:
+    cdef Reader reader = reader_of(value, "")
+    cdef Item item
+    cdef char digits[24]
+    reader.key = field
+    read_item(&reader, &item)
+    if item.kind == INTEGER:
+        item.body = Bytes(<uint8_t*>digits, snprintf(digits, 24, "%lld", <long long>item.integer))
+    elif item.kind == HUGE_INTEGER:
+        item.body = Bytes(<uint8_t*>digits, snprintf(digits, 24, "%llu", <unsigned long long>item.integer))
+    elif item.kind != TEXT and item.kind != BYTES:
+        refuse_kind(reader, "text or an integer for the stream's name", item.kind)
+    extend(&desk.scratch, 1)[0] = c'/'
+    return append(&desk.scratch, item.body)
 
 
-cdef inline int outline_values(Reader reader, bint is_batch, int64_t max_width, Outline* found) except -1 nogil:
-    cdef Item head
-    cdef Packed array
-    cdef int cell_size
-    read_item(&reader, &head)
-    if head.kind != LIST and head.kind != MAP:
-        refuse_kind(reader, "a list or a map", head.kind)
-    found.values, found.values_path = reader.left, reader.entry
-    if not is_batch:
-        found.cells, found.n_rows, found.layout.width = ROW_LIST if head.kind == LIST else ROW_MAP, 1, head.integer
-    elif head.kind == LIST:
-        found.cells, found.n_rows = ROW_LISTS, head.integer
-        if found.n_rows:
-            reader.outer = 0
-            found.layout.width = read_length(&reader, LIST)
-    else:
-        read_packed(&reader, head.integer, 2, &array)
-        if not (spells(array.dtype, "<f8") or spells(array.dtype, "<f4")):
-            refuse(reader, "dtype must be <f8 or <f4")
-        found.cells = PACKED_FLOAT64 if spells(array.dtype, "<f8") else PACKED_FLOAT32
-        found.values, found.n_rows, found.layout.width = array.data, array.shape[0], array.shape[1]
-    if found.layout.width > max_width:
-        refuse_size(reader, "sensors", max_width, found.layout.width)
-    if found.n_rows and not found.layout.width:
-        refuse(reader, "a row needs at least one value")
-    if found.cells == PACKED_FLOAT64 or found.cells == PACKED_FLOAT32:
-        cell_size = 8 if found.cells == PACKED_FLOAT64 else 4
-        check_size(&reader, found.values, found.n_rows * found.layout.width * cell_size)
-    return 0
-
-
-cdef inline int outline_batch_times(Reader reader, Outline* found) except -1 nogil:
-    cdef Item head
-    cdef Packed array
-    read_item(&reader, &head)
-    found.timing, found.times, found.times_path = TIME_LIST, reader.left, reader.entry
-    if head.kind == MAP:
-        read_packed(&reader, head.integer, 1, &array)
-        if not spells(array.dtype, "<i8"):
-            refuse(reader, "dtype must be <i8, for nanoseconds")
-        check_size(&reader, array.data, array.shape[0] * 8)
-        found.timing, found.times, head.integer = PACKED_TIMES, array.data, array.shape[0]
-    elif head.kind != LIST:
-        refuse_kind(reader, "a list or a map", head.kind)
-    if head.integer != found.n_rows:
-        refuse_count(reader, "times, one for each row", found.n_rows, head.integer)
-    return 0
-
-
-cdef inline int outline_names(Reader reader, Naming naming, Layout* layout) except -1 nogil:
-    cdef Bytes name
-    cdef int64_t column, count = read_length(&reader, MAP if naming == MAP_KEYS else LIST)
-    if layout.width and count != layout.width:
-        refuse_count(reader, "names, one for each column", layout.width, count)
-    layout.naming, layout.names = naming, reader.left
-    for column in range(count):
-        reader.outer = column
-        read_name(&reader, naming, &name)
-    return 0
-
-
-cdef inline int read_name(Reader* reader, Naming naming, Bytes* name) except -1 nogil:
-    read_string(reader, "a sensor's name", name)
-    return skip(reader, 1, 0) if naming == MAP_KEYS else 0
-
-
-cdef inline Reader entry_reader(Bytes* entries, int entry) noexcept nogil:
-    return reader_of(entries[entry], entry_path(entry))
-
-
-cdef inline int outline_map(Reader whole, Bytes* entries, int64_t max_width, Outline* found) except -1 nogil:
+cdef inline int outline_stream(Desk* desk, Entries* entries, Outline* found) except -1 nogil:
     cdef Reader reader
-    cdef int time = TIME
-    cdef bint is_batch = entries[<int>ROWS].at != NULL
-    if is_batch == (entries[<int>VALUES].at != NULL):
-        refuse(whole, "need either the entry values or the entry rows")
-    outline_values(entry_reader(entries, ROWS if is_batch else VALUES), is_batch, max_width, found)
+    cdef Bytes value
+    cdef int index
+    desk.scratch.used = 0
+    for index in range(desk.rules.n_stream_from):
+        find_field(entries, desk.rules.stream_from[index], &value)
+        if value.at != NULL:
+            append_name_part(desk, desk.rules.stream_from[index], value)
+    if desk.scratch.used:
+        found.stream = number_of(&desk.streams, Bytes(desk.scratch.at + 1, desk.scratch.used - 1))
+    elif desk.rules.find_stream and has(entries, STREAM):
+        reader = entry_reader(entries, STREAM)
+        read_string(&reader, "text", &value)
+        found.stream = number_of(&desk.streams, value)
+    elif desk.rules.n_stream_from and not entries.given & (1 << VALUES | 1 << ROWS):
+        # Else a mistyped flag would pour every device into one stream.
+        refuse(reader_of(entries.whole, ""), "none of the fields that --stream-from names is there")
+    return 0
 
-    while time < AT_TIMESTAMP and entries[time].at == NULL:
-        time += 1
-    if entries[<int>TIMES].at != NULL:
+
+cdef inline int outline_names(Desk* desk, Reader reader, Outline* found) except -1 nogil:
+    cdef Bytes name
+    cdef int64_t column, count = read_length(&reader, LIST)
+    if found.layout.width and count != found.layout.width:
+        refuse_count(reader, "names, one for each column", found.layout.width, count)
+    found.layout.first = desk.layouts.used // 4
+    for column in range(found.layout.width):
+        reader.outer = column
+        read_string(&reader, "a sensor's name", &name)
+        add_sensor(desk, &reader, name)
+    return 0
+
+
+cdef inline bint starts_number(Bytes data) noexcept nogil:
+    """Of data that is known to hold an item. Nil and booleans count."""
+    return data.at[0] < 0x80 or data.at[0] >= 0xe0 or 0xc0 <= data.at[0] <= 0xc3 or 0xca <= data.at[0] <= 0xd3
+
+
+# Which entries of a map are sensors: all; those that are numbers; or those numbers that mean nothing else.
+cdef enum Choice:
+    EVERY_ENTRY, NUMBERS, OTHER_NUMBERS
+
+
+cdef inline int outline_cells(Desk* desk, Reader reader, Choice choice, Outline* found) except -1 nogil:
+    """A row from a map of names to values. They are read here, since finding them is most of the work."""
+    cdef int64_t index, width = 0, count = read_length(&reader, MAP)
+    cdef int entry = OTHER
+    cdef Bytes name
+    found.cells, found.n_rows = ROW_MAP, 1
+    found.layout.first, found.first_value = desk.layouts.used // 4, desk.values.used // 8
+    for index in range(count):
+        reader.outer, reader.key.at = index, NULL
+        read_string(&reader, "a sensor's name", &name)
+        reader.outer, reader.key = -1, name
+        if choice == OTHER_NUMBERS:
+            entry = entry_named(name)
+        if choice != EVERY_ENTRY and (entry == STREAM or reader.left.at == found.times.at or is_flagged(desk, name)):
+            skip(&reader, 1, 1)
+        elif choice != EVERY_ENTRY and (entry <= AT_TIMESTAMP or not starts_number(reader.left)):
+            if not next_is(&reader, 0xc0):
+                found.n_skipped, desk.skipped = found.n_skipped + 1, name
+            skip(&reader, 1, 1)
+        elif width < desk.rules.max_width:
+            add_sensor(desk, &reader, name)
+            read_number(&reader, <double*>extend(&desk.values, 8))
+            width += 1
+        else:
+            skip(&reader, 1, 1)
+            width += 1
+    if width > desk.rules.max_width:
+        refuse_size(reader_of(reader.left, reader.entry), "sensors", desk.rules.max_width, width)
+    found.layout.width = width
+    return 0
+
+
+cdef inline int outline_rows(Desk* desk, Entries* entries, Outline* found) except -1 nogil:
+    """A row or a batch."""
+    cdef bint is_batch = has(entries, ROWS), is_map = has_map(entries, VALUES)
+    if is_batch == has(entries, VALUES):
+        refuse(reader_of(entries.whole, ""), "need either the entry values or the entry rows")
+    if is_map:
+        outline_cells(desk, entry_reader(entries, VALUES), EVERY_ENTRY, found)
+        if not found.layout.width:
+            refuse(entry_reader(entries, VALUES), "a row needs at least one value")
+    else:
+        outline_values(desk, entry_reader(entries, ROWS if is_batch else VALUES), is_batch, found)
+
+    if has(entries, TIMES):
         if not is_batch:
             refuse(entry_reader(entries, TIMES), "times goes with rows; with values, give time")
-        outline_batch_times(entry_reader(entries, TIMES), found)
-    elif entries[time].at != NULL:
-        if is_batch:
-            refuse(entry_reader(entries, time), "one time goes with values; with rows, give times")
-        found.timing, found.times, found.times_path = ONE_TIME, entries[time], entry_path(time)
+        outline_batch_times(desk, entry_reader(entries, TIMES), found)
+    elif is_batch and found.timing == ONE_TIME:
+        refuse(reader_of(found.times, found.times_path), "one time goes with values; with rows, give times")
 
-    if entries[<int>SENSORS].at != NULL:
-        if found.cells == ROW_MAP:
+    if has(entries, SENSORS):
+        if is_map:
             refuse(entry_reader(entries, SENSORS), "values already names its sensors")
-        outline_names(entry_reader(entries, SENSORS), NAME_LIST, &found.layout)
-    elif found.cells == ROW_MAP:
-        outline_names(entry_reader(entries, VALUES), MAP_KEYS, &found.layout)
+        outline_names(desk, entry_reader(entries, SENSORS), found)
     return 0
 
 
-cdef inline int outline(Bytes message, bint find_stream, int64_t max_width, Outline* found) except -1 nogil:
-    """Fills a zeroed `found`. After this the message is known to be whole msgpack, with nothing left over."""
-    cdef Bytes entries[10]
-    cdef Reader whole = reader_of(message, ""), reader = whole
+cdef inline int outline_metric(Desk* desk, Entries* entries, Outline* found) except -1 nogil:
+    cdef Reader reader
+    cdef Bytes tag
+    outline_cells(desk, entry_reader(entries, FIELDS), NUMBERS, found)
+    if not found.layout.width:  # Telegraf's own system plugin sends one that has only text
+        found.n_rows = 0
+    found.series = hash_of(entries.values[<int>NAME], 0) if has(entries, NAME) else 0
+    if has_map(entries, TAGS):
+        reader = entry_reader(entries, TAGS)
+        for _ in range(read_length(&reader, MAP)):
+            tag.at = reader.left.at
+            skip(&reader, 2, 2)
+            tag.size = reader.left.at - tag.at
+            found.series += hash_of(tag, 1)  # a sum, for Go writes a map in any order
+    return 0
+
+
+cdef inline int outline_map(Desk* desk, Entries* entries) except -1 nogil:
+    cdef Outline* found = begin_outline(desk, entries.whole)
+    outline_time(desk, entries, found)
+    outline_stream(desk, entries, found)
+    if is_metric(entries):
+        return outline_metric(desk, entries, found)
+    if not is_flat(entries):
+        return outline_rows(desk, entries, found)
+    outline_cells(desk, reader_of(entries.whole, ""), OTHER_NUMBERS, found)
+    if not found.layout.width:
+        refuse(reader_of(entries.whole, ""), "need the entry values, the entry rows, or entries that are numbers")
+    return 0
+
+
+cdef inline int outline_next_metric(Desk* desk, Reader* reader, const char* otherwise) except -1 nogil:
+    cdef Entries entries
+    cdef Reader before = reader[0]
+    if starts_map(reader.left):
+        find_entries(reader, &entries)
+        if is_metric(&entries):
+            return outline_map(desk, &entries)
+    return refuse(before, otherwise)
+
+
+cdef inline int outline(Desk* desk, Bytes message) except -1 nogil:
+    """Adds the message's records to the desk. After this it is known to be whole msgpack, with nothing left over."""
+    cdef const char* left_over = "more bytes follow the message's end"
+    cdef Reader whole = reader_of(message, ""), reader = whole, metrics
+    cdef Entries entries
     cdef Item head
-    read_item(&reader, &head)
-    if head.kind == MAP:
-        find_entries(&reader, head.integer, entries)
-    elif head.kind == LIST:
+    cdef int64_t index
+    if not starts_map(message):
+        read_item(&reader, &head)
+        if head.kind != LIST:
+            refuse_kind(whole, "a list or a map", head.kind)
         skip(&reader, head.integer, 1)
-    elif next_is(&whole, c'{') or next_is(&whole, c'['):
-        refuse(whole, "need msgpack, found what looks like JSON")
-    else:
-        refuse_kind(whole, "a list or a map", head.kind)
-    if reader.left.size:
-        refuse(whole, "more bytes follow the message's end")
-    if head.kind == LIST:
-        return outline_values(whole, False, max_width, found)
-    if find_stream and entries[<int>STREAM].at != NULL:
-        reader = entry_reader(entries, STREAM)
-        read_string(&reader, "text", &found.stream)
-    return outline_map(whole, entries, max_width, found)
-
-
-cdef inline int same_layout(Layout* a, Layout* b) except -1 nogil:
-    if a.width != b.width or (a.naming == UNNAMED) != (b.naming == UNNAMED):
-        return False
-    if a.naming == UNNAMED or a.naming == b.naming and same(a.names, b.names):
-        return True
-    cdef Reader first = reader_of(a.names, ""), second = reader_of(b.names, "")
-    cdef Bytes name, other
-    for _ in range(a.width):
-        read_name(&first, a.naming, &name)
-        read_name(&second, b.naming, &other)
-        if not same(name, other):
-            return False
-    return True
-
-
-cdef inline int64_t room_for(Outline* found) noexcept nogil:
-    """The most rows that `read_values` can write. A long first row and many short ones must not size a buffer."""
-    return min(found.n_rows, <int64_t>found.values.size // found.layout.width)
-
-
-cdef inline int read_values(Outline* found, double* out) except -1 nogil:
-    cdef Reader reader = reader_of(found.values, found.values_path)
-    cdef int64_t row, column, cell, length, width = found.layout.width
-    if found.cells == PACKED_FLOAT64:
-        for cell in range(found.n_rows * width):
-            out[cell] = as_float64(little64(take(&reader, 8)))
-    elif found.cells == PACKED_FLOAT32:
-        for cell in range(found.n_rows * width):
-            out[cell] = as_float32(little32(take(&reader, 4)))
-    elif found.cells == ROW_MAP:
-        for column in range(width):
-            read_string(&reader, "a sensor's name", &reader.key)
-            read_number(&reader, out + column)
-    else:
-        for row in range(found.n_rows):
-            if found.cells == ROW_LISTS:
-                reader.outer, reader.inner = row, -1
-                length = read_length(&reader, LIST)
-                if length != width:
-                    refuse_count(reader, "values, as in the first row", width, length)
-            for column in range(width):
-                reader.inner = column
-                read_number(&reader, out + row * width + column)
-    return 0
-
-
-cdef inline int read_times(Outline* found, Clock clock, int64_t record_time, int64_t* out) except -1 nogil:
-    """`record_time` is Kafka's timestamp in milliseconds, negative if there is none."""
-    cdef Reader reader = reader_of(found.times, found.times_path)
-    cdef int64_t row
-    if found.timing == ONE_TIME:
-        return read_time(&reader, clock, out)
-    if found.timing == RECORD_TIME:
-        reader.entry = ""
-        if record_time < 0:
-            refuse(reader, "neither the message nor its Kafka record has a time")
-        from_integer(&reader, record_time, 1_000_000, out)
-        check_time(&reader, clock, out[0])
-        for row in range(1, found.n_rows):
-            out[row] = out[0]
+        if reader.left.size:
+            refuse(whole, left_over)
+        return outline_values(desk, whole, False, begin_outline(desk, message))
+    find_entries(&reader, &entries)
+    if reader.left.size and not is_metric(&entries):
+        refuse(whole, left_over)
+    if entries.given == 1 << METRICS and starts_list(entries.values[<int>METRICS]):  # Telegraf's batch in JSON
+        metrics = entry_reader(&entries, METRICS)
+        for index in range(read_length(&metrics, LIST)):
+            metrics.entry, metrics.outer = ENTRY_PATHS[<int>METRICS], index
+            outline_next_metric(desk, &metrics, "need a Telegraf metric, with a name and fields")
         return 0
-    for row in range(found.n_rows):
-        reader.outer = row
-        if found.timing == TIME_LIST:
-            read_time(&reader, clock, out + row)
-        else:
-            out[row] = <int64_t>little64(take(&reader, 8))
-            check_time(&reader, clock, out[row])
+    outline_map(desk, &entries)
+    while reader.left.size:  # and in msgpack
+        outline_next_metric(desk, &reader, left_over)
     return 0

@@ -1,4 +1,4 @@
-# Reads msgpack items from a buffer, through one checked function, and words what is wrong with them.
+# Reads msgpack items from a buffer, never past its end, and words what is wrong with them.
 
 from libc.math cimport NAN
 from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint8_t, uint32_t, uint64_t
@@ -68,7 +68,7 @@ cdef inline int refuse_kind(Reader reader, const char* wanted, Kind found) excep
 
 
 cdef inline const uint8_t* take(Reader* reader, size_t size) except NULL nogil:
-    """The next `size` bytes. Every read goes through here."""
+    """The next `size` bytes. Nothing else moves a reader on."""
     cdef const uint8_t* start = reader.left.at
     if size > reader.left.size:
         refuse(reader[0], "the message is cut short, or is not msgpack")
@@ -129,8 +129,8 @@ cdef inline int take_body(Reader* reader, Item* item, Kind kind, size_t size) ex
 
 cdef inline int open_container(Reader* reader, Item* item, Kind kind, int64_t length) except -1 nogil:
     # Each item takes at least a byte, so a false claim fails here, before anything is sized by it.
-    cdef Reader ahead = reader[0]
-    take(&ahead, length)
+    if <size_t>length > reader.left.size:
+        take(reader, length)
     item.kind, item.integer = kind, length
     return 0
 
@@ -185,16 +185,52 @@ cdef inline bint next_is(Reader* reader, uint8_t tag) noexcept nogil:
     return reader.left.size > 0 and reader.left.at[0] == tag
 
 
+cdef inline int64_t take_usual_numbers(Reader* reader, int64_t most, double* out) except -1 nogil:
+    """Reads up to `most` items while they are common kinds of number, and gives their count. `out` may be NULL.
+
+    This is the hot loop. It looks at an item only while the 9 bytes that the longest has are left.
+    """
+    cdef const uint8_t* at = reader.left.at
+    cdef const uint8_t* end = at + reader.left.size
+    cdef int64_t count = 0
+    cdef double number
+    while count < most and end - at >= 9:
+        if at[0] == 0xcb:
+            number, at = as_float64(big64(at + 1)), at + 9
+        elif at[0] == 0xca:
+            number, at = as_float32(big32(at + 1)), at + 5
+        elif at[0] < 0x80 or at[0] >= 0xe0:
+            number, at = <int8_t>at[0], at + 1
+        elif at[0] == 0xcc:
+            number, at = at[1], at + 2
+        elif at[0] == 0xcd:
+            number, at = at[1] << 8 | at[2], at + 3
+        else:
+            break
+        if out != NULL:
+            out[count] = number
+        count += 1
+    take(reader, at - reader.left.at)
+    return count
+
+
 cdef inline int read_number(Reader* reader, double* number) except -1 nogil:
     """A sensor's value; nil gives NaN."""
     cdef Item item
-    if next_is(reader, 0xcb):
-        number[0] = as_float64(big64(take(reader, 9) + 1))
-        return 0
-    read_item(reader, &item)
-    if item.kind > FLOAT64:
-        refuse_kind(reader[0], "a number", item.kind)
-    number[0] = item.number
+    if not take_usual_numbers(reader, 1, number):
+        read_item(reader, &item)
+        if item.kind > FLOAT64:
+            refuse_kind(reader[0], "a number", item.kind)
+        number[0] = item.number
+    return 0
+
+
+cdef inline int read_numbers(Reader* reader, int64_t count, double* out) except -1 nogil:
+    reader.inner = take_usual_numbers(reader, count, out)
+    while reader.inner < count:
+        read_number(reader, out + reader.inner)
+        reader.inner += 1
+        reader.inner += take_usual_numbers(reader, count - reader.inner, out + reader.inner)
     return 0
 
 
@@ -207,9 +243,20 @@ cdef inline int64_t read_length(Reader* reader, Kind kind) except -1 nogil:
     return item.integer
 
 
+cdef inline int take_short_text(Reader* reader, Bytes* text) except -1 nogil:
+    """Whether the next item was text of under 32 bytes, as most names are."""
+    if not reader.left.size or reader.left.at[0] >> 5 != 0b101:
+        return False
+    text.size = reader.left.at[0] & 0x1f
+    text.at = take(reader, 1 + text.size) + 1
+    return True
+
+
 cdef inline int read_string(Reader* reader, const char* wanted, Bytes* string) except -1 nogil:
     """Text or bytes: old encoders do not tell them apart."""
     cdef Item item
+    if take_short_text(reader, string):
+        return 0
     read_item(reader, &item)
     if item.kind != TEXT and item.kind != BYTES:
         refuse_kind(reader[0], wanted, item.kind)
@@ -218,24 +265,24 @@ cdef inline int read_string(Reader* reader, const char* wanted, Bytes* string) e
 
 
 cdef inline int skip(Reader* reader, int64_t count, int depth) except -1 nogil:
-    """Passes `count` items and all that they hold."""
+    """Passes `count` items and all that they hold. They lie in `depth` lists or maps."""
     cdef Item item
     if depth > MAX_DEPTH:
         refuse_size(reader[0], "levels of nesting", MAX_DEPTH, depth)
-    for _ in range(count):
-        if next_is(reader, 0xcb):
-            take(reader, 9)
-            continue
+    count -= take_usual_numbers(reader, count, NULL)
+    while count:
         read_item(reader, &item)
         if item.kind == LIST or item.kind == MAP:
             skip(reader, item.integer * (2 if item.kind == MAP else 1), depth + 1)
+        count -= 1 + take_usual_numbers(reader, count - 1, NULL)
     return 0
 
 
 cdef inline int take_whole(Reader* reader, Bytes* whole) except -1 nogil:
-    """The bytes of the next item and all that it holds."""
+    """The bytes of the next item, an entry's value, and all that it holds."""
     whole.at = reader.left.at
-    skip(reader, 1, 0)
+    if not take_usual_numbers(reader, 1, NULL):
+        skip(reader, 1, 1)
     whole.size = reader.left.at - whole.at
     return 0
 
