@@ -53,7 +53,7 @@ cdef inline int read_key(Reader* reader, Bytes* key) except -1 nogil:
     cdef Item item
     if take_short_text(reader, key):
         return 0
-    item.body = Bytes(reader.left.at, 0)
+    item.body.at, item.body.size = reader.left.at, 0
     read_item(reader, &item)
     if item.kind == LIST or item.kind == MAP:
         refuse_kind(reader[0], "an entry's name", item.kind)

@@ -12,7 +12,6 @@ from confluent_kafka import Message
 
 from .._ext.decode import Decoded
 from ..errors import BadRowError, TooLargeError, ZoomSVDError
-from ..settings import Settings
 from ..storage import catalog
 from ..storage.catalog import Definition
 from ..storage.records import Snapshot
@@ -21,58 +20,62 @@ from .intake import Intake
 
 Claim = tuple[int, str, tuple[str, ...] | None, int]  # a message's position; its rows' stream, sensors and width
 
+_SKIPPING = "skipping fields that are not sensors, such as %.200r; if one tells devices apart, give --stream-from FIELD"
+_MIXING = (
+    "the stream %.200r gets Telegraf metrics that differ in name or tags, and takes their fields of one name as one "
+    "sensor; to keep them apart, give --stream-from name, and --stream-from TAG for each such tag"
+)
+
 log = logging.getLogger("zoomsvd")
 _remarked: set[str] = set()
 
 
-def admissible(messages: list[Message], writer: Writer, snapshot: Snapshot, intake: Intake, horizon: int) -> Decoded:
-    """The writer will admit every one of the runs, in their order."""
+class Admission:
+    """For one transaction. The writer will admit all the runs that `decode` gives, in the order given."""
 
-    def time_unit(name: str) -> str | None:
-        definition = writer.find(name)
-        return (intake.defaults if definition is None else definition.settings).time_unit
+    def __init__(self, writer: Writer, snapshot: Snapshot, intake: Intake, horizon: int) -> None:
+        self._writer, self._intake, self._horizon = writer, intake, horizon
+        self._promised: dict[str, Definition] = {}
+        self._n_streams = catalog.count(snapshot)
 
-    decoded = Decoded(messages, time_unit, horizon, intake.stream, intake.stream_from, intake.time_field)
-    whole_batch = ((0, run.stream, run.sensors, run.values.shape[1]) for run in decoded.runs)
-    if _refusals(whole_batch, writer, snapshot, intake.defaults):
-        decoded.reject(_refusals(decoded.claims(), writer, snapshot, intake.defaults))
-    _remark(
-        decoded.skipped_field,
-        "skipping fields that are not numbers, such as %.200r; if one tells devices apart, name it with --stream-from",
-    )
-    _remark(
-        decoded.mixed_stream,
-        "the stream %.200r gets Telegraf metrics that differ in name or tags, and takes their fields of one name as "
-        "one sensor; to keep them apart, give --stream-from name, and --stream-from TAG for each such tag",
-    )
-    return decoded
+    def decode(self, messages: list[Message]) -> Decoded:
+        intake = self._intake
+        decoded = Decoded(
+            messages, self._time_unit, self._horizon, intake.stream, intake.stream_from, intake.time_field
+        )
+        if self._refusals((0, run.stream, run.sensors, run.values.shape[1]) for run in decoded.runs):
+            decoded.reject_messages(self._refusals(decoded.claims()))
+        _remark(decoded.skipped_field, _SKIPPING)
+        _remark(decoded.mixed_stream, _MIXING)
+        return decoded
 
+    def _time_unit(self, name: str) -> str | None:
+        definition = self._writer.find(name)
+        return (self._intake.defaults if definition is None else definition.settings).time_unit
 
-def _refusals(
-    claims: Iterable[Claim], writer: Writer, snapshot: Snapshot, defaults: Settings
-) -> dict[int, ZoomSVDError]:
-    """Plays the claims through by the writer's rules. A position's claims are all granted, or none."""
-    granted: dict[str, Definition] = {}
-    n_streams = catalog.count(snapshot)
-    refusals: dict[int, ZoomSVDError] = {}
-    for position, together in groupby(claims, itemgetter(0)):
+    def _refusals(self, claims: Iterable[Claim]) -> dict[int, ZoomSVDError]:
+        """Plays the claims through by the writer's rules. Those of one position are all granted, or none."""
+        refusals: dict[int, ZoomSVDError] = {}
+        for position, together in groupby(claims, itemgetter(0)):
+            try:
+                self._promise(together)
+            except (BadRowError, TooLargeError) as error:
+                refusals[position] = error.with_traceback(None)
+        return refusals
+
+    def _promise(self, claims: Iterable[Claim]) -> None:
         wanted: dict[str, Definition] = {}
-        n_new = 0
-        try:
-            for _, name, sensors, width in together:
-                before = wanted.get(name) or granted.get(name) or writer.find(name)
-                if before is None:
-                    if not name:
-                        raise BadRowError("a stream's name must not be empty")
-                    catalog.check_room(n_streams + n_new)
-                    before, n_new = Definition(name, 0, defaults), n_new + 1
-                wanted[name] = admitting(before, sensors, width)
-        except (BadRowError, TooLargeError) as error:
-            refusals[position] = error
-        else:
-            granted |= wanted
-            n_streams += n_new
-    return refusals
+        n_streams = self._n_streams
+        for _, name, sensors, width in claims:
+            before = wanted.get(name) or self._promised.get(name) or self._writer.find(name)
+            if before is None:
+                if not name:
+                    raise BadRowError("a stream's name must not be empty")
+                catalog.check_room(n_streams)
+                before, n_streams = Definition(name, 0, self._intake.defaults), n_streams + 1
+            wanted[name] = admitting(before, sensors, width)
+        self._promised |= wanted
+        self._n_streams = n_streams
 
 
 def _remark(name: str | None, text: str) -> None:

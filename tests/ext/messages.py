@@ -21,5 +21,5 @@ def packed(array, dtype):
     return {"dtype": dtype, "shape": list(array.shape), "data": array.tobytes()}
 
 
-def decode(*messages, unit=None, horizon=LATEST, stream=None):
-    return Decoded(list(messages), lambda name: unit, horizon, stream)
+def decode(*messages, unit=None, horizon=LATEST, **flags):
+    return Decoded(list(messages), lambda name: unit, horizon, **flags)

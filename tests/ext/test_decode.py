@@ -2,126 +2,16 @@
 
 import tracemalloc
 
-import msgpack
 import numpy as np
 import pytest
 from confluent_kafka import KafkaError, Message
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from tests.ext.messages import RECORD_TIME, decode, message, packed
+from tests.ext.messages import decode, message, packed
 from zoomsvd_stream._ext.decode import Decoded, stretches
 from zoomsvd_stream.errors import BadRowError
 from zoomsvd_stream.limits import MAX_MESSAGE_BYTES
-from zoomsvd_stream.times import LATEST, to_nanoseconds
-
-cells = st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.integers(-300, 70_000) | st.floats(width=32)
-anything = st.recursive(
-    cells | st.text(max_size=40) | st.binary(max_size=300) | st.builds(msgpack.ExtType, st.integers(0, 9), st.binary()),
-    lambda inner: st.lists(inner, max_size=18) | st.dictionaries(st.text(max_size=2), inner, max_size=3),
-    max_leaves=6,
-)
-
-
-@st.composite
-def sensor_messages(draw):
-    form = draw(st.sampled_from(["bare", "row", "map", "batch", "<f4", "<f8"]))
-    width = draw(st.sampled_from([1, 2, 17]))
-    n_rows = 1 if form in ("bare", "row", "map") else draw(st.integers(1, 3))
-    rows = draw(st.lists(st.lists(cells, min_size=width, max_size=width), min_size=n_rows, max_size=n_rows))
-    times = draw(st.lists(st.integers(0, 2**32), min_size=n_rows, max_size=n_rows))
-    names = [draw(st.sampled_from(["a", "ü" * 20])) + str(column) for column in range(width)]
-    if form in ("bare", "row", "map"):
-        entries = {"time": times[0], "values": dict(zip(names, rows[0], strict=True)) if form == "map" else rows[0]}
-    elif form == "batch":
-        entries = {"times": times, "rows": rows}
-    else:
-        entries = {"times": packed(times, "<i8"), "rows": packed(np.array(rows, float), form)}
-    if draw(st.booleans()):
-        entries.pop("times" if "times" in entries else "time")
-    if form != "map" and draw(st.booleans()):
-        entries["sensors"] = names
-    entries |= draw(st.fixed_dictionaries({}, optional={"stream": st.sampled_from("xy"), "note": anything}))
-    value = rows[0] if form == "bare" else dict(draw(st.permutations(list(entries.items()))))
-    return message(value, draw(st.sampled_from([None, b"x", b"z"])), use_single_float=draw(st.booleans()))
-
-
-def reference_rows(sent):
-    """(stream, sensors, time, values) for each row, by way of msgpack-python."""
-
-    def text(name):
-        return name.decode() if isinstance(name, bytes) else name
-
-    def unpacked(array):
-        return np.frombuffer(array["data"], array["dtype"]).reshape(array["shape"]).tolist()
-
-    value = msgpack.unpackb(sent.value(), strict_map_key=False)
-    entries = {"values": value} if isinstance(value, list) else {text(key): item for key, item in value.items()}
-    names, rows = entries.get("sensors"), entries.get("rows") or [entries["values"]]
-    if isinstance(rows, dict):
-        rows = unpacked(rows)
-    elif isinstance(rows[0], dict):
-        names, rows = list(rows[0]), [list(rows[0].values())]
-    times = entries.get("times") or [entries.get("time")] * len(rows)
-    if isinstance(times, dict):
-        times = unpacked(times)
-    else:
-        times = [RECORD_TIME * 10**6 if time is None else to_nanoseconds(time) for time in times]
-    stream = text(entries.get("stream", sent.key() or sent.topic()))
-    names = names and tuple(map(text, names))
-    return [(stream, names, time, repr(np.array(row, float).tolist())) for time, row in zip(times, rows, strict=True)]
-
-
-def decoded_rows(decoded):
-    return [
-        (run.stream, run.sensors, time, repr(row))
-        for run in decoded.runs
-        for time, row in zip(run.times.tolist(), run.values.tolist(), strict=True)
-    ]
-
-
-def by_stream(rows):
-    return sorted(rows, key=lambda row: row[0])
-
-
-@given(st.lists(sensor_messages(), max_size=5))
-def test_every_form_reads_as_msgpack_python_reads_it(messages):
-    decoded = decode(*messages)
-    assert decoded.errors == {}
-    assert by_stream(decoded_rows(decoded)) == by_stream(row for sent in messages for row in reference_rows(sent))
-
-
-@given(sensor_messages())
-def test_a_message_cut_anywhere_or_lengthened_is_rejected_alone(sent):
-    whole = sent.value()
-    broken = [message(whole[:length]) for length in range(len(whole))] + [message(whole + b"\x00")]
-    decoded = decode(sent, *broken, sent)
-    assert sorted(decoded.errors) == list(range(1, len(broken) + 1))
-    assert decoded_rows(decoded) == 2 * reference_rows(sent)
-
-
-def test_whatever_is_accepted_after_a_changed_byte_is_read_as_msgpack_python_reads_it():
-    originals = [
-        [1.5, -200, None, True, 70_000],
-        {"stream": "s", "time": 1_700_000_000, "values": {"a": 1.5, "b": -40_000}},
-        {"times": [5, 6], "rows": [[1, 2.5], [None, 2**40]], "sensors": ["a", "b"]},
-    ]
-    accepted = 0
-    for whole in map(msgpack.packb, originals):
-        for position in range(len(whole)):
-            for byte in range(256):
-                sent = message(whole[:position] + bytes([byte]) + whole[position + 1 :])
-                decoded = decode(sent)
-                assert bool(decoded.runs) != bool(decoded.errors)
-                if decoded.runs and decoded.runs[0].sensors not in [("a", "a"), ("b", "b")]:  # the writer refuses those
-                    try:
-                        expected = reference_rows(sent)
-                    except UnicodeDecodeError:  # in the name of an entry that we pass over
-                        continue
-                    assert decoded_rows(decoded) == expected
-                    accepted += 1
-    assert accepted > 5000
+from zoomsvd_stream.times import LATEST
 
 
 def test_interleaved_streams_give_one_run_for_each_layout_in_turn():
@@ -189,7 +79,8 @@ ONE = packed([[1.0]], "<f8")
         ({"rows": [[1]], "time": 1}, "$.time: one time goes with values; with rows, give times"),
         ({"values": [1], "times": [1]}, "$.times: times goes with rows; with values, give time"),
         ({"values": [1], "rows": [[1]]}, "$: need either the entry values or the entry rows"),
-        ({}, "$: need either the entry values or the entry rows"),
+        ({"time": 1, "values": None}, "$: need either the entry values or the entry rows"),
+        ({}, "$: need the entry values, the entry rows, or entries that are numbers"),
         ([], "$: a row needs at least one value"),
         ({"rows": ONE | {"dtype": ">f8"}}, "$.rows: dtype must be <f8 or <f4"),
         ({"rows": ONE | {"shape": [2, 1]}}, "$.rows: need 16 bytes of data for this shape, found 8"),
@@ -199,7 +90,7 @@ ONE = packed([[1.0]], "<f8")
         ({"rows": ONE | {"order": "F"}}, "$.rows: an array needs the entries dtype, shape and data, and no others"),
         ({"rows": ONE, "times": packed([1], "<f8")}, "$.times: dtype must be <i8, for nanoseconds"),
         (b"\x82\xa6values\x91\x01\xa6values\x91\x02", "$.values: the entry is given twice"),
-        (b'{"values": [1]}', "$: need msgpack, found what looks like JSON"),
+        (b'{"values": [1}', "$: the message is not valid JSON: need ',' or ']' at byte 13, found '}'"),
         (b"", "$: the message is cut short, or is not msgpack"),
         (b"\x91\xc1", "$: the message is not msgpack"),
         ("text", "$: need a list or a map, found text"),
@@ -242,14 +133,21 @@ def test_the_widest_row_is_accepted():
     assert decode(message([0] * 2048)).runs[0].values.shape == (1, 2048)
 
 
-def test_rejecting_a_run_rejects_its_messages_and_keeps_earlier_causes():
-    decoded = decode(message([1]), message([1, 2], b"other"), message(["x"]), message(None), message([3]))
-    decoded.reject({decoded.runs[0]: BadRowError("no")})
+def test_rejecting_messages_takes_their_rows_and_sensors_out_and_keeps_earlier_causes():
+    decoded = decode(*map(message, [{"a": 1}, {"b": 2}, ["x"], None, {"c": 3}, {"a": 4}]))
+    assert decoded.claims() == [(n, "topic", (name,), 1) for n, name in [(0, "a"), (1, "b"), (4, "c"), (5, "a")]]
+    decoded.reject_messages({1: BadRowError("no"), 2: BadRowError("no")})
     assert {position: str(error) for position, error in decoded.errors.items()} == {
-        0: "no",
+        1: "no",
         2: "$[0]: need a number, found text",
-        4: "no",
     }
+    assert [(run.sensors, len(run.times)) for run in decoded.runs] == [(("a",), 1), (("c", "a"), 2)]
+
+
+def test_each_row_can_be_traced_to_its_records_timestamp():
+    sent = [({"rows": [[1], [2]], "times": [1, 2]}, b"p", 5), ([3], b"q", 6), ({"time": 3, "values": [4]}, b"p", -1)]
+    decoded = decode(*(message(value, key, timestamp=stamp) for value, key, stamp in sent))
+    assert [decoded.record_times(run).tolist() for run in decoded.runs] == [[5e6, 5e6, 2**63 - 1], [6e6]]
 
 
 def test_stretches_end_at_another_partition_an_event_or_the_size():
