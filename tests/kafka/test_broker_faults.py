@@ -1,0 +1,99 @@
+"""A broker that restarts, stays away or loses its logs' tails, under services that keep running."""
+
+import time
+from contextlib import ExitStack
+from functools import partial
+from threading import Event
+
+import pytest
+from confluent_kafka.admin import NewTopic
+
+from tests.kafka.broker import KafkaBroker
+from tests.kafka.harness import running, running_worker, wait_until
+from tests.kafka.ingesting import Site, numbered, step_until
+from tests.kafka.load import SMALL_BLOCKS, Load
+from zoomsvd_stream import Client
+from zoomsvd_stream.consumers.ingester import run_ingester
+from zoomsvd_stream.kafka.settings import Connection
+from zoomsvd_stream.kafka.topics import wait_for_topics
+
+pytestmark = pytest.mark.own_broker
+
+
+@pytest.fixture
+def broker():
+    with KafkaBroker() as broker:
+        yield broker
+
+
+def new_site(broker, folder, topic, partitions=1):
+    connection = Connection(broker.address)
+    admin = connection.admin()
+    admin.create_topics([NewTopic(topic, partitions)])[topic].result(60)
+    wait_for_topics(connection, [topic], Event(), timeout=60)
+    return Site(connection, topic, folder / topic)
+
+
+def test_a_restart_and_a_minute_away_lose_and_double_nothing(broker, tmp_path, caplog):
+    site = new_site(broker, tmp_path, "rows", partitions=2)
+    load = Load(site, partitions=2)
+
+    def assert_all_goes_on():
+        load.send(300)
+        load.flush()
+        wait_until(load.is_stored)
+        assert client["a"].pca().n_rows == load.sent["a"]
+
+    with (
+        running(partial(run_ingester, intake=SMALL_BLOCKS), site.connection, [site.topic], site.path),
+        running_worker(site.connection, site.path),
+        Client(broker.address, timeout=60) as client,
+    ):
+        assert_all_goes_on()
+        for kill, seconds_away in [(False, 0), (True, 60)]:
+            load.send(2000)  # these are on their way, or being read, when it goes
+            broker.stop(kill=kill)
+            load.send(300)
+            n_lines = len(caplog.records)
+            time.sleep(seconds_away)
+            assert len(caplog.records) - n_lines < 30, "the log is flooded"
+            broker.start()
+            assert_all_goes_on()
+    load.assert_stored_once()
+    assert f"waiting: cannot reach Kafka at {broker.address}" in caplog.text
+    assert not [record.message for record in caplog.records if record.name == "zoomsvd" and record.levelname == "ERROR"]
+
+
+def test_a_log_that_lost_its_tail_is_read_on_from_the_cut(broker, tmp_path, caplog):
+    """As after a power cut or an unclean election. Offsets from 10 on are used again, to 13 or past the old 20."""
+    cases = {
+        new_site(broker, tmp_path, f"{n_new}-{reader}"): (n_new, reader)
+        for n_new in (3, 30)
+        for reader in ("stopped", "running", "idle")
+    }
+    with ExitStack() as stack:
+        ingesters, cuts = {}, {}
+        for site, (_, reader) in cases.items():
+            site.send(numbered(range(10)))
+            segment = broker.segment(site.topic)
+            cuts[segment] = segment.read_bytes()
+            site.send(numbered(range(10, 20)))
+            if reader != "running":  # a consumer that has fetched nothing has no epoch for librdkafka to check
+                site.backfill()
+            if reader != "stopped":
+                ingesters[site] = stack.enter_context(site.ingester())
+                step_until(ingesters[site], lambda: ingesters[site].feed.extent[0] == 20)  # noqa: B023
+                ingesters[site].feed._consumer.pause(ingesters[site].feed._consumer.assignment())
+        broker.stop(kill=True)
+        for segment, head in cuts.items():
+            segment.write_bytes(head)
+        broker.start()
+        for site, (n_new, _) in cases.items():
+            site.send(numbered(range(20, 20 + n_new)))
+            if ingester := ingesters.get(site):
+                ingester.feed._consumer.resume(ingester.feed._consumer.assignment())
+                step_until(ingester, lambda: site.streams()["s"].n_rows >= 20 + n_new)  # noqa: B023
+            site.backfill()
+            assert site.numbers() == list(range(20 + n_new))
+            assert site.scanned() == [(0, 10 + n_new)]
+            assert caplog.text.count(f"{site.topic} partition 0 lost its offsets from 10 on") == 1
