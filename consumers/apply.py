@@ -7,12 +7,13 @@ from typing import NamedTuple, cast
 
 from confluent_kafka import Message
 
-from .._ext.decode import Decoded, Run
-from ..errors import BadRowError, TooLargeError, ZoomSVDError
+from .._ext.decode import Run
+from ..errors import ZoomSVDError
 from ..storage import offsets
 from ..storage.offsets import NO_EPOCH, Progress, Source
 from ..storage.records import Transaction
 from ..storage.writer import Writer
+from .admission import Admission
 from .intake import Intake
 
 
@@ -66,23 +67,23 @@ def apply_spans(
 ) -> Outcome:
     """Stores the rows of the messages that the store has not passed, and adds the spans to what it has.
 
-    `vet` sees the rejections so far, and may raise to give the transaction up. Nothing but the transaction is changed,
+    `vet` sees the rejections before any row is written, and may raise to give the transaction up. Nothing but the transaction is changed,
     so this can run any number of times.
     """
     outcome, writer = Outcome(), Writer(transaction)
     by_topic: dict[str, list[tuple[Source, list[Message]]]] = {}
     for span in spans:
         by_topic.setdefault(span.source.topic, []).append((span.source, _scan(transaction, span, outcome)))
-    lots = {topic: _Lot(parts, writer, intake, horizon) for topic, parts in by_topic.items()}
-
-    def rejections() -> list[Rejection]:
-        return [rejection for lot in lots.values() for rejection in lot.rejections()]
-
-    vet(rejections())  # most are known by now, and giving up is cheaper before blocks are sealed
-    for topic, lot in lots.items():
-        outcome.totals = outcome.totals.plus(lot.append(transaction, topic))
-    outcome.rejections = rejections()
+    admission = Admission(writer, transaction, intake, horizon)
+    decoded = {topic: _decode(admission, parts, outcome) for topic, parts in by_topic.items()}
     vet(outcome.rejections)
+    for topic, runs in decoded.items():
+        fed = []
+        for run in runs:
+            slot = writer.admit(run.stream, run.sensors, run.values.shape[1], intake.defaults)
+            writer.append(slot, run.times, run.values)
+            fed.append(slot.stream.definition.number)
+        offsets.add_streams_fed(transaction, topic, fed)
     writer.flush()
 
     for rejection in outcome.rejections:
@@ -125,45 +126,17 @@ def _scan(transaction: Transaction, span: Span, outcome: Outcome) -> list[Messag
     return fresh
 
 
-class _Lot:
-    """The new messages of one topic, decoded."""
-
-    def __init__(self, parts: list[tuple[Source, list[Message]]], writer: Writer, intake: Intake, horizon: int) -> None:
-        self._writer, self._defaults = writer, intake.defaults
-        self._sources = [source for source, _ in parts]
-        self._messages: list[Message] = []
-        self._ends: list[int] = []  # where in `_messages` each part ends
-        for _, messages in parts:
-            self._messages += messages
-            self._ends.append(len(self._messages))
-        self._decoded = Decoded(
-            self._messages, self._time_unit, horizon, intake.stream, intake.stream_from, intake.time_field
-        )
-
-    def rejections(self) -> list[Rejection]:
-        return [
-            Rejection(self._sources[bisect_right(self._ends, index)], self._messages[index], error)
-            for index, error in sorted(self._decoded.errors.items())
-        ]
-
-    def append(self, transaction: Transaction, topic: str) -> Totals:
-        """Appends the runs that fit their streams, and rejects the others."""
-        writer, decoded = self._writer, self._decoded
-        refused: dict[Run, ZoomSVDError] = {}
-        n_rows, fed = 0, []
-        for run in decoded.runs:
-            try:
-                slot = writer.admit(run.stream, run.sensors, run.values.shape[1], self._defaults)
-            except (BadRowError, TooLargeError) as error:
-                refused[run] = error.with_traceback(None)
-            else:
-                writer.append(slot, run.times, run.values)
-                n_rows += len(run.times)
-                fed.append(slot.stream.definition.number)
-        decoded.reject(refused)
-        offsets.add_streams_fed(transaction, topic, fed)
-        return Totals(len(self._messages), n_rows, len(decoded.errors), skipped_fields=decoded.n_skipped_fields)
-
-    def _time_unit(self, name: str) -> str | None:
-        definition = self._writer.find(name)
-        return (self._defaults if definition is None else definition.settings).time_unit
+def _decode(admission: Admission, parts: list[tuple[Source, list[Message]]], outcome: Outcome) -> list[Run]:
+    """Gives the rows that the store will take, and adds the rejections and the counts to the outcome."""
+    messages: list[Message] = []
+    ends: list[int] = []  # where in `messages` each part ends
+    for _, part in parts:
+        messages += part
+        ends.append(len(messages))
+    decoded = admission.decode(messages)
+    for index, error in sorted(decoded.errors.items()):
+        outcome.rejections.append(Rejection(parts[bisect_right(ends, index)][0], messages[index], error))
+    n_rows = sum([len(run.times) for run in decoded.runs])
+    added = Totals(len(messages), n_rows, len(decoded.errors), skipped_fields=decoded.n_skipped_fields)
+    outcome.totals = outcome.totals.plus(added)
+    return decoded.runs

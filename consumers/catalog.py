@@ -23,6 +23,7 @@ from ..kafka.settings import Connection
 from ..kafka.topics import BrokerTrouble, is_mock
 from ..storage.offsets import NO_EPOCH, LogEnd, Source
 from .apply import epoch_of, offset_of
+from .notices import QUIET
 
 # What every consumer of a sensor topic depends on.
 READING = {
@@ -153,7 +154,7 @@ class Catalog:
             if message is None or cast(KafkaError, message.error()).code() != KafkaError._PARTITION_EOF:
                 raise NotReadyError(f"cannot look through {source}")
 
-        tuning = {"fetch.wait.max.ms": 10, "fetch.queue.backoff.ms": 5, "queued.min.messages": 1, "log_level": 2}
+        tuning = {"fetch.wait.max.ms": 10, "fetch.queue.backoff.ms": 5, "queued.min.messages": 1, **QUIET}
         with closing(self._connection.consumer(tuning, **READING)) as consumer:
             yield read_from
 

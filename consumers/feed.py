@@ -17,7 +17,7 @@ from ..storage.database import Database
 from ..storage.offsets import NO_END, NO_EPOCH, Progress, Source
 from .apply import Span, epoch_of, offset_of
 from .catalog import READING, Catalog
-from .notices import Reminders
+from .notices import QUIET, Reminders
 from .opening import open_partitions
 
 # A batch ends at whichever comes first. Its rows take at most 16 times its bytes, and usually about as many.
@@ -36,9 +36,7 @@ TUNING = {
     "queued.max.messages.kbytes": 32 * 1024,
     "fetch.max.bytes": 16 * 2**20,
     "fetch.message.max.bytes": 4 * 2**20,
-    # librdkafka reports each failed try to connect, twenty times a second. The survey says it once.
-    "log_level": 2,
-    "error_cb": lambda error: None,
+    **QUIET,
 }
 
 log = logging.getLogger("zoomsvd")

@@ -107,8 +107,6 @@ class Ingester:
 
     def _account(self, outcome: Outcome, seconds: float) -> None:
         added = outcome.totals
-        if added.skipped_fields and not self._totals.skipped_fields:
-            log.info("some messages have fields that are not numbers; those fields are skipped, and counted")
         self._totals = self._totals.plus(added)
         metrics.committed(
             seconds,

@@ -7,6 +7,9 @@ from collections.abc import Callable, Sequence
 from . import metrics
 from .apply import Rejection
 
+# librdkafka reports each failed try to connect. A client with these properties leaves it to `Reminders`.
+QUIET = {"log_level": 2, "error_cb": lambda error: None}
+
 _REMINDER_SECONDS = 60.0
 _SUMMARY_SECONDS = 10.0
 

@@ -10,7 +10,7 @@ from confluent_kafka import KafkaError, KafkaException
 from ..errors import BadRequestError
 from ..kafka.envelope import SLICE_BYTES, cut
 from ..kafka.settings import Connection
-from .notices import Reminders
+from .notices import QUIET, Reminders
 from .responder import Reply
 
 # Few, so that a small reply never queues behind the whole of a large one.
@@ -37,6 +37,7 @@ class ReplySender:
         self._replies_topic = connection.replies_topic
         self._producer = connection.producer(
             {
+                **QUIET,
                 "linger.ms": 0,
                 "batch.size": 2**14,  # a slice travels alone, so that smaller slices do make smaller batches
                 "message.timeout.ms": 60_000,

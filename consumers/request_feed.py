@@ -13,9 +13,8 @@ from confluent_kafka.admin import AdminClient
 
 from ..kafka.envelope import headers_of
 from ..kafka.settings import Connection
-from ..kafka.topics import ensure_topics, is_mock, prompt_fetches
-from . import metrics
-from .notices import Reminders
+from ..kafka.topics import BrokerTrouble, ensure_topics, is_mock, prompt_fetches
+from .notices import QUIET, Reminders
 from .responder import Request
 
 _WATCH_SECONDS = 2.0
@@ -46,6 +45,7 @@ class RequestFeed:
         self._topic, self.layout = connection.requests_topic, layout
         self._consumer = connection.consumer(
             {
+                **QUIET,
                 **prompt_fetches(on_mock=layout.topic_id is None),
                 "auto.commit.interval.ms": 200,
                 "session.timeout.ms": 3000,  # here only how long the last commit waits for a broker that is away
@@ -140,13 +140,15 @@ def _wait_for_layout(connection: Connection, stop: Event) -> Layout | None:
 
 
 def _watch(connection: Connection, feed: RequestFeed, done: Event) -> None:
-    admin = connection.admin({"log_level": 2})
+    trouble, reminders = BrokerTrouble(connection.brokers), Reminders()
+    admin = connection.admin({"log_level": 2}, error_cb=trouble)
     while not feed.outdated and not done.wait(_WATCH_SECONDS):
         try:
             feed.outdated = _layout(connection, admin) != feed.layout
-        except KafkaException:  # the consumer logs why
-            metrics.troubled("Kafka does not answer")
-        admin.poll(0)
+            reminders.all_clear()
+        except KafkaException:
+            admin.poll(0)
+            reminders.warn(str(trouble))
 
 
 def _layout(connection: Connection, admin: AdminClient) -> Layout | None:

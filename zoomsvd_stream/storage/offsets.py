@@ -208,6 +208,3 @@ def _key(topic: str, partition: int) -> bytes:
 def _parse(stored: memoryview) -> Progress:
     record = msgpack.unpackb(stored)
     return Progress(**{**record, "scanned": Intervals(record["scanned"])})
-
-
-sources = partitions
