@@ -67,8 +67,8 @@ def apply_spans(
 ) -> Outcome:
     """Stores the rows of the messages that the store has not passed, and adds the spans to what it has.
 
-    `vet` sees the rejections before any row is written, and may raise to give the transaction up. Nothing but the transaction is changed,
-    so this can run any number of times.
+    `vet` sees the rejections before any row is written, and may raise to give the transaction up. Nothing but the
+    transaction is changed, so this can run any number of times.
     """
     outcome, writer = Outcome(), Writer(transaction)
     by_topic: dict[str, list[tuple[Source, list[Message]]]] = {}
