@@ -4,18 +4,19 @@ import os
 from collections.abc import Iterable
 from typing import Any, Self
 
-from .analysis.listing import StreamInfo, list_streams
+from .analysis.listing import PartitionInfo, StreamInfo, list_partitions, list_streams
 from .analysis.pooling import SHARE, Pool, pool
 from .analysis.query import Query
 from .analysis.results import PCAResult
 from .errors import BadRequestError, BadRowError
+from .given import sensor_names
 from .settings import Settings
 from .storage import catalog
 from .storage.catalog import Definition
 from .storage.database import Database
 from .storage.records import Snapshot, Transaction
 from .storage.writer import Writer
-from .stream import Stream, sensor_names
+from .stream import Stream
 
 
 class Store:
@@ -97,6 +98,11 @@ class Store:
         """Every stream, by name."""
         with self._database.read() as snapshot:
             return list_streams(snapshot)
+
+    def partitions(self) -> list[PartitionInfo]:
+        """Every Kafka partition that has been read into the store, with its lag and what was rejected or lost."""
+        with self._database.read() as snapshot:
+            return list_partitions(snapshot)
 
     def pool(self, streams: Iterable[str]) -> Pool:
         """Several streams' rows as one set, their sensors matched by name.

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...analysis.pooling import _spread_out
+from ...analysis.pooling import spread_out
 from ...analysis.source import Source
 from ...errors import BadRequestError
 from ...factors.arrays import Floats, Ints, Mask
@@ -60,7 +60,7 @@ class _MovedLane(Lane):
         return _MovedBlock(self._lane.open_block(), self._places, self._width)
 
     def _moved(self, summary: Summary | None) -> Summary | None:
-        return None if summary is None else _spread_out(summary, self._places[: len(summary.table)], self._width)
+        return None if summary is None else spread_out(summary, self._places[: len(summary.table)], self._width)
 
 
 class _MovedBlock(Block):
@@ -82,7 +82,7 @@ class _MovedBlock(Block):
         return rows
 
     def summary(self, start: int, stop: int) -> Summary:
-        return _spread_out(self._block.summary(start, stop), self._places, self.width)
+        return spread_out(self._block.summary(start, stop), self._places, self.width)
 
     def project(self, start: int, stop: int, projection: Projection, out: Floats) -> None:
         order = np.concatenate([self._places, np.setdiff1d(np.arange(self.width), self._places)])

@@ -145,7 +145,7 @@ class _Fleet:
         if not used:
             raise EmptyRangeError("none of the streams has a value in that range")
         parts = [
-            _spread_out(merge(alike, len(sensors)), self._places(sensors), len(self._columns))
+            spread_out(merge(alike, len(sensors)), self._places(sensors), len(self._columns))
             for sensors, alike in self._alike.items()
         ]
         summary = merge(parts, len(self._columns)).select(self._places(used))
@@ -155,7 +155,7 @@ class _Fleet:
         return np.array([self._columns[sensor] for sensor in sensors])
 
 
-def _spread_out(summary: Summary, columns: Ints, width: int) -> Summary:
+def spread_out(summary: Summary, columns: Ints, width: int) -> Summary:
     """The summary with its sensors at `columns`, and the others absent."""
     table = np.zeros((width, summary.table.shape[1]), order="F")
     table[:, [MEAN, LOW, HIGH]] = np.nan

@@ -55,17 +55,25 @@ def writing_query(prepare: Callable[Concatenate[Source, P], Change[R]]) -> Calla
     return _method(replace(declared, result_type=get_args(declared.result_type)[-1], writes=True))
 
 
+def listing_query(
+    finish: Callable[[Any, Asker, dict[str, Any]], R],
+) -> Callable[[Callable[Concatenate[Source, P], Any]], Callable[Concatenate[Asker, P], R]]:
+    """The same for a query that gives a plain list. Python callers get `finish(list, stream, arguments)`."""
+    return lambda compute: _method(declare(compute), finish)
+
+
 def declare(compute: Callable[..., Any]) -> Query:
     full = inspect.signature(compute)
     signature = full.replace(parameters=list(full.parameters.values())[1:])
     return Query(compute.__name__, compute, signature, full.return_annotation)
 
 
-def _method(declared: Query) -> Callable[..., Any]:
+def _method(declared: Query, finish: Callable[..., Any] = lambda result, *_: result) -> Callable[..., Any]:
     QUERIES[declared.name] = declared
 
     @wraps(declared.compute)
     def method(self: Asker, /, *args: Any, **kwargs: Any) -> Any:
-        return self._ask(declared, declared.signature.bind(*args, **kwargs).arguments)
+        arguments = declared.signature.bind(*args, **kwargs).arguments
+        return finish(self._ask(declared, arguments), self, arguments)
 
     return method

@@ -1,7 +1,8 @@
 """What queries return. A result's fields are its names in replies and in JSON."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from os import PathLike
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +10,24 @@ from numpy.typing import ArrayLike
 from ..errors import BadRowError
 from ..factors.arrays import Floats
 from ..times import Time, Times
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+
+class Drawable:
+    def plot(self, path: str | PathLike[str] | None = None, *, title: str | None = None) -> "Figure":
+        """A matplotlib figure: saved in the format of `path`'s suffix, or without a path left for `pyplot.show`."""
+        from .plots import plot
+
+        return plot(self, path, title)
+
+
+def frame(columns: dict[str, Any], index: Any = None, index_name: str | None = None) -> "DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(columns, index=index).rename_axis(index_name)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +45,7 @@ class RangeResult:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SVDResult(RangeResult):
+class SVDResult(RangeResult, Drawable):
     """`(rows - mean) / scale` is close to `U * s @ Vt`. U and times are None with `compute_u=False`."""
 
     U: Floats | None
@@ -38,12 +57,16 @@ class SVDResult(RangeResult):
     energy_ratio: Floats  # each component's share of the squared norm of what was decomposed
     error_bound: float
 
+    def to_frame(self) -> "DataFrame":
+        """`Vt`: a row for each component, and a column for each sensor."""
+        return _loadings(self.Vt, self.sensors)
+
     def __repr__(self) -> str:
         return _describe(self, self.s, self.error_bound)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PCAResult(RangeResult):
+class PCAResult(RangeResult, Drawable):
     """Principal components, under scikit-learn's names."""
 
     components_: Floats
@@ -67,6 +90,10 @@ class PCAResult(RangeResult):
         """The rows that scores stand for."""
         return (_of_width(scores, len(self.components_)) @ self.components_) * self.scale_ + self.mean_
 
+    def to_frame(self) -> "DataFrame":
+        """`components_`: a row for each component, and a column for each sensor."""
+        return _loadings(self.components_, self.sensors)
+
     def __repr__(self) -> str:
         return _describe(self, self.singular_values_, self.error_bound)
 
@@ -76,6 +103,10 @@ class Rows(NamedTuple):
 
     times: Times
     rows: Floats
+
+
+def _loadings(vectors: Floats, sensors: list[str]) -> "DataFrame":
+    return frame(dict(zip(sensors, vectors.T, strict=True)), range(1, len(vectors) + 1), "component")
 
 
 def _of_width(rows: ArrayLike, width: int) -> Floats:

@@ -4,14 +4,18 @@ import math
 import time
 import weakref
 from collections.abc import Callable, Iterable, Mapping
+from datetime import timedelta
 from numbers import Real
 from threading import Event, Lock
 from typing import Any, Self
 
-from ..analysis.listing import StreamInfo
+import numpy as np
+
+from ..analysis.listing import PartitionInfo, StreamInfo
 from ..analysis.pooling import POOL, Pool
 from ..analysis.queries import StreamQueries
 from ..analysis.query import Query
+from ..analysis.windows import as_text
 from ..errors import BadRequestError, NotReadyError, RequestTimeoutError
 from .line import CLOSED, Line, LineClosedError, seconds_until
 from .messages import pack_request, unpack_reply
@@ -57,6 +61,11 @@ class Client:
         """The worker's streams, as `Store.streams` lists them."""
         streams: list[StreamInfo] = self._request({"op": "streams"}, list[StreamInfo])
         return streams
+
+    def partitions(self) -> list[PartitionInfo]:
+        """The Kafka partitions that feed the worker's store, as `Store.partitions` lists them."""
+        partitions: list[PartitionInfo] = self._request({"op": "partitions"}, list[PartitionInfo])
+        return partitions
 
     def pool(self, streams: Iterable[str]) -> Pool:
         """Several of the worker's streams as one set of rows, as `Store.pool` gives them."""
@@ -119,7 +128,11 @@ class RemoteStream(StreamQueries):
         self.name = name
 
     def _ask(self, query: Query, arguments: dict[str, Any]) -> Any:
-        return self._client._request({"op": query.name, "stream": self.name, **arguments}, query.result_type)
+        entries = {
+            name: as_text(value) if isinstance(value, timedelta | np.timedelta64) else value
+            for name, value in arguments.items()
+        }
+        return self._client._request({"op": query.name, "stream": self.name, **entries}, query.result_type)
 
     def __repr__(self) -> str:
         return f"<stream {self.name!r} at {self._client._connection.brokers}>"

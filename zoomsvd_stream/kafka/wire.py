@@ -144,7 +144,7 @@ def _simplify(value: Any) -> Any:
         return value.item()
     if (fields := _fields(value)) is not None:
         return dict(fields)
-    if isinstance(value, tuple):
+    if isinstance(value, tuple | list):
         return list(value)
     raise TypeError(f"a {type(value).__name__} has no form in a reply")
 

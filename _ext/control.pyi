@@ -1,0 +1,17 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from .linalg import Floats
+
+class Kernel:
+    def __init__(
+        self,
+        table: Floats,
+        weights: Floats,
+        precision: Floats,
+        shift_weights: Floats,
+        limits: tuple[float, float, float],
+        past: Floats,
+        last: Floats,
+    ) -> None: ...
+    def score(self, rows: Floats) -> tuple[Floats, NDArray[np.bool_]]: ...

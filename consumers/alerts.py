@@ -1,0 +1,130 @@
+"""Live alerts: a batch's rows shown to the baselines that watch, and the store's outbox sent to Kafka."""
+
+import logging
+import time
+from collections.abc import Iterable
+from functools import partial
+from itertools import islice
+from threading import Event
+
+import numpy as np
+from confluent_kafka import KafkaError, KafkaException, Message, Producer
+
+from .._ext.decode import Decoded, Run
+from ..analysis.control import aligned
+from ..analysis.watching import Watch, observe, outbox, watches
+from ..errors import RequestTimeoutError
+from ..factors.arrays import Floats, Ints
+from ..kafka.settings import Connection
+from ..kafka.topics import ensure_topics
+from ..storage import catalog
+from ..storage.catalog import Definition
+from ..storage.database import Database
+from ..storage.records import Transaction
+
+_MOST_IN_FLIGHT = 1000
+_CREATE_SECONDS = 2.0
+_RETRY_SECONDS = 10.0
+_CLOSE_SECONDS = 2.0
+
+log = logging.getLogger("zoomsvd")
+
+
+def score_runs(transaction: Transaction, decoded: Decoded, runs: Iterable[Run]) -> None:
+    """Scores the runs that this transaction has stored. Their alerts are committed with them, to the outbox."""
+    by_stream: dict[str, list[Run]] = {}
+    for run in runs:
+        by_stream.setdefault(run.stream, []).append(run)
+    for name, its_runs in by_stream.items():
+        definition = catalog.require(transaction, name)
+        for watch in watches(transaction, definition):
+            parts = [_live_rows(decoded, run, definition, watch) for run in its_runs]
+            times, rows = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+            observe(transaction, definition, watch, times, rows)
+
+
+def take_alerts(transaction: Transaction) -> list[tuple[bytes, bytes]]:
+    """Empties the outbox, for a caller who sends these keys and values as part of the commit."""
+    taken = list(outbox(transaction))
+    for unsent in taken:
+        transaction.delete(unsent.key)
+    return [(unsent.stream.encode(), unsent.value) for unsent in taken]
+
+
+def _live_rows(decoded: Decoded, run: Run, definition: Definition, watch: Watch) -> tuple[Ints, Floats]:
+    names = run.sensors or definition.sensors[: run.values.shape[1]]
+    places = {name: column for column, name in enumerate(names)}
+    rows = aligned(run.values, [places.get(name, -1) for name in watch.sensors], definition.settings.missing)
+    if watch.since is None:
+        return run.times, rows
+    live = decoded.record_times(run) >= watch.since
+    return run.times[live], rows[live]
+
+
+class AlertSender:
+    """Deletes an alert only once Kafka has confirmed it. Ingestion goes on while Kafka will not take alerts."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._producer: Producer | None = None  # and no topic, until there is an alert
+        self._in_flight: set[bytes] = set()
+        self._confirmed: list[bytes] = []
+        self._failure: str | None = None
+        self._retry_at = 0.0
+
+    def step(self, database: Database) -> None:
+        self._settle(database, 0)
+        if self._in_flight or time.monotonic() < self._retry_at:
+            return
+        with database.read() as snapshot:
+            waiting = list(islice(outbox(snapshot), _MOST_IN_FLIGHT))
+        try:
+            for key, stream, value in waiting:
+                self._connect().produce(
+                    self._connection.alerts_topic, value, stream.encode(), on_delivery=partial(self._delivered, key)
+                )
+                self._in_flight.add(key)
+        except (KafkaException, BufferError, RequestTimeoutError) as error:
+            self._failure = str(error)
+
+    def close(self, database: Database) -> None:
+        """What Kafka does not confirm soon stays in the store, for the next ingester."""
+        self._settle(database, _CLOSE_SECONDS)
+
+    def _connect(self) -> Producer:
+        if self._producer is None:
+            ensure_topics(self._connection, [self._connection.alerts_topic], Event(), timeout=_CREATE_SECONDS)
+            tuning = {"linger.ms": 0, "message.timeout.ms": 30_000, "log_level": 2}
+            self._producer = self._connection.producer(tuning, **{"enable.idempotence": True, "acks": "all"})
+        return self._producer
+
+    def _delivered(self, key: bytes, error: KafkaError | None, _: Message | None) -> None:
+        self._in_flight.discard(key)
+        if error is not None:
+            self._failure = error.str()
+        elif self._failure is None:  # after a failure the rest go again too, so that an end still follows its start
+            self._confirmed.append(key)
+
+    def _settle(self, database: Database, seconds: float) -> None:
+        if self._producer is not None and self._in_flight:
+            try:
+                self._producer.flush(seconds)
+            except KafkaException as error:  # a fatal one
+                self._failure = str(error)
+        if self._failure is not None:
+            log.warning(
+                "alerts wait in the store, as the topic %s does not take them: %s",
+                self._connection.alerts_topic,
+                self._failure,
+            )
+            if self._producer is not None:
+                self._producer.purge()
+            self._producer, self._failure, self._retry_at = None, None, time.monotonic() + _RETRY_SECONDS
+            self._in_flight.clear()
+        if self._confirmed:
+            database.write(self._forget)
+            self._confirmed.clear()
+
+    def _forget(self, transaction: Transaction) -> None:
+        for key in self._confirmed:
+            transaction.delete(key)

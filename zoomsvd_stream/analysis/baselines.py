@@ -1,0 +1,136 @@
+"""The queries that save, open, watch and drop a stream's baselines."""
+
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+from ..errors import BadRequestError
+from ..settings import is_number
+from ..storage import catalog, keys
+from ..storage.records import Transaction
+from ..times import Time, TimeLike
+from . import watching
+from .baseline import Baseline, encode, key_of, load, load_all
+from .fitting import fit
+from .overview import overview
+from .query import Change, query, writing_query
+from .source import Source, flag
+
+
+@dataclass(frozen=True)
+class BaselineInfo:
+    """A baseline at a glance."""
+
+    name: str
+    n_rows: int
+    first_time: Time
+    last_time: Time
+    watching: bool
+    alarm_since: Time | None  # the start of the alert that has not ended yet
+
+
+@writing_query
+def fit_baseline(
+    source: Source,
+    name: str,
+    start: TimeLike | None = None,
+    end: TimeLike | None = None,
+    *,
+    confidence: float = 0.999,
+    sensors: Iterable[str] | None = None,
+) -> Change[Baseline]:
+    """Model the rows from `start` up to `end` as normal, and save that under `name`, in place of any so named.
+
+    `confidence` is the share of normal rows that should raise no alarm.
+
+    >>> import numpy as np
+    >>> pump.append(np.random.default_rng(0).normal(size=(500, 2)))
+    >>> pump.fit_baseline("normal", start=3)
+    <Baseline 'normal' of 500 rows x 2 sensors: 2 components>
+    """
+    key_of(source.definition, keys.BASELINE, name)
+    if not (is_number(confidence) and 0.5 <= confidence <= 1 - 1e-12):
+        raise BadRequestError(f"confidence must be at least 0.5 and below 1, not {confidence!r:.60}")
+    span, columns = source.span(start, end), source.columns(sensors)
+    source.reserve(len(columns) ** 2)
+    seen = overview(source, span, columns)
+    model, stream = fit(source, span, seen, float(confidence)), source.definition
+    fitted = Baseline(
+        name=name,
+        watching=False,
+        n_components=model.rank,
+        limits=model.limits,
+        confidence=float(confidence),
+        error_bound=seen.error_bound(seen.scale(True)),
+        stream_sensors=list(stream.sensors),
+        missing=stream.settings.missing,
+        time_unit=stream.settings.time_unit,
+        model=model,
+        **seen.range_fields(),
+    )
+    record = encode(fitted)
+
+    def save(transaction: Transaction) -> Baseline:
+        definition = catalog.require(transaction, stream.name)
+        transaction.put(key_of(definition, keys.BASELINE, name), record)
+        return replace(fitted, watching=watching.refitted(transaction, definition, name))
+
+    return save
+
+
+@query
+def baseline(source: Source, name: str) -> Baseline:
+    """The baseline that was saved under `name`."""
+    found = load(source.snapshot, source.definition, name)
+    source.reserve(found.model.weights.size)
+    return found
+
+
+@query
+def baselines(source: Source) -> list[BaselineInfo]:
+    """The stream's baselines, by name."""
+    found = (_info(source, one) for one in load_all(source.snapshot, source.definition))
+    return sorted(found, key=lambda info: info.name)
+
+
+@writing_query
+def watch(source: Source, name: str, on: bool = True) -> Change[BaselineInfo]:
+    """Have the ingester score the rows that are sent from now on against a baseline, and publish alerts; or stop."""
+    on, since = flag("on", on), time.time_ns()
+    if on and source.row_clock:
+        raise BadRequestError(
+            f"the stream {source.definition.name!r:.200} counts rows, so no ingester feeds it and nothing would be "
+            "watched; use check, or score"
+        )
+
+    def switch(transaction: Transaction) -> BaselineInfo:
+        current = Source(transaction, catalog.require(transaction, source.definition.name))
+        found = load(transaction, current.definition, name)
+        if on:
+            watching.start(transaction, current.definition, name, since, current.state.last_time)
+        else:
+            watching.stop(transaction, current.definition, name)
+        return _info(current, replace(found, watching=on))
+
+    return switch
+
+
+@writing_query
+def drop_baseline(source: Source, name: str) -> Change[bool]:
+    """Delete a baseline, and say whether there was one."""
+
+    def drop(transaction: Transaction) -> bool:
+        definition = catalog.require(transaction, source.definition.name)
+        key = key_of(definition, keys.BASELINE, name)
+        found = transaction.get(key) is not None
+        watching.stop(transaction, definition, name)
+        transaction.delete(key)
+        return found
+
+    return drop
+
+
+def _info(source: Source, found: Baseline) -> BaselineInfo:
+    since = watching.alarm_since(source.snapshot, source.definition, found.name)
+    alarm_since = None if since is None else source.time_out(since)
+    return BaselineInfo(found.name, found.n_rows, found.first_time, found.last_time, found.watching, alarm_since)

@@ -1,0 +1,166 @@
+"""A baseline that watches: where its alarm stands, and the alerts that wait for Kafka. Both change with the rows."""
+
+import json
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from hashlib import blake2b
+from typing import NamedTuple
+
+import msgpack
+import numpy as np
+from xxhash import xxh3_128_digest
+
+from ..factors.arrays import Floats, Ints
+from ..storage import keys
+from ..storage.catalog import Definition
+from ..storage.records import Snapshot, Transaction
+from ..times import format_time
+from .baseline import Baseline, key_of, load
+from .control import Scored, Scorer, blame_order
+from .episodes import Episodes, Event
+
+_BLAMED = 5
+_WEIGHED_ROWS = 16  # of each chunk of a long alarm; more would only slow the ingester
+_CACHED_BYTES = 64 * 2**20
+
+
+@dataclass
+class Watch:
+    name: str
+    sensors: list[str]
+    version: bytes  # a digest of the baseline's record
+    since: int | None  # what Kafka took before this is history; None once a later row has come
+    newest: int  # an earlier row is late
+    serial: int = 0  # orders the outbox
+    memory: bytes | None = None  # the scorer's
+    episodes: Episodes = field(default_factory=Episodes)
+
+    @classmethod
+    def parse(cls, record: memoryview) -> "Watch":
+        saved = msgpack.unpackb(record)
+        return cls(**saved | {"episodes": Episodes(**saved["episodes"])})
+
+    def save(self, transaction: Transaction, definition: Definition) -> None:
+        transaction.put(key_of(definition, keys.WATCH, self.name), msgpack.packb(self, default=vars))
+
+
+class Unsent(NamedTuple):
+    key: bytes  # in the store
+    stream: str
+    value: bytes
+
+
+def outbox(snapshot: Snapshot) -> Iterator[Unsent]:
+    """Oldest first."""
+    return (Unsent(key, *msgpack.unpackb(record)) for key, record in snapshot.scan(keys.ALERTS))
+
+
+def watches(snapshot: Snapshot, definition: Definition) -> list[Watch]:
+    return [Watch.parse(record) for _, record in snapshot.scan(definition.prefix + keys.WATCH)]
+
+
+def alarm_since(snapshot: Snapshot, definition: Definition, name: str) -> int | None:
+    watch = _find(snapshot, definition, name)
+    return watch.episodes.start if watch and watch.episodes.alerting else None
+
+
+def start(transaction: Transaction, definition: Definition, name: str, now: int, last_time: int) -> None:
+    if _find(transaction, definition, name) is None:
+        sensors, version = load(transaction, definition, name).sensors, _version(transaction, definition, name)
+        since = now - now % 10**6  # Kafka counts milliseconds
+        Watch(name, sensors, version, since, min(last_time, now)).save(transaction, definition)
+
+
+def stop(transaction: Transaction, definition: Definition, name: str) -> None:
+    if watch := _find(transaction, definition, name):
+        for event in watch.episodes.close():
+            _post(transaction, definition, watch, event, "unwatched")
+        transaction.delete(key_of(definition, keys.WATCH, name))
+
+
+def refitted(transaction: Transaction, definition: Definition, name: str) -> bool:
+    """Has the watch, if there is one, go on with the baseline that was just saved."""
+    watch = _find(transaction, definition, name)
+    if watch and watch.version != (version := _version(transaction, definition, name)):
+        for event in watch.episodes.close():
+            _post(transaction, definition, watch, event, "refitted")
+        watch.sensors, watch.version, watch.memory = load(transaction, definition, name).sensors, version, None
+        watch.save(transaction, definition)
+    return watch is not None
+
+
+def observe(transaction: Transaction, definition: Definition, watch: Watch, times: Ints, rows: Floats) -> None:
+    """Scores live rows, which have a column for each of the watch's sensors. Late ones are passed over."""
+    if (times[1:] < times[:-1]).any():
+        order = np.argsort(times, kind="stable")
+        times, rows = times[order], rows[order]
+    first = int(times.searchsorted(watch.newest))
+    if first == len(times):
+        return
+    times, rows = times[first:], rows[first:]
+    model = _BASELINES.get(transaction, definition, watch).model
+    scorer = Scorer(model, None if watch.memory is None else np.frombuffer(watch.memory))
+
+    def events(scored: Scored) -> Iterator[Event]:
+        def weigh(chosen: Ints) -> Floats:
+            some = chosen[:: -(-len(chosen) // _WEIGHED_ROWS)]
+            return model.suspicion(scored.z[some], scorer.missing(rows[scored.start + some])) * len(chosen) / len(some)
+
+        return watch.episodes.advance(times[scored.start :][: len(scored.alarm)], scored.alarm, weigh)
+
+    for scored in scorer.score(rows):
+        for event in events(scored):
+            _post(transaction, definition, watch, event, "recovered")
+    # One row from a clock that is hours ahead must not make all the others late.
+    watch.newest = max(watch.newest, int(times[: times.searchsorted(time.time_ns())].max(initial=watch.newest)))
+    watch.since, watch.memory = None, scorer.memory.tobytes()
+    watch.save(transaction, definition)
+
+
+def _post(transaction: Transaction, definition: Definition, watch: Watch, event: Event, reason: str) -> None:
+    identity = blake2b(msgpack.packb((definition.name, watch.name, event.start, event.repeat)), digest_size=12)
+    blamed = blame_order(event.suspicion)[:_BLAMED]
+    alert = {
+        "id": identity.hexdigest(),
+        "event": event.kind,
+        "stream": definition.name,
+        "baseline": watch.name,
+        "first_time": format_time(event.start),
+        "last_time": format_time(event.last),
+        "n_rows": event.n_rows,
+        "blame": [watch.sensors[column] for column in blamed],
+        "z2": [float(f"{value:.4g}") for value in event.suspicion[0, blamed]],
+        "reason": reason if event.kind == "end" else None,
+    }
+    watch.serial = max(watch.serial + 1, time.time_ns())
+    key = keys.ALERTS + keys.NUMBER.pack(watch.serial) + identity.digest()
+    transaction.put(key, msgpack.packb((definition.name, json.dumps(alert).encode())))
+
+
+def _find(snapshot: Snapshot, definition: Definition, name: str) -> Watch | None:
+    record = snapshot.get(key_of(definition, keys.WATCH, name))
+    return None if record is None else Watch.parse(record)
+
+
+def _version(snapshot: Snapshot, definition: Definition, name: str) -> bytes:
+    return xxh3_128_digest(snapshot.require(key_of(definition, keys.BASELINE, name)))
+
+
+class _Baselines:
+    """Keyed by a digest of the stored bytes, so it cannot go stale."""
+
+    def __init__(self) -> None:
+        self._found: dict[bytes, Baseline] = {}
+        self._n_bytes = 0
+
+    def get(self, snapshot: Snapshot, definition: Definition, watch: Watch) -> Baseline:
+        if (found := self._found.get(watch.version)) is None:
+            if self._n_bytes > _CACHED_BYTES:
+                self._found, self._n_bytes = {}, 0
+            found = self._found[watch.version] = load(snapshot, definition, watch.name)
+            self._n_bytes += found.model.weights.nbytes + 4096
+        return found
+
+
+_BASELINES = _Baselines()

@@ -1,0 +1,141 @@
+"""A range cut into windows, by time or by rows."""
+
+from collections.abc import Iterator
+from datetime import timedelta
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..errors import BadRequestError, TooLargeError
+from ..factors.arrays import Ints
+from ..lengths import duration
+from ..settings import TIME_UNITS, is_number
+from ..storage.ranges import Span
+from ..times import EARLIEST, LATEST
+from .source import Source
+
+Length: TypeAlias = str | timedelta | np.timedelta64 | int | float | np.integer[Any] | np.floating[Any]
+
+MAX_WINDOWS = 100_000
+_USUAL_WINDOWS = 40
+_LEAST_USUAL_ROWS = 50
+_ROUND_TIMES = [duration(text) for text in "1s 5s 15s 1m 5m 15m 30m 1h 2h 6h 12h 1d 2d 1w 2w 30d 90d 365d".split()]  # noqa: SIM905
+_ROUND_NUMBERS = [digit * 10**power for power in range(19) for digit in (1, 2, 5)]
+
+
+class Extent(NamedTuple):
+    """Where a range's rows are. The last row is taken to last as long as the average one."""
+
+    start: int
+    end: int
+    n_rows: int
+
+
+def as_text(length: timedelta | np.timedelta64) -> str:
+    """A form that a request can carry.
+
+    >>> as_text(timedelta(seconds=2)), as_text(np.timedelta64(3, "us"))
+    ('2000000000ns', '3000ns')
+    """
+    if isinstance(length, timedelta):
+        return f"{length // timedelta(microseconds=1) * 1000 + getattr(length, 'nanoseconds', 0)}ns"
+    unit = np.datetime_data(length.dtype)[0]
+    if unit in ("generic", "Y", "M") or np.isnat(length):
+        return str(length)  # which is refused, having no fixed length
+    return f"{int(length.astype(np.int64)) * int(np.timedelta64(1, unit) // np.timedelta64(1, 'ns'))}ns"  # type: ignore[call-overload]
+
+
+def length_of(source: Source, name: str, value: object) -> int:
+    """In nanoseconds, or in rows if the stream counts rows. A number is of seconds, or of the stream's time unit."""
+    if isinstance(value, timedelta | np.timedelta64):
+        value = as_text(value)
+    if source.row_clock:
+        if is_number(value) and 1 <= value <= LATEST and value == int(value):
+            return int(value)
+        raise BadRequestError(f"{name}: this stream has no times, so give a number of rows, not {value!r:.60}")
+    if is_number(value) and 0 < value <= LATEST:
+        return min(max(round(float(value) * TIME_UNITS[source.definition.settings.time_unit or "s"]), 1), LATEST)
+    try:
+        return min(duration(value if isinstance(value, str) else repr(value)), LATEST)
+    except ValueError as error:
+        raise BadRequestError(f"{name}: {error}") from None
+
+
+def extent(source: Source, span: Span) -> Extent:
+    parts = [(part.first_time, part.last_time, part.summary.n_rows) for part in source.parts(span)]
+    if not parts:
+        raise source.empty(span)
+    firsts, lasts, counts = zip(*parts, strict=True)
+    first, last, n_rows = min(firsts), max(lasts), sum(counts)
+    end = last + max((last - first) // max(n_rows - 1, 1), 1)
+    return Extent(max(first, span.start), min(end, span.end), n_rows)
+
+
+def tiles(source: Source, span: Span, window: object) -> list[Span]:
+    """Windows end to end from the range's start, or else from its first row. Those without rows are left out."""
+    rows = extent(source, span)
+    length = _usual_length(source, rows) if window is None else length_of(source, "window", window)
+    _check_count(min(-((rows.start - rows.end) // length), rows.n_rows), "window")
+    start = rows.start if span.start == EARLIEST else rows.start - (rows.start - span.start) % length
+    return [Span(first, min(first + length, span.end)) for first in _starts(source, start, rows.end, length, length)]
+
+
+def slide(source: Source, span: Span, length: int, step: int) -> Iterator[Span]:
+    """Whole windows, a step apart from the range's first row. Those without rows are left out."""
+    rows = extent(source, span)
+    _check_count(min((rows.end - rows.start - length) // step, rows.n_rows * -(-length // step)), "step")
+    for first in _starts(source, rows.start, rows.end - length + 1, length, step):
+        yield Span(first, first + length)
+
+
+def equal_shares(source: Source, rows: Extent, count: int) -> list[Span]:
+    """Up to `count` spans that have about as many rows each, however unevenly the rows came."""
+    cuts = [rows.start]
+    for share in range(1, count):
+        low, high, wanted = cuts[-1], rows.end, rows.n_rows * share // count
+        cut = min(max(rows.start + (rows.end - rows.start) * share // count, low), high)
+        while high - low > 1:
+            excess = source.count(Span(rows.start, cut)) - wanted
+            if abs(excess) <= rows.n_rows // (16 * count):
+                break
+            low, high = (low, cut) if excess > 0 else (cut, high)
+            cut = (low + high + 1) // 2
+        cuts.append(cut)
+    spans = map(Span, cuts, [*cuts[1:], rows.end])
+    return [span for span in spans if span.start < span.end and source.count(span)]
+
+
+def edges(source: Source, windows: list[Span]) -> dict[str, Any]:
+    """The fields `start` and `end` of a result."""
+    moments: Ints = np.array(windows, np.int64).T.copy()
+    return {"start": source.times_out(moments[0]), "end": source.times_out(moments[1])}
+
+
+def _starts(source: Source, start: int, stop: int, length: int, step: int) -> Iterator[int]:
+    def reaches_rows(steps: int) -> bool:
+        return source.count(Span(start, min(start + steps * step + length, LATEST + 1))) > 0
+
+    while start < stop:
+        if reaches_rows(0):
+            yield start
+            start += step
+            continue
+        low, high = 0, -((start - stop) // step)  # a pause may be millions of steps long
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (low, middle) if reaches_rows(middle) else (middle, high)
+        start += high * step
+
+
+def _usual_length(source: Source, rows: Extent) -> int:
+    least = (rows.end - rows.start) // min(_USUAL_WINDOWS, max(rows.n_rows // _LEAST_USUAL_ROWS, 1))
+    lengths = _ROUND_NUMBERS if source.row_clock or least < _ROUND_TIMES[0] else _ROUND_TIMES
+    return next((length for length in lengths if length >= least), least)
+
+
+def _check_count(n_windows: int, name: str) -> None:
+    if n_windows > MAX_WINDOWS:
+        raise TooLargeError(
+            f"that makes {n_windows:,} windows, and the limit is {MAX_WINDOWS:,}: "
+            f"give a longer {name}, or a shorter range"
+        )
