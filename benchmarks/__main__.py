@@ -13,15 +13,16 @@ for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
     os.environ.pop(variable, None)
 
 DEFAULT = ("queries", "space")
-OTHERS = sorted(
-    path.stem
-    for path in Path(__file__).parent.glob("*.py")
-    if "\ndef run(" in path.read_text() and path.stem not in DEFAULT
+# A suite is a module or a package that defines `run`.
+SUITES = sorted(
+    path.parent.name if path.stem == "__init__" else path.stem
+    for path in Path(__file__).parent.rglob("*.py")
+    if "\ndef run(" in path.read_text()
 )
 
 
 @click.command()
-@click.argument("suites", nargs=-1, type=click.Choice([*DEFAULT, *OTHERS]))
+@click.argument("suites", nargs=-1, type=click.Choice(SUITES))
 def main(suites: tuple[str, ...]) -> None:
     """Run the suites named, or the quick ones. ZOOMSVD_DATA names the folder of real data."""
     from threadpoolctl import threadpool_info, threadpool_limits

@@ -49,7 +49,8 @@ def seconds(run: Callable[..., object], *arguments: object) -> float:
 
 
 def faster(work: str, beside: str, ours: float, theirs: float) -> Figure:
-    return Figure(work, beside, duration(ours), duration(theirs), f"{theirs / ours:.1f}x faster")
+    ratio = f"{theirs / ours:.1f}x faster" if ours <= theirs else f"{ours / theirs:.1f}x slower"
+    return Figure(work, beside, duration(ours), duration(theirs), ratio)
 
 
 def duration(value: float) -> str:
