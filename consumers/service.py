@@ -1,16 +1,18 @@
-"""What every long-running process sets up: a flag that signals raise, and one BLAS thread."""
+"""What every long-running process sets up: a flag that signals raise, crashes in the log, and one BLAS thread."""
 
 import _thread
+import logging
 import signal
+import sys
+import threading
 from importlib import import_module
-from threading import Event
 
 from threadpoolctl import threadpool_limits
 
 
-def stop_on_signals() -> Event:
+def stop_on_signals() -> threading.Event:
     """A flag that SIGTERM and Ctrl-C set, in place of an exception that could lose a batch. Main thread only."""
-    stop = Event()
+    stop = threading.Event()
 
     def handle(number: int, frame: object) -> None:
         # The interrupted code may be inside stop.wait() and hold the lock that set() needs.
@@ -19,6 +21,13 @@ def stop_on_signals() -> Event:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, handle)
     return stop
+
+
+def log_crashes() -> None:
+    """An exception that nothing caught becomes one event, where Python would print many lines."""
+    log = logging.getLogger("zoomsvd")
+    sys.excepthook = lambda kind, error, traceback: log.critical("crashed", exc_info=error)
+    threading.excepthook = lambda failure: log.critical("a thread crashed", exc_info=failure.exc_value)
 
 
 def use_one_blas_thread() -> None:

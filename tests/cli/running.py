@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -26,13 +27,14 @@ class Outcome(NamedTuple):
 
 def in_process(capsys, arguments):
     log = logging.getLogger("zoomsvd")
-    handlers, level = log.handlers, log.level
+    handlers, level, hooks = log.handlers, log.level, (sys.excepthook, threading.excepthook)
     try:
         with pytest.raises(SystemExit) as ended:
             main([str(argument) for argument in arguments])
     finally:
         log.handlers = handlers
         log.setLevel(level)
+        sys.excepthook, threading.excepthook = hooks
     return Outcome(ended.value.code, *capsys.readouterr())
 
 

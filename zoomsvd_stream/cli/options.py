@@ -1,6 +1,7 @@
 """Options that commands share. A group of options reaches its command as the one object that they describe."""
 
 import math
+import os
 import re
 import time
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import click
+from click.core import ParameterSource
 
 from ..settings import NORMALIZATIONS, TIME_UNITS, Settings
 
@@ -39,6 +41,18 @@ def group(name: str, build: Callable[..., object], **options: Decorator) -> Deco
         return decorated
 
     return decorate
+
+
+class _Setting(click.Option):
+    def value_from_envvar(self, ctx: click.Context) -> Any:
+        text = self.resolve_envvar_value(ctx)
+        return [item.strip() for item in text.split(",") if item.strip()] if text and self.multiple else text
+
+
+def setting(*names: str, **attributes: Any) -> Decorator:
+    """An option that may also come from the environment: --block-size from ZOOMSVD_BLOCK_SIZE."""
+    word = next((name for name in names if name.startswith("--")), names[-1]).lstrip("-").replace("-", "_")
+    return click.option(*names, cls=_Setting, envvar=f"ZOOMSVD_{word.upper()}", show_envvar=True, **attributes)
 
 
 _NANOSECONDS = {"ms": 10**6, "s": 10**9, "m": 60 * 10**9, "h": 3600 * 10**9, "d": 86_400 * 10**9, "w": 604_800 * 10**9}
@@ -144,7 +158,12 @@ def _connection(
     from ..kafka.settings import Connection, read_properties
 
     from_file = read_properties(properties_file) if properties_file else {}
-    return Connection(brokers, from_file | dict(properties), prefix)
+    from_environment = {
+        key.removeprefix("ZOOMSVD_X_").lower().replace("_", "."): value
+        for key, value in os.environ.items()
+        if key.startswith("ZOOMSVD_X_")
+    }
+    return Connection(brokers, from_file | from_environment | dict(properties), prefix)
 
 
 def kafka(*, required: bool = True) -> Decorator:
@@ -152,25 +171,28 @@ def kafka(*, required: bool = True) -> Decorator:
     return group(
         "connection",
         _connection,
-        brokers=click.option(
+        brokers=setting(
             "-b", "--brokers", metavar="HOST:PORT", required=required, help="Kafka's brokers, separated by commas."
         ),
         properties=click.option(
-            "-X", "properties", metavar="KEY=VALUE", type=_property, multiple=True, help="A librdkafka property."
+            "-X",
+            "properties",
+            metavar="KEY=VALUE",
+            type=_property,
+            multiple=True,
+            help="A librdkafka property; may repeat.  [env var: as in ZOOMSVD_X_SASL_PASSWORD]",
         ),
-        properties_file=click.option(
+        properties_file=setting(
             "-F", "properties_file", metavar="FILE", type=Path, help="A file of KEY=VALUE lines; -X overrides them."
         ),
-        prefix=click.option(
+        prefix=setting(
             "--prefix", default="zoomsvd", show_default=True, help="Starts the names of zoomsvd's own topics."
         ),
     )
 
 
 def store(*, required: bool = True) -> Decorator:
-    return click.option(
-        "--store", "store_path", metavar="DIR", type=Path, required=required, help="The store's folder."
-    )
+    return setting("--store", "store_path", metavar="DIR", type=Path, required=required, help="The store's folder.")
 
 
 def _given_settings(**values: Any) -> dict[str, Any]:
@@ -181,7 +203,7 @@ def _given_settings(**values: Any) -> dict[str, Any]:
 
 _DEFAULT = Settings()
 
-time_unit = click.option(
+time_unit = setting(
     "--time-unit", type=click.Choice(list(TIME_UNITS)), help="The unit of numeric times.  [default: by their size]"
 )
 
@@ -189,19 +211,19 @@ time_unit = click.option(
 stream_settings = group(
     "settings",
     _given_settings,
-    block_size=click.option(
+    block_size=setting(
         "--block-size", type=int, help=f"Rows in a new stream's blocks.  [default: {_DEFAULT.block_size}]"
     ),
-    energy=click.option(
+    energy=setting(
         "--energy", type=float, help=f"The share of a block's energy to keep; 1 is all.  [default: {_DEFAULT.energy}]"
     ),
-    normalize=click.option(
+    normalize=setting(
         "--normalize",
         type=click.Choice(NORMALIZATIONS),
         help=f"Whether blocks are centred and scaled first.  [default: {_DEFAULT.normalize}]",
     ),
     time_unit=time_unit,
-    missing=click.option("--missing", type=float, multiple=True, help="A value that stands for a gap; may repeat."),
+    missing=setting("--missing", type=float, multiple=True, help="A value that stands for a gap; may repeat."),
 )
 
 timeout = click.option(
@@ -211,6 +233,12 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON d
 
 
 def _open(store_path: Path | None, connection: "Connection | None", timeout: float, *, readonly: bool) -> Source:
+    if store_path is not None and connection is not None:  # a flag beats the environment, and there the store does
+        source_of = click.get_current_context().get_parameter_source
+        if source_of("brokers") is ParameterSource.ENVIRONMENT:
+            connection = None
+        elif source_of("store_path") is ParameterSource.ENVIRONMENT:
+            store_path = None
     if store_path is not None and connection is None:
         from ..store import Store
 

@@ -1,14 +1,17 @@
 """Lines for standard output, standard error and the log, in which users' text stays text."""
 
 import io
+import json
 import logging
 import sys
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
 from typing import Protocol
 
 import click
+
+log = logging.getLogger("zoomsvd")
 
 
 def printable(text: str) -> str:
@@ -29,7 +32,10 @@ def say(line: str) -> None:
 
 
 def report(error: str) -> None:
-    click.echo(f"error: {printable(error)}", err=True)
+    if logs_json():
+        log.error("%s", error)
+    else:
+        click.echo(f"error: {printable(error)}", err=True)
 
 
 class Advance(Protocol):
@@ -61,19 +67,28 @@ def progress(task: str, total: int | None = None, unit: str = "rows") -> Iterato
         yield lambda done, total=None: bar.update(line, completed=done, total=total)
 
 
-def set_up_output(role: str = "zoomsvd", level: int = logging.INFO) -> None:
+def set_up_output(role: str = "zoomsvd", level: int = logging.INFO, as_json: bool = False) -> None:
     """Log to standard error, one event a line, and let no name fail for the terminal's encoding."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    handler = logging.StreamHandler()
-    handler.setFormatter(_OneLine(f"%(asctime)s {role} %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%SZ"))
-    log = logging.getLogger("zoomsvd")
-    log.handlers = [handler]
+    log.handlers = [_Lines(role, as_json)]
     log.setLevel(level)
 
 
-class _OneLine(logging.Formatter):
-    converter = staticmethod(time.gmtime)
+def logs_json() -> bool:
+    return any(isinstance(handler, _Lines) and handler.as_json for handler in log.handlers)
 
-    def format(self, record: logging.LogRecord) -> str:
-        return printable(super().format(record))
+
+class _Lines(logging.Handler):
+    def __init__(self, role: str, as_json: bool) -> None:
+        super().__init__()
+        self.role, self.as_json = role, as_json
+
+    def emit(self, record: logging.LogRecord) -> None:
+        moment = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+        event = {"time": moment, "role": self.role, "level": record.levelname, "message": self.format(record)}
+        line = json.dumps(event) if self.as_json else printable(" ".join(event.values()))
+        # Looked up each time, because a progress bar stands in for it. A log that is gone must not stop the work.
+        with suppress(OSError, ValueError):
+            sys.stderr.write(f"{line}\n")
+            sys.stderr.flush()

@@ -1,8 +1,8 @@
 """Waiting for a broker and for topics, and creating our own.
 
 Each function returns True once all is there, or False if `stop` was set first. While it waits it logs why, once for
-each cause. Given a `timeout` in seconds, it logs nothing and raises RequestTimeoutError with the cause instead,
-or sooner BadRequestError if the broker keeps refusing a password or certificate.
+each cause. Given a `timeout` in seconds, it logs nothing and raises RequestTimeoutError with the cause instead.
+Either way, a password or certificate that keeps being refused raises BadRequestError: waiting would not cure that.
 """
 
 import logging
@@ -21,7 +21,10 @@ from .settings import TOPIC_NAME, Connection, without_timing
 _REPLY_RETENTION = {"retention.ms": "3600000", "segment.ms": "600000"}
 _LONGEST_CALL_SECONDS = 5.0
 _REMINDER_SECONDS = 60.0
-_TURNED_AWAY = (KafkaError._AUTHENTICATION, KafkaError._SSL)
+_TURNED_AWAY = {
+    KafkaError._AUTHENTICATION: "check the password, the user's name and the mechanism: the sasl.* properties",
+    KafkaError._SSL: "check that the broker's certificate names its host and is signed by ssl.ca.location",
+}
 
 log = logging.getLogger("zoomsvd")
 
@@ -37,8 +40,14 @@ class BrokerTrouble:
         if error.code() != KafkaError._ALL_BROKERS_DOWN:  # follows each real cause, and says less
             self.last = error
 
+    @property
+    def is_refusal(self) -> bool:
+        return self.last is not None and self.last.code() in _TURNED_AWAY
+
     def __str__(self) -> str:
         cause = without_timing(self.last.str()) if self.last is not None else "no answer"
+        if self.last is not None and self.is_refusal:
+            return f"cannot log in to Kafka at {self._brokers} ({cause}); {_TURNED_AWAY[self.last.code()]}"
         return f"cannot reach Kafka at {self._brokers} ({cause}); check the address and the security settings"
 
 
@@ -124,7 +133,7 @@ def _wait(
     admin = connection.admin({"log_level": 2}, error_cb=trouble)  # failures are reported here instead
     started = time.monotonic()
     said: dict[str, float] = {}
-    patience = 1.0
+    patience, n_refusals = 1.0, 0
     while not stop.is_set():
         left = float("inf") if timeout is None else started + timeout - time.monotonic()
         try:
@@ -134,7 +143,9 @@ def _wait(
             cause = str(trouble)
             if trouble.last is None:  # nothing failed, so the cluster may only be slow
                 patience = min(2 * patience, _LONGEST_CALL_SECONDS)
-            elif trouble.last.code() in _TURNED_AWAY and timeout is not None and time.monotonic() > started + 2:
+            # One refusal may only be a broker that went down amid the handshake.
+            n_refusals = n_refusals + 1 if trouble.is_refusal else 0
+            if n_refusals == 3:
                 raise BadRequestError(cause) from None
         if cause is None:
             if said:
