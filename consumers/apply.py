@@ -7,13 +7,14 @@ from typing import NamedTuple, cast
 
 from confluent_kafka import Message
 
-from .._ext.decode import Run
+from .._ext.decode import Decoded
 from ..errors import ZoomSVDError
 from ..storage import offsets
 from ..storage.offsets import NO_EPOCH, Progress, Source
 from ..storage.records import Transaction
 from ..storage.writer import Writer
 from .admission import Admission
+from .alerts import score_runs
 from .intake import Intake
 
 
@@ -64,11 +65,12 @@ def apply_spans(
     intake: Intake,
     horizon: int,
     vet: Callable[[list[Rejection]], None],
+    live: bool = True,
 ) -> Outcome:
     """Stores the rows of the messages that the store has not passed, and adds the spans to what it has.
 
     `vet` sees the rejections before any row is written, and may raise to give the transaction up. Nothing but the
-    transaction is changed, so this can run any number of times.
+    transaction is changed, so this can run any number of times. Only `live` rows are scored for alerts.
     """
     outcome, writer = Outcome(), Writer(transaction)
     by_topic: dict[str, list[tuple[Source, list[Message]]]] = {}
@@ -77,13 +79,15 @@ def apply_spans(
     admission = Admission(writer, transaction, intake, horizon)
     decoded = {topic: _decode(admission, parts, outcome) for topic, parts in by_topic.items()}
     vet(outcome.rejections)
-    for topic, runs in decoded.items():
+    for topic, batch in decoded.items():
         fed = []
-        for run in runs:
+        for run in batch.runs:
             slot = writer.admit(run.stream, run.sensors, run.values.shape[1], intake.defaults)
             writer.append(slot, run.times, run.values)
             fed.append(slot.stream.definition.number)
         offsets.add_streams_fed(transaction, topic, fed)
+        if live:
+            score_runs(transaction, batch, batch.runs)
     writer.flush()
 
     for rejection in outcome.rejections:
@@ -126,7 +130,7 @@ def _scan(transaction: Transaction, span: Span, outcome: Outcome) -> list[Messag
     return fresh
 
 
-def _decode(admission: Admission, parts: list[tuple[Source, list[Message]]], outcome: Outcome) -> list[Run]:
+def _decode(admission: Admission, parts: list[tuple[Source, list[Message]]], outcome: Outcome) -> Decoded:
     """Gives the rows that the store will take, and adds the rejections and the counts to the outcome."""
     messages: list[Message] = []
     ends: list[int] = []  # where in `messages` each part ends
@@ -139,4 +143,4 @@ def _decode(admission: Admission, parts: list[tuple[Source, list[Message]]], out
     n_rows = sum([len(run.times) for run in decoded.runs])
     added = Totals(len(messages), n_rows, len(decoded.errors), skipped_fields=decoded.n_skipped_fields)
     outcome.totals = outcome.totals.plus(added)
-    return decoded.runs
+    return decoded

@@ -1,15 +1,18 @@
 """Commits a batch to a store on this machine, and sends to Kafka what must go before and after."""
 
 import time
+from contextlib import suppress
 from threading import Event
 from typing import Protocol
 
 from confluent_kafka.admin import AdminClient
 
+from ..errors import StoreFullError
 from ..kafka.settings import Connection
 from ..limits import MAX_FUTURE_NANOSECONDS
 from ..storage.database import Database
 from ..storage.records import Transaction
+from .alerts import AlertSender
 from .apply import Outcome, Rejection, Span, apply_spans
 from .dead_letters import DeadLetters
 from .group_offsets import GroupOffsets
@@ -33,23 +36,29 @@ class _UnsentError(Exception):
 
 
 class LocalCommitter:
-    """Dead letters first, then rows and offsets in one transaction, then the consumer group's copy of the offsets."""
+    """Dead letters first, then rows and offsets in one transaction, then alerts and the group's copy of the offsets."""
 
     def __init__(
-        self, connection: Connection, admin: AdminClient, database: Database, intake: Intake, stop: Event
+        self, connection: Connection, admin: AdminClient, database: Database, intake: Intake, stop: Event, live: bool
     ) -> None:
-        self._database, self._intake = database, intake
+        self._database, self._intake, self._live = database, intake, live
         self.group = f"{connection.prefix}.ingest.{database.store_id}"
         self._dead_letters = DeadLetters(connection, stop)
         self._group_offsets = GroupOffsets(admin, self.group)
+        self._alerts = AlertSender(connection)
 
     def commit(self, spans: list[Span]) -> Outcome:
         outcome = self._store(spans) if spans else Outcome()
         self._group_offsets.update(outcome.progress.values())
+        if self._live:
+            with suppress(StoreFullError):  # the batch is committed, and the sender tries again by itself
+                self._alerts.step(self._database)
         return outcome
 
     def close(self) -> None:
         self._group_offsets.close()
+        with suppress(StoreFullError):
+            self._alerts.close(self._database)
 
     def _store(self, spans: list[Span]) -> Outcome:
         horizon = time.time_ns() + MAX_FUTURE_NANOSECONDS
@@ -59,7 +68,7 @@ class LocalCommitter:
                 raise _UnsentError(unsent)
 
         def work(transaction: Transaction) -> Outcome:
-            return apply_spans(transaction, spans, intake=self._intake, horizon=horizon, vet=vet)
+            return apply_spans(transaction, spans, intake=self._intake, horizon=horizon, vet=vet, live=self._live)
 
         while True:
             try:

@@ -64,7 +64,7 @@ class Ingester:
     ) -> None:
         self._stop = stop
         catalog = Catalog(connection, stop, partition)
-        self._committer = committer or LocalCommitter(connection, catalog.admin, database, intake, stop)
+        self._committer = committer or LocalCommitter(connection, catalog.admin, database, intake, stop, not bounded)
         self.group = self._committer.group
         self._rejection_log = RejectionLog(connection.dead_topic)
         self._reminders = Reminders()
@@ -125,10 +125,9 @@ class Ingester:
 def check_topics(connection: Connection, topics: Sequence[str]) -> None:
     if not topics:
         raise BadRequestError("name at least one topic to read")
-    if connection.dead_topic in topics:
-        raise BadRequestError(
-            f"{connection.dead_topic} cannot be read: its messages would be rejected into it for ever"
-        )
+    for own in (connection.dead_topic, connection.alerts_topic):
+        if own in topics:
+            raise BadRequestError(f"{own} cannot be read: the ingester writes to it, and would feed on itself for ever")
 
 
 @contextmanager

@@ -200,5 +200,5 @@ def test_it_waits_for_its_topic_and_stops_when_told(connection, tmp_path, caplog
 
 
 def test_the_dead_letter_topic_is_refused_as_a_source(connection, tmp_path):
-    with pytest.raises(BadRequestError, match="rejected into it for ever"):
+    with pytest.raises(BadRequestError, match="would feed on itself"):
         run_ingester(connection, [connection.dead_topic], tmp_path / "store", Event())
