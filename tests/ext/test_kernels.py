@@ -15,7 +15,7 @@ from zoomsvd_stream._ext import gather, linalg, seal, stitch
 from zoomsvd_stream._ext.incremental import centre
 from zoomsvd_stream.factors.blocks import ExactBlock, Factors, Projection, decode_block, encode_compressed
 from zoomsvd_stream.factors.clock import decode_times, encode_times
-from zoomsvd_stream.factors.summary import Summary, merge
+from zoomsvd_stream.factors.summary import Summary, Total, merge
 
 seeds = st.integers(0, 2**32)
 
@@ -121,6 +121,17 @@ def test_a_merge_taller_than_its_stack_is_folded_in_steps():
     rows = np.asfortranarray(np.random.default_rng(0).normal(5, 1, (9000, 7)))
     merged = merge([Summary(len(part), *centre(part)) for part in np.split(rows, 30)], 7)
     reference.assert_within_bound(reference.singular_values(merged.factor), 0, rows, center=True)
+
+
+def test_a_total_of_many_parts_fills_absent_sensors_with_the_mean_of_all():
+    rng, total = np.random.default_rng(0), Total()
+    rows = np.asfortranarray(rng.normal(size=(1500, 4)) + np.arange(1500)[:, None] / 100)
+    for part in np.split(rows, 150):
+        width = rng.integers(3, 5)
+        part[:, (rng.random(4) < 0.3) | (np.arange(4) >= width)] = np.nan
+        total.add(Summary(10, *centre(part[:, :width])))
+    filled = np.where(np.isnan(rows), np.nanmean(rows, axis=0), rows)
+    reference.assert_within_bound(reference.singular_values(total.summary(4).factor), 0, filled, center=True)
 
 
 def test_a_tiny_spread_about_a_large_mean_survives():

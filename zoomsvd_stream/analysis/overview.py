@@ -9,8 +9,9 @@ import numpy as np
 
 from ..errors import EmptyRangeError
 from ..factors.arrays import NEGLIGIBLE, Floats, Ints
-from ..factors.summary import Summary, merge
+from ..factors.summary import Summary, Total
 from ..storage.ranges import Span
+from ..times import EARLIEST, LATEST
 from .source import Source
 
 
@@ -60,16 +61,18 @@ class Overview:
 
 def overview(source: Source, span: Span, columns: Ints, stored: bool = False) -> Overview:
     """From exact summaries as far as they go; or, with `stored`, of the rows as the factors give them."""
-    parts = list(source.parts(span, stored))
-    if not parts:
-        raise source.empty(span)
     names = source.definition.sensors
-    summary = merge([part.summary for part in parts], len(names))
+    total, first, last = Total(), LATEST, EARLIEST
+    for part in source.parts(span, stored):
+        total.add(part.summary)
+        first, last = min(first, part.first_time), max(last, part.last_time)
+    if first > last:
+        raise source.empty(span)
+    summary = total.summary(len(names))
     seen = summary.observed[columns] > 0
     used = columns[seen]
     if not len(used):
         raise EmptyRangeError(f"the range has {summary.n_rows:,} rows, but every value asked for is missing in them")
-    first, last = min(part.first_time for part in parts), max(part.last_time for part in parts)
     return Overview(
         summary if used.tolist() == list(range(len(names))) else summary.select(used),
         used,

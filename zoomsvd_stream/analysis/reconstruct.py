@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..factors.arrays import Floats
-from ..factors.summary import merge
+from ..factors.summary import Total
 from ..storage.ranges import Piece
 from ..times import TimeLike
 from .query import query
@@ -47,7 +47,9 @@ def reconstruct(
 
     times, rows = stack(source, span, (n_rows, len(columns)), write)
     if fill:
-        parts = [part.summary for part in source.parts(span, stored=True)]
-        for values, mean in zip(rows.T, merge(parts, len(source.definition.sensors)).mean[columns], strict=True):
+        total = Total()
+        for part in source.parts(span, stored=True):
+            total.add(part.summary)
+        for values, mean in zip(rows.T, total.summary(len(source.definition.sensors)).mean[columns], strict=True):
             values[np.isnan(values)] = mean
     return Rows(source.times_out(times), rows)

@@ -98,11 +98,9 @@ class ExactBlock(Block):
 class CompressedBlock(Block):
     """Reads each part of its record only when asked for it."""
 
-    def __init__(self, record: bytes) -> None:
-        self._record = record
-        self.n_rows, self.width, rank, n_runs, *starts = _HEADER.unpack_from(record)
-        self._starts = starts
-        self._stored = StoredRows(record, self.n_rows, self.width, rank, n_runs, starts[_NUMBERS], *starts[_RUNS:])
+    def __init__(self, record: bytes, n_rows: int, width: int, rank: int, n_runs: int, starts: list[int]) -> None:
+        self._record, self.n_rows, self.width, self._starts = record, n_rows, width, starts
+        self._stored = StoredRows(record, n_rows, width, rank, n_runs, starts[_NUMBERS], *starts[_RUNS:])
 
     def times(self) -> Ints:
         return _read_times(self._record, self._starts, self.n_rows)
@@ -134,9 +132,9 @@ def encode_compressed(block: ExactBlock, summary: Summary, factors: Factors, run
 
 
 def decode_block(record: bytes) -> Block:
-    n_rows, width, rank, _, *starts = _HEADER.unpack_from(record)
+    n_rows, width, rank, n_runs, *starts = _HEADER.unpack_from(record)
     if rank != _EXACT:
-        return CompressedBlock(record)
+        return CompressedBlock(record, n_rows, width, rank, n_runs, starts)
     values = np.empty((n_rows, width), order="F")
     values[:] = np.frombuffer(record, np.float64, width, starts[_NUMBERS])
     varies = np.frombuffer(record, np.bool_, width, starts[_NUMBERS] + 8 * width)

@@ -11,6 +11,7 @@ from .arrays import Floats, Ints, Mask
 
 MEAN, LOW, HIGH, OBSERVED, LOSS = range(5)
 
+_PARTS_HELD = 32
 _HEADER = Struct("<qHHI")  # rows summarised, sensors, rows of the factor, columns of the table
 
 
@@ -78,3 +79,24 @@ def merge(parts: list[Summary], width: int) -> Summary:
 def lack_the_same_sensors(parts: list[Summary]) -> bool:
     """Whether their merge can stand for them in any larger range, having filled nothing with its own mean."""
     return incremental.lack_the_same_sensors(parts)
+
+
+class Total:
+    """`merge` for any number of parts, in memory that does not grow with them."""
+
+    def __init__(self) -> None:
+        self._parts: list[Summary] = []
+        self._room = _PARTS_HELD
+
+    def add(self, part: Summary) -> None:
+        if len(self._parts) == self._room:
+            # What fills an absent sensor is not known before the end, so only parts that lack the same ones merge now.
+            alike: dict[bytes, list[Summary]] = {}
+            for held in self._parts:
+                alike.setdefault(np.isnan(held.mean).tobytes(), []).append(held)
+            self._parts = [merge(group, len(group[0].table)) for group in alike.values()]
+            self._room = max(_PARTS_HELD, 2 * len(self._parts))
+        self._parts.append(part)
+
+    def summary(self, width: int) -> Summary:
+        return merge(self._parts, width)
