@@ -18,8 +18,9 @@ EXTRAS := import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["
 demo: $(VENV)/.built
 	@"$(BIN)/zoomsvd" demo $(if $(FILE),"$(FILE)")
 
+# Four at a time, since many tests only wait for Kafka.
 test: $(VENV)/.built $(VENV)/.tools
-	"$(BIN)/python" -m pytest $(ARGS)
+	OPENBLAS_NUM_THREADS=1 "$(BIN)/python" -m pytest -n 4 --dist loadfile $(ARGS)
 
 bench: $(VENV)/.built $(VENV)/.tools
 	"$(BIN)/python" -m benchmarks $(ARGS)

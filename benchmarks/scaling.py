@@ -3,8 +3,6 @@
 import tracemalloc
 from collections.abc import Callable, Iterator
 
-import numpy as np
-
 from tests import datasets
 from zoomsvd_stream import Store
 from zoomsvd_stream.factors.arrays import Floats
@@ -32,9 +30,14 @@ def run() -> Iterator[Figure]:
 def _more_rows(rows: Floats) -> Iterator[Figure]:
     with new_store() as store:
         stream = store.stream("s")
-        appends = [seconds(stream.append, rows) for _ in range(240)]  # 102.6 million rows
-        early, late = float(np.median(appends[:24])), float(np.median(appends[-24:]))
-        yield _times("append at 100 million rows", "at under 10 million", late, early)
+        for _ in range(240):  # 102.6 million rows
+            stream.append(rows)
+        with new_store() as other:
+            runs = {
+                name: lambda first, target=target: target.append(rows[first : first + 50_000])
+                for name, target in (("large", stream), ("small", other.stream("s")))
+            }
+            yield _times("append to 100 million rows", "to under a million", *medians(runs, 100_000, 15).values())
         pca = {n: lambda first, n=n: stream.pca(first, first + n, K) for n in (10**8, 10**7)}
         yield _times("pca of 100 million rows", "of 10 million", *medians(pca, len(rows), 10, 20).values())
         long, short = (_peak(stream.pca, 377, n, K) for n in (10**8, LENGTH))

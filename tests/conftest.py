@@ -3,6 +3,7 @@
 import os
 import shutil
 import uuid
+from contextlib import ExitStack
 from threading import Event
 
 import pytest
@@ -17,6 +18,8 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
 )
 settings.load_profile("seeded")
+
+SHARED_JVM = ("-Xmx1g", "-XX:+UseSerialGC", "-XX:-UsePerfData")
 
 # Each marker's meaning, whether it can be met here, and the cure.
 MARKERS = {
@@ -33,6 +36,15 @@ MARKERS = {
 def pytest_configure(config):
     for name, (meaning, _, _) in MARKERS.items():
         config.addinivalue_line("markers", f"{name}: {meaning}")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes(config):
+    """Parallel workers share one broker, which they find in their environment."""
+    if has_real_broker():
+        running = ExitStack()
+        config.add_cleanup(running.close)
+        os.environ["ZOOMSVD_TEST_BROKER"] = running.enter_context(best_broker(jvm=SHARED_JVM))
 
 
 def pytest_report_header():

@@ -50,7 +50,10 @@ def _draw(results: dict[str, Series], across: Axis, ups: list[Axis], file: Path)
             axes.grid(alpha=0.3)
             for axis in (axes.xaxis, axes.yaxis):
                 low, high = axis.get_view_interval()
-                axis.set_major_locator(LogLocator(subs=(1,) if high > 100 * low else (1, 2, 5)))
+                subs = (
+                    (1,) if high > 100 * low else (1, 3) if high > 20 * low else (1, 2, 5) if high > 4 * low else "all"
+                )
+                axis.set_major_locator(LogLocator(subs=subs))
                 axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
                 axis.set_minor_formatter(NullFormatter())
         row[0].set_ylabel(up.label)
