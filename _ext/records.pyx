@@ -1,0 +1,99 @@
+"""Kafka records in flat memory: a batch of them is a few Python objects, not four for each."""
+
+from confluent_kafka import TIMESTAMP_CREATE_TIME, Message
+
+cimport cython
+from libc.stdint cimport int32_t, int64_t, uint8_t
+from libc.string cimport memcpy, strlen
+
+from reader cimport Bytes
+from record cimport Record, headers_of, key_of, value_of
+
+
+@cython.auto_pickle(False)
+@cython.final
+cdef class Records:
+    """Records of one topic. `table` is an array of `Record`, which points into the bytes in `owners`."""
+
+    cdef readonly str topic
+    cdef readonly bytes table
+    cdef tuple _owners
+
+    def __cinit__(self, str topic not None="", bytes table not None=b"", tuple owners not None=()):
+        self.topic, self.table, self._owners = topic, table, owners
+
+    @staticmethod
+    def of(list messages not None):
+        """From messages of one topic, without their headers."""
+        cdef Record record
+        cdef bytes owner
+        entries, owners = [], []
+        for message in messages:
+            key, value = message.key(), message.value()
+            owner = (key or b"") + (value or b"")
+            record.at, record.headers_size = <const uint8_t*><const char*>owner, 0
+            record.offset, record.timestamp = message.offset(), message.timestamp()[1]
+            record.key_size = -1 if key is None else len(key)
+            record.value_size = -1 if value is None else len(value)
+            entries.append((<const char*>&record)[:sizeof(Record)])
+            owners.append(owner)
+        return Records(messages[0].topic() if messages else "", b"".join(entries), tuple(owners))
+
+    @staticmethod
+    def joined(str topic, list parts not None):
+        cdef Records part
+        return Records(topic, b"".join([part.table for part in parts]), tuple(parts))
+
+    def __len__(self):
+        return len(self.table) // sizeof(Record)
+
+    def between(self, int64_t start, int64_t end):
+        """Those whose offsets are in [start, end). The offsets must ascend."""
+        first, last = self._count_before(start), self._count_before(end)
+        return Records(self.topic, self.table[first * sizeof(Record):last * sizeof(Record)], self._owners)
+
+    def message(self, Py_ssize_t position):
+        """One of them as confluent-kafka would have it, but for its partition."""
+        if not 0 <= position < len(self):
+            raise IndexError(position)
+        cdef const Record* record = self._records() + position
+        return Message(
+            topic=self.topic,
+            offset=record.offset,
+            key=copy_of(key_of(record)),
+            value=copy_of(value_of(record)),
+            headers=unpacked(headers_of(record)),
+            timestamp=(TIMESTAMP_CREATE_TIME, record.timestamp),
+        )
+
+    cdef inline const Record* _records(self) noexcept:
+        return <const Record*><const char*>self.table
+
+    cdef size_t _count_before(self, int64_t offset) noexcept:
+        cdef size_t low = 0, high = len(self.table) // sizeof(Record), middle
+        while low < high:
+            middle = (low + high) // 2
+            if self._records()[middle].offset < offset:
+                low = middle + 1
+            else:
+                high = middle
+        return low
+
+
+cdef bytes copy_of(Bytes data):
+    return None if data.at == NULL else data.at[:data.size]
+
+
+cdef list unpacked(Bytes packed):
+    """Each header is its name, a zero, its value's size as an int32 (-1 for none), and the value."""
+    cdef const char* at = <const char*>packed.at
+    cdef int32_t size
+    headers = []
+    while at < <const char*>packed.at + packed.size:
+        name = at.decode("utf-8", "replace")
+        at += strlen(at) + 1
+        memcpy(&size, at, sizeof(size))
+        at += sizeof(size)
+        headers.append((name, None if size < 0 else at[:size]))
+        at += max(size, 0)
+    return headers
