@@ -1,4 +1,4 @@
-"""Commits a batch in one Kafka transaction: its changes to the store, its offsets, dead letters and alerts."""
+"""Commits a batch in one Kafka transaction: its changes to the store, its offsets and its dead letters."""
 
 import time
 

@@ -22,7 +22,7 @@ from .topics import Record, Topics
 
 _PATIENCE_SECONDS = 5.0
 _POLL_SECONDS = 0.1
-_NAME_CHARACTERS = 200  # names are here only for hints
+_NAME_CHARACTERS = 100_000  # what fits in a record
 
 
 class Claim(NamedTuple):
@@ -67,6 +67,7 @@ class Directory:
         self._position = 0
         self._claims: dict[int, Claim] = {}
         self._streams: dict[bytes, dict[int, str]] = {}  # by digest: each partition's name for it
+        self._spread: set[bytes] = set()
         self._closed = Event()
         self._reader = Thread(target=self._read, name="zoomsvd-directory")
         self._reader.start()
@@ -103,6 +104,11 @@ class Directory:
         with self._changed:
             return sorted(self._streams.get(keys.digest(name), ()))
 
+    def spread_streams(self) -> dict[str, list[int]]:
+        """The partitions of each stream that is on several."""
+        with self._changed:
+            return {min(self._streams[digest].values()): sorted(self._streams[digest]) for digest in self._spread}
+
     def digests(self, partition: int) -> set[bytes]:
         with self._changed:
             return {digest for digest, holders in self._streams.items() if partition in holders}
@@ -138,9 +144,12 @@ class Directory:
         if not digest:
             fields = msgpack.unpackb(value)
             self._claims[partition] = Claim(fields["node"], fields["token"])
-        elif value is not None:
-            self._streams.setdefault(digest, {})[partition] = value.decode()
-        elif digest in self._streams:
-            self._streams[digest].pop(partition, None)
-            if not self._streams[digest]:
-                del self._streams[digest]
+            return
+        holders = self._streams.setdefault(digest, {})
+        if value is None:
+            holders.pop(partition, None)
+        else:
+            holders[partition] = value.decode()
+        (self._spread.add if len(holders) > 1 else self._spread.discard)(digest)
+        if not holders:
+            del self._streams[digest]

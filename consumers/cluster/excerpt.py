@@ -32,11 +32,11 @@ class TooShallowError(Exception):
 
 
 def take(
-    snapshot: Snapshot, name: str, depth: int, start: TimeLike | None, end: TimeLike | None, max_bytes: int
+    snapshot: Snapshot, stream: str, depth: int, start: TimeLike | None, end: TimeLike | None, max_bytes: int
 ) -> Excerpt | None:
     """None if the partition does not have the stream."""
-    reader = _Reader(snapshot, name, max_bytes)
-    if (definition := catalog.find(reader, name)) is None:
+    reader = _Reader(snapshot, stream, max_bytes)
+    if (definition := catalog.find(reader, stream)) is None:
         return None
     for part in [b""] if depth == Depth.STREAM else [keys.BASELINE, keys.WATCH]:
         list(reader.scan(definition.prefix + part))

@@ -1,9 +1,10 @@
 """The whole cluster as one store, for requests that no single partition can answer."""
 
-import base64
-from collections.abc import Callable
+import logging
+from collections import ChainMap
 from dataclasses import replace
 from itertools import chain
+from threading import Event, Lock
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ from ...analysis.pooling import SHARE, pool
 from ...analysis.query import Query
 from ...analysis.results import PCAResult
 from ...analysis.source import Source
+from ...errors import NotReadyError, TooLargeError
 from ...limits import MAX_REPLY_BYTES
-from ...storage import catalog
-from ...storage.records import Transaction
+from ...storage import catalog, keys
+from .baselines import Draft, Saved, saved
 from .directory import Directory
 from .excerpt import Depth, Excerpt, Replay, TooShallowError
 from .joined import Joined
@@ -23,12 +25,16 @@ from .peers import Peers, side_by_side
 
 _ADDITIVE = ("n_rows", "n_bytes", "lag", "rejected", "lost")
 
+log = logging.getLogger("zoomsvd")
+
 
 class Gatherer:
     """Has the methods of a Store that the Responder calls. Each answers from all the rows, or raises NotReadyError."""
 
     def __init__(self, directory: Directory, peers: Peers) -> None:
         self._directory, self._peers = directory, peers
+        self._installing = Lock()
+        self._shared: dict[str, list[int]] = {}
 
     def streams(self) -> list[StreamInfo]:
         found: dict[str, list[StreamInfo]] = {}
@@ -38,6 +44,19 @@ class Gatherer:
 
     def partitions(self) -> list[PartitionInfo]:
         return sorted(self._ask_all("partitions", PartitionInfo), key=lambda info: (info.topic, info.partition))
+
+    def share_baselines(self, stop: Event) -> None:
+        """Copies the baselines of the streams that have spread since the last call to their new partitions."""
+        for stream, holders in self._directory.spread_streams().items():
+            if self._shared.get(stream) != holders and not stop.is_set():
+                try:
+                    if not self._share(stream, holders):
+                        continue
+                except NotReadyError:
+                    return
+                except TooLargeError as error:
+                    log.error("a baseline of %.200r is too large to follow it to another partition: %s", stream, error)
+                self._shared[stream] = holders
 
     def _answer(self, query: Query, stream: str, arguments: dict[str, Any], max_bytes: int | None = None) -> Any:
         self._directory.refresh_all()
@@ -72,7 +91,7 @@ class Gatherer:
     def _fetch(
         self, holders: list[int], stream: str, depth: Depth, arguments: dict[str, Any], max_bytes: int
     ) -> dict[int, Source]:
-        """Each partition's part of the stream, the one with the earliest rows first."""
+        """Each partition's part of the stream, the oldest first, unless another has more baselines."""
         span = {name: arguments.get(name) for name in ("start", "end")}
 
         def fetch(number: int) -> Excerpt | None:
@@ -85,41 +104,35 @@ class Gatherer:
         excerpts = zip(holders, side_by_side(fetch, holders), strict=True)
         replays = {number: Replay(found) for number, found in excerpts if found is not None}
         parts = {number: Source(replay, catalog.require(replay, stream)) for number, replay in replays.items()}
-        return dict(sorted(parts.items(), key=lambda item: item[1].state.first_time))
+        return dict(sorted(parts.items(), key=lambda item: (-_n_baselines(item[1]), item[1].state.first_time)))
 
     def _compute(self, query: Query, parts: dict[int, Source], arguments: dict[str, Any], max_bytes: int | None) -> Any:
         source = Joined(list(parts.values()), max_bytes)
         outcome = query.compute(source, **arguments)
-        return self._save(outcome, source, list(parts)) if query.writes else outcome
-
-    def _save(self, change: Callable[[Transaction], Any], source: Source, holders: list[int]) -> Any:
-        """What a query saves is worked out once, and kept on every partition."""
-        draft = _Draft(source)
-        result = change(draft)
-        for number in holders:
-            self._peers.tell(number, "save", None, stream=source.definition.name, records=draft.records)
+        if not query.writes:
+            return outcome
+        draft = Draft(source)
+        result = outcome(draft)
+        baseline = saved(draft, source.definition, arguments["name"])  # all that a query can write
+        with self._installing:
+            for number in parts:
+                self._peers.tell(number, "install", None, stream=source.definition.name, **baseline._asdict())
         return result
 
+    def _share(self, stream: str, holders: list[int]) -> bool:
+        """False if a partition has entered the stream, and not committed it yet."""
+        with self._installing:
+            lists = {number: self._peers.tell(number, "baselines", list[Saved], stream=stream) for number in holders}
+            found = {number: {each.name: each for each in own} for number, own in lists.items() if own is not None}
+            union = ChainMap(*found.values())
+            for number, own in found.items():
+                for name in union.keys() - own.keys():
+                    self._peers.tell(number, "install", None, stream=stream, **union[name]._asdict())
+        return len(found) == len(holders)
 
-class _Draft(Transaction):
-    """Reads a stream, and only notes what is written to it."""
 
-    def __init__(self, source: Source) -> None:
-        self.records: list[tuple[str, str | None]] = []
-        self._snapshot, self._prefix = source.snapshot, source.definition.prefix
-
-    def get(self, key: bytes) -> memoryview | None:
-        return self._snapshot.get(key)
-
-    def put(self, key: bytes, value: bytes) -> None:
-        self.records.append((self._shortened(key), base64.b64encode(value).decode()))
-
-    def delete(self, key: bytes) -> None:
-        self.records.append((self._shortened(key), None))
-
-    def _shortened(self, key: bytes) -> str:
-        assert key.startswith(self._prefix)
-        return base64.b64encode(key.removeprefix(self._prefix)).decode()
+def _n_baselines(part: Source) -> int:
+    return sum(1 for _ in part.snapshot.scan(part.definition.prefix + keys.BASELINE))
 
 
 def _together(parts: list[StreamInfo]) -> StreamInfo:

@@ -13,6 +13,7 @@ from ...storage import keys
 from ...storage.database import Database
 from ...storage.records import Transaction
 from .. import metrics
+from ..alerts import take_alerts
 from . import changelog, directory
 from .changelog import Change, Position, Recorder
 from .outlet import Outlet
@@ -41,7 +42,7 @@ class _Sent(NamedTuple):
 
 
 class Mirror(Copy):
-    """The folder must have been restored since the outlet was opened."""
+    """The folder must have been restored since the outlet was opened. Alerts go with the write that raises them."""
 
     def __init__(self, path: Path, outlet: Outlet) -> None:
         super().__init__(path)
@@ -66,12 +67,13 @@ class Mirror(Copy):
             else:
                 recorder = Recorder(transaction)
                 result = work(recorder)
+                alerts = [Record(self.outlet.topics.public.alerts_topic, *alert) for alert in take_alerts(recorder)]
                 changes, fingerprint = recorder.changes(Position.load(transaction).fingerprint)
                 records, offsets = enclose(result)
-                if not changes and not records:
+                if not (changes or records or alerts):
                     return _Sent(result, [], Position())
                 changes.append(Change(changelog.HEAD, changelog.head(fingerprint), 1))
-                records = [*records, *self._entries(changes)]
+                records = [*records, *alerts, *self._entries(changes)]
                 is_begun = True
                 sent = _Sent(result, changes, Position(self._send(changes, records, offsets) + 1, fingerprint))
             transaction.put(changelog.HEAD, changelog.head(sent.position.fingerprint))

@@ -1,6 +1,5 @@
 """Answers what has been routed to this node's partitions: requests about their streams, and other nodes' questions."""
 
-import base64
 import time
 from collections.abc import Callable, Mapping
 from contextlib import closing
@@ -20,8 +19,7 @@ from ..reply_sender import ReplySender
 from ..request_feed import request_feeds
 from ..responder import Responder
 from ..worker import Dispatcher
-from . import excerpt
-from .changelog import assign
+from . import baselines, excerpt
 from .directory import Directory, entry
 from .mirror import Enclosures, Mirror
 from .partition import Partition
@@ -61,7 +59,7 @@ class _Owner(Responder):
         if "partition" not in entries:  # which is never so of what the router passes on
             return super()._answer(entries, max_bytes)
         operation = _OPERATIONS[entries.pop("op")]
-        if operation is _excerpt:
+        if "max_bytes" in entries:
             entries["max_bytes"] = min(entries["max_bytes"], max_bytes)
         with self._holdings.partition(entries.pop("partition")).answering() as mirror:
             return operation(mirror, **entries)
@@ -100,25 +98,13 @@ class _Holdings:
         return holders[0]
 
 
-def _list(listing: Callable[[Snapshot], Any], mirror: Mirror) -> Any:
+def _read(read: Callable[..., Any], mirror: Mirror, **arguments: Any) -> Any:
     with mirror.read() as snapshot:
-        return listing(snapshot)
+        return read(snapshot, **arguments)
 
 
-def _excerpt(mirror: Mirror, stream: str, depth: int, start: Any, end: Any, max_bytes: int) -> excerpt.Excerpt | None:
-    with mirror.read() as snapshot:
-        return excerpt.take(snapshot, stream, depth, start, end, max_bytes)
-
-
-def _save(mirror: Mirror, stream: str, records: list[tuple[str, str | None]]) -> None:
-    """Keys are without the stream's prefix. A request carries only text, so they and the values are in base64."""
-
-    def work(transaction: Transaction) -> None:
-        prefix = catalog.require(transaction, stream).prefix
-        for key, value in records:
-            assign(transaction, prefix + base64.b64decode(key), None if value is None else base64.b64decode(value))
-
-    mirror.write(work)
+def _install(mirror: Mirror, stream: str, **baseline: Any) -> None:
+    mirror.write(partial(baselines.install, stream=stream, baseline=baselines.Saved(**baseline)))
 
 
 def _prune(mirror: Mirror, stream: str, before: Any) -> Pruned:
@@ -129,9 +115,8 @@ def _prune(mirror: Mirror, stream: str, before: Any) -> Pruned:
     return mirror.write(work)
 
 
-def _number(mirror: Mirror, stream: str) -> int | None:
-    with mirror.read() as snapshot:
-        definition = catalog.find(snapshot, stream)
+def _number(snapshot: Snapshot, stream: str) -> int | None:
+    definition = catalog.find(snapshot, stream)
     return None if definition is None else definition.number
 
 
@@ -150,11 +135,12 @@ def _drop(mirror: Mirror, stream: str, number: int | None) -> None:
 
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
-    "streams": partial(_list, list_streams),
-    "partitions": partial(_list, list_partitions),
-    "excerpt": _excerpt,
-    "save": _save,
+    "streams": partial(_read, list_streams),
+    "partitions": partial(_read, list_partitions),
+    "excerpt": partial(_read, excerpt.take),
+    "baselines": partial(_read, baselines.all_saved),
+    "install": _install,
     "prune": _prune,
-    "number": _number,
+    "number": partial(_read, _number),
     "drop": _drop,
 }

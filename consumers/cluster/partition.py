@@ -59,6 +59,8 @@ class Partition:
         self.lag: dict[str, int] = {}
         self.stop = Event()
         self._tenure: _Tenure | None = None
+        self._damage: CorruptStoreError | None = None  # that a query has met
+        self._was_repaired = False
         self._reminders = Reminders()
         self.thread = Thread(target=self._run, args=(predecessor,), name=f"zoomsvd-partition-{number}")
         self.thread.start()
@@ -77,13 +79,18 @@ class Partition:
             raise NotReadyError(f"partition {self.number} {self.state}; ask again")
         try:
             yield tenure.mirror
+        except CorruptStoreError as error:
+            if not self._was_repaired:
+                self._damage = error
+            raise
         finally:
             self._duty.directory.refresh()
             if self._tenure is not tenure or not self._holds(tenure):
                 raise NotReadyError(f"partition {self.number} is changing hands; ask again")
 
     def _holds(self, tenure: _Tenure) -> bool:
-        return tenure.mirror.is_current and self._duty.directory.claim(self.number) == tenure.claim
+        is_sound = tenure.mirror.is_current and self._damage is None
+        return is_sound and self._duty.directory.claim(self.number) == tenure.claim
 
     def _run(self, predecessor: "Partition | None") -> None:
         if predecessor is not None:
@@ -112,8 +119,13 @@ class Partition:
                 log.info("took partition %d in %.1f s", self.number, time.monotonic() - began)
                 self._ingest(tenure, since)
         except CorruptStoreError as error:
+            if self._was_repaired:  # so the changelog has the same fault
+                raise
+            self._damage = error
+        if self._damage is not None:
+            log.warning("restoring partition %d from the start, as its copy on this node is damaged", self.number)
             set_aside(self._folder)
-            raise NotReadyError(f"its copy on this node is to be restored, as {error}") from None
+            self._damage, self._was_repaired = None, True
 
     def _note_progress(self, share: float) -> None:
         self.state = f"is being restored ({share:.0%})"

@@ -24,6 +24,7 @@ from .topics import Topics
 Job = tuple[Request, Callable[[], None]]
 
 _POLL_SECONDS = 0.1
+_SHARE_SECONDS = 0.5
 _MOST_AT_ONCE = 200
 _MOST_WAITING = 1000
 
@@ -31,15 +32,22 @@ _MOST_WAITING = 1000
 def run_router(topics: Topics, directory: Directory, stop: Event) -> None:
     """Requests that it answers itself wait apart, so that a partition without an owner holds up only those."""
     own, done, peers = _Waiting(), Event(), Peers(topics)
-    responder = Responder(Gatherer(directory, peers), topics.public.replies_topic)  # type: ignore[arg-type]
+    gatherer = Gatherer(directory, peers)
+    responder = Responder(gatherer, topics.public.replies_topic)
     forwarder = _Forwarder(topics, directory, own)
+
+    def share_baselines() -> None:
+        done.wait(_SHARE_SECONDS)
+        gatherer.share_baselines(done)
+
     with (
         closing(ReplySender(topics.public)) as sender,
         closing(Dispatcher(responder, sender)) as dispatcher,
-        closing(peers),
-        ThreadPoolExecutor(2, "zoomsvd-router") as threads,
+        ThreadPoolExecutor(3, "zoomsvd-router") as threads,
+        closing(peers),  # first, which ends every wait for another node
     ):
-        helpers = [threads.submit(_repeat, step, done) for step in (lambda: dispatcher.step(own), forwarder.report)]
+        steps = [lambda: dispatcher.step(own), forwarder.report, share_baselines]
+        helpers = [threads.submit(_repeat, step, done) for step in steps]
         try:
             with closing(request_feeds(topics.public, stop)) as feeds:
                 for feed in feeds:

@@ -1,5 +1,6 @@
 """A cluster's own topics: their names and settings, and a partition in them for each input partition."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from threading import Event
@@ -85,7 +86,9 @@ class Layout:
         compacted = [topics.changelog, topics.directory]
         ensure_topics(public, compacted, stop, config=_COMPACTED)
         ensure_topics(inner, [inner.requests_topic, inner.replies_topic], stop, config=_ROUTED)
-        ensure_topics(public, [public.dead_topic, public.requests_topic, public.replies_topic], stop)
+        ensure_topics(
+            public, [public.dead_topic, public.alerts_topic, public.requests_topic, public.replies_topic], stop
+        )
         for name in compacted:
             if (policy := self.setting(name, "cleanup.policy")) not in ("compact", None):
                 raise BadRequestError(f"{name} has cleanup.policy={policy}, which would lose rows; set it to compact")
@@ -131,3 +134,7 @@ class Layout:
         failure = answers[name].exception()
         if failure is not None and failure.args[0].code() != KafkaError.INVALID_PARTITIONS:  # another node was quicker
             raise NotReadyError(f"cannot give {name} {count} partitions ({failure.args[0].str()}); have them added")
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while max((source.partition for source in self.catalog.sources([name])), default=0) < count - 1:
+            if self.catalog.stop.wait(0.05) or time.monotonic() > deadline:
+                raise NotReadyError(f"the new partitions of {name} are still being created")

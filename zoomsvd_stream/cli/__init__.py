@@ -7,10 +7,10 @@ from typing import NoReturn
 import click
 
 from ..errors import ZoomSVDError
-from . import analysis, baselines, dead_letters, demo, export, listing, loading, maintenance, queries, services
+from . import analysis, baselines, cluster, dead_letters, demo, export, listing, loading, maintenance, queries, services
 from .terminal import report, set_up_output
 
-_MODULES = (demo, services, loading, export, listing, queries, analysis, baselines, dead_letters, maintenance)
+_MODULES = (demo, services, loading, export, listing, queries, analysis, baselines, dead_letters, maintenance, cluster)
 
 
 @click.group(

@@ -1,0 +1,158 @@
+"""Bringing a store into a new cluster: its streams and offsets are shared out among the changelog's partitions."""
+
+import tempfile
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from threading import Event
+
+from confluent_kafka import TopicPartition, murmur2
+
+from ..._ext.decode import Decoded
+from ...errors import BadRequestError
+from ...kafka.settings import Connection
+from ...kafka.topics import wait_for_topics
+from ...limits import MAX_FUTURE_NANOSECONDS
+from ...storage import catalog, keys, offsets
+from ...storage.database import Database
+from ...storage.records import Snapshot, Transaction
+from .mirror import Mirror
+from .outlet import Outlet
+from .partition import ADOPTING
+from .restore import restore
+from .topics import Layout, Topics
+
+_CONNECT_SECONDS = 15.0
+_COMMIT_BYTES = 16 * 2**20
+_RECENT_OFFSETS = 100_000
+_RECENT_SECONDS = 5.0
+
+
+def adopt(connection: Connection, topics: Sequence[str], store_path: str | PathLike[str]) -> dict[int, int]:
+    """Leaves the store as it is. Gives the number of streams that each partition got."""
+    with ExitStack() as stack:
+        database = stack.enter_context(closing(Database(store_path, readonly=True)))
+        wait_for_topics(connection, topics, Event(), timeout=_CONNECT_SECONDS)
+        layout = Layout(Topics(connection), topics, Event())
+        _refuse_running_nodes(layout)
+        snapshot = stack.enter_context(database.read())
+        numbers = _numbers(layout, snapshot)
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="zoomsvd-adopt-")))
+        mirrors = {number: stack.enter_context(closing(_open(layout, number, scratch))) for number in numbers}
+
+        # Every partition is marked before any is filled, and until all are: no node starts on half a store.
+        for number, mirror in mirrors.items():
+            _refuse_rows(mirror, number, database.store_id)
+        for mirror in mirrors.values():
+            mirror.write(partial(_begin, database.store_id))
+        places = _places(layout, [definition.name for definition in catalog.definitions(snapshot)], numbers)
+        for number, mirror in mirrors.items():
+            _copy(mirror, snapshot, {name for name, place in places.items() if place == number})
+            unsent = _copied(snapshot.scan(keys.ALERTS)) if number == numbers[0] else ()
+            mirror.write(partial(_put, [*offsets.records_of(snapshot, number), *unsent]))
+        for mirror in mirrors.values():
+            mirror.write(lambda transaction: transaction.delete(ADOPTING))
+    counts = Counter(places.values())
+    return {number: counts[number] for number in numbers}
+
+
+def _refuse_running_nodes(layout: Layout) -> None:
+    group = layout.topics.group
+    answer = layout.catalog.admin.describe_consumer_groups([group], request_timeout=_CONNECT_SECONDS)[group]
+    if answer.exception() is None and answer.result().members:
+        raise BadRequestError(f"the cluster {group} has nodes running; adopt a store before the first node starts")
+
+
+def _numbers(layout: Layout, snapshot: Snapshot) -> list[int]:
+    """The partitions that the store has read, or all if it has read none."""
+    read = offsets.partitions(snapshot)
+    for each in read:
+        if each.partition >= layout.n_partitions and each.topic not in layout.inputs:
+            raise BadRequestError(
+                f"the store has also read {each.topic}; add -t {each.topic}, so that its offsets come too"
+            )
+    everything = range(layout.n_partitions)
+    return sorted({each.partition for each in read}.intersection(everything) or everything)
+
+
+def _open(layout: Layout, number: int, scratch: Path) -> Mirror:
+    outlet = Outlet(layout, number, Event(), None)
+    restore(layout, number, scratch / str(number), Event(), lambda share: None)
+    return Mirror(scratch / str(number), outlet)
+
+
+def _refuse_rows(mirror: Mirror, number: int, store_id: str) -> None:
+    with mirror.read() as snapshot:
+        if catalog.count(snapshot) and bytes(snapshot.get(ADOPTING) or b"") != store_id.encode():
+            raise BadRequestError(
+                f"partition {number} of the cluster has streams already; adopt into a new one, with another --prefix"
+            )
+
+
+def _begin(store_id: str, transaction: Transaction) -> None:
+    for definition in list(catalog.definitions(transaction)):  # of a try that was cut short
+        catalog.drop(transaction, definition.name)
+    transaction.delete_all(keys.SOURCES)
+    transaction.put(ADOPTING, store_id.encode())
+
+
+def _places(layout: Layout, names: list[str], numbers: Sequence[int]) -> dict[str, int]:
+    """Where each stream's next rows are likely to come. A wrong guess only puts it on two partitions."""
+    recent = _recent_places(layout) if len(numbers) > 1 else {}
+    return {
+        name: recent[name] if recent.get(name) in numbers else numbers[murmur2(name.encode(), len(numbers))]
+        for name in names
+    }
+
+
+def _recent_places(layout: Layout) -> dict[str, int]:
+    sources = layout.catalog.sources(layout.inputs)
+    starts, ends = layout.catalog.starts(sources), layout.catalog.ends(sources)
+    counts: defaultdict[str, Counter[int]] = defaultdict(Counter)
+    required = {"enable.auto.commit": False, "enable.partition.eof": True, "auto.offset.reset": "earliest"}
+    with closing(layout.topics.public.consumer({"fetch.wait.max.ms": 10}, **required)) as consumer:
+        for source in sources:
+            start = max(starts[source], ends[source].offset - _RECENT_OFFSETS)
+            consumer.assign([TopicPartition(source.topic, source.partition, start)])
+            deadline, is_read = time.monotonic() + _RECENT_SECONDS, False
+            while not is_read and time.monotonic() < deadline:
+                batch = consumer.consume(100, 0.05)
+                messages = [message for message in batch if message.error() is None]
+                is_read = len(messages) < len(batch)
+                for run in Decoded(messages, lambda name: None, time.time_ns() + MAX_FUTURE_NANOSECONDS, None).runs:
+                    counts[run.stream][source.partition] += len(run.times)
+    return {name: found.most_common(1)[0][0] for name, found in counts.items()}
+
+
+def _copy(mirror: Mirror, snapshot: Snapshot, names: set[str]) -> None:
+    def define(transaction: Transaction) -> None:
+        """Streams keep their numbers: all are entered, and the others dropped. Kafka gets only what is left."""
+        _put([*_copied(snapshot.scan(keys.COUNTERS)), *_copied(snapshot.scan(keys.STREAMS))], transaction)
+        for definition in catalog.definitions(snapshot):
+            if definition.name not in names:
+                catalog.drop(transaction, definition.name)
+
+    mirror.write(define)
+    waiting: list[tuple[bytes, bytes]] = []
+    n_bytes = 0
+    for name in names:
+        for key, value in _copied(snapshot.scan(catalog.require(snapshot, name).prefix)):
+            waiting.append((key, value))
+            n_bytes += len(key) + len(value)
+            if n_bytes >= _COMMIT_BYTES:
+                mirror.write(partial(_put, waiting))
+                waiting, n_bytes = [], 0
+    mirror.write(partial(_put, waiting))
+
+
+def _copied(records: Iterable[tuple[bytes, memoryview]]) -> Iterator[tuple[bytes, bytes]]:
+    return ((key, value.tobytes()) for key, value in records)
+
+
+def _put(records: list[tuple[bytes, bytes]], transaction: Transaction) -> None:
+    for key, value in records:
+        transaction.put(key, value)

@@ -1,0 +1,62 @@
+"""Keeping a stream's baselines the same on all of its partitions. Each partition watches its own rows."""
+
+import base64
+import time
+from typing import NamedTuple
+
+from ...analysis import watching
+from ...analysis.baseline import key_of, load_all
+from ...analysis.source import Source
+from ...storage import catalog, keys
+from ...storage.catalog import Definition, State
+from ...storage.records import Snapshot, Transaction
+
+
+class Saved(NamedTuple):
+    name: str
+    record: str | None  # in base64, as a request carries only text; None for a baseline that was dropped
+    is_watching: bool
+
+
+def saved(snapshot: Snapshot, definition: Definition, name: str) -> Saved:
+    record, watch = (snapshot.get(key_of(definition, part, name)) for part in (keys.BASELINE, keys.WATCH))
+    return Saved(name, None if record is None else base64.b64encode(record).decode(), watch is not None)
+
+
+def all_saved(snapshot: Snapshot, stream: str) -> list[Saved] | None:
+    """None if the partition does not have the stream."""
+    if (definition := catalog.find(snapshot, stream)) is None:
+        return None
+    return [saved(snapshot, definition, baseline.name) for baseline in load_all(snapshot, definition)]
+
+
+def install(transaction: Transaction, stream: str, baseline: Saved) -> None:
+    definition, (name, record, is_watching) = catalog.require(transaction, stream), baseline
+    if not is_watching:
+        watching.stop(transaction, definition, name)
+    if record is None:
+        transaction.delete(key_of(definition, keys.BASELINE, name))
+        return
+    transaction.put(key_of(definition, keys.BASELINE, name), base64.b64decode(record))
+    if is_watching and not watching.refitted(transaction, definition, name):
+        watching.start(transaction, definition, name, time.time_ns(), State.load(transaction, definition).last_time)
+
+
+class Draft(Transaction):
+    """Shows what a change would make of a stream, and writes nothing."""
+
+    def __init__(self, source: Source) -> None:
+        self._snapshot = source.snapshot
+        self._written: dict[bytes, memoryview | None] = {}
+
+    def get(self, key: bytes) -> memoryview | None:
+        return self._written[key] if key in self._written else self._snapshot.get(key)
+
+    def require(self, key: bytes) -> memoryview:
+        return self._written.get(key) or self._snapshot.require(key)
+
+    def put(self, key: bytes, value: bytes) -> None:
+        self._written[key] = memoryview(value)
+
+    def delete(self, key: bytes) -> None:
+        self._written[key] = None

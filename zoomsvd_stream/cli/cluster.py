@@ -1,0 +1,126 @@
+"""Commands that look after a cluster: status, adopt, prune and drop."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from ..errors import NotReadyError
+from . import options
+from .maintenance import confirm
+from .terminal import counted, say
+
+if TYPE_CHECKING:
+    from ..kafka.settings import Connection
+
+
+@click.group()
+def cluster() -> None:
+    """Look after the nodes of `serve --cluster`.
+
+    \b
+    Example:
+      zoomsvd cluster status -b localhost:9092
+    """
+
+
+@cluster.command()
+@options.kafka()
+@options.as_json
+def status(connection: "Connection", as_json: bool) -> None:
+    """Show each partition's node, and what it holds. The exit status is 1 unless all are ready.
+
+    \b
+    Example:
+      zoomsvd cluster status -b localhost:9092
+    """
+    from rich.filesize import decimal
+
+    from ..consumers.cluster.upkeep import open_upkeep
+    from . import render
+
+    with open_upkeep(connection) as upkeep:
+        found = upkeep.status()
+    if as_json:
+        render.show_json(found)
+    else:
+        rows = (
+            [str(each.partition), each.node or "", each.state]
+            + ([""] * 3 if each.n_bytes is None else [f"{each.n_streams:,}", f"{each.n_rows:,}", decimal(each.n_bytes)])
+            for each in found
+        )
+        render.show(render.table([">partition", "last taken by", "state", ">streams", ">rows", ">size"], rows))
+    if n_unready := sum(each.state != "ready" for each in found):
+        raise NotReadyError(f"not ready: {n_unready:,} of {counted(len(found), 'partition')}")
+
+
+@cluster.command()
+@options.kafka()
+@click.option("-t", "--topic", "topics", required=True, multiple=True, help="A topic the nodes will read; may repeat.")
+@options.store()
+def adopt(connection: "Connection", topics: tuple[str, ...], store_path: Path) -> None:
+    """Copy a single machine's store into a new cluster, before its first node starts.
+
+    The nodes read on from where the store stops. The store itself is not changed.
+
+    \b
+    Example:
+      zoomsvd cluster adopt -b localhost:9092 -t sensors --store plant.zsvd
+    """
+    from ..consumers.cluster.adopt import adopt
+
+    counts = adopt(connection, topics, store_path)
+    say(f"Copied {counted(sum(counts.values()), 'stream')} to {counted(len(counts), 'partition')}.")
+    say("Now start each node with `zoomsvd serve --cluster` and a new folder.")
+
+
+@cluster.command()
+@click.argument("streams", metavar="[STREAM]...", nargs=-1, type=options.name)
+@options.kafka()
+@click.option(
+    "--before", metavar="TIME", required=True, type=options.time_value, help="Prune the blocks that end before this."
+)
+def prune(streams: tuple[str, ...], connection: "Connection", before: float | str) -> None:
+    """Have the owners drop old rows' factors and keep their summaries, of these streams or all with times.
+
+    \b
+    Example:
+      zoomsvd cluster prune -b localhost:9092 --before now-90d
+    """
+    from rich.filesize import decimal
+
+    from ..consumers.cluster.upkeep import open_upkeep
+
+    with open_upkeep(connection) as upkeep:
+        for name in streams:
+            upkeep.holders(name)  # a wrong name is refused before anything is pruned
+        freed = 0
+        for name in streams or [info.name for info in upkeep.streams() if not isinstance(info.first_time, int)]:
+            pruned = upkeep.prune(name, before)
+            freed += pruned.n_bytes
+            say(f"{name}: pruned {counted(pruned.n_rows, 'row')}.")
+    say(f"{decimal(freed)} are free for new rows, on the nodes and, once Kafka has compacted it, in the changelog.")
+
+
+@cluster.command()
+@click.argument("stream", type=options.name)
+@options.kafka()
+@click.option("-y", "--yes", is_flag=True, help="Do not ask first.")
+def drop(stream: str, connection: "Connection", yes: bool) -> None:
+    """Have the owners delete a stream, with its baselines, for good.
+
+    \b
+    Example:
+      zoomsvd cluster drop pump-1 -b localhost:9092
+    """
+    from ..consumers.cluster.upkeep import open_upkeep
+
+    with open_upkeep(connection) as upkeep:
+        upkeep.holders(stream)
+        if not yes:
+            confirm(f"Delete {stream} and its rows for good?")
+        upkeep.drop(stream)
+    say(f"Dropped {stream}.")
+
+
+COMMANDS = [cluster]
