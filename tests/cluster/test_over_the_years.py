@@ -1,0 +1,166 @@
+"""Topics are compacted, grown and made anew, copies go stale or bad, and a single machine's store moves in."""
+
+import shutil
+import time
+from threading import Event
+
+import msgpack
+import numpy as np
+import pytest
+from confluent_kafka import TopicPartition
+from confluent_kafka.admin import NewTopic
+
+from tests.cluster.nodes import BLOCK_SIZE, START, assert_as_one_machine, rows_of
+from tests.kafka.harness import assert_same, wait_until
+from zoomsvd_stream import Store
+from zoomsvd_stream.consumers.backfill import run_backfill
+from zoomsvd_stream.consumers.cluster import adopt as adopting
+from zoomsvd_stream.consumers.cluster.node import run_node
+from zoomsvd_stream.consumers.cluster.upkeep import open_upkeep
+from zoomsvd_stream.consumers.intake import Intake
+from zoomsvd_stream.errors import BadRequestError
+from zoomsvd_stream.kafka.wire import pack_array
+from zoomsvd_stream.settings import Settings
+from zoomsvd_stream.storage.verifying import verify
+
+pytestmark = pytest.mark.real_broker
+
+
+def send_array(cluster, stream, rows):
+    start = cluster.sent.get(stream, 0)
+    times = START + np.arange(start, start + len(rows)) * np.timedelta64(1, "s")
+    cluster.send_raw(msgpack.packb({"times": pack_array(times.view("i8")), "rows": pack_array(rows)}), stream, 0)
+    cluster.sent[stream] = start + len(rows)
+
+
+def stored_bytes(folder):
+    with Store(folder, readonly=True) as store, store._database.read() as snapshot:
+        return sum(len(key) + len(value) for key, value in snapshot.scan(b""))
+
+
+def test_a_compacted_changelog_is_the_size_of_the_store_and_a_stale_copy_is_not_trusted(new_cluster):
+    cluster, rng = new_cluster(1), np.random.default_rng(0)
+    changelog, mixing = cluster.topics.changelog, rng.normal(size=(4, 150))
+
+    def send(count):
+        send_array(cluster, "wide", rng.normal(size=(count, 4)) @ mixing + 0.01 * rng.normal(size=(count, 150)))
+
+    a = cluster.start("a", "--block-size", 1000)
+    send(750)  # open rows, as one value of two pieces
+    cluster.wait_for_rows()
+    a.stop()
+    cluster.configure(changelog, segment_ms=100, delete_retention_ms=0, min_cleanable_dirty_ratio=0)
+    b = cluster.start("b", "--block-size", 1000)
+    for count in [333] * 30 + [260]:  # few enough at a time that most rows pass through the changelog raw
+        send(count)
+        cluster.wait_for_rows()
+    expected = cluster.client["wide"].svd(k=4)
+
+    def is_compact():
+        cluster.send("tick", 1, 0)  # Kafka leaves the newest segment alone
+        time.sleep(1)
+        records = cluster.records(changelog)
+        size = sum(len(record.key()) + len(record) for record in records)
+        is_clean = all(record.value() is not None for record in records)
+        return is_clean and size < 1.1 * stored_bytes(b.folder / "partition-0")
+
+    wait_until(is_compact, 120)
+    assert stored_bytes(b.folder / "partition-0") < 8 * 150 * cluster.sent["wide"] / 4
+    b.stop()
+    a = cluster.start("a")  # its open rows were deleted, by tombstones that are gone
+    assert_same(cluster.client["wide"].svd(k=4), expected)
+    assert "restoring partition 0 from the start" in a.log
+    a.stop()
+    assert verify(a.folder / "partition-0").problems == []
+
+
+def test_a_damaged_copy_is_restored_and_a_damaged_changelog_is_not_answered_from(new_cluster, store):
+    cluster = new_cluster(1)
+    node = cluster.start("a")
+    cluster.send("pump", 1234, 0)
+    cluster.wait_for_rows()
+    node.stop()
+    data = node.folder / "partition-0" / "data.mdb"
+    last_value = rows_of("pump", 1233, 1234)[1][0, 0].tobytes()  # an open row's, which only a query will read
+    data.write_bytes(data.read_bytes().replace(last_value, bytes(8)))
+    node = cluster.start("a")
+    assert_as_one_machine(cluster, store)
+    assert "its copy on this node is damaged" in node.log
+    node.stop()
+
+    cluster.configure(cluster.topics.changelog, cleanup_policy="delete")
+    with pytest.raises(BadRequestError, match=r"cleanup\.policy=delete, which would lose rows"):
+        run_node(cluster.connection, cluster.inputs, node.folder, Event())
+    cut = TopicPartition(cluster.topics.changelog, 0, cluster.records(cluster.topics.changelog)[-1].offset())
+    cluster.admin.delete_records([cut])[cut].result(30)
+    cluster.configure(cluster.topics.changelog, cleanup_policy="compact")
+    cluster.start("b")
+    with open_upkeep(cluster.connection) as upkeep:
+        wait_until(lambda: "partition 0 are missing" in upkeep.status()[0].state)
+
+
+def test_partitions_are_added_and_the_topic_is_made_anew(new_cluster):
+    cluster = new_cluster(1)
+    (topic,), nodes = cluster.inputs, [cluster.start(name, "--energy", 1) for name in "ab"]
+    cluster.send("pump", 250, 0)
+    cluster.wait_for_rows()
+    cluster.add_partitions(2)
+    cluster.send("pump", 250, 1)
+    cluster.wait_for_shares(nodes, 2)
+    cluster.wait_for_rows()
+
+    cluster.admin.delete_topics([topic])[topic].result(30)
+    wait_until(lambda: not cluster.admin.create_topics([NewTopic(topic, 1)])[topic].exception(30))
+    cluster.reconnect()
+    for _ in range(3):  # past the old offset
+        cluster.send("pump", 50, 0)
+    cluster.wait_for_rows()
+    times, rows = cluster.client["pump"].reconstruct()
+    assert_same(times, rows_of("pump", 0, 650)[0])
+    np.testing.assert_allclose(rows, rows_of("pump", 0, 650)[1])
+
+
+def test_nodes_started_with_since_now_leave_no_hole_between_them(new_cluster):
+    cluster = new_cluster(1)
+    cluster.send("pump", 1, 0)
+    time.sleep(0.01)
+    for name, options, count in [("a", ["--since", "now"], 10), ("b", ["--since", "now"], 120), ("c", [], 231)]:
+        node = cluster.start(name, *options)
+        cluster.wait_for_shares([node], 1)
+        cluster.send("pump", 10, 0)
+        wait_until(lambda count=count: cluster.counts() == {"pump": count})
+        node.stop()
+        cluster.send("pump", 100, 0)
+
+
+def test_a_single_machines_store_is_adopted(new_cluster, store, tmp_path, monkeypatch):
+    cluster, old = new_cluster(3), tmp_path / "old.zsvd"
+    places = {f"pump-{number}": number % 3 for number in range(6)}
+    for stream, partition in places.items():
+        cluster.send(stream, 1234, partition)
+    run_backfill(cluster.connection, cluster.inputs, old, Event(), intake=Intake(Settings(block_size=BLOCK_SIZE)))
+    with Store(old) as single:
+        single["pump-4"].fit_baseline("normal")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(adopting.offsets, "records_of", lambda snapshot, number: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            adopting.adopt(cluster.connection, cluster.inputs, old)
+    early = cluster.start("a")
+    wait_until(lambda: early.log.count("`zoomsvd cluster adopt` did not finish") == 3)
+    with pytest.raises(BadRequestError, match="has nodes running"):
+        adopting.adopt(cluster.connection, cluster.inputs, old)
+    early.stop()
+
+    assert adopting.adopt(cluster.connection, cluster.inputs, old) == {0: 2, 1: 2, 2: 2}
+    with pytest.raises(BadRequestError, match="has streams already"):
+        adopting.adopt(cluster.connection, cluster.inputs, old)
+    shutil.rmtree(old)
+    nodes = [cluster.start(name) for name in "ab"]
+    for stream, partition in places.items():
+        cluster.send(stream, 321, partition)
+    assert_as_one_machine(cluster, store)
+    assert cluster.client["pump-4"].baseline("normal").n_rows == 1234
+    for node in nodes:
+        node.stop()
+    assert [verify(folder).problems for folder in nodes[0].folder.glob("partition-*")] == [[]] * 3
