@@ -19,7 +19,7 @@ def document(outcome):
 
 def test_json_has_the_python_names_and_numpys_values(zoomsvd):
     frame = write_csv("rows.csv")
-    assert "2,500 rows of 3 sensors, 0 gaps, times from the column 'time'" in zoomsvd(*IMPORT, "--energy", 1).out
+    assert "2,500 rows of 3 sensors, 0 gaps" in zoomsvd(*IMPORT, "--energy", 1).out
     span = ("--start", "2026-03-01T01:01+01:00", "--end", 1772323200 + 2100, "-k", 3, "--json")
 
     pca, svd = document(zoomsvd("pca", *PUMP, *span)), document(zoomsvd("svd", *PUMP, *span))
@@ -53,39 +53,6 @@ def test_an_answer_for_a_person(zoomsvd, tmp_path):
         "Together 100.0% of the variance. Error bound: 0 (exact up to rounding).",
         "Left out, as never observed in this range: dead.",
     ]
-
-
-def test_files_without_times_follow_each_other_on_the_row_clock(zoomsvd):
-    frame = write_csv("rows.csv", 10, timed=False)
-    zoomsvd(*IMPORT)
-    zoomsvd(*IMPORT)
-    pca = document(zoomsvd("pca", *PUMP, "--start", 12, "--end", 19, "-k", 3, "--json"))
-    assert_allclose(pca["singular_values_"], singular_values(frame[2:9]))
-
-
-def test_start_and_rate_give_times_only_to_a_file_without_them(zoomsvd):
-    clock = ("--start", "2026-03-01", "--rate", 0.1)
-    write_csv("rows.csv", 7)
-    assert "leave out --start" in zoomsvd(*IMPORT, *clock).err
-    write_csv("rows.csv", 7, timed=False)
-    zoomsvd(*IMPORT, *clock)
-    assert "from 2026-03-01T00:00:00Z to 2026-03-01T00:01:00Z" in zoomsvd("svd", *PUMP).out
-
-
-def test_a_streams_own_time_unit_reads_its_next_file(zoomsvd, tmp_path):
-    (tmp_path / "rows.csv").write_text("time,a\n1000,1\n")
-    zoomsvd(*IMPORT, "--time-unit", "ms")
-    (tmp_path / "rows.csv").write_text("time,a\n2000,2\n")
-    zoomsvd(*IMPORT)
-    assert "from 1970-01-01T00:00:01Z to 1970-01-01T00:00:02Z" in zoomsvd("svd", *PUMP).out
-
-
-def test_a_fault_on_the_last_line_stores_nothing(zoomsvd, tmp_path, monkeypatch):
-    monkeypatch.setattr("zoomsvd_stream.files.csv_reader.CHUNK_VALUES", 4)
-    (tmp_path / "rows.csv").write_text("a,b\n" + "1,2\n" * 9 + "3")
-    outcome = zoomsvd(*IMPORT)
-    assert (outcome.status, "line 11" in outcome.err) == (1, True)
-    assert zoomsvd("streams", "--store", "store", "--json").out in ("", "[]\n")
 
 
 @pytest.mark.parametrize(

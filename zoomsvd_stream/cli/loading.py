@@ -1,122 +1,140 @@
-"""Commands that load a file: import, into a store, and publish, into Kafka."""
+"""Commands that load files: import, into a store, and publish, into Kafka."""
 
+import json
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from fractions import Fraction
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..errors import BadRequestError, ZoomSVDError
+from ..errors import ZoomSVDError
 from . import options
-from .terminal import counted, say
+from .reading import Reader, document, reading, tell, warn
+from .terminal import counted, progress, say
 
 if TYPE_CHECKING:
-    from ..files import Table
+    from ..files.importing import Job
     from ..kafka.settings import Connection
+    from ..storage.records import Snapshot
 
-Reader: TypeAlias = "Callable[..., Table]"
+__all__ = ["COMMANDS", "Reader", "reading"]
 
-
-def _read(file: Path, time_column: str | None, start: int | None, rate: float | None, **how: Any) -> "Table":
-    """Check the file, and say how it was read."""
-    if (start is None) != (rate is None):
-        raise click.UsageError("Give --start and --rate together, or neither")
-    from ..files import read_table
-    from ..times import format_time
-    from .render import listed
-
-    table = read_table(file, time_column=time_column, **how)
-    clock = "no time column" if table.time_column is None else f"times from the column {table.time_column!r}"
-    if start is not None and rate is not None:
-        if table.span:
-            raise BadRequestError(f"{file} has {clock}; leave out --start and --rate")
-        table = table.clocked(start, 10**9 / Fraction(str(rate)))
-        clock = f"{rate:g} rows a second"
-    size = f"{counted(table.n_rows, 'row')} of {counted(len(table.sensors), 'sensor')}"
-    say(f"Read {file.name}: {size}, {counted(table.n_gaps, 'gap')}, {clock}.")
-    say(f"Sensors: {listed(table.sensors)}.")
-    if table.span:
-        say(f"Times: {format_time(table.span[0])} to {format_time(table.span[1])}.")
-    return table
-
-
-def reading(*, required: bool = True) -> options.Decorator:
-    """FILE and how to read it. Gives `read`, which takes `read_table`'s other arguments, or is None without a file."""
-    return options.group(
-        "read",
-        lambda file, **how: file and partial(_read, file, **how),
-        file=click.argument("file", type=Path, required=required),
-        time_column=click.option(
-            "--time-column", metavar="NAME", help="The column of times.  [default: found by its name or its dates]"
-        ),
-        start=click.option(
-            "--start", metavar="TIME", type=options.moment, help="For a file without times: the first row's time."
-        ),
-        rate=click.option("--rate", metavar="HZ", type=options.positive, help="With --start: rows a second."),
-    )
-
-
-def _stored_time_unit(store_path: Path, stream: str) -> str | None:
-    from ..store import Store
-
-    # The store and the stream may not exist yet. Any other fault comes up again when they are opened for writing.
-    with suppress(ZoomSVDError), Store(store_path, readonly=True) as store:
-        return store[stream]._definition().settings.time_unit
-    return None
-
+# These say how to read a file, so a stream that exists takes a file with other values than its own.
+_OF_THE_FILE = ("time_unit", "missing")
 
 _stream = click.option("--stream", metavar="NAME", type=options.name, required=True, help="The stream to add to.")
+_dry_run = click.option("--dry-run", is_flag=True, help="Only say how the files would be read.")
+
+
+@contextmanager
+def _looking_at(store_path: Path) -> "Iterator[Snapshot | None]":
+    """None if there is no store yet."""
+    from ..storage.database import Database
+
+    with ExitStack() as stack:
+        try:
+            database = Database(store_path, readonly=True)
+        except ZoomSVDError as error:
+            if error.code != "bad_request":  # if it is not only missing, opening it for writing will tell
+                raise
+            yield None
+        else:
+            stack.callback(database.close)
+            yield stack.enter_context(database.read())
 
 
 @click.command("import")
 @options.store()
 @_stream
+@click.option(
+    "--overlap",
+    type=click.Choice(["refuse", "skip", "add"]),
+    default="refuse",
+    help="If the stream has rows in a file's span: skip those it has, or add all.  [default: refuse]",
+)
+@_dry_run
+@options.as_json
 @reading()
 @options.stream_settings
-def import_(store_path: Path, stream: str, read: Reader, settings: dict[str, Any]) -> None:
-    """Add a CSV file's rows to a store, without Kafka.
+def import_(
+    store_path: Path, stream: str, overlap: str, dry_run: bool, as_json: bool, read: Reader, settings: dict[str, Any]
+) -> None:
+    """Add files' rows to a store, without Kafka.
 
-    The file, which may be gzipped, is checked to its end first. Rows without times are numbered from 0.
+    A FILE is CSV or the like (also compressed), Parquet or .npy; - is standard input. How to read it is worked out and
+    told, and each guess has a flag. Every file is checked to its end first. If the import is interrupted, the same
+    command finishes it.
 
     \b
     Example:
       zoomsvd import pump.csv --store plant.zsvd --stream pump-1
+      zoomsvd import may.csv june.csv --store plant.zsvd --stream fan --timezone Europe/Berlin
     """
+    from ..files import importing
+    from ..storage import catalog
     from ..store import Store
 
-    table = read(time_unit=settings.get("time_unit") or _stored_time_unit(store_path, stream))
-    done = 0
-    with Store(store_path) as store:
-        target = store.stream(stream, **settings)
-        try:
-            for times, rows in table.chunks():
-                target.append(rows, None if times is None else times.view("datetime64[ns]"), table.sensors)
-                done += len(rows)
-        except (ZoomSVDError, KeyboardInterrupt):
-            if done:
-                say(f"Stopped after storing the first {counted(done, 'row')}; importing them again would double them.")
-            raise
-    say(f"Imported {counted(done, 'row')} into {stream}{'' if table.span else ', whose times are row numbers'}.")
+    with _looking_at(store_path) as snapshot:
+        known = snapshot and catalog.find(snapshot, stream)
+    if known:
+        with Store(store_path, readonly=True) as store:  # which refuses other settings
+            store.stream(stream, **{key: value for key, value in settings.items() if key not in _OF_THE_FILE})
+    tables = read.tables(
+        time_unit=settings.get("time_unit") or (known.settings.time_unit if known else None),
+        missing=(*settings.get("missing", ()), *(known.settings.missing if known else ())),
+    )
+    if not as_json:
+        tell(tables)
+    with _looking_at(store_path) as snapshot:
+        jobs = importing.plan(snapshot, stream, tables, overlap)
+    if not dry_run:
+        with Store(store_path) as store, progress("Importing", sum(job.table.n_rows for job in jobs)) as advance:
+            if not known:
+                store.stream(stream, **settings)
+            try:
+                importing.run(store._database, stream, jobs, overlap, advance)
+            except (ZoomSVDError, KeyboardInterrupt):
+                if added := sum(job.n_added for job in jobs):
+                    click.echo(f"Stopped after {counted(added, 'row')}; the same command imports the rest.", err=True)
+                raise
+    _tell_outcome(stream, jobs, dry_run, as_json)
+
+
+def _tell_outcome(stream: str, jobs: "list[Job]", dry_run: bool, as_json: bool) -> None:
+    added, passed = sum(job.n_added for job in jobs), sum(job.start + job.n_skipped for job in jobs)
+    if as_json:
+        warn([job.table for job in jobs])
+        files = [document(job.table) for job in jobs]
+        click.echo(
+            json.dumps({"stream": stream, "dry_run": dry_run, "n_added": added, "n_present": passed, "files": files})
+        )
+        return
+    present = f"; it had {passed:,} already" if passed else ""
+    if dry_run:
+        say(f"A dry run: nothing was added to {stream}{present}.")
+    else:
+        say(f"Imported {counted(added, 'row')} into {stream}{present}.")
 
 
 @click.command()
 @options.kafka()
 @click.option("-t", "--topic", required=True, help="The topic to send to; created if it is missing.")
 @_stream
+@options.timeout
+@_dry_run
 @reading()
 @options.time_unit
-@options.timeout
+@click.option("--missing", type=float, multiple=True, help="A value that stands for a gap; may repeat.")
 def publish(
-    connection: "Connection", topic: str, stream: str, read: Reader, time_unit: str | None, timeout: float
+    connection: "Connection", topic: str, stream: str, timeout: float, dry_run: bool, read: Reader, **of_the_file: Any
 ) -> None:
-    """Send a CSV file's rows to a Kafka topic, as msgpack.
+    """Send files' rows to a Kafka topic, as msgpack.
 
-    The file, which may be gzipped, is checked to its end first. Rows in Kafka need times: a file without them gets
-    the time of sending, unless --start and --rate give the true ones.
+    Files are read as by import, and checked to their end first. Rows in Kafka need times: a file without them gets the
+    time of sending, unless --start and --rate give the true ones.
 
     \b
     Example:
@@ -125,17 +143,22 @@ def publish(
     from ..kafka.publisher import Publisher
     from ..times import format_time
 
-    table = read(time_unit=time_unit)
+    table = read(**of_the_file)
+    if dry_run:
+        say("A dry run: nothing was sent.")
+        return
     with Publisher(connection.brokers, topic, config=connection.properties, timeout=timeout) as publisher:
         if table.span is None:
             # Distinct, so that a range can cut anywhere, yet so close that a file sent next comes after this one.
             now = time.time_ns() // 1000 * 1000
             table = table.clocked(now, Fraction(1000))
             say(f"Rows in Kafka need times, so these are 1 microsecond apart from {format_time(now)}.")
-            say("To give the true times, use --start and --rate.")
-        for times, rows in table.chunks():
-            assert times is not None
-            publisher.publish(stream, rows, times.view("datetime64[ns]"), table.sensors)
+        with progress("Publishing", table.n_rows) as advance:
+            for times, rows in table.chunks():
+                assert times is not None
+                publisher.publish(stream, rows, times.view("datetime64[ns]"), table.sensors)
+                advance(publisher.n_delivered)
+            publisher.flush()
     say(f"Published {counted(publisher.n_delivered, 'row')} of {stream} to the topic {topic}.")
 
 

@@ -1,6 +1,6 @@
-"""Files to rows: `read_table` checks a file and gives a `Table`, and that is all that callers know."""
+"""Files to rows and back. `read_table` checks a file and gives a `Table`, whatever its format and shape."""
 
-from .csv_reader import read_table
+from .reader import read_table
 from .table import Chunk, Table
 
 __all__ = ["Chunk", "Table", "read_table"]

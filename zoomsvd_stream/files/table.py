@@ -1,23 +1,51 @@
-"""A file's rows, whatever its format."""
+"""A file's rows, whatever its format, and the account of how they were read."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from time import time_ns
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..errors import BadRowError
-from ..limits import MAX_FUTURE_NANOSECONDS
+from ..errors import BadRowError, TooLargeError
+from ..factors.arrays import Floats, Ints
+from ..limits import MAX_FUTURE_NANOSECONDS, MAX_SENSORS
+
+CHUNK_VALUES = 2**19
 
 
 class Chunk(NamedTuple):
-    """Consecutive rows of a file. Times are nanoseconds, or None if the file has none; a gap is NaN."""
+    """Consecutive rows. Times are nanoseconds, or None if the file has none; a gap is NaN."""
 
-    times: NDArray[np.int64] | None
-    rows: NDArray[np.float64]
+    times: Ints | None
+    rows: Floats
+
+
+@dataclass
+class Account:
+    """What was found in a file, and what was guessed. Each step of the reading adds what it knows."""
+
+    file: str = ""
+    format: str = ""
+    compression: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    header_line: int | None = None
+    data_line: int | None = None
+    time_columns: list[str] = field(default_factory=list)
+    time_kind: str | None = None
+    date_order: str | None = None
+    timezone: str | None = None
+    timezone_from: str | None = None
+    tag_columns: list[str] = field(default_factory=list)
+    skipped_columns: dict[str, str] = field(default_factory=dict)  # with the reason for each
+    skipped_lines: Counter[str] = field(default_factory=Counter)  # by reason
+    status_words: Counter[str] = field(default_factory=Counter)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -25,15 +53,19 @@ class Table:
     """A file that was read to its end without a fault, so that no caller has to stop halfway through."""
 
     sensors: tuple[str, ...]
-    time_column: str | None
     n_rows: int
     n_gaps: int
     span: tuple[int, int] | None  # the earliest and the latest time
-    chunks: Callable[[], Iterator[Chunk]]  # each call starts from the first row
+    chunks: Callable[[], Iterator[Chunk]]  # in order of time; each call starts from the first row
+    account: Account = field(default_factory=Account)
+    digest: str = ""  # of the file's bytes
 
     def __post_init__(self) -> None:
+        check_width(len(self.sensors))
         if self.span and self.span[1] > time_ns() + MAX_FUTURE_NANOSECONDS:
-            raise BadRowError("some rows' times are more than a day in the future; check the times and their unit")
+            raise BadRowError(
+                "some rows' times are more than a day in the future; check them, and --time-unit, --start or --rate"
+            )
 
     def clocked(self, start: int, step: Fraction) -> "Table":
         """The same rows, `step` nanoseconds apart from `start` on."""
@@ -48,3 +80,42 @@ class Table:
                 done += len(rows)
 
         return replace(self, span=(start, time_of(self.n_rows - 1)), chunks=chunks)
+
+
+def check_width(n_sensors: int) -> None:
+    if n_sensors > MAX_SENSORS:
+        raise TooLargeError(
+            f"there are {n_sensors:,} sensors, and a stream takes no more than {MAX_SENSORS:,}; choose with --sensor"
+        )
+
+
+def sliced(chunks: Iterator[Chunk], start: int, stop: int) -> Iterator[Chunk]:
+    """The rows from `start` up to `stop`."""
+    done = 0
+    for times, rows in chunks:
+        part = slice(max(start - done, 0), stop - done)
+        if len(rows[part]):
+            yield Chunk(None if times is None else times[part], rows[part])
+        done += len(rows)
+        if done >= stop:
+            return
+
+
+def joined(tables: Sequence[Table]) -> Table:
+    """One file's rows after another's, with their sensors matched by name."""
+    if len(tables) == 1:
+        return tables[0]
+    sensors = tuple(dict.fromkeys(name for table in tables for name in table.sensors))
+
+    def chunks() -> Iterator[Chunk]:
+        for table in tables:
+            columns = [sensors.index(name) for name in table.sensors]
+            for times, rows in table.chunks():
+                wide = np.full((len(rows), len(sensors)), np.nan)
+                wide[:, columns] = rows
+                yield Chunk(times, wide)
+
+    n_rows = sum(table.n_rows for table in tables)
+    n_values = sum(table.n_rows * len(table.sensors) - table.n_gaps for table in tables)
+    ends = [end for table in tables for end in table.span or ()]
+    return Table(sensors, n_rows, n_rows * len(sensors) - n_values, (min(ends), max(ends)) if ends else None, chunks)

@@ -1,0 +1,192 @@
+"""The ways in which columns give a row's time. `timing` finds which one a file uses."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..errors import BadRequestError, BadRowError
+from ..factors.arrays import Floats, Ints
+from ..times import LATEST, all_to_nanoseconds
+from .arrays import as_text
+from .stamps import DAY, NO_TIME, SECOND, Stamps, day_start, full_year, read_stamps
+
+Cells: TypeAlias = "pd.Series[Any]"
+Read: TypeAlias = Callable[[pd.DataFrame], Stamps]
+
+LENGTHS = {"hour": 3600 * SECOND, "minute": 60 * SECOND, "second": SECOND, "millisecond": 10**6}
+_LIMITS = {"hour": 24, "minute": 59.999999, "second": 60.999999, "millisecond": 999.999999}
+_SPREADSHEET_EPOCH = -25_569  # 1899-12-30, in days
+
+
+class Moments(NamedTuple):
+    times: NDArray[Any]  # for each order of day and month; NO_TIME where that gives none
+    zoned: NDArray[np.bool_]  # these are in UTC already, and the rest as on the wall
+
+
+@dataclass(frozen=True)
+class Clock:
+    columns: tuple[int, ...]
+    kind: str
+    stamps: Read
+    complete: bool = True  # it needs no --start
+
+    def read(self, frame: pd.DataFrame) -> Moments:
+        dates, clock, offset = self.stamps(frame)
+        zoned = offset != NO_TIME
+        valid = (dates != NO_TIME) & (clock != NO_TIME)
+        return Moments(np.where(valid, dates + (clock - np.where(zoned, offset, 0)), NO_TIME), zoned)
+
+
+def _whole(times: Ints, zoned: bool) -> Stamps:
+    return Stamps(np.tile(times, (3, 1)), np.zeros_like(times), np.full_like(times, 0 if zoned else NO_TIME))
+
+
+def _from_pandas(cells: Cells) -> Stamps:
+    zoned = cells.dt.tz is not None
+    cells = cells.dt.tz_convert(None) if zoned else cells
+    cells = cells.where(cells.dt.year.between(1678, 2261))
+    return _whole(cells.to_numpy("datetime64[ns]").view(np.int64), zoned)
+
+
+def _texts(cells: Cells) -> NDArray[Any]:
+    return as_text(cells).to_numpy(object, na_value="")
+
+
+def _numbers(cells: Cells) -> Floats:
+    if cells.dtype.kind not in "iuf":
+        try:
+            return cells.to_numpy(np.float64, na_value=np.nan)
+        except (ValueError, TypeError):
+            cells = pd.to_numeric(as_text(cells).str.replace(",", "."), errors="coerce")
+    return cells.to_numpy(np.float64, na_value=np.nan)
+
+
+def written(column: int) -> Read:
+    """A date, with or without a time of day."""
+    return lambda frame: (
+        _from_pandas(frame[column]) if frame[column].dtype.kind == "M" else read_stamps(_texts(frame[column]))
+    )
+
+
+def formatted(columns: list[int], pattern: str) -> Read:
+    def read(frame: pd.DataFrame) -> Stamps:
+        texts = [" ".join(map(str.strip, cells)) for cells in zip(*(_texts(frame[c]) for c in columns), strict=True)]
+        try:
+            zoned = "%z" in pattern.lower()
+            return _from_pandas(pd.to_datetime(pd.Series(texts), format=pattern, errors="coerce", utc=zoned))
+        except ValueError as error:
+            raise BadRequestError(f"--time-format: {error}") from None
+
+    return read
+
+
+def counted(column: int, unit: str | None, factor: int, origin: int) -> Read:
+    """Numbers of `factor` units since the origin. Without a unit, their size gives one."""
+
+    def read(frame: pd.DataFrame) -> Stamps:
+        numbers: NDArray[Any] = _numbers(frame[column])
+        valid = np.isfinite(numbers)
+        numbers = numbers[valid]
+        if np.abs(numbers).max(initial=0) > 2**53 and frame[column].dtype.kind != "f":  # a float drops nanoseconds
+            numbers = pd.to_numeric(frame[column][valid]).to_numpy()
+        times = np.full(len(frame), NO_TIME)
+        try:
+            times[valid] = all_to_nanoseconds(numbers * factor, unit)
+        except ValueError as error:
+            raise BadRowError(f"{error} with --time-unit") from None
+        # Microseconds would not tell an oscilloscope's samples apart, and small floats hold nanoseconds well.
+        if numbers.dtype.kind == "f" and unit in (None, "s") and np.abs(numbers * factor).max(initial=0) < 1e6:
+            times[valid] = np.rint(numbers * factor * SECOND)
+        if origin and int(times.max(initial=0)) + origin > LATEST:
+            raise BadRowError("its times lie beyond the year 2261; check --start and --time-unit")
+        return _whole(np.where(valid, times + origin, NO_TIME), zoned=True)
+
+    return read
+
+
+def spreadsheet_days(column: int) -> Read:
+    def read(frame: pd.DataFrame) -> Stamps:
+        days = _numbers(frame[column])
+        valid = (days >= 0) & (days < 100_000)
+        milliseconds = np.rint(np.where(valid, days + _SPREADSHEET_EPOCH, 0) * 86_400_000).astype(np.int64)
+        return _whole(np.where(valid, milliseconds * 10**6, NO_TIME), zoned=False)
+
+    return read
+
+
+def calendar(parts: dict[str, int]) -> Read:
+    """A year, and either a day of the year or a month and perhaps a day."""
+
+    def read(frame: pd.DataFrame) -> Stamps:
+        def part(name: str) -> Ints:
+            numbers = _numbers(frame[parts[name]]) if name in parts else np.ones(len(frame))
+            return np.where((numbers >= 0) & (numbers < 1e4) & (numbers == np.floor(numbers)), numbers, -1).astype(int)
+
+        year = np.where(part("year") < 0, 0, full_year(part("year")))
+        if "month" in parts:
+            return _whole(day_start(year, part("month"), part("day")), zoned=False)
+        day, one = part("day of year"), np.ones_like(year)
+        start = day_start(year, one, one)
+        times = start + (day - 1) * DAY
+        valid = (start != NO_TIME) & (day >= 1) & (times < day_start(year + 1, one, one))
+        return _whole(np.where(valid, times, NO_TIME), zoned=False)
+
+    return read
+
+
+def _plus(read: Read, more: Callable[[pd.DataFrame], tuple[Ints, Ints | None]]) -> Read:
+    def both(frame: pd.DataFrame) -> Stamps:
+        (dates, clock, offset), (added, zone) = read(frame), more(frame)
+        clock = np.where((clock != NO_TIME) & (added != NO_TIME), clock + added, NO_TIME)
+        return Stamps(dates, clock, offset if zone is None else np.where(zone != NO_TIME, zone, offset))
+
+    return both
+
+
+def plus_part(read: Read, column: int, part: str) -> Read:
+    def more(frame: pd.DataFrame) -> tuple[Ints, None]:
+        numbers = _numbers(frame[column])
+        valid = (numbers >= 0) & (numbers <= _LIMITS[part])
+        return np.where(valid, np.rint(np.where(valid, numbers, 0) * LENGTHS[part]).astype(np.int64), NO_TIME), None
+
+    return _plus(read, more)
+
+
+def plus_time_of_day(read: Read, column: int, digits: int = 0) -> Read:
+    """With `digits`, times are numbers such as 930 that may have lost their leading zeros."""
+
+    def more(frame: pd.DataFrame) -> tuple[Ints, Ints]:
+        texts = _texts(frame[column])
+        if digits:
+            texts = np.array([_padded(text.strip(), digits) for text in texts], object)
+        _, clock, offset = read_stamps(texts, dated=False)
+        return np.where(clock <= DAY, clock, NO_TIME), offset
+
+    return _plus(read, more)
+
+
+def _padded(text: str, digits: int) -> str:
+    whole, point, fraction = text.partition(".")
+    return whole.zfill(digits) + point + fraction if 0 < len(whole) <= digits else ""
+
+
+def times_of_day(column: int, origin: int, zoned: bool) -> Read:
+    """Times without a date. A step back of over half a day is midnight."""
+    previous, days = 0, 0
+
+    def read(frame: pd.DataFrame) -> Stamps:
+        nonlocal previous, days
+        _, clock, offset = read_stamps(_texts(frame[column]), dated=False)
+        valid = clock != NO_TIME
+        dates = np.full(len(frame), NO_TIME)
+        if valid.any():
+            passed = days + np.cumsum(np.diff(clock[valid], prepend=previous) < -DAY // 2)
+            previous, days = int(clock[valid][-1]), int(passed[-1])
+            dates[valid] = origin + passed * DAY
+        return Stamps(np.tile(dates, (3, 1)), clock, np.zeros_like(offset) if zoned else offset)
+
+    return read

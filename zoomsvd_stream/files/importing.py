@@ -1,0 +1,189 @@
+"""Tables into a stream, each row once: overlaps are refused or skipped, and an interrupted import goes on."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from xxhash import xxh3_128
+
+from ..errors import BadRequestError, PrunedError
+from ..factors.arrays import Ints
+from ..settings import Settings
+from ..storage import catalog
+from ..storage.catalog import Definition
+from ..storage.database import Database
+from ..storage.imports import Progress, all_progress, forget, progress_of, rows_at
+from ..storage.ranges import Span, StreamReader
+from ..storage.records import Snapshot, Transaction
+from ..storage.writer import Writer, admitting
+from ..times import format_time
+from .table import Chunk, Table, sliced
+
+_CURE = "give --overlap skip to import only the rest, or --overlap add to import every row"
+
+
+@dataclass
+class Job:
+    """One file's import."""
+
+    table: Table
+    key: str
+    found: Progress | None = None  # under that key; another process must not change it meanwhile
+    start: int = 0  # the rows before this one are in the stream already
+    n_added: int = 0
+    n_skipped: int = 0
+
+
+class _Checksum:
+    """Of the first rows of a table, however they were cut into chunks."""
+
+    def __init__(self, table: Table, n_rows: int) -> None:
+        self._times, self._rows = xxh3_128(repr(table.sensors).encode()), xxh3_128()
+        for chunk in sliced(table.chunks(), 0, n_rows) if n_rows else ():
+            self.add(chunk)
+
+    def add(self, chunk: Chunk) -> None:
+        self._rows.update(np.ascontiguousarray(chunk.rows).data)
+        if chunk.times is not None:
+            self._times.update(np.ascontiguousarray(chunk.times).data)
+
+    def value(self) -> bytes:
+        return xxh3_128(self._times.digest() + self._rows.digest()).digest()
+
+
+def plan(snapshot: Snapshot | None, name: str, tables: Sequence[Table], overlap: str) -> list[Job]:
+    """What is to be done with each table; or a refusal, before anything is written. There may be no store yet."""
+    stored = catalog.find(snapshot, name) if snapshot else None
+    definition = stored or Definition(name, 0, Settings())
+    for table in tables:
+        definition = admitting(definition, table.sensors, len(table.sensors), table.span is not None)
+    jobs = _jobs(tables, overlap)
+    if not snapshot or not stored:
+        return jobs
+    stream, records = StreamReader(snapshot, stored), all_progress(snapshot, stored)
+    known = []
+    for job in jobs:
+        job.found = progress_of(snapshot, stored, job.key)
+        known.append(_recognised(job.table, records))
+        job.start = known[-1].done if known[-1] else 0
+    # If only some files are in, the command was interrupted between two, or has been given more.
+    repeated = all(job.start == job.table.n_rows for job in jobs)
+    for job, record in zip(jobs, known, strict=True):
+        grown = record is not None and record.done == record.total < job.table.n_rows
+        if repeated or grown:
+            if overlap == "refuse":
+                which = f"the first {job.start:,} rows" if grown else "all the rows"
+                raise BadRequestError(f"{name!r:.200} has {which} of {job.table.account.file} already; {_CURE}")
+            job.start = 0 if overlap == "add" else job.start
+        elif overlap != "add" and not job.table.span and job.found and job.found.done > job.start:
+            raise BadRequestError(
+                f"{job.table.account.file} was imported into {name!r:.200} before, but read in another way; read it "
+                "as then, use another stream, or give --overlap add"
+            )
+        elif overlap == "refuse" and job.table.span and job.start < job.table.n_rows:
+            _refuse_stored(stream, job, *job.table.span)
+    return jobs
+
+
+def _jobs(tables: Sequence[Table], overlap: str) -> list[Job]:
+    """In order of time, if there are times, so that no rows come late."""
+    jobs: dict[str, Job] = {}
+    latest: Table | None = None
+    for table in sorted(tables, key=lambda table: table.span or ()):
+        key = table.digest
+        twin = jobs[key].table if key in jobs and not table.span else None
+        crossed = latest if latest and latest.span and table.span and table.span[0] <= latest.span[1] else None
+        if overlap == "refuse" and (other := twin or crossed):
+            raise BadRequestError(f"the rows of {table.account.file} overlap those of {other.account.file}; {_CURE}")
+        while key in jobs:
+            key += "+"
+        if not (twin and overlap == "skip"):
+            jobs[key] = Job(table, key)
+        if not (latest and latest.span and table.span) or table.span[1] > latest.span[1]:
+            latest = table
+    return list(jobs.values())
+
+
+def _recognised(table: Table, records: list[Progress]) -> Progress | None:
+    """The import that stored most of this table's first rows."""
+    first_row = _Checksum(table, 1).value()
+    alike = [record for record in records if record.first_row == first_row and record.done <= table.n_rows]
+    alike.sort(key=lambda record: record.done, reverse=True)
+    return next((record for record in alike if _Checksum(table, record.done).value() == record.rows_done), None)
+
+
+def _refuse_stored(stream: StreamReader, job: Job, first: int, last: int) -> None:
+    if job.start:
+        (times, _), *_ = sliced(job.table.chunks(), job.start - 1, job.start)
+        assert times is not None
+        first = int(times[0]) + 1
+    if first <= last and (count := stream.count(Span(first, last + 1))):
+        raise BadRequestError(
+            f"{job.table.account.file} would overlap {count:,} of the rows of {stream.definition.name!r:.200}, between "
+            f"{format_time(first)} and {format_time(last)}; {_CURE}"
+        )
+
+
+def run(database: Database, name: str, jobs: list[Job], overlap: str, advance: Callable[[int], None]) -> None:
+    """Each chunk is committed with the record of it. `advance` is told how many rows have been dealt with."""
+    # Files that are added once more lose their records together, so that this import too can be finished later.
+    if again := [job for job in jobs if job.found and job.found.done > job.start]:
+        database.write(partial(_forget, name, again))
+        for job in again:
+            job.found = None
+    done = 0
+    for job in jobs:
+        checksum, first_row = _Checksum(job.table, job.start), _Checksum(job.table, 1).value()
+        progress = Progress(job.start, job.table.n_rows, first_row, checksum.value())
+        for chunk, turns in _remaining(job, overlap == "skip"):
+            checksum.add(chunk)
+            after = progress._replace(done=progress.done + len(chunk.rows), rows_done=checksum.value())
+            added = database.write(partial(_store, name, job, chunk, turns, after))
+            job.found = progress = after
+            job.n_added, job.n_skipped = job.n_added + added, job.n_skipped + len(chunk.rows) - added
+            advance(done + progress.done)
+        done += job.table.n_rows
+
+
+def _forget(name: str, jobs: list[Job], transaction: Transaction) -> None:
+    definition = catalog.require(transaction, name)
+    for job in jobs:
+        forget(transaction, definition, job.key)
+
+
+def _remaining(job: Job, with_turns: bool) -> Iterator[tuple[Chunk, Ints | None]]:
+    """Chunks, and for each row how many of the file's rows before it have the same time."""
+    done, last, run_length = 0, None, 0
+    for times, rows in job.table.chunks() if job.start < job.table.n_rows else ():
+        turns = None
+        if times is not None and with_turns:
+            turns = np.arange(len(times)) - times.searchsorted(times) + run_length * (times == last)
+            last, run_length = times[-1], int(turns[-1]) + 1
+        rest = slice(max(job.start - done, 0), None)
+        done += len(rows)
+        if done > job.start:
+            yield Chunk(None if times is None else times[rest], rows[rest]), None if turns is None else turns[rest]
+
+
+def _store(name: str, job: Job, chunk: Chunk, turns: Ints | None, after: Progress, transaction: Transaction) -> int:
+    (times, rows), definition = chunk, catalog.require(transaction, name)
+    if progress_of(transaction, definition, job.key) != job.found:
+        raise BadRequestError(f"another process is importing {job.table.account.file} too; let that one finish")
+    if times is not None and turns is not None:
+        try:
+            # With a coarse clock, several rows have one time, and only as many are skipped as the stream has.
+            new = turns >= rows_at(StreamReader(transaction, definition), times)
+        except PrunedError:
+            raise PrunedError(
+                f"{job.table.account.file} overlaps rows that were pruned, so it cannot be told which of its rows are "
+                "new; cut those off the file, or give --overlap add"
+            ) from None
+        times, rows = times[new], rows[new]
+    if len(rows):
+        writer = Writer(transaction)
+        slot = writer.admit(name, job.table.sensors, rows.shape[1], definition.settings, timed=times is not None)
+        writer.append(slot, slot.stream.state.n_rows + np.arange(len(rows)) if times is None else times, rows)
+        writer.flush()
+    after.save(transaction, definition, job.key)
+    return len(rows)

@@ -1,0 +1,49 @@
+"""What the lines above the header say about time: a start, a sampling interval, a zone."""
+
+import re
+from contextlib import suppress
+from fractions import Fraction
+
+from .words import plain
+
+_UNITS: dict[str, int | Fraction] = {
+    "": 1, "s": 1, "sec": 1, "second": 1, "seconds": 1, "ms": Fraction(1, 10**3), "us": Fraction(1, 10**6),
+    "µs": Fraction(1, 10**6), "ns": Fraction(1, 10**9), "min": 60, "minute": 60, "minutes": 60,
+}  # fmt: skip
+_RATE_UNITS: dict[str, int | Fraction] = {"": 1, "hz": 1, "khz": 10**3, "mhz": 10**6, "s/s": 1, "sps": 1}
+_ENTRY = re.compile(r"""\W*([^\t,;:="]+)"?\s*[\t,;:=][\s,;:="]*([^\t;"\n]*)""")
+_AMOUNT = re.compile(r"(\d+(?:[.,]\d+)?(?:e[-+]?\d\d?)?)[\s,]*([^\s\d,]*)", re.IGNORECASE)
+
+
+class Preamble:
+    """Lines of a key and a value. A key's last line counts, as that is nearest to the rows."""
+
+    def __init__(self, lines: list[str]) -> None:
+        self._entries = [(found[1], found[2].strip(" ,")) for line in lines if (found := _ENTRY.match(line))]
+
+    def _entry(self, keys: str) -> tuple[str, str]:
+        return next((entry for entry in reversed(self._entries) if re.fullmatch(keys, plain(entry[0]))), ("", ""))
+
+    def zone(self) -> str:
+        return self._entry("timezone|tz|utcoffset|zeitzone")[1]
+
+    def start(self) -> str:
+        """A date alone may be that of the export, so it is not enough."""
+        date = self._entry("(start)?date")[1].split(",")[0]
+        time = self._entry("(start)?time|t0|start(ed)?|startdatetime|(acquisition|recording)start(time)?")[1]
+        time = re.sub(r",(?=\d+:).*", "", time)  # one for each channel
+        return time if not re.match(r"\d\d?:", time) else f"{date} {time}" if date else ""
+
+    def step(self) -> Fraction | None:
+        """Seconds from one row to the next."""
+        interval = self._amount("delta[xt]|dt|xincrement|(sampl(e|ing)|log(ging)?|time)(interval|period|step)", _UNITS)
+        rate = self._amount("sampl(e|ing)(rate|frequency)|fs", _RATE_UNITS)
+        return interval or (1 / rate if rate else None)
+
+    def _amount(self, keys: str, units: dict[str, int | Fraction]) -> Fraction | None:
+        key, value = self._entry(keys)
+        if ":" not in value and (found := _AMOUNT.match(value)):
+            in_key = re.search(r"[(\[](.*?)[)\]]", key)
+            with suppress(KeyError):
+                return Fraction(found[1].replace(",", ".")) * units[(found[2] or (in_key[1] if in_key else "")).lower()]
+        return None

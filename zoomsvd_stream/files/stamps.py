@@ -1,0 +1,162 @@
+"""Dates and times of day in their usual spellings.
+
+A column has few shapes, such as 99/99/9999 9:99 PM. Each shape is parsed once, and numpy takes the digits out of all
+the cells that have it. That is faster than strptime, and cells of one column need not be spelled alike.
+"""
+
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..factors.arrays import Ints
+from .zones import ABBREVIATIONS
+
+NO_TIME = np.iinfo(np.int64).min
+SECOND = 10**9
+DAY = 86_400 * SECOND
+ORDERS = ("dmy", "mdy", "ymd")
+
+_LONGEST = 64
+_MONTHS = (
+    "jan|ene|gen|jän", "feb|f[eé]v", "mar|mär|mrz|mrt", "apr|avr|abr", "ma[yi]|mag|mei", "jun|juin|giu",
+    "jul|juil|lug", "aug|ago|ao[uû]", "sep|set", "o[ck]t|ott|out", "nov", "d[eé][cz]|dic",
+)  # fmt: skip
+_NAME = rf"(?P<name>(?:{'|'.join(_MONTHS)})[^\W\d_]{{0,7}})\.?"
+_ZONE = (
+    r"(?: ?(?:(?:utc|gmt)? ?(?P<sign>[-+])(?P<zh>99?)(?::?(?P<zm>99))?(?: [a-z]{3,4})?"
+    r"|(?P<zone>z|[a-z]{2,4}t|utc|mes?z))(?: ?[\[(].*[\])])?)?"
+)
+_HALF = r"(?: ?(?P<half>[ap])\.? ?m\.?)?"
+_CLOCKS = (
+    rf"(?P<H>99?9?):(?P<M>99?)(?::(?P<S>99?)(?:[.,:](?P<f>9+))?)?{_HALF}",
+    rf"(?P<H>99?)(?P<by>[-._h])(?P<M>99)(?:(?:(?P=by)|m)(?P<S>99)s?(?:[.,](?P<f>9+))?)?{_HALF}",
+    rf"(?P<H>99)(?:(?P<M>99)(?:(?P<S>99)(?:[.,]?(?P<f>9+))?)?)?{_HALF}",
+    r"(?P<H>9) ?(?P<half>[ap])m",
+)
+_DATES = (
+    r"(?P<y>9999)[-/._ 年] ?(?P<m>99?)[-/._ 月] ?(?P<d>99?)[日.]?",
+    r"(?P<a>99?)(?P<dot>[-/.])(?P<b>99?)(?P=dot)(?P<c>9999|99)",
+    rf"(?P<y>9999)[-/. ]{_NAME}[-/. ](?P<d>99?)",
+    rf"(?P<d>99?)(?:st|nd|rd|th)?[-/. ]*{_NAME}[-/, ]*(?P<y>9999|99)",
+    rf"{_NAME}[-/ ]*(?P<d>99?)(?:st|nd|rd|th)?[-/, ]+(?P<y>9999|99)",
+)
+_COMPACT = r"(?P<y>9999)(?P<m>99)(?P<d>99)"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+_WITH_DATE = (
+    *(rf"{_WEEKDAY}{date}(?:(?:t|,? |[_:-]| - | at | @ ){clock})?{_ZONE}" for date in _DATES for clock in _CLOCKS),
+    *(rf"{_COMPACT}(?:[t _-]?{clock})?{_ZONE}" for clock in _CLOCKS),
+    *(rf"{_CLOCKS[0]},? {date}" for date in _DATES),
+    rf"{_WEEKDAY}{_NAME} (?P<d>99?) {_CLOCKS[0]}{_ZONE} (?P<y>9999)",
+    r"(?P<y>9999)[-/](?P<m>99)",
+    rf"{_NAME}[- ](?P<y>9999)",
+)
+_WITHOUT_DATE = tuple(clock + _ZONE for clock in _CLOCKS)
+_NINES = str.maketrans("012345678", "9" * 9)
+
+
+class Stamps(NamedTuple):
+    """What a column's cells say."""
+
+    dates: NDArray[Any]  # for each of ORDERS: the day's start, or NO_TIME if the cell is no date in that order
+    clock: Ints  # since the day's start, or NO_TIME if the cell is unreadable
+    offset: Ints  # ahead of UTC, or NO_TIME if the cell names no zone
+
+
+@lru_cache(maxsize=4096)
+def _match(shape: str, dated: bool) -> re.Match[str] | None:
+    # Runs of spaces are kept, so that the positions stay those of the cell.
+    for pattern in _compiled(dated):
+        if found := pattern.fullmatch(shape):
+            return found
+    return None
+
+
+@lru_cache
+def _compiled(dated: bool) -> list[re.Pattern[str]]:
+    spaced = (re.sub(r"\[[^]]*\]| (\??)", _spaces, text) for text in (_WITH_DATE if dated else _WITHOUT_DATE))
+    return [re.compile(rf"[\s'#]*{text}[\s'#]*", re.IGNORECASE) for text in spaced]
+
+
+def _spaces(found: re.Match[str]) -> str:
+    return found[0] if found[1] is None else r"\s*" if found[1] else r"\s+"
+
+
+def fields_of(text: str, dated: bool = True) -> set[str]:
+    """The fields that a cell's shape has: none if it is no time, and "H" among them if it has a time of day."""
+    found = _match(text.translate(_NINES), dated) if len(text) <= _LONGEST else None
+    return {name for name, digits in found.groupdict().items() if digits} if found else set()
+
+
+def read_stamps(cells: Sequence[str] | NDArray[Any], dated: bool = True) -> Stamps:
+    texts = np.asarray(cells, dtype=f"U{min(max(map(len, cells), default=0), _LONGEST) + 1}")
+    letters = texts.view(np.uint32).reshape(len(texts), texts.itemsize // 4)
+    shapes = np.where(letters - 48 < 10, np.uint32(57), letters)
+    alike = (shapes == shapes[:1]).all()
+    codes = np.zeros(len(texts), int) if alike else pd.factorize(shapes.view(texts.dtype).ravel().astype(object))[0]
+    dates, (clock, offset) = np.full((3, len(texts)), NO_TIME), np.full((2, len(texts)), NO_TIME)
+    order = np.argsort(codes, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(texts) else []:
+        shape = str(texts[rows[0]]).translate(_NINES)
+        if len(shape) <= _LONGEST and (found := _match(shape, dated)):
+            dates[:, rows], clock[rows], offset[rows] = _read_shape(found, letters if alike else letters[rows], dated)
+    return Stamps(dates, clock, offset)
+
+
+def _read_shape(found: re.Match[str], letters: NDArray[np.uint32], dated: bool) -> tuple[Any, Any, Any]:
+    written = {name: text for name, text in found.groupdict().items() if text}
+
+    def number(name: str, default: int = 0) -> Ints:
+        value = np.full(len(letters), 0 if name in written else default)
+        for position in range(*found.span(name))[:9] if name in written else ():
+            value = value * 10 + letters[:, position] - 48
+        return value
+
+    def year(name: str) -> Ints:
+        return full_year(number(name)) if len(written[name]) == 2 else number(name)
+
+    dates: Any = NO_TIME
+    if "a" in written:
+        a, b, last = number("a"), number("b"), year("c")
+        year_first = day_start(year("a") if len(written["a"] + written["c"]) == 4 else 0 * a, b, number("c"))
+        dates = [day_start(last, b, a), day_start(last, a, b), year_first]
+    elif dated:
+        named = next((n for n, name in enumerate(_MONTHS, 1) if re.match(name, written.get("name", "").lower())), 0)
+        dates = day_start(year("y"), number("m", named), number("d", 1))
+
+    hour, minute, second = number("H"), number("M"), number("S")
+    valid = (minute < 60) & (second <= 60)
+    if "half" in written:
+        valid &= hour <= 12
+        hour = hour % 12 + 12 * (written["half"].lower() == "p")
+    fraction = number("f") * 10 ** max(9 - len(written.get("f", "")), 0)
+    clock = ((hour * 60 + minute) * 60 + second) * SECOND + fraction
+    if dated:
+        valid &= clock <= DAY
+
+    offset: Any = NO_TIME
+    if "sign" in written:
+        valid &= (number("zh") <= 14) & (number("zm") < 60)
+        offset = int(written["sign"] + "60") * (number("zh") * 60 + number("zm")) * SECOND
+    elif (hours := ABBREVIATIONS.get(written.get("zone", "").upper())) is not None:
+        offset = int(hours * 3600) * SECOND
+    return dates, np.where(valid, clock, NO_TIME), offset
+
+
+def full_year(year: Ints) -> Ints:
+    """Two digits stand for 1969 to 2068, as in POSIX."""
+    return np.where(year < 69, year + 2000, np.where(year < 100, year + 1900, year))
+
+
+def day_start(year: Ints, month: Ints, day: Ints) -> Ints:
+    """NO_TIME where there is no such day."""
+    valid = (year >= 1678) & (year <= 2261) & (month >= 1) & (month <= 12) & (day >= 1)
+    months = np.where(valid, (year - 1970) * 12 + month - 1, 0)
+    earliest = int(months.min(initial=0))
+    starts = np.arange(earliest, months.max(initial=0) + 2).astype("datetime64[M]").astype("datetime64[D]").view(int)
+    days = starts[months - earliest] + day - 1
+    return np.where(valid & (days < starts[months - earliest + 1]), days * DAY, NO_TIME)

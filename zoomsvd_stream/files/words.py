@@ -1,0 +1,71 @@
+"""The words by which columns and cells are recognised."""
+
+import re
+import unicodedata
+
+
+def _any_of(words: str, flags: int = re.IGNORECASE) -> re.Pattern[str]:
+    return re.compile("|".join(f"(?:{word})" for word in words.split()), flags)
+
+
+# Cells
+GAPS = ("", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "-nan", "null", "NULL", "None", "<NA>", "NaT", "\\N")
+STATUS = _any_of(
+    r"\W+ #[A-Z/0!?]+ [<>].* err(or)?\W*\d* bad\b.* fault fail(ed|ure)? off(line)? (over|under)(range|flow|load)? ovf "
+    r"ol invalid missing no.?data shutdown calib\w* .*timeout"
+)
+SUMMARY = _any_of(r"(grand\W|sub)?(totals?|sum|summe|gesamt|average|avg|mean|median|min(imum)?|max(imum)?|count)\b.*")
+UNIT = _any_of(
+    r"[\[(].*[\])] .*[°%‰/²³µμΩ℃].* - [kMmunhdc]?(V|A|W|Wh|VA|var|Pa|Hz|N|Nm|J|g|m|s|l|L|bar|S|[Oo]hms?)(\^?[23])? "
+    r"[CFK] (?i:deg.*|volts?|amps?|rpm|psi[ag]?|pp[mbt]v?|db[am]?|lux|lx|gpm|cfm|ntu|mph|kph|knots|kts|ft|in(Hg)?) "
+    r"(?i:celsius|fahrenheit|kelvin|percent|pct|sec(onds)?|min|h|hr|yr|mo|dy|mn|units?|unitless|rad|mmHg|counts) "
+    r"TS RN Smp Avg Tot Min Max Std UTC (?i:[ymdhs]{2,4}([-.:\sT][ymdhs]{2,4})+) string double float long dateTime.*",
+    re.NOFLAG,
+)
+
+# Names, as `plain` gives them
+_DATE = "date datum fecha data dato datetime 日期 日付 日時 дата"
+DATE = _any_of(f"{_DATE} day")
+TIME = _any_of(
+    f"{_DATE} (local|utc|gmt|unix|epoch|elapsed|rel(ative)?|sample|log)?(date)?time(stamp)?(local|utc|gmt)? ts "
+    "dateandtime (unix)?epoch unix utc elapsed xvalue (datum)?(uhr)?zeit(stempel)? (fecha)?hora (date)?heure temps "
+    "horodatage tiempo tijd tid czas ora 时间 時間 時刻 время"
+)
+MAYBE_TIME = _any_of("t dt secs? seconds millis micros")
+ABOUT_TIME = _any_of(".*(time|date|stamp|epoch|unix|utc|zeit).* (creat|updat|record|receiv|measur|logg)ed(at)? when")
+PARTS = {
+    "year": _any_of("year yr yy yyyy jahr ano annee anno jaar 年"),
+    "month": _any_of("month mon mo mm monat mes mois mese maand 月"),
+    "day": _any_of("day dy dd da dom dayofmonth tag dia jour giorno dag 日"),
+    "day of year": _any_of("doy dayofyear jday yday julianday"),
+    "hour": _any_of("hour hr hh hhmm hourminute hourofday stunde hora heure ora uur 时 時"),
+    "minute": _any_of("minute min mn mi mm minuto minuut 分"),
+    "second": _any_of("second sec ss sekunde segundo seconde 秒"),
+    "millisecond": _any_of("milliseconds? millis msec ms millitm"),
+}
+ROW_NUMBER = _any_of(r"(row|rec|record|line|sample|scan|entry|seq)(no|nr|num|number|id|index)? index idx unnamed\d*")
+MAYBE_ROW_NUMBER = _any_of("no nr num number n i id count counter sequence frame step obs lfdnr sno slno sn")
+VALUE = _any_of("(sensor|tag|measured|numeric)?(value|reading) val v measurement result state (mess)?wert valeur valor")
+# A tag says what was measured, or where.
+WHAT = _any_of(
+    "(tag|sensor|variable|param(eter)?|metric|species|channel|signal|point|field|item|entity|series|pollutant|element"
+    "|quantity|measurement|measurand)(name|id|code|key|type)? name key topic"
+)
+WHERE = _any_of("(device|station|site|node|host|machine|asset|meter|logger|mote|location|room)(name|id|code|no)? id")
+REMARK = _any_of(".*(status|quality|flag|comment|remark|note|ratified|error|alarm|event|valid).* units? uom state mode")
+
+_BRACKETS = re.compile(r"\(.*?\)|\[.*?\]")
+
+
+def plain(name: str) -> str:
+    """A name without its case, accents, punctuation and whatever is in brackets.
+
+    >>> plain("Date/Time (UTC)"), plain("Année")
+    ('datetime', 'annee')
+    """
+    bare = _BRACKETS.sub("", name).strip() or name
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", bare.lower())))
+
+
+def is_named(name: str, *kinds: re.Pattern[str]) -> bool:
+    return any(kind.fullmatch(plain(name)) for kind in kinds)

@@ -1,0 +1,98 @@
+"""Time zones: as flags and headers name them, and a wall clock's times in UTC."""
+
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from datetime import timedelta, timezone, tzinfo
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..errors import BadRequestError, BadRowError
+from ..factors.arrays import Ints
+
+# Hours ahead of UTC.
+ABBREVIATIONS: dict[str, float] = {
+    "Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2,
+    "EEST": 3, "SAST": 2, "MSK": 3, "HKT": 8, "SGT": 8, "AWST": 8, "JST": 9, "KST": 9, "ACST": 9.5, "ACDT": 10.5,
+    "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "BRT": -3, "EDT": -4, "EST": -5, "CDT": -5, "MDT": -6, "MST": -7,
+    "PDT": -7, "PST": -8, "AKDT": -8, "AKST": -9, "HST": -10,
+}  # fmt: skip
+# Each of these is the name of several zones.
+_UNCLEAR = {"CST", "IST", "AST"}
+_OFFSET = r"([-+])(0?\d|1[0-4])(?::?([0-5]\d))?(?!\d)"
+
+
+def zone_in(text: str) -> tzinfo | None:
+    """The zone that a header names.
+
+    >>> print(zone_in("Date Time, GMT-04:00"), zone_in("time_utc"), zone_in("Zeit (Europe/Berlin)"), zone_in("MST"))
+    UTC-04:00 UTC Europe/Berlin UTC-07:00
+    """
+    for name in re.findall(r"[A-Z][a-zA-Z]+(?:/[A-Z][\w+-]+)+", text):
+        with suppress(LookupError, ValueError, OSError):
+            return ZoneInfo(name)
+    text = text.replace("\N{MINUS SIGN}", "-")
+    if offset := re.search(rf"(?:(?:UTC|GMT) ?|^|[(\[]){_OFFSET}", text, re.IGNORECASE):
+        sign, hours, minutes = offset.groups("0")
+        return timezone(int(f"{sign}1") * timedelta(hours=int(hours), minutes=int(minutes)))
+    words = re.findall(r"[A-Z]{3,}", re.sub(r"utc|Utc|gmt", " UTC ", text))
+    if unclear := _UNCLEAR.intersection(words):
+        raise unclear_zone(unclear.pop())
+    offsets = {ABBREVIATIONS[word] for word in words if word in ABBREVIATIONS}
+    if len(offsets) > 1:
+        raise unclear_zone(text)
+    return timezone(timedelta(hours=offsets.pop())) if offsets else None
+
+
+def unclear_zone(name: str) -> BadRowError:
+    return BadRowError(f"{name!r:.60} does not name one zone; give --timezone, such as America/Chicago or +08:00")
+
+
+def given_zone(text: str) -> tzinfo:
+    # The database's CET has summer time, which is what a user who says so expects.
+    with suppress(LookupError, ValueError, OSError):
+        if not re.search(r"[-+]\d", text) or "/" in text:
+            return ZoneInfo(text)
+    if re.fullmatch(rf"(?i:UTC|GMT)?{_OFFSET}|[A-Za-z]+", text) and (zone := zone_in(text.upper())):
+        return zone
+    raise BadRequestError(f"--timezone: {text!r:.60} is no zone; give a name such as Europe/Berlin, or +01:00")
+
+
+def to_utc(wall: Ints, zone: tzinfo) -> tuple[Ints, Ints]:
+    """The earlier and the later reading of each time; they differ in the hour that comes twice as clocks go back."""
+    if (fixed := zone.utcoffset(None)) is not None:
+        moments = wall - fixed // timedelta(microseconds=1) * 1000
+        return moments, moments
+    index = pd.DatetimeIndex(wall.view("datetime64[ns]"))
+    one, other = (index.tz_localize(zone, np.full(len(wall), summer), "NaT") for summer in (True, False))
+    if one.hasnans:
+        raise BadRowError(
+            f"{index[one.isna()][0]} never was in {zone}, as the clocks went forward; if the logger's clock does not "
+            "change, give --timezone as an offset such as +01:00"
+        )
+    moments, others = (np.asarray(times.tz_convert(None), "datetime64[ns]").view(np.int64) for times in (one, other))
+    return np.minimum(moments, others), np.maximum(moments, others)
+
+
+def second_passes(wall: Ints, series: NDArray[Any], descending: bool) -> tuple[NDArray[np.bool_], int]:
+    """Of times that come twice, in the file's order: which are the later ones, and how many cannot be told.
+
+    Each series passes through the hour twice, so the later pass begins where its clock steps back.
+    """
+    later, untold = np.zeros(len(wall), bool), 0
+    nights = wall.view("datetime64[ns]").astype("datetime64[M]").view(np.int64)
+    groups: Iterable[Any] = pd.DataFrame({"night": nights, "of": series}).groupby(["night", "of"]).indices.values()
+    for rows in groups:
+        rows = rows[::-1] if descending else rows
+        steps = np.diff(wall[rows])
+        if np.count_nonzero(steps < 0) == 1:
+            later[rows[steps.argmin() + 1 :]] = True
+        elif not steps.any() and len(rows) % 2 == 0:
+            later[rows[len(rows) // 2 :]] = True
+        else:
+            untold += len(rows)
+    return later, untold
