@@ -30,7 +30,7 @@ def fill(timed=True):
     steps[200:240], steps[250] = 0, 10**16
     times = np.datetime64("2025-03-01", "ns") + np.cumsum(steps).astype("m8[ns]")
     with zs.Store("store") as store:
-        store.stream("pump", NAMES, block_size=64).append(rows, times if timed else None)
+        store.stream("pump", NAMES, block_size=64, energy=1).append(rows, times if timed else None)
         return store["pump"].reconstruct()
 
 
