@@ -1,6 +1,6 @@
 """The streams command."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import click
@@ -10,14 +10,24 @@ from . import options
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
-    from ..analysis.listing import StreamInfo
+    from ..analysis.listing import PartitionInfo, StreamInfo
+
+_ADVICE = {
+    "unread": "left out by --since; 'zoomsvd backfill' reads them.",
+    "rejected": "'zoomsvd dead-letters' says why.",
+    "lost": "Kafka deleted them before the store had read them.",
+}
 
 
 @click.command()
 @options.source
+@click.option("--partitions", "only_partitions", is_flag=True, help="List every Kafka partition read, instead.")
 @options.as_json
-def streams(source: options.Source, as_json: bool) -> None:
-    """List the streams, with their rows, span and size.
+def streams(source: options.Source, only_partitions: bool, as_json: bool) -> None:
+    """List the streams, with their rows, span, size and lag.
+
+    The lag and the rejected and lost counts are totals of the topics that fed the stream, as of the last commit. The
+    partitions that they come from are listed below.
 
     \b
     Example:
@@ -26,11 +36,17 @@ def streams(source: options.Source, as_json: bool) -> None:
     from . import render
 
     with source as opened:
-        found = opened.streams()
-    render.show_json(found) if as_json else render.show(_laid_out(found))
+        if as_json:
+            render.show_json(opened.partitions() if only_partitions else opened.streams())
+        elif only_partitions:
+            render.show(*_partitions(opened.partitions()))
+        else:
+            found = opened.streams()
+            notable = [each for each in opened.partitions() if any(_counts(each))]
+            render.show(_streams(found), *(["", *_partitions(notable)] if notable else []))
 
 
-def _laid_out(found: Sequence["StreamInfo"]) -> "RenderableType":
+def _streams(found: Sequence["StreamInfo"]) -> "RenderableType":
     from rich.filesize import decimal
     from rich.text import Text
 
@@ -38,6 +54,7 @@ def _laid_out(found: Sequence["StreamInfo"]) -> "RenderableType":
 
     if not found:
         return line("There are no streams yet; add rows with 'zoomsvd import' or 'zoomsvd publish'.")
+    kafka = ["lag", "rejected", "lost"] if any(info.topics for info in found) else []
     rows = (
         (
             info.name,
@@ -45,10 +62,28 @@ def _laid_out(found: Sequence["StreamInfo"]) -> "RenderableType":
             f"{len(info.sensors):,}",
             Text(f"{when(info.first_time)}\n{when(info.last_time)}".strip()),
             decimal(info.n_bytes),
+            *(f"{getattr(info, name):,}" if info.topics else "" for name in kafka),
         )
         for info in found
     )
-    return table(["stream", ">rows", ">sensors", "first, last", ">size"], rows)
+    return table(["stream", ">rows", ">sensors", "first, last", ">size", *(f">{name}" for name in kafka)], rows)
+
+
+def _partitions(found: Sequence["PartitionInfo"]) -> Iterator["RenderableType"]:
+    from .render import line, table
+
+    if not found:
+        yield line("No Kafka topic has been read into this store.")
+        return
+    rows = ((info.topic, str(info.partition), *(f"{count:,}" for count in _counts(info))) for info in found)
+    yield table(["topic", ">partition", ">lag", ">unread", ">rejected", ">lost"], rows)
+    for name, advice in _ADVICE.items():
+        if any(getattr(info, name) for info in found):
+            yield line(f"{name}: {advice}", "dim")
+
+
+def _counts(info: "PartitionInfo") -> tuple[int, ...]:
+    return info.lag, info.unread, info.rejected, info.lost
 
 
 COMMANDS = [streams]
