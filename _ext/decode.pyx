@@ -121,15 +121,6 @@ cdef class Decoded:
                 claims.append((found.position, self._streams[found.stream], names, named.width))
         return claims
 
-    def reject(self, dict causes not None):
-        cdef Run run
-        for run, error in causes.items():
-            record = run.first_record
-            while True:
-                self._reject(self._record(record).position, error)
-                if not (record := self._place(record).next_record):
-                    break
-
     def reject_messages(self, dict errors not None):
         """Rejects the messages at these positions, and makes the runs anew without them."""
         for position, error in errors.items():

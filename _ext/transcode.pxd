@@ -218,8 +218,8 @@ cdef inline int copy_value(Scanner* scanner, int depth) except -1:
 
 cdef inline bytes transcoded(Bytes text, Buffer* scratch):
     """Several values in a row stay so. The result has at most five times the bytes."""
-    cdef Scanner scanner = Scanner(text.at, text, scratch)
-    scratch.used = 0
+    cdef Scanner scanner
+    scanner.at, scanner.whole, scanner.out, scratch.used = text.at, text, scratch, 0
     passes(&scanner, b"\xef\xbb\xbf")
     copy_value(&scanner, 0)
     while scanner.at < text.at + text.size:

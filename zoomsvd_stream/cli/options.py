@@ -6,7 +6,6 @@ import re
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
-from fractions import Fraction
 from functools import cache, partial, wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -14,6 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import click
 from click.core import ParameterSource
 
+from ..lengths import duration
 from ..settings import NORMALIZATIONS, TIME_UNITS, Settings
 
 if TYPE_CHECKING:
@@ -53,23 +53,6 @@ def setting(*names: str, **attributes: Any) -> Decorator:
     """An option that may also come from the environment: --block-size from ZOOMSVD_BLOCK_SIZE."""
     word = next((name for name in names if name.startswith("--")), names[-1]).lstrip("-").replace("-", "_")
     return click.option(*names, cls=_Setting, envvar=f"ZOOMSVD_{word.upper()}", show_envvar=True, **attributes)
-
-
-_NANOSECONDS = {"ms": 10**6, "s": 10**9, "m": 60 * 10**9, "h": 3600 * 10**9, "d": 86_400 * 10**9, "w": 604_800 * 10**9}
-_LENGTH = r"(\d+(?:\.\d+)?)(ms|[smhdw])"
-
-
-def duration(text: str) -> int:
-    """A length of time in nanoseconds.
-
-    >>> duration("1m30s"), duration("0.5s")
-    (90000000000, 500000000)
-    """
-    parts = re.findall(_LENGTH, text) if re.fullmatch(f"(?:{_LENGTH})+", text) else []
-    length = sum(int(Fraction(number) * _NANOSECONDS[unit]) for number, unit in parts)
-    if not length:
-        raise ValueError(f"need a length of time such as 90s, 15m, 1h30m or 7d, not {text!r}")
-    return length
 
 
 @cache
