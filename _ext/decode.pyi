@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 
 from zoomsvd_stream.errors import ZoomSVDError
 
+from .records import Records
+
 class Run:
     @property
     def stream(self) -> str: ...
@@ -19,7 +21,7 @@ class Run:
 class Decoded:
     def __init__(
         self,
-        messages: list[Message],
+        messages: Records | list[Message],
         time_unit: Callable[[str], str | None],
         horizon: int,
         stream: str | None = None,

@@ -6,6 +6,8 @@ from zoomsvd_stream.errors import BadRowError, ZoomSVDError
 from zoomsvd_stream.limits import MAX_MESSAGE_BYTES, MAX_SENSORS
 from zoomsvd_stream.settings import TIME_UNITS
 
+from .records import Records
+
 cimport cython
 cimport numpy as cnp
 from libc.stdint cimport INT64_MAX, int32_t, int64_t, uint8_t, uint64_t
@@ -14,8 +16,9 @@ from clock cimport Clock
 from drafts cimport Columns, Draft, make_room, place_values, same_layout
 from forms cimport outline
 from names cimport Buffer, extend, extend_zeroed, number_of, release, reserve, text_of
-from outlines cimport RECORD_TIME, Desk, Layout, Outline, clear_desk, read_times, room_for, sensors_of
+from outlines cimport Desk, Layout, Outline, clear_desk, read_times, room_for, sensors_of
 from reader cimport Bytes, reader_of, refuse_size
+from record cimport Record, key_of, value_of
 from transcode cimport looks_like_json, transcoded
 
 cnp.import_array()
@@ -24,7 +27,6 @@ cdef uint64_t SEED = int.from_bytes(urandom(8))
 
 cdef struct Parcel:  # a message
     Bytes value  # NULL if it is a tombstone, or has been rejected
-    int64_t record_time
     bint from_json
 
 cdef struct Place:  # where a record goes
@@ -78,7 +80,8 @@ cdef class Decoded:
     cdef readonly dict errors
     cdef readonly int64_t n_skipped_fields
     cdef readonly str skipped_field, mixed_stream
-    cdef list _messages
+    cdef const Record* _messages
+    cdef Py_ssize_t _n_messages
     cdef list _held  # the bytes that the parcels and the rules point into
     cdef list _streams, _sensors  # by number: a name, or the error that says why it is none
     cdef Desk _desk
@@ -86,15 +89,17 @@ cdef class Decoded:
     cdef Buffer _parcels, _places, _targets, _drafts, _stream_from, _of_sensor
 
     def __cinit__(
-        self, list messages not None, time_unit, int64_t horizon, str stream=None, tuple stream_from not None=(),
+        self, messages not None, time_unit, int64_t horizon, str stream=None, tuple stream_from not None=(),
         str time_field=None,
     ):
-        self._messages, self.errors = messages, {}
+        records = messages if isinstance(messages, Records) else Records.of(messages)
+        self._messages, self._n_messages = <const Record*>view(records.table).at, len(records)
+        self._held, self.errors = [records], {}
         self._hold_values()
         self._set_rules(stream is None, stream_from if stream is None else (), time_field)
         self._outline()
         self._name_sensors()
-        self._name_streams(None if stream is None else stream.encode())
+        self._name_streams(None if stream is None else stream.encode(), records.topic.encode())
         self._set_clocks(time_unit, horizon)
         self._build()
 
@@ -124,7 +129,7 @@ cdef class Decoded:
     def reject_messages(self, dict errors not None):
         """Rejects the messages at these positions, and makes the runs anew without them."""
         for position, error in errors.items():
-            if not 0 <= position < len(self._messages):
+            if not 0 <= position < self._n_messages:
                 raise IndexError(position)
             self._reject(position, error)
         if errors:
@@ -138,7 +143,7 @@ cdef class Decoded:
         if run not in self.runs:
             raise ValueError("the run is not one of these")
         while row < len(times):
-            stamp = self._messages[self._record(record).position].timestamp()[1]
+            stamp = self._messages[self._record(record).position].timestamp
             times[row:row + self._record(record).n_rows] = stamp * 1_000_000 if 0 <= stamp < 9e12 else INT64_MAX
             row += self._record(record).n_rows
             record = self._place(record).next_record
@@ -178,20 +183,20 @@ cdef class Decoded:
     cdef _hold_values(self):
         cdef Py_ssize_t position, max_bytes = MAX_MESSAGE_BYTES
         cdef Parcel* parcel
-        cdef bytes value
-        self._held = [message.value() for message in self._messages]
-        extend_zeroed(&self._parcels, len(self._held) * sizeof(Parcel))
-        for position, value in enumerate(self._held):
-            if value is None:
+        cdef Bytes value
+        extend_zeroed(&self._parcels, self._n_messages * sizeof(Parcel))
+        for position in range(self._n_messages):
+            value = value_of(self._messages + position)
+            if value.at == NULL:
                 continue
             parcel = self._parcel(position)
-            parcel.value, parcel.from_json = view(value), looks_like_json(view(value))
-            if parcel.from_json or len(value) > max_bytes:
+            parcel.value, parcel.from_json = value, looks_like_json(value)
+            if parcel.from_json or <Py_ssize_t>value.size > max_bytes:
                 try:
-                    if len(value) > max_bytes:
-                        refuse_size(reader_of(parcel.value, ""), "bytes", max_bytes, len(value))
-                    self._held[position] = transcoded(parcel.value, &self._desk.scratch)
-                    parcel.value = view(self._held[position])
+                    if <Py_ssize_t>value.size > max_bytes:
+                        refuse_size(reader_of(value, ""), "bytes", max_bytes, value.size)
+                    self._held.append(transcoded(value, &self._desk.scratch))
+                    parcel.value = view(self._held[len(self._held) - 1])
                 except ZoomSVDError as error:
                     self._reject(position, error)
 
@@ -212,7 +217,7 @@ cdef class Decoded:
     cdef _outline(self):
         """Only a refusal takes the GIL back."""
         cdef Desk* desk = &self._desk
-        cdef int32_t count = len(self._messages)
+        cdef int32_t count = self._n_messages
         cdef Bytes skipped = desk.skipped
         cdef size_t before = 0
         reserve(&desk.outlines, count * sizeof(Outline))
@@ -244,22 +249,17 @@ cdef class Decoded:
                     if type(name) is BadRowError:
                         self._reject(self._record(record).position, name)
 
-    cdef _name_streams(self, bytes stream):
-        """Also fetches the other thing that only the Kafka record knows: its time."""
+    cdef _name_streams(self, bytes stream, bytes topic):
         cdef Py_ssize_t record, number
         cdef Outline* found
-        cdef bytes name = stream
+        cdef Bytes name
         for record in range(self._n_records()):
             found = self._record(record)
             if not self._has_rows(found):
                 continue
-            message = self._messages[found.position]
             if found.stream < 0:
-                if stream is None:
-                    name = message.key() or message.topic().encode()
-                found.stream = number_of(&self._desk.streams, view(name))
-            if found.timing == RECORD_TIME:
-                self._parcel(found.position).record_time = message.timestamp()[1]
+                name = key_of(self._messages + found.position) if stream is None else view(stream)
+                found.stream = number_of(&self._desk.streams, name if name.size or stream is not None else view(topic))
         self._streams = [
             name_or_error(text_of(&self._desk.streams, number), "the stream's name")
             for number in range(self._desk.streams.count)
@@ -356,7 +356,7 @@ cdef class Decoded:
     cdef inline int _fill_from(self, Outline* found, Draft* draft) except -1 nogil:
         # Values come first, because they prove the number of rows.
         place_values(&self._desk, &self._columns, draft, found)
-        cdef int64_t record_time = self._parcel(found.position).record_time
+        cdef int64_t record_time = self._messages[found.position].timestamp
         read_times(found, self._target(found.stream).clock, record_time, draft.times + draft.n_rows)
         draft.n_rows += found.n_rows
         return 0

@@ -9,7 +9,7 @@ from names cimport Buffer, append, extend
 from reader cimport MAX_DEPTH, Bytes, fail, reader_of, refuse_size
 
 cdef struct Scanner:
-    # The text must be followed by a zero byte, as in a bytes object. No rule steps over one, so none reads further.
+    # The text is followed by a zero byte. No rule steps over one, so none reads further.
     const uint8_t* at
     Bytes whole
     Buffer* out
@@ -216,8 +216,10 @@ cdef inline int copy_value(Scanner* scanner, int depth) except -1:
     return 0
 
 
-cdef inline bytes transcoded(Bytes text, Buffer* scratch):
+cdef inline bytes transcoded(Bytes message, Buffer* scratch):
     """Several values in a row stay so. The result has at most five times the bytes."""
+    cdef bytes ended = message.at[:message.size]  # a bytes object has the zero
+    cdef Bytes text = Bytes(ended, message.size)
     cdef Scanner scanner
     scanner.at, scanner.whole, scanner.out, scratch.used = text.at, text, scratch, 0
     passes(&scanner, b"\xef\xbb\xbf")

@@ -8,9 +8,8 @@ from collections.abc import Iterable
 from itertools import groupby
 from operator import itemgetter
 
-from confluent_kafka import Message
-
 from .._ext.decode import Decoded
+from .._ext.records import Records
 from ..errors import BadRowError, TooLargeError, ZoomSVDError
 from ..storage import catalog
 from ..storage.catalog import Definition
@@ -38,7 +37,7 @@ class Admission:
         self._promised: dict[str, Definition] = {}
         self._n_streams = catalog.count(snapshot)
 
-    def decode(self, messages: list[Message]) -> Decoded:
+    def decode(self, messages: Records) -> Decoded:
         intake = self._intake
         decoded = Decoded(
             messages, self._time_unit, self._horizon, intake.stream, intake.stream_from, intake.time_field

@@ -1,0 +1,95 @@
+"""Messages that share a run, or span several, are still accepted and rejected one by one."""
+
+import logging
+
+import msgpack
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from tests.ext.messages import message
+from zoomsvd_stream import Store
+from zoomsvd_stream._ext.records import Records
+from zoomsvd_stream.consumers import admission
+from zoomsvd_stream.consumers.intake import Intake
+from zoomsvd_stream.settings import Settings
+from zoomsvd_stream.storage import catalog
+from zoomsvd_stream.storage.writer import Writer
+from zoomsvd_stream.times import LATEST
+
+
+@pytest.fixture
+def store(tmp_path):
+    with Store(tmp_path / "empty") as store:
+        yield store
+
+
+def feed(store, values, **flags):
+    """Gives the cause for each rejected position."""
+    intake = Intake(Settings(energy=1.0, block_size=16), **flags)
+    records = Records.of([message(value, b"s") for value in values])
+
+    def work(transaction):
+        writer = Writer(transaction)
+        decoded = admission.Admission(writer, transaction, intake, LATEST).decode(records)
+        for run in decoded.runs:
+            slot = writer.admit(run.stream, run.sensors, run.values.shape[1], intake.defaults)
+            writer.append(slot, run.times, run.values)
+        writer.flush()
+        return {position: str(error) for position, error in decoded.errors.items()}
+
+    return store._database.write(work)
+
+
+def metrics(*names):
+    return b"".join(msgpack.packb({"name": name, "time": 1, "fields": {"x": 1}}) for name in names)
+
+
+def counts(store):
+    return {info.name: info.n_rows for info in store.streams()}
+
+
+def test_a_message_that_adds_too_many_sensors_or_a_nameless_one_fails_alone(store):
+    store.stream("s", sensors=[f"s{number}" for number in range(2046)])
+    errors = feed(store, [{"s0": 1}, {"s1": 1}, {"a": 1, "b": 1, "c": 1}, {"": 1}, {"d": 1}, {"e": 1, "time": "?"}])
+    assert {position: cause[:22] for position, cause in errors.items()} == {
+        2: "a stream may have 2,04",
+        3: "a sensor's name must b",
+        5: "$.time: '?' is not an ",
+    }
+    assert (store["s"].sensors[2046:], counts(store)) == (["d"], {"s": 3})
+
+
+def test_a_batch_of_metrics_that_one_stream_refuses_leaves_nothing_in_the_others(store, monkeypatch):
+    monkeypatch.setattr(catalog, "MAX_STREAMS", 3)
+    store.stream("counted").append([1])
+    values = [metrics("a", "counted"), metrics("a", ""), metrics("b"), metrics("c", "d"), metrics("b", "e")]
+    errors = feed(store, values, stream_from=("name",))
+    assert (sorted(errors), counts(store)) == ([0, 1, 3], {"b": 2, "counted": 1, "e": 1})
+
+
+@pytest.mark.parametrize("batch", [7, 200])
+def test_what_is_stored_does_not_depend_on_which_maps_were_merged(store, tmp_path, batch):
+    rng = np.random.default_rng(0)
+    values = [
+        {"time": row, **{f"s{column}": rng.normal() for column in rng.permutation(2 + row // 20)[: rng.integers(2, 5)]}}
+        for row in range(200)
+    ]
+    values[5] = {"time": 5, "values": [1, 2]}
+    with Store(tmp_path / "singly") as singly:
+        assert not any([feed(singly, [value]) for value in values])  # noqa: C419  each must be fed
+        assert not any(feed(store, values[start : start + batch]) for start in range(0, 200, batch))
+        assert store["s"].sensors == singly["s"].sensors
+        for fill in (False, True):
+            got, expected = (each["s"].reconstruct(fill=fill).rows for each in (store, singly))
+            assert_array_equal(got.round(9), expected.round(9))
+
+
+def test_skipped_fields_and_mixed_metrics_are_each_remarked_on_once(store, caplog, monkeypatch):
+    monkeypatch.setattr(admission, "_remarked", set())
+    with caplog.at_level(logging.WARNING, "zoomsvd"):
+        for _ in range(3):
+            feed(store, [{"device": "a", "x": 1}, metrics("cpu", "mem")])
+    skipping, mixing = caplog.messages
+    assert "such as 'device'" in skipping
+    assert "the stream 's' gets Telegraf metrics that differ" in mixing
