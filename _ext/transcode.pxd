@@ -99,6 +99,8 @@ cdef inline int copy_number(Scanner* scanner) except -1:
         is_whole, shrinks = False, not passes(scanner, "+") and passes(scanner, "-")
         scan_digits(scanner, &exponent)
         power += <int64_t>min(exponent, 1ULL << 40) * (-1 if shrinks else 1)
+    if is_whole and digits <= (32 if negative else 127):
+        return put(scanner.out, (-digits if negative else digits) & 0xff, 0, 0)
     if is_whole and (digits <= 1ULL << 63 if negative else digits < UINT64_MAX):
         return put(scanner.out, 0xd3 if negative else 0xcf, -digits if negative else digits, 8)
     if digits > 1ULL << 53 or not -22 <= power <= 22:
@@ -217,7 +219,7 @@ cdef inline int copy_value(Scanner* scanner, int depth) except -1:
 
 
 cdef inline bytes transcoded(Bytes message, Buffer* scratch):
-    """Several values in a row stay so. The result has at most five times the bytes."""
+    """Several values in a row stay so. The result has at most three times the bytes."""
     cdef bytes ended = message.at[:message.size]  # a bytes object has the zero
     cdef Bytes text = Bytes(ended, message.size)
     cdef Scanner scanner
