@@ -12,7 +12,7 @@ import numpy as np
 from confluent_kafka import Message, TopicPartition
 from sklearn.decomposition import IncrementalPCA
 
-from zoomsvd_stream.consumers.feed import TUNING
+from zoomsvd_stream.consumers.inbox import TUNING
 from zoomsvd_stream.consumers.ingester import open_ingester
 from zoomsvd_stream.kafka.settings import Connection
 

@@ -1,13 +1,15 @@
 """Applies what was read from Kafka to one transaction of the store: rows and offsets together, and each only once."""
 
-from bisect import bisect_left, bisect_right
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import NamedTuple, cast
 
 from confluent_kafka import Message
 
 from .._ext.decode import Decoded
+from .._ext.records import Records
 from ..errors import ZoomSVDError
 from ..storage import offsets
 from ..storage.offsets import NO_EPOCH, Progress, Source
@@ -24,7 +26,7 @@ class Span(NamedTuple):
     source: Source
     start: int
     end: int
-    messages: list[Message]
+    messages: Records
     high: int  # the end of the log, as last seen
     lost: bool = False  # Kafka had deleted these offsets before we came
     epoch: int = NO_EPOCH  # that the partition's record had when the reader last checked it against the log
@@ -56,6 +58,7 @@ class Outcome:
     rejections: list[Rejection] = field(default_factory=list)
     losses: list[tuple[Source, int, int]] = field(default_factory=list)
     progress: dict[Source, Progress] = field(default_factory=dict)
+    n_streams: int = 0  # that were written to
 
 
 def apply_spans(
@@ -73,19 +76,21 @@ def apply_spans(
     transaction is changed, so this can run any number of times. Only `live` rows are scored for alerts.
     """
     outcome, writer = Outcome(), Writer(transaction)
-    by_topic: dict[str, list[tuple[Source, list[Message]]]] = {}
+    by_topic: dict[str, list[tuple[Source, Records]]] = {}
     for span in spans:
-        by_topic.setdefault(span.source.topic, []).append((span.source, _scan(transaction, span, outcome)))
+        for start, end in _scan(transaction, span, outcome):
+            by_topic.setdefault(span.source.topic, []).append((span.source, span.messages.between(start, end)))
     admission = Admission(writer, transaction, intake, horizon)
-    decoded = {topic: _decode(admission, parts, outcome) for topic, parts in by_topic.items()}
+    decoded = {topic: _decode(admission, topic, parts, outcome) for topic, parts in by_topic.items()}
     vet(outcome.rejections)
     for topic, batch in decoded.items():
-        fed = []
+        fed = set()
         for run in batch.runs:
             slot = writer.admit(run.stream, run.sensors, run.values.shape[1], intake.defaults)
             writer.append(slot, run.times, run.values)
-            fed.append(slot.stream.definition.number)
+            fed.add(slot.stream.definition.number)
         offsets.add_streams_fed(transaction, topic, fed)
+        outcome.n_streams += len(fed)
         if live:
             score_runs(transaction, batch, batch.runs)
     writer.flush()
@@ -106,9 +111,9 @@ def epoch_of(message: Message) -> int:
     return NO_EPOCH if (epoch := message.leader_epoch()) is None else epoch
 
 
-def _scan(transaction: Transaction, span: Span, outcome: Outcome) -> list[Message]:
-    """Adds the span to its partition's progress, and gives those of its messages that are new."""
-    source, messages = span.source, span.messages
+def _scan(transaction: Transaction, span: Span, outcome: Outcome) -> list[tuple[int, int]]:
+    """Adds the span to its partition's progress, and gives the parts of it that are new."""
+    source = span.source
     if source not in outcome.progress:
         outcome.progress[source] = offsets.load(transaction, source)
     progress = outcome.progress[source]
@@ -124,22 +129,16 @@ def _scan(transaction: Transaction, span: Span, outcome: Outcome) -> list[Messag
         outcome.totals = outcome.totals.plus(Totals(skipped=span.end - span.start - n_new))
     progress.scanned.add(span.start, span.end)
     progress.reached, progress.high = max(progress.reached, span.end), max(progress.high, span.high, span.end)
-    fresh: list[Message] = []
-    for start, end in gaps:
-        fresh += messages[bisect_left(messages, start, key=offset_of) : bisect_left(messages, end, key=offset_of)]
-    return fresh
+    return gaps
 
 
-def _decode(admission: Admission, parts: list[tuple[Source, list[Message]]], outcome: Outcome) -> Decoded:
+def _decode(admission: Admission, topic: str, parts: list[tuple[Source, Records]], outcome: Outcome) -> Decoded:
     """Gives the rows that the store will take, and adds the rejections and the counts to the outcome."""
-    messages: list[Message] = []
-    ends: list[int] = []  # where in `messages` each part ends
-    for _, part in parts:
-        messages += part
-        ends.append(len(messages))
+    messages = Records.joined(topic, [part for _, part in parts])
+    ends = list(accumulate(len(part) for _, part in parts))
     decoded = admission.decode(messages)
     for index, error in sorted(decoded.errors.items()):
-        outcome.rejections.append(Rejection(parts[bisect_right(ends, index)][0], messages[index], error))
+        outcome.rejections.append(Rejection(parts[bisect_right(ends, index)][0], messages.message(index), error))
     n_rows = sum([len(run.times) for run in decoded.runs])
     added = Totals(len(messages), n_rows, len(decoded.errors), skipped_fields=decoded.n_skipped_fields)
     outcome.totals = outcome.totals.plus(added)

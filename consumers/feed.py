@@ -2,42 +2,26 @@
 
 import logging
 import time
-from bisect import bisect_left
-from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import cast
 
-from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import KafkaError, KafkaException
 
-from .._ext.decode import stretches
+from .._ext.fetch import Stretch
+from .._ext.records import Records
 from ..errors import NotReadyError
 from ..kafka.settings import Connection
 from ..storage.database import Database
 from ..storage.offsets import NO_END, NO_EPOCH, Progress, Source
-from .apply import Span, epoch_of, offset_of
-from .catalog import READING, Catalog
-from .notices import QUIET, Reminders
+from .apply import Outcome, Span
+from .catalog import Catalog
+from .inbox import Inbox
+from .notices import Reminders
 from .opening import open_partitions
 
-# A batch ends at whichever comes first. Its rows take at most 16 times its bytes, and usually about as many.
-BATCH_BYTES = 8 * 2**20
-BATCH_MESSAGES = 100_000
-_STRETCH_BYTES = 2**20
-_MESSAGES_A_CALL = 5000
-# A batch that has this share of its room filled is a busy one, and worth a short wait to fill the rest.
-_BUSY_SHARE = 0.02
-_BUSY_SECONDS = 0.1
 SURVEY_SECONDS = 3.0
 _RETRY_SECONDS = 0.5
-
-TUNING = {
-    "fetch.queue.backoff.ms": 5,
-    "queued.max.messages.kbytes": 32 * 1024,
-    "fetch.max.bytes": 16 * 2**20,
-    "fetch.message.max.bytes": 4 * 2**20,
-    **QUIET,
-}
 
 log = logging.getLogger("zoomsvd")
 
@@ -79,10 +63,8 @@ class Feed:
         self._topics, self._database, self._catalog = sorted(set(topics)), database, catalog
         self._since, self._until, self._bounded = since, until, bounded
         # Kafka answers a waiting fetch as soon as a message comes; the mock, only when the wait is over.
-        wait = {"fetch.wait.max.ms": 10 if catalog.is_mock or bounded else 500}
-        self._consumer = connection.consumer(TUNING | wait, **READING, **{"group.id": group})
+        self._inbox = Inbox(connection, group, fetch_wait=0.01 if catalog.is_mock or bounded else 0.5)
         self._cursors: dict[tuple[str, int], Cursor] = {}
-        self._waiting: deque[tuple[list[Message], int]] = deque()
         self._batch: list[Span] = []
         self._surveyed = self._survey_due = float("-inf")
         self._has_every_partition = False
@@ -113,7 +95,8 @@ class Feed:
         if not self._batch and time.monotonic() >= self._survey_due:
             self._try_survey()
         if not self._batch:
-            self._gather(timeout)
+            for stretch in self._inbox.batch(timeout, self._all_passed):
+                self._take(stretch)
         if self._batch:
             # Messages do not say which life of a topic they are from, so that is asked after they were fetched.
             lives = {source.topic: source.topic_id for source in self._catalog.sources(self._topics)}
@@ -123,10 +106,15 @@ class Feed:
                     self._forget(source)
         return self._batch
 
-    def stored(self, progress: Mapping[Source, Progress]) -> None:
-        """The batch is committed, and has left the store at `progress`."""
+    def reading_ahead(self) -> AbstractContextManager[None]:
+        """For the time that the batch is being committed. Nothing else may be asked of the feed meanwhile."""
+        return self._inbox.filling()
+
+    def stored(self, outcome: Outcome) -> None:
+        """The batch is committed."""
         self._batch = []
-        for source, known in progress.items():
+        self._inbox.fit(outcome.n_streams)
+        for source, known in outcome.progress.items():
             cursor = self._cursors[source.topic, source.partition]
             if known.epoch > cursor.epoch:  # our spans were not taken
                 cursor.fall_back(known)
@@ -136,51 +124,27 @@ class Feed:
                 self._assign(cursor, known)
 
     def close(self) -> None:
-        self._consumer.close()
-
-    def _gather(self, timeout: float) -> None:
-        n_bytes = n_messages = 0
-        busy_until = time.monotonic() + _BUSY_SECONDS
-        while (share := max(n_bytes / BATCH_BYTES, n_messages / BATCH_MESSAGES)) < 1:
-            if not self._waiting:
-                is_busy = share >= _BUSY_SHARE and time.monotonic() < busy_until and not self._all_passed()
-                if not self._fetch(_BUSY_SECONDS / 5 if is_busy else 0 if n_messages else timeout):
-                    return
-            messages, size = self._waiting.popleft()
-            n_bytes, n_messages = n_bytes + size, n_messages + len(messages)
-            self._take(messages)
+        self._inbox.close()
 
     def _all_passed(self) -> bool:
         return all(cursor.position >= cursor.stop for cursor in self._cursors.values())
 
-    def _fetch(self, timeout: float) -> bool:
-        messages = self._consumer.consume(_MESSAGES_A_CALL, 0)
-        if not messages and timeout and (first := self._consumer.poll(timeout)) is not None:
-            messages = [first]  # `consume` would wait for all of the timeout
-        self._waiting.extend(stretches(messages, _STRETCH_BYTES))
-        return bool(messages)
-
-    def _take(self, messages: list[Message]) -> None:
-        cursor, error = self._cursors.get(_place_of(messages[0])), messages[0].error()
+    def _take(self, stretch: Stretch) -> None:
+        cursor, error = self._cursors.get((stretch.topic, stretch.partition)), stretch.error
         if error is not None and error.code() != KafkaError._PARTITION_EOF:
             self._recover(cursor, error)
         elif cursor is None or not cursor.assigned:
             return
-        elif error is None and epoch_of(messages[-1]) > cursor.epoch:
-            cursor.epoch = epoch_of(messages[-1])
+        elif stretch.epoch > cursor.epoch:
+            cursor.epoch = stretch.epoch
             self._suspend(cursor, pause=0)
-        else:
-            end = min(offset_of(messages[-1]) + (error is None), cursor.stop)
-            if end > cursor.position:
-                kept = [] if error is not None else messages[: bisect_left(messages, end, key=offset_of)]
-                self._batch.append(
-                    Span(cursor.source, cursor.position, end, kept, self._high(cursor), epoch=cursor.epoch)
-                )
-                cursor.position = end
+        elif (end := min(stretch.end, cursor.stop)) > cursor.position:
+            high = self._high(cursor)
+            self._batch.append(Span(cursor.source, cursor.position, end, stretch.records, high, epoch=cursor.epoch))
+            cursor.position = end
 
     def _high(self, cursor: Cursor) -> int:
-        partition = TopicPartition(cursor.source.topic, cursor.source.partition)
-        return self._consumer.get_watermark_offsets(partition, cached=True)[1] if cursor.assigned else cursor.position
+        return self._inbox.high(cursor.source) if cursor.assigned else cursor.position
 
     def _recover(self, cursor: Cursor | None, error: KafkaError) -> None:
         if error.fatal():
@@ -237,7 +201,7 @@ class Feed:
                 cursor.fall_back(known)
             cursor.epoch = known.epoch
             retained = max(cursor.position, min(low, cursor.stop))
-            self._batch.append(Span(source, cursor.position, retained, [], high, lost=True, epoch=cursor.epoch))
+            self._batch.append(Span(source, cursor.position, retained, Records(), high, lost=True, epoch=cursor.epoch))
             cursor.position = retained
             self._assign(cursor, known)
         if n_left and not self._bounded:
@@ -248,20 +212,14 @@ class Feed:
         self.n_jumped += position - cursor.position
         cursor.position = position
         if position < cursor.stop:
-            self._consumer.incremental_assign([TopicPartition(cursor.source.topic, cursor.source.partition, position)])
+            self._inbox.start(cursor.source, position)
             cursor.assigned = True
 
     def _unassign(self, cursor: Cursor) -> None:
         if cursor.assigned:
-            place = cursor.source.topic, cursor.source.partition
-            self._consumer.incremental_unassign([TopicPartition(*place)])
-            self._waiting = deque(stretch for stretch in self._waiting if _place_of(stretch[0][0]) != place)
+            self._inbox.stop(cursor.source)
             cursor.assigned = False
 
     def _forget(self, source: Source) -> None:
         self._suspend(self._cursors.pop((source.topic, source.partition)))
         self._has_every_partition = False
-
-
-def _place_of(message: Message) -> tuple[str, int]:
-    return cast(str, message.topic()), cast(int, message.partition())

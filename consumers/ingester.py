@@ -88,7 +88,8 @@ class Ingester:
         try:
             spans = self.feed.read(timeout)
             began = time.monotonic()
-            outcome = self._committer.commit(spans)
+            with self.feed.reading_ahead():
+                outcome = self._committer.commit(spans)
         except (NotReadyError, StoreFullError) as error:
             if not self._stop.is_set():
                 self._reminders.warn(str(error))
@@ -98,7 +99,7 @@ class Ingester:
         self._rejection_log.add(outcome.rejections)
         if spans:
             self._account(outcome, time.monotonic() - began)
-            self.feed.stored(outcome.progress)
+            self.feed.stored(outcome)
 
     def close(self) -> None:
         self._rejection_log.flush()

@@ -8,6 +8,7 @@ import msgpack
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, TopicPartition
 
 from zoomsvd_stream import Store
+from zoomsvd_stream.consumers import inbox
 from zoomsvd_stream.consumers.backfill import run_backfill
 from zoomsvd_stream.consumers.ingester import open_ingester
 from zoomsvd_stream.consumers.intake import Intake
@@ -27,6 +28,21 @@ def step_until(ingester, condition, seconds=30):
     while not condition():
         assert time.monotonic() < deadline, f"still waiting, at {ingester.totals}"
         ingester.step(0.02)
+
+
+@contextmanager
+def held_back(ingester, topic):
+    """The ingester fetches nothing, as if it were slow."""
+    consumer, partitions = ingester.feed._inbox._fetcher.consumer, [TopicPartition(topic, 0)]
+    consumer.pause(partitions)
+    yield
+    consumer.resume(partitions)
+
+
+def use_small_batches(set_attribute=setattr):
+    """Each is one stretch, and the next is fetched while it is committed."""
+    for name in ("BATCH_BYTES", "_BYTES_A_STREAM", "_BUSY_BYTES"):
+        set_attribute(inbox, name, 1)
 
 
 class Site:

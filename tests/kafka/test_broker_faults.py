@@ -10,7 +10,7 @@ from confluent_kafka.admin import NewTopic
 
 from tests.kafka.broker import KafkaBroker
 from tests.kafka.harness import running, running_worker, wait_until
-from tests.kafka.ingesting import Site, numbered, step_until
+from tests.kafka.ingesting import Site, held_back, numbered, step_until
 from tests.kafka.load import SMALL_BLOCKS, Load
 from zoomsvd_stream import Client
 from zoomsvd_stream.consumers.ingester import run_ingester
@@ -71,7 +71,7 @@ def test_a_log_that_lost_its_tail_is_read_on_from_the_cut(broker, tmp_path, capl
         for n_new in (3, 30)
         for reader in ("stopped", "running", "idle")
     }
-    with ExitStack() as stack:
+    with ExitStack() as stack, ExitStack() as holds:
         ingesters, cuts = {}, {}
         for site, (_, reader) in cases.items():
             site.send(numbered(range(10)))
@@ -83,15 +83,16 @@ def test_a_log_that_lost_its_tail_is_read_on_from_the_cut(broker, tmp_path, capl
             if reader != "stopped":
                 ingesters[site] = stack.enter_context(site.ingester())
                 step_until(ingesters[site], lambda: ingesters[site].feed.extent[0] == 20)  # noqa: B023
-                ingesters[site].feed._consumer.pause(ingesters[site].feed._consumer.assignment())
+                holds.enter_context(held_back(ingesters[site], site.topic))
         broker.stop(kill=True)
         for segment, head in cuts.items():
             segment.write_bytes(head)
         broker.start()
         for site, (n_new, _) in cases.items():
             site.send(numbered(range(20, 20 + n_new)))
+        holds.close()
+        for site, (n_new, _) in cases.items():
             if ingester := ingesters.get(site):
-                ingester.feed._consumer.resume(ingester.feed._consumer.assignment())
                 step_until(ingester, lambda: site.streams()["s"].n_rows >= 20 + n_new)  # noqa: B023
             site.backfill()
             assert site.numbers() == list(range(20 + n_new))

@@ -13,9 +13,9 @@ from confluent_kafka.admin import NewPartitions, NewTopic
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.ext.messages import packed
-from tests.kafka.ingesting import Site, numbered, step_until
+from tests.kafka.ingesting import Site, held_back, numbered, step_until
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers import feed
+from zoomsvd_stream.consumers import feed, inbox
 from zoomsvd_stream.consumers.ingester import run_ingester
 from zoomsvd_stream.consumers.intake import Intake
 from zoomsvd_stream.errors import BadRequestError
@@ -92,7 +92,7 @@ def test_two_ingesters_store_each_row_and_dead_letter_once(site):
 
 
 def test_a_long_log_is_committed_in_bounded_batches(site, monkeypatch):
-    monkeypatch.setattr(feed, "BATCH_BYTES", 2**20)
+    monkeypatch.setattr(inbox, "BATCH_BYTES", 2**20)
     rows = packed(np.zeros((1000, 16)), "<f8")
     site.send([{"rows": rows}] * 30)
     seen = [0]
@@ -107,11 +107,10 @@ def test_what_retention_took_is_reported_and_reading_goes_on(site, caplog, runni
     site.send(numbered(range(10)))
     with site.ingester() as ingester:
         step_until(ingester, lambda: ingester.totals.rows == 10)
-        ingester.feed._consumer.pause([TopicPartition(site.topic, 0)])
-        site.send(numbered(range(10, 30)))
-        site.delete_before(20)
+        with held_back(ingester, site.topic):
+            site.send(numbered(range(10, 30)))
+            site.delete_before(20)
         if running:
-            ingester.feed._consumer.resume([TopicPartition(site.topic, 0)])
             step_until(ingester, lambda: ingester.totals.rows == 20)
     site.backfill()
     assert site.numbers() == [*range(10), *range(20, 30)]

@@ -11,10 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests import reference
 from tests.datasets import generated
 from tests.kafka.harness import running, running_worker, wait_until
-from tests.kafka.ingesting import Site, numbered, step_until
+from tests.kafka.ingesting import Site, numbered, step_until, use_small_batches
 from tests.kafka.load import SMALL_BLOCKS, Load
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers import feed
 from zoomsvd_stream.consumers.apply import Totals
 from zoomsvd_stream.consumers.ingester import run_ingester
 from zoomsvd_stream.consumers.intake import Intake
@@ -86,8 +85,7 @@ def test_messy_streams_are_answered_as_the_reference_has_them(connection, new_to
 
 def test_history_is_backfilled_while_live_rows_arrive(connection, new_topic, tmp_path, monkeypatch):
     """Each stream is on all three partitions, so that its rows come out of order from both."""
-    monkeypatch.setattr(feed, "BATCH_MESSAGES", 100)
-    monkeypatch.setattr(feed, "_MESSAGES_A_CALL", 100)
+    use_small_batches(monkeypatch.setattr)
     site = Site(connection, new_topic(3), tmp_path / "store")
     load = Load(site, partitions=3)
     load.send(3000)

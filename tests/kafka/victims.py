@@ -8,7 +8,8 @@ from itertools import count
 from pkgutil import resolve_name
 from threading import Event
 
-from zoomsvd_stream.consumers import backfill, feed, worker  # noqa: F401
+from tests.kafka.ingesting import use_small_batches
+from zoomsvd_stream.consumers import worker  # noqa: F401
 
 _context = multiprocessing.get_context("forkserver")
 _context.set_forkserver_preload([__name__])
@@ -30,7 +31,7 @@ def victim(service, *arguments, dies_at=None, **options):
 
 
 def _run(service, arguments, options, dies_at):
-    feed.BATCH_MESSAGES = feed._MESSAGES_A_CALL = 40  # a backlog takes many commits, for a kill to fall among
+    use_small_batches()  # a backlog takes many commits, for a kill to fall among
     if dies_at:
         _die_at(*dies_at)
     service(*arguments, Event(), **options)

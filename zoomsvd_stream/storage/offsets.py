@@ -182,7 +182,7 @@ def streams_fed(snapshot: Snapshot, topic: str) -> Intervals:
 
 def add_streams_fed(transaction: Transaction, topic: str, numbers: Iterable[int]) -> None:
     fed = streams_fed(transaction, topic)
-    if added := [number for number in numbers if number not in fed]:
+    if added := sorted(number for number in numbers if number not in fed):
         for number in added:
             fed.add(number, number + 1)
         transaction.put(_FED + keys.digest(topic), msgpack.packb(fed.edges))

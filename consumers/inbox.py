@@ -1,0 +1,121 @@
+"""Fetches the records of some partitions, and cuts them into batches of a size that is worth a commit."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import replace
+from threading import Event
+
+from confluent_kafka import Consumer, TopicPartition
+
+from .._ext.fetch import Fetcher, Stretch
+from .._ext.records import Records
+from ..kafka.settings import Connection
+from ..storage.offsets import Source
+from .catalog import READING
+from .notices import QUIET
+
+# A commit has a cost for each stream in it, so a backlog of many streams is taken in larger batches.
+# Rows take at most 16 times their messages' bytes, and usually about as many.
+BATCH_BYTES = 8 * 2**20
+_BYTES_A_STREAM = 64 * 2**10
+_MOST_BATCH_BYTES = 64 * 2**20
+_BYTES_A_RECORD = 128  # what it takes to decode one, besides its own
+# A batch that has this many bytes is a busy one, and worth a short wait for more.
+_BUSY_BYTES = 2**18
+_BUSY_SECONDS = 0.1
+_GLANCE_SECONDS = 0.005
+
+TUNING = {
+    "fetch.queue.backoff.ms": 5,
+    "queued.max.messages.kbytes": 32 * 1024,
+    "fetch.max.bytes": 16 * 2**20,
+    "fetch.message.max.bytes": 4 * 2**20,
+    **QUIET,
+}
+_PLUGINS = "plugin.library.paths"
+
+
+class Inbox:
+    def __init__(self, connection: Connection, group: str, fetch_wait: float) -> None:
+        def make_consumer(plugin: str) -> Consumer:
+            plugins = ";".join(filter(None, [plugin, connection.properties.get(_PLUGINS)]))
+            plugged = replace(connection, properties={**connection.properties, _PLUGINS: plugins})
+            tuning = TUNING | {"fetch.wait.max.ms": int(1000 * fetch_wait)}
+            return plugged.consumer(tuning, **READING, **{"group.id": group})
+
+        self._fetcher = Fetcher(make_consumer)
+        self._helper = ThreadPoolExecutor(1, "zoomsvd-fetch")
+        self._waiting: deque[Stretch] = deque()
+        self._n_waiting_bytes = 0
+        self._batch_bytes = BATCH_BYTES
+        self._is_busy = False
+
+    def start(self, source: Source, offset: int) -> None:
+        self._fetcher.start(source.topic, source.partition, offset)
+
+    def stop(self, source: Source) -> None:
+        """Also drops what has been fetched of it."""
+        self._fetcher.stop(source.topic, source.partition)
+        self._waiting = deque(each for each in self._waiting if (each.topic, each.partition) != source[:2])
+        self._n_waiting_bytes = sum(map(_size, self._waiting))
+
+    def high(self, source: Source) -> int:
+        """Where the log ended at the last fetch."""
+        partition = TopicPartition(source.topic, source.partition)
+        return self._fetcher.consumer.get_watermark_offsets(partition, cached=True)[1]
+
+    def fit(self, n_streams: int) -> None:
+        """Sizes the next batch for so many streams."""
+        self._batch_bytes = max(BATCH_BYTES, min(n_streams * _BYTES_A_STREAM, _MOST_BATCH_BYTES))
+
+    def batch(self, timeout: float, has_enough: Callable[[], bool]) -> Iterator[Stretch]:
+        """Waits up to `timeout` seconds for the first stretch. Partitions may be stopped along the way."""
+        if (event := self._fetcher.consumer.poll(0)) is not None:  # which also serves the log and logins
+            yield Stretch("", -1, Records(), 0, 0, -1, event.error())
+        n_bytes, self._is_busy = 0, False
+        busy_until = time.monotonic() + _BUSY_SECONDS
+        while n_bytes < self._batch_bytes:
+            if not self._waiting:
+                is_worth_waiting = self._is_busy and time.monotonic() < busy_until and not has_enough()
+                if not self._fetch(_BUSY_SECONDS / 5 if is_worth_waiting else timeout):
+                    return
+            stretch, timeout = self._waiting.popleft(), 0
+            n_bytes += _size(stretch)
+            self._n_waiting_bytes -= _size(stretch)
+            self._is_busy = n_bytes >= _BUSY_BYTES
+            yield stretch
+
+    @contextmanager
+    def filling(self) -> Iterator[None]:
+        """After a busy batch, fetches the next on another thread for the length of the block."""
+        if not self._is_busy:
+            yield
+            return
+        done = Event()
+        job = self._helper.submit(self._fill, done)
+        try:
+            yield
+        finally:
+            done.set()
+            job.result()
+
+    def close(self) -> None:
+        self._helper.shutdown()
+        self._fetcher.close()
+
+    def _fill(self, done: Event) -> None:
+        while self._n_waiting_bytes < self._batch_bytes and not done.is_set():
+            self._fetch(_GLANCE_SECONDS)
+
+    def _fetch(self, timeout: float) -> bool:
+        stretches = self._fetcher.fetch(timeout)
+        self._waiting += stretches
+        self._n_waiting_bytes += sum(map(_size, stretches))
+        return bool(stretches)
+
+
+def _size(stretch: Stretch) -> int:
+    return stretch.n_bytes + _BYTES_A_RECORD * len(stretch.records)
