@@ -55,7 +55,7 @@ def _streams(found: Sequence["StreamInfo"]) -> "RenderableType":
     if not found:
         return line("There are no streams yet; add rows with 'zoomsvd import' or 'zoomsvd publish'.")
     kafka = ["lag", "rejected", "lost"] if any(info.topics for info in found) else []
-    rows = (
+    rows: Iterator[Sequence[str | Text]] = (
         (
             info.name,
             f"{info.n_rows:,}",
