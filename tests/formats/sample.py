@@ -1,0 +1,96 @@
+"""A small store with every kind of record, and what is asked of it.
+
+`python -m tests.formats.sample` writes it in today's format. Do that once for a new format version: the files of a
+released version never change, because every later release must open them.
+"""
+
+import gzip
+import json
+import tempfile
+from pathlib import Path
+from threading import Event
+
+import msgpack
+import numpy as np
+import pandas as pd
+
+from tests.cli.running import run
+from tests.datasets import generated
+from zoomsvd_stream import Store
+from zoomsvd_stream.consumers.backfill import run_backfill
+from zoomsvd_stream.kafka.embedded import embedded_broker
+from zoomsvd_stream.kafka.settings import Connection
+from zoomsvd_stream.kafka.wire import to_plain
+from zoomsvd_stream.storage.backup import back_up
+from zoomsvd_stream.storage.database import FORMAT_VERSION
+
+FOLDER = Path(__file__).parent
+START = 1_772_323_200  # 2026-03-01
+
+
+def original_rows():
+    """Of the stream `counted`, by a formula, since a random generator may change."""
+    row = np.arange(2150.0)[:, None]
+    return np.sin(row / [7, 7, 31, 13]) * [1, 20, 0.1, 3] + np.cos(row * row * [1, 2, 3, 4]) / 10 + [0, 5, -1, 100]
+
+
+def write(path, scratch):
+    rng = np.random.default_rng(0)
+    with Store(path) as store:
+        plant = store.stream("plant °C", sensors=list("abcde"), block_size=100, missing=[-999])
+        rows = generated(1850, 5, gaps=0.02)
+        rows[905:995, 1], rows[::50, 2] = 0.1, -999
+        plant.append(rows, START + np.cumsum(rng.integers(0, 4, len(rows))))
+        plant.append(generated(150, 2, seed=1), START + 4000 + np.arange(150), ["c", "added"])
+        plant.append(generated(130, 5, seed=2), START + rng.integers(-100, 900, 130))
+        counted = store.stream("counted", block_size=100)
+        counted.append(original_rows())
+        counted.fit_baseline("normal", 1000, 2000)
+        plant.fit_baseline("early", end=START + 2000)
+        plant.watch("early")
+        store.stream("lossless", block_size=8, energy=1).append(generated(20, 3, gaps=0.1))
+        store.stream("raw", block_size=50, normalize="none", time_unit="ms").append(generated(120, 3), np.arange(120))
+        store.stream("wide", block_size=2).append(rng.integers(0, 2, (19, 256)))
+    pd.DataFrame(generated(30, 2), columns=["x", "y"]).to_csv(scratch / "rows.csv", index=False)
+    assert run("import", scratch / "rows.csv", "--store", path, "--stream", "imported").status == 0
+    assert run("prune", "counted", "--before", 950, "--store", path).status == 0
+    with embedded_broker() as brokers:
+        connection = Connection(brokers)
+        producer = connection.producer()
+        for value in [*({"time": START + n, "values": [n, n * n]} for n in range(5)), "no row"]:
+            producer.produce("sensors", msgpack.packb(value), "fed", partition=0)
+        producer.flush(30)
+        run_backfill(connection, ["sensors"], path, Event())
+
+
+def answers(store):
+    plant, counted, cut = store["plant °C"], store["counted"], (START + 250, START + 4100)
+    return to_plain(
+        {
+            "streams": store.streams(),
+            "partitions": store.partitions(),
+            "pca": {info.name: store[info.name].pca(k=1, sensors=info.sensors[:6]) for info in store.streams()},
+            "cut": plant.pca(*cut, scale=True),
+            "constant": plant.pca(START + 1430, START + 1470, k=2),
+            "stored": plant.svd(*cut, k=2, center=True).s,
+            "U": plant.svd(START + 590, START + 650, k=2).U,
+            "rows": plant.reconstruct(START + 4090, START + 4110),
+            "lossless": store["lossless"].reconstruct(),
+            "raw": store["raw"].reconstruct(45, 55),
+            "wide": store["wide"].svd(1, 18, k=3).s,
+            "widened": counted.pca(150, 2125),
+            "baselines": counted.baselines() + plant.baselines(),
+            "t2": counted.baseline("normal").score(original_rows()[:10]).t2,
+        }
+    )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        scratch = Path(folder)
+        write(scratch / "store", scratch)
+        with Store(scratch / "store") as written:
+            back_up(written._database, scratch / "copy")
+            (FOLDER / f"v{FORMAT_VERSION}.json").write_text(json.dumps(answers(written)) + "\n")
+        data = (scratch / "copy" / "data.mdb").read_bytes()
+        (FOLDER / f"v{FORMAT_VERSION}.mdb.gz").write_bytes(gzip.compress(data, mtime=0))
