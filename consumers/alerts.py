@@ -12,7 +12,7 @@ from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from .._ext.decode import Decoded, Run
 from ..analysis.control import aligned
-from ..analysis.watching import Watch, observe, outbox, watches
+from ..analysis.watching import Watch, maybe_watched, observe, outbox, watches
 from ..errors import RequestTimeoutError
 from ..factors.arrays import Floats, Ints
 from ..kafka.settings import Connection
@@ -32,9 +32,11 @@ log = logging.getLogger("zoomsvd")
 
 def score_runs(transaction: Transaction, decoded: Decoded, runs: Iterable[Run]) -> None:
     """Scores the runs that this transaction has stored. Their alerts are committed with them, to the outbox."""
+    watched = maybe_watched(transaction, (run.stream for run in decoded.runs))
     by_stream: dict[str, list[Run]] = {}
-    for run in runs:
-        by_stream.setdefault(run.stream, []).append(run)
+    for run in runs if watched else ():
+        if run.stream in watched:
+            by_stream.setdefault(run.stream, []).append(run)
     for name, its_runs in by_stream.items():
         definition = catalog.require(transaction, name)
         for watch in watches(transaction, definition):

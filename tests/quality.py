@@ -20,10 +20,10 @@ def detection(alarm, labels):
     return Detection(2 * (alarm & labels).sum() / (alarm.sum() + labels.sum()), alarm[~labels].mean())
 
 
-def same_activity(stream, recordings, offsets, **options):
+def same_activity(stream, recordings, offsets, every=1, **options):
     """The share of 2,000-row queries whose best match outside their own recording has its middle in that activity."""
     hits = []
-    for activity, first, end in recordings:
+    for activity, first, end in recordings[::every]:
         for offset in offsets:
             matches = stream.similar(first + offset, first + offset + 2000, top=8, step=500, **options)
             best = next(match for match in matches if match.end <= first or match.start >= end)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import BadRequestError, BadRowError
-from ..factors.arrays import Floats
+from ..factors.arrays import Floats, Ints
 from ..given import checked_times, given_rows
 from ..storage import catalog, keys
 from ..storage.catalog import Definition
@@ -32,6 +32,7 @@ class Baseline(RangeResult):
     watching: bool
     n_components: int
     limits: Limits
+    raised: float  # the most that a limit was multiplied by, because the range's halves differ
     confidence: float
     error_bound: float  # as of `pca` with `scale`
     stream_sensors: list[str]  # all that the stream had, in its order
@@ -56,10 +57,10 @@ class Baseline(RangeResult):
             if (ours := [str(column) in known for column in rows.columns]).count(True):
                 rows = rows.loc[:, ours]  # type: ignore[union-attr]
         values, times, names = given_rows(rows, times, sensors)
-        moments = None if times is None else checked_times(times, len(values), self.time_unit).view("datetime64[ns]")
+        moments = None if times is None else checked_times(times, len(values), self.time_unit)
         if not len(values):
             raise BadRowError("there are no rows to score")
-        return score_all(self.model, self.sensors, [self._in_order(values, names)], moments)
+        return self._score([values], names, moments)
 
     def to_frame(self) -> "DataFrame":
         """Each sensor's normal mean and deviation."""
@@ -71,6 +72,10 @@ class Baseline(RangeResult):
             f"<Baseline {self.name!r} of {self.n_rows:,} rows x {len(self.sensors)} sensors: "
             f"{self.n_components} components{', watching' if self.watching else ''}>"
         )
+
+    def _score(self, chunks: Iterable[Floats], names: Sequence[str] | None, moments: Ints | None) -> Scores:
+        times = None if moments is None else moments.view("datetime64[ns]")
+        return score_all(self.model, self.sensors, (self._in_order(chunk, names) for chunk in chunks), times)
 
     def _in_order(self, values: Floats, names: Sequence[str] | None) -> Floats:
         width = values.shape[1]

@@ -1,16 +1,16 @@
 """The `check` query: a stored range beside a baseline, window by window."""
 
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ..errors import PrunedError
 from ..factors.arrays import Floats, Ints, Mask
-from ..factors.summary import merge
 from ..storage.ranges import Span
 from ..times import TimeLike, Times
-from .baseline import load
+from .baseline import Baseline, load
 from .control import SMOOTHED_ROWS, Limits, Model, Scorer, aligned, blame_order
 from .fitting import standardised
 from .overview import overview
@@ -18,7 +18,7 @@ from .query import query
 from .results import frame
 from .scores import Blame, blame_fields
 from .source import Source
-from .windows import Length, edges, tiles
+from .windows import Length, edges, summary_of, tiles
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -67,67 +67,81 @@ def check(
     [[], ['pressure', 'flow']]
     """
     baseline, span = load(source.snapshot, source.definition, name), source.span(start, end)
-    model, sensors, columns = baseline.model, baseline.sensors, source.columns(baseline.sensors)
+    columns = source.columns(baseline.sensors)
     absent, windows = overview(source, span, columns).left_out, tiles(source, span, window)
-    source.reserve(16 * len(windows))
-    means, shares = np.zeros((len(windows), 2)), np.full(len(windows), np.nan)
-    counts, alarm = np.zeros(len(windows), np.int64), np.zeros(len(windows), bool)
-    suspects: list[list[str]] = []
-    evidence = {True: np.zeros((4, len(sensors))), False: np.zeros((4, len(sensors)))}
-    weights = {True: 0, False: 0}
-    for number, tile in enumerate(windows):
-        summary = merge([part.summary for part in source.parts(tile)], len(source.definition.sensors)).select(columns)
-        z, lost = standardised(model, summary)
-        z = model.completed(z, summary.observed == 0)
-        n_rows = n_weighed = counts[number] = summary.n_rows
-        means[number] = model.sums(z) / n_rows
-        raised = n_rows >= SMOOTHED_ROWS and bool((means[number] > _widened(model, lost)[:2]).any())
-        found = _alarms(source, tile, model, columns)
-        if found is not None:
-            shares[number] = found[0] / n_rows
-        if found and found[0] >= max(SMOOTHED_ROWS, min(_TOLERANCE * (1 - baseline.confidence), 0.5) * n_rows):
-            raised, (n_weighed, weighed) = True, found
-        else:
-            weighed = model.evidence(z, summary.observed == 0)
-        alarm[number] = raised
-        suspects.append([sensors[column] for column in blame_order(weighed[:2] / n_weighed)[: _BLAMED * raised]])
-        evidence[raised] += weighed
-        weights[raised] += n_weighed
-    overall = evidence[bool(alarm.any())] / weights[bool(alarm.any())]
+    source.reserve(len(windows) * (4 * len(columns) + 16))
+    verdicts = [_judge(source, tile, baseline, columns) for tile in windows]
+    t2, spe = np.array([verdict.means for verdict in verdicts]).T.copy()
+    blamed = [verdict for verdict in verdicts if verdict.suspects] or verdicts
+    evidence = np.sum([verdict.evidence for verdict in blamed], axis=0) / sum(verdict.n_weighed for verdict in blamed)
     return Check(
         **edges(source, windows),
-        n_rows=counts,
-        t2=means[:, 0].copy(),
-        spe=means[:, 1].copy(),
-        alarm_share=shares,
-        alarm=alarm,
-        suspects=suspects,
-        limits=model.limits,
+        n_rows=np.array([verdict.n_rows for verdict in verdicts]),
+        t2=t2,
+        spe=spe,
+        alarm_share=np.array([verdict.alarm_share for verdict in verdicts]),
+        alarm=np.array([bool(verdict.suspects) for verdict in verdicts]),
+        suspects=[verdict.suspects for verdict in verdicts],
+        limits=baseline.limits,
         absent=absent,
-        **blame_fields(sensors, overall),
+        **blame_fields(baseline.sensors, evidence),
     )
 
 
-def _alarms(source: Source, tile: Span, model: Model, columns: Ints) -> tuple[int, Floats] | None:
-    """How many stored rows are in alarm, and the evidence in those; None if rows were pruned."""
-    count, evidence, memory = 0, np.zeros((4, len(columns))), None
-    try:
-        for block, start, stop in source.pieces(tile):
-            places = np.where(columns < block.width, columns, -1).tolist()
-            rows, summary = block.rows(start, stop, clip=True), block.summary(start, stop)
-            if (gaps := block.gaps()) is not None:
-                rows = np.where(gaps[:, start:stop].T, np.nan, rows)
-            rows, loss = aligned(rows, places, ()), np.nan_to_num(aligned(summary.loss[None], places, ())[0])
-            lost = np.square(np.minimum(loss / np.sqrt(stop - start) / model.scale, model.caps))
-            scorer = Scorer(model, memory, _widened(model, lost))
-            for first, _, alarm, z in scorer.score(rows):
-                if alarm.any():
-                    count += int(alarm.sum())
-                    evidence += model.evidence(z[alarm], scorer.missing(rows[first : first + len(z)][alarm]))
-            memory = scorer.memory
-    except PrunedError:
-        return None
-    return count, evidence
+class _Verdict(NamedTuple):
+    n_rows: int
+    means: Floats
+    alarm_share: float
+    suspects: list[str]
+    evidence: Floats
+    n_weighed: int  # the rows that the evidence is summed over
+
+
+class _RowAlarms(NamedTuple):
+    n_alarms: int
+    evidence: Floats  # in those rows
+    noise: Floats  # what compression may have taken from the sums of T² and SPE, in the blocks that are cut
+
+
+def _judge(source: Source, tile: Span, baseline: Baseline, columns: Ints) -> _Verdict:
+    """The summaries show a small fault that lasts, and the rows a large one that does not."""
+    model, summary = baseline.model, summary_of(source, tile, columns)
+    n_rows, absent = summary.n_rows, summary.observed == 0
+    z, lost = standardised(model, summary)
+    z = model.completed(z, absent)
+    means, share = model.sums(z) / n_rows, np.nan
+    alarm = n_rows >= SMOOTHED_ROWS and bool((means > _widened(model, lost)[:2]).any())
+    evidence, n_weighed = model.evidence(z, absent), n_rows
+    with suppress(PrunedError):
+        rows = _row_alarms(source, tile, model, columns)
+        means, share = np.maximum(means, rows.noise / n_rows), rows.n_alarms / n_rows
+        if rows.n_alarms >= SMOOTHED_ROWS and share >= min(_TOLERANCE * (1 - baseline.confidence), 0.5):
+            alarm, evidence, n_weighed = True, rows.evidence, rows.n_alarms
+        elif ((summary.observed < n_rows) & ~absent & ~model.holds).any():
+            alarm = False  # in a summary a gap holds the last value, and that may be all that is odd
+    suspects = blame_order(evidence[:2] / n_weighed)[:_BLAMED] if alarm else ()
+    return _Verdict(n_rows, means, share, [baseline.sensors[column] for column in suspects], evidence, n_weighed)
+
+
+def _row_alarms(source: Source, tile: Span, model: Model, columns: Ints) -> _RowAlarms:
+    count, evidence, noise, memory = 0, np.zeros((4, len(columns))), np.zeros(2), None
+    for block, start, stop in source.pieces(tile):
+        places = np.where(columns < block.width, columns, -1).tolist()
+        rows = block.rows(start, stop, clip=True)
+        if (gaps := block.gaps()) is not None:
+            rows = np.where(gaps[:, start:stop].T, np.nan, rows)
+        rows = aligned(rows, places, ())
+        loss = np.nan_to_num(aligned(block.summary(0, block.n_rows).loss[None], places, ())[0])
+        lost = np.square(np.minimum(loss / np.sqrt(block.n_rows) / model.scale, model.caps))
+        if len(rows) < block.n_rows:
+            noise += len(rows) * model.noise(lost)
+        scorer = Scorer(model, memory, _widened(model, lost))
+        for first, _, alarm, z in scorer.score(rows):
+            if alarm.any():
+                count += int(alarm.sum())
+                evidence += model.evidence(z[alarm], scorer.missing(rows[first : first + len(z)][alarm]))
+        memory = scorer.memory
+    return _RowAlarms(count, evidence, noise)
 
 
 def _widened(model: Model, lost: Floats) -> Limits:

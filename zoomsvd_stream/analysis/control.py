@@ -15,6 +15,7 @@ from ..limits import MAX_VALUE
 SMOOTHED_ROWS = 5  # the kernel's, too
 # No direction is held to less than a hundredth of a deviation.
 LEAST_VARIANCE = 1e-4
+_STANDS_OUT = 3**2
 _LARGEST_Z = 1e12
 _CHUNK_VALUES = 2**16
 
@@ -74,7 +75,7 @@ class Model:
 
         Both are squared z-scores. The second finds a sensor that left its fellows but not its range.
         """
-        alone = np.square(np.where(missing, 0, z)).sum(axis=0)
+        alone = np.square(np.where(missing, 0, z)).sum(axis=0) / self._allowed
         given_others = np.square(z @ self.precision).sum(axis=0) / self.precision.diagonal()
         return np.array([alone, given_others])
 
@@ -90,6 +91,12 @@ class Model:
         return z
 
     @cached_property
+    def _allowed(self) -> Floats:
+        """Each standardised sensor's variance: 1, and more for one that drifts."""
+        variances: Floats = np.maximum(np.linalg.inv(self.precision).diagonal(), 1)
+        return variances
+
+    @cached_property
     def _roots(self) -> list[Floats]:
         """A statistic is z M z. The squares of z times the root of M add up to it, and belong to a sensor each."""
         roots = []
@@ -101,7 +108,9 @@ class Model:
 
 def blame_order(suspicion: Floats) -> Ints:
     """The sensors, worst first, from the mean of `Model.suspicion`."""
-    return np.argsort(-suspicion.sum(axis=0), kind="stable")
+    alone, given_others = suspicion
+    # A fault shows in what the others imply for its neighbours too, so that decides only if nothing else stands out.
+    return np.argsort(-alone if alone.max() >= _STANDS_OUT else -alone - given_others, kind="stable")
 
 
 class Scored(NamedTuple):

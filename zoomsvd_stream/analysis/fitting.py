@@ -10,17 +10,18 @@ from scipy import special
 
 from ..errors import BadRequestError, EmptyRangeError, PrunedError
 from ..factors.arrays import NEGLIGIBLE, Floats, Ints
-from ..factors.summary import Summary, merge
+from ..factors.summary import Summary
 from ..storage.ranges import Span
 from .control import LEAST_VARIANCE, SMOOTHED_ROWS, Limits, Model, Scorer
 from .overview import Overview
 from .source import Source
-from .windows import equal_shares, extent
+from .windows import equal_shares, extent, summary_of
 
 LEAST_ROWS = 20
 _CHARTS = len(Limits._fields)
 _KEPT_VARIANCE = 0.9
 _CLEAR_GAP = 0.7  # an eigenvalue this much of the one before
+_LEAST_SHARE = 0.01
 _STRETCHES = 32
 _LEAST_WIDENING = 1.5  # of a direction's variance; less than this comes by chance in steady rows
 _SLOW_RIDGE = 1e-3
@@ -36,7 +37,8 @@ class _Sample(NamedTuple):
     runs: list[Floats]  # of stored rows; none if they were pruned
 
 
-def fit(source: Source, span: Span, seen: Overview, confidence: float) -> Model:
+def fit(source: Source, span: Span, seen: Overview, confidence: float) -> tuple[Model, float]:
+    """The model, and the largest factor by which the trial raised a limit."""
     if seen.summary.n_rows < LEAST_ROWS:
         raise BadRequestError(
             f"a baseline needs at least {LEAST_ROWS} rows, and better hundreds; this range has {seen.summary.n_rows}"
@@ -49,9 +51,9 @@ def fit(source: Source, span: Span, seen: Overview, confidence: float) -> Model:
     model = _textbook(_sample(source, Span(rows.start, rows.end), seen.columns), level)
     halves = [_sample(source, half, seen.columns) for half in equal_shares(source, rows, 2)]
     if len(halves) < 2 or halves[0].summary.n_rows < LEAST_ROWS // 2 or not halves[0].summary.varies.any():
-        return model
+        return model, 1.0
     growth = _growth(_textbook(halves[0], level), halves[1], confidence)
-    return replace(model, limits=Limits(*(growth * model.limits).tolist()))
+    return replace(model, limits=Limits(*(growth * model.limits).tolist())), float(growth.max())
 
 
 def standardised(model: Model, summary: Summary) -> tuple[Floats, Floats]:
@@ -67,7 +69,7 @@ def standardised(model: Model, summary: Summary) -> tuple[Floats, Floats]:
 
 def _sample(source: Source, span: Span, columns: Ints) -> _Sample:
     width = len(source.definition.sensors)
-    summary = merge([part.summary for part in source.parts(span)], width).select(columns)
+    summary = summary_of(source, span, columns)
     rows = extent(source, span)
     stretches = equal_shares(source, rows, min(_STRETCHES, max(rows.n_rows // SMOOTHED_ROWS, 1)))
     means = []
@@ -127,9 +129,15 @@ def _textbook(sample: _Sample, level: float) -> Model:
 
 
 def _rank(variances: Floats, n_rows: int) -> int:
-    """Enough for 90% of the variance, and on to a clear gap: a cut between equals would be arbitrary."""
+    """Enough for 90% of the variance, and on to a clear gap: a cut between equals would be arbitrary.
+
+    A component that outweighs all the later ones is kept too, or SPE would see little but that.
+    """
     rank = int(np.searchsorted(np.cumsum(variances), _KEPT_VARIANCE * variances.sum())) + 1
-    while rank < len(variances) and variances[rank] > max(_CLEAR_GAP * variances[rank - 1], LEAST_VARIANCE):
+    while rank < len(variances) and variances[rank] > LEAST_VARIANCE:
+        outweighs = variances[rank] > max(variances[rank + 1 :].sum(), _LEAST_SHARE * variances.sum())
+        if variances[rank] <= _CLEAR_GAP * variances[rank - 1] and not outweighs:
+            break
         rank += 1
     return min(rank, n_rows // 4)
 
@@ -138,18 +146,22 @@ def _discounting_drift(vectors: Floats, variances: Floats, means: Floats, n_rows
     """The vectors, changed so that rows first shrink in each direction in which the range wanders slowly.
 
     There the rows are worth only a few independent ones, and Student's t says how much wider later rows may spread.
-    The directions are those in which the stretches' means differ most, for the variance that there is.
+    The directions tried are those in which the stretches' means differ most, and each sensor's against the others.
     """
     deviations = np.sqrt(variances + _SLOW_RIDGE)
-    whitened = (means - means.mean(axis=0)) @ vectors / deviations
-    courses, sizes, directions = np.linalg.svd(whitened, full_matrices=False)
-    persistence = np.clip((courses[1:] * courses[:-1]).sum(axis=0), 0, 0.99)
-    variance_of_mean = (sizes / len(means)) ** 2 * (1 + persistence) / (1 - persistence)
+    whitening = vectors / deviations
+    whitened = (means - means.mean(axis=0)) @ whitening
+    slowest = np.linalg.svd(whitened, full_matrices=False)[2]
+    directions = np.vstack([slowest, whitening / np.linalg.norm(whitening, axis=1, keepdims=True)])
+    courses = whitened @ directions.T
+    squares = np.maximum(np.square(courses).sum(axis=0), NEGLIGIBLE)
+    persistence = np.clip((courses[1:] * courses[:-1]).sum(axis=0) / squares, 0, 0.99)
+    variance_of_mean = squares / len(means) ** 2 * (1 + persistence) / (1 - persistence)
     independent = 1 / np.clip(variance_of_mean, 1 / n_rows, 1)
     quantile = (1 + level) / 2
     widening = (special.stdtrit(independent, quantile) / special.ndtri(quantile)) ** 2 * (1 + 1 / independent)
-    taken = np.where(widening > _LEAST_WIDENING, 1 - 1 / np.sqrt(widening), 0)
-    weights: Floats = vectors - (vectors / deviations) @ (directions.T * taken) @ (directions * deviations)
+    added, turn = np.linalg.eigh((directions.T * np.where(widening > _LEAST_WIDENING, widening - 1, 0)) @ directions)
+    weights: Floats = whitening @ (turn / np.sqrt(1 + added)) @ turn.T * deviations
     return weights
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import BadRequestError, EmptyRangeError, PrunedError
 from ..factors.arrays import Floats
-from ..factors.summary import Summary, merge
+from ..factors.summary import Summary
 from ..settings import one_of, whole_number
 from ..storage.ranges import Span
 from ..times import EARLIEST, LATEST, Time, TimeLike
@@ -18,7 +18,7 @@ from .overview import Overview, overview
 from .query import QUERIES, listing_query
 from .results import Drawable, SVDResult, frame
 from .source import Source, flag
-from .windows import Length, extent, length_of, slide
+from .windows import Length, extent, length_of, slide, summary_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -91,9 +91,9 @@ def similar(
     measure = _by_shape(source, asked, seen, raw) if metric == "shape" else _by_distribution(source, seen)
 
     candidates = []
-    for window in slide(source, history, length, step):
+    for window, n_rows in slide(source, history, length, step):
         # A window with under half the rows is mostly a pause.
-        if abs(window.start - asked.start) >= length and 2 * (n_rows := source.count(window)) >= max(rows.n_rows, 4):
+        if abs(window.start - asked.start) >= length and 2 * n_rows >= max(rows.n_rows, 4):
             distance = measure(window)
             candidates += [] if distance is None else [(distance, window.start, n_rows)]
     taken: list[int] = []
@@ -120,8 +120,7 @@ def _by_distribution(source: Source, seen: Overview) -> Measure:
         return np.append(np.nan_to_num(summary.mean - centre) / divisors, (vectors * logarithms) @ vectors.T)
 
     def measure(window: Span) -> float | None:
-        parts = [part.summary for part in source.parts(window)]
-        summary = merge(parts, len(source.definition.sensors)).select(seen.columns)
+        summary = summary_of(source, window, seen.columns)
         return float(np.linalg.norm(features(summary) - wanted)) if summary.observed.any() else None
 
     wanted = features(seen.summary)

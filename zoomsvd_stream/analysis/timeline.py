@@ -9,14 +9,13 @@ import numpy as np
 
 from ..factors.arrays import Floats, Ints
 from ..factors.spectrum import leading
-from ..factors.summary import merge
 from ..settings import whole_number
 from ..times import TimeLike, Times
 from .overview import overview
 from .query import query
 from .results import Drawable, frame
 from .source import Source, flag
-from .windows import Length, edges, tiles
+from .windows import Length, edges, summary_of, tiles
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -71,8 +70,7 @@ def timeline(
     values, angles, bounds = np.zeros((len(windows), k)), np.full(len(windows), np.nan), np.zeros(len(windows))
     counts, before = np.zeros(len(windows), np.int64), None
     for number, tile in enumerate(windows):
-        parts = [part.summary for part in source.parts(tile)]
-        summary = merge(parts, len(source.definition.sensors)).select(seen.columns)
+        summary = summary_of(source, tile, seen.columns)
         found, vectors, _ = leading(np.divide(summary.factor, divisors, order="F"), k, 1, summary.n_rows)
         values[number, : len(found)], counts[number] = found, summary.n_rows
         bounds[number] = math.hypot(*(summary.loss / divisors).tolist())

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from hashlib import blake2b
 from typing import NamedTuple
@@ -56,6 +56,13 @@ def outbox(snapshot: Snapshot) -> Iterator[Unsent]:
     return (Unsent(key, *msgpack.unpackb(record)) for key, record in snapshot.scan(keys.ALERTS))
 
 
+def maybe_watched(snapshot: Snapshot, streams: Iterable[str]) -> set[str]:
+    """A quick sieve: one look-up if nothing in the store is watched, and else one for each stream."""
+    if not any(snapshot.scan_unchecked(keys.WATCH)):
+        return set()
+    return {name for name in set(streams) if snapshot.get(_mark(name)) is not None}
+
+
 def watches(snapshot: Snapshot, definition: Definition) -> list[Watch]:
     return [Watch.parse(record) for _, record in snapshot.scan(definition.prefix + keys.WATCH)]
 
@@ -70,6 +77,7 @@ def start(transaction: Transaction, definition: Definition, name: str, now: int,
         sensors, version = load(transaction, definition, name).sensors, _version(transaction, definition, name)
         since = now - now % 10**6  # Kafka counts milliseconds
         Watch(name, sensors, version, since, min(last_time, now)).save(transaction, definition)
+        transaction.put(_mark(definition.name), b"")
 
 
 def stop(transaction: Transaction, definition: Definition, name: str) -> None:
@@ -77,6 +85,8 @@ def stop(transaction: Transaction, definition: Definition, name: str) -> None:
         for event in watch.episodes.close():
             _post(transaction, definition, watch, event, "unwatched")
         transaction.delete(key_of(definition, keys.WATCH, name))
+        if not watches(transaction, definition):
+            transaction.delete(_mark(definition.name))
 
 
 def refitted(transaction: Transaction, definition: Definition, name: str) -> bool:
@@ -136,6 +146,11 @@ def _post(transaction: Transaction, definition: Definition, watch: Watch, event:
     watch.serial = max(watch.serial + 1, time.time_ns())
     key = keys.ALERTS + keys.NUMBER.pack(watch.serial) + identity.digest()
     transaction.put(key, msgpack.packb((definition.name, json.dumps(alert).encode())))
+
+
+def _mark(stream: str) -> bytes:
+    """A key outside the stream's own. One that a dropped stream leaves behind does no harm."""
+    return keys.WATCH + keys.digest(stream)
 
 
 def _find(snapshot: Snapshot, definition: Definition, name: str) -> Watch | None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import BadRequestError, TooLargeError
 from ..factors.arrays import Ints
+from ..factors.summary import Summary, merge
 from ..lengths import duration
 from ..settings import TIME_UNITS, is_number
 from ..storage.ranges import Span
@@ -71,21 +72,26 @@ def extent(source: Source, span: Span) -> Extent:
     return Extent(max(first, span.start), min(end, span.end), n_rows)
 
 
+def summary_of(source: Source, span: Span, columns: Ints) -> Summary:
+    """Unlike an overview, it keeps the sensors that are absent, so that windows compare. The span must have rows."""
+    return merge([part.summary for part in source.parts(span)], len(source.definition.sensors)).select(columns)
+
+
 def tiles(source: Source, span: Span, window: object) -> list[Span]:
     """Windows end to end from the range's start, or else from its first row. Those without rows are left out."""
     rows = extent(source, span)
     length = _usual_length(source, rows) if window is None else length_of(source, "window", window)
     _check_count(min(-((rows.start - rows.end) // length), rows.n_rows), "window")
     start = rows.start if span.start == EARLIEST else rows.start - (rows.start - span.start) % length
-    return [Span(first, min(first + length, span.end)) for first in _starts(source, start, rows.end, length, length)]
+    return [Span(first, min(first + length, span.end)) for first, _ in _starts(source, start, rows.end, length, length)]
 
 
-def slide(source: Source, span: Span, length: int, step: int) -> Iterator[Span]:
-    """Whole windows, a step apart from the range's first row. Those without rows are left out."""
+def slide(source: Source, span: Span, length: int, step: int) -> Iterator[tuple[Span, int]]:
+    """Whole windows and their rows, a step apart from the range's first row. Those without rows are left out."""
     rows = extent(source, span)
     _check_count(min((rows.end - rows.start - length) // step, rows.n_rows * -(-length // step)), "step")
-    for first in _starts(source, rows.start, rows.end - length + 1, length, step):
-        yield Span(first, first + length)
+    for first, n_rows in _starts(source, rows.start, rows.end - length + 1, length, step):
+        yield Span(first, first + length), n_rows
 
 
 def equal_shares(source: Source, rows: Extent, count: int) -> list[Span]:
@@ -111,19 +117,19 @@ def edges(source: Source, windows: list[Span]) -> dict[str, Any]:
     return {"start": source.times_out(moments[0]), "end": source.times_out(moments[1])}
 
 
-def _starts(source: Source, start: int, stop: int, length: int, step: int) -> Iterator[int]:
-    def reaches_rows(steps: int) -> bool:
-        return source.count(Span(start, min(start + steps * step + length, LATEST + 1))) > 0
+def _starts(source: Source, start: int, stop: int, length: int, step: int) -> Iterator[tuple[int, int]]:
+    def rows_within(steps: int) -> int:
+        return source.count(Span(start, min(start + steps * step + length, LATEST + 1)))
 
     while start < stop:
-        if reaches_rows(0):
-            yield start
+        if n_rows := rows_within(0):
+            yield start, n_rows
             start += step
             continue
         low, high = 0, -((start - stop) // step)  # a pause may be millions of steps long
         while high - low > 1:
             middle = (low + high) // 2
-            low, high = (low, middle) if reaches_rows(middle) else (middle, high)
+            low, high = (low, middle) if rows_within(middle) else (middle, high)
         start += high * step
 
 

@@ -73,7 +73,7 @@ def _description(result: Description, figure: Figure) -> str:
 def _timeline(result: Timeline, figure: Figure) -> str:
     figure.set_size_inches(_WIDTH, 5.5)
     turns, values = figure.subplots(2, sharex=True)
-    turns.fill_between(*steps(result.start, result.end, result.angle), color=ALARM, linewidth=0.5)
+    turns.fill_between(*steps(result.start, result.end, result.angle), color=ALARM, linewidth=0.3)
     turns.set(title="Angle from the window before", ylabel="degrees", ylim=(0, 90), yticks=range(0, 91, 30))
     # Per row, so that a window with fewer rows does not look quieter.
     sizes = result.singular_values[:, : len(OTHERS)] / np.sqrt(result.n_rows)[:, None]
@@ -108,7 +108,7 @@ def _matches(result: Matches, figure: Figure) -> str:
     extent = np.array([whole.first_time, whole.last_time])
     time_axis(history, extent)
     history.set(title="The query (black) and its matches in the stream's history", ylabel="distance", xlim=extent)
-    history.set_ylim(0, 1.3 * max((match.distance for match in result), default=0) or 1)
+    history.set_ylim(np.multiply([-0.1, 1.35], max((match.distance for match in result), default=0) or 1).tolist())
 
     unit, size = _unit(np.array([query.first_time, query.last_time]))
     for number, (label, colour, start, end) in enumerate(traces):
@@ -173,7 +173,7 @@ def _components(figure: Any, result: RangeResult, shares: Floats, vectors: Float
     table.set_title(_of_all(len(shown), result, "heaviest") or "Loadings")
     drawn = bars.barh(range(count), shares[:count], color=MAIN)
     bars.bar_label(drawn, [f"{share:.1%}" for share in shares[:count]], padding=2, fontsize=8)
-    bars.set(title=f"{shares[:count].sum():.1%} of the {measure}", xticks=[], xlim=(0, 1.6 * shares[0] or 1))
+    bars.set(title=f"{measure.capitalize()}: {shares[:count].sum():.1%}", xticks=[], xlim=(0, 1.6 * shares[0] or 1))
     bars.set_ylabel("component" if count == len(vectors) else f"the first {count} of {len(vectors):,} components")
     bars.spines["bottom"].set_visible(False)
 
@@ -216,7 +216,7 @@ def _limit(axes: Axes, values: Floats, limit: float) -> None:
     axes.axhline(limit, color=ALARM, linewidth=1, linestyle="--")
     axes.annotate("limit", (1, limit), (3, 0), xycoords=axes.get_yaxis_transform(), textcoords="offset points",
                   color=ALARM, va="center")  # fmt: skip
-    usual = float(np.quantile(values, 0.02))
+    usual = float(np.quantile(values, 0.005))
     axes.set_ylim(np.clip(usual / 2, limit / 1e4, limit / 4), 2 * max(limit, values.max()))
     axes.set_yscale("log")
 

@@ -1,0 +1,38 @@
+"""Every analysis gives a Client what it gives a Store."""
+
+from datetime import timedelta
+
+import numpy as np
+import pytest
+
+from tests.kafka.harness import START, assert_same
+from zoomsvd_stream import ZoomSVDError
+
+MINUTE = np.timedelta64(1, "m")
+
+
+def test_a_client_gets_the_stores_answers(store, client, worker, tmp_path):
+    for ask in (
+        lambda where: where["pump"].describe(START + MINUTE),
+        lambda where: where["pump"].timeline(window=timedelta(seconds=50)),
+        lambda where: where["counted"].timeline(10, 200, 50, k=2, scale=False),
+        lambda where: where["pump"].similar(START, START + MINUTE, step=np.timedelta64(7, "s")),
+        lambda where: where["counted"].similar(0, 40, metric="shape", search_end=200),
+        lambda where: where.pool(["counted", "long"]).pca(0, 5000, scale=True),
+        lambda where: where["pump"].fit_baseline("normal", end=START + 3 * MINUTE),
+        lambda where: where["pump"].watch("normal"),
+        lambda where: where["pump"].baseline("normal"),
+        lambda where: where["pump"].baseline("normal").score([[5, None, 900]] * 9),
+        lambda where: where["pump"].baselines(),
+        lambda where: where["pump"].check("normal", window="1m"),
+    ):
+        assert_same(ask(client), ask(store))
+
+    client["pump"].similar(START, START + MINUTE).plot(tmp_path / "matches.png")
+    assert (tmp_path / "matches.png").read_bytes().startswith(b"\x89PNG")
+    assert [client["pump"].drop_baseline("normal"), store["pump"].baselines()] == [True, []]
+    with pytest.raises(ZoomSVDError, match="there are no baselines yet"):
+        client["pump"].check("normal")
+    client["counted"].fit_baseline("normal")
+    with pytest.raises(ZoomSVDError, match="counts rows"):
+        client["counted"].watch("normal")
