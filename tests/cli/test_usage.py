@@ -67,10 +67,12 @@ def test_the_reference_names_every_flag_and_its_examples_parse():
             parse(example)
 
 
-@pytest.mark.parametrize("command", sorted(set(COMMANDS) & set(QUERIES)))
-def test_a_query_has_a_flag_for_each_declared_argument(command):
-    where = parameters("streams") | {"stream"}
-    assert parameters(command) - where == set(QUERIES[command].signature.parameters)
+@pytest.mark.parametrize(
+    ("command", "query"), [(name, name) for name in COMMANDS if name in QUERIES] + [("baseline fit", "fit_baseline")]
+)
+def test_a_query_has_a_flag_for_each_declared_argument(command, query):
+    others = parameters("streams") | {"stream", "last", "plot"}
+    assert parameters(command) - others == set(QUERIES[query].signature.parameters)
 
 
 @pytest.mark.parametrize("command", ["import", "ingest", "serve", "backfill", "demo"])

@@ -17,6 +17,7 @@ from .terminal import counted, printable
 
 _LEADING_SENSORS = 3
 _LISTED_NAMES = 8
+_DOMINANT_SHARE = 0.9
 
 
 def show(*parts: RenderableType) -> None:
@@ -93,17 +94,32 @@ def _decomposition(
     )
     error = f"{bound:.3g} on the singular values" if bound else "0 (exact up to rounding)"
     return Group(
-        line(f"{title}: {counted(result.n_rows, 'row')} of {counted(len(result.sensors), 'sensor')}", "bold"),
-        line(f"from {when(result.first_time)} to {when(result.last_time)}"),
-        "",
+        *heading(title, result),
         table([">#", ">singular value", f">{measure}", "leading sensors"], rows),
         "",
         line(f"Together {shares.sum():.1%} of the {measure}. Error bound: {error}."),
-        *(line(caveat, "yellow") for caveat in _caveats(result)),
+        *caveats(result),
     )
 
 
+def heading(title: str, result: RangeResult) -> list[Text]:
+    return [
+        line(f"{title}: {counted(result.n_rows, 'row')} of {counted(len(result.sensors), 'sensor')}", "bold"),
+        line(f"from {when(result.first_time)} to {when(result.last_time)}"),
+        line(""),
+    ]
+
+
+def caveats(result: RangeResult) -> list[Text]:
+    return [line(caveat, "yellow") for caveat in _caveats(result)]
+
+
 def _caveats(result: RangeResult) -> Iterable[str]:
+    if isinstance(result, PCAResult) and len(result.sensors) > 1 and (result.scale_ == 1).all():
+        shares = result.explained_variance_ratio_ @ np.square(result.components_)
+        if shares.max() > _DOMINANT_SHARE:
+            name = result.sensors[shares.argmax()]
+            yield f"{name} alone holds {shares.max():.1%} of the variance; if the units differ, add --scale."
     if result.coverage.min() < 1:
         worst = int(result.coverage.argmin())
         percent = np.floor(1000 * result.coverage[worst]) / 10  # never rounded up to 100
