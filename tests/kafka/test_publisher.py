@@ -1,14 +1,20 @@
 import socket
+import subprocess
+import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import msgpack
 import numpy as np
+import pandas as pd
 import pytest
 from confluent_kafka import OFFSET_BEGINNING, TopicPartition
 from numpy.testing import assert_array_equal
 
+from tests.kafka.harness import wait_until
+from tests.kafka.ingesting import Site
+from zoomsvd_stream import Publisher, Store, ZoomSVDError
 from zoomsvd_stream.errors import RequestTimeoutError, TooLargeError
-from zoomsvd_stream.kafka.publisher import Publisher
 
 ROWS = np.random.default_rng(0).normal(size=(30_000, 9))
 TIMES = np.arange(len(ROWS), dtype=np.int64).view("datetime64[ns]")
@@ -52,3 +58,93 @@ def test_a_broker_that_is_not_there_is_named():
         address = f"127.0.0.1:{closed.getsockname()[1]}"
         with pytest.raises(RequestTimeoutError, match=f"cannot reach Kafka at {address}"):
             Publisher(address, "sensors", timeout=0.3)
+
+
+@pytest.fixture
+def site(connection, new_topic, tmp_path):
+    return Site(connection, new_topic(), tmp_path / "store")
+
+
+def test_it_takes_what_append_takes_and_stores_the_same(site, tmp_path):
+    frame = pd.DataFrame({"b": [5, None], "c": [True, False]}, pd.date_range("2026-03-01", periods=2, tz="Asia/Tokyo"))
+    calls = [
+        ([[1, 2], [3, np.nan]], [10, 1_000_000_000_000], ["a", "b"]),
+        ([7, None], "2026-03-01T00:00:00.000000001Z", None),
+        (frame, None, None),
+        (np.asfortranarray(ROWS[:5, :2], "f4"), TIMES[:5], np.array(["c", "a"])),
+        ([], [], None),
+    ]
+    with Publisher(site.connection.brokers, site.topic) as publisher, Store(tmp_path / "own") as store:
+        for call in calls:
+            publisher.publish("pümp", *call)
+            store.stream("pümp").append(*call)
+    assert site.backfill().rows == publisher.n_delivered == 10
+    with Store(site.path) as fed, Store(tmp_path / "own") as store:
+        assert fed["pümp"].sensors == store["pümp"].sensors
+        for got, expected in zip(fed["pümp"].reconstruct(), store["pümp"].reconstruct(), strict=True):
+            assert_array_equal(got, expected)
+
+
+def test_single_rows_from_many_threads_share_messages_and_keep_their_order(site):
+    def send(stream):
+        row = np.zeros(1)  # used again and again, as a device's buffer is
+        for row[0] in range(2000):
+            publisher.publish(stream, row)
+
+    began = np.datetime64(time.time_ns(), "ns")
+    with Publisher(site.connection.brokers, site.topic) as publisher, ThreadPoolExecutor() as pool:
+        list(pool.map(send, "pqr"))
+    totals = site.backfill()
+    assert totals.messages < totals.rows / 3
+    assert [site.numbers(stream) for stream in "pqr"] == [list(range(2000))] * 3
+    assert began <= site.streams()["p"].first_time <= np.datetime64(time.time_ns(), "ns")
+
+
+def test_a_lone_row_leaves_without_another_call(site):
+    with Publisher(site.connection.brokers, site.topic) as publisher:
+        publisher.publish("s", [4])
+        wait_until(lambda: site.backfill().rows)
+
+
+def test_rows_survive_an_exception_in_the_block_and_a_program_that_forgets_to_close(site):
+    script = "import sys, zoomsvd_stream as zs; kept = zs.Publisher(*sys.argv[1:]); kept.publish('s', [1], 1)"
+    subprocess.run([sys.executable, "-c", script, site.connection.brokers, site.topic], check=True, timeout=100)
+    publisher = Publisher(site.connection.brokers, site.topic)
+    publisher.publish("s", [2], 2)
+    with pytest.raises(KeyError), publisher:
+        raise KeyError
+    with pytest.raises(ZoomSVDError, match="closed"):
+        publisher.publish("s", [3], 3)
+    site.backfill()
+    assert site.numbers() == [1, 2]
+
+
+def test_what_no_store_would_take_is_refused_at_once_and_harms_nothing(site):
+    with Publisher(site.connection.brokers, site.topic) as publisher:
+        publisher.publish("s", [1], 1)
+        for call, words in [
+            (("", [1]), "not empty"),
+            ((["s"], [1]), "must be text"),
+            (("s", ["1"]), "need a number"),
+            (("s", [1, 2], None, ["a", "a"]), "different names"),
+            (("s", [1, 2], None, ["a"]), "different names"),
+            (("s", [0] * 2049), "2,048 sensors"),
+            (("s", [1], None, ["n" * 600_000]), "fill a whole message"),
+            (("s", [[1], [2]], [1]), "2 rows but 1 times"),
+            (("s", [1], "2261-01-01"), "more than a day ahead"),
+        ]:
+            with pytest.raises(ZoomSVDError, match=words):
+                publisher.publish(*call)
+        publisher.publish("s", [2], 2)
+    assert (site.backfill().rejected, site.numbers()) == (0, [1, 2])
+
+
+@pytest.mark.real_broker
+def test_a_failure_in_the_background_is_raised_by_every_later_call(connection, new_topic):
+    publisher = Publisher(connection.brokers, new_topic(max_message_bytes="1000"))
+    publisher.publish("pump", ROWS[:100])
+    with pytest.raises(TooLargeError):
+        wait_until(lambda: publisher.publish("pump", []))
+    for call in (publisher.flush, publisher.close):
+        with pytest.raises(TooLargeError):
+            call()

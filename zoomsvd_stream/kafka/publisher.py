@@ -1,108 +1,159 @@
-"""Sends rows to a sensor topic as packed msgpack batches."""
+"""The public Publisher: rows to a sensor topic, as packed msgpack batches."""
 
-from collections.abc import Mapping, Sequence
-from threading import Event
-from types import TracebackType
+import time
+import weakref
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from threading import Lock, Timer
 from typing import Any, Self
 
 import msgpack
 import numpy as np
-from confluent_kafka import KafkaError, KafkaException, Message
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
-from ..errors import NotReadyError, RequestTimeoutError, TooLargeError, ZoomSVDError
-from .settings import Connection
-from .topics import ensure_topics
-from .wire import pack_array
+from ..errors import BadRequestError, BadRowError, TooLargeError, ZoomSVDError
+from ..factors.arrays import Floats, Ints
+from ..given import checked_times, given_rows
+from ..limits import MAX_SENSORS
+from .delivery import Delivery
+from .settings import Connection, checked_timeout
 
 # About half of what a broker takes by default, which leaves room for a long key.
 MESSAGE_BYTES = 500_000
-_QUEUE_KILOBYTES = 32 * 1024
+GATHER_SECONDS = 0.01
+
+
+class _Batch:
+    """Rows of one stream and one layout that wait to share a message."""
+
+    def __init__(self, stream: str, sensors: tuple[str, ...] | None, width: int) -> None:
+        _check_layout(stream, sensors, width)
+        self.key, self.sensors, self.width = stream.encode(), sensors, width
+        self.room = (MESSAGE_BYTES - len(msgpack.packb([stream, sensors])) - 200) // (8 * (width + 1))
+        if self.room < 1:
+            raise TooLargeError("the names of the stream and its sensors fill a whole message; shorten them")
+        self._times, self._values = bytearray(), bytearray()
+
+    def __len__(self) -> int:
+        return len(self._times) // 8
+
+    def add(self, times: Ints, values: Floats) -> None:
+        self._times += times.astype("<i8", copy=False).tobytes()
+        self._values += values.astype("<f8", copy=False).tobytes()
+
+    def send(self, delivery: Delivery) -> None:
+        if n_rows := len(self):
+            times = {"dtype": "<i8", "shape": [n_rows], "data": self._times}
+            rows = {"dtype": "<f8", "shape": [n_rows, self.width], "data": self._values}
+            names = {} if self.sensors is None else {"sensors": self.sensors}
+            delivery.send(self.key, msgpack.packb({**names, "times": times, "rows": rows}), n_rows)
+            self._times, self._values = bytearray(), bytearray()
 
 
 class Publisher:
-    """Rows of one stream share a key, and so a partition and an order. Leaving the `with` block flushes.
+    """Sends rows to a topic that `zoomsvd serve` reads. Any number of threads may share one.
 
-    The topic is created if it is missing. `timeout` bounds the wait for it, and for each delivery.
+    The topic is created if it is missing. `timeout` bounds the wait for it, and for each delivery; `config` holds
+    librdkafka properties. Once a delivery has failed every call raises, and a new Publisher is needed.
+
+        with Publisher("localhost:9092", "sensors") as publisher:
+            publisher.publish("pump-1", [20.1, 3.0], sensors=["temp", "flow"])
     """
 
     def __init__(
         self, brokers: str, topic: str, *, config: Mapping[str, Any] | None = None, timeout: float = 30.0
     ) -> None:
-        connection = Connection(brokers, config or {})
-        self._producer = connection.producer(
-            {"message.timeout.ms": max(round(timeout * 1000), 100), "queue.buffering.max.kbytes": _QUEUE_KILOBYTES},
-            **{"enable.idempotence": True, "acks": "all"},
-        )
-        ensure_topics(connection, [topic], Event(), timeout=timeout)
-        self._topic = topic
-        self._failure: KafkaError | None = None
-        self.n_delivered = 0  # rows that the broker has acknowledged
+        self._delivery = Delivery(Connection(brokers, config or {}), topic, min(checked_timeout(timeout), 10**6))
+        self._batches: dict[str, _Batch] = {}
+        self._lock = Lock()
+        self._timer: Timer | None = None
+        # A program that forgets to close loses nothing: Python waits for the timer, and then runs this.
+        self._finish = weakref.finalize(self, self._delivery.flush)
 
-    def publish(
-        self, stream: str, rows: NDArray[np.float64], times: NDArray[np.datetime64], sensors: Sequence[str]
-    ) -> None:
-        """Queue rows. Raises if an earlier delivery has failed."""
-        names, moments = list(sensors), times.view(np.int64)
-        room = MESSAGE_BYTES - len(msgpack.packb([stream, names])) - 200
-        step = room // (8 * (len(names) + 1))
-        if step < 1:
-            raise TooLargeError("the names of the stream and its sensors fill a whole message; shorten them")
-        for start in range(0, len(rows), step):
-            part = slice(start, start + step)
-            batch = {"sensors": names, "times": pack_array(moments[part]), "rows": pack_array(rows[part])}
-            self._send(stream.encode(), msgpack.packb(batch), len(times[part]))
+    @property
+    def n_delivered(self) -> int:
+        """The rows that the broker had acknowledged by the last call."""
+        return self._delivery.n_delivered
+
+    def publish(self, stream: str, rows: ArrayLike, times: Any = None, sensors: Iterable[str] | None = None) -> None:
+        """Queue a row or rows, given as to `Stream.append`. Without times, they get the present one.
+
+        They leave within 10 ms, in one message with the stream's other rows. The stream is the key, so its rows keep
+        their order. This waits while the queue is full, and raises if an earlier delivery has failed.
+        """
+        values, times, names = given_rows(rows, times, sensors)
+        moments = np.full(len(values), time.time_ns()) if times is None else checked_times(times, len(values), None)
+        with self._lock:
+            if not self._finish.alive:
+                raise BadRequestError("the publisher is closed")
+            self._delivery.check()
+            if len(values):
+                self._gather(self._batch_for(stream, names, values.shape[1]), moments, values)
 
     def flush(self) -> None:
         """Wait until the broker has acknowledged every row, or raise."""
-        while self._serve(0.1):
-            pass
+        with self._lock:
+            self._send_all()
+            self._delivery.flush()
+
+    def close(self) -> None:
+        """Flush, and take no more rows."""
+        with self._lock:
+            was_open = self._finish.detach()
+        if was_open:
+            self.flush()
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, error: object, traceback: TracebackType | None) -> None:
-        if kind is None:
-            self.flush()
-        else:
-            self._producer.purge()
-
-    def _send(self, key: bytes, value: bytes, n_rows: int) -> None:
-        def count(error: KafkaError | None, message: Message) -> None:
-            if error is None:
-                self.n_delivered += n_rows
-            elif self._failure is None:
-                self._failure = error
-
-        while True:
-            self._serve(0)
-            try:
-                # The record keeps the time of sending: retention goes by it, and would delete old rows at once.
-                self._producer.produce(self._topic, value, key, on_delivery=count)
-            except BufferError:
-                self._serve(0.05)
-            except KafkaException as error:
-                raise self._explained(error.args[0]) from None
-            else:
-                return
-
-    def _serve(self, seconds: float) -> int:
-        """Take in the delivery reports, and return how many messages still wait for theirs."""
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         try:
-            waiting = self._producer.flush(seconds)
-        except KafkaException as error:
-            raise self._explained(error.args[0]) from None
-        if self._failure is not None:
-            raise self._explained(self._failure)
-        return waiting
+            self.close()
+        except ZoomSVDError as failure:
+            if error is None:
+                raise
+            if str(failure) != str(error):
+                error.add_note(str(failure))
 
-    def _explained(self, error: KafkaError) -> ZoomSVDError:
-        kind, cure = _FAILURES.get(error.code(), (NotReadyError, "check the topic's settings and permissions"))
-        sent = f"at least {self.n_delivered:,} rows arrived" if self.n_delivered else "no row was acknowledged"
-        return kind(f"cannot publish to {self._topic} ({error.str()}), and {sent}; {cure}")
+    def _batch_for(self, stream: str, sensors: tuple[str, ...] | None, width: int) -> _Batch:
+        batch = self._batches.get(stream) if isinstance(stream, str) else None
+        if batch is None or (batch.sensors, batch.width) != (sensors, width):
+            earlier, batch = batch, _Batch(stream, sensors, width)
+            if earlier is not None:
+                earlier.send(self._delivery)
+            self._batches[stream] = batch
+        return batch
+
+    def _gather(self, batch: _Batch, times: Ints, values: Floats) -> None:
+        if self._timer is None:
+            self._timer = Timer(GATHER_SECONDS, self._send_due)
+            self._timer.start()
+        while len(times):
+            count = batch.room - len(batch)
+            batch.add(times[:count], values[:count])
+            times, values = times[count:], values[count:]
+            if len(batch) == batch.room:
+                batch.send(self._delivery)
+
+    def _send_due(self) -> None:
+        with self._lock, suppress(ZoomSVDError):  # the next call raises it
+            self._timer = None
+            self._send_all()
+
+    def _send_all(self) -> None:
+        for batch in self._batches.values():
+            batch.send(self._delivery)
+        self._batches.clear()
 
 
-_FAILURES: dict[int, tuple[type[ZoomSVDError], str]] = {
-    KafkaError._MSG_TIMED_OUT: (RequestTimeoutError, "check that the broker is up, at the address it advertises"),
-    KafkaError.MSG_SIZE_TOO_LARGE: (TooLargeError, "the topic and the producer must take messages of 1,000,000 bytes"),
-}
+def _check_layout(stream: object, sensors: tuple[str, ...] | None, width: int) -> None:
+    """What any store would refuse is refused here, where the caller can see it."""
+    for name in (stream, *(sensors or ())):
+        if not isinstance(name, str) or not name or name.encode(errors="replace").decode() != name:
+            raise BadRowError(f"the name of a stream or sensor must be text, and not empty; found {name!r:.60}")
+    if not width:
+        raise BadRowError("a row needs at least one value")
+    if width > MAX_SENSORS:
+        raise TooLargeError(f"a stream may have {MAX_SENSORS:,} sensors, and these rows have {width:,}")
+    if sensors is not None and not len(set(sensors)) == len(sensors) == width:
+        raise BadRowError(f"rows of {width} values need as many different names, not {list(sensors)!r:.200}")

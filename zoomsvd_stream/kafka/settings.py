@@ -1,6 +1,7 @@
 """How to reach Kafka: the brokers, the user's librdkafka properties and the names of our own topics."""
 
 import logging
+import math
 import re
 import time
 from collections.abc import Callable, Mapping
@@ -13,6 +14,7 @@ from confluent_kafka import Consumer, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 
 from ..errors import BadRequestError
+from ..settings import is_number
 
 C = TypeVar("C")
 
@@ -99,6 +101,10 @@ class Connection:
         return f"{self.prefix}.dead"
 
     @property
+    def resent_topic(self) -> str:
+        return f"{self.prefix}.resent"
+
+    @property
     def alerts_topic(self) -> str:
         return f"{self.prefix}.alerts"
 
@@ -138,6 +144,12 @@ class Connection:
             if value and _SECRET.search(name):
                 text = text.replace(str(value), "[hidden]")
         return text
+
+
+def checked_timeout(timeout: object) -> float:
+    if is_number(timeout) and 0 < timeout < math.inf:
+        return float(timeout)
+    raise BadRequestError(f"timeout must be a number of seconds above 0, not {timeout!r:.60}")
 
 
 def read_properties(path: str | PathLike[str]) -> dict[str, str]:
