@@ -14,6 +14,8 @@ from .apply import Rejection, offset_of
 
 Headers = list[tuple[str, str | bytes | None]]
 
+CONNECT, OURS = "__connect.errors.", "zoomsvd_"  # how the names of the added headers start
+
 _TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
 _TUNING = {"message.timeout.ms": 15_000, "queue.buffering.max.kbytes": 32 * 1024, "log_level": 2}
 
@@ -36,12 +38,12 @@ def headers_for(rejection: Rejection, connector: str) -> Headers:
     ours = {"code": error.code, "timestamp": message.timestamp()[1]}
     return [
         (prefix + name, str(value).encode(errors="replace"))
-        for prefix, entries in (("__connect.errors.", connect), ("zoomsvd_", ours))
+        for prefix, entries in ((CONNECT, connect), (OURS, ours))
         for name, value in entries.items()
     ]
 
 
-def _own_headers(message: Message) -> Headers:
+def own_headers(message: Message) -> Headers:
     try:
         return cast(Headers, message.headers() or [])
     except (UnicodeDecodeError, SystemError):  # a name that is not UTF-8, which the client can neither read nor send
@@ -50,18 +52,18 @@ def _own_headers(message: Message) -> Headers:
 
 def _sizes(message: Message) -> tuple[int, int, int]:
     """Of the key, the value and the headers."""
-    headers = sum(len(name) + len(value or "") + 2 for name, value in _own_headers(message))
+    headers = sum(len(name) + len(value or "") + 2 for name, value in own_headers(message))
     return len(message.key() or b""), len(message.value() or b""), headers
 
 
 def letter(rejection: Rejection, connector: str, limit: int | None) -> tuple[bytes | None, bytes | None, Headers]:
     """The key, value and headers of a dead letter, each cut to `limit` bytes if there is one."""
     message = rejection.message
-    key, value, own = message.key(), message.value() or b"", _own_headers(message)
+    key, value, own = message.key(), message.value() or b"", own_headers(message)
     added = headers_for(rejection, connector)
     if limit is None or max(_sizes(message)) <= limit:
         return key, value, own + added
-    added.append(("zoomsvd_cut", str(len(value))))
+    added.append((f"{OURS}cut", str(len(value))))
     return key and key[:limit], value[:limit], (own if _sizes(message)[2] <= limit else []) + added
 
 

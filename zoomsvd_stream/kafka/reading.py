@@ -39,11 +39,12 @@ def read_topic(
         deadline = time.monotonic() + timeout
         while ends or follow:
             record = consumer.poll(0.2)
-            if record is None:
+            error = None if record is None else record.error()
+            if record is None or (error is not None and error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED):
                 if not follow and time.monotonic() > deadline:
                     raise RequestTimeoutError(f"the topic {topic} stopped coming before its end; check the broker")
                 continue
-            error, partition = record.error(), record.partition() or 0
+            partition = record.partition() or 0
             if error is not None and error.code() != KafkaError._PARTITION_EOF:
                 raise NotReadyError(f"cannot read the topic {topic}: {error.str()}")
             if not follow and (error is not None or (record.offset() or 0) >= ends.get(partition, 0)):

@@ -1,0 +1,92 @@
+import json
+from threading import Event
+
+import pytest
+
+from tests.cli.running import in_process
+from tests.kafka.ingesting import LOSSLESS, Site
+from zoomsvd_stream.consumers import resending
+from zoomsvd_stream.consumers.intake import Intake
+from zoomsvd_stream.errors import NotReadyError
+from zoomsvd_stream.kafka.topics import ensure_topics
+
+STRICT = Intake(LOSSLESS.defaults, time_field="mistyped")
+
+
+@pytest.fixture
+def site(connection, new_topic, tmp_path):
+    return Site(connection, new_topic(2), tmp_path / "store")
+
+
+@pytest.fixture
+def dead_letters(capsys, connection):
+    def run(*arguments):
+        outcome = in_process(
+            capsys, ["dead-letters", "-b", connection.brokers, "--prefix", connection.prefix, *arguments]
+        )
+        assert outcome.status == 0, outcome.err
+        return json.loads(outcome.out) if "--json" in arguments else outcome.out
+
+    return run
+
+
+def test_letters_are_listed_by_cause_once_each_and_stay_text(site, dead_letters, tmp_path):
+    assert dead_letters("--json") == []
+    site.send([[1, "a"], ["b"], [1], b"{\x1b[2J", [1, 2, "c"]], key="\x1b]0;pump\x07")
+    for path in (site.path, tmp_path / "second"):  # each sends its own letters
+        site.backfill(path)
+
+    found = [(each["count"], each["cause"], each["offset"], each["value"]) for each in dead_letters("--json")]
+    assert found[0] == (3, "$[2]: need a number, found text", 4, "[1, 2, 'c']")
+    assert [count for count, *_ in found] == [3, 1]
+    shown = dead_letters()
+    assert ("4 rejected messages" in shown, "\x1b" in shown, "\\x1b]0;pump" in shown) == (True, False, True)
+    assert [each["count"] for each in dead_letters("--json", "--cause", "JSON", "--since", "now-1h")] == [1]
+    assert dead_letters("--json", "--since", "now+1m") == dead_letters("--json", "-t", "another") == []
+
+
+@pytest.mark.real_broker
+def test_a_message_is_sent_again_once_as_it_was(site, dead_letters, tmp_path):
+    site.send([{"x": 1}, {"x": 2}, ["still bad"]], partition=1, timestamp=1_700_000_000_000, headers={"trace": b"t"})
+    for path in (site.path, tmp_path / "second"):
+        assert site.backfill(path, intake=STRICT).rejected == 3
+    resend = ("--json", "--resend", "-t", site.topic)
+
+    assert [dead_letters(*resend, "--cause", "--time-field")["resent"] for _ in range(2)] == [2, 0]
+    assert dead_letters(*resend)["resent"] == 1
+    assert (site.backfill().rejected, site.numbers()) == (1, [1, 2])
+    assert str(site.streams()["s"].last_time) == "2023-11-14T22:13:20.000000000"
+    (left,) = dead_letters("--json")
+    assert (left["count"], left["partition"], left["offset"] > 2) == (1, 1, True)
+    names = [name for name, _ in site.dead_letters()[-1].headers()]
+    assert (names[0], len(names)) == ("trace", len(set(names)))
+
+
+@pytest.mark.real_broker
+def test_an_interrupted_or_overtaken_resend_doubles_nothing(site, dead_letters, monkeypatch):
+    monkeypatch.setattr(resending, "_LETTERS_A_TRANSACTION", 2)
+    site.send([{"time": number, "x": number} for number in range(5)])
+    site.backfill(intake=STRICT)
+    slow = resending.Resender(site.connection, 30)
+    letters = list(resending.open_letters(site.connection, 30))
+
+    def interrupted():
+        yield from letters[:3]
+        slow._producer.flush()
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        slow.send(interrupted())
+    assert dead_letters("--resend", "-t", site.topic) == "Sent 3 messages again.\n"
+    with pytest.raises(NotReadyError, match="safe to repeat"):
+        slow.send(letters[2:])
+    site.backfill()
+    assert site.numbers() == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.real_broker
+def test_a_letter_that_was_cut_is_not_sent_again(site, dead_letters):
+    ensure_topics(site.connection, [site.connection.dead_topic], Event(), config={"max.message.bytes": "2000"})
+    site.send([{"x": 1, "note": "n" * 5000}])
+    site.backfill(intake=STRICT)
+    assert dead_letters("--json", "--resend", "-t", site.topic) == {"resent": 0, "cut": 1}
