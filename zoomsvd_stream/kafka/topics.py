@@ -145,7 +145,7 @@ def _wait(
                 patience = min(2 * patience, _LONGEST_CALL_SECONDS)
             # One refusal may only be a broker that went down amid the handshake.
             n_refusals = n_refusals + 1 if trouble.is_refusal else 0
-            if n_refusals == 3:
+            if n_refusals == 2:
                 raise BadRequestError(cause) from None
         if cause is None:
             if said:
@@ -155,7 +155,7 @@ def _wait(
         if timeout is not None:
             if now >= started + timeout:
                 raise RequestTimeoutError(cause)
-        elif now >= said.get(cause, started + 1):  # a topic that was just created takes a moment to show
+        elif not n_refusals and now >= said.get(cause, started + 1):  # a new topic takes a moment to show
             log.warning("waiting: %s", cause)
             said[cause] = now + _REMINDER_SECONDS
         stop.wait(min(0.02 + (now - started) / 4, 1.0))
