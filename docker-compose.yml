@@ -1,6 +1,22 @@
 # A single Kafka broker, on localhost:9092, and the service, which reads the topic "sensors".
 name: zoomsvd
 
+x-service: &service
+  build: .
+  environment:
+    ZOOMSVD_METRICS_HOST: 0.0.0.0
+    ZOOMSVD_METRICS_PORT: 9464
+  healthcheck:
+    test: [CMD, python, -c, "import urllib.request as web; web.urlopen('http://127.0.0.1:9464/health')"]
+    interval: 10s
+    timeout: 8s
+    start_period: 60s
+  depends_on:
+    topic:
+      condition: service_completed_successfully
+  stop_grace_period: 40s
+  restart: unless-stopped
+
 services:
   kafka:
     image: apache/kafka:4.1.1
@@ -33,18 +49,39 @@ services:
       retries: 12
     restart: unless-stopped
 
-  # Ingester and worker share a container, because LMDB tells its readers apart by process id.
-  zoomsvd:
-    build: .
-    command: [serve, -b, "kafka:19092", -t, sensors, --store, /data/store]
-    volumes:
-      - store:/data
+  # The services are not healthy until their topic is there.
+  topic:
+    image: apache/kafka:4.1.1
+    entrypoint: [/opt/kafka/bin/kafka-topics.sh, --bootstrap-server, "kafka:19092"]
+    command: [--create, --if-not-exists, --topic, sensors, --partitions, "4"]
     depends_on:
       kafka:
         condition: service_healthy
-    stop_grace_period: 40s
-    restart: unless-stopped
+
+  # Ingester and worker share a container, because LMDB tells its readers apart by process id.
+  zoomsvd:
+    <<: *service
+    command: [serve, -b, "kafka:19092", -t, sensors, --store, /data/store]
+    ports:
+      - 127.0.0.1:9464:9464
+    volumes:
+      - store:/data
+
+  # With a prefix of their own, the nodes can run beside the service above.
+  node-1: &node
+    <<: *service
+    profiles: [cluster]
+    command: [serve, --cluster, --prefix, cluster, -b, "kafka:19092", -t, sensors, --store, /data/node]
+    volumes:
+      - node-1:/data
+
+  node-2:
+    <<: *node
+    volumes:
+      - node-2:/data
 
 volumes:
   kafka:
   store:
+  node-1:
+  node-2:

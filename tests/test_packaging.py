@@ -1,28 +1,62 @@
 """What ties the build and container files to the code. .ci/run installs the wheel and runs it."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
+from tests.kafka.broker import free_ports
 from zoomsvd_stream.cli import zoomsvd
+from zoomsvd_stream.consumers.endpoint import endpoint
+from zoomsvd_stream.consumers.metrics import STORE_SIZE, Report, report
 
 ROOT = Path(__file__).parents[1]
+COMPOSE = (ROOT / "docker-compose.yml").read_text()
 
 
 def found(pattern, file):
     return re.search(pattern, (ROOT / file).read_text(), re.MULTILINE)[1]
 
 
-def test_compose_runs_a_valid_command_against_its_broker_and_volume():
-    name, *arguments = (word.strip(' "') for word in found(r"command: \[(.*)\]", "docker-compose.yml").split(","))
-    given = zoomsvd.commands[name].make_context(name, arguments).params
-    assert given["brokers"] == found(r"ADVERTISED_LISTENERS:.*INTERNAL://(\S+)", "docker-compose.yml")
-    assert str(given["store_path"].parent) == found(r"- store:(\S+)", "docker-compose.yml")
-    assert str(given["store_path"].parent) == found(r"^VOLUME (\S+)", "Dockerfile")
+def parameters(words):
+    return zoomsvd.commands["serve"].make_context("serve", [word.strip(' "') for word in words.split(",")]).params
+
+
+def test_compose_runs_valid_commands_against_its_broker_topic_and_volumes():
+    commands = re.findall(r"command: \[serve, (.*)\]", COMPOSE)
+    single, node = (parameters(command) for command in commands)
+    assert (single["cluster"], node["cluster"], single["prefix"] != node["prefix"]) == (False, True, True)
+    for given in (single, node):
+        assert given["brokers"] == found(r"ADVERTISED_LISTENERS:.*INTERNAL://(\S+)", "docker-compose.yml")
+        assert given["topics"] == (found(r"--topic, (\w+)", "docker-compose.yml"),)
+        assert {str(given["store_path"].parent)} == set(re.findall(r"- (?:store|node-\d):(\S+)", COMPOSE))
+        assert str(given["store_path"].parent) == found(r"^VOLUME (\S+)", "Dockerfile")
+
+
+def test_composes_health_check_follows_the_services_health(monkeypatch, tmp_path):
+    for name, value in re.findall(r"(ZOOMSVD_\w+): (\S+)", COMPOSE):
+        monkeypatch.setenv(name, value)
+    its_port = parameters("-b, b, -t, t, --store, s")["metrics_port"]
+    (port,), complaints = free_ports(1), []
+    script = found(r'\[CMD, python, -c, "(.*)"\]', "docker-compose.yml")
+    assert f"//127.0.0.1:{its_port}/" in script
+    check = [sys.executable, "-c", script.replace(str(its_port), str(port))]
+    with endpoint("127.0.0.1", port, tmp_path, lambda: [Report([], complaints)]):
+        assert subprocess.run(check, capture_output=True).returncode == 0
+        complaints.append("the worker does not answer")
+        assert subprocess.run(check, capture_output=True).returncode == 1
 
 
 def test_compose_runs_the_kafka_that_the_tests_do():
     tested = found(r"kafka_2.13</artifactId>\s*<version>(.*)</version>", "tests/kafka/pom.xml")
-    assert found(r"image: apache/kafka:(\S+)", "docker-compose.yml") == tested
+    assert set(re.findall(r"image: apache/kafka:(\S+)", COMPOSE)) == {tested}
+
+
+def test_every_metric_is_documented():
+    names = [family.name for family in report("any").families if family.name.startswith("zoomsvd_")]
+    assert [
+        name for name in [*names, STORE_SIZE[0]] if f"`{name}" not in (ROOT / "docs/deployment.md").read_text()
+    ] == []
 
 
 def test_every_compiled_module_has_a_stub():

@@ -1,7 +1,9 @@
+import json
 import re
 import shlex
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import click
@@ -98,6 +100,8 @@ def test_whatever_creates_a_stream_takes_every_setting(command):
         ("ingest -b 127.0.0.1:1 -t t --store d --since yesterday", 2, "ISO 8601"),
         ("backfill -b 127.0.0.1:1 -t t --store d --since 2026-03-02 --until 2026-03-01", 2, "earlier than"),
         ("streams -b 127.0.0.1:1 -F absent.conf", 1, "absent.conf"),
+        ("ingest -b 127.0.0.1:1 -t t --store d --stream s --stream-from id", 2, "either --stream or --stream-from"),
+        ("dead-letters -b 127.0.0.1:1 --resend", 2, "with -t"),
     ],
 )
 def test_a_mistake_gets_one_line_and_creates_nothing(zoomsvd, tmp_path, line, status, words):
@@ -122,3 +126,41 @@ def test_a_mistyped_password_is_not_printed(zoomsvd, tmp_path, flags):
     outcome = zoomsvd("streams", "-b", "127.0.0.1:1", *flags.split())
     assert outcome.status != 0
     assert "hunter2" not in outcome.out + outcome.err
+
+
+@pytest.mark.parametrize("command", ["serve", "ingest", "worker", "backfill"])
+def test_every_option_of_a_service_has_a_documented_variable(command):
+    variables = {option.name: option.envvar for option in COMMANDS[command].params}
+    assert {name for name, variable in variables.items() if not variable} <= {"properties", "as_json"}
+    assert all(re.fullmatch("ZOOMSVD_[A-Z_]+", variable) for variable in variables.values() if variable)
+
+
+def test_a_flag_beats_a_variable_and_lists_have_commas(monkeypatch):
+    variables = {"BROKERS": "a:1,b:2", "TOPIC": "x, y", "STORE": "my plant", "MISSING": "-200,-9999", "ENERGY": "0.5"}
+    for name, value in (variables | {"CLUSTER": "true", "STREAM_FROM": "device id"}).items():
+        monkeypatch.setenv(f"ZOOMSVD_{name}", value)
+    expected = {"brokers": "a:1,b:2", "topics": ("x", "y"), "store_path": Path("my plant"), "missing": (-200, -9999)}
+    expected |= {"energy": 1, "cluster": True, "stream_from": ("device id",)}
+    given = parse("zoomsvd serve --energy 1").params
+    assert {name: given[name] for name in expected} == expected
+
+
+def test_a_query_asks_where_its_flag_says_and_else_the_environments_store(zoomsvd, store, monkeypatch):
+    store.stream("pump")
+    monkeypatch.setenv("ZOOMSVD_STORE", str(store._database.path))
+    monkeypatch.setenv("ZOOMSVD_BROKERS", "127.0.0.1:1")
+    assert "pump" in zoomsvd("streams").out
+    assert "cannot reach Kafka at 127.0.0.1:1" in zoomsvd("streams", "-b", "127.0.0.1:1", "--timeout", 0.2).err
+
+
+def test_ranges_count_back_from_now_and_mistyped_names_get_a_suggestion(zoomsvd, store):
+    ages = [7300, 7100, 3500, 1000, 800, 10]
+    store.stream("pump", sensors=["flow"]).append([[age] for age in ages], [time.time() - age for age in ages])
+
+    def ask(line):
+        return zoomsvd("pca", *line.split(), "--json", "--store", store._database.path)
+
+    ranges = ["--start now-2h", "--start now-2h --end now-1h", "--last 15m", "--last 1h --end now-15m"]
+    assert [json.loads(ask(f"pump {flags}").out)["n_rows"] for flags in ranges] == [5, 1, 2, 2]
+    assert "did you mean 'pump'?" in ask("pmup").err
+    assert "did you mean 'flow'?" in ask("pump --sensor flwo").err
