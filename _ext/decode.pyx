@@ -49,7 +49,7 @@ cdef class Run:
     cdef readonly str stream
     cdef readonly tuple sensors
     cdef readonly object times, values
-    cdef int32_t first_record
+    cdef Py_ssize_t number
 
 
 cdef inline Bytes view(bytes data) noexcept:
@@ -138,10 +138,10 @@ cdef class Decoded:
     def record_times(self, Run run not None):
         """For each row of a run, its Kafka record's timestamp in nanoseconds, or the largest int64 if it has none."""
         cdef int64_t[::1] times = run.times.copy()
-        cdef Py_ssize_t record = run.first_record, row = 0
-        cdef int64_t stamp
-        if run not in self.runs:
+        if run.number >= len(self.runs) or self.runs[run.number] is not run:
             raise ValueError("the run is not one of these")
+        cdef Py_ssize_t record = self._draft(run.number).first_record, row = 0
+        cdef int64_t stamp
         while row < len(times):
             stamp = self._messages[self._record(record).position].timestamp
             times[row:row + self._record(record).n_rows] = stamp * 1_000_000 if 0 <= stamp < 9e12 else INT64_MAX
@@ -332,7 +332,7 @@ cdef class Decoded:
             if not same_layout(&self._desk, named, draft.layout):  # a fleet's streams share one tuple
                 named, names = draft.layout, self._names_of(draft.layout)
             run = Run.__new__(Run)
-            run.first_record, run.stream, run.sensors = draft.first_record, self._streams[draft.stream], names
+            run.number, run.stream, run.sensors = number, self._streams[draft.stream], names
             shape[0], shape[1] = draft.room, draft.layout.width
             run.times = cnp.PyArray_EMPTY(1, shape, cnp.NPY_INT64, False)
             run.values = cnp.PyArray_EMPTY(2, shape, cnp.NPY_FLOAT64, False)
@@ -360,33 +360,3 @@ cdef class Decoded:
         read_times(found, self._target(found.stream).clock, record_time, draft.times + draft.n_rows)
         draft.n_rows += found.n_rows
         return 0
-
-
-def stretches(list messages not None, Py_ssize_t max_bytes):
-    """Cuts what a consumer returned into (messages, bytes): an event alone, or neighbours from one partition.
-
-    A stretch ends once its values have reached `max_bytes`.
-    """
-    cdef list found = []
-    cdef Py_ssize_t position, start = 0, n_bytes = 0
-    cdef bytes value
-    cdef str topic = None, last_topic = None
-    cdef long partition = -1, last_partition = -1
-    cdef bint is_event, after_event = False
-    for position, message in enumerate(messages):
-        is_event = message.error() is not None
-        if not is_event:
-            topic, partition = message.topic(), message.partition()
-        if position > start and (
-            is_event or after_event or n_bytes >= max_bytes or partition != last_partition or topic != last_topic
-        ):
-            found.append((messages[start:position], n_bytes))
-            start, n_bytes = position, 0
-        after_event = is_event
-        if not is_event:
-            last_topic, last_partition = topic, partition
-            value = message.value()
-            n_bytes += 0 if value is None else len(value)
-    if messages:
-        found.append((messages[start:], n_bytes))
-    return found

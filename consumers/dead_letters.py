@@ -44,10 +44,7 @@ def headers_for(rejection: Rejection, connector: str) -> Headers:
 
 
 def own_headers(message: Message) -> Headers:
-    try:
-        return cast(Headers, message.headers() or [])
-    except (UnicodeDecodeError, SystemError):  # a name that is not UTF-8, which the client can neither read nor send
-        return []
+    return cast(Headers, message.headers() or [])
 
 
 def _sizes(message: Message) -> tuple[int, int, int]:

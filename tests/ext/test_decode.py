@@ -4,11 +4,10 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from confluent_kafka import KafkaError, Message
 from numpy.testing import assert_array_equal
 
 from tests.ext.messages import decode, message, packed
-from zoomsvd_stream._ext.decode import Decoded, stretches
+from zoomsvd_stream._ext.decode import Decoded
 from zoomsvd_stream.errors import BadRowError
 from zoomsvd_stream.limits import MAX_MESSAGE_BYTES
 from zoomsvd_stream.times import LATEST
@@ -148,12 +147,3 @@ def test_each_row_can_be_traced_to_its_records_timestamp():
     sent = [({"rows": [[1], [2]], "times": [1, 2]}, b"p", 5), ([3], b"q", 6), ({"time": 3, "values": [4]}, b"p", -1)]
     decoded = decode(*(message(value, key, timestamp=stamp) for value, key, stamp in sent))
     assert [decoded.record_times(run).tolist() for run in decoded.runs] == [[5e6, 5e6, 2**63 - 1], [6e6]]
-
-
-def test_stretches_end_at_another_partition_an_event_or_the_size():
-    event = Message(topic="topic", partition=0, error=KafkaError(KafkaError._PARTITION_EOF))
-    messages = [message(b"12"), message(None), event, message(b"123"), message(b"1"), message(b"1", partition=1)]
-    messages += [message(b"1", partition=1, topic="other"), event, event]
-    found = stretches(messages, 3)
-    assert [(len(part), n_bytes) for part, n_bytes in found] == [(2, 2), (1, 0), (1, 3), *[(1, 1)] * 3, (1, 0), (1, 0)]
-    assert all(a is b for a, b in zip([sent for part, _ in found for sent in part], messages, strict=True))

@@ -36,11 +36,11 @@ def read(value, **flags):
     [
         ({"temp": 20.5, "ts": NOON * 1000, "on": True}, {}, "key", NOON * 10**9, 0),
         ({"temp": 20.5, "on": 1}, {}, "key", RECORD_TIME * 10**6, 0),
-        ({"@timestamp": NOON + 0.25, "temp": 20.5, "on": 1, "log": "x", "k8s": {"n": 1}}, {}, "key", NOON * 10**9 + 25 * 10**7, 2),
+        ({"@timestamp": 0.25, "temp": 20.5, "on": 1, "log": "x", "k8s": {"n": 1}}, {}, "key", 25 * 10**7, 2),
         ({"@timestamp": 5, "time": "2026-03-01T13:00+01:00", "temp": 20.5, "on": 1}, {}, "key", NOON * 10**9, 1),
         ({"stream": "fan", "timestamp": NOON * 10**9 + 1, "temp": 20.5, "on": 1}, {}, "fan", NOON * 10**9 + 1, 0),
         ({"at": NOON, "temp": 20.5, "on": 1}, {"time_field": "at"}, "key", NOON * 10**9, 0),
-        ({"ts": 1, "id": 7, "site": "ö", "temp": 20.5, "on": 1}, {"stream_from": ("site", "row", "id")}, "ö/7", 10**9, 0),
+        ({"ts": 1, "id": 7, "site": "ö", "temp": 20.5, "on": 1}, {"stream_from": ("site", "x", "id")}, "ö/7", 10**9, 0),
         ({"name": "m", "timestamp": 1, "fields": {"temp": 20.5, "on": True, "state": "ok"}}, {}, "key", 10**9, 1),
     ],
 )  # fmt: skip
