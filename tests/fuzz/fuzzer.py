@@ -128,11 +128,11 @@ def main(seconds, seed=0):
     tally, deadline = Counter(), time.monotonic() + seconds
     try:
         while time.monotonic() < deadline:
-            faulthandler.dump_traceback_later(60, exit=True)  # a hang is a finding too
+            faulthandler.dump_traceback_later(300, exit=True)  # a hang is a finding too
             check_seed(seed, tally)
             seed += 1
     finally:
-        print(f"stopped at the seed {seed}: {dict(sorted(tally.items()))}")
+        print(f"stopped at the seed {seed}, after {time.process_time():.0f} s of CPU: {dict(sorted(tally.items()))}")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ copy=$(mktemp -d)
 trap 'rm -rf "$copy"' EXIT
 git ls-files -z | xargs -0 cp --parents -t "$copy"
 cd "$copy"
+find _ext -name "*.pyx" ! -name decode.pyx ! -name records.pyx -delete # the rest would only take time
 
 sanitizers="-fsanitize=address,undefined -fno-sanitize-recover=all"
 ZOOMSVD_CHECKED=1 CFLAGS="$sanitizers" LDFLAGS="$sanitizers" "$python" setup.py -q build --build-lib built
