@@ -16,7 +16,7 @@ from clock cimport Clock
 from drafts cimport Columns, Draft, make_room, place_values, same_layout
 from forms cimport outline
 from names cimport Buffer, extend, extend_zeroed, number_of, release, reserve, text_of
-from outlines cimport Desk, Layout, Outline, clear_desk, read_times, room_for, sensors_of
+from outlines cimport RECORD_TIME, Desk, Layout, Outline, clear_desk, read_times, room_for, sensors_of
 from reader cimport Bytes, reader_of, refuse_size
 from record cimport Record, key_of, value_of
 from transcode cimport looks_like_json, transcoded
@@ -72,14 +72,14 @@ cdef class Decoded:
     else its key, else its topic. `time_unit(name)` is asked once for each stream, and a time past `horizon` is
     rejected. The rows take at most 16 times the messages' bytes, counted as msgpack.
 
-    `skipped_field` names one of the fields that were skipped, and `mixed_stream` a stream that Telegraf metrics of
-    different names or tags went to.
+    What may have been misread has one example each: a `skipped_field`, a `mixed_stream` that Telegraf metrics of
+    different names or tags went to, and an `untimed_stream` that got a flat map with no time.
     """
 
     cdef readonly list runs
     cdef readonly dict errors
     cdef readonly int64_t n_skipped_fields
-    cdef readonly str skipped_field, mixed_stream
+    cdef readonly str skipped_field, mixed_stream, untimed_stream
     cdef const Record* _messages
     cdef Py_ssize_t _n_messages
     cdef list _held  # the bytes that the parcels and the rules point into
@@ -293,7 +293,7 @@ cdef class Decoded:
         cdef Outline* found
         cdef Target* target
         cdef Draft* draft
-        self._drafts.used, self.n_skipped_fields, self.mixed_stream = 0, 0, None
+        self._drafts.used, self.n_skipped_fields, self.mixed_stream, self.untimed_stream = 0, 0, None, None
         for stream in range(len(self._streams)):
             self._target(stream).last_draft, self._target(stream).series = -1, 0
         for record in range(self._n_records()):
@@ -315,6 +315,8 @@ cdef class Decoded:
             self._place(record).draft, target.last_record = target.last_draft, record
             self._draft(target.last_draft).room += room_for(found)
             self._draft(target.last_draft).n_bytes += found.n_bytes
+            if found.is_flat and found.timing == RECORD_TIME:
+                self.untimed_stream = self._streams[found.stream]
             if found.series and found.series != target.series:
                 if target.series:
                     self.mixed_stream = self._streams[found.stream]

@@ -303,6 +303,7 @@ cdef inline int outline_map(Desk* desk, Entries* entries) except -1 nogil:
     if not is_flat(entries):
         return outline_rows(desk, entries, found)
     outline_cells(desk, reader_of(entries.whole, ""), OTHER_NUMBERS, found)
+    found.is_flat = True
     if not found.layout.width:
         refuse(reader_of(entries.whole, ""), "need the entry values, the entry rows, or entries that are numbers")
     return 0
@@ -327,6 +328,8 @@ cdef inline int outline(Desk* desk, Bytes message) except -1 nogil:
     cdef int64_t index
     if not starts_map(message):
         read_item(&reader, &head)
+        if head.kind == INTEGER and reader.left.size:  # as any plain text is, and Avro or Protobuf with a schema's id
+            refuse(whole, "the message is not a list or a map in msgpack or JSON, but in some other format")
         if head.kind != LIST:
             refuse_kind(whole, "a list or a map", head.kind)
         skip(&reader, head.integer, 1)

@@ -32,6 +32,7 @@ cdef struct Outline:
     Cells cells
     Timing timing
     int32_t stream  # its number among the desk's `streams`, or -1 if the record names none
+    bint is_flat
     int32_t n_bytes
     int32_t n_skipped
     int32_t position  # of its message in the batch

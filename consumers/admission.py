@@ -24,6 +24,10 @@ _MIXING = (
     "the stream %.200r gets Telegraf metrics that differ in name or tags, and takes their fields of one name as one "
     "sensor; to keep them apart, give --stream-from name, and --stream-from TAG for each such tag"
 )
+_UNTIMED = (
+    "the stream %.200r gets maps without time, timestamp, ts or @timestamp, which take Kafka's timestamp; if another "
+    "field holds their time, give --time-field FIELD"
+)
 
 log = logging.getLogger("zoomsvd")
 _remarked: set[str] = set()
@@ -46,6 +50,7 @@ class Admission:
             decoded.reject_messages(self._refusals(decoded.claims()))
         _remark(decoded.skipped_field, _SKIPPING)
         _remark(decoded.mixed_stream, _MIXING)
+        _remark(decoded.untimed_stream, _UNTIMED)
         return decoded
 
     def _time_unit(self, name: str) -> str | None:

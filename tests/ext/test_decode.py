@@ -92,6 +92,7 @@ ONE = packed([[1.0]], "<f8")
         (b'{"values": [1}', "$: the message is not valid JSON: need ',' or ']' at byte 13, found '}'"),
         (b"", "$: the message is cut short, or is not msgpack"),
         (b"\x91\xc1", "$: the message is not msgpack"),
+        (b"cpu,host=a idle=3", "$: the message is not a list or a map in msgpack or JSON, but in some other format"),
         ("text", "$: need a list or a map, found text"),
     ],
 )

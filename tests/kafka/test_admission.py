@@ -85,11 +85,12 @@ def test_what_is_stored_does_not_depend_on_which_maps_were_merged(store, tmp_pat
             assert_array_equal(got.round(9), expected.round(9))
 
 
-def test_skipped_fields_and_mixed_metrics_are_each_remarked_on_once(store, caplog, monkeypatch):
+def test_what_may_be_misread_is_remarked_on_once(store, caplog, monkeypatch):
     monkeypatch.setattr(admission, "_remarked", set())
     with caplog.at_level(logging.WARNING, "zoomsvd"):
         for _ in range(3):
             feed(store, [{"device": "a", "x": 1}, metrics("cpu", "mem")])
-    skipping, mixing = caplog.messages
+    skipping, mixing, untimed = caplog.messages
     assert "such as 'device'" in skipping
     assert "the stream 's' gets Telegraf metrics that differ" in mixing
+    assert "--time-field" in untimed

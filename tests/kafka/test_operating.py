@@ -7,7 +7,7 @@ import re
 import signal
 import socket
 import subprocess
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from http.client import HTTPConnection
 
 import pytest
@@ -16,8 +16,9 @@ from prometheus_client.parser import text_string_to_metric_families
 from tests.cli.running import COMMAND, run, started
 from tests.kafka.harness import wait_until
 from tests.kafka.ingesting import Site, numbered
-from zoomsvd_stream import ZoomSVDError
+from zoomsvd_stream import Publisher, ZoomSVDError
 from zoomsvd_stream.consumers import metrics
+from zoomsvd_stream.kafka.embedded import embedded_broker
 
 
 @pytest.fixture
@@ -100,6 +101,18 @@ def test_an_ingester_is_unhealthy_until_its_topic_is_there(site):
         assert get(port, "/health") == (503, "the ingester has not begun its work; its log says what it waits for\n")
         site.send([[1]])
         wait_until(lambda: get(port, "/health")[0] == 200 and scrape(port)["rows_total"] == 1)
+
+
+def test_both_services_are_unhealthy_once_kafka_has_gone(tmp_path):
+    with ExitStack() as kafka:
+        address = kafka.enter_context(embedded_broker())
+        Publisher(address, "sensors").close()
+        watching = ("--metrics-port", 0, "--log-format", "json")
+        with started("serve", "-b", address, "-t", "sensors", "--store", tmp_path, *watching) as serve:
+            port = logged(serve, r"port (\d+)")
+            wait_until(lambda: get(port, "/health")[0] == 200)
+            kafka.close()
+            wait_until(lambda: re.search("ingester is waiting.*\nthe worker is waiting", get(port, "/health")[1]))
 
 
 def test_a_stuck_loop_is_unhealthy_and_so_is_trouble_until_it_has_passed(monkeypatch):
