@@ -1,7 +1,6 @@
 """The Cython build. ZOOMSVD_CHECKED=1 turns bounds checks on."""
 
 import os
-import sys
 from pathlib import Path
 
 import numpy
@@ -19,9 +18,7 @@ extensions = [
         include_dirs=["_ext", numpy.get_include()],
         depends=[header.as_posix() for header in Path("_ext").glob("*.h")],
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
-        extra_compile_args=[]
-        if sys.platform == "win32"
-        else ["-O3", "-fopenmp-simd", "-fno-math-errno", "-g" if CHECKED else "-g0"],
+        extra_compile_args=["-O3", "-fopenmp-simd", "-fno-math-errno", "-g" if CHECKED else "-g0"],
     )
     for source in sorted(Path("_ext").glob("*.pyx"))
 ]

@@ -49,6 +49,8 @@ def compress(
             scale[j] = 1
     if allowed < LEAST_BUDGET or not varying:
         return None
+    deviations = scales.copy()
+    cdef double *deviation = view(deviations).data
     # The squared error, in these scales, that a row and one value may have on average.
     if standardise:
         budget, sensor_budget = allowed * len(varying), SENSOR_ALLOWANCE * allowed
@@ -60,7 +62,7 @@ def compress(
     axes = principal_axes(r, varying, scale, x.rows)
     if axes is None:
         return None
-    cdef Matrix variances = view(axes[0]), directions = view(axes[1]), out
+    cdef Matrix variances = view(axes[0]), directions = view(axes[1]), kept, out
     cdef double total = 0, excess, lost, lost_most, share, step, loading_step
     for i in range(variances.rows):
         total += variances.data[i]
@@ -71,7 +73,8 @@ def compress(
         if not step:
             break
         loading_step = fmin(0.02, sqrt(12 * LOADING_SHARE * aim * budget / (len(varying) * total)))
-        factors = quantise(x, Matrix(directions.data, x.columns, rank, directions.stride), scale, step, loading_step)
+        kept = Matrix(directions.data, x.columns, rank, directions.stride)
+        factors = quantise(x, kept, scale, deviation, step, loading_step)
         out, lost, lost_most = view(factors[2]), 0, 0
         for j in range(x.columns):
             column(out, 0)[j] += column(t, MEAN)[j]
@@ -149,11 +152,11 @@ cdef tuple plan(double *variance, Matrix v, int n_rows, double budget, double se
     return best_rank, best_step
 
 
-cdef tuple quantise(Matrix x, Matrix v, double *scale, double step, double loading_step):
+cdef tuple quantise(Matrix x, Matrix v, double *scale, double *deviation, double step, double loading_step):
     """Whole numbers for which scores @ (unit * loadings).T is near x, and what that misses.
 
     Returns the scores, the loadings, and for each sensor: the residual's mean, the unit, and bounds on the residual's
-    2-norm and largest size about that mean.
+    2-norm and largest size about that mean. It is measured in the sensor's own deviation, where no square underflows.
     """
     scores, loadings, measured = aligned(x.rows, v.columns), empty(v.rows, v.columns), empty(x.columns, 4)
     held = empty(v.rows, v.columns), empty(v.rows, v.columns), aligned(CHUNK_ROWS, x.columns), zeros(4, x.columns)
@@ -182,13 +185,13 @@ cdef tuple quantise(Matrix x, Matrix v, double *scale, double step, double loadi
                 zs_round(column(rounded, j), part.rows)
             product(rounded, negated, True, &part, residual)
             for j in range(x.columns):
-                zs_tally(column(residual, j), part.rows, 1 / scale[j], column(tallies, j))
+                zs_tally(column(residual, j), part.rows, 1 / deviation[j], column(tallies, j))
             start += part.rows
         for j in range(x.columns):
             tally = column(tallies, j)
             mean = tally[0] / x.rows
-            column(out, 0)[j] = mean * scale[j]
+            column(out, 0)[j] = mean * deviation[j]
             # The difference of squares may have lost digits, and must not come out too small.
-            column(out, 2)[j] = sqrt(fmax(tally[1] - tally[0] * mean, 0) + 1e-12 * tally[0] * mean) * scale[j]
-            column(out, 3)[j] = fmax(tally[3] - mean, mean - tally[2]) * scale[j]
+            column(out, 2)[j] = sqrt(fmax(tally[1] - tally[0] * mean, 0) + 1e-12 * tally[0] * mean) * deviation[j]
+            column(out, 3)[j] = fmax(tally[3] - mean, mean - tally[2]) * deviation[j]
     return scores, loadings, measured

@@ -13,7 +13,7 @@
 #define ZS_UP_TO_AVX2 ZS_CLONED("arch=x86-64-v3")
 #define ZS_AVX512 __attribute__((target("avx512f,avx512dq,avx512bw,avx512vl,fma,bmi2"), unused))
 #elif defined(__x86_64__) && defined(__GLIBC__) && (!defined(__clang__) || __clang_major__ >= 14)
-#define ZS_VECTORISED __attribute__((target_clones("avx2", "default"), unused)) static
+#define ZS_VECTORISED __attribute__((target_clones("avx2", "default"))) static
 #define ZS_UP_TO_AVX2 ZS_VECTORISED
 #else
 #define ZS_VECTORISED static inline

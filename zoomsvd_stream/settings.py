@@ -1,13 +1,12 @@
 """What is fixed about a stream when it is created."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, TypeGuard
 
 from .errors import BadRequestError
-from .limits import MAX_BLOCK_SIZE
+from .limits import MAX_BLOCK_SIZE, MAX_VALUE
 
 NORMALIZATIONS = ("zscore", "none")
 TIME_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
@@ -59,7 +58,7 @@ def _sentinels(given: object) -> tuple[float, ...]:
     values: list[Any] = list(given) if isinstance(given, Iterable) else [given]
     if not all(map(is_number, values)):
         raise BadRequestError(f"missing must be a list of numbers, not {given!r:.60}")
-    return tuple(sorted({float(value) for value in values if math.isfinite(value)}))
+    return tuple(sorted({float(value) for value in values if abs(value) <= MAX_VALUE}))
 
 
 _CHECKS: dict[str, Any] = {

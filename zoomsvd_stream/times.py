@@ -48,6 +48,8 @@ def all_to_nanoseconds(values: Any, unit: str | None = None) -> NDArray[np.int64
     """A sequence of times, by the rules of `to_nanoseconds`."""
     if getattr(getattr(values, "dtype", None), "tz", None) is not None:  # pandas, with a zone
         values = values.to_numpy(dtype=f"datetime64[{values.dtype.unit}]")
+    if np.ma.is_masked(values):
+        raise ValueError("a time is missing (masked)")
     # numpy would give a mixed list one type, and so turn exact integers into floats or text.
     mixed = isinstance(values, list | tuple) and len(set(map(type, values))) > 1
     array = np.asarray(values, dtype=object if mixed else None)
@@ -99,7 +101,7 @@ def _from_datetime64(array: NDArray[np.datetime64]) -> NDArray[np.int64]:
     if np.datetime_data(array.dtype)[0] not in ("ns", "ps", "fs", "as"):  # the cast would wrap around in silence
         years = array.astype("datetime64[Y]").view(np.int64) + 1970
         _refuse(array, (years < 1678) | (years > 2261), _OUT_OF_RANGE)
-    return array.astype("datetime64[ns]", copy=False).view(np.int64)
+    return np.require(array, "datetime64[ns]", "A").view(np.int64)
 
 
 def _from_numbers(array: NDArray[Any], unit: str | None) -> NDArray[np.int64]:

@@ -160,3 +160,44 @@ def test_limits_are_refused_and_change_nothing(store, monkeypatch):
 def test_any_text_is_a_name(store, name):
     store.stream(name, sensors=[name]).append([[1.0]])
     assert [(info.name, info.sensors) for info in store.streams()] == [(name, [name])]
+
+
+@pytest.mark.parametrize("energy", [0.98, 1])
+@pytest.mark.parametrize("moved", [7, slice(None, None, 2), slice(1500, None)])
+def test_a_sensor_that_varies_in_its_last_digit_costs_no_component(store, energy, moved):
+    rows = np.random.default_rng(0).normal(size=(3000, 5))
+    rows[:, 0], rows[moved, 0] = 0.3, 0.1 + 0.2
+    stream = store.stream("s", energy=energy)
+    stream.append(rows)
+    answer = stream.svd(k=5, center=True, scale=True)
+    np.testing.assert_allclose(answer.s, np.sqrt(3000), rtol=0.05)
+    reference.assert_orthonormal(answer.U)
+
+
+def test_small_components_beside_a_large_offset_are_kept(store):
+    rows = np.random.default_rng(0).normal(size=(3000, 3)) * [1e-5, 1e-6, 1e-7] + [1e10, 0, 0]
+    stream = store.stream("s", energy=1)
+    stream.append(rows)
+    answer = stream.svd(k=3, center=True)
+    np.testing.assert_allclose(answer.s, reference.singular_values(rows, center=True), rtol=0.02)
+    reference.assert_orthonormal(answer.U)
+
+
+def test_the_loss_of_a_tiny_sensor_beside_a_huge_one_is_counted(store):
+    rows = np.random.default_rng(0).normal(size=(1000, 3)) * [1, 1e-15, 1e-15]
+    rows[5, 0] = 1e150
+    stream = store.stream("s", normalize="none")
+    stream.append(rows)
+    answer = stream.svd(100, 900, k=2, sensors=["s1", "s2"], compute_u=False)
+    reference.assert_within_bound(answer.s, answer.error_bound, rows[100:900, 1:])
+    assert answer.unresolved == ["s1", "s2"]
+
+
+def test_records_and_masks_are_read_for_what_they_say(store):
+    records = np.array([(1, 2.5), (2, 3.5), (4, 4.5)], [("t", "M8[ns]"), ("v", "f4")])
+    stream = store.stream("s", missing=[10**400])
+    stream.append(records["v"][:, None], records["t"])
+    stream.append([np.ma.array([9.0], mask=True)], [np.datetime64(5, "ns")])
+    with refused("bad_row", "masked"):
+        stream.append([[1], [2]], np.ma.array([7, 8], mask=[False, True]))
+    np.testing.assert_array_equal(stream.reconstruct().rows[:, 0], [2.5, 3.5, 4.5, np.nan])

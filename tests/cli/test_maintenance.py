@@ -27,6 +27,9 @@ def test_verify_counts_a_sound_store_and_names_damage(zoomsvd, plant, tmp_path):
     file.write_bytes(file.read_bytes().replace(b"zscore", b"zscord"))
     status, out, err = zoomsvd("verify", "--store", "copy")
     assert (status, "fails its checksum" in out, err.count("\n")) == (1, True, 1)
+    assert "nothing was copied" in zoomsvd("backup", "again", "--store", "copy").err
+    assert not (tmp_path / "again").exists()
+    assert "is not a store" in zoomsvd("verify", "--store", ".").err
     status, out, _ = zoomsvd("verify", "--store", "copy", "--json")
     assert (status, "checksum" in json.loads(out)["problems"][0]) == (1, True)
 

@@ -20,6 +20,7 @@ from .stacking import stack
 # U is made orthonormal in a second pass if rounding could leave it further off than this.
 _ORTHONORMAL_WITHIN = 1e-11
 _PASS_ROWS = 4096
+_CLEAR_OF_NOISE = 16
 
 
 @query
@@ -59,8 +60,8 @@ def svd(
     mean = seen.summary.mean.copy() if center else np.zeros(len(divisors))
     left = times = None
     if compute_u:
-        noise = _rounding_noise(seen, divisors, spectrum, center)
-        rank = int(np.cumprod(spectrum.values > np.maximum(16 * noise, NEGLIGIBLE)).sum())
+        noise, floor = _rounding_noise(seen, divisors, spectrum, center)
+        rank = int(np.cumprod(spectrum.values > np.maximum(floor, NEGLIGIBLE)).sum())
         spectrum = Spectrum(*(part[:rank] for part in spectrum))
         moments, left = _left_vectors(source, span, seen, (spectrum.vectors / divisors).T / spectrum.values, mean)
         if (noise[:rank] > _ORTHONORMAL_WITHIN * spectrum.values).any():
@@ -79,15 +80,19 @@ def svd(
     )
 
 
-def _rounding_noise(seen: Overview, divisors: Floats, spectrum: Spectrum, center: bool) -> Floats:
-    """About how far rounding moves each column of U * s: in the decomposition, and in the values that it sums."""
+def _rounding_noise(seen: Overview, divisors: Floats, spectrum: Spectrum, center: bool) -> tuple[Floats, Floats]:
+    """About how far rounding moves each column of U * s, and the singular value below which a column is only that."""
     summary = seen.summary
-    sizes = np.maximum(np.abs(summary.low), np.abs(summary.high)) / divisors
+    errors = EPSILON * math.sqrt(summary.n_rows) * np.maximum(np.abs(summary.low), np.abs(summary.high))
     if center:
-        sizes = np.where(summary.varies, sizes, 0)
-    summed = math.sqrt(summary.n_rows) * (np.abs(spectrum.vectors) * sizes).max(axis=1)
-    noise: Floats = EPSILON * (summed + math.sqrt(len(sizes)) * spectrum.values[0])
-    return noise
+        errors = np.where(summary.varies, errors, 0)
+    # A sensor that varies only in its last digits still varies, and must not condemn every component that it is in.
+    capped = np.minimum(errors, seen.spread / (2 * _CLEAR_OF_NOISE)) if center else errors
+    decomposing = EPSILON * math.sqrt(len(errors)) * spectrum.values[0]
+    noise, floor = (
+        (np.abs(spectrum.vectors) * (each / divisors)).max(axis=1) + decomposing for each in (errors, capped)
+    )
+    return noise, _CLEAR_OF_NOISE * floor
 
 
 def _left_vectors(source: Source, span: Span, seen: Overview, basis: Floats, centre: Floats) -> tuple[Ints, Floats]:

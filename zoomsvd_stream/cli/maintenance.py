@@ -14,6 +14,7 @@ from .terminal import counted, printable, progress, say
 
 if TYPE_CHECKING:
     from ..storage.database import Database
+    from ..storage.verifying import Report
 
 
 @contextmanager
@@ -23,6 +24,13 @@ def _existing(store_path: Path) -> Iterator["Database"]:
 
     with closing(Database(store_path, readonly=True)), closing(Database(store_path)) as database:
         yield database
+
+
+def _verified(store_path: Path) -> "Report":
+    from ..storage import verifying
+
+    with progress("Verifying") as advance:
+        return verifying.verify(store_path, advance)
 
 
 @click.command()
@@ -37,11 +45,9 @@ def verify(store_path: Path, as_json: bool) -> None:
     Example:
       zoomsvd verify --store plant.zsvd
     """
-    from ..storage import verifying
     from .render import show_json
 
-    with progress("Verifying") as advance:
-        report = verifying.verify(store_path, advance)
+    report = _verified(store_path)
     if as_json:
         show_json(report)
     elif not report.problems:
@@ -58,7 +64,7 @@ def verify(store_path: Path, as_json: bool) -> None:
 @click.argument("target", type=Path)
 @options.store()
 def backup(target: Path, store_path: Path) -> None:
-    """Copy the store, compacted, to a new folder.
+    """Verify the store, and copy it, compacted, to a new folder.
 
     The copy is a store itself, as of one moment and with its Kafka offsets.
 
@@ -71,6 +77,10 @@ def backup(target: Path, store_path: Path) -> None:
     from ..storage.backup import back_up
     from ..storage.database import Database
 
+    if problems := _verified(store_path).problems:  # or a damaged copy could take the place of the last good one
+        raise CorruptStoreError(
+            f"nothing was copied, since {problems[0]}; see `zoomsvd verify`, and keep older backups"
+        )
     with closing(Database(store_path, readonly=True)) as database:
         with progress("Copying", database.size_bytes(), "bytes") as advance:
             size = back_up(database, target, advance)

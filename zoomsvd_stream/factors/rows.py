@@ -25,8 +25,8 @@ def as_rows(rows: Any) -> Floats:
         array = np.array([_number(cell, place) for place, cell in np.ndenumerate(cells)]).reshape(array.shape)
     with np.errstate(over="ignore"):
         values = array.astype(np.float64, copy=False)
-    if isinstance(rows, np.ma.MaskedArray):
-        values = np.where(np.ma.getmaskarray(rows), np.nan, values)
+    if any(isinstance(part, np.ma.MaskedArray) for part in (rows if isinstance(rows, list | tuple) else [rows])):
+        values = np.where(np.ma.getmaskarray(np.ma.array(rows)), np.nan, values)
     return values if values.ndim == 2 else values.reshape(min(1, len(values)), len(values))
 
 

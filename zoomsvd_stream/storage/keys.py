@@ -14,7 +14,7 @@ STREAM_DATA = b"S"  # + stream number + one of the parts below
 STATE = b"a"
 BASELINE = b"b"  # + digest of the baseline's name
 IMPORT = b"p"  # + digest of a file: how far it has been imported
-WATCH = b"w"  # + digest of the baseline's name: where its alarm stands
+WATCH = b"w"  # + digest of the baseline's name: where its alarm stands. At the top level, it marks a watched stream
 # These go on with the lane and a number.
 CARRY = b"c"
 FACTOR_TAPE = b"f"

@@ -66,9 +66,14 @@ def _check(path: Path) -> None:
     # This walk does not go through LMDB, so it can say what is wrong before LMDB crashes on it.
     pages = _page_problems(path)
     _tell(pages=pages)
+    try:
+        database = Database(path, readonly=True)
+    except ZoomSVDError as error:
+        _tell(**{"records": [_cause(error)]} if pages else {"refusal": (error.code, str(error))})
+        return
     problems: list[str] = []
     try:
-        with Database(path, readonly=True).read() as snapshot:
+        with database.read() as snapshot:
             if pages:  # perhaps only a writer moving pages, which it cannot do now
                 _tell(pages=_page_problems(path) and _page_problems(path))
             for problem in _record_problems(snapshot):
