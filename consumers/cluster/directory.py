@@ -6,6 +6,7 @@ first rows are committed and taken out after its last are gone, so an entry can 
 
 import os
 import socket
+from contextlib import suppress
 from threading import Condition, Event, Thread
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from ...storage.catalog import hint
 from ..apply import offset_of
 from .topics import Record, Topics
 
+ROUTING = 2**32 - 1  # claimed like a partition, by the node that reads the request topic
 _PATIENCE_SECONDS = 5.0
 _POLL_SECONDS = 0.1
 _NAME_CHARACTERS = 100_000  # what fits in a record
@@ -81,6 +83,8 @@ class Directory:
             ).values()
             end = answer.result().offset
         except KafkaException as error:
+            with suppress(KafkaException):  # or librdkafka would go on asking a former leader
+                self._admin.list_topics(self._place.topic, 1)
             raise NotReadyError(f"cannot read {self._place.topic} ({error.args[0].str()})") from None
         with self._changed:
             if not self._changed.wait_for(lambda: self._position >= end, _PATIENCE_SECONDS):
@@ -93,9 +97,10 @@ class Directory:
             if not self._changed.wait_for(lambda: self._claims.keys() >= self._first_partitions, _PATIENCE_SECONDS):
                 raise NotReadyError("the cluster is starting, and not every partition has an owner yet")
 
-    def claims(self) -> dict[int, Claim]:
+    def claimed(self) -> list[int]:
+        """The partitions that have ever had an owner."""
         with self._changed:
-            return dict(sorted(self._claims.items()))
+            return sorted(self._claims.keys() - {ROUTING})
 
     def claim(self, partition: int) -> Claim | None:
         return self._claims.get(partition)

@@ -2,6 +2,7 @@
 
 import logging
 from collections import ChainMap
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import chain
 from threading import Event, Lock
@@ -31,8 +32,9 @@ log = logging.getLogger("zoomsvd")
 class Gatherer:
     """Has the methods of a Store that the Responder calls. Each answers from all the rows, or raises NotReadyError."""
 
-    def __init__(self, directory: Directory, peers: Peers) -> None:
-        self._directory, self._peers = directory, peers
+    def __init__(self, directory: Directory, peers: Peers, refresh: Callable[[], None]) -> None:
+        """`refresh` brings the directory up to date before each answer."""
+        self._directory, self._peers, self._refresh = directory, peers, refresh
         self._installing = Lock()
         self._shared: dict[str, list[int]] = {}
 
@@ -59,19 +61,19 @@ class Gatherer:
                 self._shared[stream] = holders
 
     def _answer(self, query: Query, stream: str, arguments: dict[str, Any], max_bytes: int | None = None) -> Any:
-        self._directory.refresh_all()
+        self._refresh()
         return self._ask_holders(query, stream, arguments, max_bytes)
 
     def _answer_pool(self, arguments: dict[str, Any]) -> PCAResult:
-        self._directory.refresh_all()
+        self._refresh()
         return pool(
             lambda names, span: side_by_side(lambda name: self._ask_holders(SHARE, name, span, None), names),
             **arguments,
         )
 
     def _ask_all(self, op: str, item_type: Any) -> list[Any]:
-        self._directory.refresh_all()
-        lists = side_by_side(lambda number: self._peers.tell(number, op, list[item_type]), self._directory.claims())
+        self._refresh()
+        lists = side_by_side(lambda number: self._peers.tell(number, op, list[item_type]), self._directory.claimed())
         return list(chain.from_iterable(lists))
 
     def _ask_holders(self, query: Query, stream: str, arguments: dict[str, Any], max_bytes: int | None) -> Any:

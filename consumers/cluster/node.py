@@ -4,7 +4,7 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import closing
 from os import PathLike
 from threading import Event
@@ -80,9 +80,8 @@ class _Node:
         self._duty = Duty(layout, directory, self._membership.metadata, intake, since)
         self._threads = ThreadPoolExecutor(4, "zoomsvd-node")
         self._stop_owner, self._stop_router = Event(), Event()
-        self._services: list[Future[None]] = [
-            self._threads.submit(run_owner, layout.topics, directory, self._owned, self._stop_owner)
-        ]
+        self._owner = self._threads.submit(run_owner, layout.topics, directory, self._owned, self._stop_owner)
+        self._routers: list[Future[None]] = []  # one, and any that have yet to end
 
     def step(self) -> None:
         """Raises what has ended one of the node's threads."""
@@ -90,9 +89,10 @@ class _Node:
         for partition in self._latest.values():
             if partition.failure is not None:
                 raise partition.failure
-        for service in [service for service in self._services if service.done()]:
-            self._services.remove(service)
-            service.result()
+        for service in [self._owner, *self._routers]:
+            if service.done():
+                service.result()
+                self._routers.remove(service)
         self._report()
         if time.monotonic() >= self._survey_due:
             self._survey()
@@ -117,7 +117,7 @@ class _Node:
         if _ROUTER in numbers:
             self._stop_router = Event()
             router = self._threads.submit(run_router, self._layout.topics, self._directory, self._stop_router)
-            self._services.append(router)
+            self._routers.append(router)
 
     def _leave(self, numbers: list[int]) -> None:
         """Lets transactions that are under way end. One that takes too long will be fenced."""
@@ -130,6 +130,8 @@ class _Node:
         for partition in left:
             partition.thread.join(max(deadline - time.monotonic(), 0))
             log.info("gave up partition %d", partition.number)
+        if _ROUTER in numbers:  # or two would read the same requests
+            wait(self._routers, max(deadline - time.monotonic(), 0))
 
     def _report(self) -> None:
         metrics.turned("ingester")

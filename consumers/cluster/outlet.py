@@ -19,7 +19,6 @@ _OVERHEAD_BYTES = 512
 _REBALANCING = (KafkaError.ILLEGAL_GENERATION, KafkaError.REBALANCE_IN_PROGRESS)
 _TUNING = {
     "linger.ms": 2,
-    "compression.type": "lz4",
     "retry.backoff.ms": 5,  # a transaction is told to wait while the markers of the last are being written
     "queue.buffering.max.kbytes": 32 * 1024,
     "log_level": 2,

@@ -16,7 +16,7 @@ from ..reply_sender import ReplySender
 from ..request_feed import RequestFeed, request_feeds
 from ..responder import Request, Responder
 from ..worker import Dispatcher
-from .directory import Directory
+from .directory import ROUTING, Claim, Directory
 from .gather import Gatherer
 from .peers import Peers
 from .topics import Topics
@@ -24,17 +24,28 @@ from .topics import Topics
 Job = tuple[Request, Callable[[], None]]
 
 _POLL_SECONDS = 0.1
+_RETRY_SECONDS = 2.0
 _SHARE_SECONDS = 0.5
 _MOST_AT_ONCE = 200
 _MOST_WAITING = 1000
 
 
 def run_router(topics: Topics, directory: Directory, stop: Event) -> None:
+    """Gives way as soon as another router has begun, and begins again if the group still has not set `stop`."""
+    while not stop.is_set():
+        own = _Waiting()
+        forwarder = _Forwarder(topics, directory, own)
+        with suppress(NotReadyError):
+            forwarder.claim()
+            _route(topics, directory, forwarder, own, stop)
+        stop.wait(_RETRY_SECONDS)
+
+
+def _route(topics: Topics, directory: Directory, forwarder: "_Forwarder", own: "_Waiting", stop: Event) -> None:
     """Requests that it answers itself wait apart, so that a partition without an owner holds up only those."""
-    own, done, peers = _Waiting(), Event(), Peers(topics)
-    gatherer = Gatherer(directory, peers)
+    done, peers = Event(), Peers(topics)
+    gatherer = Gatherer(directory, peers, forwarder.refresh)
     responder = Responder(gatherer, topics.public.replies_topic)
-    forwarder = _Forwarder(topics, directory, own)
 
     def share_baselines() -> None:
         done.wait(_SHARE_SECONDS)
@@ -54,6 +65,7 @@ def run_router(topics: Topics, directory: Directory, stop: Event) -> None:
                     for partition in range(feed.layout.partitions):
                         feed.add(partition)
                     while not (stop.is_set() or feed.outdated):
+                        forwarder.check_claim()
                         for ended in filter(lambda helper: helper.done(), helpers):
                             ended.result()
                         if own.jobs.qsize() < _MOST_WAITING:
@@ -92,18 +104,37 @@ class _Forwarder:
     """A request counts as answered once Kafka has it on its partition, where it waits for whoever owns that."""
 
     def __init__(self, topics: Topics, directory: Directory, own: _Waiting) -> None:
-        self._directory, self._own = directory, own
+        self._topics, self._directory, self._own, self._claim = topics, directory, own, Claim.new()
         self._topic, self._replies_topic = topics.inner.requests_topic, topics.public.replies_topic
         tuning = {"linger.ms": 0, "message.timeout.ms": 15_000, "log_level": 2, "error_cb": lambda error: None}
-        self._producer = topics.public.producer(tuning, **{"acks": "all", "message.max.bytes": 2 * MAX_REQUEST_BYTES})
+        self._producer = topics.public.producer(
+            tuning, **{"acks": "all", "allow.auto.create.topics": False, "message.max.bytes": 2 * MAX_REQUEST_BYTES}
+        )
         self._n_reachable = 0
+
+    def claim(self) -> None:
+        topic, key, value, partition, _ = self._claim.record(self._topics, ROUTING)
+        self._producer.produce(topic, value, key, partition)
+        self._producer.flush(_RETRY_SECONDS)
+        self._directory.refresh()
+        self.check_claim()
+
+    def check_claim(self) -> None:
+        """A router that wakes from a pause must not pass on old requests: some of them write."""
+        if self._directory.claim(ROUTING) != self._claim:
+            raise NotReadyError("another node has taken over the request topic; ask again")
+
+    def refresh(self) -> None:
+        self._directory.refresh_all()
+        self.check_claim()
 
     def route(self, jobs: list[Job]) -> None:
         """Whatever cannot be passed on is left to the Responder, which also knows what to say of a bad request."""
         try:
             if jobs:
-                self._directory.refresh_all()
+                self.refresh()
         except NotReadyError:
+            self.check_claim()
             unsent = jobs
         else:
             unsent = [job for job in jobs if not self._forward(job)]

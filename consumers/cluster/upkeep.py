@@ -41,7 +41,7 @@ class Upkeep:
         return list(side_by_side(self._status, range(self._n_partitions), at_once=self._n_partitions))
 
     def streams(self) -> list[StreamInfo]:
-        return Gatherer(self._directory, self._peers).streams()
+        return Gatherer(self._directory, self._peers, self._directory.refresh_all).streams()
 
     def prune(self, stream: str, before: TimeLike) -> Pruned:
         done = [self._peers.tell(each, "prune", Pruned, stream=stream, before=before) for each in self.holders(stream)]
