@@ -7,7 +7,7 @@
 /* x becomes (x - mean) * gain, held within the cap; or NaN, where x is NaN or beyond the limit. Counts those. */
 ZS_VECTORISED int64_t zs_standardise(double *x, int n, double mean, double gain, double cap, double limit) {
     int64_t gaps = 0;
-#pragma omp simd reduction(+ : gaps) simdlen(8)
+#pragma omp simd reduction(+ : gaps) simdlen(16)
     for (int i = 0; i < n; i++) {
         double z = (x[i] - mean) * gain;
         int64_t gap = !(fabs(x[i]) <= limit);

@@ -6,10 +6,11 @@ cimport cython
 cimport numpy as cnp
 from libc.math cimport isnan, sqrt
 from libc.stdint cimport int64_t, uint8_t
-from libc.string cimport memcmp, memcpy, memset
+from libc.string cimport memchr, memcmp, memcpy, memset
 from scipy.linalg.cython_lapack cimport dpotrf
 
-from blas cimport Matrix, column, empty, product, shaped, some_rows, view
+from blas cimport Matrix, column, copy, empty, product, shaped, some_rows, view
+from loops cimport zs_transpose
 
 cnp.import_array()
 
@@ -20,7 +21,8 @@ cdef extern from "control.h" nogil:
     void zs_add_moving_squares(const double *x, int n, double weight, double *sums)
 
 cdef enum:
-    TILE = 96
+    TILE = 64
+    LINE = 8  # values in a cache line
     PAST = 4  # rows before the present one that a verdict looks at
     MOST_GAPS = 256  # solving for more would hold up the ingester, so such a row counts as normal
     MEAN = 0  # the columns of the table of sensors
@@ -39,7 +41,7 @@ cdef class Kernel:
     """
 
     cdef list _arrays  # that the pointers are into
-    cdef Matrix _table, _weights, _precision, _past, _scores, _cholesky
+    cdef Matrix _table, _weights, _precision, _past, _tile, _scores, _cholesky
     cdef double *_shift_weights
     cdef double *_last
     cdef double *_pulls
@@ -53,34 +55,46 @@ cdef class Kernel:
         if self._rank > self._width:
             raise ValueError("there are more components than sensors")
         cdef int most_gaps = min(self._width, <int>MOST_GAPS)
-        scores, cholesky, pulls = empty(PAST + TILE, self._width + 2), empty(most_gaps, most_gaps), empty(most_gaps, 1)
-        self._arrays = [table, weights, precision, shift_weights, past, last, scores, cholesky, pulls]
+        tiles = empty(LINE + TILE, 2 * self._width + 3)
+        cholesky, pulls = empty(most_gaps, most_gaps), empty(most_gaps, 1)
+        self._arrays = [table, weights, precision, shift_weights, past, last, tiles, cholesky, pulls]
+        # Each column starts on a cache line, with room for the past before it.
+        cdef double *first = <double *> ((<size_t> (view(tiles).data + 2 * LINE)) & ~(<size_t> 8 * LINE - 1))
+        self._tile = Matrix(first, TILE, self._width, LINE + TILE)
+        self._scores = Matrix(column(self._tile, self._width), TILE, self._width, LINE + TILE)
         self._table = shaped(table, self._width, 4)
         self._weights = shaped(weights, self._width, self._width)
         self._precision = shaped(precision, self._width, self._width)
         self._shift_weights = shaped(shift_weights, self._rank, 1).data
         self._past = shaped(past, PAST, self._rank + 2)
         self._last = shaped(last, self._width, 1).data
-        self._scores, self._cholesky, self._pulls = view(scores), view(cholesky), view(pulls).data
+        self._cholesky, self._pulls = view(cholesky), view(pulls).data
         self._t2_limit, self._spe_limit, self._shift_limit = limits
         self._largest = MAX_VALUE
 
-    def score(self, cnp.ndarray rows not None):
-        """T², SPE and shift as three columns, and the alarms. `rows` become the standardised rows, gaps filled."""
-        cdef Matrix z = shaped(rows, len(rows), self._width)
-        statistics = empty(z.rows, 3)
-        cdef cnp.npy_intp n_rows = z.rows
+    def score(self, const double[:, ::1] rows not None, bint keep_all):
+        """T², SPE and shift as three columns, the alarms, and the standardised rows with their gaps filled.
+
+        Without `keep_all`, only those of the standardised rows that are in alarm are sure to be set.
+        """
+        if rows.shape[1] != self._width:
+            raise ValueError(f"need rows of {self._width} values")
+        cdef cnp.npy_intp n_rows = rows.shape[0]
+        statistics, standardised = empty(n_rows, 3), empty(n_rows, self._width)
         cdef cnp.ndarray alarms = cnp.PyArray_EMPTY(1, &n_rows, cnp.NPY_BOOL, False)
-        cdef Matrix out = view(statistics)
+        cdef Matrix out = view(statistics), kept = view(standardised), z
         cdef uint8_t *flags = <uint8_t *> cnp.PyArray_DATA(alarms)
-        cdef int start = 0, count
+        cdef int start = 0
         with nogil:
-            while start < z.rows:
-                count = min(<int>TILE, z.rows - start)
-                self._standardise(some_rows(z, start, count))
-                self._chart(some_rows(z, start, count), some_rows(out, start, count), flags + start)
-                start += count
-        return statistics, alarms
+            while start < n_rows:
+                z = some_rows(self._tile, 0, min(<int>TILE, out.rows - start))
+                zs_transpose(&rows[start, 0], self._width, z.rows, z.columns, z.data, z.stride)
+                self._standardise(z)
+                self._chart(z, some_rows(out, start, z.rows), flags + start)
+                if keep_all or memchr(flags + start, 1, z.rows):
+                    copy(z, some_rows(kept, start, z.rows))
+                start += z.rows
+        return statistics, alarms, standardised
 
     cdef void _standardise(self, Matrix z) noexcept nogil:
         cdef bint gaps = False
@@ -152,7 +166,7 @@ cdef class Kernel:
 
     cdef void _chart(self, Matrix z, Matrix out, uint8_t *alarms) noexcept nogil:
         cdef int n = z.rows, i, j
-        cdef Matrix scores = Matrix(self._scores.data + PAST, n, self._width, self._scores.stride)
+        cdef Matrix scores = some_rows(self._scores, 0, n)  # with two more columns after it
         cdef double *t2 = column(scores, self._width)
         cdef double *spe = column(scores, self._width + 1)
         cdef double *shift = column(out, 2)

@@ -17,7 +17,7 @@ SMOOTHED_ROWS = 5  # the kernel's, too
 LEAST_VARIANCE = 1e-4
 _STANDS_OUT = 3**2
 _LARGEST_Z = 1e12
-_CHUNK_VALUES = 2**16
+_CHUNK_VALUES = 2**17
 
 
 class Limits(NamedTuple):
@@ -119,7 +119,7 @@ class Scored(NamedTuple):
     start: int
     statistics: Floats  # the columns are T², SPE and shift
     alarm: Mask
-    z: Floats
+    z: Floats  # the standardised rows: those in alarm are set, and the others only with `keep_all`
 
 
 class Scorer:
@@ -135,11 +135,10 @@ class Scorer:
             last[:] = np.nan
         self._kernel = Kernel(*model.kernel_arrays, limits or model.limits, past, last)
 
-    def score(self, rows: Floats) -> Iterator[Scored]:
+    def score(self, rows: Floats, keep_all: bool = False) -> Iterator[Scored]:
         step = max(_CHUNK_VALUES // rows.shape[1], 96)
         for start in range(0, len(rows), step):
-            z = np.array(rows[start : start + step], order="F")
-            yield Scored(start, *self._kernel.score(z), z)
+            yield Scored(start, *self._kernel.score(np.ascontiguousarray(rows[start : start + step]), keep_all))
 
     def missing(self, rows: Floats) -> Mask:
         """The values that were filled in from other sensors, and so are no evidence against their own."""

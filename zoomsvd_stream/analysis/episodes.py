@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -48,7 +49,7 @@ class Episodes:
     def advance(self, times: Ints, alarm: Mask, weigh: Callable[[Ints], Floats]) -> Iterator[Event]:
         """`weigh` gives the summed suspicion of some of these rows."""
         rows, done = alarm.nonzero()[0], 0
-        for burst in np.split(rows, (np.diff(rows) > CALM_ROWS).nonzero()[0] + 1) if len(rows) else ():
+        for burst in bursts(rows):
             yield from self._pass_calm(times[done : burst[0]])
             done = int(burst[-1]) + 1
             if not self.n_alarms:
@@ -86,3 +87,11 @@ class Episodes:
 
     def _event(self, kind: Literal["start", "end"]) -> Event:
         return Event(kind, self.start, self.repeat, self.last, self.n_alarms, np.array(self.suspicion) / self.n_alarms)
+
+
+def bursts(rows: Ints) -> list[Ints]:
+    """The numbers of rows in alarm, split wherever a calm comes between."""
+    if not len(rows):
+        return []
+    cuts = ((rows[1:] - rows[:-1] > CALM_ROWS).nonzero()[0] + 1).tolist()
+    return [rows[first:end] for first, end in pairwise([0, *cuts, len(rows)])]

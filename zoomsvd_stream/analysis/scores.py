@@ -58,7 +58,7 @@ def score_all(model: Model, sensors: list[str], chunks: Iterable[Floats], times:
     evidence, n_counted, any_alarm = np.zeros((4, len(sensors))), 0, False
     seen = np.zeros(len(sensors), bool)
     for rows in chunks:
-        for start, chunk_statistics, alarm, z in scorer.score(rows):
+        for start, chunk_statistics, alarm, z in scorer.score(rows, keep_all=True):
             statistics.append(chunk_statistics)
             alarms.append(alarm)
             given = rows[start : start + len(z)]

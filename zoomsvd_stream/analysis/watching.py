@@ -11,6 +11,7 @@ import msgpack
 import numpy as np
 from xxhash import xxh3_128_digest
 
+from .._ext.gather import is_sorted
 from ..factors.arrays import Floats, Ints
 from ..storage import keys
 from ..storage.catalog import Definition
@@ -102,7 +103,7 @@ def refitted(transaction: Transaction, definition: Definition, name: str) -> boo
 
 def observe(transaction: Transaction, definition: Definition, watch: Watch, times: Ints, rows: Floats) -> None:
     """Scores live rows, which have a column for each of the watch's sensors. Late ones are passed over."""
-    if (times[1:] < times[:-1]).any():
+    if not is_sorted(times):
         order = np.argsort(times, kind="stable")
         times, rows = times[order], rows[order]
     first = int(times.searchsorted(watch.newest))
@@ -123,7 +124,8 @@ def observe(transaction: Transaction, definition: Definition, watch: Watch, time
         for event in events(scored):
             _post(transaction, definition, watch, event, "recovered")
     # One row from a clock that is hours ahead must not make all the others late.
-    watch.newest = max(watch.newest, int(times[: times.searchsorted(time.time_ns())].max(initial=watch.newest)))
+    if n_past := times.searchsorted(time.time_ns()):
+        watch.newest = int(times[n_past - 1])
     watch.since, watch.memory = None, scorer.memory.tobytes()
     watch.save(transaction, definition)
 

@@ -11,7 +11,7 @@ from ..analysis.baseline import Baseline
 from ..analysis.baselines import BaselineInfo
 from ..analysis.check import Check
 from ..analysis.describe import Description
-from ..analysis.episodes import CALM_ROWS
+from ..analysis.episodes import bursts
 from ..analysis.scores import Blame, Scores
 from ..analysis.similar import Matches
 from ..analysis.timeline import Timeline
@@ -150,7 +150,7 @@ def _scores(result: Scores, stream: str) -> RenderableType:
         return when(row if result.times is None else result.times[row])
 
     rows = np.flatnonzero(result.alarm)
-    stretches = np.split(rows, np.flatnonzero(np.diff(rows) > CALM_ROWS) + 1) if len(rows) else []
+    stretches = bursts(rows)
     longest = sorted(sorted(stretches, key=len, reverse=True)[:_STRETCHES], key=lambda stretch: stretch[0])
     shown = [[at(stretch[0]), at(stretch[-1]), f"{len(stretch):,}"] for stretch in longest]
     shown += [[f"and {len(stretches) - len(longest):,} shorter"]] * (len(stretches) > len(longest))

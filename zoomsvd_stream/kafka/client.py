@@ -1,11 +1,9 @@
 """The public Client: a store's queries, asked over Kafka."""
 
-import math
 import time
 import weakref
 from collections.abc import Callable, Iterable, Mapping
 from datetime import timedelta
-from numbers import Real
 from threading import Event, Lock
 from typing import Any, Self
 
@@ -19,7 +17,7 @@ from ..analysis.windows import as_text
 from ..errors import BadRequestError, NotReadyError, RequestTimeoutError
 from .line import CLOSED, Line, LineClosedError, seconds_until
 from .messages import pack_request, unpack_reply
-from .settings import Connection
+from .settings import Connection, checked_timeout
 
 
 class Client:
@@ -38,11 +36,8 @@ class Client:
     def __init__(
         self, brokers: str, *, config: Mapping[str, Any] | None = None, prefix: str = "zoomsvd", timeout: float = 30.0
     ) -> None:
-        seconds: object = timeout
-        if not isinstance(seconds, Real) or not 0 < float(seconds) < math.inf:
-            raise BadRequestError(f"timeout must be a number of seconds above 0, not {timeout!r:.60}")
         self._connection = Connection(brokers, config or {}, prefix)
-        self._timeout = float(timeout)
+        self._timeout = checked_timeout(timeout)
         self._lock = Lock()
         self._line: Line | None = None
         self._hang_up: Callable[[], object] = lambda: None
