@@ -1,6 +1,6 @@
 """Fuzzes the decoder and the request parser against msgpack-python and json.
 
-python -m tests.fuzz.fuzzer SECONDS [FIRST_SEED]
+python -m tests.fuzz.fuzzer CPU_SECONDS [FIRST_SEED]
 """
 
 import faulthandler
@@ -125,9 +125,9 @@ def check_seed(seed, tally):
 
 
 def main(seconds, seed=0):
-    tally, deadline = Counter(), time.monotonic() + seconds
+    tally, deadline = Counter(), time.process_time() + seconds
     try:
-        while time.monotonic() < deadline:
+        while time.process_time() < deadline:
             faulthandler.dump_traceback_later(300, exit=True)  # a hang is a finding too
             check_seed(seed, tally)
             seed += 1

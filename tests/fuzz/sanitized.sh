@@ -1,6 +1,6 @@
 #!/bin/sh
 # Fuzzes a copy of the checkout, built by gcc with bounds checks, AddressSanitizer and UndefinedBehaviorSanitizer.
-#   tests/fuzz/sanitized.sh SECONDS [FIRST_SEED]
+#   tests/fuzz/sanitized.sh CPU_SECONDS [FIRST_SEED]
 set -eu
 cd "$(dirname "$0")/../.."
 python=${PYTHON:-$PWD/.venv/bin/python}
