@@ -3,7 +3,8 @@
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
-from threading import Event
+from queue import Empty, SimpleQueue
+from threading import Event, Thread
 from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
@@ -12,6 +13,7 @@ from ...errors import NotReadyError
 from .topics import Layout, Record
 
 _CALL_SECONDS = 1.0
+_HUNG_SECONDS = 10.0
 _STOP_SECONDS = 3.0  # a transaction that is under way gets this long to end
 _REBALANCE_TRIES = 30
 _DEFAULT_RECORD_BYTES = 1_000_000
@@ -97,12 +99,16 @@ class Outlet:
     def _finish(self, call: Callable[[float], object]) -> None:
         """A call that times out goes on in the background, and is taken up by the next."""
         while True:
+            # When a broker goes, sending offsets can ignore its timeout for good (confluentinc/librdkafka#5456, #5511).
+            ended: SimpleQueue[Exception | None] = SimpleQueue()
+            Thread(target=_report, args=(call, ended), name="zoomsvd-transaction", daemon=True).start()
             try:
-                call(_CALL_SECONDS)
-                return
-            except KafkaException as error:
-                if not error.args[0].retriable():
-                    raise
+                if (error := ended.get(timeout=_HUNG_SECONDS)) is None:
+                    return
+            except Empty:
+                raise NotReadyError(f"the producer of partition {self.partition} hangs, and is replaced") from None
+            if not (isinstance(error, KafkaException) and error.args[0].retriable()):
+                raise error
             self._check_patience()
 
     def _check_patience(self) -> None:
@@ -115,3 +121,12 @@ class Outlet:
         if error.code() in (KafkaError._FENCED, KafkaError.PRODUCER_FENCED, KafkaError.UNKNOWN_MEMBER_ID):
             return NotReadyError(f"another node has taken partition {self.partition}")
         return NotReadyError(f"Kafka did not take a transaction of partition {self.partition} ({error.str()})")
+
+
+def _report(call: Callable[[float], object], ended: SimpleQueue[Exception | None]) -> None:
+    try:
+        call(_CALL_SECONDS)
+    except Exception as error:
+        ended.put(error)
+    else:
+        ended.put(None)

@@ -15,6 +15,7 @@ from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 
 from tests.kafka.harness import assert_same, running, wait_until
 from zoomsvd_stream import Client, ZoomSVDError
+from zoomsvd_stream.consumers.cluster.directory import ROUTING
 from zoomsvd_stream.consumers.cluster.topics import Topics
 from zoomsvd_stream.kafka.reading import read_topic
 
@@ -36,7 +37,7 @@ class Node:
     def __init__(self, cluster, name, options, program):
         self.folder, self._log = cluster.folder / name, cluster.folder / f"{name}.log"
         connection = cluster.connection
-        command = [sys.executable, *program, "serve", "--cluster", "-b", connection.brokers]
+        command = [sys.executable, "-X", "faulthandler", *program, "serve", "--cluster", "-b", connection.brokers]
         command += ["--prefix", connection.prefix, "--store", self.folder, "--block-size", BLOCK_SIZE, *options]
         command += [word for topic in cluster.inputs for word in ("-t", topic)]
         with self._log.open("ab") as log:
@@ -48,7 +49,11 @@ class Node:
 
     def stop(self):
         self.process.terminate()
-        assert self.process.wait(60) == 0, self.log
+        try:
+            self.process.wait(45)
+        except subprocess.TimeoutExpired:
+            self.process.send_signal(signal.SIGABRT)  # which logs where each thread is
+        assert self.process.wait() == 0, self.log
 
     def kill(self):
         self.process.kill()
@@ -158,6 +163,7 @@ class Cluster:
         """Each partition's last claim, as a process id."""
         records = self.records(self.topics.directory)
         claims = {int.from_bytes(each.key()): each.value() for each in records if len(each.key()) == 4}
+        claims.pop(ROUTING, None)
         return {number: int(msgpack.unpackb(claim)["node"].split(":")[-1]) for number, claim in claims.items()}
 
     def wait_for_shares(self, nodes, n_partitions):

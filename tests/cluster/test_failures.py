@@ -2,14 +2,25 @@
 
 import json
 import time
+from contextlib import closing
+from threading import Event
 
 import msgpack
 import pytest
 
-from tests.cluster.nodes import SHORT_SESSION, assert_as_one_machine
+from tests.cluster.nodes import SHORT_SESSION, Cluster, assert_as_one_machine, rows_of
+from tests.kafka.broker import KafkaBroker
 from tests.kafka.harness import wait_until
 from zoomsvd_stream import Store
+from zoomsvd_stream.consumers.cluster.directory import ROUTING, Claim
+from zoomsvd_stream.consumers.cluster.mirror import Enclosures, Mirror
+from zoomsvd_stream.consumers.cluster.outlet import Outlet
+from zoomsvd_stream.consumers.cluster.restore import restore
+from zoomsvd_stream.consumers.cluster.topics import Layout
+from zoomsvd_stream.kafka.settings import Connection
+from zoomsvd_stream.settings import Settings
 from zoomsvd_stream.storage.verifying import verify
+from zoomsvd_stream.storage.writer import Writer
 
 pytestmark = pytest.mark.real_broker
 
@@ -106,6 +117,54 @@ def test_a_paused_node_changes_nothing_and_gives_no_stale_answer(new_cluster, st
     assert len(replies) >= 20
     assert {reply["result"]["n_rows"] for reply in replies if reply["ok"]} == {cluster.sent["pump-0"]}
     assert {reply["error"]["code"] for reply in replies if not reply["ok"]} <= {"not_ready"}
+
+
+def test_a_node_that_has_not_heard_of_its_successor_neither_answers_nor_writes(new_cluster, store, tmp_path):
+    """The test plays the successor, so that the group tells the node nothing."""
+    cluster = new_cluster(1)
+    cluster.start("a")
+    cluster.send("pump", 150, 0)
+    cluster.wait_for_rows()
+    layout, folder = Layout(cluster.topics, cluster.inputs, Event()), tmp_path / "successor"
+    claims = [Claim.new().record(cluster.topics, number) for number in (0, ROUTING)]
+    for claimed in (claims[:1], claims):
+        outlet = Outlet(layout, 0, Event(), None)
+        restore(layout, 0, folder, Event(), lambda share: None)
+        times, rows = rows_of("pump", cluster.sent["pump"], cluster.sent["pump"] + 10)
+
+        def append(transaction, times=times, rows=rows):
+            writer = Writer(transaction)
+            writer.append(writer.admit("pump", None, 4, Settings()), times.view("i8"), rows)
+            writer.flush()
+
+        with closing(Mirror(folder, outlet)) as mirror:
+            mirror.write(append, lambda _, claimed=claimed: Enclosures(claimed))
+        cluster.sent["pump"] += 10
+        assert cluster.client["pump"].pca().n_rows == cluster.sent["pump"]
+
+    Outlet(layout, 0, Event(), None)  # fenced, and with no claim to warn it
+    cluster.send("pump", 100, 0)
+    assert_as_one_machine(cluster, store)
+
+
+@pytest.mark.own_broker
+def test_a_cluster_outlasts_a_crash_of_its_broker(store, tmp_path):
+    with (
+        KafkaBroker({"num.partitions": 2}) as broker,
+        closing(Cluster(Connection(broker.address), ["sensors"], tmp_path)) as cluster,
+    ):
+        cluster.send("pump-0", 150, 0)
+        nodes = [cluster.start(name) for name in "ab"]
+        cluster.wait_for_shares(nodes, 2)
+        for turn in range(2):
+            for _ in range(5):
+                cluster.send("pump-0", 70, 0)
+                cluster.send("pump-1", 70, 1)
+            if not turn:
+                broker.restart(kill=True)
+        assert_as_one_machine(cluster, store)
+        for node in nodes:
+            node.stop()
 
 
 def test_a_crash_on_either_side_of_the_kafka_commit_is_healed(new_cluster, store):
