@@ -14,16 +14,31 @@ from .times import all_to_nanoseconds, format_time
 
 
 def given_rows(rows: Any, times: Any, sensors: Iterable[str] | None) -> tuple[Floats, Any, tuple[str, ...] | None]:
-    """The values, the times as they were given, and the names. A DataFrame may bring all three."""
+    """The values, the times as they were given, and the names. A DataFrame or a Series may bring all three."""
+    if hasattr(rows, "to_frame") and hasattr(rows, "iloc") and not hasattr(rows, "columns"):
+        rows = _from_series(rows)
     if hasattr(rows, "columns") and hasattr(rows, "index"):
         rows, times, sensors = _from_frame(rows, times, sensors)
     return as_rows(rows), times, None if sensors is None else sensor_names(sensors)
 
 
 def sensor_names(sensors: Iterable[str]) -> tuple[str, ...]:
-    if isinstance(sensors, str | bytes) or not isinstance(sensors, Iterable):
+    if isinstance(sensors, str | bytes | set | frozenset) or not isinstance(sensors, Iterable):  # a set has no order
         raise BadRequestError(f"sensors must be a list of names, not {sensors!r:.60}")
-    return tuple(str(name) if isinstance(name, str) else name for name in sensors)  # numpy has its own kind of str
+    names = list(sensors)
+    for name in names:
+        if not isinstance(name, str):
+            raise BadRequestError(f"a sensor's name must be text, not {name!r:.60}")
+    return tuple(map(str, names))  # numpy has its own kind of str
+
+
+def _from_series(series: Any) -> Any:
+    """Over times it is one sensor's column. Over names it is a row, whose own name may be its time."""
+    import pandas as pd
+
+    if isinstance(series.index, pd.DatetimeIndex | pd.PeriodIndex):
+        return series.to_frame()
+    return series if series.index.dtype.kind in "iu" else series.to_frame().T
 
 
 def _from_frame(frame: Any, times: Any, sensors: Iterable[str] | None) -> tuple[Floats, Any, Iterable[str] | None]:
