@@ -15,6 +15,9 @@ def test_the_demo_finds_the_fault_and_leaves_nothing(tmp_path):
     changes = [int(percent) for percent in re.findall(r"^2026-\S+ \S+ +(\d+)%", out, re.MULTILINE)]
     assert min(changes[-3:]) > 3 * max(changes[:7])
     assert "Changed most: pump2.vibration, pump2.bearing_temp." in out
+    matches = re.findall(r"^(2026-\S+ \S+) +\d\.\d\d$", out, re.MULTILINE)
+    assert (len(matches), min(matches) >= "2026-03-02 10") == (3, True)
+    assert re.search(r"published 1 alert .*\n2026-03-02 10:00:0\d: blame pump2\.\w+, pump2\.\w+\.", out)
     assert max(map(len, out.splitlines())) <= 80
     assert list(tmp_path.iterdir()) == []
 

@@ -19,8 +19,8 @@ MAX_VALUES = 7_000_000
 def demo(read: "loading.Reader | None", settings: dict[str, Any]) -> None:
     """See it all work, on a simulated plant or on your CSV FILE.
 
-    Starts a broker, an ingester and a worker, sends rows, asks about ranges and checks the answers against numpy.
-    It needs no Kafka, and leaves nothing behind.
+    Starts a broker, an ingester and a worker, sends rows, asks about ranges, searches the history, raises an alert
+    and checks the answers against numpy. It needs no Kafka, and leaves nothing behind.
 
     \b
     Example:

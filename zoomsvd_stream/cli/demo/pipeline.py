@@ -1,23 +1,28 @@
 """The demo's deployment: the embedded broker, an ingester and a worker on a temporary store."""
 
+import json
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...analysis.watching import outbox
 from ...consumers.intake import Intake
 from ...errors import RequestTimeoutError
 from ...factors.arrays import Floats
 from ...kafka.client import Client
 from ...kafka.embedded import embedded_broker
 from ...kafka.publisher import Publisher
+from ...kafka.reading import read_topic
 from ...kafka.settings import Connection
 from ...settings import Settings
+from ...store import Store
 from ..children import Children, start_services
 
 TOPIC = "sensors"
@@ -33,23 +38,43 @@ class Pipeline:
     client: Client
     publisher: Publisher
     children: Children
+    connection: Connection
+    folder: Path
 
     def send(self, sensors: Sequence[str], times: NDArray[np.int64], rows: Floats) -> None:
         """Publish rows as fast as they are stored, and return when all are."""
+        before = self._n_stored()
         unread = _UNREAD_BYTES // (8 * (len(sensors) + 1))
         step, moments = unread // 4, times.view("datetime64[ns]")
         for start in range(0, len(rows), step):
-            self._wait_for(start + step - unread)
+            self._wait_for(before + start + step - unread)
             self.publisher.publish(STREAM, rows[start : start + step], moments[start : start + step], sensors)
             self.publisher.flush()
-        self._wait_for(len(rows))
+        self._wait_for(before + len(rows))
+
+    def alerts(self) -> list[dict[str, Any]]:
+        """All that the rows sent so far have raised, from the topic."""
+
+        def all_sent() -> bool:
+            with Store(self.folder, readonly=True) as store, store._database.read() as snapshot:
+                return not any(outbox(snapshot))
+
+        self._wait(all_sent, "publishing its alerts")
+        records = read_topic(self.connection, self.connection.alerts_topic, timeout=_PATIENCE_SECONDS)
+        return [json.loads(record.value() or b"") for record in records]
+
+    def _n_stored(self) -> int:
+        return sum(info.n_rows for info in self.client.streams())
 
     def _wait_for(self, n_rows: int) -> None:
+        self._wait(lambda: self._n_stored() >= n_rows, f"storing {n_rows:,} rows")
+
+    def _wait(self, is_done: Callable[[], bool], task: str) -> None:
         deadline = time.monotonic() + _PATIENCE_SECONDS
-        while (stored := sum(info.n_rows for info in self.client.streams())) < n_rows:
+        while not is_done():
             self.children.check()
             if time.monotonic() > deadline:
-                raise RequestTimeoutError(f"the ingester stopped at {stored:,} rows; see its log above")
+                raise RequestTimeoutError(f"the ingester stopped before {task}; see its log above")
             time.sleep(0.01)
 
 
@@ -63,4 +88,4 @@ def running(defaults: Settings) -> Iterator[Pipeline]:
             Client(brokers) as client,
         ):
             client.streams()  # answered once the worker is up
-            yield Pipeline(client, publisher, children)
+            yield Pipeline(client, publisher, children, connection, Path(folder))

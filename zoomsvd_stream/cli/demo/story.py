@@ -12,17 +12,18 @@ from numpy.typing import NDArray
 from rich.filesize import decimal
 
 from ...analysis.results import PCAResult
-from ...errors import EmptyRangeError, ZoomSVDError
+from ...errors import BadRequestError, EmptyRangeError, TooLargeError, ZoomSVDError
 from ...factors.arrays import Floats
 from ...files import Table
 from ...limits import MAX_VALUE
 from ...settings import Settings
-from ...times import format_time
+from ...times import TimeLike, format_time, to_nanoseconds
 from ..render import bar, leading, line, listed, show, table
 from ..terminal import counted
 from . import plant
 from .pipeline import STREAM, Pipeline, running
 
+_BASELINE = "normal"
 _WINDOWS = 12
 _LEAST_WINDOW_ROWS = 50
 _WINDOW_COMPONENTS = 20
@@ -40,6 +41,10 @@ class _Data:
 
     def label(self, row: int) -> str:
         return format_time(self.times[row]).replace("T", " ").rstrip("Z") if self.timed else f"row {row:,}"
+
+    def label_at(self, moment: TimeLike) -> str:
+        """Of the first row from that time on."""
+        return self.label(min(int(self.times.searchsorted(to_nanoseconds(moment))), len(self.times) - 1))
 
     def time(self, row: int) -> np.datetime64 | None:
         return np.datetime64(int(self.times[row]), "ns") if row < len(self.times) else None
@@ -75,8 +80,10 @@ def _tell(data: _Data, settings: Settings) -> None:
     _heading("1. Rows go into Kafka, and only their factors are kept")
     with running(settings) as pipeline:
         show(line("An embedded broker is up, with an ingester and a worker as two processes."))
-        _load(pipeline, data)
+        watched_from = _load(pipeline, data)
         _compare_windows(pipeline, data)
+        _search(pipeline, data)
+        _alert(pipeline, data, watched_from)
         _check(pipeline, data, settings)
 
 
@@ -84,10 +91,21 @@ def _heading(text: str) -> None:
     show("", line(text, "bold"))
 
 
-def _load(pipeline: Pipeline, data: _Data) -> None:
-    started = time.perf_counter()
-    pipeline.send(data.sensors, data.times, data.rows)
-    seconds = time.perf_counter() - started
+def _load(pipeline: Pipeline, data: _Data) -> int | None:
+    """Sends the first half, has a baseline of it watch, and sends the rest. Gives the first row watched."""
+
+    def send(rows: slice) -> float:
+        started = time.perf_counter()
+        pipeline.send(data.sensors, data.times[rows], data.rows[rows])
+        return time.perf_counter() - started
+
+    half, watched_from = (len(data.rows) + 1) // 2, None
+    seconds = send(slice(half))
+    with suppress(BadRequestError, EmptyRangeError):  # too few rows, or nothing varies
+        pipeline.client[STREAM].fit_baseline(_BASELINE)
+        pipeline.client[STREAM].watch(_BASELINE)
+        watched_from = half
+    seconds += send(slice(half, None))
     (info,) = pipeline.client.streams()
     ratio = data.rows.nbytes / info.n_bytes
     saving = f"{ratio:.1f} times smaller" if ratio > 1 else "no saving at this size and these settings"
@@ -95,6 +113,7 @@ def _load(pipeline: Pipeline, data: _Data) -> None:
         line(f"Publishing {counted(info.n_rows, 'row')} as msgpack and storing them took {seconds:.1f} s."),
         line(f"As float64 they are {decimal(data.rows.nbytes)}; as stored factors, {decimal(info.n_bytes)}: {saving}."),
     )
+    return watched_from
 
 
 def _ask(pipeline: Pipeline, data: _Data, first: int, end: int, k: int) -> tuple[PCAResult, float]:
@@ -156,6 +175,40 @@ def _compare_windows(pipeline: Pipeline, data: _Data) -> None:
         show("", table([">variance", f"{title}, these move as one (with their weights)"], parts))
 
 
+def _search(pipeline: Pipeline, data: _Data) -> None:
+    _heading("3. When did it behave as it does at the end?")
+    first = len(data.rows) - max(len(data.rows) // (4 * _WINDOWS), _LEAST_WINDOW_ROWS)
+    started, matches = time.perf_counter(), []
+    if first > 0:
+        with suppress(BadRequestError, EmptyRangeError, TooLargeError):
+            matches = list(pipeline.client[STREAM].similar(data.time(first), None, top=_SHOWN_COMPONENTS))
+    if not matches:
+        show(line("There are too few rows to search."))
+        return
+    milliseconds = 1000 * (time.perf_counter() - started)
+    rows = [[data.label_at(match.start), f"{match.distance:.2f}"] for match in matches]
+    show(
+        line(f"The best matches for the rows from {data.label(first)} on ({milliseconds:.0f} ms):"),
+        "",
+        table(["range from", ">distance"], rows),
+    )
+
+
+def _alert(pipeline: Pipeline, data: _Data, watched_from: int | None) -> None:
+    _heading("4. Would anyone have been told?")
+    if watched_from is None:
+        show(line("There are too few rows, or too little varies, to learn what is normal."))
+        return
+    starts = [alert for alert in pipeline.alerts() if alert["event"] == "start"]
+    show(
+        line(f"A baseline of the rows before {data.label(watched_from)} watched the rest arrive."),
+        line(f"It published {counted(len(starts), 'alert')} to {pipeline.connection.alerts_topic}."),
+    )
+    for alert in starts[:_SHOWN_COMPONENTS]:
+        when = data.label_at(alert["first_time"])
+        show(line(f"{when}: blame {listed(alert['blame'][:2])}.", "bold yellow"))
+
+
 def _filled(rows: Floats, settings: Settings) -> tuple[Floats, NDArray[np.bool_]]:
     """Rows with their gaps filled by the store's rule, NaN in the blocks before a sensor's first; and what was seen."""
     seen = (np.abs(rows) <= MAX_VALUE) & ~np.isin(rows, settings.missing)
@@ -166,7 +219,7 @@ def _filled(rows: Floats, settings: Settings) -> tuple[Floats, NDArray[np.bool_]
 
 
 def _check(pipeline: Pipeline, data: _Data, settings: Settings) -> None:
-    _heading("3. Is it right? The largest singular values, beside numpy's on the raw rows")
+    _heading("5. Is it right? The largest singular values, beside numpy's on the raw rows")
     n = len(data.rows)
     # Most of the rows, with ends that cut through blocks.
     first = int(np.searchsorted(data.times, data.times[n // 97]))
