@@ -181,7 +181,7 @@ def test_a_baseline_is_saved_replaced_and_dropped(tmp_path):
 )
 def test_refusals(store, arguments, words):
     stream = store.stream("s")
-    stream.append(np.r_[np.ones((100, 10)), steady(100)])
+    stream.append(np.r_[steady(100) * 1e-310, steady(100)])
     with pytest.raises(ZoomSVDError, match=words):
         stream.fit_baseline(**arguments)
     assert stream.baselines() == []

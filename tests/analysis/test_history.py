@@ -134,7 +134,7 @@ def test_pruned_history_is_searched_by_its_summaries(store):
     stream = stream_of(store, regimes("abca", 2000))
     store._database.write(lambda transaction: prune(transaction, "s", 6000))
     assert stream.similar(6000, 8000)[0].start == 0
-    assert stream.describe(500).widened
+    assert [stream.timeline(window=rows).widened for rows in (1000, 500)] == [False, True]
     with pytest.raises(ZoomSVDError, match="compare by distribution"):
         stream.similar(6000, 8000, metric="shape")
 

@@ -18,7 +18,7 @@ from .query import query
 from .results import frame
 from .scores import Blame, blame_fields
 from .source import Source
-from .windows import Length, edges, summary_of, tiles
+from .windows import Length, edges, summary_of, tiles, were_widened
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -41,6 +41,7 @@ class Check(Blame):
     alarm_share: Floats  # of the stored rows; NaN where they were pruned
     alarm: Mask
     suspects: list[list[str]]  # the first few to blame for each window; none unless it is in alarm
+    widened: bool  # windows cut pruned blocks, which each of them took whole
 
     def to_frame(self) -> "DataFrame":
         """A row for each window."""
@@ -68,22 +69,24 @@ def check(
     """
     baseline, span = load(source.snapshot, source.definition, name), source.span(start, end)
     columns = source.columns(baseline.sensors)
-    absent, windows = overview(source, span, columns).left_out, tiles(source, span, window)
+    seen, windows = overview(source, span, columns), tiles(source, span, window)
     source.reserve(len(windows) * (4 * len(columns) + 16))
     verdicts = [_judge(source, tile, baseline, columns) for tile in windows]
+    counts = np.array([verdict.n_rows for verdict in verdicts])
     t2, spe = np.array([verdict.means for verdict in verdicts]).T.copy()
     blamed = [verdict for verdict in verdicts if verdict.suspects] or verdicts
     evidence = np.sum([verdict.evidence for verdict in blamed], axis=0) / sum(verdict.n_weighed for verdict in blamed)
     return Check(
         **edges(source, windows),
-        n_rows=np.array([verdict.n_rows for verdict in verdicts]),
+        n_rows=counts,
         t2=t2,
         spe=spe,
         alarm_share=np.array([verdict.alarm_share for verdict in verdicts]),
         alarm=np.array([bool(verdict.suspects) for verdict in verdicts]),
         suspects=[verdict.suspects for verdict in verdicts],
         limits=baseline.limits,
-        absent=absent,
+        absent=seen.left_out,
+        widened=were_widened(seen, counts),
         **blame_fields(baseline.sensors, evidence),
     )
 

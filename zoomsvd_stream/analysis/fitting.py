@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
 from ..errors import BadRequestError, EmptyRangeError, PrunedError
-from ..factors.arrays import NEGLIGIBLE, Floats, Ints
+from ..factors.arrays import NEGLIGIBLE, Floats, Ints, Mask
 from ..factors.summary import Summary
 from ..storage.ranges import Span
 from .control import LEAST_VARIANCE, SMOOTHED_ROWS, Limits, Model, Scorer
@@ -43,14 +43,14 @@ def fit(source: Source, span: Span, seen: Overview, confidence: float) -> tuple[
         raise BadRequestError(
             f"a baseline needs at least {LEAST_ROWS} rows, and better hundreds; this range has {seen.summary.n_rows}"
         )
-    if not seen.summary.varies.any():
+    if not _varying(seen.summary).any():
         raise EmptyRangeError("no sensor varies in this range, so it cannot show what is normal; take a longer one")
     rows = extent(source, span)
     # The three charts share the false alarms that are allowed.
     level = 1 - (1 - confidence) / _CHARTS
     model = _textbook(_sample(source, Span(rows.start, rows.end), seen.columns), level)
     halves = [_sample(source, half, seen.columns) for half in equal_shares(source, rows, 2)]
-    if len(halves) < 2 or halves[0].summary.n_rows < LEAST_ROWS // 2 or not halves[0].summary.varies.any():
+    if len(halves) < 2 or halves[0].summary.n_rows < LEAST_ROWS // 2 or not _varying(halves[0].summary).any():
         return model, 1.0
     growth = _growth(_textbook(halves[0], level), halves[1], confidence)
     return replace(model, limits=Limits(*(growth * model.limits).tolist())), float(growth.max())
@@ -105,7 +105,7 @@ def _textbook(sample: _Sample, level: float) -> Model:
     mean = np.nan_to_num(summary.mean)
     # What compression took from the blocks that the range cuts is put back, as noise.
     deviation = np.hypot(summary.spread(), summary.loss) / math.sqrt(n - 1)
-    varies = summary.varies & (deviation > NEGLIGIBLE)
+    varies = _varying(summary)
     scale = np.where(varies, deviation, np.maximum(_ROUNDING * np.abs(mean), 1e-100))
     z, lost = (np.where(varies, part, 0) / scale / math.sqrt(n - 1) for part in (summary.factor, summary.loss))
     variances, vectors = np.linalg.eigh(z.T @ z + np.diag(lost * lost))
@@ -126,6 +126,10 @@ def _textbook(sample: _Sample, level: float) -> Model:
     limits = Limits(t2, max(spe, LEAST_VARIANCE), t2)
     variances[:rank] = 1
     return Model(mean, scale, ~varies, 2 * summary.observed <= n, weights, variances, shift_variances, limits)
+
+
+def _varying(summary: Summary) -> Mask:
+    return summary.varies & (np.hypot(summary.spread(), summary.loss) > NEGLIGIBLE)
 
 
 def _rank(variances: Floats, n_rows: int) -> int:

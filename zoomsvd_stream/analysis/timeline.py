@@ -15,7 +15,7 @@ from .overview import overview
 from .query import query
 from .results import Drawable, frame
 from .source import Source, flag
-from .windows import Length, edges, summary_of, tiles
+from .windows import Length, edges, summary_of, tiles, were_widened
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -33,6 +33,7 @@ class Timeline(Drawable):
     error_bound: Floats  # on each window's singular values
     sensors: list[str]
     left_out: list[str]
+    widened: bool  # windows cut pruned blocks, which each of them took whole
 
     def to_frame(self) -> "DataFrame":
         """A row for each window."""
@@ -86,6 +87,7 @@ def timeline(
         error_bound=bounds,
         sensors=seen.sensors,
         left_out=seen.left_out,
+        widened=were_widened(seen, counts),
     )
 
 

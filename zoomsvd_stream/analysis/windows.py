@@ -13,6 +13,7 @@ from ..lengths import duration
 from ..settings import TIME_UNITS, is_number
 from ..storage.ranges import Span
 from ..times import EARLIEST, LATEST
+from .overview import Overview
 from .source import Source
 
 Length: TypeAlias = str | timedelta | np.timedelta64 | int | float | np.integer[Any] | np.floating[Any]
@@ -81,7 +82,7 @@ def tiles(source: Source, span: Span, window: object) -> list[Span]:
     """Windows end to end from the range's start, or else from its first row. Those without rows are left out."""
     rows = extent(source, span)
     length = _usual_length(source, rows) if window is None else length_of(source, "window", window)
-    _check_count(min(-((rows.start - rows.end) // length), rows.n_rows), "window")
+    _check_count(source, min(-((rows.start - rows.end) // length), rows.n_rows), "window")
     start = rows.start if span.start == EARLIEST else rows.start - (rows.start - span.start) % length
     return [Span(first, min(first + length, span.end)) for first, _ in _starts(source, start, rows.end, length, length)]
 
@@ -89,7 +90,7 @@ def tiles(source: Source, span: Span, window: object) -> list[Span]:
 def slide(source: Source, span: Span, length: int, step: int) -> Iterator[tuple[Span, int]]:
     """Whole windows and their rows, a step apart from the range's first row. Those without rows are left out."""
     rows = extent(source, span)
-    _check_count(min((rows.end - rows.start - length) // step, rows.n_rows * -(-length // step)), "step")
+    _check_count(source, min((rows.end - rows.start - length) // step, rows.n_rows * -(-length // step)), "step")
     for first, n_rows in _starts(source, rows.start, rows.end - length + 1, length, step):
         yield Span(first, first + length), n_rows
 
@@ -109,6 +110,11 @@ def equal_shares(source: Source, rows: Extent, count: int) -> list[Span]:
         cuts.append(cut)
     spans = map(Span, cuts, [*cuts[1:], rows.end])
     return [span for span in spans if span.start < span.end and source.count(span)]
+
+
+def were_widened(whole: Overview, counts: Ints) -> bool:
+    """Whether the tiles of a range, which have these rows, cut pruned blocks."""
+    return bool(whole.covers["widened"] or counts.sum() > whole.summary.n_rows)
 
 
 def edges(source: Source, windows: list[Span]) -> dict[str, Any]:
@@ -139,9 +145,11 @@ def _usual_length(source: Source, rows: Extent) -> int:
     return next((length for length in lengths if length >= least), least)
 
 
-def _check_count(n_windows: int, name: str) -> None:
+def _check_count(source: Source, n_windows: int, name: str) -> None:
     if n_windows > MAX_WINDOWS:
         raise TooLargeError(
             f"that makes {n_windows:,} windows, and the limit is {MAX_WINDOWS:,}: "
             f"give a longer {name}, or a shorter range"
         )
+    # A worker lets large answers take turns, so that they hold up no small ones. Long work should count as large too.
+    source.reserve(min(n_windows * (len(source.definition.sensors) ** 2 + 1000), 2**20))

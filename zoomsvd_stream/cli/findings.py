@@ -67,6 +67,7 @@ def _timeline(result: Timeline, stream: str) -> RenderableType:
         "",
         table(["from", ">rows", *(f">s{number + 1}" for number in range(values.shape[1])), ">angle", ""], rows),
         *(("", line(turn)) if angles.any() else ()),
+        *_widening(result),
     )
 
 
@@ -141,6 +142,7 @@ def _check(result: Check, stream: str) -> RenderableType:
         "",
         table(["from", ">rows", ">mean T2", ">mean SPE", ">alarms", "blame"], [*rows, limits]),
         *_blame(result, bool(result.alarm.any())),
+        *_widening(result),
     )
 
 
@@ -159,6 +161,11 @@ def _scores(result: Scores, stream: str) -> RenderableType:
         *(("", table(["first", "last", ">rows in alarm"], shown)) if shown else ()),
         *_blame(result, bool(shown)),
     )
+
+
+def _widening(result: Timeline | Check) -> Iterator[Text]:
+    if result.widened:
+        yield line("Some windows were widened to whole blocks, because their rows were pruned.", "yellow")
 
 
 def _blame(result: Blame, any_alarm: bool) -> Iterator[RenderableType]:
