@@ -12,7 +12,7 @@ from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from .._ext.decode import Decoded, Run
 from ..analysis.control import aligned
-from ..analysis.watching import Watch, maybe_watched, observe, outbox, watches
+from ..analysis.watching import Watch, any_watched, maybe_watched, observe, outbox, watches
 from ..errors import RequestTimeoutError
 from ..factors.arrays import Floats, Ints
 from ..kafka.settings import Connection
@@ -30,19 +30,25 @@ _CLOSE_SECONDS = 2.0
 log = logging.getLogger("zoomsvd")
 
 
+def score_batches(transaction: Transaction, batches: Iterable[Decoded]) -> None:
+    """Scores the rows that this transaction has stored. Their alerts are committed with them, to the outbox."""
+    if not any_watched(transaction):
+        return
+    by_stream: dict[str, list[tuple[Decoded, Run]]] = {}
+    for batch in batches:
+        for run in batch.runs:
+            by_stream.setdefault(run.stream, []).append((batch, run))
+    for name, runs in by_stream.items():
+        if maybe_watched(transaction, name):
+            definition = catalog.require(transaction, name)
+            for watch in watches(transaction, definition):
+                parts = [_live_rows(batch, run, definition, watch) for batch, run in runs]
+                times, rows = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+                observe(transaction, definition, watch, times, rows)
+
+
 def score_runs(transaction: Transaction, decoded: Decoded, runs: Iterable[Run]) -> None:
-    """Scores the runs that this transaction has stored. Their alerts are committed with them, to the outbox."""
-    watched = maybe_watched(transaction, (run.stream for run in decoded.runs))
-    by_stream: dict[str, list[Run]] = {}
-    for run in runs if watched else ():
-        if run.stream in watched:
-            by_stream.setdefault(run.stream, []).append(run)
-    for name, its_runs in by_stream.items():
-        definition = catalog.require(transaction, name)
-        for watch in watches(transaction, definition):
-            parts = [_live_rows(decoded, run, definition, watch) for run in its_runs]
-            times, rows = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-            observe(transaction, definition, watch, times, rows)
+    score_batches(transaction, [decoded])
 
 
 def take_alerts(transaction: Transaction) -> list[tuple[bytes, bytes]]:

@@ -125,6 +125,13 @@ def test_history_late_rows_and_backfills_raise_nothing(site):
     assert gist(ingest(site, 60)) == [BLAMED]
 
 
+def test_a_sender_that_lags_a_little_is_heard(site):
+    site.send([{"time": n, "values": {"flow": 0}} for n in range(1100, 1130)])
+    assert ingest(site, 30) == []
+    site.send([{"time": n, "values": {"pressure": 20}} for n in range(1100, 1130)])
+    assert gist(ingest(site, 30)) == [BLAMED]
+
+
 def test_an_open_alert_ends_with_its_watch_or_its_model(site):
     site.send(messages(1000, 1150, range(1100, 2000)))
     ingest(site, 150)

@@ -53,11 +53,11 @@ class Episodes:
             yield from self._pass_calm(times[done : burst[0]])
             done = int(burst[-1]) + 1
             if not self.n_alarms:
-                self.start, self.suspicion = int(times[burst[0]]), []
+                self.start = self.last = int(times[burst[0]])
             lacking = max(CONFIRMING_ROWS - self.n_alarms, 0)
             for part in filter(len, (burst[:lacking], burst[lacking:])):
                 self.suspicion = (weigh(part) + (self.suspicion or 0)).tolist()
-                self.n_alarms, self.last = self.n_alarms + len(part), int(times[part[-1]])
+                self.n_alarms, self.last = self.n_alarms + len(part), max(self.last, int(times[part[-1]]))
                 if self.n_alarms == CONFIRMING_ROWS:
                     yield self._begin()
             self.calm = 0

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from hashlib import blake2b
 from typing import NamedTuple
@@ -22,6 +22,7 @@ from .control import Scored, Scorer, blame_order
 from .episodes import Episodes, Event
 
 _BLAMED = 5
+_GRACE_NANOSECONDS = 60 * 10**9  # one stream's senders do not keep step, and the slowest must be heard too
 _WEIGHED_ROWS = 16  # of each chunk of a long alarm; more would only slow the ingester
 _CACHED_BYTES = 64 * 2**20
 
@@ -32,7 +33,7 @@ class Watch:
     sensors: list[str]
     version: bytes  # a digest of the baseline's record
     since: int | None  # what Kafka took before this is history; None once a later row has come
-    newest: int  # an earlier row is late
+    live_from: int  # an earlier row is late
     serial: int = 0  # orders the outbox
     memory: bytes | None = None  # the scorer's
     episodes: Episodes = field(default_factory=Episodes)
@@ -57,11 +58,13 @@ def outbox(snapshot: Snapshot) -> Iterator[Unsent]:
     return (Unsent(key, *msgpack.unpackb(record)) for key, record in snapshot.scan(keys.ALERTS))
 
 
-def maybe_watched(snapshot: Snapshot, streams: Iterable[str]) -> set[str]:
-    """A quick sieve: one look-up if nothing in the store is watched, and else one for each stream."""
-    if not any(snapshot.scan_unchecked(keys.WATCH)):
-        return set()
-    return {name for name in set(streams) if snapshot.get(_mark(name)) is not None}
+def any_watched(snapshot: Snapshot) -> bool:
+    return any(snapshot.scan_unchecked(keys.WATCH))
+
+
+def maybe_watched(snapshot: Snapshot, stream: str) -> bool:
+    """Quicker than `watches`, and wrong only about a stream that was watched when it was dropped."""
+    return snapshot.get(_mark(stream)) is not None
 
 
 def watches(snapshot: Snapshot, definition: Definition) -> list[Watch]:
@@ -106,7 +109,7 @@ def observe(transaction: Transaction, definition: Definition, watch: Watch, time
     if not is_sorted(times):
         order = np.argsort(times, kind="stable")
         times, rows = times[order], rows[order]
-    first = int(times.searchsorted(watch.newest))
+    first = int(times.searchsorted(watch.live_from))
     if first == len(times):
         return
     times, rows = times[first:], rows[first:]
@@ -125,7 +128,7 @@ def observe(transaction: Transaction, definition: Definition, watch: Watch, time
             _post(transaction, definition, watch, event, "recovered")
     # One row from a clock that is hours ahead must not make all the others late.
     if n_past := times.searchsorted(time.time_ns()):
-        watch.newest = int(times[n_past - 1])
+        watch.live_from = max(watch.live_from, int(times[n_past - 1]) - _GRACE_NANOSECONDS)
     watch.since, watch.memory = None, scorer.memory.tobytes()
     watch.save(transaction, definition)
 
@@ -151,7 +154,6 @@ def _post(transaction: Transaction, definition: Definition, watch: Watch, event:
 
 
 def _mark(stream: str) -> bytes:
-    """A key outside the stream's own. One that a dropped stream leaves behind does no harm."""
     return keys.WATCH + keys.digest(stream)
 
 
