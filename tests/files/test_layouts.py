@@ -86,6 +86,7 @@ SAME = {
     "comment": second("# restarted at 10:00, 2, 3"),
     "message": second("Logger restarted"),
     "totals": PLAIN + "Total,6.75,1254\nAverage,2.25,418\nEnd of report\n",
+    "statistics": PLAIN + "\nStatistic,temp,flow\nMin,1.5,-20\nMax,3,1234\nMean,2.25,418\n",
     "pandas' index": ",time,temp,flow\n" + each_line(BODY, "{n},{}"),
     "R's row names": "time,temp,flow\n" + each_line(BODY, '"{n}",{}'),
     "text with a line break": "time,temp,flow,note\n" + each_line(BODY, '{},"one\ntwo"'),
@@ -115,6 +116,11 @@ def test_one_table_saved_in_many_ways(read, how):
         ("# a b\n" + UNTIMED.replace(",", " "), ("a", "b")),
         ("T,V\n" + UNTIMED, ("T", "V")),
         ("Operator,Smith\ntemp,flow\ndegC,m3/h\n" + UNTIMED + "Total,7\n", ("temp", "flow")),
+        ("".join(f"Setting {key},1.5\n" for key in range(50)) + "a,b\n" + UNTIMED, ("a", "b")),
+        ("Start: now,,Maximum\nDate / Time,T [°C],p [%]\n" + BODY, ("T [°C]", "p [%]")),
+        ("time,a,b\n20d,14n,5s\n" + BODY, ("a", "b")),
+        ("STATION_ID,a,b\n" + each_line(UNTIMED, "44,{}"), ("a", "b")),
+        ("scan,a,b\n" + each_line(UNTIMED, "#{n},{}"), ("a", "b")),
         ("a,a\n" + UNTIMED, ("a", "a_2")),
         ("a,\n" + UNTIMED, ("a", "s1")),
         ("time,400,410.5\n" + BODY, ("400", "410.5")),
@@ -156,6 +162,11 @@ def test_what_is_left_out_is_accounted_for(read):
     assert account.skipped_columns == {"id": "row counter", "site": "text", "b": "empty"}
     assert (account.status_words, account.skipped_lines, table.n_gaps) == ({"Bad": 1}, {"empty": 1}, 1)
     assert account.warnings == ["Line 6, the last, is cut short and was left out."]
+
+
+def test_numbers_with_changing_units_are_skipped_with_a_warning(read):
+    table = read("power,b\n" + "".join(f"{n}.5 {'kW' if n % 2 else 'W'},1.5\n" for n in range(9)))
+    assert (table.sensors, "'power' was skipped as text" in table.account.warnings[0]) == (("b",), True)
 
 
 def test_columns_are_judged_by_the_whole_file(tmp_path):
@@ -211,6 +222,8 @@ def test_choices(read, choices, sensors, n_rows):
         (second("time,flow,temp"), "line 3: the columns change"),
         ("a,b\n1,2\n3,4\n5,6\nb,a\n7,8\n", "line 5: the columns change"),
         ('a,b,c\n1,2,x\n3,4,"y\n5,6,z\n7,8,z\n', "line 3: a quotation mark is never closed"),
+        (UNTIMED + PLAIN, "line 1: it looks like a row"),
+        ("tag,2026-03-01,2026-03-02\n" + each_line(UNTIMED, "s{n},{}"), "transpose"),
         ("time,a\n2250-01-01,1\n", "in the future"),
         (gzip.compress(PLAIN.encode())[:-9], "unfinished gzip"),
         (zipped({"a": PLAIN, "b": PLAIN}), "holds 2 files"),

@@ -25,7 +25,9 @@ def lines(text):
         ("time,device,t,rh @1,p,1,2 @1,q,3,4 @2,p,5,6", "p.t p.rh q.t q.rh", [[1, 2, 3, 4], [5, 6, _, _]]),
         ("time,tag,value @1,a,1 @2,a,2", "a", [[1], [2]]),
         ("time,tag,value @1,a,1 @1,b,2 @1,a,3", "a b", [[1, 2], [3, _]]),
+        ("time,machineID,a,b @1,1,5,6 @2,1,7,8 @1,2,1,2 @2,2,3,4", "1.a 1.b 2.a 2.b", [[5, 6, 1, 2], [7, 8, 3, 4]]),
         # These are not long.
+        ("time,engine,a @1,0,1 @2,1,2 @3,0,3 @4,1,4 @5,0,5 @6,1,6", "engine a", [[n % 2, n + 1] for n in range(6)]),
         ("time,weather,temp @1,sun,1 @2,rain,2 @3,sun,3", "temp", [[1], [2], [3]]),
         ("time,status,value @1,ok,1 @2,low,2 @3,ok,3", "value", [[1], [2], [3]]),
         ("time,sensor,signal @1,1,5 @2,2,6 @3,1,5", "sensor signal", [[1, 5], [2, 6], [1, 5]]),
@@ -35,6 +37,15 @@ def lines(text):
 def test_tags_are_found(read, text, sensors, expected):
     table = read(lines(text))
     assert (table.sensors, rows(table)) == (tuple(sensors.split()), expected)
+
+
+def test_a_text_column_that_parts_a_coarse_clocks_rows_by_chance_is_no_tag(read):
+    text = "".join(f"2026-03-01T00:00:{row // 2:02},w{row % 16},{row}.5\n" for row in range(64))
+    assert read("time,wind,a\n" + text).sensors == ("a",)
+
+
+def test_tags_that_are_spelled_alike_get_a_warning(read):
+    assert "'CO' and 'co'" in read(lines("time,tag,value @1,CO,1 @2,CO,2 @3,co,3")).account.warnings[0]
 
 
 def test_flags_overrule_the_guess(read):

@@ -50,6 +50,12 @@ MARCH = {"start": "2026-03-01"}
         ("date,time", "20260314,120500"),
         ("date,hour,minute", "2026-03-14,12,5"),
         ("Date,Time", "46095,12:05"),
+        ("Date,Time", "46095,0.503472222"),
+        ("Date,Time", "3/14/2026,12:05 p"),
+        ("when,tz_cd", "2026-03-14 08:05,EDT"),
+        ("interval", "14.03.2026 12:05 - 14.03.2026 12:20"),
+        ("MESS_DATUM", "202603141205"),
+        ("Year,Month,Day,Time", "2026,Mar,14,12:05"),
         ("year,month,day,hour,minute,second", "2026,3,14,12,5,0"),
         ("Day,Month,Year,Time", "14,3,2026,12:05"),
         ("#YY,MM,DD,hh,mm", "26,03,14,12,05"),
@@ -101,7 +107,16 @@ def test_stamps_undo_strftime(moment, spelling):
         ("t,a\n0,1\n2e-9,1", MARCH, "03-01T00:00:00 03-01T00:00:00.000000002"),
         ("a\n1\n2", MARCH | {"rate": 4}, "03-01T00:00:00 03-01T00:00:00.25"),
         ("Start time: 2026-03-01 10:00:00\nSample rate: 2 Hz\na,b\n1,2\n3,4", {}, "03-01T10:00:00 03-01T10:00:00.5"),
+        (
+            "Date,2026-03-01\nTime,10:00\nAxis,Time,Time,Time\nX0,0,0,0\ndt,2\na\n1\n3",
+            {},
+            "03-01T10:00:00 03-01T10:00:02",
+        ),
         ("Date\t2026/03/01\nTime\t10:00:00,5\nX_Value\tF\n0,0\t1\n0,5\t2", {}, "03-01T10:00:00.5 03-01T10:00:01"),
+        ("lat,lon,height,timezone\n52,13,38,-7\nt,a\n2026-03-01 10:00,1", {}, "03-01T17:00:00"),
+        ("from,t,a\n2026-01-01 01:00,2026-03-01,1\n2026-01-01 01:00,2026-03-02,1", {}, "03-01T00:00:00 03-02T00:00:00"),
+        ("date,HR\n2026-03-01,61\n2026-03-02,58", {}, "03-01T00:00:00 03-02T00:00:00"),
+        ("x-axis,a\nsecond,Volt\n0,1\n2,1", MARCH, "03-01T00:00:00 03-01T00:00:02"),
         ("Time zone: UTC+2\nt,a\n2026-03-01 10:00,1", {}, "03-01T08:00:00"),
         ("t (UTC),a\n2026-03-01 10:00,1\n2026-03-01 10:00Z,1", {"timezone": "UTC+2"}, "03-01T08:00:00 03-01T10:00:00"),
     ],
@@ -120,6 +135,7 @@ def test_times(read, text, choices, expected):
         ("time,a\n2026:060,1", "--time-format", {"time_format": "%Y:%j"}, "03-01T00:00"),
         ("date,a\n260301,1", "--time-format", {"time_format": "%y%m%d"}, "03-01T00:00"),
         ("Time CST,a\n2026-03-01 08:00,1", "--timezone", {"timezone": "Asia/Shanghai"}, "03-01T00:00"),
+        ("t,a\n2026-03-01 01:00 CDT,1\n2026-03-01 05:00 CST,1", "--timezone", {"timezone": "-6"}, "03-01T11:00"),
         ("t,a\n2026-03-01 05:30 IST,1", "--timezone", {"timezone": "+05:30"}, "03-01T00:00"),
         ("2026 60 3 1 6 0 1.5\n2026 60 3 1 6 1 2.5", "column 1,3,4,5,6", {"time_column": ["1,3-6"]}, "03-01T06:01"),
     ],
@@ -128,6 +144,13 @@ def test_a_doubt_names_the_flag_that_settles_it(read, text, message, choices, la
     with pytest.raises(ZoomSVDError, match=message):
         read(text)
     assert times(read(text, **choices))[-1] == f"2026-{last}:00Z"
+
+
+@pytest.mark.parametrize("text", ["hour,minute,a\n1,2,3", "t,a\nat 10:00,1\nat 10:05,2", "time,a\n" + "1,2\n3,4\n" * 5])
+def test_a_time_that_cannot_be_read_does_not_pass_in_silence(read, text):
+    with pytest.raises(ZoomSVDError, match="--no-time"):
+        read(text)
+    assert read(text, no_time=True).span is None
 
 
 def test_dates_in_both_orders_are_refused(read):
@@ -143,7 +166,9 @@ def test_of_several_times_the_first_is_taken_and_none_is_a_sensor(read):
     assert content(read(text, time_column=["received"])) == (("a",), ["2026-03-01T10:05:00Z"], [[7]])
 
 
-@pytest.mark.parametrize("name", ["T", "t", "response_time", "uptime", "min", "hour", "data", "Ts", "temps"])
+@pytest.mark.parametrize(
+    "name", ["T", "t", "response_time", "uptime", "min", "hour", "data", "Ts", "temps", "PDT", "WEST"]
+)
 def test_sensors_whose_names_sound_like_times(read, name):
     assert content(read(f"{name},b\n21,1\n20,2\n22,3\n")) == ((name, "b"), None, [[21, 1], [20, 2], [22, 3]])
 

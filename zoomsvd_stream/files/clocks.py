@@ -12,19 +12,23 @@ from ..errors import BadRequestError, BadRowError
 from ..factors.arrays import Floats, Ints
 from ..times import LATEST, all_to_nanoseconds
 from .arrays import as_text
-from .stamps import DAY, NO_TIME, SECOND, Stamps, day_start, full_year, read_stamps
+from .stamps import DAY, NO_TIME, SECOND, UNCLEAR, Stamps, day_start, full_year, month_named, read_stamps
 
 Cells: TypeAlias = "pd.Series[Any]"
 Read: TypeAlias = Callable[[pd.DataFrame], Stamps]
 
-LENGTHS = {"hour": 3600 * SECOND, "minute": 60 * SECOND, "second": SECOND, "millisecond": 10**6}
-_LIMITS = {"hour": 24, "minute": 59.999999, "second": 60.999999, "millisecond": 999.999999}
+PARTS_OF_A_DAY = ("hour", "minute", "second", "millisecond")
+# How long each is in microseconds, and how many there can be.
+_LENGTHS = {
+    "day": (86_400e6, 1), "hour": (3600e6, 24), "minute": (60e6, 60), "second": (1e6, 61), "millisecond": (1e3, 1000),
+}  # fmt: skip
 _SPREADSHEET_EPOCH = -25_569  # 1899-12-30, in days
 
 
 class Moments(NamedTuple):
     times: NDArray[Any]  # for each order of day and month; NO_TIME where that gives none
     zoned: NDArray[np.bool_]  # these are in UTC already, and the rest as on the wall
+    unclear: NDArray[np.bool_]  # these name a zone, but not one that is known
 
 
 @dataclass(frozen=True)
@@ -36,9 +40,9 @@ class Clock:
 
     def read(self, frame: pd.DataFrame) -> Moments:
         dates, clock, offset = self.stamps(frame)
-        zoned = offset != NO_TIME
+        zoned = offset > UNCLEAR
         valid = (dates != NO_TIME) & (clock != NO_TIME)
-        return Moments(np.where(valid, dates + (clock - np.where(zoned, offset, 0)), NO_TIME), zoned)
+        return Moments(np.where(valid, dates + (clock - np.where(zoned, offset, 0)), NO_TIME), zoned, offset == UNCLEAR)
 
 
 def _whole(times: Ints, zoned: bool) -> Stamps:
@@ -92,12 +96,13 @@ def counted(column: int, unit: str | None, factor: int, origin: int) -> Read:
         valid = np.isfinite(numbers)
         numbers = numbers[valid]
         if np.abs(numbers).max(initial=0) > 2**53 and frame[column].dtype.kind != "f":  # a float drops nanoseconds
-            numbers = pd.to_numeric(frame[column][valid]).to_numpy()
+            exact = pd.to_numeric(frame[column][valid], errors="coerce").to_numpy()
+            numbers = exact if exact.dtype.kind in "iu" else numbers
         times = np.full(len(frame), NO_TIME)
         try:
             times[valid] = all_to_nanoseconds(numbers * factor, unit)
         except ValueError as error:
-            raise BadRowError(f"{error} with --time-unit") from None
+            raise BadRowError(f"{str(error).partition(';')[0]}; give --time-unit") from None
         # Microseconds would not tell an oscilloscope's samples apart, and small floats hold nanoseconds well.
         if numbers.dtype.kind == "f" and unit in (None, "s") and np.abs(numbers * factor).max(initial=0) < 1e6:
             times[valid] = np.rint(numbers * factor * SECOND)
@@ -124,10 +129,13 @@ def calendar(parts: dict[str, int]) -> Read:
     def read(frame: pd.DataFrame) -> Stamps:
         def part(name: str) -> Ints:
             numbers = _numbers(frame[parts[name]]) if name in parts else np.ones(len(frame))
+            if name == "month" and np.isnan(numbers).any():
+                codes, texts = pd.factorize(_texts(frame[parts[name]]))
+                numbers = np.where(np.isnan(numbers), np.array(list(map(month_named, texts)))[codes], numbers)
             return np.where((numbers >= 0) & (numbers < 1e4) & (numbers == np.floor(numbers)), numbers, -1).astype(int)
 
         year = np.where(part("year") < 0, 0, full_year(part("year")))
-        if "month" in parts:
+        if "month" in parts and ("day" in parts or "day of year" not in parts):
             return _whole(day_start(year, part("month"), part("day")), zoned=False)
         day, one = part("day of year"), np.ones_like(year)
         start = day_start(year, one, one)
@@ -150,8 +158,10 @@ def _plus(read: Read, more: Callable[[pd.DataFrame], tuple[Ints, Ints | None]]) 
 def plus_part(read: Read, column: int, part: str) -> Read:
     def more(frame: pd.DataFrame) -> tuple[Ints, None]:
         numbers = _numbers(frame[column])
-        valid = (numbers >= 0) & (numbers <= _LIMITS[part])
-        return np.where(valid, np.rint(np.where(valid, numbers, 0) * LENGTHS[part]).astype(np.int64), NO_TIME), None
+        length, most = _LENGTHS[part]
+        valid = (numbers >= 0) & (numbers <= most)
+        rounded = np.round(np.where(valid, numbers, 0) * length, -3 if part == "day" else 0)
+        return np.where(valid, rounded.astype(np.int64) * 1000, NO_TIME), None
 
     return _plus(read, more)
 
@@ -165,6 +175,13 @@ def plus_time_of_day(read: Read, column: int, digits: int = 0) -> Read:
             texts = np.array([_padded(text.strip(), digits) for text in texts], object)
         _, clock, offset = read_stamps(texts, dated=False)
         return np.where(clock <= DAY, clock, NO_TIME), offset
+
+    return _plus(read, more)
+
+
+def plus_zone(read: Read, column: int) -> Read:
+    def more(frame: pd.DataFrame) -> tuple[Ints, Ints]:
+        return read_stamps("00:00 " + _texts(frame[column]), dated=False)[1:]
 
     return _plus(read, more)
 

@@ -1,7 +1,9 @@
 """What each column holds, tallied over the whole file, and so which columns are sensors."""
 
+import re
 from collections import Counter
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -11,12 +13,13 @@ from ..factors.arrays import Floats
 from ..limits import MAX_SENSORS
 from . import words
 from .arrays import as_text
-from .layout import split_unit
+from .cells import split_unit
 from .numbers import read_number
 from .sheet import Sheet
 
 NO_LABEL = -1
 _LABELS = 4 * MAX_SENSORS
+_NUMBER_INSIDE = re.compile(r"[^\d]{0,12}\d+[.,]\d+[^\d]{0,12}|[-+]?\d+ ?[^\d]{1,6}")
 _STATUS_WORDS = 5
 _ROWS_OF_A_COUNTER = 20
 
@@ -33,8 +36,9 @@ class Column:
         }
         self._unit = units.pop() if len(units) == 1 else None
         wordy = not self._unit and 2 * sum(not read_number(cell, ".") for cell in sample) > len(sample)
+        self._is_identifier = bool(words.IDENTIFIER.fullmatch(self.name)) or words.is_named(self.name, words.WHERE)
         # Tags may be numbers, so in a column that may hold tags every cell gets a code.
-        self.labelled = is_tag or wordy or words.is_named(self.name, words.WHAT, words.WHERE)
+        self.labelled = is_tag or wordy or self._is_identifier or words.is_named(self.name, words.WHAT)
         self.labels: dict[str, int] = {}
         self.words: Counter[str] = Counter()
         self.n_numbers = self.n_words = 0
@@ -48,7 +52,7 @@ class Column:
         if cells.dtype.kind in "biuf" and not self.labelled:
             return cells.to_numpy(np.float64, na_value=np.nan), None
         codes, found = pd.factorize(as_text(cells))
-        texts = [text.strip() for text in found.tolist()]
+        texts = [normalize("NFC", text.strip()) for text in found.tolist()]
         numbers = self._plain_numbers(texts)
         labels = np.full(len(texts) + 1, NO_LABEL, np.int16)  # the last stands for a gap
         counts = np.bincount(codes + 1, minlength=len(texts) + 1)[1:].tolist()
@@ -101,6 +105,18 @@ class Column:
         return self.n_words > self.n_numbers and (self.n_numbers < 2 or len(self.words) > _STATUS_WORDS)
 
     @property
+    def is_identifier(self) -> bool:
+        """A station's or a logger's number."""
+        return self._is_identifier and len(self.labels) == 1
+
+    @property
+    def hides_numbers(self) -> bool:
+        """Text that is mostly numbers with something attached, such as units that change."""
+        return len(self.words) > _STATUS_WORDS and 2 * sum(map(bool, map(_NUMBER_INSIDE.fullmatch, self.words))) > len(
+            self.words
+        )
+
+    @property
     def is_full(self) -> bool:
         """There were more labels than could be told apart."""
         return len(self.labels) == _LABELS
@@ -110,7 +126,7 @@ class Column:
             return False
         steps = n_rows - 1
         by_one = max(self._n_up, self._n_down)
-        unnamed_first = self.index == 0 and not words.plain(self.name) and any(self._sheet.names)
+        unnamed_first = self.index == 0 and self.name in ("", "#") and any(self._sheet.names)
         if unnamed_first or words.is_named(self.name, words.ROW_NUMBER):
             return unnamed_first or max(by_one, self._n_rising) >= 0.9 * steps
         if _has_counter_name(self.name):

@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from fractions import Fraction
+from itertools import pairwise
 
 from .words import plain
 
@@ -16,16 +17,20 @@ _AMOUNT = re.compile(r"(\d+(?:[.,]\d+)?(?:e[-+]?\d\d?)?)[\s,]*([^\s\d,]*)", re.I
 
 
 class Preamble:
-    """Lines of a key and a value. A key's last line counts, as that is nearest to the rows."""
+    """Lines of a key and a value, or a line of keys above their values. Of a repeated key, the last counts."""
 
     def __init__(self, lines: list[str]) -> None:
         self._entries = [(found[1], found[2].strip(" ,")) for line in lines if (found := _ENTRY.match(line))]
+        for above, below in pairwise(re.split(r"[,;\t]", line.strip()) for line in lines):
+            if len(set(above)) == len(above) == len(below) > 3 and all(above) and not re.search(r"\d", "".join(above)):
+                self._entries[:0] = zip(above, below, strict=True)
 
     def _entry(self, keys: str) -> tuple[str, str]:
         return next((entry for entry in reversed(self._entries) if re.fullmatch(keys, plain(entry[0]))), ("", ""))
 
     def zone(self) -> str:
-        return self._entry("timezone|tz|utcoffset|zeitzone")[1]
+        zone = self._entry("timezone|tz|utcoffset|zeitzone")[1]
+        return f"+{zone}" if zone.isdecimal() else zone
 
     def start(self) -> str:
         """A date alone may be that of the export, so it is not enough."""

@@ -7,12 +7,14 @@ from datetime import UTC
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
 from ..errors import BadRequestError, BadRowError, ZoomSVDError
 from ..limits import MAX_VALUE
 from . import arrays
+from .anchor import Anchor
 from .assembly import Assembly
 from .choices import Choices, find_columns
 from .columns import Column
@@ -54,20 +56,24 @@ class Reader:
                 reading = _Reading(sheet, choices, account, self._spool)
                 reading.scan.run(lambda: watch(file.position(), file.size), max_values)
             table = replace(reading.table(max_values), digest=file.digest)
-            return table if table.span else self._clocked(table, reading.timing)
+            return table if table.span else self._clocked(table, reading.timing.anchor)
         except ZoomSVDError as error:
             if str(error).startswith("cannot read"):
                 raise
             joint = "," if re.match(r"(line|row) \d", str(error)) else ":"
             raise type(error)(f"{account.file}{joint} {error}") from None
 
-    def _clocked(self, table: Table, timing: Timing) -> Table:
+    def _clocked(self, table: Table, anchor: Anchor) -> Table:
         choices, account = self._choices, table.account
-        step = 1 / Fraction(str(choices.rate)) if choices.rate else None if choices.no_time else timing.preamble.step()
-        start = timing.origin() if step else None
+        step = 1 / Fraction(str(choices.rate)) if choices.rate else None if choices.no_time else anchor.preamble.step()
+        start = anchor.origin() if step else None
         if step is None or start is None:
             if choices.rate or choices.start is not None:
                 raise BadRequestError("it has no times, so give --start and --rate together, or neither")
+            if step:
+                account.notes.append(
+                    f"The preamble gives {float(1 / step):g} rows a second; --start makes times of it."
+                )
             return table
         account.time_kind = f"{float(1 / step):g} rows a second{'' if choices.rate else ', as the preamble says'}"
         if choices.start is not None:
@@ -111,11 +117,15 @@ class _Reading:
 
         assembly = Assembly(scan, values, tags, account)
         sensors = tuple(assembly.sensors(self._names(values)))
+        if tags and (alike := _alike(sensors)):
+            account.warnings.append(f"The tags {alike[0]!r} and {alike[1]!r} are spelled alike, but are two sensors.")
         chunks: Callable[[], Iterator[Chunk]] = assembly.untimed
         if clock:
             if scan.all_zoned and not account.timezone:
                 account.timezone_from = "values"
-            chunks = assembly.timed(order, UTC if scan.all_zoned else self.timing.zone(clock.columns), self._spool)
+            chunks = assembly.timed(
+                order, UTC if scan.all_zoned else self.timing.anchor.zone(clock.columns), self._spool
+            )
         account.skipped_lines = +account.skipped_lines
         most = 2**62 if max_values is None else max_values // len(sensors)
         return _measured(sensors, lambda: _with_gaps(sliced(chunks(), 0, most), self._choices.missing), account)
@@ -134,6 +144,14 @@ class _Reading:
             why = None if column.index in self._chosen else "not chosen"
         elif column.is_text:
             why = "text"
+            if column.hides_numbers:
+                example = next(iter(column.words))
+                self._account.warnings.append(
+                    f"{column.label!r} was skipped as text, as {example!r:.40} is no plain number; if it is a sensor, "
+                    "save its numbers alone."
+                )
+        elif column.is_identifier:
+            why = "identifier"
         elif not column.n_numbers:
             why = "empty"
         else:
@@ -153,16 +171,27 @@ class _Reading:
         return tags
 
     def _check_marks(self, column: Column) -> None:
-        if column.doubtful and not self._choices.decimal and (column.foreign or not self._sheet.decimal):
+        if column.doubtful and not self._choices.decimal:
             line, cell = column.doubtful
-            cause = f"the mark in {cell!r} of {column.label!r:.60} may part thousands or decimals"
-            raise self._sheet.fault(line, f"{cause}; give --decimal . or --decimal ,")
+            mark = f"mark in {cell!r} of {column.label!r:.60}"
+            if column.foreign or not self._sheet.decimal:
+                cause = f"the {mark} may part thousands or decimals; give --decimal . or --decimal ,"
+                raise self._sheet.fault(line, cause)
+            self._account.notes.append(f"The {mark} was taken to part thousands; --decimal says otherwise.")
 
     def _names(self, values: list[Column]) -> list[str]:
         """Unnamed sensors are numbered. An empty column keeps its number, as the next file may fill it."""
         counted = [c for c in self.scan.columns if c in values or self._skipped.get(c.index) == "empty"]
         numbers = {column.index: number for number, column in enumerate(counted)}
         return distinct([column.name or f"s{numbers[column.index]}" for column in values])
+
+
+def _alike(names: Sequence[str]) -> tuple[str, str] | None:
+    seen: dict[str, str] = {}
+    for name in names:
+        if (other := seen.setdefault(normalize("NFKC", name).casefold().strip(". "), name)) != name:
+            return other, name
+    return None
 
 
 def _with_gaps(chunks: Iterator[Chunk], missing: Sequence[float]) -> Iterator[Chunk]:
@@ -188,7 +217,7 @@ def _measured(sensors: tuple[str, ...], chunks: Callable[[], Iterator[Chunk]], a
             ends = [ends[0] if ends else int(times[0]), int(times[-1])]
     account.warnings += sentinels.warnings(sensors)
     if n_repeats:
-        account.notes.append(
+        account.warnings.append(
             f"{n_repeats:,} of its rows repeat a time, and all were kept. If clocks went back, give --timezone; if "
             "several devices share the file, --tag-column."
         )

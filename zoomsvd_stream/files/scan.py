@@ -17,6 +17,7 @@ from .sheet import Sheet
 from .spool import Spool, Spooled
 from .stamps import NO_TIME, ORDERS
 from .table import Account
+from .zones import unclear_zone
 
 
 class Part(NamedTuple):
@@ -68,7 +69,9 @@ class Scan:
             raise BadRowError("it has no rows")
 
     def _timed(self, frame: pd.DataFrame, clock: Clock) -> tuple[pd.DataFrame, Moments]:
-        times, zoned = clock.read(frame)
+        times, zoned, unclear = clock.read(frame)
+        if unclear.any() and not self._choices.timezone:
+            raise unclear_zone(self._quote(frame, clock, int(unclear.argmax())))
         readable = (times[[ORDERS.index(order) for order in self._orders]] != NO_TIME).any(axis=0)
         if not readable.all():
             self._pass_over(frame[~readable], clock)
@@ -88,7 +91,7 @@ class Scan:
             )
         if not self._doubt and (differ := (times != times[0]).any(axis=0)).any():
             self._doubt = self._quote(frame, clock, int(differ.argmax()))
-        return frame, Moments(times, zoned)
+        return frame, Moments(times, zoned, unclear)
 
     def _quote(self, frame: pd.DataFrame, clock: Clock, row: int) -> str:
         cells = frame[list(clock.columns)].iloc[row].dropna()

@@ -17,6 +17,7 @@ from ..factors.arrays import Ints
 from .zones import ABBREVIATIONS
 
 NO_TIME = np.iinfo(np.int64).min
+UNCLEAR = NO_TIME + 1  # the offset of a zone such as CST
 SECOND = 10**9
 DAY = 86_400 * SECOND
 ORDERS = ("dmy", "mdy", "ymd")
@@ -31,7 +32,8 @@ _ZONE = (
     r"(?: ?(?:(?:utc|gmt)? ?(?P<sign>[-+])(?P<zh>99?)(?::?(?P<zm>99))?(?: [a-z]{3,4})?"
     r"|(?P<zone>z|[a-z]{2,4}t|utc|mes?z))(?: ?[\[(].*[\])])?)?"
 )
-_HALF = r"(?: ?(?P<half>[ap])\.? ?m\.?)?"
+_HALF = r"(?: ?(?P<half>[ap])(?:\.? ?m\.?)?)?"
+_UNTIL = r"(?: (?:-|to|bis) 9[-9/.: t]+)?"  # an interval is known by its start
 _CLOCKS = (
     rf"(?P<H>99?9?):(?P<M>99?)(?::(?P<S>99?)(?:[.,:](?P<f>9+))?)?{_HALF}",
     rf"(?P<H>99?)(?P<by>[-._h])(?P<M>99)(?:(?:(?P=by)|m)(?P<S>99)s?(?:[.,](?P<f>9+))?)?{_HALF}",
@@ -48,14 +50,18 @@ _DATES = (
 _COMPACT = r"(?P<y>9999)(?P<m>99)(?P<d>99)"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _WITH_DATE = (
-    *(rf"{_WEEKDAY}{date}(?:(?:t|,? |[_:-]| - | at | @ ){clock})?{_ZONE}" for date in _DATES for clock in _CLOCKS),
+    *(
+        rf"{_WEEKDAY}{date}(?:(?:t|,? |[_:-]| - | at | @ ){clock})?{_UNTIL}{_ZONE}"
+        for date in _DATES
+        for clock in _CLOCKS
+    ),
     *(rf"{_COMPACT}(?:[t _-]?{clock})?{_ZONE}" for clock in _CLOCKS),
     *(rf"{_CLOCKS[0]},? {date}" for date in _DATES),
     rf"{_WEEKDAY}{_NAME} (?P<d>99?) {_CLOCKS[0]}{_ZONE} (?P<y>9999)",
     r"(?P<y>9999)[-/](?P<m>99)",
     rf"{_NAME}[- ](?P<y>9999)",
 )
-_WITHOUT_DATE = tuple(clock + _ZONE for clock in _CLOCKS)
+_WITHOUT_DATE = tuple(clock + _UNTIL + _ZONE for clock in _CLOCKS)
 _NINES = str.maketrans("012345678", "9" * 9)
 
 
@@ -69,17 +75,17 @@ class Stamps(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def _match(shape: str, dated: bool) -> re.Match[str] | None:
-    # Runs of spaces are kept, so that the positions stay those of the cell.
-    for pattern in _compiled(dated):
-        if found := pattern.fullmatch(shape):
+    for pattern in (_WITH_DATE if dated else _WITHOUT_DATE) if "9" in shape else ():
+        if found := _compiled(pattern).fullmatch(shape):
             return found
     return None
 
 
 @lru_cache
-def _compiled(dated: bool) -> list[re.Pattern[str]]:
-    spaced = (re.sub(r"\[[^]]*\]| (\??)", _spaces, text) for text in (_WITH_DATE if dated else _WITHOUT_DATE))
-    return [re.compile(rf"[\s'#]*{text}[\s'#]*", re.IGNORECASE) for text in spaced]
+def _compiled(pattern: str) -> re.Pattern[str]:
+    """A space in a pattern stands for any run of them."""
+    spaced = re.sub(r"\[[^]]*\]| (\??)", _spaces, pattern)
+    return re.compile(rf"[\s'#]*{spaced}[\s'#]*", re.IGNORECASE)
 
 
 def _spaces(found: re.Match[str]) -> str:
@@ -125,8 +131,7 @@ def _read_shape(found: re.Match[str], letters: NDArray[np.uint32], dated: bool) 
         year_first = day_start(year("a") if len(written["a"] + written["c"]) == 4 else 0 * a, b, number("c"))
         dates = [day_start(last, b, a), day_start(last, a, b), year_first]
     elif dated:
-        named = next((n for n, name in enumerate(_MONTHS, 1) if re.match(name, written.get("name", "").lower())), 0)
-        dates = day_start(year("y"), number("m", named), number("d", 1))
+        dates = day_start(year("y"), number("m", month_named(written.get("name", ""))), number("d", 1))
 
     hour, minute, second = number("H"), number("M"), number("S")
     valid = (minute < 60) & (second <= 60)
@@ -142,9 +147,15 @@ def _read_shape(found: re.Match[str], letters: NDArray[np.uint32], dated: bool) 
     if "sign" in written:
         valid &= (number("zh") <= 14) & (number("zm") < 60)
         offset = int(written["sign"] + "60") * (number("zh") * 60 + number("zm")) * SECOND
-    elif (hours := ABBREVIATIONS.get(written.get("zone", "").upper())) is not None:
-        offset = int(hours * 3600) * SECOND
+    elif "zone" in written:
+        hours = ABBREVIATIONS.get(written["zone"].upper())
+        offset = UNCLEAR if hours is None else int(hours * 3600) * SECOND
     return dates, np.where(valid, clock, NO_TIME), offset
+
+
+def month_named(text: str) -> int:
+    """From 1, or 0 if it is no month's name."""
+    return next((number for number, name in enumerate(_MONTHS, 1) if re.match(name, text.strip().lower())), 0)
 
 
 def full_year(year: Ints) -> Ints:

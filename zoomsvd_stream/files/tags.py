@@ -13,49 +13,62 @@ _SAMPLE = 100_000
 
 def find_tags(scan: Scan, order: str, values: list[Column]) -> list[Column]:
     """The columns whose labels tell apart the lines of one time, or else those that are named like tags."""
-    values = [column for column in values if not words.is_named(column.name, words.WHAT, words.WHERE)] or values
-    possible = [
-        column
-        for column in scan.columns
-        if column.labels and column not in values and (column.is_text or _has_tag_name(column))
-        if not words.is_named(column.name, words.REMARK)
-    ]
+    values = [column for column in values if not _has_tag_name(column)] or values
     value = value_column(values)
+    possible = [column for column in scan.columns if column not in values and _may_be_tag(column)]
     for column in possible:
-        if column.is_full and column.is_text and value and words.is_named(column.name, words.WHAT):
+        if column.is_full and value and words.is_named(column.name, words.WHAT):
             raise BadRowError(f"{column.label!r} has more tags than a stream has room for; split the file")
-    possible = [column for column in possible if not column.is_full and 2 * len(column.labels) <= max(scan.n_lines, 8)]
-    possible.sort(key=lambda column: not _has_tag_name(column))
-    varying = [column for column in possible if len(column.labels) > 1]
+    # Labels that hardly repeat are notes, unless they stand beside a column named like a value.
+    most = scan.n_lines if value else max(scan.n_lines // 2, 4)
+    possible = [column for column in possible if not column.is_full and len(column.labels) <= most]
+    varying = sorted((column for column in possible if len(column.labels) > 1), key=_has_tag_name, reverse=True)
     if not varying:
         return [c for c in possible if value and value.name and c.is_text and words.is_named(c.name, words.WHAT)][-1:]
 
     sample = _sample(scan, order, varying)
+    tags = _parting_times(sample, varying, one_value=len(values) == 1 or value is not None)
+    # Each sensor may also report at moments of its own.
+    for column in varying:
+        if column in tags or (tags and sample.groupby([tag.index for tag in tags])[column.index].nunique().max() == 1):
+            continue
+        takes_turns = int(np.count_nonzero(np.diff(sample[column.index]))) > 2 * len(column.labels)
+        if not _has_tag_name(column):
+            is_tag = not tags and value is not None and column.index < value.index
+            is_tag &= len(column.labels) < max(scan.n_lines / 2, 3)
+        elif column.is_text:
+            is_tag = takes_turns or len(values) == 1 or value is not None
+        else:
+            is_tag = value is not None or (takes_turns and words.plain(column.name).endswith("id"))
+        if is_tag:
+            tags.append(column)
+    return sorted(tags, key=lambda column: column.index)
 
-    def repeats(columns: list[Column]) -> int:
-        return int(sample.duplicated(["time", *(column.index for column in columns)]).sum())
+
+def _may_be_tag(column: Column) -> bool:
+    numbered = _has_tag_name(column) and all(map(str.isdecimal, column.labels))
+    return bool(column.labels) and (column.is_text or numbered) and not words.is_named(column.name, words.REMARK)
+
+
+def _parting_times(sample: pd.DataFrame, columns: list[Column], one_value: bool) -> list[Column]:
+    """The fewest columns that, with the time, tell the lines apart; or none."""
+
+    def repeats(tags: list[Column]) -> int:
+        return int(sample.duplicated(["time", *(tag.index for tag in tags)]).sum())
 
     tags: list[Column] = []
-    while rest := [column for column in varying if column not in tags]:
+    while rest := [column for column in columns if column not in tags]:
         best = min(rest, key=lambda column: repeats([*tags, column]))
         if repeats([*tags, best]) >= repeats(tags) - 0.01 * len(sample):
             break
         tags.append(best)
-    # A clock that is coarser than the rows repeats times too, but no column explains those.
-    if repeats([]) < 0.1 * len(sample) or (repeats(tags) > 0.1 * repeats([]) and not all(map(_has_tag_name, tags))):
-        tags = []
-    # Each sensor may report at moments of its own.
-    for column in varying:
-        if column in tags or (tags and sample.groupby([t.index for t in tags])[column.index].nunique().max() == 1):
-            continue
-        takes_turns = np.count_nonzero(np.diff(sample[column.index])) > 2 * len(column.labels)
-        if _has_tag_name(column):
-            is_tag = takes_turns or (column.is_text and len(values) == 1) or bool(value)
-        else:
-            is_tag = not tags and value is not None and column.index < value.index
-        if is_tag and (column.is_text or not words.is_named(column.name, words.WHAT) or value):
-            tags.append(column)
-    return sorted(tags, key=lambda column: column.index)
+    if not tags or repeats([]) < 0.1 * len(sample):
+        return []
+    if all(tag.is_text and _has_tag_name(tag) for tag in tags):
+        return tags
+    # A coarse clock repeats times too, and a column of many labels parts those by chance. But then a time has few.
+    grid = sample["time"].nunique() * sample.groupby([tag.index for tag in tags]).ngroups
+    return tags if repeats(tags) <= 0.1 * repeats([]) and len(sample) >= (0.25 if one_value else 0.5) * grid else []
 
 
 def value_column(values: list[Column]) -> Column | None:

@@ -48,7 +48,7 @@ def find_encoding(content: IO[bytes]) -> str:
     return "utf-8"
 
 
-def blocks(content: IO[bytes], encoding: str, guessed: bool) -> Iterator[str]:
+def blocks(content: IO[bytes], encoding: str, guessed: bool, n_columns: int = 1) -> Iterator[str]:
     """Lines end in a line feed, whatever they ended in, and no block ends inside quotation marks."""
     content.seek(0)
     lenient = guessed and encoding in ("utf-8", WINDOWS)
@@ -57,7 +57,8 @@ def blocks(content: IO[bytes], encoding: str, guessed: bool) -> Iterator[str]:
     except LookupError:
         raise BadRequestError(f"--encoding: {encoding!r:.60} is not known; try cp1252, cp1251 or shift_jis") from None
     try:
-        while block := text.read(BLOCK_CHARACTERS):
+        # pandas pays for each column of each block, so a wide file gets longer blocks.
+        while block := text.read(BLOCK_CHARACTERS * min(1 + n_columns // 256, 4)):
             lines = [block, text.readline(_LONGEST_LINE)]
             if len(lines[1]) == _LONGEST_LINE:
                 raise BadRowError("a line has over 16 million characters; a row must be a line")

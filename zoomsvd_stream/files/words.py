@@ -16,7 +16,8 @@ STATUS = _any_of(
 )
 SUMMARY = _any_of(r"(grand\W|sub)?(totals?|sum|summe|gesamt|average|avg|mean|median|min(imum)?|max(imum)?|count)\b.*")
 UNIT = _any_of(
-    r"[\[(].*[\])] .*[°%‰/²³µμΩ℃].* - [kMmunhdc]?(V|A|W|Wh|VA|var|Pa|Hz|N|Nm|J|g|m|s|l|L|bar|S|[Oo]hms?)(\^?[23])? "
+    r"[\[(].*[\])] [^\s\[(]{0,4}[°%‰/²³µμΩ℃]\S{0,6} - "
+    r"[kMmunhdc]?(V|A|W|Wh|VA|var|Pa|Hz|N|Nm|J|g|m|s|l|L|bar|S|[Oo]hms?)(\^?[23])? "
     r"[CFK] (?i:deg.*|volts?|amps?|rpm|psi[ag]?|pp[mbt]v?|db[am]?|lux|lx|gpm|cfm|ntu|mph|kph|knots|kts|ft|in(Hg)?) "
     r"(?i:celsius|fahrenheit|kelvin|percent|pct|sec(onds)?|min|h|hr|yr|mo|dy|mn|units?|unitless|rad|mmHg|counts) "
     r"TS RN Smp Avg Tot Min Max Std UTC (?i:[ymdhs]{2,4}([-.:\sT][ymdhs]{2,4})+) string double float long dateTime.*",
@@ -32,7 +33,9 @@ TIME = _any_of(
     "horodatage tiempo tijd tid czas ora 时间 時間 時刻 время"
 )
 MAYBE_TIME = _any_of("t dt secs? seconds millis micros")
-ABOUT_TIME = _any_of(".*(time|date|stamp|epoch|unix|utc|zeit).* (creat|updat|record|receiv|measur|logg)ed(at)? when")
+ABOUT_TIME = _any_of(
+    ".*(time|date|stamp|epoch|unix|utc|zeit|datum|yyyy).* (creat|updat|record|receiv|measur|logg)ed(at)? when"
+)
 PARTS = {
     "year": _any_of("year yr yy yyyy jahr ano annee anno jaar 年"),
     "month": _any_of("month mon mo mm monat mes mois mese maand 月"),
@@ -43,15 +46,23 @@ PARTS = {
     "second": _any_of("second sec ss sekunde segundo seconde 秒"),
     "millisecond": _any_of("milliseconds? millis msec ms millitm"),
 }
-ROW_NUMBER = _any_of(r"(row|rec|record|line|sample|scan|entry|seq)(no|nr|num|number|id|index)? index idx unnamed\d*")
+ROW_NUMBER = _any_of(
+    r"(row|rec|record|line|sample|scan|entry|seq)(no|nr|num|number|id|index)? index idx unnamed\d* .*seq"
+)
 MAYBE_ROW_NUMBER = _any_of("no nr num number n i id count counter sequence frame step obs lfdnr sno slno sn")
-VALUE = _any_of("(sensor|tag|measured|numeric)?(value|reading) val v measurement result state (mess)?wert valeur valor")
+VALUE = _any_of(
+    "(sensor|tag|var|measured|numeric)?(value|reading) val v measurement result state (mess)?wert valeur valor"
+)
 # A tag says what was measured, or where.
 WHAT = _any_of(
-    "(tag|sensor|variable|param(eter)?|metric|species|channel|signal|point|field|item|entity|series|pollutant|element"
+    "(tag|sensor|var(iable)?|param(eter)?|metric|species|channel|signal|point|field|item|entity|series|pollutant|element"
     "|quantity|measurement|measurand)(name|id|code|key|type)? name key topic"
 )
-WHERE = _any_of("(device|station|site|node|host|machine|asset|meter|logger|mote|location|room)(name|id|code|no)? id")
+WHERE = _any_of(
+    "(device|stations?|stn|site|node|host|machine|asset|equipment|vehicle|turbine|inverter|engine|meter|logger|mote"
+    "|location|room)(name|id|code|no|num|number)? id (unit|source|client)(id|key)"
+)
+IDENTIFIER = re.compile(r"(.*[\W_])?(?i:id|serial\W?(no|number)?)\W*|.*[a-z]I[Dd]")
 REMARK = _any_of(".*(status|quality|flag|comment|remark|note|ratified|error|alarm|event|valid).* units? uom state mode")
 
 _BRACKETS = re.compile(r"\(.*?\)|\[.*?\]")

@@ -40,16 +40,15 @@ def zone_in(text: str) -> tzinfo | None:
         sign, hours, minutes = offset.groups("0")
         return timezone(int(f"{sign}1") * timedelta(hours=int(hours), minutes=int(minutes)))
     words = re.findall(r"[A-Z]{3,}", re.sub(r"utc|Utc|gmt", " UTC ", text))
-    if unclear := _UNCLEAR.intersection(words):
-        raise unclear_zone(unclear.pop())
     offsets = {ABBREVIATIONS[word] for word in words if word in ABBREVIATIONS}
-    if len(offsets) > 1:
-        raise unclear_zone(text)
+    in_words = re.search("(Standard|Daylight|Summer) Time", text) and not offsets
+    if len(offsets) > 1 or in_words or _UNCLEAR.intersection(words):
+        raise unclear_zone(f"{text!r:.80}")
     return timezone(timedelta(hours=offsets.pop())) if offsets else None
 
 
 def unclear_zone(name: str) -> BadRowError:
-    return BadRowError(f"{name!r:.60} does not name one zone; give --timezone, such as America/Chicago or +08:00")
+    return BadRowError(f"it is not clear which zone {name} is in; give --timezone, such as America/Chicago or +08:00")
 
 
 def given_zone(text: str) -> tzinfo:

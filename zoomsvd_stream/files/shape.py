@@ -1,0 +1,66 @@
+"""What a file's rows look like, by which a line is told to be a row, a header or neither."""
+
+import re
+from collections import Counter
+
+from . import words
+from .cells import Kind, kind
+from .numbers import read_number
+
+
+class Shape:
+    """Made from rows that lie well below the header."""
+
+    def __init__(self, body: list[list[str]]) -> None:
+        widths = Counter(map(len, body))
+        self.width = max(widths, key=lambda width: (widths[width], width))
+        self.kinds = []
+        for cells in zip(*(cells for cells in body if len(cells) == self.width), strict=True):
+            kinds = Counter(map(kind, cells))
+            del kinds[Kind.GAP]
+            self.kinds.append(max(kinds, key=lambda one: (kinds[one], one != Kind.WORD), default=Kind.GAP))
+        self.used = [column for column, one in enumerate(self.kinds) if one != Kind.GAP]
+        self.needed = 1 + max((column for column in self.used if self.kinds[column] != Kind.WORD), default=0)
+        self.whole = all(re.fullmatch(r"\d*", cell) for cells in body for cell in cells)
+
+    def _count(self, cells: list[str]) -> tuple[bool, int, int]:
+        """Whether a time is where the rows have theirs; the numbers; and the words where the rows have none."""
+        pairs = [(kind(cell), usual, cell) for cell, usual in zip(cells, self.kinds, strict=False)]
+        return (
+            any(one == usual == Kind.TIME for one, usual, _ in pairs),
+            sum(one == Kind.NUMBER for one, _, _ in pairs),
+            sum(one == Kind.WORD != usual and not words.STATUS.fullmatch(cell) for one, usual, cell in pairs),
+        )
+
+    def is_row(self, cells: list[str]) -> bool:
+        timed, numbers, strange = self._count(cells)
+        if len(cells) < self.needed or Kind.TIME in self.kinds:
+            return timed and len(cells) >= self.needed
+        return numbers > 0 and not strange and not self.is_numbering(cells)
+
+    def may_start(self, cells: list[str], headed: bool) -> bool:
+        """Below a header, only a line that cannot be a row is passed over."""
+        timed, numbers, strange = self._count(cells)
+        if not headed:
+            return self.is_row(cells) or (len(cells) == self.width and numbers > strange)
+        only_gaps = all(kind(cell) == Kind.GAP or words.STATUS.fullmatch(cell) for cell in cells)
+        units = any(map(words.UNIT.fullmatch, cells)) or cells[0].startswith(("#", "--", "=="))
+        if Kind.TIME in self.kinds and not any(read_number(cell, ".") for cell in cells):
+            numbers = 0  # 15s is a format, or a unit
+        return timed or numbers > (strange if units else 0) or (only_gaps and not units)
+
+    def is_numbering(self, cells: list[str]) -> bool:
+        """pandas names columns 0, 1, 2 if nobody else does."""
+        numbers = cells[not cells[0] :]
+        return len(numbers) > 1 and not self.whole and numbers == list(map(str, range(len(numbers))))
+
+    def may_name(self, cells: list[str]) -> bool:
+        filled = [cell for cell in cells if cell]
+        if not (self.needed - 1 <= len(cells) and len(self.used) / 2 <= len(filled) <= 2 * self.width + 4):
+            return False
+        if len(filled) == 1 < len(self.used) and len(cells) < self.width and " " in filled[0]:  # a title
+            return False
+        _, numbers, strange = self._count(cells)
+        if numbers > strange:  # wavelengths or depths, after a name for the first column
+            return self.is_numbering(cells) or (kind(cells[0]) == Kind.WORD and not words.STATUS.fullmatch(cells[0]))
+        return not any(kind(cell) == Kind.TIME for cell in filled) and not self.is_row(cells)
