@@ -130,10 +130,12 @@ def test_uneven_times_a_pause_and_an_open_end(store, metric):
     assert abs((best.start - START) / SECOND - 400) <= (5 if metric == "shape" else 50)
 
 
-def test_pruned_history_is_searched_by_its_summaries(store):
+def test_pruned_history_is_searched_by_its_summaries(store, tmp_path):
     stream = stream_of(store, regimes("abca", 2000))
     store._database.write(lambda transaction: prune(transaction, "s", 6000))
-    assert stream.similar(6000, 8000)[0].start == 0
+    matches = stream.similar(6000, 8000, top=1)
+    (legend,) = matches.plot(tmp_path / "matches.svg").legends
+    assert [text.get_text() for text in legend.texts] == ["query", "1: row 0 (pruned)"]
     assert [stream.timeline(window=rows).widened for rows in (1000, 500)] == [False, True]
     with pytest.raises(ZoomSVDError, match="compare by distribution"):
         stream.similar(6000, 8000, metric="shape")

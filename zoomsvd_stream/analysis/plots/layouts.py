@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from ...errors import PrunedError
 from ...factors.arrays import Floats, Mask
 from ..check import Check
 from ..describe import Description
@@ -33,14 +34,17 @@ def draw(result: object, figure: Figure) -> str:
 
 @draw.register
 def _pca(result: PCAResult, figure: Figure) -> str:
-    figure.set_size_inches(_WIDTH, _loadings_height(result.components_))
+    figure.set_size_inches(_WIDTH, _loadings_height(result, result.components_))
     _components(figure, result, result.explained_variance_ratio_, result.components_, "variance")
     return _heading("PCA", result)
 
 
 @draw.register
 def _svd(result: SVDResult, figure: Figure) -> str:
-    height, count = _loadings_height(result.Vt), 0 if result.U is None else min(result.U.shape[1], _LEFT_VECTORS)
+    height, count = (
+        _loadings_height(result, result.Vt),
+        0 if result.U is None else min(result.U.shape[1], _LEFT_VECTORS),
+    )
     figure.set_size_inches(_WIDTH, height + 1.2 * count)
     upper: Any = figure
     if result.U is not None and result.times is not None and count:
@@ -112,7 +116,11 @@ def _matches(result: Matches, figure: Figure) -> str:
 
     unit, size = _unit(np.array([query.first_time, query.last_time]))
     for number, (label, colour, start, end) in enumerate(traces):
-        times, rows = stream.reconstruct(start, end, sensors=sensors)
+        try:
+            times, rows = stream.reconstruct(start, end, sensors=sensors)
+        except PrunedError:
+            panels[0].plot([], color=colour, label=f"{label} (pruned)")
+            continue
         offsets = (times - times[0]).astype(np.int64) / size
         for axes, values in zip(panels, rows.T, strict=True):
             series(axes, offsets, values, colour, label=label, zorder=9 - number, alpha=0.8 if number else 1)
@@ -160,8 +168,8 @@ def _of_all(count: int, result: RangeResult, which: str) -> str:
     return f"The {count} {which} of {len(result.sensors):,} sensors" if count < len(result.sensors) else ""
 
 
-def _loadings_height(vectors: Floats) -> float:
-    return 2.6 + 0.2 * min(len(vectors), _MOST_COMPONENTS)
+def _loadings_height(result: RangeResult, vectors: Floats) -> float:
+    return 2.2 + 0.065 * max(len(plain(name)) for name in result.sensors) + 0.2 * min(len(vectors), _MOST_COMPONENTS)
 
 
 def _components(figure: Any, result: RangeResult, shares: Floats, vectors: Floats, measure: str) -> None:
