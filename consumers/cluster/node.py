@@ -1,11 +1,12 @@
 """One node of a cluster: it runs whatever the group gives it, and lets go of what the group takes."""
 
 import logging
+import resource
 import time
 from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import closing
+from contextlib import closing, suppress
 from os import PathLike
 from threading import Event
 
@@ -42,6 +43,7 @@ def run_node(
 ) -> None:
     """Ingests and answers until `stop` is set, and then hands its partitions over."""
     check_topics(connection, topics)
+    _allow_more_files()
     with closing(NodeFolder(store_path)) as folder:
         if (layout := _wait_for_layout(Topics(connection), topics, stop)) is None:
             return
@@ -54,6 +56,13 @@ def run_node(
             while not stop.is_set():
                 node.step()
     log.info("left the cluster")
+
+
+def _allow_more_files() -> None:
+    """Each partition has Kafka clients of its own, and 40 would use up the usual 1,024 file descriptors."""
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError):  # macOS gives a hard limit that it does not grant
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 def _wait_for_layout(topics: Topics, inputs: Sequence[str], stop: Event) -> Layout | None:

@@ -27,6 +27,7 @@ _SINCE = keys.CLUSTER + b"since"
 # A transaction costs the same however little it holds, so rows that only trickle in wait for one another.
 _COMMIT_SECONDS = 0.1
 _RETRY_SECONDS = 1.0
+_QUIET_SECONDS = 2.0  # a partition that was just created takes a moment to get a leader
 _DAMAGE_RETRY_SECONDS = 60.0
 
 log = logging.getLogger("zoomsvd")
@@ -101,7 +102,8 @@ class Partition:
                 self._own()
             except (NotReadyError, StoreFullError, CorruptStoreError) as error:
                 self.state = f"is held up: {error}"
-                if not self.stop.is_set():
+                is_teething = isinstance(error, NotReadyError) and time.monotonic() < self.given_at + _QUIET_SECONDS
+                if not (self.stop.is_set() or is_teething):
                     self._reminders.warn(f"partition {self.number} {self.state}")
                 pause = _DAMAGE_RETRY_SECONDS if isinstance(error, CorruptStoreError) else pause
             except BaseException as error:

@@ -1,6 +1,7 @@
 """Nodes are lost, paused and crashed, and come and go, while rows and requests flow."""
 
 import json
+import resource
 import time
 from contextlib import closing
 from threading import Event
@@ -182,6 +183,15 @@ def test_a_crash_on_either_side_of_the_kafka_commit_is_healed(new_cluster, store
     node = cluster.start("a", "-X", "group.instance.id=a")
     assert_as_one_machine(cluster, store)
     assert len(cluster.records(cluster.connection.dead_topic)) == 1
+
+    # The disk fills up, which also fails a commit that Kafka has kept.
+    size = (node.folder / "partition-0" / "data.mdb").stat().st_size
+    limits = resource.prlimit(node.process.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
+    cluster.send("fan", 10_000, 0)
+    wait_until(lambda: "there is no room" in node.log)
+    resource.prlimit(node.process.pid, resource.RLIMIT_FSIZE, limits)
+    cluster.wait_for_rows()
+    assert cluster.counts() == {"pump": 250, "fan": 10_000}
     assert "from the start" not in node.log
 
 

@@ -28,7 +28,9 @@ def cluster() -> None:
 @options.kafka()
 @options.as_json
 def status(connection: "Connection", as_json: bool) -> None:
-    """Show each partition's node, and what it holds. The exit status is 1 unless all are ready.
+    """Show each partition's node, and what it holds.
+
+    The exit status is 1 unless all are ready.
 
     \b
     Example:
@@ -59,9 +61,9 @@ def status(connection: "Connection", as_json: bool) -> None:
 @click.option("-t", "--topic", "topics", required=True, multiple=True, help="A topic the nodes will read; may repeat.")
 @options.store()
 def adopt(connection: "Connection", topics: tuple[str, ...], store_path: Path) -> None:
-    """Copy a single machine's store into a new cluster, before its first node starts.
+    """Copy a single machine's store into a new cluster.
 
-    The nodes read on from where the store stops. The store itself is not changed.
+    Run it before the first node starts. The nodes read on from where the store stops, and it is not changed.
 
     \b
     Example:
@@ -81,7 +83,9 @@ def adopt(connection: "Connection", topics: tuple[str, ...], store_path: Path) -
     "--before", metavar="TIME", required=True, type=options.time_value, help="Prune the blocks that end before this."
 )
 def prune(streams: tuple[str, ...], connection: "Connection", before: float | str) -> None:
-    """Have the owners drop old rows' factors and keep their summaries, of these streams or all with times.
+    """Drop old rows' factors, and keep their summaries.
+
+    As `zoomsvd prune`, done by the streams' owners. Without a STREAM, all that have times are pruned.
 
     \b
     Example:
@@ -107,7 +111,7 @@ def prune(streams: tuple[str, ...], connection: "Connection", before: float | st
 @options.kafka()
 @click.option("-y", "--yes", is_flag=True, help="Do not ask first.")
 def drop(stream: str, connection: "Connection", yes: bool) -> None:
-    """Have the owners delete a stream, with its baselines, for good.
+    """Delete a stream and its baselines, for good.
 
     \b
     Example:
