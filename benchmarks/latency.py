@@ -65,13 +65,16 @@ def round_trip(connection: Connection) -> Iterator[Figure]:
             receive(consumer)
             producer.poll(0)
 
-        contenders = {"ours": lambda first: remote.pca(first, first + LENGTH, K), "echo": ask_echo}
-        medians(contenders, len(rows) - LENGTH, rounds=1, calls=2000)  # until the broker's JIT has done its work
-        ours, theirs = medians(contenders, len(rows) - LENGTH, rounds=20, calls=25).values()
-    result = f"{ours / theirs:.2f}x its time"
-    yield Figure(
-        "Client.pca, 320,000 x 45", "an echo through the same broker", duration(ours), duration(theirs), result
-    )
+        contenders = {
+            "ours": lambda first: remote.pca(first, first + LENGTH, K),
+            "echo": ask_echo,
+            "both": lambda first: (ask_echo(first), local.pca(first, first + LENGTH, K)),
+        }
+        medians(contenders, len(rows) - LENGTH, rounds=1, calls=1500)  # until the broker's JIT has done its work
+        ours, echoed, both = medians(contenders, len(rows) - LENGTH, rounds=20, calls=25).values()
+    for beside, theirs in [("an echo through the same broker", echoed), ("that, and the same pca on the Store", both)]:
+        result = f"{ours / theirs:.2f}x its time"
+        yield Figure("Client.pca, 320,000 x 45", beside, duration(ours), duration(theirs), result)
 
 
 def freshness(connection: Connection) -> Iterator[Figure]:

@@ -20,12 +20,14 @@ from .notices import QUIET
 # A commit has a cost for each stream in it, so a backlog of many streams is taken in larger batches.
 # Rows take at most 16 times their messages' bytes, and usually about as many.
 BATCH_BYTES = 8 * 2**20
-_BYTES_A_STREAM = 64 * 2**10
+_BYTES_A_STREAM = 48 * 2**10
 _MOST_BATCH_BYTES = 64 * 2**20
 _BYTES_A_RECORD = 128  # what it takes to decode one, besides its own
 # A batch that has this many bytes is a busy one, and worth a short wait for more.
 _BUSY_BYTES = 2**18
 _BUSY_SECONDS = 0.1
+# Small batches are at least this far apart, so that a trickle does not sync the disk for every message.
+_TRICKLE_SECONDS = 0.01
 _GLANCE_SECONDS = 0.005
 
 TUNING = {
@@ -52,6 +54,7 @@ class Inbox:
         self._n_waiting_bytes = 0
         self._batch_bytes = BATCH_BYTES
         self._is_busy = False
+        self._rest_until = 0.0
 
     def start(self, source: Source, offset: int) -> None:
         self._fetcher.start(source.topic, source.partition, offset)
@@ -75,6 +78,8 @@ class Inbox:
         """Waits up to `timeout` seconds for the first stretch. Partitions may be stopped along the way."""
         if (event := self._fetcher.consumer.poll(0)) is not None:  # which also serves the log and logins
             yield Stretch("", -1, Records(), 0, 0, -1, event.error())
+        if not self._is_busy and (rest := self._rest_until - time.monotonic()) > 0:
+            time.sleep(rest)
         n_bytes, self._is_busy = 0, False
         busy_until = time.monotonic() + _BUSY_SECONDS
         while n_bytes < self._batch_bytes:
@@ -86,6 +91,7 @@ class Inbox:
             n_bytes += _size(stretch)
             self._n_waiting_bytes -= _size(stretch)
             self._is_busy = n_bytes >= _BUSY_BYTES
+            self._rest_until = time.monotonic() + _TRICKLE_SECONDS
             yield stretch
 
     @contextmanager
