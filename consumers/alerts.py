@@ -47,10 +47,6 @@ def score_batches(transaction: Transaction, batches: Iterable[Decoded]) -> None:
                 observe(transaction, definition, watch, times, rows)
 
 
-def score_runs(transaction: Transaction, decoded: Decoded, runs: Iterable[Run]) -> None:
-    score_batches(transaction, [decoded])
-
-
 def take_alerts(transaction: Transaction) -> list[tuple[bytes, bytes]]:
     """Empties the outbox, for a caller who sends these keys and values as part of the commit."""
     taken = list(outbox(transaction))

@@ -16,7 +16,7 @@ from ..storage.offsets import NO_EPOCH, Progress, Source
 from ..storage.records import Transaction
 from ..storage.writer import Writer
 from .admission import Admission
-from .alerts import score_runs
+from .alerts import score_batches
 from .intake import Intake
 
 
@@ -91,8 +91,8 @@ def apply_spans(
             fed.add(slot.stream.definition.number)
         offsets.add_streams_fed(transaction, topic, fed)
         outcome.n_streams += len(fed)
-        if live:
-            score_runs(transaction, batch, batch.runs)
+    if live:
+        score_batches(transaction, decoded.values())
     writer.flush()
 
     for rejection in outcome.rejections:

@@ -5,8 +5,6 @@ from contextlib import suppress
 from threading import Event
 from typing import Protocol
 
-from confluent_kafka.admin import AdminClient
-
 from ..errors import StoreFullError
 from ..kafka.settings import Connection
 from ..limits import MAX_FUTURE_NANOSECONDS
@@ -38,13 +36,11 @@ class _UnsentError(Exception):
 class LocalCommitter:
     """Dead letters first, then rows and offsets in one transaction, then alerts and the group's copy of the offsets."""
 
-    def __init__(
-        self, connection: Connection, admin: AdminClient, database: Database, intake: Intake, stop: Event, live: bool
-    ) -> None:
+    def __init__(self, connection: Connection, database: Database, intake: Intake, stop: Event, live: bool) -> None:
         self._database, self._intake, self._live = database, intake, live
         self.group = f"{connection.prefix}.ingest.{database.store_id}"
         self._dead_letters = DeadLetters(connection, stop)
-        self._group_offsets = GroupOffsets(admin, self.group)
+        self._group_offsets = GroupOffsets(connection, self.group)
         self._alerts = AlertSender(connection)
 
     def commit(self, spans: list[Span]) -> Outcome:

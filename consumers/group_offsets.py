@@ -3,13 +3,12 @@
 import logging
 import time
 from collections.abc import Iterable
-from concurrent.futures import Future, wait
-from typing import Any
 
-from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
-from confluent_kafka.admin import AdminClient
+from confluent_kafka import KafkaError, TopicPartition
 
+from ..kafka.settings import Connection
 from ..storage.offsets import Progress
+from .notices import QUIET
 
 _EVERY_SECONDS = 1.0
 # Kafka forgets the offsets of a group that has no members, by default a week after they were committed.
@@ -20,14 +19,21 @@ log = logging.getLogger("zoomsvd")
 
 
 class GroupOffsets:
-    """Never makes the ingester wait, except briefly in `close`."""
+    """Never makes the ingester wait, except briefly in `close`.
 
-    def __init__(self, admin: AdminClient, group: str) -> None:
-        self._admin, self._group = admin, group
+    It commits as a consumer does, because an admin client's request to a group's coordinator can abort the process
+    when the broker restarts (https://github.com/confluentinc/librdkafka/issues/4605).
+    """
+
+    def __init__(self, connection: Connection, group: str) -> None:
+        self._group = group
+        self._consumer = connection.consumer(
+            {**QUIET, "session.timeout.ms": 3000},  # here only how long a commit waits for a broker that is away
+            **{"group.id": group, "group.protocol": "classic", "enable.auto.commit": False, "on_commit": self._note},
+        )
         self._positions: dict[tuple[str, int], int] = {}
-        self._changed = False
+        self._changed = self._is_waiting = False
         self._sent_at = float("-inf")
-        self._answer: Future[Any] | None = None
         self._n_failures = 0
 
     def update(self, progress: Iterable[Progress]) -> None:
@@ -35,33 +41,28 @@ class GroupOffsets:
         for known in progress:
             self._positions[known.topic, known.partition] = known.reached
             self._changed = True
-        self._collect(0)
+        self._consumer.poll(0)
         if time.monotonic() >= self._sent_at + (_EVERY_SECONDS if self._changed else _REFRESH_SECONDS):
             self._send()
 
     def close(self) -> None:
-        self._collect(_PATIENCE_SECONDS / 2)
-        if self._changed:
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while (self._changed or self._is_waiting) and time.monotonic() < deadline:
             self._send()
-            self._collect(_PATIENCE_SECONDS)
+            self._consumer.poll(0.02)
+        self._consumer.close()
 
     def _send(self) -> None:
-        if self._answer is None and self._positions:
+        if not self._is_waiting and self._positions:
+            self._is_waiting, self._changed, self._sent_at = True, False, time.monotonic()
             partitions = [TopicPartition(*place, offset) for place, offset in self._positions.items()]
-            request = ConsumerGroupTopicPartitions(self._group, partitions)
-            answers = self._admin.alter_consumer_group_offsets([request], request_timeout=_PATIENCE_SECONDS)
-            self._answer, self._changed, self._sent_at = answers[self._group], False, time.monotonic()
+            self._consumer.commit(offsets=partitions, asynchronous=True)
 
-    def _collect(self, timeout: float) -> None:
-        if self._answer is None or not wait([self._answer], timeout).done:
-            return
-        answer, self._answer = self._answer, None
-        failure = answer.exception() or next(
-            (each.error for each in answer.result().topic_partitions if each.error), None
-        )
+    def _note(self, error: KafkaError | None, partitions: list[TopicPartition]) -> None:
+        failure = error or next((each.error for each in partitions if each.error), None)
+        self._is_waiting = False
         self._n_failures = 0 if failure is None else self._n_failures + 1
         self._changed |= failure is not None
-        if self._n_failures == 5:  # a new cluster takes a few tries to find the group a coordinator
-            log.warning(
-                "cannot commit offsets to the group %s (%s); only lag dashboards need them", self._group, failure
-            )
+        if failure is not None and self._n_failures == 5:  # a new cluster takes a few tries to find a coordinator
+            cause = failure.str()
+            log.warning("cannot commit offsets to the group %s (%s); only lag dashboards need them", self._group, cause)

@@ -64,7 +64,7 @@ class Ingester:
     ) -> None:
         self._stop = stop
         catalog = Catalog(connection, stop, partition)
-        self._committer = committer or LocalCommitter(connection, catalog.admin, database, intake, stop, not bounded)
+        self._committer = committer or LocalCommitter(connection, database, intake, stop, not bounded)
         self.group = self._committer.group
         self._rejection_log = RejectionLog(connection.dead_topic)
         self._reminders = Reminders()
