@@ -22,7 +22,6 @@ from .topics import BATCH_ROWS, ROW_SENSORS, Record, filled_topic, list_batches,
 
 N_ROWS = 600_000
 ROUNDS = 5
-CLOCK = time.perf_counter
 
 
 def run() -> Iterator[Figure]:
@@ -74,9 +73,10 @@ def _rates(connection: Connection, records: Iterable[Record], streams: list[str]
 
 
 def _seconds(connection: Connection, topic: str, store: Path) -> float:
+    """Of the processor. Waiting for Kafka and the disk would only hide some of the cost."""
     with open_ingester(connection, [topic], store, Event()) as ingester:
         assert ingester is not None
-        began = CLOCK()
+        began = time.thread_time()
         while ingester.totals.rows < N_ROWS:
             ingester.step()
-        return CLOCK() - began
+        return time.thread_time() - began
