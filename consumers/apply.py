@@ -106,11 +106,6 @@ def offset_of(message: Message) -> int:
     return cast(int, message.offset())
 
 
-def epoch_of(message: Message) -> int:
-    """Of the leader that wrote it."""
-    return NO_EPOCH if (epoch := message.leader_epoch()) is None else epoch
-
-
 def _scan(transaction: Transaction, span: Span, outcome: Outcome) -> list[tuple[int, int]]:
     """Adds the span to its partition's progress, and gives the parts of it that are new."""
     source = span.source

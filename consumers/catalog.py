@@ -22,7 +22,7 @@ from ..errors import NotReadyError
 from ..kafka.settings import Connection
 from ..kafka.topics import BrokerTrouble, is_mock
 from ..storage.offsets import NO_EPOCH, LogEnd, Source
-from .apply import epoch_of, offset_of
+from .apply import offset_of
 from .notices import QUIET
 
 # What every consumer of a sensor topic depends on.
@@ -109,7 +109,7 @@ class Catalog:
                 return next((each for each in islice(read_from(offset), 1) if offset_of(each) < end), None)
 
             def is_past_the_old(offset: int) -> bool:
-                return (message := first(offset)) is None or epoch_of(message) > epoch
+                return (message := first(offset)) is None or (message.leader_epoch() or 0) > epoch
 
             reach = 1  # nearly always the last message is an old one, or only markers follow it
             while end - reach > start and is_past_the_old(end - reach):

@@ -90,11 +90,12 @@ def test_bounds_are_half_open_and_an_ingester_reads_the_gaps_that_they_leave(sit
         site.backfill(since=stamps[1], until=stamps[1])
 
 
-def test_history_is_backfilled_beside_an_ingester_that_began_now(site):
+def test_history_is_backfilled_beside_an_ingester_that_began_now(site, caplog):
     send_a_minute_apart(site, 5)
     with site.ingester(since=time.time_ns() - 10**6) as ingester:
         ingester.step(0)
         assert (site.source().lag, site.source().unread) == (0, 5)
+        assert "lacks 5 offsets from before --since" in caplog.text
         site.send(numbered([5, 6]))
         step_until(ingester, lambda: ingester.totals.rows == 2)
         assert site.backfill() == Totals(5, 5, 0, 2, 0)

@@ -4,6 +4,7 @@ import resource
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from threading import Event
 
 import numpy as np
@@ -13,6 +14,7 @@ from confluent_kafka.admin import NewPartitions, NewTopic
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.ext.messages import packed
+from tests.kafka.harness import wait_until
 from tests.kafka.ingesting import Site, held_back, numbered, step_until
 from zoomsvd_stream import Store
 from zoomsvd_stream.consumers import feed, inbox
@@ -22,6 +24,7 @@ from zoomsvd_stream.errors import BadRequestError
 from zoomsvd_stream.kafka.embedded import embedded_broker
 from zoomsvd_stream.kafka.settings import Connection
 from zoomsvd_stream.kafka.topics import ensure_topics, wait_for_topics
+from zoomsvd_stream.storage import offsets
 
 
 @pytest.fixture
@@ -89,6 +92,23 @@ def test_two_ingesters_store_each_row_and_dead_letter_once(site):
         step_until(first, lambda: first.totals.skipped == 102)
     assert site.numbers() == list(range(200))
     assert len(site.dead_letters()) == site.source().rejected == 4
+
+
+def test_a_batch_fetched_before_another_reader_met_a_new_leader_is_fetched_again(site):
+    def meet_a_new_leader(transaction):
+        known = offsets.load(transaction, offsets.Source(site.topic, 0, ""))
+        offsets.save(transaction, replace(known, epoch=known.epoch + 1))
+
+    with site.ingester() as ingester, Store(site.path) as store:
+        site.send(numbered([1, 2]))
+        step_until(ingester, lambda: ingester.totals.rows == 2)
+        site.send(numbered([3, 4]))
+        wait_until(lambda: ingester.feed.read(0.1))
+        store._database.write(meet_a_new_leader)
+        ingester.step()
+        assert ingester.totals.rows == 2
+        step_until(ingester, lambda: ingester.totals.rows == 4)
+    assert (site.numbers(), site.scanned()) == ([1, 2, 3, 4], [(0, 4)])
 
 
 def test_a_long_log_is_committed_in_bounded_batches(site, monkeypatch):
@@ -167,7 +187,7 @@ def test_a_full_disk_is_waited_out(site, caplog):
         handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, limits[1]))
         try:
-            step_until(ingester, lambda: "waiting: " in caplog.text)
+            step_until(ingester, lambda: "waiting: there is no room" in caplog.text)
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
             signal.signal(signal.SIGXFSZ, handler)
