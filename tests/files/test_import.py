@@ -68,7 +68,8 @@ def test_an_interrupted_import_is_finished_by_the_same_command(zoomsvd, monkeypa
 
 def test_adding_again_can_be_interrupted_too(zoomsvd, monkeypatch):
     frame = write_csv("rows.csv", 50, timed=False)
-    zoomsvd("import", "rows.csv", *INTO)
+    Path("copy.gz").write_bytes(gzip.compress(Path("rows.csv").read_bytes()))
+    zoomsvd("import", "copy.gz", *INTO)
     with monkeypatch.context() as patch:
         fail_at(patch, 3)
         zoomsvd("import", "rows.csv", *INTO, "--overlap", "add")
@@ -106,6 +107,13 @@ def test_a_file_may_fill_a_hole_and_bring_other_sensors(zoomsvd):
     zoomsvd("import", "hole.csv", *INTO)
     assert_allclose(stored()[:, [0, 2]], frame[["flow", "temp"]])
     assert np.isnan(stored()).sum(axis=0).tolist() == [0, 10, 0, 20]
+
+
+def test_skipping_another_loggers_rows_gets_a_warning(zoomsvd):
+    write_csv("rows.csv", 10)
+    write_csv("other.csv", 20, ["speed"])
+    zoomsvd("import", "rows.csv", *INTO)
+    assert "sensors that the stream lacked" in zoomsvd("import", "other.csv", *INTO, "--overlap", "skip").err
 
 
 def test_a_file_without_times_is_known_however_it_is_read(zoomsvd):

@@ -217,6 +217,7 @@ def test_choices(read, choices, sensors, n_rows):
     [
         ("", "no rows"),
         ("a,b\n", "no rows"),
+        ("Plot title: logger 1\ntime,a\n", "no rows"),
         ("a,b\nx,y\n", "no line holds numbers"),
         ("time\n2026-03-01\n", "no column holds"),
         (second("time,flow,temp"), "line 3: the columns change"),

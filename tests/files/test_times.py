@@ -134,6 +134,7 @@ def test_times(read, text, choices, expected):
         ("time,a\n46082.25,1", "--time-format excel or --time-unit", {"time_format": "excel"}, "03-01T06:00"),
         ("time,a\n2026:060,1", "--time-format", {"time_format": "%Y:%j"}, "03-01T00:00"),
         ("date,a\n260301,1", "--time-format", {"time_format": "%y%m%d"}, "03-01T00:00"),
+        ("Time Gmt 04:00,a\n2026-03-01 08:00,1", "--timezone", {"timezone": "+04:00"}, "03-01T04:00"),
         ("Time CST,a\n2026-03-01 08:00,1", "--timezone", {"timezone": "Asia/Shanghai"}, "03-01T00:00"),
         ("t,a\n2026-03-01 01:00 CDT,1\n2026-03-01 05:00 CST,1", "--timezone", {"timezone": "-6"}, "03-01T11:00"),
         ("t,a\n2026-03-01 05:30 IST,1", "--timezone", {"timezone": "+05:30"}, "03-01T00:00"),

@@ -98,8 +98,11 @@ def export(
             advance = (
                 None if piped and sys.stdout.isatty() else stack.enter_context(progress("Exporting", listing.n_lines))
             )
-            write = {"csv": writing.write_csv, "parquet": writing.write_parquet, "npz": writing.write_npz}[kind]
-            write(file, listing._replace(parts=_watched(listing, advance)))
+            listing = listing._replace(parts=_watched(listing, advance))
+            if kind == "csv":
+                writing.write_csv(file, listing, piped)
+            else:
+                (writing.write_parquet if kind == "parquet" else writing.write_npz)(file, listing)
         file.flush()
     if not piped:
         wrote = f"the {what} of {counted(result.n_rows, 'row')}" if what != "rows" else counted(listing.n_lines, "row")

@@ -25,6 +25,10 @@ __all__ = ["COMMANDS", "Reader", "reading"]
 # These say how to read a file, so a stream that exists takes a file with other values than its own.
 _OF_THE_FILE = ("time_unit", "missing")
 
+_NEVER_MERGED = (
+    "Skipped rows had values of sensors that the stream lacked; join the files first, or use another stream."
+)
+
 _stream = click.option("--stream", metavar="NAME", type=options.name, required=True, help="The stream to add to.")
 _dry_run = click.option("--dry-run", is_flag=True, help="Only say how the files would be read.")
 
@@ -105,8 +109,12 @@ def import_(
 
 def _tell_outcome(stream: str, jobs: "list[Job]", dry_run: bool, as_json: bool) -> None:
     added, passed = sum(job.n_added for job in jobs), sum(job.start + job.n_skipped for job in jobs)
+    for job in jobs:
+        if job.dropped_new:
+            job.table.account.warnings.append(_NEVER_MERGED)
+        if as_json or job.dropped_new:
+            warn([job.table], first=0 if as_json else -1)  # a person has seen the others
     if as_json:
-        warn([job.table for job in jobs])
         files = [document(job.table) for job in jobs]
         click.echo(
             json.dumps({"stream": stream, "dry_run": dry_run, "n_added": added, "n_present": passed, "files": files})

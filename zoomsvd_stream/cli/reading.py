@@ -168,9 +168,9 @@ def tell(tables: "Sequence[Table]") -> None:
         warn([table])
 
 
-def warn(tables: "Sequence[Table]") -> None:
+def warn(tables: "Sequence[Table]", first: int = 0) -> None:
     for table in tables:
-        for warning in table.account.warnings:
+        for warning in table.account.warnings[first:]:
             click.echo(printable(f"warning: {table.account.file}: {warning}"), err=True)
 
 

@@ -20,7 +20,7 @@ from ..storage.writer import Writer, admitting
 from ..times import format_time
 from .table import Chunk, Table, sliced
 
-_CURE = "give --overlap skip to import only the rest, or --overlap add to import every row"
+_CURE = "give --overlap skip to import only the rest, or --overlap add to import every row, or use another stream"
 
 
 @dataclass
@@ -33,6 +33,8 @@ class Job:
     start: int = 0  # the rows before this one are in the stream already
     n_added: int = 0
     n_skipped: int = 0
+    sensors_before: frozenset[str] = frozenset()  # the stream's
+    dropped_new: bool = False  # skipped rows had values of other sensors
 
 
 class _Checksum:
@@ -65,7 +67,7 @@ def plan(snapshot: Snapshot | None, name: str, tables: Sequence[Table], overlap:
     known = []
     for job in jobs:
         job.found = progress_of(snapshot, stored, job.key)
-        known.append(_recognised(job.table, records))
+        known.append(_recognised(job, records))
         job.start = known[-1].done if known[-1] else 0
     # If only some files are in, the command was interrupted between two, or has been given more.
     repeated = all(job.start == job.table.n_rows for job in jobs)
@@ -105,11 +107,12 @@ def _jobs(tables: Sequence[Table], overlap: str) -> list[Job]:
     return list(jobs.values())
 
 
-def _recognised(table: Table, records: list[Progress]) -> Progress | None:
-    """The import that stored most of this table's first rows."""
+def _recognised(job: Job, records: list[Progress]) -> Progress | None:
+    """The file's own import, or else the one that stored most of its first rows."""
+    table = job.table
     first_row = _Checksum(table, 1).value()
     alike = [record for record in records if record.first_row == first_row and record.done <= table.n_rows]
-    alike.sort(key=lambda record: record.done, reverse=True)
+    alike.sort(key=lambda record: (record == job.found, record.done), reverse=True)
     return next((record for record in alike if _Checksum(table, record.done).value() == record.rows_done), None)
 
 
@@ -134,6 +137,8 @@ def run(database: Database, name: str, jobs: list[Job], overlap: str, advance: C
             job.found = None
     done = 0
     for job in jobs:
+        with database.read() as snapshot:
+            job.sensors_before = frozenset(catalog.require(snapshot, name).sensors)
         checksum, first_row = _Checksum(job.table, job.start), _Checksum(job.table, 1).value()
         progress = Progress(job.start, job.table.n_rows, first_row, checksum.value())
         for chunk, turns in _remaining(job, overlap == "skip"):
@@ -179,6 +184,8 @@ def _store(name: str, job: Job, chunk: Chunk, turns: Ints | None, after: Progres
                 f"{job.table.account.file} overlaps rows that were pruned, so it cannot be told which of its rows are "
                 "new; cut those off the file, or give --overlap add"
             ) from None
+        unknown = [column for column, sensor in enumerate(job.table.sensors) if sensor not in job.sensors_before]
+        job.dropped_new |= not np.isnan(rows[~new][:, unknown]).all()
         times, rows = times[new], rows[new]
     if len(rows):
         writer = Writer(transaction)

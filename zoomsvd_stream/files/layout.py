@@ -40,6 +40,8 @@ def find_layout(lines: list[str], choices: Choices) -> Layout:
         cause = "no line holds numbers; check --separator and --encoding" if len(filled) > 1 else "it has no rows"
         raise BadRowError(cause)
     shape = Shape(body)
+    if separator == SPACES and not choices.separator and shape.is_prose:
+        raise BadRowError("it has words, but no rows; if spaces do part its fields, give --separator space")
     header = _find_header(filled, shape, choices, separator)
     below = [record for record in filled if record.line > (header.line if header else 0)]
     first = choices.data_line or next((line for line, cells in below if shape.may_start(cells, bool(header))), None)
@@ -146,8 +148,7 @@ def _uncommented(cells: list[str], separator: str) -> list[str]:
 def _fit_names(header: Record, rows: list[Record], shape: Shape, separator: str) -> list[str]:
     if shape.is_numbering(header.cells):
         return [] if header.cells[0] else ["index"]
-    # An apostrophe is how a name is kept from being a spreadsheet's formula.
-    names = [unicodedata.normalize("NFC", re.sub(r"^'(?='*\s*[-=+@])", "", name)) for name in header.cells]
+    names = [unicodedata.normalize("NFC", re.sub(f"^'(?={words.FORMULA})", "", name)) for name in header.cells]
     if len(names) < shape.needed or (len(names) < shape.width and shape.kinds[-1] != Kind.GAP):
         if len(names) == shape.width - 1 and _starts_with_labels(names, rows, shape):
             return ["", *names]

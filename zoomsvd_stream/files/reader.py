@@ -56,6 +56,7 @@ class Reader:
                 reading = _Reading(sheet, choices, account, self._spool)
                 reading.scan.run(lambda: watch(file.position(), file.size), max_values)
             table = replace(reading.table(max_values), digest=file.digest)
+            sheet.release()
             return table if table.span else self._clocked(table, reading.timing.anchor)
         except ZoomSVDError as error:
             if str(error).startswith("cannot read"):

@@ -21,6 +21,7 @@ class Shape:
             self.kinds.append(max(kinds, key=lambda one: (kinds[one], one != Kind.WORD), default=Kind.GAP))
         self.used = [column for column, one in enumerate(self.kinds) if one != Kind.GAP]
         self.needed = 1 + max((column for column in self.used if self.kinds[column] != Kind.WORD), default=0)
+        self.is_prose = Kind.TIME not in self.kinds and self.kinds.count(Kind.WORD) > 2 * self.kinds.count(Kind.NUMBER)
         self.whole = all(re.fullmatch(r"\d*", cell) for cells in body for cell in cells)
 
     def _count(self, cells: list[str]) -> tuple[bool, int, int]:

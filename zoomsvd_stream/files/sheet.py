@@ -27,6 +27,10 @@ class Sheet:
     def heading(self, column: int) -> str:
         return f"{self.names[column]} {self.captions[column] if self.captions else ''}".strip()
 
+    def release(self) -> None:
+        """Let go of the first cells, which would add up over thousands of files."""
+        self.head, self.frames = [], lambda texts: iter(())
+
     def fault(self, line: int, cause: str) -> BadRowError:
         return BadRowError(f"{self.place} {line}: {cause}")
 

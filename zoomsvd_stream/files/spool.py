@@ -3,7 +3,8 @@
 import os
 import tempfile
 import weakref
-from typing import IO, Any, NamedTuple
+from io import BufferedRandom
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,7 @@ def _folder() -> str:
     return "/var/tmp" if "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK) else tempfile.gettempdir()
 
 
-def scratch_file() -> IO[bytes]:
+def scratch_file() -> BufferedRandom:
     """It has no name, so nothing is left behind however the process ends."""
     return tempfile.TemporaryFile(dir=_folder())
 
@@ -45,5 +46,6 @@ class Spooled(NamedTuple):
 
     def get(self) -> NDArray[Any]:
         array = np.empty(self.shape, self.dtype)
-        os.preadv(self.spool.file.fileno(), [array.reshape(-1).view(np.uint8).data], self.offset)
+        self.spool.file.seek(self.offset)
+        self.spool.file.readinto(array.reshape(-1).view(np.uint8).data)
         return array

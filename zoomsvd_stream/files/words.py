@@ -65,6 +65,9 @@ WHERE = _any_of(
 IDENTIFIER = re.compile(r"(.*[\W_])?(?i:id|serial\W?(no|number)?)\W*|.*[a-z]I[Dd]")
 REMARK = _any_of(".*(status|quality|flag|comment|remark|note|ratified|error|alarm|event|valid).* units? uom state mode")
 
+# A name that a spreadsheet would run. An apostrophe before it keeps it text, so one that has some needs another.
+FORMULA = r"'*(\s*[-=+@]|[\t\r])"
+
 _BRACKETS = re.compile(r"\(.*?\)|\[.*?\]")
 
 

@@ -21,6 +21,7 @@ from .arrays import parquet_module
 from .exporting import Listing
 from .sheet import distinct
 from .spool import Spool
+from .words import FORMULA
 
 _LABELS = {"M": "time", "i": "row", "U": "component"}
 _CSV_VALUES = 2**16
@@ -66,14 +67,14 @@ def _with_names(listing: Listing) -> tuple[list[str], Iterator[tuple[NDArray[Any
 
 def _quoted(name: str) -> str:
     """A spreadsheet runs a cell that starts like a formula even if it is quoted, but not after an apostrophe."""
-    return '"' + re.sub(r"^(?='*\s*[-=+@])", "'", name).replace('"', '""') + '"'
+    return '"' + re.sub(f"^(?={FORMULA})", "'", name).replace('"', '""') + '"'
 
 
-def write_csv(file: IO[bytes], listing: Listing) -> None:
+def write_csv(file: IO[bytes], listing: Listing, piped: bool = False) -> None:
     names, parts = _with_names(listing)
     header = ",".join(name if re.fullmatch(r"\w+", name) else _quoted(name) for name in names)
     # Without the mark, Excel takes UTF-8 for a Windows encoding.
-    file.write(f"{header}\n".encode("utf-8" if header.isascii() else "utf-8-sig"))
+    file.write(f"{header}\n".encode("utf-8" if header.isascii() or piped else "utf-8-sig"))
     step = max(1, _CSV_VALUES // len(names))
     for labels, values in parts:
         texts = _time_texts(labels) if labels.dtype.kind == "M" else labels

@@ -42,7 +42,8 @@ def zone_in(text: str) -> tzinfo | None:
     words = re.findall(r"[A-Z]{3,}", re.sub(r"utc|Utc|gmt", " UTC ", text))
     offsets = {ABBREVIATIONS[word] for word in words if word in ABBREVIATIONS}
     in_words = re.search("(Standard|Daylight|Summer) Time", text) and not offsets
-    if len(offsets) > 1 or in_words or _UNCLEAR.intersection(words):
+    unsigned = re.search(r"(?i)(UTC|GMT) ?\d", text)
+    if len(offsets) > 1 or in_words or unsigned or _UNCLEAR.intersection(words):
         raise unclear_zone(f"{text!r:.80}")
     return timezone(timedelta(hours=offsets.pop())) if offsets else None
 
