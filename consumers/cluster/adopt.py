@@ -52,8 +52,9 @@ def adopt(connection: Connection, topics: Sequence[str], store_path: str | PathL
         places = _places(layout, [definition.name for definition in catalog.definitions(snapshot)], numbers)
         for number, mirror in mirrors.items():
             _copy(mirror, snapshot, {name for name, place in places.items() if place == number})
+            watched = _copied(snapshot.scan(keys.WATCH))  # marks, which do no harm where their stream is not
             unsent = _copied(snapshot.scan(keys.ALERTS)) if number == numbers[0] else ()
-            mirror.write(partial(_put, [*offsets.records_of(snapshot, number), *unsent]))
+            mirror.write(partial(_put, [*offsets.records_of(snapshot, number), *watched, *unsent]))
         for mirror in mirrors.values():
             mirror.write(lambda transaction: transaction.delete(ADOPTING))
     counts = Counter(places.values())

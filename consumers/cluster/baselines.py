@@ -2,6 +2,7 @@
 
 import base64
 import time
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from ...analysis import watching
@@ -54,6 +55,11 @@ class Draft(Transaction):
 
     def require(self, key: bytes) -> memoryview:
         return self._written.get(key) or self._snapshot.require(key)
+
+    def scan(self, prefix: bytes) -> Iterator[tuple[bytes, memoryview]]:
+        written = {key: value for key, value in self._written.items() if key.startswith(prefix)}
+        found = {**dict(self._snapshot.scan(prefix)), **written}
+        return ((key, value) for key in sorted(found) if (value := found[key]) is not None)
 
     def put(self, key: bytes, value: bytes) -> None:
         self._written[key] = memoryview(value)

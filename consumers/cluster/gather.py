@@ -15,7 +15,7 @@ from ...analysis.pooling import SHARE, pool
 from ...analysis.query import Query
 from ...analysis.results import PCAResult
 from ...analysis.source import Source
-from ...errors import NotReadyError, TooLargeError
+from ...errors import NotReadyError, ZoomSVDError
 from ...limits import MAX_REPLY_BYTES
 from ...storage import catalog, keys
 from .baselines import Draft, Saved, saved
@@ -56,8 +56,8 @@ class Gatherer:
                         continue
                 except NotReadyError:
                     return
-                except TooLargeError as error:
-                    log.error("a baseline of %.200r is too large to follow it to another partition: %s", stream, error)
+                except ZoomSVDError as error:
+                    log.error("the baselines of %.200r cannot follow it to another partition: %s", stream, error)
                 self._shared[stream] = holders
 
     def _answer(self, query: Query, stream: str, arguments: dict[str, Any], max_bytes: int | None = None) -> Any:

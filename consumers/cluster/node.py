@@ -1,6 +1,7 @@
 """One node of a cluster: it runs whatever the group gives it, and lets go of what the group takes."""
 
 import logging
+import os
 import resource
 import time
 from collections import Counter
@@ -8,7 +9,7 @@ from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import closing, suppress
 from os import PathLike
-from threading import Event
+from threading import Event, Timer
 
 from ...errors import NotReadyError
 from ...kafka.settings import Connection
@@ -27,6 +28,7 @@ from .topics import Layout, Topics
 _POLL_SECONDS = 0.1
 _SURVEY_SECONDS = 2.0
 _HAND_OVER_SECONDS = 5.0
+_STOP_SECONDS = 25.0
 _ROUTER = 0  # the owner of this partition also reads the request topic
 
 log = logging.getLogger("zoomsvd")
@@ -63,6 +65,12 @@ def _allow_more_files() -> None:
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError):  # macOS gives a hard limit that it does not grant
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
+def _exit_at_once() -> None:
+    """While the broker is away, closing a consumer can block for good. A node is built to survive a crash."""
+    log.error("Kafka does not answer, so the node ends without a hand-over; nothing is lost")
+    os._exit(1)
 
 
 def _wait_for_layout(topics: Topics, inputs: Sequence[str], stop: Event) -> Layout | None:
@@ -109,6 +117,8 @@ class _Node:
 
     def close(self) -> None:
         """Requests that have been read are answered while the stores are still open."""
+        last_resort = Timer(_STOP_SECONDS, _exit_at_once)
+        last_resort.start()
         self._stop_router.set()
         self._stop_owner.set()
         self._threads.shutdown()
@@ -116,6 +126,7 @@ class _Node:
         self._leave(list(self._owned))
         for partition in self._latest.values():
             partition.thread.join()
+        last_resort.cancel()
 
     def _take(self, numbers: list[int]) -> None:
         if self._stop_owner.is_set():

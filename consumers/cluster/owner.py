@@ -66,7 +66,7 @@ class _Owner(Responder):
 
 
 class _Holdings:
-    """Stands for a store, to the Responder."""
+    """Stands for a store to the Responder, in requests about one stream: the router passes on no others."""
 
     def __init__(self, directory: Directory, owned: Mapping[int, Partition]) -> None:
         self._directory, self._owned = directory, owned
@@ -82,12 +82,12 @@ class _Holdings:
         number = self._sole_holder(stream)
         try:
             with self.partition(number).answering() as mirror:
-                result = Stream(mirror, stream)._ask(query, arguments, max_bytes)
+                return Stream(mirror, stream)._ask(query, arguments, max_bytes)
         except UnknownStreamError:
             raise self._directory.unknown(stream) from None
-        if self._sole_holder(stream) != number:
-            raise NotReadyError("the stream has just moved to another partition; ask again")
-        return result
+        finally:  # an error, such as an empty range, must not come of part of the rows either
+            if self._sole_holder(stream) != number:
+                raise NotReadyError("the stream has just moved to another partition; ask again")
 
     def _sole_holder(self, stream: str) -> int:
         holders = self._directory.holders(stream)

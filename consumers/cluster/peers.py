@@ -32,10 +32,12 @@ class Peers:
         self, partition: int, entries: Mapping[str, Any], result_type: Any, timeout: float = _TIMEOUT_SECONDS
     ) -> Any:
         request, deadline = pack_request(entries), time.monotonic() + timeout
-        dead = None
+        line = dead = None
         while True:
             try:
-                line = self._connect(partition, deadline, dead)
+                line = self._connect(deadline, dead)
+                if partition >= self._n_reachable:
+                    self._n_reachable = line.look_up_partitions(deadline)
                 reply = line.call(request, deadline, partition)
             except LineClosedError:
                 dead = line
@@ -58,12 +60,10 @@ class Peers:
             if self._line is not None:
                 self._line.close()
 
-    def _connect(self, partition: int, deadline: float, dead: Line | None) -> Line:
+    def _connect(self, deadline: float, dead: Line | None) -> Line:
         with self._lock:
             if self._line is None or self._line is dead:
                 self._line = Line(self._connection, _TIMEOUT_SECONDS, deadline, self._closed)
-            if partition >= self._n_reachable:
-                self._n_reachable = self._line.look_up_partitions(deadline)
             return self._line
 
 

@@ -2,6 +2,7 @@
 
 import logging
 import shutil
+import time
 from collections.abc import Callable
 from contextlib import closing
 from functools import partial
@@ -69,11 +70,13 @@ def _aside(folder: Path) -> Path:
 
 def _catch_up(layout: Layout, partition: int, folder: Path, stop: Event, on_progress: Callable[[float], None]) -> None:
     low, end = layout.changelog_extent(partition)
+    with closing(Copy(folder)) as copy, copy.read() as snapshot:
+        start = Position.load(snapshot).offset
+    if start > end:
+        kept = folder.rename(folder.with_name(f"{folder.name}.ahead-{time.time_ns()}"))
+        log.error("the changelog of partition %d has lost its end, so its input is read again; see %s", partition, kept)
+        start = 0
     with closing(Copy(folder)) as copy:
-        with copy.read() as snapshot:
-            start = Position.load(snapshot).offset
-        if start > end:
-            raise CorruptStoreError(f"the changelog ends at offset {end:,}, before this copy, which is at {start:,}")
         if start < end:
             _read(layout, TopicPartition(layout.topics.changelog, partition, start), end, copy, stop, on_progress)
         with copy.read() as snapshot:

@@ -2,6 +2,7 @@
 
 import shutil
 import time
+from contextlib import closing
 from threading import Event
 
 import msgpack
@@ -15,7 +16,11 @@ from tests.kafka.harness import assert_same, wait_until
 from zoomsvd_stream import Store
 from zoomsvd_stream.consumers.backfill import run_backfill
 from zoomsvd_stream.consumers.cluster import adopt as adopting
+from zoomsvd_stream.consumers.cluster.changelog import Position
+from zoomsvd_stream.consumers.cluster.mirror import Copy
 from zoomsvd_stream.consumers.cluster.node import run_node
+from zoomsvd_stream.consumers.cluster.restore import restore
+from zoomsvd_stream.consumers.cluster.topics import Layout
 from zoomsvd_stream.consumers.cluster.upkeep import open_upkeep
 from zoomsvd_stream.consumers.intake import Intake
 from zoomsvd_stream.errors import BadRequestError
@@ -99,6 +104,16 @@ def test_a_damaged_copy_is_restored_and_a_damaged_changelog_is_not_answered_from
         wait_until(lambda: "partition 0 are missing" in upkeep.status()[0].state)
 
 
+def test_a_copy_that_is_ahead_of_the_changelog_is_kept_and_not_used(new_cluster, tmp_path):
+    cluster, folder = new_cluster(1), tmp_path / "partition-0"
+    with closing(Copy(folder)) as copy:
+        copy.write(Position(offset=99).save)
+    restore(Layout(cluster.topics, cluster.inputs, Event()), 0, folder, Event(), lambda share: None)
+    for path, offset in [(folder, 0), (next(tmp_path.glob("partition-0.ahead-*")), 99)]:
+        with closing(Copy(path)) as copy, copy.read() as snapshot:
+            assert Position.load(snapshot).offset == offset
+
+
 def test_partitions_are_added_and_the_topic_is_made_anew(new_cluster):
     cluster = new_cluster(1)
     (topic,), nodes = cluster.inputs, [cluster.start(name, "--energy", 1) for name in "ab"]
@@ -141,6 +156,7 @@ def test_a_single_machines_store_is_adopted(new_cluster, store, tmp_path, monkey
     run_backfill(cluster.connection, cluster.inputs, old, Event(), intake=Intake(Settings(block_size=BLOCK_SIZE)))
     with Store(old) as single:
         single["pump-4"].fit_baseline("normal")
+        single["pump-4"].watch("normal")
 
     with monkeypatch.context() as patch:
         patch.setattr(adopting.offsets, "records_of", lambda snapshot, number: 1 / 0)
@@ -161,6 +177,9 @@ def test_a_single_machines_store_is_adopted(new_cluster, store, tmp_path, monkey
         cluster.send(stream, 321, partition)
     assert_as_one_machine(cluster, store)
     assert cluster.client["pump-4"].baseline("normal").n_rows == 1234
+    times = rows_of("pump-4", 2000, 2050)[0].view("i8").tolist()
+    cluster.send_raw(msgpack.packb({"times": times, "rows": [[1e4] * 4] * 50}), "pump-4", 1)
+    wait_until(lambda: cluster.records(cluster.connection.alerts_topic))
     for node in nodes:
         node.stop()
     assert [verify(folder).problems for folder in nodes[0].folder.glob("partition-*")] == [[]] * 3
