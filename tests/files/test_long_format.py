@@ -44,6 +44,12 @@ def test_a_text_column_that_parts_a_coarse_clocks_rows_by_chance_is_no_tag(read)
     assert read("time,wind,a\n" + text).sensors == ("a",)
 
 
+def test_a_column_that_may_be_a_tag_gets_a_warning(read):
+    text = lines("time,where,x " + " ".join(f"@{row},{'ab'[row % 2]},1.5" for row in range(8)))
+    assert "--tag-column" in read(text).account.warnings[0]
+    assert read(text, wide=True).account.warnings == []
+
+
 def test_tags_that_are_spelled_alike_get_a_warning(read):
     assert "'CO' and 'co'" in read(lines("time,tag,value @1,CO,1 @2,CO,2 @3,co,3")).account.warnings[0]
 

@@ -102,7 +102,8 @@ class Column:
     @property
     def is_text(self) -> bool:
         """A sensor may be out of order for most of a file, but it has few words for that."""
-        return self.n_words > self.n_numbers and (self.n_numbers < 2 or len(self.words) > _STATUS_WORDS)
+        few = _STATUS_WORDS * (6 if 10 * self.n_numbers >= self.n_words else 1)
+        return self.n_words > self.n_numbers and (self.n_numbers < 2 or len(self.words) > few)
 
     @property
     def is_identifier(self) -> bool:

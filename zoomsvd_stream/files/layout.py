@@ -123,6 +123,7 @@ def _find_header(filled: list[Record], shape: Shape, choices: Choices, separator
                 for name in names
             )
             and not has_values(names),
+            not words.is_named(record.cells[0], words.CAPTION),
             2 * sum(bool(words.UNIT.fullmatch(name)) for name in names) < len(names),
             sum(kind(name) == Kind.WORD and not words.STATUS.fullmatch(name) for name in names),
             len(names) <= shape.width and not has_values(names),

@@ -163,7 +163,8 @@ class _Reading:
 
     def _find_tags(self, order: str, values: list[Column]) -> list[Column]:
         if not self._tags:
-            return find_tags(self.scan, order, values) if order and values and not self._choices.wide else []
+            guess = order and values and not self._choices.wide
+            return find_tags(self.scan, order, values, self._account) if guess else []
         if not order:
             raise BadRequestError("--tag-column needs times, to tell which lines make a row; give --time-column")
         tags = [column for index in self._tags for column in self.scan.columns if column.index == index]

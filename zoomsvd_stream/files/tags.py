@@ -7,11 +7,12 @@ from ..errors import BadRowError
 from . import words
 from .columns import Column
 from .scan import Scan
+from .table import Account
 
 _SAMPLE = 100_000
 
 
-def find_tags(scan: Scan, order: str, values: list[Column]) -> list[Column]:
+def find_tags(scan: Scan, order: str, values: list[Column], account: Account) -> list[Column]:
     """The columns whose labels tell apart the lines of one time, or else those that are named like tags."""
     values = [column for column in values if not _has_tag_name(column)] or values
     value = value_column(values)
@@ -42,11 +43,16 @@ def find_tags(scan: Scan, order: str, values: list[Column]) -> list[Column]:
             is_tag = value is not None or (takes_turns and words.plain(column.name).endswith("id"))
         if is_tag:
             tags.append(column)
+        elif takes_turns and column.is_text and len(values) == 1 and not tags:
+            account.warnings.append(
+                f"If {column.label!r} says which sensor each value of {values[0].label!r} is from, give --tag-column; "
+                "--wide says that it does not."
+            )
     return sorted(tags, key=lambda column: column.index)
 
 
 def _may_be_tag(column: Column) -> bool:
-    numbered = _has_tag_name(column) and all(map(str.isdecimal, column.labels))
+    numbered = _has_tag_name(column) and all(text.isdecimal() or text in column.words for text in column.labels)
     return bool(column.labels) and (column.is_text or numbered) and not words.is_named(column.name, words.REMARK)
 
 

@@ -63,6 +63,7 @@ WHERE = _any_of(
     "|location|room)(name|id|code|no|num|number)? id (unit|source|client)(id|key)"
 )
 IDENTIFIER = re.compile(r"(.*[\W_])?(?i:id|serial\W?(no|number)?)\W*|.*[a-z]I[Dd]")
+CAPTION = _any_of("descript(ion|or) beschreibung comment (eng(ineering)?)?units? einheit (data)?type")
 REMARK = _any_of(".*(status|quality|flag|comment|remark|note|ratified|error|alarm|event|valid).* units? uom state mode")
 
 # A name that a spreadsheet would run. An apostrophe before it keeps it text, so one that has some needs another.

@@ -39,7 +39,7 @@ def zone_in(text: str) -> tzinfo | None:
     if offset := re.search(rf"(?:(?:UTC|GMT) ?|^|[(\[]){_OFFSET}", text, re.IGNORECASE):
         sign, hours, minutes = offset.groups("0")
         return timezone(int(f"{sign}1") * timedelta(hours=int(hours), minutes=int(minutes)))
-    words = re.findall(r"[A-Z]{3,}", re.sub(r"utc|Utc|gmt", " UTC ", text))
+    words = re.findall(r"[A-Z]{3,}", re.sub(r"Utc|UTC", " UTC ", text).upper())
     offsets = {ABBREVIATIONS[word] for word in words if word in ABBREVIATIONS}
     in_words = re.search("(Standard|Daylight|Summer) Time", text) and not offsets
     unsigned = re.search(r"(?i)(UTC|GMT) ?\d", text)
