@@ -8,6 +8,7 @@ from confluent_kafka import KafkaError, TopicPartition
 
 from ..kafka.settings import Connection
 from ..storage.offsets import Progress
+from .leaving import leave
 from .notices import QUIET
 
 _EVERY_SECONDS = 1.0
@@ -50,7 +51,7 @@ class GroupOffsets:
         while (self._changed or self._is_waiting) and time.monotonic() < deadline:
             self._send()
             self._consumer.poll(0.02)
-        self._consumer.close()
+        leave(self._consumer)
 
     def _send(self) -> None:
         if not self._is_waiting and self._positions:

@@ -14,6 +14,7 @@ from confluent_kafka.admin import AdminClient
 from ..kafka.envelope import headers_of
 from ..kafka.settings import Connection
 from ..kafka.topics import BrokerTrouble, ensure_topics, is_mock, prompt_fetches
+from .leaving import leave
 from .notices import QUIET, Reminders
 from .responder import Request
 
@@ -99,7 +100,7 @@ class RequestFeed:
         while any(track.unanswered for track in self._tracks.values()) and time.monotonic() < deadline:
             time.sleep(0.01)
             self._store_progress()
-        self._consumer.close()
+        leave(self._consumer)
 
     def _store_progress(self) -> None:
         """On the polling thread only: in confluent-kafka, polls can lock another thread's call out for good."""

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import tempfile
@@ -155,6 +156,10 @@ class KafkaBroker:
             process.wait()
         self._watchdog.stdin.close()
         self._server = self._watchdog = None
+
+    def freeze(self):
+        """Its connections stay open, and nothing answers. Only a kill stops it then."""
+        self._server.send_signal(signal.SIGSTOP)
 
     def restart(self, *, kill=False):
         self.stop(kill=kill)

@@ -8,6 +8,7 @@ from threading import Event
 import pytest
 from confluent_kafka.admin import NewTopic
 
+from tests.cli.running import started
 from tests.kafka.broker import KafkaBroker
 from tests.kafka.harness import running, running_worker, wait_until
 from tests.kafka.ingesting import Site, held_back, numbered, step_until
@@ -98,3 +99,20 @@ def test_a_log_that_lost_its_tail_is_read_on_from_the_cut(broker, tmp_path, capl
             assert site.numbers() == list(range(20 + n_new))
             assert site.scanned() == [(0, 10 + n_new)]
             assert caplog.text.count(f"{site.topic} partition 0 lost its offsets from 10 on") == 1
+
+
+def test_services_stop_although_the_broker_never_answers_their_last_commit(broker, tmp_path):
+    site = new_site(broker, tmp_path, "rows")
+    where = "-b", broker.address, "--store", site.path
+    with (
+        started("worker", *where) as worker,
+        started("ingest", *where, "-t", site.topic) as ingester,
+        Client(broker.address, timeout=60) as client,
+    ):
+        for count in range(1, 4):
+            site.send(numbered([count]))
+            wait_until(lambda: sum(info.n_rows for info in client.streams()) == count)  # noqa: B023
+        broker.freeze()
+        worker.terminate()
+        ingester.terminate()
+        assert (worker.wait(30), ingester.wait(30)) == (0, 0)
