@@ -11,7 +11,7 @@ import numpy as np
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from .._ext.decode import Decoded, Run
-from ..analysis.control import aligned
+from ..analysis.columns import aligned
 from ..analysis.watching import Watch, any_watched, maybe_watched, observe, outbox, watches
 from ..errors import RequestTimeoutError
 from ..factors.arrays import Floats, Ints

@@ -244,3 +244,30 @@ def test_smd_blame(store):
 
 def test_steady_gaussian_rows_seldom_alarm(store):
     assert max(quality.gaussian_alarms(store)) <= 0.005
+
+
+@pytest.mark.parametrize(("n_rows", "n_sensors"), [(60, 45), (100, 45), (200, 200)])
+def test_few_rows_of_many_sensors_raise_no_false_alarms(store, n_rows, n_sensors):
+    normal, rows = np.split(np.random.default_rng(1).normal(size=(n_rows + 2000, n_sensors)), [n_rows])
+    baseline = quality.baseline_of(store, "s", normal)
+    assert baseline.score(rows).alarm.mean() <= 0.005
+    assert baseline.score(with_bias(rows, 7, 20)).alarm.all()
+
+
+@pytest.mark.parametrize(("gain", "offset"), [(1, 10), (10, 0)])
+def test_a_second_state_of_one_sensor_hides_no_fault_in_another(store, gain, offset):
+    rows = np.random.default_rng(1).normal(size=(4000, 4))
+    rows[1500:, 0] = gain * rows[1500:, 0] + offset
+    baseline = quality.baseline_of(store, "s", rows[:3000])
+    scores = baseline.score(with_bias(rows[3000:], 2, 4))
+    assert baseline.score(rows[3000:]).alarm.mean() <= 0.005
+    assert (scores.alarm.mean() > 0.95, scores.blame[0]) == (True, "s2")
+
+
+def test_scoring_leaves_the_callers_gap_markers_alone(store):
+    normal, rows = np.split(steady(600), [500])
+    stream = store.stream("s", missing=[-999.9])
+    stream.append(normal)
+    rows[:, 2] = -999.9
+    scores = stream.fit_baseline("normal").score(rows)
+    assert (scores.absent, scores.alarm.any(), set(rows[:, 2])) == (["s2"], False, {-999.9})

@@ -1,5 +1,6 @@
 """describe, timeline and similar, beside pandas and numpy on the raw rows."""
 
+import copy
 import pickle
 from datetime import timedelta
 
@@ -172,3 +173,26 @@ def test_refusals(store, query, arguments, code, words):
 def test_what_is_no_length_of_time(store, window):
     with pytest.raises(ZoomSVDError, match="window: need a length of time"):
         stream_of(store, [[1], [2]], [1, 2]).timeline(window=window)
+
+
+@pytest.mark.parametrize("per_second", [1, 1.0, 10**3, 10**6, 10**9])
+def test_a_length_that_is_a_number_has_the_unit_of_the_range(store, per_second):
+    times = (1_767_225_600 + np.arange(1201)) * per_second
+    stream = stream_of(store, np.tile(datasets.generated(130, 3), (10, 1))[:1200], times[:-1])
+    assert stream.timeline(times[0], times[-1], 400 * per_second).n_rows.tolist() == [400] * 3
+    assert stream.timeline(window=400).n_rows.tolist() == [400] * 3
+    by_number, by_text = (stream.similar(times[0], times[100], step=step) for step in (130 * per_second, "130s"))
+    assert (by_number, len(by_number)) == (by_text, 5)
+
+
+def test_nanoseconds_are_not_taken_for_seconds(store):
+    with pytest.raises(ZoomSVDError, match="give it with its unit"):
+        stream_of(store, [[1], [2]], [1, 2]).timeline(window=60 * 10**9)
+
+
+def test_reconstructed_rows_are_a_pair_and_a_frame(store):
+    given = pd.DataFrame({"a": [1.0, 2], "b": [np.nan, 4]}, pd.to_datetime(["2026-03-01", "2026-03-02"]).as_unit("ns"))
+    result = copy.deepcopy(stream_of(store, given).reconstruct(sensors=["b", "a"]))
+    times, rows = result
+    assert (times is result.times, rows is result.rows) == (True, True)
+    pd.testing.assert_frame_equal(result.to_frame(), given[["b", "a"]].rename_axis("time"))

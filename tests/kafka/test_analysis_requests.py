@@ -13,6 +13,8 @@ MINUTE = np.timedelta64(1, "m")
 
 def test_a_client_gets_the_stores_answers(store, client, worker, tmp_path):
     for ask in (
+        lambda where: where["pump"].sensors,
+        lambda where: where["pump"].reconstruct().to_frame().columns.tolist(),
         lambda where: where["pump"].describe(START + MINUTE),
         lambda where: where["pump"].timeline(window=timedelta(seconds=50)),
         lambda where: where["counted"].timeline(10, 200, 50, k=2, scale=False),
@@ -33,6 +35,8 @@ def test_a_client_gets_the_stores_answers(store, client, worker, tmp_path):
     assert [client["pump"].drop_baseline("normal"), store["pump"].baselines()] == [True, []]
     with pytest.raises(ZoomSVDError, match="there are no baselines yet"):
         client["pump"].check("normal")
+    with pytest.raises(ZoomSVDError, match="there is no stream 'fan'"):
+        print(client["fan"].sensors)
     client["counted"].fit_baseline("normal")
     with pytest.raises(ZoomSVDError, match="counts rows"):
         client["counted"].watch("normal")

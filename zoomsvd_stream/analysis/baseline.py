@@ -14,7 +14,8 @@ from ..given import checked_times, given_rows
 from ..storage import catalog, keys
 from ..storage.catalog import Definition
 from ..storage.records import Snapshot
-from .control import Limits, Model, aligned
+from .columns import aligned
+from .control import Limits, Model
 from .results import RangeResult, frame
 from .scores import Scores, score_all
 

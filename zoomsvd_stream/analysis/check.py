@@ -11,7 +11,8 @@ from ..factors.arrays import Floats, Ints, Mask
 from ..storage.ranges import Span
 from ..times import TimeLike, Times
 from .baseline import Baseline, load
-from .control import SMOOTHED_ROWS, Limits, Model, Scorer, aligned, blame_order
+from .columns import aligned, stored_rows
+from .control import SMOOTHED_ROWS, Limits, Model, Scorer, blame_order
 from .fitting import standardised
 from .overview import overview
 from .query import query
@@ -69,7 +70,7 @@ def check(
     """
     baseline, span = load(source.snapshot, source.definition, name), source.span(start, end)
     columns = source.columns(baseline.sensors)
-    seen, windows = overview(source, span, columns), tiles(source, span, window)
+    seen, windows = overview(source, span, columns), tiles(source, span, window, (start, end))
     source.reserve(len(windows) * (4 * len(columns) + 16))
     verdicts = [_judge(source, tile, baseline, columns) for tile in windows]
     counts = np.array([verdict.n_rows for verdict in verdicts])
@@ -128,13 +129,10 @@ def _judge(source: Source, tile: Span, baseline: Baseline, columns: Ints) -> _Ve
 
 def _row_alarms(source: Source, tile: Span, model: Model, columns: Ints) -> _RowAlarms:
     count, evidence, noise, memory = 0, np.zeros((4, len(columns))), np.zeros(2), None
-    for block, start, stop in source.pieces(tile):
+    for piece in source.pieces(tile):
+        block, rows = piece.block, stored_rows(piece, columns, filled=False)
         places = np.where(columns < block.width, columns, -1).tolist()
-        rows = block.rows(start, stop, clip=True)
-        if (gaps := block.gaps()) is not None:
-            rows = np.where(gaps[:, start:stop].T, np.nan, rows)
-        rows = aligned(rows, places, ())
-        loss = np.nan_to_num(aligned(block.summary(0, block.n_rows).loss[None], places, ())[0])
+        loss = np.nan_to_num(aligned(block.summary(0, block.n_rows).loss[None], places)[0])
         lost = np.square(np.minimum(loss / np.sqrt(block.n_rows) / model.scale, model.caps))
         if len(rows) < block.n_rows:
             noise += len(rows) * model.noise(lost)

@@ -143,15 +143,3 @@ class Scorer:
     def missing(self, rows: Floats) -> Mask:
         """The values that were filled in from other sensors, and so are no evidence against their own."""
         return ~((np.abs(rows) <= MAX_VALUE) | self.model.holds)
-
-
-def aligned(values: Floats, columns: list[int], sentinels: tuple[float, ...]) -> Floats:
-    """The values' `columns`, with NaN for a column of -1 and for a value that marks a gap."""
-    if columns != list(range(values.shape[1])):
-        values = values[:, columns]
-        values[:, np.less(columns, 0)] = np.nan
-    for sentinel in sentinels:
-        with np.errstate(over="ignore"):
-            narrowed = float(np.float32(sentinel)) or sentinel
-        values = np.where((values == sentinel) | (values == narrowed), np.nan, values)
-    return values

@@ -11,7 +11,8 @@ from scipy import special
 from ..errors import BadRequestError, EmptyRangeError, PrunedError
 from ..factors.arrays import NEGLIGIBLE, Floats, Ints, Mask
 from ..factors.summary import Summary
-from ..storage.ranges import Span
+from ..storage.ranges import Piece, Span
+from .columns import stored_rows
 from .control import LEAST_VARIANCE, SMOOTHED_ROWS, Limits, Model, Scorer
 from .overview import Overview
 from .source import Source
@@ -25,6 +26,7 @@ _LEAST_SHARE = 0.01
 _STRETCHES = 32
 _LEAST_WIDENING = 1.5  # of a direction's variance; less than this comes by chance in steady rows
 _SLOW_RIDGE = 1e-3
+_NEW_STATE = 3  # deviations
 _ROUNDING = 1e-6  # a constant that is sent as float32 still counts as unchanged
 _SAMPLE_VALUES = 2_000_000
 
@@ -90,9 +92,8 @@ def _first_rows(source: Source, span: Span, columns: Ints, wanted: int) -> Float
     found = [np.zeros((0, len(columns)))]
     try:
         for block, start, stop in source.pieces(span):
-            rows = block.rows(start, min(stop, start + wanted))
-            found.append(np.where(columns < block.width, rows[:, np.minimum(columns, block.width - 1)], np.nan))
-            if not (wanted := wanted - len(rows)):
+            found.append(stored_rows(Piece(block, start, min(stop, start + wanted)), columns, filled=True))
+            if not (wanted := wanted - len(found[-1])):
                 break
     except PrunedError:
         pass
@@ -123,9 +124,20 @@ def _textbook(sample: _Sample, level: float) -> Model:
     total, squares = float(variances[rank:].sum()), float(variances[rank:] @ variances[rank:])
     # Box's approximation to a weighted sum of chi-squares
     spe = squares / total * float(special.chdtri(total * total / squares, 1 - level)) if squares > 1e-30 else 0.0
-    limits = Limits(t2, max(spe, LEAST_VARIANCE), t2)
+    limits = Limits(t2, max(spe * _optimism(variances, rank, n), LEAST_VARIANCE), t2)
     variances[:rank] = 1
     return Model(mean, scale, ~varies, 2 * summary.observed <= n, weights, variances, shift_variances, limits)
+
+
+def _optimism(variances: Floats, rank: int, n_rows: int) -> float:
+    """How many times the SPE of new rows is that of the rows which chose the components. Large if those were few.
+
+    It is leave-one-out, of a row with a typical score in each component.
+    """
+    typical = np.sqrt(variances)
+    without = np.linalg.eigh(np.diag(variances) - np.outer(typical, typical) / (n_rows - 1))[1]
+    unseen = np.square(typical @ without[:, : len(variances) - rank]).sum()
+    return max(float(unseen / max(variances[rank:].sum(), NEGLIGIBLE)), 1)
 
 
 def _varying(summary: Summary) -> Mask:
@@ -183,11 +195,26 @@ def _shift_directions(runs: list[Floats], rank: int) -> tuple[Floats, Floats]:
     return np.clip(variances, 1 / SMOOTHED_ROWS, 1), directions
 
 
+def _granting_new_state(model: Model, later: Floats) -> Model:
+    """The model, widened in the direction in which later rows differ most, if there they are another state.
+
+    The whole range's model knows that state. To raise the limits for it would hide faults in all other directions.
+    """
+    deviations = np.sqrt(model.variances + _SLOW_RIDGE)
+    whitening = model.weights / deviations
+    _, spreads, directions = np.linalg.svd(later @ whitening, full_matrices=False)
+    if spreads[0] <= _NEW_STATE:
+        return model
+    removed = np.outer(whitening @ directions[0], directions[0]) * (1 - 1 / spreads[0])
+    return replace(model, weights=(whitening - removed) * deviations)
+
+
 def _growth(model: Model, later: _Sample, confidence: float) -> Floats:
     """By how much each of a model's limits must rise for it to accept later rows."""
     # A sensor that only began to vary later would make any limit look too low.
     model = replace(model, scale=np.where(model.constant, np.inf, model.scale), constant=model.constant & False)
     z, lost = standardised(model, later.summary)
+    model = _granting_new_state(model, z / math.sqrt(later.summary.n_rows))
     exact = model.sums(z) / later.summary.n_rows + model.noise(lost)
     if not later.runs:
         usual = np.maximum([model.rank, model.variances[model.rank :].sum()], LEAST_VARIANCE)

@@ -1,6 +1,5 @@
 """The PCA of several streams as one set of rows. Each gives its share apart, so they may live on different machines."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -18,7 +17,7 @@ from .overview import Overview, overview
 from .pca import principal_components
 from .query import declare
 from .results import PCAResult
-from .source import Source, flag
+from .source import Source, distinct_names, flag
 
 _MOST_UNMERGED = 32
 
@@ -46,7 +45,7 @@ class Pool:
     """Streams taken together. Get one from `Store.pool` or `Client.pool`."""
 
     def __init__(self, streams: Iterable[str], ask: Callable[[dict[str, Any]], PCAResult]) -> None:
-        self.streams = _distinct("streams", streams)
+        self.streams = distinct_names("streams", streams)
         self._ask = ask
 
     def pca(
@@ -89,8 +88,8 @@ def pool(
     energy: float | None = None,
     sensors: Iterable[str] | None = None,
 ) -> PCAResult:
-    names, scale = _distinct("streams", streams), flag("scale", scale)
-    wanted = None if sensors is None else _distinct("sensors", sensors)
+    names, scale = distinct_names("streams", streams), flag("scale", scale)
+    wanted = None if sensors is None else distinct_names("sensors", sensors)
     k = None if k is None else whole_number("k", k, 1)
     energy = None if energy is None else share("energy", energy)
     fleet = _Fleet()
@@ -162,13 +161,3 @@ def spread_out(summary: Summary, columns: Ints, width: int) -> Summary:
     factor = np.zeros((len(summary.factor), width), order="F")
     table[columns], factor[:, columns] = summary.table, summary.factor
     return Summary(summary.n_rows, table, factor)
-
-
-def _distinct(kind: str, given: object) -> list[str]:
-    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str | bytes) else []
-    if not names or not all(isinstance(name, str) for name in names):
-        raise BadRequestError(f"{kind} must be a list of one or more names, not {given!r:.60}")
-    name, count = Counter(names).most_common(1)[0]
-    if count > 1:
-        raise BadRequestError(f"{name!r:.200} is named twice among the {kind}")
-    return [str(name) for name in names]

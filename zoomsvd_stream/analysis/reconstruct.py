@@ -8,6 +8,7 @@ from ..factors.arrays import Floats
 from ..factors.summary import Total
 from ..storage.ranges import Piece
 from ..times import TimeLike
+from .columns import stored_rows
 from .query import query
 from .results import Rows
 from .source import Source, flag
@@ -38,12 +39,7 @@ def reconstruct(
         raise source.empty(span)
 
     def write(piece: Piece, out: Floats) -> None:
-        block, start, stop = piece
-        rows = block.rows(start, stop, clip=not fill)
-        if not fill and (gaps := block.gaps()) is not None:
-            rows = np.where(gaps[:, start:stop].T, np.nan, rows)
-        out[:] = rows[:, np.minimum(columns, block.width - 1)]
-        out[:, columns >= block.width] = np.nan
+        out[:] = stored_rows(piece, columns, fill)
 
     times, rows = stack(source, span, (n_rows, len(columns)), write)
     if fill:
@@ -52,4 +48,4 @@ def reconstruct(
             total.add(part.summary)
         for values, mean in zip(rows.T, total.summary(len(source.definition.sensors)).mean[columns], strict=True):
             values[np.isnan(values)] = mean
-    return Rows(source.times_out(times), rows)
+    return Rows(source.times_out(times), rows, [source.definition.sensors[column] for column in columns])

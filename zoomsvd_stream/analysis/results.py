@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from os import PathLike
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -98,11 +98,23 @@ class PCAResult(RangeResult, Drawable):
         return _describe(self, self.singular_values_, self.error_bound)
 
 
-class Rows(NamedTuple):
-    """Reconstructed rows, in time order."""
+@dataclass(frozen=True, eq=False)
+class Rows(tuple[Times, Floats]):
+    """Reconstructed rows, in time order: the pair `(times, rows)`, which also knows its columns' names."""
 
     times: Times
     rows: Floats
+    sensors: list[str]
+
+    def __new__(cls, times: Times, rows: Floats, sensors: list[str]) -> Self:
+        return super().__new__(cls, (times, rows))
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.times, self.rows, self.sensors
+
+    def to_frame(self) -> "DataFrame":
+        """A row for each row, and a column for each sensor."""
+        return frame(dict(zip(self.sensors, self.rows.T, strict=True)), self.times, "time")
 
 
 def _loadings(vectors: Floats, sensors: list[str]) -> "DataFrame":

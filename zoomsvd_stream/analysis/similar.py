@@ -87,7 +87,7 @@ def similar(
         raise BadRequestError("the range has one row, and it takes at least two to compare it with others")
     asked = Span(rows.start if span.start == EARLIEST else span.start, rows.end if span.end > LATEST else span.end)
     length = asked.end - asked.start
-    step = max(length // 4, 1) if step is None else length_of(source, "step", step)
+    step = max(length // 4, 1) if step is None else length_of(source, "step", step, (start, end))
     measure = _by_shape(source, asked, seen, raw) if metric == "shape" else _by_distribution(source, seen)
 
     candidates = []

@@ -48,15 +48,10 @@ class Source(StreamReader):
     def columns(self, sensors: Iterable[str] | None) -> Ints:
         if sensors is None:
             return np.arange(len(self.definition.sensors))
-        names = list(sensors) if isinstance(sensors, Iterable) and not isinstance(sensors, str | bytes) else []
-        if not names or not all(isinstance(name, str) for name in names):
-            raise BadRequestError(f"sensors must be a list of one or more names, not {sensors!r:.60}")
-        known = self.definition.columns
-        for name, count in Counter(names).items():
+        names, known = distinct_names("sensors", sensors), self.definition.columns
+        for name in names:
             if name not in known:
                 raise BadRequestError(f"there is no sensor {name!r:.200}; {hint(name, list(known), 'sensors')}")
-            if count > 1:
-                raise BadRequestError(f"the sensor {name!r:.200} is named twice")
         return np.array([known[name] for name in names])
 
     def rank(self, k: object, energy: object) -> tuple[int | None, float]:
@@ -108,6 +103,16 @@ def cut_offs(snapshot: Snapshot, names: Sequence[str], before: TimeLike) -> dict
         else None
         for definition in found
     }
+
+
+def distinct_names(kind: str, given: object) -> list[str]:
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str | bytes) else []
+    if not names or not all(isinstance(name, str) for name in names):
+        raise BadRequestError(f"{kind} must be a list of one or more names, not {given!r:.60}")
+    name, count = Counter(names).most_common(1)[0]
+    if count > 1:
+        raise BadRequestError(f"{name!r:.200} is named twice among the {kind}")
+    return [str(name) for name in names]
 
 
 def flag(name: str, value: object) -> bool:

@@ -66,7 +66,7 @@ def timeline(
     """
     k, scale, span = whole_number("k", k, 1), flag("scale", scale), source.span(start, end)
     seen = overview(source, span, source.columns(sensors))
-    windows, divisors, k = tiles(source, span, window), seen.scale(scale), min(k, len(seen.sensors))
+    windows, divisors, k = tiles(source, span, window, (start, end)), seen.scale(scale), min(k, len(seen.sensors))
     source.reserve(len(windows) * (k + 5))
     values, angles, bounds = np.zeros((len(windows), k)), np.full(len(windows), np.nan), np.zeros(len(windows))
     counts, before = np.zeros(len(windows), np.int64), None

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import timedelta
+from fractions import Fraction
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,11 +13,12 @@ from ..factors.summary import Summary, merge
 from ..lengths import duration
 from ..settings import TIME_UNITS, is_number
 from ..storage.ranges import Span
-from ..times import EARLIEST, LATEST
+from ..times import EARLIEST, LATEST, to_nanoseconds
 from .overview import Overview
 from .source import Source
 
 Length: TypeAlias = str | timedelta | np.timedelta64 | int | float | np.integer[Any] | np.floating[Any]
+Bounds: TypeAlias = tuple[object, object]  # a query's start and end, as they were given
 
 MAX_WINDOWS = 100_000
 _USUAL_WINDOWS = 40
@@ -47,8 +49,8 @@ def as_text(length: timedelta | np.timedelta64) -> str:
     return f"{int(length.astype(np.int64)) * int(np.timedelta64(1, unit) // np.timedelta64(1, 'ns'))}ns"  # type: ignore[call-overload]
 
 
-def length_of(source: Source, name: str, value: object) -> int:
-    """In nanoseconds, or in rows if the stream counts rows. A number is of seconds, or of the stream's time unit."""
+def length_of(source: Source, name: str, value: object, bounds: Bounds) -> int:
+    """In nanoseconds, or in rows if the stream counts rows. A number has the unit of the range's `bounds`."""
     if isinstance(value, timedelta | np.timedelta64):
         value = as_text(value)
     if source.row_clock:
@@ -56,7 +58,10 @@ def length_of(source: Source, name: str, value: object) -> int:
             return int(value)
         raise BadRequestError(f"{name}: this stream has no times, so give a number of rows, not {value!r:.60}")
     if is_number(value) and 0 < value <= LATEST:
-        return min(max(round(float(value) * TIME_UNITS[source.definition.settings.time_unit or "s"]), 1), LATEST)
+        unit = source.definition.settings.time_unit or _unit_of(bounds)
+        if (length := round(Fraction(np.asarray(value).item()) * TIME_UNITS[unit])) > LATEST:
+            raise BadRequestError(f"{name}: {value} {unit} is centuries; give it with its unit, as 90s, 500ms or 15m")
+        return max(length, 1)
     try:
         return min(duration(value if isinstance(value, str) else repr(value)), LATEST)
     except ValueError as error:
@@ -78,10 +83,10 @@ def summary_of(source: Source, span: Span, columns: Ints) -> Summary:
     return merge([part.summary for part in source.parts(span)], len(source.definition.sensors)).select(columns)
 
 
-def tiles(source: Source, span: Span, window: object) -> list[Span]:
+def tiles(source: Source, span: Span, window: object, bounds: Bounds) -> list[Span]:
     """Windows end to end from the range's start, or else from its first row. Those without rows are left out."""
     rows = extent(source, span)
-    length = _usual_length(source, rows) if window is None else length_of(source, "window", window)
+    length = _usual_length(source, rows) if window is None else length_of(source, "window", window, bounds)
     _check_count(source, min(-((rows.start - rows.end) // length), rows.n_rows), "window")
     start = rows.start if span.start == EARLIEST else rows.start - (rows.start - span.start) % length
     return [Span(first, min(first + length, span.end)) for first, _ in _starts(source, start, rows.end, length, length)]
@@ -121,6 +126,12 @@ def edges(source: Source, windows: list[Span]) -> dict[str, Any]:
     """The fields `start` and `end` of a result."""
     moments: Ints = np.array(windows, np.int64).T.copy()
     return {"start": source.times_out(moments[0]), "end": source.times_out(moments[1])}
+
+
+def _unit_of(bounds: Bounds) -> str:
+    """That in which times that are numbers are read, so that `end - start` is a length. Else seconds."""
+    size = max([1, *(abs(int(bound)) for bound in bounds if is_number(bound))])
+    return next(unit for unit, scale in TIME_UNITS.items() if scale * size == to_nanoseconds(size))
 
 
 def _starts(source: Source, start: int, stop: int, length: int, step: int) -> Iterator[tuple[int, int]]:

@@ -26,13 +26,18 @@ def fill(times: Ints, values: Floats, carry: Carry, sentinels: tuple[float, ...]
     if not is_sorted(times):
         order = np.argsort(times, kind="stable")
         times, values = times[order], values.T.take(order, axis=1).T
+    blank(values, sentinels)
+    gaps = fill_gaps(values, MAX_VALUE, carry.values, int(times.searchsorted(carry.time)))
+    return ExactBlock(times, values, gaps)
+
+
+def blank(values: Floats, sentinels: tuple[float, ...]) -> None:
+    """Puts NaN in place of the values that mark a gap."""
     for sentinel in sentinels:
         # A sender of float32 turns -999.9 into -999.900024.
         with np.errstate(over="ignore"):
             narrowed = float(np.float32(sentinel)) or sentinel
         values[(values == sentinel) | (values == narrowed)] = np.nan
-    gaps = fill_gaps(values, MAX_VALUE, carry.values, int(times.searchsorted(carry.time)))
-    return ExactBlock(times, values, gaps)
 
 
 def carry_from(block: ExactBlock) -> Carry:

@@ -14,7 +14,7 @@ from ..analysis.pooling import POOL, Pool
 from ..analysis.queries import StreamQueries
 from ..analysis.query import Query
 from ..analysis.windows import as_text
-from ..errors import BadRequestError, NotReadyError, RequestTimeoutError
+from ..errors import BadRequestError, NotReadyError, RequestTimeoutError, UnknownStreamError
 from .line import CLOSED, Line, LineClosedError, seconds_until
 from .messages import pack_request, unpack_reply
 from .settings import Connection, checked_timeout
@@ -121,6 +121,14 @@ class RemoteStream(StreamQueries):
     def __init__(self, client: Client, name: str) -> None:
         self._client = client
         self.name = name
+
+    @property
+    def sensors(self) -> list[str]:
+        """The sensors' names, from `Client.streams`."""
+        for stream in self._client.streams():
+            if stream.name == self.name:
+                return stream.sensors
+        raise UnknownStreamError(f"there is no stream {self.name!r:.200}")
 
     def _ask(self, query: Query, arguments: dict[str, Any]) -> Any:
         entries = {

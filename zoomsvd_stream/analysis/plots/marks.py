@@ -50,15 +50,28 @@ def bins(n_values: int) -> Ints:
 
 
 def series(axes: Axes, x: NDArray[Any], y: Floats, colour: str, **style: Any) -> None:
-    """A line; or, for more values than pixels, their mean within a band that hides no spike."""
-    if len(y) <= 3 * _COLUMNS:
-        axes.plot(x, y, color=colour, **{"linewidth": 0.8, "marker": "." if len(y) == 1 else "", **style})
-        return
-    firsts = bins(len(y))
-    low, high = np.fmin.reduceat(y, firsts), np.fmax.reduceat(y, firsts)
-    axes.fill_between(x[firsts], low, high, color=colour, alpha=0.3 * style.get("alpha", 1), linewidth=0)
-    means = np.add.reduceat(y, firsts) / np.diff(firsts, append=len(y))
-    axes.plot(x[firsts], means, color=colour, **{"linewidth": 0.8, **style})
+    """A line; or, for more values than pixels, their mean within a band that hides no spike. Pauses break it."""
+    resumed = _after_pauses(x)
+    firsts = np.union1d(bins(len(y)), resumed) if len(y) > 3 * _COLUMNS else np.arange(len(y))
+    breaks = firsts.searchsorted(resumed)
+
+    def broken(values: Floats) -> Floats:
+        return np.insert(values, breaks, np.nan)
+
+    places = np.insert(x[firsts], breaks, x[resumed])
+    if len(firsts) < len(y):
+        low, high = broken(np.fmin.reduceat(y, firsts)), broken(np.fmax.reduceat(y, firsts))
+        axes.fill_between(places, low, high, color=colour, alpha=0.3 * style.get("alpha", 1), linewidth=0)
+    means = broken(np.add.reduceat(y, firsts) / np.diff(firsts, append=len(y)))
+    alone = np.diff([0, *breaks, len(firsts)]).min() == 1  # a line of one point does not show
+    axes.plot(places, means, color=colour, **{"linewidth": 0.8, "marker": "." if alone else "", **style})
+
+
+def _after_pauses(x: NDArray[Any]) -> Ints:
+    """Where values resume after a step that is wide in the picture, and ten times the usual."""
+    apart = np.diff(x).astype(np.float64)
+    moves = apart[apart > 0]
+    return np.flatnonzero(apart > max(moves.sum() / 100, 10 * np.median(moves)) if len(moves) else moves) + 1
 
 
 def steps(start: Times, end: Times, values: Floats) -> tuple[NDArray[Any], Floats]:

@@ -34,7 +34,11 @@ def demo(read: "loading.Reader | None", settings: dict[str, Any]) -> None:
     if read is None:
         tell_of_plant(settings)
     else:
-        tell_of_file(read(time_unit=settings.get("time_unit"), max_values=MAX_VALUES), MAX_VALUES, settings)
+        tell_of_file(
+            read(time_unit=settings.get("time_unit"), missing=settings.get("missing"), max_values=MAX_VALUES),
+            MAX_VALUES,
+            settings,
+        )
 
 
 COMMANDS = [demo]
