@@ -31,7 +31,7 @@ def test_on_steady_rows_the_statistics_are_the_textbooks(store):
     z, normal_z = ((part - normal.mean(axis=0)) / normal.std(axis=0, ddof=1) for part in (rows, normal))
     model = PCA(3).fit(normal_z)
     residual = z - model.inverse_transform(model.transform(z))
-    assert (baseline.n_components, baseline.raised, scores.alarm.any()) == (3, 1, False)
+    assert (baseline.n_components, baseline.raised, baseline.new_state, scores.alarm.any()) == (3, 1, False, False)
     np.testing.assert_allclose(scores.t2, (model.transform(z) ** 2 / model.explained_variance_).sum(axis=1))
     np.testing.assert_allclose(scores.spe, (residual**2).sum(axis=1))
     blame = scores.blame_frame().loc[baseline.sensors]
@@ -261,7 +261,7 @@ def test_a_second_state_of_one_sensor_hides_no_fault_in_another(store, gain, off
     baseline = quality.baseline_of(store, "s", rows[:3000])
     scores = baseline.score(with_bias(rows[3000:], 2, 4))
     assert baseline.score(rows[3000:]).alarm.mean() <= 0.005
-    assert (scores.alarm.mean() > 0.95, scores.blame[0]) == (True, "s2")
+    assert (baseline.new_state, scores.alarm.mean() > 0.95, scores.blame[0]) == (True, True, "s2")
 
 
 def test_scoring_leaves_the_callers_gap_markers_alone(store):

@@ -131,6 +131,16 @@ def test_uneven_times_a_pause_and_an_open_end(store, metric):
     assert abs((best.start - START) / SECOND - 400) <= (5 if metric == "shape" else 50)
 
 
+def test_a_match_shares_no_pruned_block_with_the_query_or_another(store):
+    stream = stream_of(store, regimes("abca", 1000))
+    store._database.write(lambda transaction: prune(transaction, "s", 4000))
+    matches = stream.similar(100, 300)
+    assert matches[0].start == 3000
+    assert sorted((match.start, match.end, match.n_rows) for match in matches) == [
+        (first, first + 1000, 1000) for first in (1000, 2000, 3000)
+    ]
+
+
 def test_pruned_history_is_searched_by_its_summaries(store, tmp_path):
     stream = stream_of(store, regimes("abca", 2000))
     store._database.write(lambda transaction: prune(transaction, "s", 6000))

@@ -93,7 +93,8 @@ def test_a_baselines_life(zoomsvd, plant):
     assert json.loads(baseline("show", "s", "c", "--json").out) == to_plain(plant["s"].baseline("c"))
     assert re.search(r"^c .* watching", baseline("list", "s").out, re.MULTILINE)
     assert json.loads(baseline("watch", "s", "c", "--off", "--json").out)["watching"] is False
-    assert "limits were raised" in baseline("fit", "s", "c").out
+    assert "a state that its first lacks" in baseline("fit", "s", "c").out
+    assert "limits were raised" in baseline("fit", "s", "c", "--end", "2026-03-01T01:06:50Z").out
     assert [baseline("drop", "s", "c").status for _ in range(2)] == [0, 1]
     assert [info["name"] for info in json.loads(baseline("list", "s", "--json").out)] == ["b"]
 

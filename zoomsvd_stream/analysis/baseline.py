@@ -34,6 +34,7 @@ class Baseline(RangeResult):
     n_components: int
     limits: Limits
     raised: float  # the most that a limit was multiplied by, because the range's halves differ
+    new_state: bool  # the second half has a state that the first lacks, and it was taken for normal
     confidence: float
     error_bound: float  # as of `pca` with `scale`
     stream_sensors: list[str]  # all that the stream had, in its order

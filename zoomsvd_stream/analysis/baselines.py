@@ -54,13 +54,14 @@ def fit_baseline(
     span, columns = source.span(start, end), source.columns(sensors)
     source.reserve(len(columns) ** 2)
     seen = overview(source, span, columns)
-    (model, raised), stream = fit(source, span, seen, float(confidence)), source.definition
+    (model, raised, new_state), stream = fit(source, span, seen, float(confidence)), source.definition
     fitted = Baseline(
         name=name,
         watching=False,
         n_components=model.rank,
         limits=model.limits,
         raised=raised,
+        new_state=new_state,
         confidence=float(confidence),
         error_bound=seen.error_bound(seen.scale(True)),
         stream_sensors=list(stream.sensors),

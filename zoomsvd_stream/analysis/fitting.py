@@ -39,8 +39,8 @@ class _Sample(NamedTuple):
     runs: list[Floats]  # of stored rows; none if they were pruned
 
 
-def fit(source: Source, span: Span, seen: Overview, confidence: float) -> tuple[Model, float]:
-    """The model, and the largest factor by which the trial raised a limit."""
+def fit(source: Source, span: Span, seen: Overview, confidence: float) -> tuple[Model, float, bool]:
+    """The model, the largest factor by which the trial raised a limit, and whether that met a new state."""
     if seen.summary.n_rows < LEAST_ROWS:
         raise BadRequestError(
             f"a baseline needs at least {LEAST_ROWS} rows, and better hundreds; this range has {seen.summary.n_rows}"
@@ -53,9 +53,13 @@ def fit(source: Source, span: Span, seen: Overview, confidence: float) -> tuple[
     model = _textbook(_sample(source, Span(rows.start, rows.end), seen.columns), level)
     halves = [_sample(source, half, seen.columns) for half in equal_shares(source, rows, 2)]
     if len(halves) < 2 or halves[0].summary.n_rows < LEAST_ROWS // 2 or not _varying(halves[0].summary).any():
-        return model, 1.0
-    growth = _growth(_textbook(halves[0], level), halves[1], confidence)
-    return replace(model, limits=Limits(*(growth * model.limits).tolist())), float(growth.max())
+        return model, 1.0, False
+    early = _textbook(halves[0], level)
+    # A sensor that only began to vary later would make any limit look too low.
+    early = replace(early, scale=np.where(early.constant, np.inf, early.scale), constant=early.constant & False)
+    widened = _granting_new_state(early, halves[1].summary)
+    growth = _growth(widened or early, halves[1], confidence)
+    return replace(model, limits=Limits(*(growth * model.limits).tolist())), float(growth.max()), widened is not None
 
 
 def standardised(model: Model, summary: Summary) -> tuple[Floats, Floats]:
@@ -195,26 +199,24 @@ def _shift_directions(runs: list[Floats], rank: int) -> tuple[Floats, Floats]:
     return np.clip(variances, 1 / SMOOTHED_ROWS, 1), directions
 
 
-def _granting_new_state(model: Model, later: Floats) -> Model:
+def _granting_new_state(model: Model, later: Summary) -> Model | None:
     """The model, widened in the direction in which later rows differ most, if there they are another state.
 
     The whole range's model knows that state. To raise the limits for it would hide faults in all other directions.
     """
     deviations = np.sqrt(model.variances + _SLOW_RIDGE)
     whitening = model.weights / deviations
-    _, spreads, directions = np.linalg.svd(later @ whitening, full_matrices=False)
+    whitened = standardised(model, later)[0] @ whitening / math.sqrt(later.n_rows)
+    _, spreads, directions = np.linalg.svd(whitened, full_matrices=False)
     if spreads[0] <= _NEW_STATE:
-        return model
+        return None
     removed = np.outer(whitening @ directions[0], directions[0]) * (1 - 1 / spreads[0])
     return replace(model, weights=(whitening - removed) * deviations)
 
 
 def _growth(model: Model, later: _Sample, confidence: float) -> Floats:
     """By how much each of a model's limits must rise for it to accept later rows."""
-    # A sensor that only began to vary later would make any limit look too low.
-    model = replace(model, scale=np.where(model.constant, np.inf, model.scale), constant=model.constant & False)
     z, lost = standardised(model, later.summary)
-    model = _granting_new_state(model, z / math.sqrt(later.summary.n_rows))
     exact = model.sums(z) / later.summary.n_rows + model.noise(lost)
     if not later.runs:
         usual = np.maximum([model.rank, model.variances[model.rank :].sum()], LEAST_VARIANCE)

@@ -10,15 +10,15 @@ import numpy as np
 
 from ..errors import BadRequestError, EmptyRangeError, PrunedError
 from ..factors.arrays import Floats
-from ..factors.summary import Summary
+from ..factors.summary import Summary, merge
 from ..settings import one_of, whole_number
-from ..storage.ranges import Span
+from ..storage.ranges import Part, Span
 from ..times import EARLIEST, LATEST, Time, TimeLike
 from .overview import Overview, overview
 from .query import QUERIES, listing_query
 from .results import Drawable, SVDResult, frame
 from .source import Source, flag
-from .windows import Length, extent, length_of, slide, summary_of
+from .windows import Length, extent, length_of, slide
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -27,8 +27,8 @@ METRICS = ("distribution", "shape")
 # Added to each variance, as a share of the stream's: it keeps the logarithm finite, and blind to rounding noise.
 _RIDGE = 1e-3
 
-# A window's distance from the query; None if it cannot have one.
-Measure: TypeAlias = Callable[[Span], float | None]
+# The distance from the query of a window with these parts; None if it cannot have one.
+Measure: TypeAlias = Callable[[Span, list[Part]], float | None]
 
 
 @dataclass(frozen=True)
@@ -90,22 +90,35 @@ def similar(
     step = max(length // 4, 1) if step is None else length_of(source, "step", step, (start, end))
     measure = _by_shape(source, asked, seen, raw) if metric == "shape" else _by_distribution(source, seen)
 
-    candidates = []
+    candidates, own = [], _with_pruned(asked, source.parts(asked))
     for window, n_rows in slide(source, history, length, step):
         # A window with under half the rows is mostly a pause.
-        if abs(window.start - asked.start) >= length and 2 * n_rows >= max(rows.n_rows, 4):
-            distance = measure(window)
-            candidates += [] if distance is None else [(distance, window.start, n_rows)]
-    taken: list[int] = []
+        if 2 * n_rows >= max(rows.n_rows, 4):
+            parts = list(source.parts(window))
+            window = _with_pruned(window, parts)
+            if not _overlap(window, own) and (distance := measure(window, parts)) is not None:
+                candidates.append((distance, window, sum(part.summary.n_rows for part in parts)))
+    taken: list[Span] = []
     matches = []
-    for distance, first, n_rows in sorted(candidates):
-        place = bisect.bisect(taken, first)
-        if all(abs(first - other) >= length for other in taken[max(place - 1, 0) : place + 1]):
-            taken.insert(place, first)
-            matches.append(Match(source.time_out(first), source.time_out(first + length), distance, n_rows))
+    for distance, window, n_rows in sorted(candidates):
+        place = bisect.bisect(taken, window)
+        if not any(_overlap(window, other) for other in taken[max(place - 1, 0) : place + 1]):
+            taken.insert(place, window)
+            matches.append(Match(source.time_out(window.start), source.time_out(window.end), distance, n_rows))
             if len(matches) == top:
                 break
     return matches
+
+
+def _with_pruned(window: Span, parts: Iterable[Part]) -> Span:
+    """A pruned block is taken whole, so two windows that cut the same one would match by sharing its rows."""
+    for part in parts:
+        window = Span(min(window.start, part.first_time), max(window.end, part.last_time + 1))
+    return window
+
+
+def _overlap(first: Span, second: Span) -> bool:
+    return first.start < second.end and second.start < first.end
 
 
 def _by_distribution(source: Source, seen: Overview) -> Measure:
@@ -119,8 +132,8 @@ def _by_distribution(source: Source, seen: Overview) -> Measure:
         logarithms = np.log(np.maximum(variances, 0) / (summary.n_rows - 1) + _RIDGE)
         return np.append(np.nan_to_num(summary.mean - centre) / divisors, (vectors * logarithms) @ vectors.T)
 
-    def measure(window: Span) -> float | None:
-        summary = summary_of(source, window, seen.columns)
+    def measure(window: Span, parts: list[Part]) -> float | None:
+        summary = merge([part.summary for part in parts], len(source.definition.sensors)).select(seen.columns)
         return float(np.linalg.norm(features(summary) - wanted)) if summary.observed.any() else None
 
     wanted = features(seen.summary)
@@ -144,7 +157,7 @@ def _by_shape(source: Source, asked: Span, seen: Overview, raw: bool) -> Measure
             return None
         return (result.times.view(np.int64) - window.start).astype(np.float64), result.U[:, 0]
 
-    def measure(window: Span) -> float | None:
+    def measure(window: Span, parts: list[Part]) -> float | None:
         if (found := first_vector(window)) is None:
             return None
         vector = found[1] if np.array_equal(found[0], offsets) else np.interp(offsets, *found)

@@ -91,6 +91,11 @@ def _baseline(result: Baseline, stream: str) -> RenderableType:
     t2, spe, shift = map(_number, result.limits)
     constant = [name for name, fixed in zip(result.sensors, result.model.constant, strict=True) if fixed]
     notes = [f"Constant, so that any change is an alarm: {listed(constant)}."] if constant else []
+    if result.new_state:
+        notes.append(
+            "The range's second half has a state that its first lacks, and that now counts as normal. If it is a "
+            "fault, leave it out; if not, a longer range is better."
+        )
     if result.raised > _MUCH_RAISED:
         notes.append(
             f"The range's second half is unlike its first, so limits were raised up to {result.raised:,.0f} times and "
