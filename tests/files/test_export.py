@@ -123,3 +123,9 @@ def test_over_kafka(zoomsvd, connection):
     with running_worker(connection, Path("store").absolute()):
         remote = zoomsvd("export", "pump", "-b", connection.brokers, "--prefix", connection.prefix)
     assert (remote.out.count("\n"), remote.out) == (301, zoomsvd(*EXPORT).out)
+
+
+def test_a_spreadsheet_that_parts_at_semicolons_finds_no_formula_either(zoomsvd):
+    Path("rows.csv").write_text('b,"a;=1+1;"\n1.5,2.5\n')
+    zoomsvd("import", "rows.csv", "--store", "other", "--stream", "odd")
+    assert zoomsvd("export", "odd", "--store", "other").out.splitlines()[0] == 'row,b,"a;\'=1+1;"'

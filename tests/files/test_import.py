@@ -87,6 +87,31 @@ def test_a_file_that_has_grown(zoomsvd, timed):
     assert_allclose(stored(), frame)
 
 
+@pytest.mark.parametrize("overlap", ["refuse", "skip"])
+def test_a_shorter_or_changed_copy_without_times_is_not_added_unasked(zoomsvd, overlap):
+    frame = write_csv("rows.csv", 60, timed=False)
+    frame[:25].to_csv("shorter.csv", index=False)
+    frame.drop(frame.index[30]).to_csv("changed.csv", index=False)
+    together = zoomsvd("import", "shorter.csv", "rows.csv", *INTO, "--overlap", overlap)
+    assert ("overlap those of rows.csv" in together.err) == (overlap == "refuse")
+    zoomsvd("import", "rows.csv", *INTO)
+    for copy in ("shorter.csv", "changed.csv"):
+        assert "give --overlap add" in zoomsvd("import", copy, *INTO, "--overlap", overlap).err
+    assert_allclose(stored(), frame)
+    zoomsvd("import", "shorter.csv", *INTO, "--overlap", "add")
+    assert len(stored()) == 85
+
+
+def test_runs_that_start_from_one_state_can_be_imported_together_and_finished(zoomsvd, monkeypatch):
+    Path("a.csv").write_text("x,y\n0,0\n1,2\n")
+    Path("b.csv").write_text("x,y\n0,0\n3,4\n")
+    with monkeypatch.context() as patch:
+        fail_at(patch, 2)
+        assert zoomsvd("import", "a.csv", "b.csv", *INTO).status == 130
+    zoomsvd("import", "a.csv", "b.csv", *INTO)
+    assert_allclose(stored(), [[0, 0], [1, 2], [0, 0], [3, 4]], atol=1e-12)
+
+
 def test_skipping_keeps_the_rows_that_share_a_stored_time(zoomsvd):
     frame = write_csv("rows.csv", 90)
     frame.index = frame.index.floor("30s")

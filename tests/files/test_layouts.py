@@ -70,6 +70,9 @@ SAME = {
     "Excel's sep line": "sep=;\n" + PLAIN.replace(",", ";"),
     "title": "Pump house, hall 2\n\n" + PLAIN,
     "padded preamble": "Report,,\nExported,2026-04-01,\nSerial,1234,\n2026-04-01 08:00,,\n,,\n" + PLAIN,
+    "a padded title about time": "Time,of export,\nwhen,temp,flow\n" + BODY,
+    "signs apart from digits": PLAIN.replace("-20\n", "-  20\n").replace("1.5", "+ 1.5"),
+    "units that repeat the time's name": "Date&Time,temp,flow\nTime,degC,Liter\n" + BODY,
     "preamble with another separator": "Model: X1, rev 2\nSerial, 12\n" + PLAIN.replace(",", ";"),
     "commented header": "# made by a script\n# " + PLAIN,
     "units": "time,temp,flow\n,°C,l/s\n" + BODY,
@@ -101,6 +104,22 @@ SAME = {
 }
 
 
+def test_a_column_with_the_other_decimal_mark_gets_a_warning(read):
+    (warning,) = read('lat,lon,TMP\n40.77,-73.96,"+0200,1"\n').account.warnings
+    assert "'TMP' has numbers with another decimal mark" in warning
+
+
+def test_names_in_merged_cells(read):
+    table = read("Time,pump,,fan,\n,temp,flow,temp,flow\n0.5,1,2,3,4\n1.5,5,6,7,8\n")
+    assert table.sensors == ("pump.temp", "pump.flow", "fan.temp", "fan.flow")
+
+
+def test_settings_beside_the_first_rows_are_no_header(read):
+    settings = ["Source,CH1", "Vertical Units,V", *[","] * 48]
+    table = read("".join(f"{setting},,{row}e-6,{row}.5\n" for row, setting in enumerate(settings)))
+    assert rows(table) == [[float(f"{row}e-6"), row + 0.5] for row in range(50)]
+
+
 @pytest.mark.parametrize("how", SAME)
 def test_one_table_saved_in_many_ways(read, how):
     assert content(read(SAME[how])) == (("temp", "flow"), TIMES, ROWS)
@@ -122,6 +141,8 @@ def test_one_table_saved_in_many_ways(read, how):
         ("STATION_ID,a,b\n" + each_line(UNTIMED, "44,{}"), ("a", "b")),
         ("scan,a,b\n" + each_line(UNTIMED, "#{n},{}"), ("a", "b")),
         ("Tag,FT1,TT2\nDescription,Feed flow,Inlet\nUnit,m3/h,degC\n" + BODY, ("FT1", "TT2")),
+        (",temp,flow\n,mean,mean\ntime,,\n" + BODY, ("temp", "flow")),
+        ("time,a;'=b,c\n" + BODY, ("a;=b", "c")),
         ("a,a\n" + UNTIMED, ("a", "a_2")),
         ("a,\n" + UNTIMED, ("a", "s1")),
         ("time,400,410.5\n" + BODY, ("400", "410.5")),

@@ -61,6 +61,12 @@ MARCH = {"start": "2026-03-01"}
         ("Day,Month,Year,Time", "14,3,2026,12:05"),
         ("#YY,MM,DD,hh,mm", "26,03,14,12,05"),
         ("Year,DOY,HHMM", "2026,73,1205"),
+        ("when", "14. 3. 2026 12:05"),
+        ("time", "20260314:1205"),
+        ("Date,Time,AM/PM,tz", "3/14/2026,1:05,PM,CET"),
+        ("when,utc_offset", "2026-03-14 13:05,+0100"),
+        ("when,tz", "2026-03-14T12:05Z,EDT"),
+        ("time_utc,tz", "2026-03-14 12:05,EDT"),
     ],
 )
 def test_one_moment_in_many_spellings(read, names, cells):
@@ -95,7 +101,18 @@ def test_stamps_undo_strftime(moment, spelling):
         ("t,a\n01/01/2026,1", {}, "01-01T00:00:00"),
         ("t,a\n13/02/26,1\n14/02/26,1", {}, "02-13T00:00:00 02-14T00:00:00"),
         ("Date (MM/DD/YYYY),a\n01/02/2026,1", {}, "01-02T00:00:00"),
-        ("t;a\n01.02.2026;1,5", {}, "02-01T00:00:00"),
+        ("t,AM/PM,a\n3/13/2026 12:30,AM,1\n3/13/2026 1:30,PM,1", {}, "03-13T00:30:00 03-13T13:30:00"),
+        ("date,hour,a\n2026-03-01,10:00-11:00,1", {}, "03-01T10:00:00"),
+        ("date,Runtime,a\n2026-03-01,5:30,1", {}, "03-01T00:00:00"),
+        ("date,hour,Min,Max\n2026-03-01,5,12,20", {}, "03-01T05:00:00"),
+        ("date,hour,Min,a\n2026-03-01,5,12.5,20", {}, "03-01T05:00:00"),
+        ("date,hour,min,sec,max\n2026-03-01,5,12,20,7", {}, "03-01T05:12:20"),
+        ("sec,nanosec,a\n1772323200,5,1\n1772323200,500000000,1", {}, "03-01T00:00:00.000000005 03-01T00:00:00.5"),
+        ("tv_sec,tv_usec,a\n1772323200,250000,1\n1772323201,0,1", {}, "03-01T00:00:00.25 03-01T00:00:01"),
+        ("time,latency_msec,a\n1772323200,250,1", {}, "03-01T00:00:00"),
+        ("time,Fz,Tz\n2026-03-01 10:00,1,2", {}, "03-01T10:00:00"),
+        ("Time (us),a\n0.25,1", MARCH, "03-01T00:00:00.00000025"),
+        ("Time,a\n0,1\n100,1\n200,1", MARCH, "03-01T00:00:00 03-01T00:01:40 03-01T00:03:20"),
         ("t,a\n3/13/2026,1\n3/13/2026 0:01,1\n3/13/2026 24:00,1", {}, "03-13T00:00:00 03-13T00:01:00 03-14T00:00:00"),
         ("t,a\n3/13/2026 12:30 AM,1", {}, "03-13T00:30:00"),
         ("ts,a\n1772323200000000001,1", {}, "03-01T00:00:00.000000001"),
@@ -130,6 +147,9 @@ def test_times(read, text, choices, expected):
     ("text", "message", "choices", "last"),
     [
         ("t,a\n01/02/2026,1\n02/02/2026,1", "--day-first or --month-first", {"date_order": "dmy"}, "02-02T00:00"),
+        ("t;a\n01.02.2026;1,5", "--day-first or --month-first", {"date_order": "dmy"}, "02-01T00:00"),
+        ("t,a,timezone\n2026-03-01 10:00,1,Europe/Berlin", "--timezone", {"timezone": "Europe/Berlin"}, "03-01T09:00"),
+        ("Time,a\n95800,1\n95900,1\n100000,1", "--start", MARCH, "03-01T10:00"),
         ("t,a\n26/02/13,1\n26/02/14,1", "--year-first", {"date_order": "ymd"}, "02-14T00:00"),
         ("time,a\n23:59,1\n00:01,1", "--start", MARCH, "03-02T00:01"),
         ("time,a\n46082.25,1", "--time-format excel or --time-unit", {"time_format": "excel"}, "03-01T06:00"),
@@ -184,6 +204,25 @@ def test_clocks_going_forward_and_back(read, night, step, newest_first):
     table = read("t,a\n" + "".join(lines[:: -1 if newest_first else 1]), timezone="Europe/Berlin")
     assert times(table) == list(true.strftime("%Y-%m-%dT%H:%M:%SZ"))
     assert (rows(table), table.account.warnings) == ([[row + 0.5] for row in range(12)], [])
+
+
+@pytest.mark.parametrize(
+    ("zone", "night"), [("America/Chicago", "2025-11-02 05:00"), ("Europe/Dublin", "2025-10-25 23:00")]
+)
+def test_an_abbreviation_of_several_zones_still_tells_the_two_passes_apart(read, zone, night):
+    true = pd.date_range(night, periods=12, freq="20min", tz="UTC")
+    table = read("t,a\n" + "".join(f"{time:%Y-%m-%d %H:%M %Z},1\n" for time in true.tz_convert(zone)), timezone=zone)
+    assert (times(table), table.account.warnings) == (list(true.strftime("%Y-%m-%dT%H:%M:%SZ")), [])
+
+
+def test_a_count_that_may_run_from_a_devices_start_gets_a_warning(read):
+    text = "timestamp,a\n212345678,1\n212349678,2\n"
+    assert "--start and --time-unit" in read(text).account.warnings[0]
+    assert read(text, time_unit="s").account.warnings == []
+
+
+def test_a_phones_second_clock_is_no_sensor(read):
+    assert read("time,seconds_elapsed,x\n1773482400,0,5\n1773482401,1,4\n").sensors == ("x",)
 
 
 def test_a_clock_that_does_not_follow_the_zone(read):

@@ -1,5 +1,6 @@
 """What ties a file's times to UTC: a zone, and a start for rows without dates. Flags come before the file."""
 
+import re
 from collections.abc import Iterator
 from datetime import UTC, tzinfo
 
@@ -7,12 +8,16 @@ import numpy as np
 
 from ..errors import BadRequestError, BadRowError
 from ..times import to_nanoseconds
+from . import words
 from .choices import Choices
+from .numbers import read_number
 from .preamble import Preamble
 from .sheet import Sheet
 from .stamps import NO_TIME, fields_of, read_stamps
 from .table import Account
 from .zones import given_zone, to_utc, unclear_zone, zone_in
+
+_UTC = re.compile(r"(Etc/)?(UTC|GMT|Z)?[-+]?[0:.]*")
 
 
 class Anchor:
@@ -60,3 +65,7 @@ class Anchor:
             if not (zone := zone_in(text)):
                 raise unclear_zone(f"the preamble's {text!r:.60}")
             yield "preamble", zone
+        for name, cells in zip(self._sheet.names, self._sheet.head, strict=False):
+            torque = words.plain(name) == "tz" and any(read_number(cell, ".") for cell in cells)
+            if words.is_named(name, words.ZONE) and not torque and not all(map(_UTC.fullmatch, cells)):
+                raise BadRowError(f"{name!r:.60} says {cells[0]!r:.60}; give the zone of the times with --timezone")

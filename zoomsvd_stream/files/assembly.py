@@ -14,7 +14,7 @@ from .scan import Part, Scan
 from .sheet import distinct
 from .spool import Spool
 from .table import Account, Chunk, check_width
-from .zones import second_passes, to_utc
+from .zones import has_unclear_name, second_passes, to_utc
 
 
 class Assembly:
@@ -107,6 +107,12 @@ class Assembly:
 
         if zone.utcoffset(None) is not None:
             yield from (readings(part)[1] for part in self._scan.parts)
+            return
+        if self._scan.any_unclear:  # of the two passes through an hour, only one is called CST
+            for part in self._scan.parts:
+                _, earlier, later = readings(part)
+                twice = later[earlier != later]
+                yield later if len(twice) and has_unclear_name(int(twice[0]), zone) else earlier
             return
         walls, series = [], []
         for part in self._scan.parts:

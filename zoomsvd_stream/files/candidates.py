@@ -10,11 +10,12 @@ import numpy as np
 from . import words
 from .numbers import read_number
 from .sheet import Sheet
-from .stamps import NO_TIME, fields_of, month_named, read_stamps
+from .stamps import DAY, NO_TIME, fields_of, month_named, read_stamps
 from .zones import ABBREVIATIONS
 
 _SAMPLE = 200
-_ZONE = re.compile(r"[A-Z]{2,3}T|UTC|(UTC|GMT)?[-+]\d\d:\d\d")
+_ZONE = re.compile(r"[A-Z]{2,3}T|UTC|(UTC|GMT)?[-+]\d\d:\d\d|[-+](0\d|1[0-4])[034][05]")
+_UTC = re.compile("utc|gmt", re.IGNORECASE)
 _UNITS = {
     "s|secs?|seconds?": ("s", 1), "ms|msec|millis(econds?)?": ("ms", 1), "[uµμ]s|usec|micros(econds?)?": ("us", 1),
     "ns|nanos(econds?)?": ("ns", 1), "min|minutes?": ("s", 60), "h|hrs?|hours?": ("s", 3600), "d|days": ("s", 86_400),
@@ -69,6 +70,18 @@ class Candidate:
         return _most([bool(named and _ZONE.fullmatch(cell)) for cell in self.cells])
 
     @property
+    def is_half_of_day(self) -> bool:
+        return _most([bool(re.fullmatch(r"(?i)[ap]\.?m\.?", cell)) for cell in self.cells])
+
+    @property
+    def part_of_second(self) -> str | None:
+        """The unit, if this is named like the fraction that follows whole seconds, as tv_usec follows tv_sec."""
+        for unit, name, most in (("ms", "m|milli", 1e3), ("us", "u|micro", 1e6), ("ns", "n|nano", 1e9)):
+            if re.fullmatch(rf"(?i)(tv_|(.*stamp|time)[._])?({name})sec(ond)?s?", self.label) and self.numbers:
+                return unit if all(0 <= value < most for value in self.numbers) else None
+        return None
+
+    @property
     def is_part_of_day(self) -> bool:
         """As spreadsheets keep a time of day."""
         return self.named_time and not self.unit and 0 < max(self.numbers, default=0) < 1
@@ -87,17 +100,31 @@ class Candidate:
         def fits(cell: str) -> bool:
             return (":" in cell or self.named_time) and bool(fields_of(cell, dated=False))
 
-        return self.is_text and _most(list(map(fits, self.cells[:_SAMPLE])))
+        if not self.is_text:
+            return self._is_compact_clock()
+        return not words.is_named(self.name, words.OTHER_CLOCK) and _most(list(map(fits, self.cells[:_SAMPLE])))
+
+    def _is_compact_clock(self) -> bool:
+        """Numbers such as 95958, 95959, 100000 step evenly as times of day, and not as counts."""
+        if not self.named_time or self.unit or not all(map(str.isdecimal, self.cells)):
+            return False
+        if not (digits := clock_digits(self)):
+            return False
+        steps = np.diff(read_stamps([cell.zfill(digits) for cell in self.cells], dated=False).clock) % DAY
+        return len(set(steps.tolist())) < len(set(np.diff(self.numbers).tolist()))
 
     @cached_property
     def is_epoch(self) -> bool:
-        by_name = self.named_time or words.is_named(self.name, words.ABOUT_TIME)
+        by_name = self.named_time or words.is_named(self.name, words.ABOUT_TIME, words.MAYBE_TIME)
         return self.hinted and bool(self.numbers) and (by_name or self.rises) and self.since_1970
 
     @property
     def since_1970(self) -> bool:
-        since, now = (1e8 if self.named_time else 9e8), time.time() + 86_400
-        middle = float(np.median(self.numbers))
+        return self.is_since(1e8 if self.named_time else 9e8)
+
+    def is_since(self, since: float) -> bool:
+        """Whether in some unit the numbers lie between then, in seconds, and now."""
+        middle, now = float(np.median(self.numbers)), time.time() + 86_400
         return any(since <= middle / 1000**power <= now for power in range(4))
 
     @property
@@ -108,7 +135,7 @@ class Candidate:
             return True
         steps = np.diff(self.numbers)
         steady = self.numbers[0] == 0 or (len(steps) >= 10 and np.mean(steps > 0) > 0.9)
-        return words.is_named(self.name, words.MAYBE_TIME) and self.rises and bool(steady)
+        return words.is_named(self.name, words.MAYBE_TIME, words.ELAPSED) and self.rises and bool(steady)
 
 
 def _most(found: list[bool]) -> bool:
@@ -122,13 +149,17 @@ def named_parts(columns: list[Candidate]) -> dict[str, Candidate]:
             if part not in parts and words.is_named(column.name, pattern) and _fits(column, part):
                 parts[part] = column
                 break
+    if "second" not in parts and any(words.plain(column.name) == "max" for column in columns):
+        parts = {part: column for part, column in parts.items() if words.plain(column.name) != "min"}
     if "day" in parts and "year" in parts and not any(words.is_named(c.name, words.PARTS["month"]) for c in columns):
         parts.setdefault("day of year", parts.pop("day"))
     return parts
 
 
 def _fits(column: Candidate, part: str) -> bool:
-    """HR may be a heart rate."""
+    """HR may be a heart rate, and Min a minimum."""
+    if part == "minute" and any(value % 1 for value in column.numbers):
+        return False
     if part == "month" and column.is_text:
         return all(map(month_named, column.cells))
     most = {"year": 2261, "month": 12, "hour": 24, "minute": 59, "second": 61, "millisecond": 1000}.get(part, 366)
@@ -152,7 +183,12 @@ def completion(date: Candidate, columns: list[Candidate], parts: dict[str, Candi
     milliseconds = parts.get("millisecond")
     if milliseconds and milliseconds.index == last + 1 and all(0 <= value < 1000 for value in milliseconds.numbers):
         found.append(milliseconds)
-    return found + [column for column in nearby if column.index == last + 1 and column.is_zone]
+    for column in columns:
+        # A zone beside a time in UTC is where the logger stands.
+        if column.index == last + 1 and (column.is_half_of_day or (column.is_zone and not _UTC.search(date.heading))):
+            found.append(column)
+            last += 1
+    return found
 
 
 def clock_digits(column: Candidate) -> int:

@@ -1,6 +1,7 @@
 """The clock that some columns make, once it is known that they are the time."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from .clocks import Clock
 from .stamps import DAY, NO_TIME, read_stamps
 from .table import Account
 
+_YEAR_2000 = 946_684_800
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
 
@@ -41,18 +43,25 @@ class Clockmaker:
                     "--time-format excel or --time-unit s"
                 )
             read, kind, rest = clocks.spreadsheet_days(first.index), "a spreadsheet's days", columns[1:]
-        elif len(columns) == 1 and first.numbers and (self._choices.time_unit or not first.is_date):
+        elif len(columns) == 2 and first.numbers and not first.is_date and (unit := columns[1].part_of_second):
+            whole = self._counted(first)
+            return replace(whole, columns=indices, stamps=clocks.plus_count(whole.stamps, columns[1].index, unit))
+        elif len(columns) == 1 and first.numbers and self._choices.time_unit:
             return self._counted(first)
         elif len(columns) == 1 and first.is_time_of_day and not first.is_date:
             return self._times_of_day(first)
+        elif len(columns) == 1 and first.numbers and not first.is_date:
+            return self._counted(first)
         else:
             dates, *rest = sorted(columns, key=lambda column: not column.is_date)
             read, kind = clocks.written(dates.index), "dates"
         roles = {column.index: name for name, column in parts.items()}
-        for column, role in zip(rest, [*clocks.PARTS_OF_A_DAY, "zone"], strict=False):
+        for column, role in zip(rest, [*clocks.PARTS_OF_A_DAY, "half", "zone"], strict=False):
             role = roles.get(column.index, role)
             if column.is_zone:
                 read = clocks.plus_zone(read, column.index)
+            elif column.is_half_of_day:
+                read = clocks.in_halves(read, column.index)
             elif column.is_part_of_day:
                 read = clocks.plus_part(read, column.index, "day")
             elif not column.numbers:
@@ -67,6 +76,11 @@ class Clockmaker:
     def _counted(self, column: Candidate) -> Clock:
         unit, factor = (self._choices.time_unit, 1) if self._choices.time_unit else column.unit or (None, 1)
         if column.is_epoch and self._choices.start is None:
+            if not unit and not column.is_since(_YEAR_2000):
+                self._account.warnings.append(
+                    f"{column.label!r} was taken to count from 1970, which puts it before 2000; if it counts from "
+                    "another moment, such as a device's start, give --start and --time-unit."
+                )
             return Clock((column.index,), "numbers since 1970", clocks.counted(column.index, unit, factor, 0))
         if not unit and self._choices.start is None and words.is_named(column.name, words.DATE):
             raise BadRowError(
@@ -91,7 +105,8 @@ class Clockmaker:
         if self._choices.start is None:
             raise BadRowError(f"{column.label!r} has times of day but no date; give the first row's date with --start")
         start, zoned = self._anchor.start() or (0, False)
-        first = int(read_stamps(column.cells[:1], dated=False).clock[0])
+        digits = 0 if column.is_text else clock_digits(column)
+        first = int(read_stamps([column.cells[0].zfill(digits)], dated=False).clock[0])
         # A start with a time of day is the first row's own time, as for a stopwatch.
         origin = start - first if start % DAY and first != NO_TIME else start
-        return Clock((column.index,), "times of day", clocks.times_of_day(column.index, origin, zoned), False)
+        return Clock((column.index,), "times of day", clocks.times_of_day(column.index, digits, origin, zoned), False)

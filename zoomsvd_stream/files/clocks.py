@@ -22,6 +22,7 @@ PARTS_OF_A_DAY = ("hour", "minute", "second", "millisecond")
 _LENGTHS = {
     "day": (86_400e6, 1), "hour": (3600e6, 24), "minute": (60e6, 60), "second": (1e6, 61), "millisecond": (1e3, 1000),
 }  # fmt: skip
+_NANOSECONDS = {"s": SECOND, "ms": 10**6, "us": 10**3, "ns": 1}
 _SPREADSHEET_EPOCH = -25_569  # 1899-12-30, in days
 
 
@@ -104,8 +105,9 @@ def counted(column: int, unit: str | None, factor: int, origin: int) -> Read:
         except ValueError as error:
             raise BadRowError(f"{str(error).partition(';')[0]}; give --time-unit") from None
         # Microseconds would not tell an oscilloscope's samples apart, and small floats hold nanoseconds well.
-        if numbers.dtype.kind == "f" and unit in (None, "s") and np.abs(numbers * factor).max(initial=0) < 1e6:
-            times[valid] = np.rint(numbers * factor * SECOND)
+        length = float(factor * _NANOSECONDS[unit or "s"])
+        if numbers.dtype.kind == "f" and np.abs(numbers).max(initial=0) < 1e15 / length:
+            times[valid] = np.rint(numbers * length)
         if origin and int(times.max(initial=0)) + origin > LATEST:
             raise BadRowError("its times lie beyond the year 2261; check --start and --time-unit")
         return _whole(np.where(valid, times + origin, NO_TIME), zoned=True)
@@ -150,7 +152,7 @@ def _plus(read: Read, more: Callable[[pd.DataFrame], tuple[Ints, Ints | None]]) 
     def both(frame: pd.DataFrame) -> Stamps:
         (dates, clock, offset), (added, zone) = read(frame), more(frame)
         clock = np.where((clock != NO_TIME) & (added != NO_TIME), clock + added, NO_TIME)
-        return Stamps(dates, clock, offset if zone is None else np.where(zone != NO_TIME, zone, offset))
+        return Stamps(dates, clock, offset if zone is None else np.where(offset != NO_TIME, offset, zone))
 
     return both
 
@@ -166,14 +168,14 @@ def plus_part(read: Read, column: int, part: str) -> Read:
     return _plus(read, more)
 
 
-def plus_time_of_day(read: Read, column: int, digits: int = 0) -> Read:
-    """With `digits`, times are numbers such as 930 that may have lost their leading zeros."""
+def plus_count(read: Read, column: int, unit: str) -> Read:
+    count = counted(column, unit, 1, 0)
+    return _plus(read, lambda frame: (count(frame).dates[0], None))
 
+
+def plus_time_of_day(read: Read, column: int, digits: int = 0) -> Read:
     def more(frame: pd.DataFrame) -> tuple[Ints, Ints]:
-        texts = _texts(frame[column])
-        if digits:
-            texts = np.array([_padded(text.strip(), digits) for text in texts], object)
-        _, clock, offset = read_stamps(texts, dated=False)
+        _, clock, offset = _times_of_day(frame[column], digits)
         return np.where(clock <= DAY, clock, NO_TIME), offset
 
     return _plus(read, more)
@@ -186,18 +188,36 @@ def plus_zone(read: Read, column: int) -> Read:
     return _plus(read, more)
 
 
+def in_halves(read: Read, column: int) -> Read:
+    """The hours count to 12, and the column says AM or PM."""
+
+    def both(frame: pd.DataFrame) -> Stamps:
+        dates, clock, offset = read(frame)
+        half = read_stamps("12:00 " + _texts(frame[column]), dated=False).clock
+        valid = (clock != NO_TIME) & (half != NO_TIME) & frame[column].notna().to_numpy()
+        return Stamps(dates, np.where(valid, clock % (DAY // 2) + half, NO_TIME), offset)
+
+    return both
+
+
+def _times_of_day(cells: Cells, digits: int) -> Stamps:
+    """With `digits`, they are numbers such as 930 that may have lost their leading zeros."""
+    texts = _texts(cells)
+    return read_stamps([_padded(text.strip(), digits) for text in texts] if digits else texts, dated=False)
+
+
 def _padded(text: str, digits: int) -> str:
     whole, point, fraction = text.partition(".")
     return whole.zfill(digits) + point + fraction if 0 < len(whole) <= digits else ""
 
 
-def times_of_day(column: int, origin: int, zoned: bool) -> Read:
+def times_of_day(column: int, digits: int, origin: int, zoned: bool) -> Read:
     """Times without a date. A step back of over half a day is midnight."""
     previous, days = 0, 0
 
     def read(frame: pd.DataFrame) -> Stamps:
         nonlocal previous, days
-        _, clock, offset = read_stamps(_texts(frame[column]), dated=False)
+        _, clock, offset = _times_of_day(frame[column], digits)
         valid = clock != NO_TIME
         dates = np.full(len(frame), NO_TIME)
         if valid.any():

@@ -71,6 +71,7 @@ def plan(snapshot: Snapshot | None, name: str, tables: Sequence[Table], overlap:
         job.start = known[-1].done if known[-1] else 0
     # If only some files are in, the command was interrupted between two, or has been given more.
     repeated = all(job.start == job.table.n_rows for job in jobs)
+    starts = {record.first_row for record in records if record not in known}
     for job, record in zip(jobs, known, strict=True):
         grown = record is not None and record.done == record.total < job.table.n_rows
         if repeated or grown:
@@ -83,6 +84,11 @@ def plan(snapshot: Snapshot | None, name: str, tables: Sequence[Table], overlap:
                 f"{job.table.account.file} was imported into {name!r:.200} before, but read in another way; read it "
                 "as then, use another stream, or give --overlap add"
             )
+        elif overlap != "add" and not job.table.span and not record and _Checksum(job.table, 1).value() in starts:
+            raise BadRequestError(
+                f"{job.table.account.file} starts like a file that {name!r:.200} has, and may be a shorter or changed "
+                "copy; without times it cannot be told which rows are new, so give --overlap add if all are"
+            )
         elif overlap == "refuse" and job.table.span and job.start < job.table.n_rows:
             _refuse_stored(stream, job, *job.table.span)
     return jobs
@@ -92,19 +98,34 @@ def _jobs(tables: Sequence[Table], overlap: str) -> list[Job]:
     """In order of time, if there are times, so that no rows come late."""
     jobs: dict[str, Job] = {}
     latest: Table | None = None
+    twins = _twins(tables) if overlap != "add" else {}
     for table in sorted(tables, key=lambda table: table.span or ()):
-        key = table.digest
-        twin = jobs[key].table if key in jobs and not table.span else None
+        key, twin = table.digest, twins.get(id(table))
         crossed = latest if latest and latest.span and table.span and table.span[0] <= latest.span[1] else None
         if overlap == "refuse" and (other := twin or crossed):
             raise BadRequestError(f"the rows of {table.account.file} overlap those of {other.account.file}; {_CURE}")
         while key in jobs:
             key += "+"
-        if not (twin and overlap == "skip"):
+        if not twin:
             jobs[key] = Job(table, key)
         if not (latest and latest.span and table.span) or table.span[1] > latest.span[1]:
             latest = table
     return list(jobs.values())
+
+
+def _twins(tables: Sequence[Table]) -> dict[int, Table]:
+    """By the id of each table without times whose rows are the first of another's: that other."""
+    untimed = sorted((table for table in tables if not table.span), key=lambda table: -table.n_rows)
+    alike: dict[bytes, list[Table]] = {}
+    twins = {}
+    for table in untimed if len(untimed) > 1 else ():
+        longer = alike.setdefault(_Checksum(table, untimed[-1].n_rows).value(), [])
+        own = _Checksum(table, table.n_rows).value() if longer else None
+        if twin := next((other for other in longer if _Checksum(other, table.n_rows).value() == own), None):
+            twins[id(table)] = twin
+        else:
+            longer.append(table)
+    return twins
 
 
 def _recognised(job: Job, records: list[Progress]) -> Progress | None:

@@ -54,7 +54,7 @@ def find_layout(lines: list[str], choices: Choices) -> Layout:
     if choices.names:
         names = [name.strip() for name in next(csv.reader([choices.names]))]
     elif header:
-        names = _fit_names(header, rows, shape, separator)
+        names = _fit_names(_with_other_levels(header, above), rows, shape, separator)
     else:
         names = []
         if above and choices.header_line is None and separator != SPACES:
@@ -115,19 +115,17 @@ def _find_header(filled: list[Record], shape: Shape, choices: Choices, separator
 
     def merit(record: Record) -> tuple[int, ...]:
         names = [cell for cell in record.cells if cell]
+        n_units = sum(bool(words.UNIT.fullmatch(name)) for name in names)
         return (
             shape.needed - 1 <= len(record.cells) and len(names) <= shape.width + 1,
-            any(
-                words.is_named(name, words.TIME, words.PARTS["year"])
-                and (len(name) > 3 or not words.UNIT.fullmatch(name))
-                for name in names
-            )
-            and not has_values(names),
+            # A title may say "Time" too, but it does not reach the last column.
+            any(map(_names_time, names)) and not has_values(names) and all(record.cells[: shape.needed][-1:]),
             not words.is_named(record.cells[0], words.CAPTION),
-            2 * sum(bool(words.UNIT.fullmatch(name)) for name in names) < len(names),
+            2 * n_units < len(names),
             sum(kind(name) == Kind.WORD and not words.STATUS.fullmatch(name) for name in names),
             len(names) <= shape.width and not has_values(names),
             len(set(names)),
+            -n_units,
             record.line,
         )
 
@@ -137,6 +135,24 @@ def _find_header(filled: list[Record], shape: Shape, choices: Choices, separator
         if best and 2 * len(set(record.cells) & set(best.cells)) > len(best.cells) and shape.is_row(following.cells):
             return record
     return best and next(record for record in above if record.cells == best.cells)
+
+
+def _names_time(name: str) -> bool:
+    return words.is_named(name, words.TIME, words.PARTS["year"]) and (len(name) > 3 or not words.UNIT.fullmatch(name))
+
+
+def _with_other_levels(header: Record, above: list[Record]) -> Record:
+    """Names may take several lines: groups above names that repeat, and the time's name on a line of its own."""
+    names = list(header.cells)
+    levels = {line - header.line: cells for line, cells in above if len(cells) == len(names) and not has_values(cells)}
+    grouped, group = [], ""
+    for name, cell in zip_longest(names, levels.get(-1, ())):
+        group = cell or group  # a merged cell is saved in its first column alone
+        grouped.append(f"{group}.{name}" if group and name else name)
+    if len(set(grouped[1:]) - {""}) > len(set(names[1:]) - {""}):
+        names[1:] = [name if _names_time(name) else longer for name, longer in zip(names, grouped, strict=True)][1:]
+    names[0] = names[0] or next((levels[n][0] for n in (1, -1) if n in levels and _names_time(levels[n][0])), "")
+    return Record(header.line, names)
 
 
 def _uncommented(cells: list[str], separator: str) -> list[str]:
@@ -149,7 +165,10 @@ def _uncommented(cells: list[str], separator: str) -> list[str]:
 def _fit_names(header: Record, rows: list[Record], shape: Shape, separator: str) -> list[str]:
     if shape.is_numbering(header.cells):
         return [] if header.cells[0] else ["index"]
-    names = [unicodedata.normalize("NFC", re.sub(f"^'(?={words.FORMULA})", "", name)) for name in header.cells]
+    names = [
+        unicodedata.normalize("NFC", re.sub(f"{words.CELL_START}'(?={words.FORMULA})", "", name))
+        for name in header.cells
+    ]
     if len(names) < shape.needed or (len(names) < shape.width and shape.kinds[-1] != Kind.GAP):
         if len(names) == shape.width - 1 and _starts_with_labels(names, rows, shape):
             return ["", *names]

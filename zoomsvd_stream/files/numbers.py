@@ -34,6 +34,8 @@ def read_number(text: str, decimal: str) -> Number | None:
             return None
         text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
     text = text.strip().lower()
+    if text.startswith(("+ ", "- ")):  # loggers align the digits, and leave the sign at the left
+        text = text[0] + text[1:].lstrip()
     if text in _WORDS:
         return Number(_WORDS[text])
     if negative := _NEGATIVE.fullmatch(text):

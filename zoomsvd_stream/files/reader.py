@@ -133,12 +133,8 @@ class _Reading:
 
     def _order_hint(self, columns: tuple[int, ...]) -> str | None:
         heading = " ".join(map(self._sheet.heading, columns)).lower()
-        if spelled := re.search(r"\b([dmytj])\1*[-/.]([dmt])\2*[-/.]([dytja])\3*\b", heading):
-            return "".join(spelled.groups()).translate(str.maketrans("tja", "dyy"))
-        # Where the comma is the decimal mark, nobody writes 12.31.2026.
-        continental = self._account.decimal == "," or self._account.separator == ";"
-        cells = self._sheet.head[columns[0]]
-        return "dmy" if continental and cells and re.match(r"\d\d?\.\d\d?\.\d{4}", cells[0]) else None
+        spelled = re.search(r"\b([dmytj])\1*[-/.]([dmt])\2*[-/.]([dytja])\3*\b", heading)
+        return "".join(spelled.groups()).translate(str.maketrans("tja", "dyy")) if spelled else None
 
     def _skip(self, column: Column) -> bool:
         if self._chosen:
@@ -180,6 +176,11 @@ class _Reading:
                 cause = f"the {mark} may part thousands or decimals; give --decimal . or --decimal ,"
                 raise self._sheet.fault(line, cause)
             self._account.notes.append(f"The {mark} was taken to part thousands; --decimal says otherwise.")
+        if column.foreign and self._sheet.decimal:
+            self._account.warnings.append(
+                f"{column.label!r:.60} has numbers with another decimal mark than {self._sheet.decimal!r}, and "
+                "they were read by it; if its cells are no numbers, give --exclude."
+            )
 
     def _names(self, values: list[Column]) -> list[str]:
         """Unnamed sensors are numbered. An empty column keeps its number, as the next file may fill it."""

@@ -51,6 +51,7 @@ class Scan:
         self.parts: list[Part] = []
         self.n_lines = 0
         self.all_zoned = True
+        self.any_unclear = False  # some times name a zone such as CST
         self._orders = {order: _Order() for order in ORDERS if choices.date_order in (None, order)}
         self._doubt: str | None = None  # the first date that the orders read differently
 
@@ -70,7 +71,8 @@ class Scan:
 
     def _timed(self, frame: pd.DataFrame, clock: Clock) -> tuple[pd.DataFrame, Moments]:
         times, zoned, unclear = clock.read(frame)
-        if unclear.any() and not self._choices.timezone:
+        self.any_unclear |= bool(unclear.any())
+        if self.any_unclear and not self._choices.timezone:
             raise unclear_zone(self._quote(frame, clock, int(unclear.argmax())))
         readable = (times[[ORDERS.index(order) for order in self._orders]] != NO_TIME).any(axis=0)
         if not readable.all():

@@ -27,6 +27,10 @@ class Shape:
     def _count(self, cells: list[str]) -> tuple[bool, int, int]:
         """Whether a time is where the rows have theirs; the numbers; and the words where the rows have none."""
         pairs = [(kind(cell), usual, cell) for cell, usual in zip(cells, self.kinds, strict=False)]
+        # An oscilloscope writes its settings beside the first rows, in columns that are empty further down.
+        used = [pair for pair in pairs if pair[1] != Kind.GAP]
+        if len(used) == len(self.used) > 1 and all(one == usual and not cell.isdecimal() for one, usual, cell in used):
+            pairs = used
         return (
             any(one == usual == Kind.TIME for one, usual, _ in pairs),
             sum(one == Kind.NUMBER for one, _, _ in pairs),

@@ -43,6 +43,7 @@ _CLOCKS = (
 _DATES = (
     r"(?P<y>9999)[-/._ 年] ?(?P<m>99?)[-/._ 月] ?(?P<d>99?)[日.]?",
     r"(?P<a>99?)(?P<dot>[-/.])(?P<b>99?)(?P=dot)(?P<c>9999|99)",
+    r"(?P<a>99?)\. (?P<b>99?)\. (?P<c>9999)",
     rf"(?P<y>9999)[-/. ]{_NAME}[-/. ](?P<d>99?)",
     rf"(?P<d>99?)(?:st|nd|rd|th)?[-/. ]*{_NAME}[-/, ]*(?P<y>9999|99)",
     rf"{_NAME}[-/ ]*(?P<d>99?)(?:st|nd|rd|th)?[-/, ]+(?P<y>9999|99)",
@@ -55,13 +56,14 @@ _WITH_DATE = (
         for date in _DATES
         for clock in _CLOCKS
     ),
-    *(rf"{_COMPACT}(?:[t _-]?{clock})?{_ZONE}" for clock in _CLOCKS),
+    *(rf"{_COMPACT}(?:[t _:-]?{clock})?{_ZONE}" for clock in _CLOCKS),
     *(rf"{_CLOCKS[0]},? {date}" for date in _DATES),
     rf"{_WEEKDAY}{_NAME} (?P<d>99?) {_CLOCKS[0]}{_ZONE} (?P<y>9999)",
     r"(?P<y>9999)[-/](?P<m>99)",
     rf"{_NAME}[- ](?P<y>9999)",
 )
-_WITHOUT_DATE = tuple(clock + _UNTIL + _ZONE for clock in _CLOCKS)
+# Without a date, 10:00-11:00 is an interval and not a time with its offset.
+_WITHOUT_DATE = (r"(?P<H>99?):(?P<M>99)-99?:99", *(clock + _UNTIL + _ZONE for clock in _CLOCKS))
 _NINES = str.maketrans("012345678", "9" * 9)
 
 

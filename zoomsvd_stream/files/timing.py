@@ -62,7 +62,7 @@ class Timing:
                 dated = [parts[name] for name in ("month", "day", "day of year") if name in parts]
                 groups.append([column, *dated, *completion(column, columns, parts)])
             elif column.is_epoch:
-                groups.append([column])
+                groups.append([column, *(c for c in columns if c.index == column.index + 1 and c.part_of_second)])
         # A day that many rows share is not the whole of their time, and a moment that all share is the export's.
         groups.sort(key=lambda group: (all(len(set(c.cells)) == 1 for c in group), is_coarse(group)))
         if groups and not self.clock and not is_coarse(groups[0]):

@@ -33,6 +33,10 @@ TIME = _any_of(
     "horodatage tiempo tijd tid czas ora 时间 時間 時刻 время"
 )
 MAYBE_TIME = _any_of("t dt secs? seconds millis micros")
+ELAPSED = _any_of(".*(elapsed|timesince|timestamp).*")
+# These are written like a time of day, but are not the row's.
+OTHER_CLOCK = _any_of(".*(duration|dauer|duree|length|(run|up|down|lap)time|laufzeit|sunrise|sunset|m(in|ax)time).*")
+ZONE = _any_of("(utc|gmt|tz|timezone)offset.* (time|zeit)zone(name|id)? tz(name|cd)?")
 ABOUT_TIME = _any_of(
     ".*(time|date|stamp|epoch|unix|utc|zeit|datum|yyyy).* (creat|updat|record|receiv|measur|logg)ed(at)? when"
 )
@@ -68,6 +72,8 @@ REMARK = _any_of(".*(status|quality|flag|comment|remark|note|ratified|error|alar
 
 # A name that a spreadsheet would run. An apostrophe before it keeps it text, so one that has some needs another.
 FORMULA = r"'*(\s*[-=+@]|[\t\r])"
+# One that parts fields at semicolons or tabs does not see the quotation marks of a file with commas.
+CELL_START = r"(?:^|(?<=[;\t\r\n]))"
 
 _BRACKETS = re.compile(r"\(.*?\)|\[.*?\]")
 

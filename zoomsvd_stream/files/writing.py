@@ -21,7 +21,7 @@ from .arrays import parquet_module
 from .exporting import Listing
 from .sheet import distinct
 from .spool import Spool
-from .words import FORMULA
+from .words import CELL_START, FORMULA
 
 _LABELS = {"M": "time", "i": "row", "U": "component"}
 _CSV_VALUES = 2**16
@@ -67,7 +67,7 @@ def _with_names(listing: Listing) -> tuple[list[str], Iterator[tuple[NDArray[Any
 
 def _quoted(name: str) -> str:
     """A spreadsheet runs a cell that starts like a formula even if it is quoted, but not after an apostrophe."""
-    return '"' + re.sub(f"^(?={FORMULA})", "'", name).replace('"', '""') + '"'
+    return '"' + re.sub(f"{CELL_START}(?={FORMULA})", "'", name).replace('"', '""') + '"'
 
 
 def write_csv(file: IO[bytes], listing: Listing, piped: bool = False) -> None:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from datetime import timedelta, timezone, tzinfo
+from datetime import datetime, timedelta, timezone, tzinfo
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -76,6 +76,10 @@ def to_utc(wall: Ints, zone: tzinfo) -> tuple[Ints, Ints]:
         )
     moments, others = (np.asarray(times.tz_convert(None), "datetime64[ns]").view(np.int64) for times in (one, other))
     return np.minimum(moments, others), np.maximum(moments, others)
+
+
+def has_unclear_name(moment: int, zone: tzinfo) -> bool:
+    return datetime.fromtimestamp(moment // 10**9, zone).tzname() in _UNCLEAR
 
 
 def second_passes(wall: Ints, series: NDArray[Any], descending: bool) -> tuple[NDArray[np.bool_], int]:
