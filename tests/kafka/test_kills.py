@@ -70,7 +70,9 @@ def test_fifty_kills_under_load_lose_and_double_nothing(site, service):
     ],
 )
 def test_a_kill_at_each_step_of_a_commit(site, method, nth, is_stored, n_letters):
-    site.send([*numbered([1, 2]), b"bad", *numbered([3])], producer=site.connection.producer({"linger.ms": 1000}))
+    producer = site.connection.producer({"linger.ms": 10_000})
+    producer.list_topics(site.topic, 30)  # so that the messages travel, and are committed, as one batch
+    site.send([*numbered([1, 2]), b"bad", *numbered([3])], producer=producer)
     options = {"intake": LOSSLESS, "dies_at": (f"zoomsvd_stream.consumers.{method}", nth)}
     with victim(run_ingester, site.connection, [site.topic], site.path, **options) as process:
         process.join(60)

@@ -31,9 +31,10 @@ def victim(service, *arguments, dies_at=None, **options):
 
 
 def _run(service, arguments, options, dies_at):
-    use_small_batches()  # a backlog takes many commits, for a kill to fall among
     if dies_at:
         _die_at(*dies_at)
+    else:
+        use_small_batches()  # a backlog takes many commits, for a kill to fall among
     service(*arguments, Event(), **options)
 
 
