@@ -30,6 +30,9 @@ _CONNECT_SECONDS = 15.0
 _COMMIT_BYTES = 16 * 2**20
 _RECENT_OFFSETS = 100_000
 _RECENT_SECONDS = 5.0
+_ADOPTED = keys.CLUSTER + b"adopted"  # the id of the store, once every partition has its share
+_SHARED_OUT = (keys.ALERTS, keys.COUNTERS, keys.SOURCES, keys.STREAM_DATA, keys.STREAMS, keys.WATCH)
+_LEFT_BEHIND = (keys.CLUSTER, keys.FORMAT)
 
 
 def adopt(connection: Connection, topics: Sequence[str], store_path: str | PathLike[str]) -> dict[int, int]:
@@ -40,25 +43,40 @@ def adopt(connection: Connection, topics: Sequence[str], store_path: str | PathL
         layout = Layout(Topics(connection), topics, Event())
         _refuse_running_nodes(layout)
         snapshot = stack.enter_context(database.read())
+        _refuse_unknown_records(snapshot)
         numbers = _numbers(layout, snapshot)
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="zoomsvd-adopt-")))
         mirrors = {number: stack.enter_context(closing(_open(layout, number, scratch))) for number in numbers}
 
-        # Every partition is marked before any is filled, and until all are: no node starts on half a store.
-        for number, mirror in mirrors.items():
-            _refuse_rows(mirror, number, database.store_id)
-        for mirror in mirrors.values():
-            mirror.write(partial(_begin, database.store_id))
-        places = _places(layout, [definition.name for definition in catalog.definitions(snapshot)], numbers)
-        for number, mirror in mirrors.items():
-            _copy(mirror, snapshot, {name for name, place in places.items() if place == number})
-            watched = _copied(snapshot.scan(keys.WATCH))  # marks, which do no harm where their stream is not
-            unsent = _copied(snapshot.scan(keys.ALERTS)) if number == numbers[0] else ()
-            mirror.write(partial(_put, [*offsets.records_of(snapshot, number), *watched, *unsent]))
-        for mirror in mirrors.values():
-            mirror.write(lambda transaction: transaction.delete(ADOPTING))
-    counts = Counter(places.values())
-    return {number: counts[number] for number in numbers}
+        store_id = database.store_id.encode()
+        finished = [_is_marked(mirror, _ADOPTED, store_id) for mirror in mirrors.values()]
+        if all(finished):
+            raise BadRequestError("the cluster has this store already; adopt into a new one, with another --prefix")
+        if not any(finished):  # or else a try was cut short in its very last step
+            _fill(layout, mirrors, snapshot, store_id)
+        return {number: mirror.write(partial(_finish, store_id)) for number, mirror in mirrors.items()}
+
+
+def _fill(layout: Layout, mirrors: dict[int, Mirror], snapshot: Snapshot, store_id: bytes) -> None:
+    """Every partition is marked before any is filled, and until all are: no node starts on half a store."""
+    for number, mirror in mirrors.items():
+        _refuse_rows(mirror, number, store_id)
+    for mirror in mirrors.values():
+        mirror.write(partial(_begin, store_id))
+    places = _places(layout, [definition.name for definition in catalog.definitions(snapshot)], list(mirrors))
+    for number, mirror in mirrors.items():
+        _copy(mirror, snapshot, {name for name, place in places.items() if place == number})
+        watched = _copied(snapshot.scan(keys.WATCH))  # marks, which do no harm where their stream is not
+        unsent = _copied(snapshot.scan(keys.ALERTS)) if number == min(mirrors) else ()
+        mirror.write(partial(_put, [*offsets.records_of(snapshot, number), *watched, *unsent]))
+
+
+def _refuse_unknown_records(snapshot: Snapshot) -> None:
+    for key, _ in snapshot.scan_unchecked(b""):
+        if not key.startswith(_SHARED_OUT + _LEFT_BEHIND):
+            raise BadRequestError(
+                f"the store has a kind of record that adopt would leave behind ({key.hex()}); upgrade zoomsvd-stream"
+            )
 
 
 def _refuse_running_nodes(layout: Layout) -> None:
@@ -86,19 +104,32 @@ def _open(layout: Layout, number: int, scratch: Path) -> Mirror:
     return Mirror(scratch / str(number), outlet)
 
 
-def _refuse_rows(mirror: Mirror, number: int, store_id: str) -> None:
+def _is_marked(mirror: Mirror, mark: bytes, store_id: bytes) -> bool:
     with mirror.read() as snapshot:
-        if catalog.count(snapshot) and bytes(snapshot.get(ADOPTING) or b"") != store_id.encode():
-            raise BadRequestError(
-                f"partition {number} of the cluster has streams already; adopt into a new one, with another --prefix"
-            )
+        return bytes(snapshot.get(mark) or b"") == store_id
 
 
-def _begin(store_id: str, transaction: Transaction) -> None:
+def _refuse_rows(mirror: Mirror, number: int, store_id: bytes) -> None:
+    with mirror.read() as snapshot:
+        n_streams = catalog.count(snapshot)
+    if n_streams and not _is_marked(mirror, ADOPTING, store_id):
+        raise BadRequestError(
+            f"partition {number} of the cluster has streams already; adopt into a new one, with another --prefix"
+        )
+
+
+def _begin(store_id: bytes, transaction: Transaction) -> None:
     for definition in list(catalog.definitions(transaction)):  # of a try that was cut short
         catalog.drop(transaction, definition.name)
     transaction.delete_all(keys.SOURCES)
-    transaction.put(ADOPTING, store_id.encode())
+    transaction.put(ADOPTING, store_id)
+
+
+def _finish(store_id: bytes, transaction: Transaction) -> int:
+    """Gives the number of streams."""
+    transaction.delete(ADOPTING)
+    transaction.put(_ADOPTED, store_id)
+    return catalog.count(transaction)
 
 
 def _places(layout: Layout, names: list[str], numbers: Sequence[int]) -> dict[str, int]:

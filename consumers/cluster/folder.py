@@ -60,5 +60,9 @@ class NodeFolder:
             if now > since + TOMBSTONE_SECONDS:
                 shutil.rmtree(path)
 
+    def keep_all(self) -> None:
+        """For as long as the changelog is out of reach, a copy may be all that is left. Its hour starts again."""
+        self._unused_since = {}
+
     def close(self) -> None:
         self._file.close()

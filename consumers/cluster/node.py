@@ -167,11 +167,12 @@ class _Node:
                 metrics.troubled(f"partition {partition.number} {partition.state}")
 
     def _survey(self) -> None:
-        self._folder.tidy([number for number, partition in self._latest.items() if partition.thread.is_alive()])
         try:
             self._layout.follow()
         except NotReadyError as error:
+            self._folder.keep_all()
             if not self._layout.catalog.stop.is_set():
                 self._reminders.warn(str(error))
         else:
             self._reminders.all_clear()
+            self._folder.tidy([number for number, partition in self._latest.items() if partition.thread.is_alive()])

@@ -106,7 +106,8 @@ def _read(
                 if (error := record.error()) is None:
                     read_to = offset_of(record) + 1
                     n_bytes += len(record)
-                    if (whole := assembler.add(record.key() or b"", record.value())) is not None:
+                    # Past the end is what a later owner has written, perhaps only part of a transaction.
+                    if read_to <= end and (whole := assembler.add(record.key() or b"", record.value())) is not None:
                         values[whole[0]], whole_to = whole[1], read_to
                 elif error.code() == KafkaError._PARTITION_EOF:
                     read_to = offset_of(record)

@@ -10,7 +10,7 @@ from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import ConfigResource  # type: ignore[attr-defined]
 from confluent_kafka.cimpl import NewPartitions
 
-from ...errors import BadRequestError, NotReadyError
+from ...errors import BadRequestError, NotReadyError, RequestTimeoutError
 from ...kafka.messages import MAX_REQUEST_BYTES
 from ...kafka.settings import Connection
 from ...kafka.topics import ensure_topics, wait_for_topics
@@ -112,6 +112,7 @@ class Layout:
         for name in growing:
             if Source(name, wanted - 1, ids[name]) not in sources:
                 self._grow(name, wanted)
+        self._replace_outputs()
         return wanted
 
     def changelog_extent(self, partition: int) -> tuple[int, int]:
@@ -128,6 +129,16 @@ class Layout:
             if error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
                 return None
             raise NotReadyError(f"cannot read the settings of {topic} ({error.args[0].str()})") from None
+
+    def _replace_outputs(self) -> None:
+        """Someone may delete these to clear them, and a transaction that writes to a missing topic never commits."""
+        public = self.topics.public
+        outputs = [public.dead_topic, public.alerts_topic]
+        if set(outputs) - {source.topic for source in self.catalog.sources(outputs)}:
+            try:
+                ensure_topics(public, outputs, self.catalog.stop, timeout=_PATIENCE_SECONDS)
+            except RequestTimeoutError as error:
+                raise NotReadyError(str(error)) from None
 
     def _grow(self, name: str, count: int) -> None:
         answers = self.catalog.admin.create_partitions([NewPartitions(name, count)], request_timeout=_PATIENCE_SECONDS)

@@ -195,6 +195,9 @@ class Cluster:
         for answer in self.admin.delete_records(places).values():
             answer.result(30)
 
+    def delete(self, topic):
+        self.admin.delete_topics([topic])[topic].result(30)
+
     def configure(self, topic, **settings):
         entries = [
             ConfigEntry(name.replace("_", "."), str(value), incremental_operation=AlterConfigOpType.SET)
@@ -204,6 +207,11 @@ class Cluster:
             [ConfigResource("topic", topic, incremental_configs=entries)]
         ).values():
             answer.result(30)
+
+
+def owner_of(cluster, partition, nodes):
+    """That node first."""
+    return sorted(nodes, key=lambda node: node.process.pid != cluster.owners()[partition])
 
 
 def assert_as_one_machine(cluster, store):

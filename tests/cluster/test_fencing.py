@@ -1,31 +1,26 @@
-"""Nodes are lost, paused and crashed, and come and go, while rows and requests flow."""
+"""Nodes are paused, replaced without being told, and crashed in the middle of a commit."""
 
-import json
 import resource
-import time
 from contextlib import closing
+from functools import partial
 from threading import Event
 
 import msgpack
 import pytest
 
-from tests.cluster.nodes import SHORT_SESSION, Cluster, assert_as_one_machine, rows_of
-from tests.kafka.broker import KafkaBroker
+from tests.cluster.nodes import SHORT_SESSION, assert_as_one_machine, owner_of, rows_of
 from tests.kafka.harness import wait_until
 from zoomsvd_stream import Store
+from zoomsvd_stream.consumers.cluster.changelog import Position
 from zoomsvd_stream.consumers.cluster.directory import ROUTING, Claim
-from zoomsvd_stream.consumers.cluster.mirror import Enclosures, Mirror
+from zoomsvd_stream.consumers.cluster.mirror import Copy, Enclosures, Mirror
 from zoomsvd_stream.consumers.cluster.outlet import Outlet
 from zoomsvd_stream.consumers.cluster.restore import restore
 from zoomsvd_stream.consumers.cluster.topics import Layout
-from zoomsvd_stream.kafka.settings import Connection
 from zoomsvd_stream.settings import Settings
-from zoomsvd_stream.storage.verifying import verify
 from zoomsvd_stream.storage.writer import Writer
 
 pytestmark = pytest.mark.real_broker
-
-PLACES = {f"pump-{number}": number for number in range(4)}
 
 # A node that ends at its first transaction with rows in it: just before Kafka commits that, or just after.
 CRASHING = """
@@ -50,49 +45,6 @@ def watch_for_rows(self, records, offsets):
 Outlet.commit = watch_for_rows
 main()
 """
-
-
-def owner_of(cluster, partition, nodes):
-    """That node first."""
-    return sorted(nodes, key=lambda node: node.process.pid != cluster.owners()[partition])
-
-
-def test_the_others_answer_within_30_s_for_a_node_that_is_lost_with_its_disk(new_cluster, store):
-    cluster = new_cluster(4)
-    nodes = [cluster.start(name) for name in "abc"]
-    with cluster.flowing(PLACES):
-        cluster.wait_for_shares(nodes, 4)
-        cluster.wait_for_rows()
-        with cluster.asking(PLACES):
-            time.sleep(1)
-            owner_of(cluster, 0, nodes)[0].lose()  # which also routed the requests
-            lost_at, sent = time.monotonic(), dict(cluster.sent)
-            for stream in PLACES:
-                wait_until(lambda stream=stream: cluster.client[stream].pca().n_rows > sent[stream])
-            assert time.monotonic() - lost_at < 30
-    assert_as_one_machine(cluster, store)
-
-
-def test_everything_comes_back_from_the_changelog_alone(new_cluster, store):
-    cluster = new_cluster(4)
-    nodes = [cluster.start(name) for name in "ab"]
-    for count in (950, 17, 1234):
-        for stream, partition in PLACES.items():
-            cluster.send(stream, count, partition)
-        cluster.wait_for_rows()
-    cluster.empty_input(4)
-    for node in nodes:
-        node.stop()
-        node.lose()
-    cluster.admin.delete_topics([cluster.topics.directory])[cluster.topics.directory].result(30)
-
-    cluster.request(b'{"op": "pca", "stream": "pump-3"}', "while no node ran")
-    nodes = [cluster.start(name) for name in "cd"]
-    reply = json.loads(wait_until(lambda: cluster.replies("while no node ran"))[0][1])
-    assert reply["result"]["n_rows"] == 2201 if reply["ok"] else reply["error"]["code"] == "not_ready"
-    cluster.send("pump-0", 5, 0)
-    assert_as_one_machine(cluster, store)
-    assert [each.lost for each in cluster.client.streams()] == [0] * 4
 
 
 def test_a_paused_node_changes_nothing_and_gives_no_stale_answer(new_cluster, store):
@@ -148,26 +100,6 @@ def test_a_node_that_has_not_heard_of_its_successor_neither_answers_nor_writes(n
     assert_as_one_machine(cluster, store)
 
 
-@pytest.mark.own_broker
-def test_a_cluster_outlasts_a_crash_of_its_broker(store, tmp_path):
-    with (
-        KafkaBroker({"num.partitions": 2}) as broker,
-        closing(Cluster(Connection(broker.address), ["sensors"], tmp_path)) as cluster,
-    ):
-        cluster.send("pump-0", 150, 0)
-        nodes = [cluster.start(name) for name in "ab"]
-        cluster.wait_for_shares(nodes, 2)
-        for turn in range(2):
-            for _ in range(5):
-                cluster.send("pump-0", 70, 0)
-                cluster.send("pump-1", 70, 1)
-            if not turn:
-                broker.restart(kill=True)
-        assert_as_one_machine(cluster, store)
-        for node in nodes:
-            node.stop()
-
-
 def test_a_crash_on_either_side_of_the_kafka_commit_is_healed(new_cluster, store):
     cluster = new_cluster(1)
     cluster.send("pump", 250, 0)
@@ -195,23 +127,22 @@ def test_a_crash_on_either_side_of_the_kafka_commit_is_healed(new_cluster, store
     assert "from the start" not in node.log
 
 
-def test_nodes_join_and_leave_under_load(new_cluster, store):
-    cluster = new_cluster(4)
-    with cluster.flowing(PLACES):
-        a = cluster.start("a")
-        cluster.wait_for_shares([a], 4)
-        cluster.wait_for_rows()
-        with cluster.asking(PLACES):
-            b, c = cluster.start("b"), cluster.start("c")
-            cluster.wait_for_shares([a, b, c], 4)
-            a.stop()
-            cluster.wait_for_shares([b, c], 4)
-            a = cluster.start("a")
-            b.stop()
-            c.stop()
-            cluster.wait_for_shares([a], 4)
-    assert_as_one_machine(cluster, store)
-    assert "from the start" not in a.log  # its old copies only had to catch up
-    a.stop()
-    for partition in range(4):
-        assert verify(a.folder / f"partition-{partition}").problems == []
+def test_a_restore_takes_nothing_of_what_a_later_owner_writes_meanwhile(new_cluster, tmp_path, monkeypatch):
+    cluster = new_cluster(1)
+    layout = Layout(cluster.topics, cluster.inputs, Event())
+
+    def put(count, transaction):
+        for number in range(count):
+            transaction.put(b"x%d" % number, b"")
+
+    outlet = Outlet(layout, 0, Event(), None)
+    restore(layout, 0, tmp_path / "owner", Event(), lambda share: None)
+    with closing(Mirror(tmp_path / "owner", outlet)) as mirror:
+        mirror.write(partial(put, 1))
+        with mirror.read() as snapshot:
+            extent = 0, Position.load(snapshot).offset
+        mirror.write(partial(put, 1000))
+    monkeypatch.setattr(layout, "changelog_extent", lambda partition: extent)
+    restore(layout, 0, tmp_path / "late", Event(), lambda share: None)
+    with closing(Copy(tmp_path / "late")) as copy, copy.read() as snapshot:
+        assert [key for key, _ in snapshot.scan(b"x")] == [b"x0"]

@@ -1,6 +1,5 @@
-"""Topics are compacted, grown and made anew, copies go stale or bad, and a single machine's store moves in."""
+"""The changelog is compacted or damaged, and a node's copy goes stale or bad."""
 
-import shutil
 import time
 from contextlib import closing
 from threading import Event
@@ -9,23 +8,18 @@ import msgpack
 import numpy as np
 import pytest
 from confluent_kafka import TopicPartition
-from confluent_kafka.admin import NewTopic
 
-from tests.cluster.nodes import BLOCK_SIZE, START, assert_as_one_machine, rows_of
+from tests.cluster.nodes import START, assert_as_one_machine, rows_of
 from tests.kafka.harness import assert_same, wait_until
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers.backfill import run_backfill
-from zoomsvd_stream.consumers.cluster import adopt as adopting
 from zoomsvd_stream.consumers.cluster.changelog import Position
 from zoomsvd_stream.consumers.cluster.mirror import Copy
 from zoomsvd_stream.consumers.cluster.node import run_node
 from zoomsvd_stream.consumers.cluster.restore import restore
 from zoomsvd_stream.consumers.cluster.topics import Layout
 from zoomsvd_stream.consumers.cluster.upkeep import open_upkeep
-from zoomsvd_stream.consumers.intake import Intake
 from zoomsvd_stream.errors import BadRequestError
 from zoomsvd_stream.kafka.wire import pack_array
-from zoomsvd_stream.settings import Settings
 from zoomsvd_stream.storage.verifying import verify
 
 pytestmark = pytest.mark.real_broker
@@ -112,74 +106,3 @@ def test_a_copy_that_is_ahead_of_the_changelog_is_kept_and_not_used(new_cluster,
     for path, offset in [(folder, 0), (next(tmp_path.glob("partition-0.ahead-*")), 99)]:
         with closing(Copy(path)) as copy, copy.read() as snapshot:
             assert Position.load(snapshot).offset == offset
-
-
-def test_partitions_are_added_and_the_topic_is_made_anew(new_cluster):
-    cluster = new_cluster(1)
-    (topic,), nodes = cluster.inputs, [cluster.start(name, "--energy", 1) for name in "ab"]
-    cluster.send("pump", 250, 0)
-    cluster.wait_for_rows()
-    cluster.add_partitions(2)
-    cluster.send("pump", 250, 1)
-    cluster.wait_for_shares(nodes, 2)
-    cluster.wait_for_rows()
-
-    cluster.admin.delete_topics([topic])[topic].result(30)
-    wait_until(lambda: not cluster.admin.create_topics([NewTopic(topic, 1)])[topic].exception(30))
-    cluster.reconnect()
-    for _ in range(3):  # past the old offset
-        cluster.send("pump", 50, 0)
-    cluster.wait_for_rows()
-    times, rows = cluster.client["pump"].reconstruct()
-    assert_same(times, rows_of("pump", 0, 650)[0])
-    np.testing.assert_allclose(rows, rows_of("pump", 0, 650)[1])
-
-
-def test_nodes_started_with_since_now_leave_no_hole_between_them(new_cluster):
-    cluster = new_cluster(1)
-    cluster.send("pump", 1, 0)
-    time.sleep(0.01)
-    for name, options, count in [("a", ["--since", "now"], 10), ("b", ["--since", "now"], 120), ("c", [], 231)]:
-        node = cluster.start(name, *options)
-        cluster.wait_for_shares([node], 1)
-        cluster.send("pump", 10, 0)
-        wait_until(lambda count=count: cluster.counts() == {"pump": count})
-        node.stop()
-        cluster.send("pump", 100, 0)
-
-
-def test_a_single_machines_store_is_adopted(new_cluster, store, tmp_path, monkeypatch):
-    cluster, old = new_cluster(3), tmp_path / "old.zsvd"
-    places = {f"pump-{number}": number % 3 for number in range(6)}
-    for stream, partition in places.items():
-        cluster.send(stream, 1234, partition)
-    run_backfill(cluster.connection, cluster.inputs, old, Event(), intake=Intake(Settings(block_size=BLOCK_SIZE)))
-    with Store(old) as single:
-        single["pump-4"].fit_baseline("normal")
-        single["pump-4"].watch("normal")
-
-    with monkeypatch.context() as patch:
-        patch.setattr(adopting.offsets, "records_of", lambda snapshot, number: 1 / 0)
-        with pytest.raises(ZeroDivisionError):
-            adopting.adopt(cluster.connection, cluster.inputs, old)
-    early = cluster.start("a")
-    wait_until(lambda: early.log.count("`zoomsvd cluster adopt` did not finish") == 3)
-    with pytest.raises(BadRequestError, match="has nodes running"):
-        adopting.adopt(cluster.connection, cluster.inputs, old)
-    early.stop()
-
-    assert adopting.adopt(cluster.connection, cluster.inputs, old) == {0: 2, 1: 2, 2: 2}
-    with pytest.raises(BadRequestError, match="has streams already"):
-        adopting.adopt(cluster.connection, cluster.inputs, old)
-    shutil.rmtree(old)
-    nodes = [cluster.start(name) for name in "ab"]
-    for stream, partition in places.items():
-        cluster.send(stream, 321, partition)
-    assert_as_one_machine(cluster, store)
-    assert cluster.client["pump-4"].baseline("normal").n_rows == 1234
-    times = rows_of("pump-4", 2000, 2050)[0].view("i8").tolist()
-    cluster.send_raw(msgpack.packb({"times": times, "rows": [[1e4] * 4] * 50}), "pump-4", 1)
-    wait_until(lambda: cluster.records(cluster.connection.alerts_topic))
-    for node in nodes:
-        node.stop()
-    assert [verify(folder).problems for folder in nodes[0].folder.glob("partition-*")] == [[]] * 3

@@ -1,0 +1,123 @@
+"""A single machine's store moves in, and so does a node's copy whose changelog is gone."""
+
+import shutil
+import time
+from contextlib import closing
+from dataclasses import replace
+from threading import Event
+
+import msgpack
+import pytest
+
+from tests.cluster.nodes import BLOCK_SIZE, Cluster, assert_as_one_machine, rows_of
+from tests.kafka.harness import wait_until
+from zoomsvd_stream import Store
+from zoomsvd_stream.consumers.backfill import run_backfill
+from zoomsvd_stream.consumers.cluster import adopt as adopting
+from zoomsvd_stream.consumers.intake import Intake
+from zoomsvd_stream.errors import BadRequestError
+from zoomsvd_stream.settings import Settings
+from zoomsvd_stream.storage.verifying import verify
+
+pytestmark = pytest.mark.real_broker
+
+# A node that keeps the copy of a partition that has left for a moment, and not for an hour.
+HASTY = """
+from zoomsvd_stream.cli import main
+from zoomsvd_stream.consumers.cluster import folder, node
+
+folder.TOMBSTONE_SECONDS, node._SURVEY_SECONDS = 0.5, 0.1
+main()
+"""
+
+
+def test_a_single_machines_store_is_adopted(new_cluster, store, tmp_path, monkeypatch):
+    cluster, old = new_cluster(3), tmp_path / "old.zsvd"
+    places = {f"pump-{number}": number % 3 for number in range(6)}
+    for stream, partition in places.items():
+        cluster.send(stream, 1234, partition)
+    run_backfill(cluster.connection, cluster.inputs, old, Event(), intake=Intake(Settings(block_size=BLOCK_SIZE)))
+    with Store(old) as single:
+        single["pump-4"].fit_baseline("normal")
+        single["pump-4"].watch("normal")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(adopting.offsets, "records_of", lambda snapshot, number: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            adopting.adopt(cluster.connection, cluster.inputs, old)
+    early = cluster.start("a")
+    wait_until(lambda: early.log.count("`zoomsvd cluster adopt` did not finish") == 3)
+    with pytest.raises(BadRequestError, match="has nodes running"):
+        adopting.adopt(cluster.connection, cluster.inputs, old)
+    early.stop()
+
+    assert adopting.adopt(cluster.connection, cluster.inputs, old) == {0: 2, 1: 2, 2: 2}
+    with pytest.raises(BadRequestError, match="has this store already"):
+        adopting.adopt(cluster.connection, cluster.inputs, old)
+    shutil.rmtree(old)
+    nodes = [cluster.start(name) for name in "ab"]
+    for stream, partition in places.items():
+        cluster.send(stream, 321, partition)
+    assert_as_one_machine(cluster, store)
+    assert cluster.client["pump-4"].baseline("normal").n_rows == 1234
+    times = rows_of("pump-4", 2000, 2050)[0].view("i8").tolist()
+    cluster.send_raw(msgpack.packb({"times": times, "rows": [[1e4] * 4] * 50}), "pump-4", 1)
+    wait_until(lambda: cluster.records(cluster.connection.alerts_topic))
+    for node in nodes:
+        node.stop()
+    assert [verify(folder).problems for folder in nodes[0].folder.glob("partition-*")] == [[]] * 3
+
+
+def test_an_adoption_that_is_cut_short_in_its_last_step_is_finished_by_the_next(new_cluster, store, monkeypatch):
+    cluster, finish, done = new_cluster(2), adopting._finish, []
+    for number in range(6):
+        store.stream(f"pump-{number}", ["flow"]).append([[1.0]])
+
+    def finish_one(*arguments):
+        if done:
+            raise KeyboardInterrupt
+        done.append(finish(*arguments))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(adopting, "_finish", finish_one)
+        with pytest.raises(KeyboardInterrupt):
+            adopting.adopt(cluster.connection, cluster.inputs, store._database.path)
+    assert done[0] > 0
+    assert adopting.adopt(cluster.connection, cluster.inputs, store._database.path) == {0: done[0], 1: 6 - done[0]}
+    cluster.start("a")
+    assert cluster.counts() == {f"pump-{number}": 1 for number in range(6)}
+
+
+def test_adopt_neither_leaves_records_behind_nor_writes_over_streams(new_cluster, tmp_path):
+    cluster = new_cluster(1)
+    for name in "ab":
+        with Store(tmp_path / name) as single:
+            single.stream(name, ["flow"])
+    adopting.adopt(cluster.connection, cluster.inputs, tmp_path / "a")
+    with pytest.raises(BadRequestError, match="has streams already"):
+        adopting.adopt(cluster.connection, cluster.inputs, tmp_path / "b")
+    with Store(tmp_path / "b") as single:
+        single._database.write(lambda transaction: transaction.put(b"Z", b""))
+    with pytest.raises(BadRequestError, match=r"would leave behind \(5a\)"):
+        adopting.adopt(cluster.connection, cluster.inputs, tmp_path / "b")
+
+
+def test_copies_outlast_a_deleted_changelog_and_are_adopted(new_cluster, store, tmp_path):
+    cluster = new_cluster(2)
+    node = cluster.start("a", program=["-c", HASTY])
+    for partition in range(2):
+        cluster.send(f"pump-{partition}", 250, partition)
+    cluster.wait_for_rows()
+    cluster.delete(cluster.topics.changelog)
+    wait_until(lambda: all(f"gave up partition {partition}" in node.log for partition in range(2)))
+    time.sleep(3)
+    node.kill()
+
+    connection = replace(cluster.connection, prefix=f"{cluster.connection.prefix}-new")
+    with closing(Cluster(connection, cluster.inputs, tmp_path)) as new:
+        for partition in range(2):
+            assert adopting.adopt(connection, new.inputs, node.folder / f"partition-{partition}") == {partition: 1}
+        new.sent = cluster.sent
+        new.start("b")
+        new.send("pump-1", 10, 1)
+        assert_as_one_machine(new, store)
