@@ -216,6 +216,8 @@ class Model:
             need(EARLIEST <= value.to_unix_nano() <= LATEST)
             return value.to_unix_nano()
         need(not isinstance(value, bytes) or len(value) <= 100)
+        if isinstance(value, bytes) and self.is_json and b"\xff" in value:
+            raise UndecidedError  # Python takes any one character for the T, and json hides how many bytes it was
         try:
             return to_nanoseconds(value.decode(errors="replace") if isinstance(value, bytes) else value)
         except ValueError:
