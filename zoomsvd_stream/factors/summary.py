@@ -11,7 +11,7 @@ from .arrays import Floats, Ints, Mask
 
 MEAN, LOW, HIGH, OBSERVED, LOSS = range(5)
 
-_PARTS_HELD = 32
+_PARTS_HELD = 64
 _HEADER = Struct("<qHHI")  # rows summarised, sensors, rows of the factor, columns of the table
 
 

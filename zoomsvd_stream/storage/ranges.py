@@ -78,15 +78,19 @@ def _inside(node: Node, span: Span) -> bool:
     return span.start <= node.first_time and node.last_time < span.end
 
 
-def _parts(lane: Lane, nodes: list[Node], span: Span, stored: bool) -> Iterator[Part]:
-    for node in _touching(nodes, span):
-        summary = None
-        if node.indivisible or _inside(node, span):
-            summary = lane.stored_summary(node) if stored else lane.exact_summary(node)
-        if summary is not None:
-            yield Part(summary, node.first_time, node.last_time)
+def _parts(lane: Lane, roots: list[Node], span: Span, stored: bool) -> Iterator[Part]:
+    summary_of = lane.stored_summary if stored else lane.exact_summary
+    start, end = span
+    waiting = roots[::-1]
+    while waiting:
+        node = waiting.pop()
+        first, last = node.first_time, node.last_time
+        if first >= end or last < start:
+            continue
+        if ((start <= first and last < end) or node.indivisible) and (summary := summary_of(node)) is not None:
+            yield Part(summary, first, last)
         elif node.level:
-            yield from _parts(lane, lane.children(node), span, stored)
+            waiting += lane.children(node)[::-1]
         else:
             yield from map(_summarise, _sealed_piece(lane, node, span))
 
