@@ -48,13 +48,17 @@ def test_nodes_started_with_since_now_leave_no_hole_between_them(new_cluster):
 
 def test_deleting_the_dead_letters_and_the_alerts_holds_up_no_rows(new_cluster, store):
     cluster = new_cluster(1)
+    dead, alerts = cluster.connection.dead_topic, cluster.connection.alerts_topic
     cluster.start("a")
+    cluster.send_raw(b"\xc1 old", "pump", 0)
     cluster.send("pump", 150, 0)
     cluster.wait_for_rows()
-    for topic in (cluster.connection.alerts_topic, cluster.connection.dead_topic):
-        cluster.delete(topic)
-    cluster.send_raw(b"\xc1", "pump", 0)
+    wait_until(lambda: cluster.records(dead))
+    cluster.delete(alerts)
+    cluster.delete(dead)
+    wait_until(lambda: not cluster.records(dead))  # the broker hears of it a moment after the controller
+    cluster.send_raw(b"\xc1 new", "pump", 0)
     cluster.send("pump", 150, 0)
     assert_as_one_machine(cluster, store)
-    assert [each.value() for each in wait_until(lambda: cluster.records(cluster.connection.dead_topic))] == [b"\xc1"]
-    assert cluster.connection.alerts_topic in cluster.admin.list_topics(timeout=30).topics
+    assert [each.value() for each in wait_until(lambda: cluster.records(dead))] == [b"\xc1 new"]
+    assert alerts in cluster.admin.list_topics(timeout=30).topics
