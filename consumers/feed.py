@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 
 from confluent_kafka import KafkaError, KafkaException
@@ -14,13 +14,14 @@ from ..errors import NotReadyError
 from ..kafka.settings import Connection
 from ..storage.database import Database
 from ..storage.offsets import NO_END, NO_EPOCH, Progress, Source
-from .apply import Outcome, Span
+from .apply import Outcome, Span, Totals
 from .catalog import Catalog
 from .inbox import Inbox
 from .notices import Reminders
 from .opening import open_partitions
 
 SURVEY_SECONDS = 3.0
+STALL_SECONDS = 15.0
 _RETRY_SECONDS = 0.5
 
 log = logging.getLogger("zoomsvd")
@@ -36,6 +37,7 @@ class Cursor:
     stop: int
     epoch: int = NO_EPOCH  # the log was checked up to this leader; a later one's message calls for another check
     assigned: bool = False
+    behind_at: int | None = None  # the position, if the log ended elsewhere at the last look
 
     def fall_back(self, known: Progress) -> None:
         """To the first offset that we passed and the store does not have."""
@@ -67,9 +69,10 @@ class Feed:
         self._cursors: dict[tuple[str, int], Cursor] = {}
         self._batch: list[Span] = []
         self._surveyed = self._survey_due = float("-inf")
-        self._has_every_partition = False
+        self._looked_at, self._patience = time.monotonic(), STALL_SECONDS
+        self._has_every_partition = self._has_outlived_a_topic = False
         self._read_trouble, self._survey_trouble = Reminders(), Reminders()
-        self.n_jumped = 0  # offsets that were not even fetched, because the store had them
+        self._unfetched = Totals()
 
     @property
     def extent(self) -> tuple[int, int]:
@@ -110,18 +113,21 @@ class Feed:
         """For the time that the batch is being committed. Nothing else may be asked of the feed meanwhile."""
         return self._inbox.filling()
 
-    def stored(self, outcome: Outcome) -> None:
-        """The batch is committed."""
+    def stored(self, outcome: Outcome) -> Totals:
+        """The batch is committed. Counts the offsets that no span had: the store's already, or gone with their log."""
+        refused = {span.source for span in self._batch if span.epoch != outcome.progress[span.source].epoch}
         self._batch = []
         self._inbox.fit(outcome.n_streams)
         for source, known in outcome.progress.items():
             cursor = self._cursors[source.topic, source.partition]
-            if known.epoch > cursor.epoch:  # our spans were not taken
+            if source in refused:  # another reader has met a new leader
                 cursor.fall_back(known)
                 self._suspend(cursor)
             elif cursor.assigned and (cursor.position in known.scanned or cursor.position >= cursor.stop):
                 self._unassign(cursor)
                 self._assign(cursor, known)
+        unfetched, self._unfetched = self._unfetched, Totals()
+        return unfetched
 
     def close(self) -> None:
         self._inbox.close()
@@ -178,6 +184,8 @@ class Feed:
         for source in {cursor.source for cursor in self._cursors.values()} - existing:
             self._forget(source)
         self._has_every_partition = False
+        if self._has_outlived_a_topic or self._is_stalled():
+            self._renew()
         settled = {each.source for each in self._cursors.values() if each.assigned or each.position >= each.stop}
         if existing - settled:
             self._open(existing - settled)
@@ -185,10 +193,38 @@ class Feed:
             raise NotReadyError(f"the topic {min(missing)} does not exist, or this user may not see it")
         self._has_every_partition = len(self._cursors) == len(existing)
 
+    def _is_stalled(self) -> bool:
+        """Whether a partition has stood still between two looks, away from its log's end, while we had time for it."""
+        if self._inbox.is_busy or time.monotonic() < self._looked_at + self._patience:
+            return False
+        self._looked_at = time.monotonic()
+        cursors = {each.source: each for each in self._cursors.values() if each.assigned}
+        stalled = []
+        with suppress(NotReadyError):  # a partition without a leader must not keep the others from being opened
+            for source, end in (self._catalog.ends(cursors) if cursors else {}).items():
+                cursor = cursors[source]
+                if cursor.behind_at == cursor.position:
+                    stalled.append(source)
+                cursor.behind_at = None if cursor.position == end.offset else cursor.position
+        if stalled:
+            self._patience *= 2  # it may only be slow, as amid a long aborted transaction
+            self._read_trouble.warn(f"Kafka gives nothing of {min(stalled)}, though it has more; connecting again")
+        elif all(cursor.behind_at is None for cursor in cursors.values()):
+            self._patience = STALL_SECONDS
+        return bool(stalled)
+
+    def _renew(self) -> None:
+        """librdkafka never goes back to an earlier leader epoch, as a new or restored log has: it waits in silence."""
+        for cursor in self._cursors.values():
+            self._unassign(cursor)
+        self._inbox.renew()
+        self._has_outlived_a_topic = False
+
     def _open(self, sources: set[Source]) -> None:
         seen = {cursor.source: cursor.epoch for cursor in self._cursors.values()}
         epochs = {source: seen.get(source, NO_EPOCH) for source in sources}
-        opened = open_partitions(self._database, self._catalog, epochs, self._since, self._until)
+        opened, n_lost = open_partitions(self._database, self._catalog, epochs, self._since, self._until)
+        self._unfetched = self._unfetched.plus(Totals(lost=n_lost))
         n_left = 0
         for source, (known, low, high, start, stop) in opened.items():
             if (cursor := self._cursors.get((source.topic, source.partition))) is None:
@@ -209,7 +245,7 @@ class Feed:
 
     def _assign(self, cursor: Cursor, known: Progress) -> None:
         position = min(known.scanned.next_outside(cursor.position), cursor.stop)
-        self.n_jumped += position - cursor.position
+        self._unfetched = self._unfetched.plus(Totals(skipped=position - cursor.position))
         cursor.position = position
         if position < cursor.stop:
             self._inbox.start(cursor.source, position)
@@ -222,4 +258,4 @@ class Feed:
 
     def _forget(self, source: Source) -> None:
         self._suspend(self._cursors.pop((source.topic, source.partition)))
-        self._has_every_partition = False
+        self._has_every_partition, self._has_outlived_a_topic = False, True

@@ -31,6 +31,7 @@ _TRICKLE_SECONDS = 0.01
 _GLANCE_SECONDS = 0.005
 
 TUNING = {
+    "check.crcs": True,  # a broker serves what its disk gives it, unchecked
     "fetch.queue.backoff.ms": 5,
     "queued.max.messages.kbytes": 32 * 1024,
     "fetch.max.bytes": 16 * 2**20,
@@ -46,14 +47,16 @@ class Inbox:
             plugins = ";".join(filter(None, [plugin, connection.properties.get(_PLUGINS)]))
             plugged = replace(connection, properties={**connection.properties, _PLUGINS: plugins})
             tuning = TUNING | {"fetch.wait.max.ms": int(1000 * fetch_wait)}
+            if "message.max.bytes" in connection.properties:  # librdkafka refuses less, and finds a size by itself
+                del tuning["fetch.max.bytes"]
             return plugged.consumer(tuning, **READING, **{"group.id": group})
 
-        self._fetcher = Fetcher(make_consumer)
+        self._make_consumer, self._fetcher = make_consumer, Fetcher(make_consumer)
         self._helper = ThreadPoolExecutor(1, "zoomsvd-fetch")
         self._waiting: deque[Stretch] = deque()
         self._n_waiting_bytes = 0
         self._batch_bytes = BATCH_BYTES
-        self._is_busy = False
+        self.is_busy = False
         self._rest_until = 0.0
 
     def start(self, source: Source, offset: int) -> None:
@@ -64,6 +67,11 @@ class Inbox:
         self._fetcher.stop(source.topic, source.partition)
         self._waiting = deque(each for each in self._waiting if (each.topic, each.partition) != source[:2])
         self._n_waiting_bytes = sum(map(_size, self._waiting))
+
+    def renew(self) -> None:
+        """Takes a new client, which remembers nothing of the cluster. Every partition must have been stopped."""
+        old, self._fetcher = self._fetcher, Fetcher(self._make_consumer)
+        old.close()
 
     def high(self, source: Source) -> int:
         """Where the log ended at the last fetch."""
@@ -78,26 +86,26 @@ class Inbox:
         """Waits up to `timeout` seconds for the first stretch. Partitions may be stopped along the way."""
         if (event := self._fetcher.consumer.poll(0)) is not None:  # which also serves the log and logins
             yield Stretch("", -1, Records(), 0, 0, -1, event.error())
-        if not self._is_busy and (rest := self._rest_until - time.monotonic()) > 0:
+        if not self.is_busy and (rest := self._rest_until - time.monotonic()) > 0:
             time.sleep(rest)
-        n_bytes, self._is_busy = 0, False
+        n_bytes, self.is_busy = 0, False
         busy_until = time.monotonic() + _BUSY_SECONDS
         while n_bytes < self._batch_bytes:
             if not self._waiting:
-                is_worth_waiting = self._is_busy and time.monotonic() < busy_until and not has_enough()
+                is_worth_waiting = self.is_busy and time.monotonic() < busy_until and not has_enough()
                 if not self._fetch(_BUSY_SECONDS / 5 if is_worth_waiting else timeout):
                     return
             stretch, timeout = self._waiting.popleft(), 0
             n_bytes += _size(stretch)
             self._n_waiting_bytes -= _size(stretch)
-            self._is_busy = n_bytes >= _BUSY_BYTES
+            self.is_busy = n_bytes >= _BUSY_BYTES
             self._rest_until = time.monotonic() + _TRICKLE_SECONDS
             yield stretch
 
     @contextmanager
     def filling(self) -> Iterator[None]:
         """After a busy batch, fetches the next on another thread for the length of the block."""
-        if not self._is_busy:
+        if not self.is_busy:
             yield
             return
         done = Event()

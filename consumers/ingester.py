@@ -68,16 +68,12 @@ class Ingester:
         self.group = self._committer.group
         self._rejection_log = RejectionLog(connection.dead_topic)
         self._reminders = Reminders()
-        self._totals = Totals()
+        self.totals = Totals()
         self.lag: dict[str, int] = {}  # by topic, as of the last second
         self._lag_due = 0.0
         self.feed = Feed(
             connection, topics, database, catalog, group=self.group, since=since, until=until, bounded=bounded
         )
-
-    @property
-    def totals(self) -> Totals:
-        return self._totals.plus(Totals(skipped=self.feed.n_jumped))
 
     @_collector_paused()
     def step(self, timeout: float = _POLL_SECONDS) -> None:
@@ -98,8 +94,9 @@ class Ingester:
         self._reminders.all_clear()
         self._rejection_log.add(outcome.rejections)
         if spans:
-            self._account(outcome, time.monotonic() - began)
-            self.feed.stored(outcome)
+            seconds = time.monotonic() - began
+            outcome.totals = outcome.totals.plus(self.feed.stored(outcome))
+            self._account(outcome, seconds)
 
     def close(self) -> None:
         self._rejection_log.flush()
@@ -108,7 +105,7 @@ class Ingester:
 
     def _account(self, outcome: Outcome, seconds: float) -> None:
         added = outcome.totals
-        self._totals = self._totals.plus(added)
+        self.totals = self.totals.plus(added)
         metrics.committed(
             seconds,
             messages=added.messages,

@@ -23,8 +23,11 @@ class Opening(NamedTuple):
 
 def open_partitions(
     database: Database, catalog: Catalog, epochs_seen: Mapping[Source, int], since: int | None, until: int | None
-) -> dict[Source, Opening]:
-    """Opens the partitions in `epochs_seen`, but for those of a topic that is deleted meanwhile."""
+) -> tuple[dict[Source, Opening], int]:
+    """Opens the partitions in `epochs_seen`, but for those of a topic that is deleted meanwhile.
+
+    Also gives how many unread offsets were found to have gone with a replaced topic or a log's tail.
+    """
     sources = sorted(epochs_seen)
     with database.read() as snapshot:
         before = {source: offsets.load(snapshot, source) for source in sources}
@@ -37,18 +40,25 @@ def open_partitions(
     rewritten = {each: _first_rewritten(catalog, each, before[each], lows[each], ends[each]) for each in sources}
     current = sorted(catalog.sources(sorted({source.topic for source in sources})).intersection(sources))
 
-    def reconcile(transaction: Transaction) -> list[tuple[Progress, str | None]]:
-        return [offsets.reconcile(transaction, before[each], each, ends[each], rewritten[each]) for each in current]
+    def reconcile(transaction: Transaction) -> tuple[list[tuple[Progress, str | None]], int]:
+        lost_before = _n_lost(transaction)
+        found = [offsets.reconcile(transaction, before[each], each, ends[each], rewritten[each]) for each in current]
+        return found, max(_n_lost(transaction) - lost_before, 0)
 
     opened = {}
-    for source, (known, news) in zip(current, database.write(reconcile), strict=True):
+    reconciled, n_lost = database.write(reconcile)
+    for source, (known, news) in zip(current, reconciled, strict=True):
         if news:
             log.error("%s", news)
         start = 0 if firsts is None else firsts[source]
         if firsts is not None and start <= lows[source]:  # deleted messages may have been later than `since` too
             start = min([lows[source], *known.scanned.edges[:1]])
         opened[source] = Opening(known, lows[source], highs[source], start, max(stops[source], start))
-    return opened
+    return opened, n_lost
+
+
+def _n_lost(transaction: Transaction) -> int:
+    return sum(each.lost for each in offsets.partitions(transaction))
 
 
 def _first_rewritten(catalog: Catalog, source: Source, known: Progress, low: int, end: LogEnd) -> int | None:

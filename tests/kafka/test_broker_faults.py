@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from functools import partial
 from threading import Event
 
+import msgpack
 import pytest
 from confluent_kafka.admin import NewTopic
 
@@ -116,3 +117,29 @@ def test_services_stop_although_the_broker_never_answers_their_last_commit(broke
         worker.terminate()
         ingester.terminate()
         assert (worker.wait(30), ingester.wait(30)) == (0, 0)
+
+
+def test_a_damaged_log_is_waited_on_and_a_topic_made_anew_may_have_an_earlier_epoch(broker, tmp_path, caplog):
+    site = new_site(broker, tmp_path, "rows")
+    site.send(numbered([1]))
+    site.send([{"time": 2, "values": [2.0]}])
+    site.send(numbered([3]))
+    broker.stop()
+    broker.start()  # with a later epoch
+    segment = broker.segment(site.topic)
+    sound = segment.read_bytes()
+    with site.ingester() as ingester, segment.open("r+b", buffering=0) as file:
+        file.write(sound.replace(msgpack.packb(2.0), msgpack.packb(9.0)))
+        step_until(ingester, lambda: "failed CRC32C check" in caplog.text or ingester.totals.rows > 1)
+        assert site.numbers() == [1]
+        file.seek(0)
+        file.write(sound)
+        site.send(numbered([4]))
+        step_until(ingester, lambda: ingester.totals.rows == 4)
+
+        admin = site.connection.admin()
+        admin.delete_topics([site.topic])[site.topic].result(30)
+        new_site(broker, tmp_path, site.topic).send(numbered(range(5, 12)))
+        step_until(ingester, lambda: ingester.totals.rows == 11)
+    assert site.numbers() == list(range(1, 12))
+    assert "connecting again" not in caplog.text

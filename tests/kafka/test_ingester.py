@@ -17,7 +17,9 @@ from tests.ext.messages import packed
 from tests.kafka.harness import wait_until
 from tests.kafka.ingesting import Site, held_back, numbered, step_until
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers import feed, inbox
+from zoomsvd_stream._ext.fetch import Stretch
+from zoomsvd_stream._ext.records import Records
+from zoomsvd_stream.consumers import feed, inbox, metrics
 from zoomsvd_stream.consumers.ingester import run_ingester
 from zoomsvd_stream.consumers.intake import Intake
 from zoomsvd_stream.errors import BadRequestError
@@ -111,6 +113,45 @@ def test_a_batch_fetched_before_another_reader_met_a_new_leader_is_fetched_again
     assert (site.numbers(), site.scanned()) == ([1, 2, 3, 4], [(0, 4)])
 
 
+def test_a_backfill_does_not_end_on_a_batch_that_was_refused_for_a_new_leader(site):
+    site.send(numbered([1, 2]))
+    with site.ingester(bounded=True) as ingester, Store(site.path) as store:
+        commit = ingester._committer.commit
+
+        def meet_a_new_leader_first(spans):
+            if any(span.messages for span in spans):
+                ingester._committer.commit = commit
+                source, epoch = spans[-1].source, spans[-1].epoch + 1
+                ingester.feed._take(Stretch(site.topic, 0, Records(), 0, 3, epoch, None))
+                store._database.write(lambda to: offsets.save(to, replace(offsets.load(to, source), epoch=epoch)))
+            return commit(spans)
+
+        ingester._committer.commit = meet_a_new_leader_first
+        step_until(ingester, lambda: ingester.feed.finished)
+    assert site.numbers() == [1, 2]
+
+
+@pytest.mark.real_broker
+def test_a_client_that_stalls_in_silence_is_replaced_and_an_idle_one_is_not(site, caplog, monkeypatch):
+    monkeypatch.setattr(feed, "STALL_SECONDS", 0.5)
+    site.send(numbered([1]))
+    with site.ingester() as ingester:
+        step_until(ingester, lambda: ingester.totals.rows == 1)
+        idle_until = time.monotonic() + 2
+        step_until(ingester, lambda: time.monotonic() > idle_until)
+        assert "connecting again" not in caplog.text
+        ingester.feed._inbox._fetcher.consumer.pause([TopicPartition(site.topic, 0)])
+        site.send(numbered([2]))
+        step_until(ingester, lambda: ingester.totals.rows == 2)
+    assert (site.numbers(), caplog.text.count("connecting again")) == ([1, 2], 1)
+
+
+def test_properties_for_large_messages_suit_the_ingester_too(site):
+    site.send(numbered([1]))
+    site.connection = replace(site.connection, properties={"message.max.bytes": 50_000_000})
+    assert site.backfill().rows == 1
+
+
 def test_a_long_log_is_committed_in_bounded_batches(site, monkeypatch):
     monkeypatch.setattr(inbox, "BATCH_BYTES", 2**20)
     rows = packed(np.zeros((1000, 16)), "<f8")
@@ -167,6 +208,24 @@ def test_a_topic_made_anew_is_read_from_its_start(site, caplog, n_new, running):
     assert site.numbers() == list(range(5 + n_new))
     assert site.scanned() == [(0, n_new)]
     assert "was deleted and made anew" in caplog.text
+
+
+@pytest.mark.real_broker
+def test_the_lag_that_goes_with_a_topic_counts_as_lost_everywhere(connection, new_topic, tmp_path):
+    def metric():
+        return next(each for each in metrics.report("").families if "lost" in each.name).samples[0].value
+
+    site, before = Site(connection, new_topic(2), tmp_path / "store"), metric()
+    site.send(numbered(range(5)))
+    site.send(numbered(range(3)), partition=1)
+    site.backfill(until=1)
+    admin = connection.admin()
+    admin.delete_topics([site.topic])[site.topic].result(30)
+    admin.create_topics([NewTopic(site.topic, 1)])[site.topic].result(30)
+    wait_until(lambda: len(admin.list_topics(site.topic, 30).topics[site.topic].partitions) == 1)
+    site.send(numbered([9]))
+    assert [site.backfill().lost, site.backfill().lost] == [8, 0]
+    assert (metric() - before, site.streams()["s"].lost) == (8, 8)
 
 
 def test_each_embedded_broker_has_offsets_of_its_own(tmp_path):

@@ -67,3 +67,11 @@ def test_the_command_also_shows_a_topic_that_fed_no_stream(sites, connection, ca
         partitions = json.loads(in_process(capsys, [*remote, "--partitions", "--json"]).out)
     assert len(partitions) == 6
     assert partitions[0] == {"topic": first.topic, "partition": 0, "lag": 0, "unread": 0, "rejected": 0, "lost": 4}
+
+
+def test_times_of_any_precision_fit_a_narrow_terminal(connection, new_topic, tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    site = Site(connection, new_topic(), tmp_path / "store")
+    site.send([{"time": "2026-03-01T02:00:00.123456789Z", "values": [1]}], "pump-1")
+    site.backfill()
+    assert in_process(capsys, ["streams", "--store", site.path]).out.count(" 2026-03-01T02:00:00.123Z ") == 2

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from rich.console import RenderableType
 
     from ..analysis.listing import PartitionInfo, StreamInfo
+    from ..times import Time
 
 _ADVICE = {
     "unread": "left out by --since; 'zoomsvd backfill' reads them.",
@@ -50,7 +51,7 @@ def _streams(found: Sequence["StreamInfo"]) -> "RenderableType":
     from rich.filesize import decimal
     from rich.text import Text
 
-    from .render import line, table, when
+    from .render import line, table
 
     if not found:
         return line("There are no streams yet; add rows with 'zoomsvd import' or 'zoomsvd publish'.")
@@ -60,13 +61,22 @@ def _streams(found: Sequence["StreamInfo"]) -> "RenderableType":
             info.name,
             f"{info.n_rows:,}",
             f"{len(info.sensors):,}",
-            Text(f"{when(info.first_time)}\n{when(info.last_time)}".strip()),
+            Text(f"{_briefly(info.first_time)}\n{_briefly(info.last_time)}".strip()),
             decimal(info.n_bytes),
             *(f"{getattr(info, name):,}" if info.topics else "" for name in kafka),
         )
         for info in found
     )
     return table(["stream", ">rows", ">sensors", "first, last", ">size", *(f">{name}" for name in kafka)], rows)
+
+
+def _briefly(time: "Time | None") -> str:
+    """To the millisecond, which leaves room for the other columns."""
+    import numpy as np
+
+    from .render import when
+
+    return when(time.astype("datetime64[ms]") if isinstance(time, np.datetime64) else time)
 
 
 def _partitions(found: Sequence["PartitionInfo"]) -> Iterator["RenderableType"]:
