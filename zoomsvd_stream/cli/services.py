@@ -212,7 +212,7 @@ def backfill(ingesting: dict[str, Any], until: int | None, service: _Service, as
         show_json(totals)
     else:
         say(f"Stored {counted(totals.rows, 'row')} from {counted(totals.messages, 'message')}.")
-        say(f"Rejected {totals.rejected:,}, skipped {totals.skipped:,}, lost to Kafka's retention {totals.lost:,}.")
+        say(f"Rejected {totals.rejected:,}, skipped {totals.skipped:,}, no longer in Kafka {totals.lost:,}.")
         if totals.skipped_fields:
             say(f"Left out {counted(totals.skipped_fields, 'field')} that held text or the like.")
         if totals.rejected:
