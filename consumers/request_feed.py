@@ -20,6 +20,7 @@ from .responder import Request
 
 _WATCH_SECONDS = 2.0
 _DRAIN_SECONDS = 3.0
+_RETRY_SECONDS = 0.2
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class _Track:
     """The requests of one partition, since it was added."""
 
     partition: int
+    start: int
     unanswered: set[int] = field(default_factory=set)
     end: int = 0
 
@@ -72,7 +74,7 @@ class RequestFeed:
         start = OFFSET_BEGINNING if partition in self._from_beginning else OFFSET_STORED
         self._from_beginning.discard(partition)
         self._consumer.incremental_assign([TopicPartition(self._topic, partition, start)])
-        self._tracks[partition] = _Track(partition)
+        self._tracks[partition] = _Track(partition, start)
 
     def remove(self, partition: int) -> None:
         """Commits what has been answered. The partition's next reader answers the rest."""
@@ -88,6 +90,7 @@ class RequestFeed:
             return None
         if (error := record.error()) is not None:
             self._reminders.warn(f"cannot read {self._topic}: {error.str()}")
+            self._start_again()
             return None
         track, offset = self._tracks[record.partition() or 0], record.offset() or 0
         track.unanswered.add(offset)
@@ -101,6 +104,15 @@ class RequestFeed:
             time.sleep(0.01)
             self._store_progress()
         leave(self._consumer)
+
+    def _start_again(self) -> None:
+        """librdkafka asks for the group's offsets only once, and without them a partition stands still for good."""
+        time.sleep(_RETRY_SECONDS)
+        if waiting := [
+            TopicPartition(self._topic, n, track.start) for n, track in self._tracks.items() if not track.end
+        ]:
+            self._consumer.incremental_unassign(waiting)
+            self._consumer.incremental_assign(waiting)
 
     def _store_progress(self) -> None:
         """On the polling thread only: in confluent-kafka, polls can lock another thread's call out for good."""
