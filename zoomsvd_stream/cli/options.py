@@ -6,7 +6,7 @@ import re
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
-from functools import cache, partial, wraps
+from functools import partial, wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -55,10 +55,11 @@ def setting(*names: str, **attributes: Any) -> Decorator:
     return click.option(*names, cls=_Setting, envvar=f"ZOOMSVD_{word.upper()}", show_envvar=True, **attributes)
 
 
-@cache
 def _now() -> int:
     """One moment for the whole command, so that now-2h and now-1h are exactly an hour apart."""
-    return time.time_ns()
+    context = click.get_current_context(silent=True)
+    now: int = (context.meta if context else {}).setdefault("zoomsvd.now", time.time_ns())
+    return now
 
 
 def _time_text(nanoseconds: int) -> str:
