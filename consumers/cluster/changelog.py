@@ -18,7 +18,7 @@ from ...storage.records import Snapshot, Transaction
 VERSION = 1
 PIECE_BYTES = 2**19
 HEAD = keys.CLUSTER + b"head"
-POSITION = keys.CLUSTER + b"position"  # of this copy alone, and never sent
+POSITION = keys.CLUSTER_POSITION  # of this copy alone, and never sent
 
 _COUNT = Struct(">I")
 _HEAD = Struct("<IQ")  # the version, and the fingerprint

@@ -80,7 +80,7 @@ class Database:
                 try:
                     map_size = environment.map_size()
                     self._free_dead_readers()
-                    if not self._mirrors and transaction.get(keys.CLUSTER + b"position") is not None:
+                    if not self._mirrors and transaction.get(keys.CLUSTER_POSITION) is not None:
                         raise BadRequestError(f"only its node writes to a partition of a cluster: {_IN_A_CLUSTER}")
                     result = work(Transaction(transaction))
                     transaction.commit()

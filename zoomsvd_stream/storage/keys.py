@@ -7,6 +7,7 @@ FORMAT = b"format"
 COUNTERS = b"counters"
 ALERTS = b"A"  # + a number: an alert that Kafka has not confirmed yet
 CLUSTER = b"K"  # + a name: what a cluster's node keeps about this partition
+CLUSTER_POSITION = CLUSTER + b"position"  # in the changelog; a store that has one takes only its node's writes
 STREAMS = b"N"  # + digest of the stream's name
 SOURCES = b"O"  # + a kind and the digest of a topic's name: see offsets.py
 STREAM_DATA = b"S"  # + stream number + one of the parts below
