@@ -1,28 +1,21 @@
 """Answers what has been routed to this node's partitions: requests about their streams, and other nodes' questions."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import closing
-from functools import partial
 from threading import Event
 from typing import Any
 
-from ...analysis.listing import list_partitions, list_streams
 from ...analysis.query import Query
-from ...analysis.source import Source
 from ...errors import NotReadyError, UnknownStreamError
-from ...storage import catalog, keys, pruning
-from ...storage.pruning import Pruned
-from ...storage.records import Snapshot, Transaction
 from ...stream import Stream
 from ..reply_sender import ReplySender
 from ..request_feed import request_feeds
 from ..responder import Responder
 from ..worker import Dispatcher
-from . import baselines, excerpt
-from .directory import Directory, entry
-from .mirror import Enclosures, Mirror
+from .directory import Directory
 from .partition import Partition
+from .partition_operations import OPERATIONS
 from .topics import Topics
 
 # A request is left waiting this long for a partition to be restored, before it is told not_ready.
@@ -58,7 +51,7 @@ class _Owner(Responder):
     def _answer(self, entries: dict[str, Any], max_bytes: int) -> Any:
         if "partition" not in entries:  # which is never so of what the router passes on
             return super()._answer(entries, max_bytes)
-        operation = _OPERATIONS[entries.pop("op")]
+        operation = OPERATIONS[entries.pop("op")]
         if "max_bytes" in entries:
             entries["max_bytes"] = min(entries["max_bytes"], max_bytes)
         with self._holdings.partition(entries.pop("partition")).answering() as mirror:
@@ -96,51 +89,3 @@ class _Holdings:
         if not holders:
             raise self._directory.unknown(stream)
         return holders[0]
-
-
-def _read(read: Callable[..., Any], mirror: Mirror, **arguments: Any) -> Any:
-    with mirror.read() as snapshot:
-        return read(snapshot, **arguments)
-
-
-def _install(mirror: Mirror, stream: str, **baseline: Any) -> None:
-    mirror.write(partial(baselines.install, stream=stream, baseline=baselines.Saved(**baseline)))
-
-
-def _prune(mirror: Mirror, stream: str, before: Any) -> Pruned:
-    def work(transaction: Transaction) -> Pruned:
-        source = Source(transaction, catalog.require(transaction, stream))
-        return pruning.prune(transaction, stream, source.moment("before", before))
-
-    return mirror.write(work)
-
-
-def _number(snapshot: Snapshot, stream: str) -> int | None:
-    definition = catalog.find(snapshot, stream)
-    return None if definition is None else definition.number
-
-
-def _drop(mirror: Mirror, stream: str, number: int | None) -> None:
-    """A request can come twice. By its number, a later stream of the same name is safe from that."""
-
-    def work(transaction: Transaction) -> None:
-        if (definition := catalog.find(transaction, stream)) is not None and definition.number == number:
-            catalog.drop(transaction, stream)
-
-    mirror.write(work)
-    gone = entry(mirror.outlet.topics, mirror.outlet.partition, keys.digest(stream), None)
-    mirror.write(
-        lambda transaction: catalog.find(transaction, stream), lambda found: Enclosures([] if found else [gone])
-    )
-
-
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    "streams": partial(_read, list_streams),
-    "partitions": partial(_read, list_partitions),
-    "excerpt": partial(_read, excerpt.take),
-    "baselines": partial(_read, baselines.all_saved),
-    "install": _install,
-    "prune": _prune,
-    "number": partial(_read, _number),
-    "drop": _drop,
-}
