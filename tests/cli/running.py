@@ -2,12 +2,13 @@
 
 import logging
 import os
+import select
 import signal
 import subprocess
 import sys
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -78,3 +79,22 @@ def write_csv(path, n_rows=2500, names=("flow", "pressure", "temp"), timed=True)
 def singular_values(rows):
     rows = np.asarray(rows)
     return np.linalg.svd(rows - rows.mean(axis=0), compute_uv=False)
+
+
+def on_terminal(*arguments, typed="", **redirections):
+    """Runs the command on a pseudo-terminal. `out` is all that the terminal got, the echo of `typed` too."""
+    ours, theirs = os.openpty()
+    os.write(ours, typed.encode())
+    ends = {"stdin": theirs, "stdout": theirs, "stderr": theirs} | redirections
+    with subprocess.Popen([*COMMAND, *map(str, arguments)], **ends) as process:
+        os.close(theirs)
+        shown = b""
+        with suppress(OSError):  # how Linux says that the other end has closed
+            while select.select([ours], [], [], 60)[0] and (chunk := os.read(ours, 2**16)):
+                shown += chunk
+        try:
+            process.wait(10)
+        finally:
+            process.kill()
+            os.close(ours)
+    return Outcome(process.returncode, shown.decode().replace("\r\n", "\n"), "")

@@ -14,7 +14,7 @@ from typing import IO, TYPE_CHECKING, Any
 import click
 
 from . import options
-from .terminal import Advance, counted, progress, say
+from .terminal import Advance, counted, printable, progress, say
 
 if TYPE_CHECKING:
     from ..files.exporting import Listing
@@ -83,6 +83,9 @@ def export(
         # So that the unfinished file is removed then too.
         stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
         file = sys.stdout.buffer if piped else stack.enter_context(writing.new_file(output, force))
+        on_terminal = file.isatty()
+        if on_terminal and kind != "csv":
+            raise click.UsageError(f"A terminal cannot show {kind}; give -o FILE")
         if pack := _PACKERS.get(output.suffix.lower()):
             file = stack.enter_context(pack(file))
         if what == "rows":
@@ -95,9 +98,9 @@ def export(
         if (what, kind) == ("factors", "npz"):
             writing.write_result(file, result)
         else:
-            advance = (
-                None if piped and sys.stdout.isatty() else stack.enter_context(progress("Exporting", listing.n_lines))
-            )
+            advance = None if on_terminal else stack.enter_context(progress("Exporting", listing.n_lines))
+            if on_terminal:
+                listing = listing._replace(names=[printable(name) for name in listing.names])
             listing = listing._replace(parts=_watched(listing, advance))
             if kind == "csv":
                 writing.write_csv(file, listing, piped)
@@ -116,8 +119,6 @@ def _format(output: Path, given: str | None) -> str:
         raise click.UsageError("Name the file .csv, .csv.gz, .parquet or .npz, or give --format")
     if kind != "csv" and plain != output:
         raise click.UsageError("Only CSV can be compressed")
-    if kind != "csv" and str(output) == "-" and sys.stdout.isatty():
-        raise click.UsageError(f"A terminal cannot show {kind}; give -o FILE")
     return kind
 
 
