@@ -4,11 +4,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from ...analysis import removing
 from ...analysis.listing import list_partitions, list_streams
-from ...analysis.source import Source
-from ...storage import catalog, keys, pruning
-from ...storage.pruning import Pruned
-from ...storage.records import Snapshot, Transaction
+from ...storage import catalog, keys
+from ...storage.records import Transaction
 from . import baselines, excerpt
 from .directory import entry
 from .mirror import Enclosures, Mirror
@@ -23,31 +22,15 @@ def _install(mirror: Mirror, stream: str, **baseline: Any) -> None:
     mirror.write(partial(baselines.install, stream=stream, baseline=baselines.Saved(**baseline)))
 
 
-def _prune(mirror: Mirror, stream: str, before: Any) -> Pruned:
-    def work(transaction: Transaction) -> Pruned:
-        source = Source(transaction, catalog.require(transaction, stream))
-        return pruning.prune(transaction, stream, source.moment("before", before))
+def _drop_streams(mirror: Mirror, numbers: dict[str, int]) -> None:
+    """The directory is read uncommitted, so the streams leave it in a second transaction, once they are gone."""
 
-    return mirror.write(work)
+    def tombstones(transaction: Transaction) -> Enclosures:
+        gone = [keys.digest(name) for name in numbers if catalog.find(transaction, name) is None]
+        return Enclosures([entry(mirror.outlet.topics, mirror.outlet.partition, digest, None) for digest in gone])
 
-
-def _number(snapshot: Snapshot, stream: str) -> int | None:
-    definition = catalog.find(snapshot, stream)
-    return None if definition is None else definition.number
-
-
-def _drop(mirror: Mirror, stream: str, number: int | None) -> None:
-    """A request can come twice. By its number, a later stream of the same name is safe from that."""
-
-    def work(transaction: Transaction) -> None:
-        if (definition := catalog.find(transaction, stream)) is not None and definition.number == number:
-            catalog.drop(transaction, stream)
-
-    mirror.write(work)
-    gone = entry(mirror.outlet.topics, mirror.outlet.partition, keys.digest(stream), None)
-    mirror.write(
-        lambda transaction: catalog.find(transaction, stream), lambda found: Enclosures([] if found else [gone])
-    )
+    removing.drop_streams(mirror, numbers)
+    mirror.write(tombstones, lambda enclosures: enclosures)
 
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -56,7 +39,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "excerpt": partial(_read, excerpt.take),
     "baselines": partial(_read, baselines.all_saved),
     "install": _install,
-    "prune": _prune,
-    "number": partial(_read, _number),
-    "drop": _drop,
+    "find_streams": removing.find_streams,
+    "prune_streams": removing.prune_streams,
+    "drop_streams": _drop_streams,
 }

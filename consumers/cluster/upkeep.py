@@ -1,22 +1,22 @@
 """Looking after a running cluster from outside it. Changes are made by the partitions' owners."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from threading import Event
+from typing import Any, TypeVar, get_type_hints
 
 from ...analysis.listing import StreamInfo
 from ...errors import BadRequestError, NotReadyError
 from ...kafka.settings import Connection
 from ...kafka.topics import wait_for_broker
-from ...storage.pruning import Pruned
-from ...times import TimeLike
 from ..catalog import Catalog
 from .directory import Directory
-from .gather import Gatherer
 from .peers import Peers, side_by_side
 from .topics import Topics
+
+T = TypeVar("T")
 
 _CONNECT_SECONDS = 15.0
 _STATUS_SECONDS = 7.0  # an owner that is still restoring says so after five
@@ -33,6 +33,8 @@ class PartitionStatus:
 
 
 class Upkeep:
+    """Gives the cluster's status, and is the `removing.Stores` of its partitions."""
+
     def __init__(self, directory: Directory, peers: Peers, n_partitions: int) -> None:
         self._directory, self._peers, self._n_partitions = directory, peers, n_partitions
 
@@ -40,24 +42,21 @@ class Upkeep:
         self._directory.refresh()
         return list(side_by_side(self._status, range(self._n_partitions), at_once=self._n_partitions))
 
-    def streams(self) -> list[StreamInfo]:
-        return Gatherer(self._directory, self._peers, self._directory.refresh_all).streams()
-
-    def prune(self, stream: str, before: TimeLike) -> Pruned:
-        done = [self._peers.tell(each, "prune", Pruned, stream=stream, before=before) for each in self.holders(stream)]
-        return Pruned(*map(sum, zip(*done, strict=True)))
-
-    def drop(self, stream: str) -> None:
-        """Nothing is dropped unless all of the stream's owners answer."""
-        numbers = {each: self._peers.tell(each, "number", int, stream=stream) for each in self.holders(stream)}
-        for partition, number in numbers.items():
-            self._peers.tell(partition, "drop", None, stream=stream, number=number)
-
-    def holders(self, stream: str) -> list[int]:
+    def locate(self, names: list[str]) -> dict[int, list[str]]:
         self._directory.refresh_all()
-        if not (holders := self._directory.holders(stream)):
-            raise self._directory.unknown(stream)
-        return holders
+        if not names:
+            return {partition: [] for partition in self._directory.claimed()}
+        held: dict[int, list[str]] = {}
+        for name in names:
+            if not (holders := self._directory.holders(name)):
+                raise self._directory.unknown(name)
+            for partition in holders:
+                held.setdefault(partition, []).append(name)
+        return held
+
+    def run(self, store: int, operation: Callable[..., T], **arguments: Any) -> T:
+        result: T = self._peers.tell(store, operation.__name__, get_type_hints(operation)["return"], **arguments)
+        return result
 
     def _status(self, partition: int) -> PartitionStatus:
         claim = self._directory.claim(partition)

@@ -101,6 +101,9 @@ def test_whatever_creates_a_stream_takes_every_setting(command):
         ("backfill -b 127.0.0.1:1 -t t --store d --since 2026-03-02 --until 2026-03-01", 2, "earlier than"),
         ("streams -b 127.0.0.1:1 -F absent.conf", 1, "absent.conf"),
         ("ingest -b 127.0.0.1:1 -t t --store d --stream s --stream-from id", 2, "either --stream or --stream-from"),
+        ("drop --store d", 2, "either a STREAM or --match PATTERN"),
+        ("drop --match a.csv b.csv --store d", 2, "with the pattern in quotes"),
+        ("cluster drop --match '' -b 127.0.0.1:1", 2, "not empty"),
         ("dead-letters -b 127.0.0.1:1 --resend", 2, "with -t"),
     ],
 )

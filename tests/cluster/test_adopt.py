@@ -9,6 +9,7 @@ from threading import Event
 import msgpack
 import pytest
 
+from tests.cli.running import in_process
 from tests.cluster.nodes import BLOCK_SIZE, Cluster, assert_as_one_machine, rows_of
 from tests.kafka.harness import wait_until
 from zoomsvd_stream import Store
@@ -66,6 +67,25 @@ def test_a_single_machines_store_is_adopted(new_cluster, store, tmp_path, monkey
     for node in nodes:
         node.stop()
     assert [verify(folder).problems for folder in nodes[0].folder.glob("partition-*")] == [[]] * 3
+
+
+def test_prune_never_takes_a_time_for_a_row_number_in_an_adopted_stream(new_cluster, store, capsys):
+    cluster, (times, rows) = new_cluster(2), rows_of("pump", 0, 250)
+    store.stream("pump", block_size=BLOCK_SIZE).append(rows, times)
+    store.stream("walk", block_size=BLOCK_SIZE).append(rows)
+    adopting.adopt(cluster.connection, cluster.inputs, store._database.path)
+    cluster.wait_for_shares([cluster.start("a")], 2)
+
+    def zoomsvd(line):
+        where = ["-b", cluster.connection.brokers, "--prefix", cluster.connection.prefix]
+        return in_process(capsys, ["cluster", *line.split(), *where])
+
+    assert "a row number in others" in zoomsvd("prune pump walk --before 1800000000").err
+    assert "so give a row number" in zoomsvd("prune pump walk --before 2027-01-01").err
+    assert zoomsvd("prune --before 2027-01-01").out.startswith("pump: pruned 200 rows.\nwalk: left alone")
+    assert zoomsvd("drop pump --yes").status == 0
+    assert zoomsvd("prune --before 1800000000").out.startswith("walk: left alone")
+    assert zoomsvd("prune walk --before 150").out.startswith("walk: pruned 100 rows.")
 
 
 def test_an_adoption_that_is_cut_short_in_its_last_step_is_finished_by_the_next(new_cluster, store, monkeypatch):

@@ -68,7 +68,7 @@ def test_each_request_gets_one_reply_whichever_node_has_its_stream(cluster):
         "streams": {"op": "streams"},
         "unknown": {"op": "pca", "stream": "fan-9"},
         "wrong": {"op": "pca", "stream": "fan-1", "k": -1},
-        "inner": {"op": "drop", "stream": "fan-1", "partition": 1, "number": 0},
+        "inner": {"op": "drop_streams", "partition": 1, "numbers": {"fan-1": 0}},
         "smuggled": {"op": "pca", "stream": "fan-1", "partition": 1},
         "no map": [],
     }
@@ -178,6 +178,8 @@ def test_prune_and_drop_work_through_the_owners(cluster, zoomsvd):
     spread(cluster, "kiln")
     kiln = cluster.client["kiln"]
     before = kiln.pca()
+    dry_run = zoomsvd("cluster", "prune", "--before", "2026-03-02", "--dry-run")
+    assert ("kiln: would prune 2,700 rows.\n" in dry_run.out, kiln.svd().n_rows) == (True, 2997)
     assert zoomsvd("cluster", "prune", "kiln", "--before", "2026-03-02").out.startswith("kiln: pruned 2,700 rows.")
     assert_close(kiln.pca(), before, "components_", "n_rows")
     with pytest.raises(PrunedError):
@@ -191,6 +193,34 @@ def test_prune_and_drop_work_through_the_owners(cluster, zoomsvd):
     cluster.send("kiln", 5, 1)
     cluster.wait_for_rows()
     assert kiln.pca().n_rows == 5
+
+
+def test_drop_by_pattern_clears_every_partition_and_ends_open_alerts(cluster, zoomsvd):
+    spread(cluster, "junk-wide", turns=3)
+    cluster.send("junk-1", 500, 1)
+    cluster.send("not-junk-1", 5, 1)
+    cluster.wait_for_rows()
+    cluster.client["junk-1"].fit_baseline("normal")
+    cluster.client["junk-1"].watch("normal")
+    times, rows = rows_of("junk-1", 500, 550)
+    fault = {"times": times.astype(np.int64).tolist(), "rows": (rows + 1000).tolist(), "sensors": SENSORS}
+    cluster.send_raw(msgpack.packb(fault), "junk-1", 1)
+
+    def alerts():
+        records = cluster.records(cluster.connection.alerts_topic)
+        return [json.loads(record.value())["reason"] for record in records if record.key() == b"junk-1"]
+
+    wait_until(lambda: alerts() == [None])
+    before = cluster.counts()
+    assert zoomsvd("cluster", "drop", "--match", "junk-*", "--dry-run").out.startswith(
+        "junk-1: 550 rows\njunk-wide: 999 rows\n"
+    )
+    assert cluster.counts() == before
+    assert zoomsvd("cluster", "drop", "--match", "junk-*", "-y").out == "Dropped 2 streams and their 1,549 rows.\n"
+    del cluster.sent["junk-1"], cluster.sent["junk-wide"]
+    assert before.keys() - cluster.counts().keys() == {"junk-1", "junk-wide"}
+    assert "no stream 'junk-wide'; " in zoomsvd("cluster", "drop", "junk-wide", "-y").err  # from the directory
+    wait_until(lambda: alerts() == [None, "unwatched"])
 
 
 def test_status_names_each_partitions_node(cluster, zoomsvd):

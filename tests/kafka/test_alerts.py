@@ -11,7 +11,7 @@ from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 from tests.cli.running import in_process
 from tests.kafka.ingesting import Site, step_until
 from zoomsvd_stream import Store
-from zoomsvd_stream.analysis.watching import outbox
+from zoomsvd_stream.analysis.watching import any_watched, outbox
 from zoomsvd_stream.consumers import alerts
 from zoomsvd_stream.kafka.reading import read_topic
 from zoomsvd_stream.kafka.topics import wait_for_topics
@@ -166,3 +166,13 @@ def test_rows_go_on_while_the_topic_refuses_alerts(site, monkeypatch, caplog):
     )
     admin.incremental_alter_configs([resource])[resource].result(30)
     assert gist(ingest(site, 0))[-2:] == [BLAMED, RECOVERED]
+
+
+def test_dropping_a_stream_ends_its_open_alert(site, capsys):
+    site.send(messages(1000, 1150, range(1100, 2000)))
+    ingest(site, 150)
+    assert in_process(capsys, ["drop", "s", "--yes", "--store", site.path]).status == 0
+    start, end = ingest(site, 0)
+    assert (end["id"], end["event"], end["reason"]) == (start["id"], "end", "unwatched")
+    with Store(site.path) as store, store._database.read() as snapshot:
+        assert not any_watched(snapshot)

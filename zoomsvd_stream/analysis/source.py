@@ -2,14 +2,14 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
 from ..errors import BadRequestError, EmptyRangeError, TooLargeError
 from ..factors.arrays import Ints
 from ..settings import is_number, share, whole_number
-from ..storage.catalog import Definition, definitions, hint, require
+from ..storage.catalog import Definition, hint
 from ..storage.ranges import Span, StreamReader
 from ..storage.records import Snapshot
 from ..times import EARLIEST, LATEST, Time, TimeLike, Times, format_time, to_nanoseconds
@@ -87,22 +87,6 @@ class Source(StreamReader):
             f"the stream {name} has no rows{since}{until}; "
             f"its rows run from {self.show(state.first_time)} to {self.show(state.last_time)}"
         )
-
-
-def cut_offs(snapshot: Snapshot, names: Sequence[str], before: TimeLike) -> dict[str, int | None]:
-    """One time, as each of these streams reads it, or each of all. None for a row clock that was not named."""
-    found = [require(snapshot, name) for name in names] or sorted(definitions(snapshot), key=lambda each: each.name)
-    if is_number(before) and {"row", "time"} <= {definition.clock for definition in found}:
-        raise BadRequestError(
-            f"{before} would be a time in some streams and a row number in others; give an ISO 8601 time, or name "
-            "streams of one kind"
-        )
-    return {
-        definition.name: Source(snapshot, definition).moment("before", before)
-        if names or is_number(before) or definition.clock != "row"
-        else None
-        for definition in found
-    }
 
 
 def distinct_names(kind: str, given: object) -> list[str]:

@@ -63,7 +63,7 @@ def any_watched(snapshot: Snapshot) -> bool:
 
 
 def maybe_watched(snapshot: Snapshot, stream: str) -> bool:
-    """Quicker than `watches`, and wrong only about a stream that was watched when it was dropped."""
+    """Quicker than `watches`, but it may also be true of a name whose watched stream is no longer here."""
     return snapshot.get(_mark(stream)) is not None
 
 
@@ -89,7 +89,7 @@ def stop(transaction: Transaction, definition: Definition, name: str) -> None:
         for event in watch.episodes.close():
             _post(transaction, definition, watch, event, "unwatched")
         transaction.delete(key_of(definition, keys.WATCH, name))
-        if not watches(transaction, definition):
+        if not any(transaction.scan(definition.prefix + keys.WATCH)):
             transaction.delete(_mark(definition.name))
 
 

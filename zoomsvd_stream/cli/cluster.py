@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from ..errors import NotReadyError
-from . import options
-from .maintenance import confirm
+from . import options, removal
 from .terminal import counted, say
 
 if TYPE_CHECKING:
@@ -77,12 +76,9 @@ def adopt(connection: "Connection", topics: tuple[str, ...], store_path: Path) -
 
 
 @cluster.command()
-@click.argument("streams", metavar="[STREAM]...", nargs=-1, type=options.name)
+@removal.prune_options
 @options.kafka()
-@click.option(
-    "--before", metavar="TIME", required=True, type=options.time_value, help="Prune the blocks that end before this."
-)
-def prune(streams: tuple[str, ...], connection: "Connection", before: float | str) -> None:
+def prune(order: removal.Prune, connection: "Connection") -> None:
     """Drop old rows' factors, and keep their summaries.
 
     As `zoomsvd prune`, done by the streams' owners. Without a STREAM, all that have times are pruned.
@@ -91,40 +87,28 @@ def prune(streams: tuple[str, ...], connection: "Connection", before: float | st
     Example:
       zoomsvd cluster prune -b localhost:9092 --before now-90d
     """
-    from rich.filesize import decimal
-
     from ..consumers.cluster.upkeep import open_upkeep
 
+    note = ", on the nodes and, once Kafka has compacted it, in the changelog."
     with open_upkeep(connection) as upkeep:
-        for name in streams:
-            upkeep.holders(name)  # a wrong name is refused before anything is pruned
-        freed = 0
-        for name in streams or [info.name for info in upkeep.streams() if not isinstance(info.first_time, int)]:
-            pruned = upkeep.prune(name, before)
-            freed += pruned.n_bytes
-            say(f"{name}: pruned {counted(pruned.n_rows, 'row')}.")
-    say(f"{decimal(freed)} are free for new rows, on the nodes and, once Kafka has compacted it, in the changelog.")
+        order.run(upkeep, note, unnamed_row_clocks=False)
 
 
 @cluster.command()
-@click.argument("stream", type=options.name)
+@removal.drop_options
 @options.kafka()
-@click.option("-y", "--yes", is_flag=True, help="Do not ask first.")
-def drop(stream: str, connection: "Connection", yes: bool) -> None:
-    """Delete a stream and its baselines, for good.
+def drop(order: removal.Drop, connection: "Connection") -> None:
+    """Delete streams and their baselines, for good.
 
     \b
     Example:
       zoomsvd cluster drop pump-1 -b localhost:9092
+      zoomsvd cluster drop --match 'test-*' -b localhost:9092 --dry-run
     """
     from ..consumers.cluster.upkeep import open_upkeep
 
     with open_upkeep(connection) as upkeep:
-        upkeep.holders(stream)
-        if not yes:
-            confirm(f"Delete {stream} and its rows for good?")
-        upkeep.drop(stream)
-    say(f"Dropped {stream}.")
+        order.run(upkeep)
 
 
 COMMANDS = [cluster]

@@ -1,6 +1,5 @@
 """Commands that look after a store: verify, backup, prune and drop. All may run while it is in use."""
 
-import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -8,22 +7,23 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ..errors import BadRequestError, CorruptStoreError
-from . import options
-from .terminal import counted, printable, progress, say
+from ..errors import CorruptStoreError
+from . import options, removal
+from .terminal import counted, progress, say
 
 if TYPE_CHECKING:
-    from ..storage.database import Database
+    from ..analysis.removing import Stores
     from ..storage.verifying import Report
 
 
 @contextmanager
-def _existing(store_path: Path) -> Iterator["Database"]:
-    """Opened for writing, but never created."""
+def _existing(store_path: Path, readonly: bool) -> Iterator["Stores"]:
+    """The store, which is never created: a mistyped folder is refused."""
+    from ..analysis.removing import SingleStore
     from ..storage.database import Database
 
-    with closing(Database(store_path, readonly=True)), closing(Database(store_path)) as database:
-        yield database
+    with closing(Database(store_path, readonly=True)), closing(Database(store_path, readonly)) as database:
+        yield SingleStore(database)
 
 
 def _verified(store_path: Path) -> "Report":
@@ -88,79 +88,37 @@ def backup(target: Path, store_path: Path) -> None:
 
 
 @click.command()
-@click.argument("streams", nargs=-1, metavar="[STREAM]...", type=options.name)
-@click.option(
-    "--before",
-    metavar="TIME",
-    type=options.time_value,
-    required=True,
-    help="Prune blocks that end before this: ISO 8601, now-90d, or a number as in the rows.",
-)
+@removal.prune_options
 @options.store()
-def prune(streams: tuple[str, ...], before: float | str, store_path: Path) -> None:
+def prune(order: removal.Prune, store_path: Path) -> None:
     """Drop old rows' factors, and keep their summaries.
 
     pca still answers for those rows, widened to whole blocks; U and the rows themselves are gone for good. Without a
-    STREAM, all are pruned.
+    STREAM, all are pruned. On a terminal it asks first.
 
     \b
     Example:
-      zoomsvd prune --before now-365d --store plant.zsvd
+      zoomsvd prune --before now-365d --store plant.zsvd --dry-run
     """
-    from functools import partial
-
-    from rich.filesize import decimal
-
-    from ..analysis.source import cut_offs
-    from ..storage import pruning
-
-    with _existing(store_path) as database:
-        with database.read() as snapshot:
-            moments = cut_offs(snapshot, streams, before)
-        freed = 0
-        for name, moment in moments.items():
-            if moment is None:
-                say(f"{name}: left alone, as it counts rows; name it and give a row number.")
-                continue
-            pruned = database.write(partial(pruning.prune, name=name, before=moment))
-            freed += pruned.n_bytes
-            say(f"{name}: pruned {counted(pruned.n_rows, 'row')}.")
-    say(f"{decimal(freed)} are free for new rows. The file does not shrink; a backup does.")
+    with _existing(store_path, readonly=order.dry_run) as stores:
+        order.run(stores, ". The file does not shrink; a backup does.")
 
 
 @click.command()
-@click.argument("stream", type=options.name)
+@removal.drop_options
 @options.store()
-@click.option("-y", "--yes", is_flag=True, help="Do not ask first.")
-def drop(stream: str, store_path: Path, yes: bool) -> None:
-    """Delete a stream and its baselines, for good.
+def drop(order: removal.Drop, store_path: Path) -> None:
+    """Delete streams and their baselines, for good.
 
-    Its messages in Kafka still count as read. A new one creates the stream again.
+    Their messages in Kafka still count as read. A new message creates its stream again.
 
     \b
     Example:
       zoomsvd drop pump-1 --store plant.zsvd
+      zoomsvd drop --match 'test-*' --store plant.zsvd --dry-run
     """
-    from ..storage import catalog
-
-    with _existing(store_path) as database:
-        with database.read() as snapshot:
-            rows = counted(catalog.State.load(snapshot, catalog.require(snapshot, stream)).n_rows, "row")
-        if not yes:
-            confirm(f"Delete {stream} and its {rows} for good?")
-        database.write(lambda transaction: catalog.drop(transaction, stream))
-    say(f"Dropped {stream} and its {rows}.")
-
-
-def confirm(question: str) -> None:
-    try:
-        if click.confirm(printable(question), err=True):
-            return
-    except click.Abort:
-        if sys.stdin.isatty():
-            raise
-        click.echo(err=True)
-    raise BadRequestError("nothing was dropped; answer y, or give --yes")
+    with _existing(store_path, readonly=order.dry_run) as stores:
+        order.run(stores)
 
 
 COMMANDS = [verify, backup, prune, drop]

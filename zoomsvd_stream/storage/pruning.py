@@ -6,12 +6,25 @@ from . import catalog, keys, tape
 from .catalog import State
 from .lane import Node
 from .lane_writer import LaneWriter
-from .records import Transaction
+from .records import Snapshot, Transaction
 
 
 class Pruned(NamedTuple):
     n_rows: int
     n_bytes: int  # now free for new rows; the file does not shrink
+
+
+class DryRun(Transaction):
+    """Reads a snapshot and discards all writes. `prune` gives the same outcome on it, as it reads none of its own."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        super().__init__(snapshot._lmdb)
+
+    def put(self, key: bytes, value: bytes) -> None:
+        pass
+
+    def delete(self, key: bytes) -> None:
+        pass
 
 
 def prune(transaction: Transaction, name: str, before: int) -> Pruned:
