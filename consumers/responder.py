@@ -1,27 +1,36 @@
 """From a request's record to its reply, with no Kafka client in sight."""
 
 import logging
+import math
 import time
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from threading import Event
 from typing import Any, Protocol
 
 from ..analysis import queries  # noqa: F401  fills QUERIES
-from ..analysis.listing import PartitionInfo, StreamInfo
+from ..analysis.listing import LISTINGS
 from ..analysis.pooling import POOL, SHARE
 from ..analysis.query import QUERIES, Query
 from ..analysis.results import PCAResult
+from ..budget import Budget, Cost, OverBudgetError
 from ..errors import BadRequestError, TooLargeError, ZoomSVDError
-from ..kafka.envelope import ReturnAddress
+from ..kafka.envelope import MAX_WORK, TIMEOUT, ReturnAddress, seconds_in
 from ..kafka.messages import MAX_REQUEST_BYTES, is_json, pack_error, pack_result, unpack_request
 from ..kafka.wire import Pieces
-from ..limits import MAX_REPLY_BYTES
+from ..limits import MAX_QUERY_MEMORY_BYTES, MAX_QUERY_SECONDS, MAX_REPLY_BYTES
 from . import metrics
 
+LIGHT, MEDIUM, HEAVY = range(3)
+# What a request may cost in each tier. A tier has threads of its own, so no request waits for a much larger one.
+TIER_LIMITS = (
+    Cost(work=0.1, memory=64 * 2**20, answer=4 * 2**20),
+    Cost(work=5, memory=512 * 2**20, answer=64 * 2**20),
+    Cost(MAX_QUERY_SECONDS, MAX_QUERY_MEMORY_BYTES, MAX_REPLY_BYTES),
+)
 LIGHT_REQUEST_BYTES = 64 * 2**10  # unpacking can take 70 times a request's size
-LIGHT_REPLY_BYTES = 4 * 2**20
 _JSON_GROWTH = 3  # a float64 takes up to 24 characters
-_LISTINGS = ("streams", "partitions")
+_STRAY_LOG_SECONDS = 10.0
 
 log = logging.getLogger("zoomsvd")
 
@@ -30,6 +39,11 @@ log = logging.getLogger("zoomsvd")
 class Request:
     value: bytes
     headers: Mapping[str, bytes]
+    read_at: float = field(default_factory=time.monotonic)
+
+    def deadline(self) -> float:
+        """When its asker stops waiting, at the latest, by `time.monotonic`. Infinity if it does not say."""
+        return self.read_at + seconds_in(self.headers, TIMEOUT)
 
 
 @dataclass(frozen=True)
@@ -47,33 +61,43 @@ class Reply:
 class Answers(Protocol):
     """A Store, or what stands for several."""
 
-    def streams(self) -> list[StreamInfo]: ...
-    def partitions(self) -> list[PartitionInfo]: ...
-    def _answer(self, query: Query, stream: str, arguments: dict[str, Any], max_bytes: int | None = None) -> Any: ...
-    def _answer_pool(self, arguments: dict[str, Any]) -> PCAResult: ...
+    def _answer(self, query: Query, stream: str, arguments: dict[str, Any], budget: Budget) -> Any: ...
+    def _answer_pool(self, arguments: dict[str, Any], budget: Budget) -> PCAResult: ...
+    def _answer_listing(self, op: str, budget: Budget) -> Any: ...
 
 
 class Responder:
     """Answers from one store. Whatever a request holds, the outcome is a reply and not an exception."""
 
-    def __init__(self, store: Answers, replies_topic: str) -> None:
+    def __init__(self, store: Answers, replies_topic: str, cpu_clock: Callable[[], float] = time.thread_time) -> None:
         self._store = store
         self._replies_topic = replies_topic
+        self._cpu_clock = cpu_clock
+        self._cancelled = Event()
+        self._stray_log_due = -math.inf
 
-    def respond(self, request: Request) -> Reply:
+    def respond(self, request: Request, tier: int = HEAVY) -> Reply | int:
+        """The reply, or the higher tier that the request turns out to belong to."""
         try:
-            return self._respond(request, MAX_REPLY_BYTES)
-        except TooLargeError as error:
+            return self._respond(request, tier)
+        except OverBudgetError as error:
+            limits = _limits(request)
+            for higher in range(tier + 1, len(limits)):
+                if error.cost.is_within(limits[higher]):
+                    return higher
+            return self.refuse(request, OverBudgetError(error.cost, limits[-1]))
+        except ZoomSVDError as error:
             return self.refuse(request, error)
+        except MemoryError:
+            lack = TooLargeError("the worker has too little memory for this answer; ask for fewer rows")
+            return self.refuse(request, lack)
+        except Exception as error:
+            log.exception("failed to answer the request %.200r", request.value[:200])
+            return self.refuse(request, ZoomSVDError(f"the worker failed with {type(error).__name__}; see its log"))
 
-    def respond_if_light(self, request: Request) -> Reply | None:
-        """The reply, or at once None if it would take much memory."""
-        if LIGHT_REQUEST_BYTES < len(request.value) <= MAX_REQUEST_BYTES:
-            return None
-        try:
-            return self._respond(request, LIGHT_REPLY_BYTES)
-        except TooLargeError as error:
-            return self.refuse(request, error) if len(request.value) > MAX_REQUEST_BYTES else None
+    def cancel(self) -> None:
+        """End the queries that are running, and any later ones, with `not_ready`."""
+        self._cancelled.set()
 
     def refuse(self, request: Request, error: ZoomSVDError) -> Reply:
         """An error reply, to the request's own address if that is valid."""
@@ -90,41 +114,60 @@ class Responder:
         address = ReturnAddress.default(request.headers, self._replies_topic)
         return Reply(address, pack_error(error, is_json(request.value)))
 
-    def _respond(self, request: Request, max_bytes: int) -> Reply:
-        as_json, began = is_json(request.value), time.perf_counter()
-        try:
-            address = ReturnAddress.read(request.headers, self._replies_topic)
-            entries = unpack_request(request.value)
-            op = entries.get("op", "")
-            result = self._answer(entries, max_bytes // _JSON_GROWTH if as_json else max_bytes)
-            reply = Reply(address, pack_result(result, as_json))
-            if reply.size > MAX_REPLY_BYTES:
-                raise TooLargeError(f"the reply has {reply.size:,} bytes; the limit is {MAX_REPLY_BYTES:,}")
-            metrics.answered(op, time.perf_counter() - began)
-            return reply
-        except TooLargeError:
-            raise
-        except ZoomSVDError as error:
-            return self.refuse(request, error)
-        except MemoryError:
-            raise TooLargeError("the worker has too little memory for this answer; ask for fewer rows") from None
-        except Exception as error:
-            log.exception("failed to answer the request %.200r", request.value[:200])
-            return self.refuse(request, ZoomSVDError(f"the worker failed with {type(error).__name__}; see its log"))
+    def _respond(self, request: Request, tier: int) -> Reply:
+        began = time.perf_counter()
+        address = ReturnAddress.read(request.headers, self._replies_topic)
+        budget = Budget(_limits(request)[tier], request.deadline(), self._cancelled.is_set, self._cpu_clock)
+        budget.check_wanted()
+        if tier == LIGHT and LIGHT_REQUEST_BYTES < len(request.value) <= MAX_REQUEST_BYTES:
+            raise OverBudgetError(Cost(), budget.limit)
+        entries = self._unpack(request)
+        op = entries.get("op", "")
+        reply = Reply(address, pack_result(self._answer(entries, budget), is_json(request.value), budget.check_wanted))
+        if reply.size > MAX_REPLY_BYTES:
+            raise TooLargeError(f"the reply has {reply.size:,} bytes; the limit is {MAX_REPLY_BYTES:,}")
+        metrics.answered(op, time.perf_counter() - began)
+        return reply
 
-    def _answer(self, entries: dict[str, Any], max_bytes: int) -> Any:
-        op = entries.pop("op", None)
-        if op in _LISTINGS:
+    def _unpack(self, request: Request) -> dict[str, Any]:
+        """Whoever wrote a record that is no request will hardly read its error reply, so it is logged too."""
+        try:
+            entries = unpack_request(request.value)
+            if "op" not in entries:
+                raise _unknown_op(None)
+        except ZoomSVDError as error:
+            if time.monotonic() >= self._stray_log_due:
+                self._stray_log_due = time.monotonic() + _STRAY_LOG_SECONDS
+                log.warning("skipped a record that is no request (%s): %r", error, request.value[:60])
+            raise
+        return entries
+
+    def _answer(self, entries: dict[str, Any], budget: Budget) -> Any:
+        op = entries.pop("op")
+        if not isinstance(op, str):
+            raise _unknown_op(op)
+        if op in LISTINGS:
             if entries:
                 raise BadRequestError(f"{op} takes no other entry, but found {next(iter(entries))!r:.60}")
-            return getattr(self._store, op)()
+            return self._store._answer_listing(op, budget)
         if op == POOL.name:
             POOL.check_names(entries)
-            return self._store._answer_pool(entries)
-        if not isinstance(op, str) or (query := SHARE if op == SHARE.name else QUERIES.get(op)) is None:
-            raise BadRequestError(f"op must be one of {', '.join([*_LISTINGS, *QUERIES, POOL.name])}, not {op!r:.60}")
+            return self._store._answer_pool(entries, budget)
+        if (query := SHARE if op == SHARE.name else QUERIES.get(op)) is None:
+            raise _unknown_op(op)
         stream = entries.pop("stream", None)
         if not isinstance(stream, str):
             raise BadRequestError(f"{op} needs the entry stream, a stream's name, not {stream!r:.60}")
         query.check_names(entries)
-        return self._store._answer(query, stream, entries, max_bytes)
+        return self._store._answer(query, stream, entries, budget)
+
+
+def _limits(request: Request) -> list[Cost]:
+    """Those of the tiers that are open to a request."""
+    most_work = max(seconds_in(request.headers, MAX_WORK), TIER_LIMITS[LIGHT].work)
+    growth = _JSON_GROWTH if is_json(request.value) else 1
+    return [replace(limit, answer=limit.answer // growth) for limit in TIER_LIMITS if limit.work <= most_work]
+
+
+def _unknown_op(op: object) -> BadRequestError:
+    return BadRequestError(f"op must be one of {', '.join([*LISTINGS, *QUERIES, POOL.name])}, not {op!r:.60}")

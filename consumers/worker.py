@@ -14,10 +14,10 @@ from ..store import Store
 from . import metrics
 from .reply_sender import AbandonedError, ReplySender
 from .request_feed import request_feeds
-from .responder import Reply, Request, Responder
+from .responder import LIGHT, Reply, Request, Responder
 
 LIGHT_THREADS = 8
-MAX_HEAVY_WAITING = 100
+MAX_WAITING = 100  # in the medium tier, and again in the heavy one
 _POLL_SECONDS = 0.2
 
 log = logging.getLogger("zoomsvd")
@@ -44,15 +44,18 @@ class Requests(Protocol):
 
 
 class Dispatcher:
-    """Runs light requests side by side, and heavy ones in turn on a thread of their own, which bounds the memory."""
+    """Tries every request as a light one, side by side. Medium and heavy ones take turns, which bounds the memory."""
 
     def __init__(self, responder: Responder, sender: ReplySender) -> None:
         self._responder = responder
         self._sender = sender
-        self._light = ThreadPoolExecutor(LIGHT_THREADS, "zoomsvd-light")
-        self._heavy = ThreadPoolExecutor(1, "zoomsvd-heavy")
-        self._light_room = Semaphore(LIGHT_THREADS)
-        self._heavy_room = Semaphore(MAX_HEAVY_WAITING)
+        # Both lists are by tier.
+        self._threads = [
+            ThreadPoolExecutor(LIGHT_THREADS, "zoomsvd-light"),
+            ThreadPoolExecutor(1, "zoomsvd-medium"),
+            ThreadPoolExecutor(1, "zoomsvd-heavy"),
+        ]
+        self._room = [Semaphore(LIGHT_THREADS), Semaphore(MAX_WAITING), Semaphore(MAX_WAITING)]
         self._failure: BaseException | None = None
 
     def step(self, feed: Requests) -> None:
@@ -60,36 +63,35 @@ class Dispatcher:
         metrics.turned("worker")
         if self._failure is not None:
             raise self._failure
-        if not self._light_room.acquire(timeout=_POLL_SECONDS):
+        if not self._room[LIGHT].acquire(timeout=_POLL_SECONDS):
             return
         if (polled := feed.poll(_POLL_SECONDS)) is None:
-            self._light_room.release()
+            self._room[LIGHT].release()
         else:
-            self._light.submit(self._answer_light, *polled).add_done_callback(self._note_failure)
+            self._submit(LIGHT, *polled)
 
     def close(self) -> None:
-        """Abandons the requests that are still unanswered. Close the feed first, which gives them some time."""
-        self._sender.give_up_after(0)
-        self._light.shutdown()
-        self._heavy.shutdown(cancel_futures=True)
+        """Cancels the unanswered requests, for the next worker. Close the feed first, which gives them some time."""
+        self._sender.give_up_after(0)  # first, so that no cancelled query is replied to
+        self._responder.cancel()
+        for threads in self._threads:  # from light to heavy, the way that requests move
+            threads.shutdown(cancel_futures=True)
 
-    def _answer_light(self, request: Request, answered: Callable[[], None]) -> None:
+    def _submit(self, tier: int, request: Request, answered: Callable[[], None]) -> None:
+        self._threads[tier].submit(self._answer, tier, request, answered).add_done_callback(self._note_failure)
+
+    def _answer(self, tier: int, request: Request, answered: Callable[[], None]) -> None:
         try:
-            if (reply := self._responder.respond_if_light(request)) is not None:
-                self._send(request, reply, answered)
-            elif self._heavy_room.acquire(blocking=False):
-                self._heavy.submit(self._answer_heavy, request, answered).add_done_callback(self._note_failure)
+            outcome = self._responder.respond(request, tier)
+            if isinstance(outcome, Reply):
+                self._send(request, outcome, answered)
+            elif self._room[outcome].acquire(blocking=False):
+                self._submit(outcome, request, answered)
             else:
-                busy = NotReadyError(f"{MAX_HEAVY_WAITING} large requests are waiting already; ask again later")
+                busy = NotReadyError(f"{MAX_WAITING} large requests are waiting already; ask again later")
                 self._send(request, self._responder.refuse(request, busy), answered)
         finally:
-            self._light_room.release()
-
-    def _answer_heavy(self, request: Request, answered: Callable[[], None]) -> None:
-        try:
-            self._send(request, self._responder.respond(request), answered)
-        finally:
-            self._heavy_room.release()
+            self._room[tier].release()
 
     def _send(self, request: Request, reply: Reply, answered: Callable[[], None]) -> None:
         try:

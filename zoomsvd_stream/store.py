@@ -4,10 +4,11 @@ import os
 from collections.abc import Iterable
 from typing import Any, Self
 
-from .analysis.listing import PartitionInfo, StreamInfo, list_partitions, list_streams
+from .analysis.listing import LISTINGS, PartitionInfo, StreamInfo, list_partitions, list_streams
 from .analysis.pooling import SHARE, Pool, pool
 from .analysis.query import Query
 from .analysis.results import PCAResult
+from .budget import UNLIMITED, Budget
 from .errors import BadRequestError, BadRowError
 from .given import sensor_names
 from .settings import Settings
@@ -128,11 +129,17 @@ class Store:
     def __repr__(self) -> str:
         return f"Store({str(self._database.path)!r})"
 
-    def _answer(self, query: Query, stream: str, arguments: dict[str, Any], max_bytes: int | None = None) -> Any:
-        return Stream(self._database, stream)._ask(query, arguments, max_bytes)
+    def _answer(self, query: Query, stream: str, arguments: dict[str, Any], budget: Budget) -> Any:
+        return Stream(self._database, stream)._ask(query, arguments, budget)
 
-    def _answer_pool(self, arguments: dict[str, Any]) -> PCAResult:
-        return pool(lambda names, span: (self._answer(SHARE, name, span) for name in names), **arguments)
+    def _answer_pool(self, arguments: dict[str, Any], budget: Budget = UNLIMITED) -> PCAResult:
+        return pool(
+            lambda names, span: (self._answer(SHARE, name, span, budget) for name in names), budget, **arguments
+        )
+
+    def _answer_listing(self, op: str, budget: Budget) -> Any:
+        with self._database.read() as snapshot:
+            return LISTINGS[op](snapshot, budget)
 
 
 def _refuse_changes(definition: Definition, names: tuple[str, ...], settings: dict[str, Any]) -> None:

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .analysis.listing import catalog_cost
 from .analysis.queries import StreamQueries
 from .analysis.query import Query
 from .analysis.source import Source
+from .budget import UNLIMITED, Budget
 from .given import checked_times, given_rows
 from .storage import catalog
 from .storage.database import Database
@@ -61,7 +63,10 @@ class Stream(StreamQueries):
         with self._database.read() as snapshot:
             return catalog.require(snapshot, self.name)
 
-    def _ask(self, query: Query, arguments: dict[str, Any], max_bytes: int | None = None) -> Any:
+    def _ask(self, query: Query, arguments: dict[str, Any], budget: Budget = UNLIMITED) -> Any:
         with self._database.read() as snapshot:
-            outcome = query.compute(Source(snapshot, catalog.require(snapshot, self.name), max_bytes), **arguments)
+            if (definition := catalog.find(snapshot, self.name)) is None:
+                budget.admit(catalog_cost(snapshot))  # the error suggests a name, from among all the streams
+                definition = catalog.require(snapshot, self.name)
+            outcome = query.run(Source(snapshot, definition, budget), arguments)
         return self._database.write(outcome) if query.writes else outcome

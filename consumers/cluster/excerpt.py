@@ -6,6 +6,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from ...analysis.source import Source
+from ...budget import UNLIMITED, Budget, Cost
 from ...errors import PrunedError, TooLargeError
 from ...storage import catalog, keys
 from ...storage.lane import Lane, Node
@@ -32,18 +33,25 @@ class TooShallowError(Exception):
 
 
 def take(
-    snapshot: Snapshot, stream: str, depth: int, start: TimeLike | None, end: TimeLike | None, max_bytes: int
+    snapshot: Snapshot,
+    stream: str,
+    depth: int,
+    start: TimeLike | None,
+    end: TimeLike | None,
+    max_bytes: int,
+    budget: Budget = UNLIMITED,
 ) -> Excerpt | None:
-    """None if the partition does not have the stream."""
-    reader = _Reader(snapshot, stream, max_bytes)
+    """None if the partition does not have the stream. `max_bytes` is the room that the asking node has for it."""
+    reader = _Reader(snapshot, stream, max_bytes, budget)
     if (definition := catalog.find(reader, stream)) is None:
         return None
     for part in [b""] if depth == Depth.STREAM else [keys.BASELINE, keys.WATCH]:
         list(reader.scan(definition.prefix + part))
-    source = Source(reader, definition)
+    source = Source(reader, definition, budget)
     span = source.span(start, end)
     with suppress(PrunedError):  # the query will meet it again
-        list(source.parts(span))
+        for _ in source.parts(span):
+            pass
     if depth == Depth.RANGE:
         for lane in source.lanes:
             _read_all(lane, lane.roots(), span)
@@ -71,8 +79,9 @@ class _Copied(Snapshot):
 class _Reader(_Copied):
     """Keeps what is read through it."""
 
-    def __init__(self, snapshot: Snapshot, name: str, max_bytes: int) -> None:
-        self._snapshot, self._name, self._room = snapshot, name, max_bytes
+    def __init__(self, snapshot: Snapshot, name: str, max_bytes: int, budget: Budget) -> None:
+        self._snapshot, self._name, self._max_bytes, self._budget = snapshot, name, max_bytes, budget
+        self._n_bytes = 0
         self.excerpt = Excerpt({}, [])
 
     def get(self, key: bytes) -> memoryview | None:
@@ -89,12 +98,13 @@ class _Reader(_Copied):
     def _keep(self, key: bytes, value: memoryview | None) -> None:
         if key not in self.excerpt.records:
             self.excerpt.records[key] = None if value is None else value.tobytes()
-            self._room -= len(key) + len(value or b"") + 16
-            if self._room < 0:
+            self._n_bytes += len(key) + len(value or b"") + 16
+            if self._n_bytes > self._max_bytes:
                 raise TooLargeError(
                     f"the stream {self._name!r:.200} is on several partitions, and this answer needs more of it than "
                     "can be sent between nodes: ask for a shorter range, or for pca"
                 )
+            self._budget.admit(Cost(answer=self._n_bytes))
 
 
 class Replay(_Copied):

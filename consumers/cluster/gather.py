@@ -2,7 +2,7 @@
 
 import logging
 from collections import ChainMap
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import chain
 from threading import Event, Lock
@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from ...analysis.listing import PartitionInfo, StreamInfo
-from ...analysis.pooling import SHARE, pool
+from ...analysis.pooling import SHARE, Share, pool
 from ...analysis.query import Query
 from ...analysis.results import PCAResult
 from ...analysis.source import Source
+from ...budget import UNLIMITED, Budget, Cost
 from ...errors import NotReadyError, ZoomSVDError
-from ...limits import MAX_REPLY_BYTES
 from ...storage import catalog, keys
 from .baselines import Draft, Saved, saved
 from .directory import Directory
@@ -25,6 +25,7 @@ from .joined import Joined
 from .peers import Peers, side_by_side
 
 _ADDITIVE = ("n_rows", "n_bytes", "lag", "rejected", "lost")
+_ROUND_TRIP_SECONDS = 0.002  # to another node, when several are under way
 
 log = logging.getLogger("zoomsvd")
 
@@ -38,14 +39,11 @@ class Gatherer:
         self._installing = Lock()
         self._shared: dict[str, list[int]] = {}
 
-    def streams(self) -> list[StreamInfo]:
+    def streams(self, budget: Budget = UNLIMITED) -> list[StreamInfo]:
         found: dict[str, list[StreamInfo]] = {}
-        for info in self._ask_all("streams", StreamInfo):
+        for info in self._ask_all("streams", StreamInfo, budget):
             found.setdefault(info.name, []).append(info)
         return [parts[0] if len(parts) == 1 else _together(parts) for _, parts in sorted(found.items())]
-
-    def partitions(self) -> list[PartitionInfo]:
-        return sorted(self._ask_all("partitions", PartitionInfo), key=lambda info: (info.topic, info.partition))
 
     def share_baselines(self, stop: Event) -> None:
         """Copies the baselines of the streams that have spread since the last call to their new partitions."""
@@ -60,46 +58,55 @@ class Gatherer:
                     log.error("the baselines of %.200r cannot follow it to another partition: %s", stream, error)
                 self._shared[stream] = holders
 
-    def _answer(self, query: Query, stream: str, arguments: dict[str, Any], max_bytes: int | None = None) -> Any:
+    def _answer(self, query: Query, stream: str, arguments: dict[str, Any], budget: Budget) -> Any:
         self._refresh()
-        return self._ask_holders(query, stream, arguments, max_bytes)
+        return self._ask_holders(query, stream, arguments, budget)
 
-    def _answer_pool(self, arguments: dict[str, Any]) -> PCAResult:
-        self._refresh()
-        return pool(
-            lambda names, span: side_by_side(lambda name: self._ask_holders(SHARE, name, span, None), names),
-            **arguments,
-        )
+    def _answer_pool(self, arguments: dict[str, Any], budget: Budget) -> PCAResult:
+        def shares(names: list[str], span: dict[str, Any]) -> Iterator[Share]:
+            budget.admit(Cost(_ROUND_TRIP_SECONDS) * len(names))
+            # A budget counts the time of one thread, so each of these gets a copy.
+            return side_by_side(lambda name: self._ask_holders(SHARE, name, span, replace(budget)), names)
 
-    def _ask_all(self, op: str, item_type: Any) -> list[Any]:
         self._refresh()
-        lists = side_by_side(lambda number: self._peers.tell(number, op, list[item_type]), self._directory.claimed())
+        return pool(shares, budget, **arguments)
+
+    def _answer_listing(self, op: str, budget: Budget) -> Any:
+        if op == "streams":
+            return self.streams(budget)
+        return sorted(self._ask_all(op, PartitionInfo, budget), key=lambda info: (info.topic, info.partition))
+
+    def _ask_all(self, op: str, item_type: Any, budget: Budget) -> list[Any]:
+        self._refresh()
+        numbers = self._directory.claimed()
+        lists = side_by_side(lambda number: self._peers.tell(number, op, list[item_type], budget), numbers)
         return list(chain.from_iterable(lists))
 
-    def _ask_holders(self, query: Query, stream: str, arguments: dict[str, Any], max_bytes: int | None) -> Any:
+    def _ask_holders(self, query: Query, stream: str, arguments: dict[str, Any], budget: Budget) -> Any:
         holders = self._directory.holders(stream)
         if len(holders) == 1:
-            return self._peers.ask(holders[0], {"op": query.name, "stream": stream, **arguments}, query.result_type)
+            entries = {"op": query.name, "stream": stream, **arguments}
+            return self._peers.ask(holders[0], entries, query.result_type, budget=budget)
         for depth in Depth:
-            parts = self._fetch(holders, stream, depth, arguments, max_bytes or MAX_REPLY_BYTES)
+            parts = self._fetch(holders, stream, depth, arguments, budget)
             if not parts:
                 raise self._directory.unknown(stream)
             try:
-                return self._compute(query, parts, arguments, max_bytes)
+                return self._compute(query, parts, arguments, budget)
             except TooShallowError:
                 continue
         raise AssertionError(f"{query.name} reads more than its stream")
 
     def _fetch(
-        self, holders: list[int], stream: str, depth: Depth, arguments: dict[str, Any], max_bytes: int
+        self, holders: list[int], stream: str, depth: Depth, arguments: dict[str, Any], budget: Budget
     ) -> dict[int, Source]:
         """Each partition's part of the stream, the oldest first, unless another has more baselines."""
         span = {name: arguments.get(name) for name in ("start", "end")}
 
         def fetch(number: int) -> Excerpt | None:
-            room = max_bytes // len(holders)
+            room = int(budget.limit.answer) // len(holders)
             found: Excerpt | None = self._peers.tell(
-                number, "excerpt", Excerpt, stream=stream, depth=int(depth), max_bytes=room, **span
+                number, "excerpt", Excerpt, budget, stream=stream, depth=int(depth), max_bytes=room, **span
             )
             return found
 
@@ -108,15 +115,15 @@ class Gatherer:
         parts = {number: Source(replay, catalog.require(replay, stream)) for number, replay in replays.items()}
         return dict(sorted(parts.items(), key=lambda item: (-_n_baselines(item[1]), item[1].state.first_time)))
 
-    def _compute(self, query: Query, parts: dict[int, Source], arguments: dict[str, Any], max_bytes: int | None) -> Any:
-        source = Joined(list(parts.values()), max_bytes)
-        outcome = query.compute(source, **arguments)
+    def _compute(self, query: Query, parts: dict[int, Source], arguments: dict[str, Any], budget: Budget) -> Any:
+        source = Joined(list(parts.values()), budget)
+        outcome = query.run(source, arguments)
         if not query.writes:
             return outcome
         draft = Draft(source)
         result = outcome(draft)
         baseline = saved(draft, source.definition, arguments["name"])  # all that a query can write
-        with self._installing:
+        with self._installing:  # with no budget: a write that has begun must reach every partition
             for number in parts:
                 self._peers.tell(number, "install", None, stream=source.definition.name, **baseline._asdict())
         return result

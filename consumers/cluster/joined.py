@@ -7,6 +7,7 @@ import numpy as np
 
 from ...analysis.pooling import spread_out
 from ...analysis.source import Source
+from ...budget import Budget
 from ...errors import BadRequestError
 from ...factors.arrays import Floats, Ints, Mask
 from ...factors.blocks import Block, Projection
@@ -18,14 +19,14 @@ from ...storage.lane import Lane, Node
 class Joined(Source):
     """Has the settings of the first part. Sensors are matched by name."""
 
-    def __init__(self, parts: Sequence[Source], max_bytes: int | None) -> None:
+    def __init__(self, parts: Sequence[Source], budget: Budget) -> None:
         first = parts[0].definition
         filled = [part for part in parts if part.state.n_rows] or parts[:1]
         if len({part.definition.clock for part in filled}) > 1:
             raise BadRequestError(f"the stream {first.name!r:.200} has times on one partition and none on another")
         sensors = tuple(dict.fromkeys(sensor for part in parts for sensor in part.definition.sensors))
         definition = replace(first, sensors=sensors, clock=filled[0].definition.clock)
-        super().__init__(parts[0].snapshot, definition, max_bytes)
+        super().__init__(parts[0].snapshot, definition, budget)
         states = [part.state for part in filled]
         self.state = State(
             sum(state.n_rows for state in states),

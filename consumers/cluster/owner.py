@@ -3,11 +3,15 @@
 import time
 from collections.abc import Mapping
 from contextlib import closing
+from dataclasses import replace
 from threading import Event
-from typing import Any
+from typing import Any, NoReturn
 
+from ...analysis.listing import LISTINGS
 from ...analysis.query import Query
-from ...errors import NotReadyError, UnknownStreamError
+from ...budget import Budget
+from ...errors import BadRequestError, NotReadyError, UnknownStreamError
+from ...settings import one_of, whole_number
 from ...stream import Stream
 from ..reply_sender import ReplySender
 from ..request_feed import request_feeds
@@ -46,16 +50,22 @@ def run_owner(topics: Topics, directory: Directory, owned: Mapping[int, Partitio
 class _Owner(Responder):
     def __init__(self, topics: Topics, directory: Directory, owned: Mapping[int, Partition]) -> None:
         self._holdings = _Holdings(directory, owned)
-        super().__init__(self._holdings, topics.public.replies_topic)  # type: ignore[arg-type]
+        super().__init__(self._holdings, topics.public.replies_topic)
 
-    def _answer(self, entries: dict[str, Any], max_bytes: int) -> Any:
+    def _answer(self, entries: dict[str, Any], budget: Budget) -> Any:
         if "partition" not in entries:  # which is never so of what the router passes on
-            return super()._answer(entries, max_bytes)
-        operation = OPERATIONS[entries.pop("op")]
-        if "max_bytes" in entries:
-            entries["max_bytes"] = min(entries["max_bytes"], max_bytes)
-        with self._holdings.partition(entries.pop("partition")).answering() as mirror:
-            return operation(mirror, **entries)
+            return super()._answer(entries, budget)
+        op = one_of("op", entries.pop("op"), OPERATIONS)
+        partition = self._holdings.partition(whole_number("partition", entries.pop("partition"), 0))
+        if op in (*LISTINGS, "excerpt"):  # the others write, or read a few records
+            entries["budget"] = _while_owned(partition, budget)
+        with partition.answering() as mirror:
+            return OPERATIONS[op](mirror, **entries)
+
+
+def _while_owned(partition: Partition, budget: Budget) -> Budget:
+    """The budget, cancelled also when the partition is given up, so that no query delays a hand-over."""
+    return replace(budget, is_cancelled=lambda: partition.stop.is_set() or budget.is_cancelled())
 
 
 class _Holdings:
@@ -69,13 +79,20 @@ class _Holdings:
             raise NotReadyError(f"partition {number} is changing hands; ask again")
         return partition
 
-    def _answer(self, query: Query, stream: str, arguments: dict[str, Any], max_bytes: int | None = None) -> Any:
+    def _answer_pool(self, arguments: dict[str, Any], budget: Budget) -> NoReturn:
+        raise BadRequestError("this topic is for a cluster's own nodes; send pool to the request topic")
+
+    def _answer_listing(self, op: str, budget: Budget) -> NoReturn:
+        raise BadRequestError(f"this topic is for a cluster's own nodes; send {op} to the request topic")
+
+    def _answer(self, query: Query, stream: str, arguments: dict[str, Any], budget: Budget) -> Any:
         if len(self._directory.holders(stream)) != 1:  # this node may have heard less than the router
             self._directory.refresh()
         number = self._sole_holder(stream)
         try:
-            with self.partition(number).answering() as mirror:
-                return Stream(mirror, stream)._ask(query, arguments, max_bytes)
+            partition = self.partition(number)
+            with partition.answering() as mirror:
+                return Stream(mirror, stream)._ask(query, arguments, _while_owned(partition, budget))
         except UnknownStreamError:
             raise self._directory.unknown(stream) from None
         finally:  # an error, such as an empty range, must not come of part of the rows either

@@ -7,9 +7,12 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from threading import Event, Lock
 from typing import Any, TypeVar
 
-from ...errors import NotReadyError, RequestTimeoutError
+from ...budget import UNLIMITED, Budget, Cost, OverBudgetError
+from ...errors import NotReadyError, RequestTimeoutError, TooLargeError
+from ...kafka.envelope import MAX_WORK, Headers
 from ...kafka.line import Line, LineClosedError
 from ...kafka.messages import pack_request, unpack_reply
+from ...limits import MAX_QUERY_SECONDS
 from .topics import Topics
 
 T = TypeVar("T")
@@ -29,30 +32,42 @@ class Peers:
         self._n_reachable = 0
 
     def ask(
-        self, partition: int, entries: Mapping[str, Any], result_type: Any, timeout: float = _TIMEOUT_SECONDS
+        self,
+        partition: int,
+        entries: Mapping[str, Any],
+        result_type: Any,
+        timeout: float = _TIMEOUT_SECONDS,
+        budget: Budget = UNLIMITED,
     ) -> Any:
-        request, deadline = pack_request(entries), time.monotonic() + timeout
+        """The owner keeps to the tier of `budget`, so that a light request here never waits in a heavy queue there."""
+        budget.check_wanted()
+        request, deadline = pack_request(entries), min(time.monotonic() + timeout, budget.deadline)
+        can_grow = budget.limit.work < MAX_QUERY_SECONDS
+        headers: Headers = {MAX_WORK: str(round(1000 * budget.limit.work))} if can_grow else {}
         line = dead = None
         while True:
             try:
                 line = self._connect(deadline, dead)
                 if partition >= self._n_reachable:
                     self._n_reachable = line.look_up_partitions(deadline)
-                reply = line.call(request, deadline, partition)
+                return unpack_reply(line.call(request, deadline, partition, headers), result_type)
             except LineClosedError:
                 dead = line
+            except TooLargeError:
+                if can_grow:
+                    raise OverBudgetError(Cost(), budget.limit) from None
+                raise
             except RequestTimeoutError:
+                budget.check_wanted()
                 raise NotReadyError(f"no node answers for partition {partition}; is one running?") from None
             except Exception:
                 if self._closed.is_set():
                     raise NotReadyError("the node is stopping") from None
                 raise
-            else:
-                return unpack_reply(reply, result_type)
 
-    def tell(self, partition: int, op: str, result_type: Any, **arguments: Any) -> Any:
+    def tell(self, partition: int, op: str, result_type: Any, budget: Budget = UNLIMITED, **arguments: Any) -> Any:
         """One of the operations on a partition itself, which only nodes and `zoomsvd cluster` use."""
-        return self.ask(partition, {"op": op, "partition": partition, **arguments}, result_type)
+        return self.ask(partition, {"op": op, "partition": partition, **arguments}, result_type, budget=budget)
 
     def close(self) -> None:
         self._closed.set()

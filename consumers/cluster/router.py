@@ -10,7 +10,7 @@ from confluent_kafka import KafkaError, KafkaException, Message
 
 from ...analysis.query import QUERIES
 from ...errors import NotReadyError, ZoomSVDError
-from ...kafka.envelope import ReturnAddress
+from ...kafka.envelope import ReturnAddress, timeout_header
 from ...kafka.messages import MAX_REQUEST_BYTES, unpack_request
 from ..reply_sender import ReplySender
 from ..request_feed import RequestFeed, request_feeds
@@ -152,6 +152,7 @@ class _Forwarder:
 
         with suppress(ZoomSVDError, KafkaException, BufferError):
             headers = ReturnAddress.read(request.headers, self._replies_topic).request_headers()
+            headers |= timeout_header(request.deadline())
             if len(holders := self._holders(request)) == 1:
                 if holders[0] >= self._n_reachable:
                     self._n_reachable = len(self._producer.list_topics(self._topic, 5).topics[self._topic].partitions)

@@ -9,6 +9,7 @@ from tests.cluster.nodes import SENSORS, rows_of
 from zoomsvd_stream import Store
 from zoomsvd_stream.analysis.query import QUERIES
 from zoomsvd_stream.analysis.source import Source
+from zoomsvd_stream.budget import UNLIMITED
 from zoomsvd_stream.consumers.cluster import excerpt
 from zoomsvd_stream.consumers.cluster.excerpt import Depth, Replay, TooShallowError
 from zoomsvd_stream.consumers.cluster.joined import Joined
@@ -34,7 +35,7 @@ def ask(stores, depth, op, start, end, *, max_bytes=2**28, **arguments):
         with store._database.read() as snapshot:
             replay = Replay(excerpt.take(snapshot, "pump", depth, start, end, max_bytes))
         parts.append(Source(replay, catalog.require(replay, "pump")))
-    return QUERIES[op].compute(Joined(parts, None), start=start, end=end, **arguments)
+    return QUERIES[op].compute(Joined(parts, UNLIMITED), start=start, end=end, **arguments)
 
 
 @pytest.mark.parametrize(("start", "stop"), [(0, 200_049), (1234, 98_765), (5010, 5050)])

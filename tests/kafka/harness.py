@@ -16,6 +16,34 @@ from zoomsvd_stream.kafka.topics import ensure_topics
 
 START = np.datetime64("2026-03-01T02:00:00.000000007")
 
+# Values and headers that are no request and no reply.
+STRAYS = [
+    (None, {}),
+    (b"", {}),
+    (b"\xc1\xff\x00", {}),
+    (b"hello", {"zoomsvd_parts": "0", "zoomsvd_part": "0", "zoomsvd_attempt": "1"}),
+    (b"hello", {"zoomsvd_parts": "1", "zoomsvd_part": "0", "zoomsvd_attempt": "1"}),
+    (b"hello", {"zoomsvd_parts": "many", "kafka_replyPartition": "0"}),
+    (b"hello", {"zoomsvd_timeout_ms": "soon", "empty": None}),
+    (b'{"op": {"a": []}, "stream": 7}', {}),
+    (b'{"op": "pca", "stream": ["pump"]}', {}),
+    (b'{"op": "nothing", "partition": 0}', {}),
+    (b'{"op": "streams", "partition": [0]}', {}),
+    (b'{"partition": 0}', {}),
+    (b'{"op": "pool", "streams": 7}', {}),
+    (b"\x81\x90\x01", {}),  # a list as a key
+    (b"\x81\xa2op\xd7\xff" + b"\xff" * 8, {}),  # a timestamp with too many nanoseconds
+    (msgpack.packb({"result": 1, "ok": "maybe"}), {}),
+]
+
+
+def send_strays(connection, topic, headers=()):
+    producer, errors = connection.producer(), []
+    for value, own in STRAYS:
+        producer.produce(topic, value, None, 0, lambda error, _: errors.append(error), headers=own | dict(headers))
+    producer.flush(30)
+    assert errors == [None] * len(STRAYS)
+
 
 @contextmanager
 def running(service, *arguments):

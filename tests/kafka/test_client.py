@@ -11,7 +11,8 @@ import pytest
 
 from tests.kafka.broker import free_ports
 from tests.kafka.harness import START, assert_same, running_worker, wait_until
-from zoomsvd_stream import Client, Store, ZoomSVDError
+from zoomsvd_stream import Client, ZoomSVDError
+from zoomsvd_stream.analysis.listing import LISTINGS
 from zoomsvd_stream.errors import BadRequestError, NotReadyError, RequestTimeoutError
 from zoomsvd_stream.kafka import line
 from zoomsvd_stream.kafka.embedded import embedded_broker
@@ -104,12 +105,12 @@ def test_slices_pass_through_the_embedded_broker(store_path, store):
 def test_not_ready_is_retried_until_the_timeout(worker, connection, client, monkeypatch):
     refusals = [NotReadyError("restoring")] * 3
 
-    def streams(self):
+    def streams(snapshot, budget):
         if refusals:
             raise refusals.pop()
         return []
 
-    monkeypatch.setattr(Store, "streams", streams)
+    monkeypatch.setitem(LISTINGS, "streams", streams)
     assert client.streams() == []
     refusals += [NotReadyError("restoring") for _ in range(1000)]
     hasty = Client(connection.brokers, prefix=connection.prefix, timeout=2)

@@ -6,9 +6,10 @@ import msgpack
 import pytest
 from msgpack import packb
 
-from zoomsvd_stream import Store
+from zoomsvd_stream.analysis.listing import LISTINGS
+from zoomsvd_stream.budget import Cost
 from zoomsvd_stream.consumers import responder as responder_module
-from zoomsvd_stream.consumers.responder import Request, Responder
+from zoomsvd_stream.consumers.responder import LIGHT, MEDIUM, TIER_LIMITS, Request, Responder
 from zoomsvd_stream.kafka.envelope import ReturnAddress
 
 PCA = {"op": "pca", "stream": "pump"}
@@ -44,25 +45,28 @@ def read(reply, decode=msgpack.unpackb):
 
 @pytest.fixture
 def responder(store):
-    return Responder(store, "z.replies")
+    return Responder(store, "z.replies", cpu_clock=lambda: 0.0)
 
 
 @pytest.mark.parametrize(("value", "code", "words"), BAD_REQUESTS.values(), ids=BAD_REQUESTS)
 def test_a_bad_request_is_told_why_in_its_own_form(responder, value, code, words):
     request = Request(value, {"kafka_replyTopic": b"z.replies.me", "kafka_correlationId": b"\xff"})
-    reply = responder.respond_if_light(request) or responder.respond(request)
+    reply = responder.respond(request, MEDIUM if 2**16 < len(value) <= 2**20 else LIGHT)
     assert reply.address == ReturnAddress("z.replies.me", 0, b"\xff")
     content = read(reply, json.loads if value.startswith(b"{") else msgpack.unpackb)
     assert (content["ok"], content["error"]["code"]) == (False, code)
     assert words in content["error"]["message"]
 
 
-@pytest.mark.parametrize("op", ["svd", "pca", "reconstruct"])
+@pytest.mark.parametrize("op", ["svd", "pca", "reconstruct", "describe", "timeline", "similar", "check", "baseline"])
 def test_no_argument_of_any_type_is_an_internal_error(responder, op):
     odd = [None, True, -1, 0, 10**30, 1e308, float("nan"), "", "x", [], [[]], [None], ["flow", "flow"], {}, {"a": 1}]
-    for name in responder_module.QUERIES[op].signature.parameters:
+    parameters = responder_module.QUERIES[op].signature.parameters
+    usual = {"start": "2026-03-01T02:00Z", "end": "2026-03-01T02:01Z", "name": "normal"}
+    required = {name: usual[name] for name, each in parameters.items() if each.default is each.empty}
+    for name in parameters:
         for value in odd:
-            request = Request(json.dumps({"op": op, "stream": "pump", name: value}).encode(), {})
+            request = Request(json.dumps({"op": op, "stream": "pump", **required, name: value}).encode(), {})
             content = read(responder.respond(request), json.loads)
             assert content["ok"] or content["error"]["code"] != "internal", (name, value)
 
@@ -86,16 +90,19 @@ def test_a_bad_address_is_refused_on_the_default_topic(responder, header, value)
 
 
 def test_an_answer_is_light_or_heavy_or_too_large(responder, monkeypatch):
-    assert responder.respond_if_light(Request(packb({"op": "pca", "stream": "long"}), {})) is not None
+    assert read(responder.respond(Request(packb({"op": "pca", "stream": "long"}), {}), LIGHT))["ok"]
     request = Request(packb({"op": "svd", "stream": "long"}), {})
-    assert responder.respond_if_light(request) is None
+    assert responder.respond(request, LIGHT) == MEDIUM
     assert read(responder.respond(request))["result"]["U"]["shape"] == [100_000, 8]
+    with monkeypatch.context() as patch:  # by the estimate, and then by the encoded size
+        patch.setattr(responder_module, "TIER_LIMITS", (*TIER_LIMITS[:2], Cost(600, 2**30, 5 * 2**20)))
+        assert "a reply may take 5:" in read(responder.respond(request))["error"]["message"]
     monkeypatch.setattr(responder_module, "MAX_REPLY_BYTES", 5 * 2**20)
     assert read(responder.respond(request))["error"]["code"] == "too_large"
 
 
 def test_a_fault_of_ours_is_logged_and_replied_to(responder, monkeypatch, caplog):
-    monkeypatch.setattr(Store, "streams", lambda self: 1 / 0)
+    monkeypatch.setitem(LISTINGS, "streams", lambda snapshot, budget: 1 / 0)
     error = read(responder.respond(Request(packb({"op": "streams"}), {})))["error"]
     assert error["code"] == "internal"
     assert "ZeroDivisionError" in caplog.text

@@ -17,7 +17,9 @@ from tests.kafka.broker import KafkaBroker
 from tests.kafka.harness import Outsider, assert_same, running_worker, wait_until
 from zoomsvd_stream import Client, Store
 from zoomsvd_stream.analysis.query import QUERIES, Query
+from zoomsvd_stream.budget import Cost
 from zoomsvd_stream.consumers import worker as worker_module
+from zoomsvd_stream.consumers.responder import LIGHT
 from zoomsvd_stream.errors import BadRequestError
 from zoomsvd_stream.kafka.settings import Connection
 from zoomsvd_stream.kafka.topics import ensure_topics, wait_for_topics
@@ -29,13 +31,13 @@ LARGE = {"op": "svd", "stream": "long"}
 # A worker in which `streams` takes the given number of seconds.
 WORKER_PROCESS = """
 import sys, time
-from zoomsvd_stream import Store
+from zoomsvd_stream.analysis.listing import LISTINGS
 from zoomsvd_stream.consumers.service import stop_on_signals
 from zoomsvd_stream.consumers.worker import run_worker
 from zoomsvd_stream.kafka.settings import Connection
 
 brokers, prefix, path, seconds = sys.argv[1:]
-Store.streams = lambda self: time.sleep(float(seconds)) or []
+LISTINGS["streams"] = lambda snapshot, budget: time.sleep(float(seconds)) or []
 run_worker(Connection(brokers, prefix=prefix), path, stop_on_signals())
 """
 
@@ -59,7 +61,8 @@ def committed(connection):
 def release(monkeypatch, worker):
     """Adds the query `slow`, which returns once this event is set."""
     event = Event()
-    monkeypatch.setitem(QUERIES, "slow", Query("slow", lambda source: event.wait(60), inspect.Signature(), bool))
+    slow = Query("slow", lambda source: event.wait(60), inspect.Signature(), bool, lambda source: Cost())
+    monkeypatch.setitem(QUERIES, "slow", slow)
     yield event
     event.set()
 
@@ -104,8 +107,13 @@ def test_a_slow_request_holds_up_no_other(release, outsider):
 def test_heavy_requests_queue_apart_and_only_so_many(connection, store_path, outsider, monkeypatch):
     release = Event()
     respond = worker_module.Responder.respond
-    monkeypatch.setattr(worker_module, "MAX_HEAVY_WAITING", 10)
-    monkeypatch.setattr(worker_module.Responder, "respond", lambda *arguments: release.wait(60) and respond(*arguments))
+    monkeypatch.setattr(worker_module, "MAX_WAITING", 10)
+
+    def held(responder, request, tier):
+        assert tier == LIGHT or release.wait(60)
+        return respond(responder, request, tier)
+
+    monkeypatch.setattr(worker_module.Responder, "respond", held)
     with running_worker(connection, store_path):
         for _ in range(11):
             outsider.send({**PCA, "sensors": ["x" * 100_000]})

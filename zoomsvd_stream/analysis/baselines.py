@@ -3,7 +3,9 @@
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
+from ..budget import Cost
 from ..errors import BadRequestError
 from ..settings import is_number
 from ..storage import catalog, keys
@@ -11,6 +13,7 @@ from ..storage.records import Transaction
 from ..times import Time, TimeLike
 from . import watching
 from .baseline import Baseline, encode, key_of, load, load_all
+from .costs import decomposing, size_of
 from .fitting import fit
 from .overview import overview
 from .query import Change, query, writing_query
@@ -29,7 +32,21 @@ class BaselineInfo:
     alarm_since: Time | None  # the start of the alert that has not ended yet
 
 
-@writing_query
+def _fitting_cost(source: Source, start: Any = None, end: Any = None, sensors: Any = None, **_: Any) -> Cost:
+    """It models the range and its first half, in four eigendecompositions each, and scores a sample of the rows."""
+    size = size_of(source, start, end, sensors)
+    sample = size.window(min(size.n_rows, 2e6 / max(size.n_columns, 1)))
+    models = decomposing(size.n_columns, size.n_columns) * 8 + Cost(answer=8 * size.n_columns**2)
+    return Cost(0.02) + size.merging() * 4 + sample.reading_rows() * 20 + models
+
+
+def _loading_cost(source: Source, **_: Any) -> Cost:
+    """A baseline has a weight for each pair of sensors."""
+    n_bytes = 8 * len(source.definition.sensors) ** 2
+    return Cost(2e-9 * n_bytes, 4 * n_bytes)
+
+
+@writing_query(_fitting_cost)
 def fit_baseline(
     source: Source,
     name: str,
@@ -52,7 +69,6 @@ def fit_baseline(
     if not (is_number(confidence) and 0.5 <= confidence <= 1 - 1e-12):
         raise BadRequestError(f"confidence must be at least 0.5 and below 1, not {confidence!r:.60}")
     span, columns = source.span(start, end), source.columns(sensors)
-    source.reserve(len(columns) ** 2)
     seen = overview(source, span, columns)
     (model, raised, new_state), stream = fit(source, span, seen, float(confidence)), source.definition
     fitted = Baseline(
@@ -80,7 +96,7 @@ def fit_baseline(
     return save
 
 
-@query
+@query(_loading_cost)
 def baseline(source: Source, name: str) -> Baseline:
     """The baseline that was saved under `name`."""
     found = load(source.snapshot, source.definition, name)
@@ -88,14 +104,14 @@ def baseline(source: Source, name: str) -> Baseline:
     return found
 
 
-@query
+@query(_loading_cost)
 def baselines(source: Source) -> list[BaselineInfo]:
     """The stream's baselines, by name."""
     found = (_info(source, one) for one in load_all(source.snapshot, source.definition))
     return sorted(found, key=lambda info: info.name)
 
 
-@writing_query
+@writing_query(_loading_cost)
 def watch(source: Source, name: str, on: bool = True) -> Change[BaselineInfo]:
     """Have the ingester score the rows that are sent from now on against a baseline, and publish alerts; or stop."""
     on, since = flag("on", on), time.time_ns()
@@ -117,7 +133,7 @@ def watch(source: Source, name: str, on: bool = True) -> Change[BaselineInfo]:
     return switch
 
 
-@writing_query
+@writing_query(lambda source, name: Cost())
 def drop_baseline(source: Source, name: str) -> Change[bool]:
     """Delete a baseline, and say whether there was one."""
 
@@ -133,6 +149,7 @@ def drop_baseline(source: Source, name: str) -> Change[bool]:
 
 
 def _info(source: Source, found: Baseline) -> BaselineInfo:
+    source.budget.check()
     since = watching.alarm_since(source.snapshot, source.definition, found.name)
     alarm_since = None if since is None else source.time_out(since)
     return BaselineInfo(found.name, found.n_rows, found.first_time, found.last_time, found.watching, alarm_since)

@@ -2,10 +2,11 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ..budget import Cost
 from ..errors import PrunedError
 from ..factors.arrays import Floats, Ints, Mask
 from ..storage.ranges import Span
@@ -13,13 +14,14 @@ from ..times import TimeLike, Times
 from .baseline import Baseline, load
 from .columns import aligned, stored_rows
 from .control import SMOOTHED_ROWS, Limits, Model, Scorer, blame_order
+from .costs import size_of
 from .fitting import standardised
 from .overview import overview
 from .query import query
 from .results import frame
 from .scores import Blame, blame_fields
 from .source import Source
-from .windows import Length, edges, summary_of, tiles, were_widened
+from .windows import Length, count_tiles, edges, summary_of, tiles, were_widened
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -53,7 +55,16 @@ class Check(Blame):
         return f"<Check of {len(self.alarm):,} windows: {self.alarm.sum():,} in alarm>\n{self.to_frame()}"
 
 
-@query
+def _cost(source: Source, start: Any = None, end: Any = None, window: Any = None, **_: Any) -> Cost:
+    """Scoring a row takes a product with the baseline's weights, which are taken to be as wide as the stream."""
+    size = size_of(source, start, end)
+    n_windows = count_tiles(source, size, window, (start, end))
+    each = size.window(size.n_rows / n_windows)
+    scoring = Cost(size.n_rows * size.width * (5e-9 + 5e-11 * size.width), 24 * size.width**2)
+    return size.merging() + size.reading_rows() + scoring + (each.merging() * 2 + Cost(500e-6)) * n_windows
+
+
+@query(_cost)
 def check(
     source: Source, name: str, start: TimeLike | None = None, end: TimeLike | None = None, window: Length | None = None
 ) -> Check:

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..budget import Cost
 from ..factors.arrays import NEGLIGIBLE, Floats
 from ..storage.ranges import Span
 from ..times import TimeLike
+from .costs import size_of, triangularising
 from .overview import overview
 from .query import query
 from .results import Drawable, RangeResult, frame
@@ -41,7 +43,13 @@ class Description(RangeResult, Drawable):
         return f"<Description of {self.n_rows:,} rows x {len(self.sensors)} sensors>\n{self.to_frame()}"
 
 
-@query
+def _cost(source: Source, start: Any = None, end: Any = None, sensors: Any = None) -> Cost:
+    size = size_of(source, start, end, sensors)
+    pairs = Cost(20e-9, 0, 16) * size.n_columns**2
+    return size.merging() + triangularising(min(size.n_rows, size.width), size.n_columns) + pairs
+
+
+@query(_cost)
 def describe(
     source: Source, start: TimeLike | None = None, end: TimeLike | None = None, *, sensors: Iterable[str] | None = None
 ) -> Description:
@@ -52,7 +60,6 @@ def describe(
     (3, [8.0, 10.67], [12.0, 16.0], [[1.0, 1.0], [1.0, 1.0]])
     """
     span, columns = source.span(start, end), source.columns(sensors)
-    source.reserve(2 * len(columns) ** 2)
     seen = overview(source, span, columns)
     n_rows = seen.summary.n_rows
     varies = seen.summary.varies & (seen.spread > NEGLIGIBLE)

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
 
+from ..budget import UNLIMITED, Budget, Cost
 from ..storage import catalog, offsets
 from ..storage.offsets import PartitionInfo
 from ..storage.records import Snapshot
 from ..times import Time
 from .source import Source
 
-__all__ = ["PartitionInfo", "StreamInfo", "list_partitions", "list_streams"]
+__all__ = ["LISTINGS", "PartitionInfo", "StreamInfo", "catalog_cost", "list_partitions", "list_streams"]
 
 
 @dataclass(frozen=True)
@@ -40,23 +41,35 @@ class _Topic(NamedTuple):
     lost: int
 
 
-def list_partitions(snapshot: Snapshot) -> list[PartitionInfo]:
+def catalog_cost(snapshot: Snapshot) -> Cost:
+    """That of going through every stream's definition."""
+    n_streams = catalog.count(snapshot)
+    return Cost(40e-6 * n_streams, 2000 * n_streams)
+
+
+def list_partitions(snapshot: Snapshot, budget: Budget = UNLIMITED) -> list[PartitionInfo]:
+    budget.check()  # there is one small record a partition, so it needs no estimate
     return offsets.partitions(snapshot)
 
 
-def list_streams(snapshot: Snapshot) -> list[StreamInfo]:
+def list_streams(snapshot: Snapshot, budget: Budget = UNLIMITED) -> list[StreamInfo]:
+    budget.admit(catalog_cost(snapshot))
     topics = []
     for name, group in groupby(list_partitions(snapshot), lambda each: each.topic):
         counts = zip(*((each.lag, each.rejected, each.lost) for each in group), strict=True)
         topics.append(_Topic(name, offsets.streams_fed(snapshot, name), *map(sum, counts)))
     found = [
-        _info(Source(snapshot, definition), [topic for topic in topics if definition.number in topic.fed])
+        _info(Source(snapshot, definition, budget), [topic for topic in topics if definition.number in topic.fed])
         for definition in catalog.definitions(snapshot)
     ]
     return sorted(found, key=lambda info: info.name)
 
 
+LISTINGS = {"streams": list_streams, "partitions": list_partitions}
+
+
 def _info(source: Source, topics: list[_Topic]) -> StreamInfo:
+    source.budget.check()
     definition, state = source.definition, source.state
     row_bytes = 8 * (1 + len(definition.sensors))
     return StreamInfo(

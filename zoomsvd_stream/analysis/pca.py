@@ -1,16 +1,24 @@
 """The `pca` query."""
 
 from collections.abc import Iterable
+from typing import Any
 
+from ..budget import Cost
 from ..factors.spectrum import leading
 from ..times import TimeLike
+from .costs import size_of
 from .overview import Overview, overview
 from .query import query
 from .results import PCAResult
 from .source import Source, flag
 
 
-@query
+def _cost(source: Source, start: Any = None, end: Any = None, sensors: Any = None, **_: Any) -> Cost:
+    size = size_of(source, start, end, sensors)
+    return size.merging() + size.decomposing()
+
+
+@query(_cost)
 def pca(
     source: Source,
     start: TimeLike | None = None,

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ..budget import Budget, Cost
 from ..errors import BadRequestError, EmptyRangeError, TooLargeError
 from ..factors.arrays import Floats, Ints
 from ..factors.summary import HIGH, LOW, MEAN, Summary, merge
@@ -13,6 +14,7 @@ from ..limits import MAX_SENSORS
 from ..settings import share, whole_number
 from ..storage.catalog import hint
 from ..times import Time, TimeLike
+from .costs import decomposing, size_of, triangularising
 from .overview import Overview, overview
 from .pca import principal_components
 from .query import declare
@@ -66,6 +68,11 @@ class Pool:
         return f"<Pool of {len(self.streams):,} streams>"
 
 
+def _share_cost(source: Source, start: Any = None, end: Any = None) -> Cost:
+    size = size_of(source, start, end)
+    return size.merging() + Cost(answer=8 * size.width * min(size.n_rows, size.width))
+
+
 def pool_share(source: Source, start: TimeLike | None = None, end: TimeLike | None = None) -> Share:
     known, energy = list(source.definition.sensors), source.definition.settings.energy
     if not source.state.n_rows:  # and so no clock to read the range by
@@ -79,6 +86,7 @@ def pool_share(source: Source, start: TimeLike | None = None, end: TimeLike | No
 
 def pool(
     fetch: Fetch,
+    budget: Budget,
     streams: Iterable[str],
     start: TimeLike | None = None,
     end: TimeLike | None = None,
@@ -92,19 +100,24 @@ def pool(
     wanted = None if sensors is None else distinct_names("sensors", sensors)
     k = None if k is None else whole_number("k", k, 1)
     energy = None if energy is None else share("energy", energy)
-    fleet = _Fleet()
+    budget.admit(Cost(200e-6) * len(names))
+    fleet = _Fleet(budget)
     for name, given in zip(names, fetch(names, {"start": start, "end": end}), strict=True):
         fleet.add(name, given)
     return principal_components(fleet.overview(wanted), k, energy or fleet.energy, scale)
 
 
-SHARE, POOL = declare(pool_share), declare(pool)
+SHARE = declare(pool_share, _share_cost)
+# A pool's cost shows only as its shares come, so `pool` has each step admitted itself.
+POOL = declare(pool, lambda source, **_: Cost(), n_supplied=2)
 
 
 class _Fleet:
     """Merges as it goes, so that its memory does not grow with the number of streams."""
 
-    def __init__(self) -> None:
+    def __init__(self, budget: Budget) -> None:
+        self._budget = budget
+        self._n_factor_rows = 0  # in all the summaries that are held
         self.energy = 0.0  # the highest of the streams' settings
         self._columns: dict[str, int] = {}
         # Only summaries of the same sensors are merged early: a sensor that is lacking takes the mean of all.
@@ -129,8 +142,12 @@ class _Fleet:
         }
         alike = self._alike.setdefault(tuple(given.sensors), [])
         alike.append(Summary(given.n_rows, np.asfortranarray(given.table), np.asfortranarray(given.factor)))
+        self._n_factor_rows += len(given.factor)
+        self._budget.admit(triangularising(self._n_factor_rows, len(self._columns)))
         if len(alike) == _MOST_UNMERGED:
+            self._n_factor_rows -= sum(len(summary.factor) for summary in alike)
             alike[:] = [merge(alike, len(given.sensors))]
+            self._n_factor_rows += len(alike[0].factor)
 
     def overview(self, wanted: list[str] | None) -> Overview:
         names = wanted or list(self._columns)
@@ -143,6 +160,8 @@ class _Fleet:
         used = [name for name in names if name in seen]
         if not used:
             raise EmptyRangeError("none of the streams has a value in that range")
+        rows = self._n_factor_rows
+        self._budget.admit(triangularising(rows, len(self._columns)) + decomposing(rows, len(used)))
         parts = [
             spread_out(merge(alike, len(sensors)), self._places(sensors), len(self._columns))
             for sensors, alike in self._alike.items()

@@ -2,11 +2,13 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeAlias, TypeVar, get_args
 
-from ..errors import BadRequestError
+from ..budget import UNLIMITED, Cost
+from ..errors import BadRequestError, EmptyRangeError
 from ..storage.records import Transaction
 from .source import Source
 
@@ -14,6 +16,8 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 Change: TypeAlias = Callable[[Transaction], R]
+# Takes the source and, by name, the arguments that were given. They are unchecked, and may be of any type.
+Estimate: TypeAlias = Callable[..., Cost]
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,15 @@ class Query:
     compute: Callable[..., Any]
     signature: inspect.Signature  # without the source
     result_type: Any
+    cost: Estimate
     writes: bool = False  # then `compute` returns a Change, and the result is what that returns
+
+    def run(self, source: Source, arguments: Mapping[str, Any]) -> Any:
+        """`compute`, unless the estimated cost is over the source's budget."""
+        if source.budget is not UNLIMITED:
+            with suppress(BadRequestError, EmptyRangeError):  # `compute` reports bad arguments, in its own order
+                source.budget.admit(self.cost(source, **arguments))
+        return self.compute(source, **arguments)
 
     def check_names(self, arguments: Mapping[str, Any]) -> None:
         """Refuse arguments that came from outside Python, if one is unknown or missing."""
@@ -44,28 +56,35 @@ class Asker(Protocol):
 QUERIES: dict[str, Query] = {}
 
 
-def query(compute: Callable[Concatenate[Source, P], R]) -> Callable[Concatenate[Asker, P], R]:
-    """Register `compute`, and return it as a method for `StreamQueries`."""
-    return _method(declare(compute))
+def query(cost: Estimate) -> Callable[[Callable[Concatenate[Source, P], R]], Callable[Concatenate[Asker, P], R]]:
+    """A decorator that registers a query, and returns it as a method for `StreamQueries`."""
+    return lambda compute: _method(declare(compute, cost))
 
 
-def writing_query(prepare: Callable[Concatenate[Source, P], Change[R]]) -> Callable[Concatenate[Asker, P], R]:
-    """The same for a query that saves something. `prepare` does the slow part on a snapshot, holding up no writer."""
-    declared = declare(prepare)
-    return _method(replace(declared, result_type=get_args(declared.result_type)[-1], writes=True))
+def writing_query(
+    cost: Estimate,
+) -> Callable[[Callable[Concatenate[Source, P], Change[R]]], Callable[Concatenate[Asker, P], R]]:
+    """The same for a query that saves something. It does the slow part on a snapshot, holding up no writer."""
+
+    def register(prepare: Callable[..., Any]) -> Callable[..., Any]:
+        declared = declare(prepare, cost)
+        return _method(replace(declared, result_type=get_args(declared.result_type)[-1], writes=True))
+
+    return register
 
 
 def listing_query(
-    finish: Callable[[Any, Asker, dict[str, Any]], R],
+    cost: Estimate, finish: Callable[[Any, Asker, dict[str, Any]], R]
 ) -> Callable[[Callable[Concatenate[Source, P], Any]], Callable[Concatenate[Asker, P], R]]:
     """The same for a query that gives a plain list. Python callers get `finish(list, stream, arguments)`."""
-    return lambda compute: _method(declare(compute), finish)
+    return lambda compute: _method(declare(compute, cost), finish)
 
 
-def declare(compute: Callable[..., Any]) -> Query:
+def declare(compute: Callable[..., Any], cost: Estimate, n_supplied: int = 1) -> Query:
+    """The first `n_supplied` parameters of `compute` are not the asker's arguments."""
     full = inspect.signature(compute)
-    signature = full.replace(parameters=list(full.parameters.values())[1:])
-    return Query(compute.__name__, compute, signature, full.return_annotation)
+    signature = full.replace(parameters=list(full.parameters.values())[n_supplied:])
+    return Query(compute.__name__, compute, signature, full.return_annotation, cost)
 
 
 def _method(declared: Query, finish: Callable[..., Any] = lambda result, *_: result) -> Callable[..., Any]:

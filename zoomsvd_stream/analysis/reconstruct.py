@@ -1,21 +1,29 @@
 """The `reconstruct` query."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
+from ..budget import Cost
 from ..factors.arrays import Floats
 from ..factors.summary import Total
 from ..storage.ranges import Piece
 from ..times import TimeLike
 from .columns import stored_rows
+from .costs import size_of
 from .query import query
 from .results import Rows
 from .source import Source, flag
 from .stacking import stack
 
 
-@query
+def _cost(source: Source, start: Any = None, end: Any = None, sensors: Any = None, fill: Any = False) -> Cost:
+    size = size_of(source, start, end, sensors)
+    return size.reading_rows() + size.merging() if fill else size.reading_rows()
+
+
+@query(_cost)
 def reconstruct(
     source: Source,
     start: TimeLike | None = None,

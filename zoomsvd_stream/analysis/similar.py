@@ -3,22 +3,25 @@
 import bisect
 import math
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from ..budget import Cost
 from ..errors import BadRequestError, EmptyRangeError, PrunedError
 from ..factors.arrays import Floats
 from ..factors.summary import Summary, merge
 from ..settings import one_of, whole_number
 from ..storage.ranges import Part, Span
 from ..times import EARLIEST, LATEST, Time, TimeLike
+from .costs import decomposing, size_of
 from .overview import Overview, overview
 from .query import QUERIES, listing_query
 from .results import Drawable, SVDResult, frame
 from .source import Source, flag
-from .windows import Length, extent, length_of, slide
+from .windows import MAX_WINDOWS, Length, extent, length_of, slide
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -54,7 +57,22 @@ class Matches(list[Match], Drawable):
         return list, (list(self),)  # a stream cannot be pickled or copied
 
 
-@listing_query(Matches)
+def _cost(source: Source, start: Any, end: Any, step: Any = None, sensors: Any = None, **given: Any) -> Cost:
+    history = size_of(source, given.get("search_start"), given.get("search_end"), sensors)
+    asked = size_of(source, start, end, sensors).window(source.count(source.span(start, end)))
+    steps_per_window = 4.0
+    with suppress(BadRequestError):
+        steps_per_window = asked.duration / length_of(source, "step", step, (start, end))
+    # A window with under half the rows is skipped, so pauses in the history cost next to nothing.
+    n_windows = steps_per_window * min(history.duration / asked.duration, 2 * history.n_rows / asked.n_rows)
+    if given.get("metric") == "shape":
+        each = asked.merging() * 2 + asked.decomposing() + asked.reading_rows()
+    else:
+        each = asked.merging() + decomposing(asked.n_columns, asked.n_columns)
+    return history.merging() + each * (1 + n_windows if n_windows <= MAX_WINDOWS else 1)  # `slide` refuses more
+
+
+@listing_query(_cost, Matches)
 def similar(
     source: Source,
     start: TimeLike | None,

@@ -6,20 +6,19 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..errors import BadRequestError, EmptyRangeError, TooLargeError
+from ..budget import Cost
+from ..errors import BadRequestError, EmptyRangeError
 from ..factors.arrays import Ints
 from ..settings import is_number, share, whole_number
-from ..storage.catalog import Definition, hint
+from ..storage.catalog import hint
 from ..storage.ranges import Span, StreamReader
-from ..storage.records import Snapshot
 from ..times import EARLIEST, LATEST, Time, TimeLike, Times, format_time, to_nanoseconds
 
 
 class Source(StreamReader):
-    def __init__(self, snapshot: Snapshot, definition: Definition, max_bytes: int | None = None) -> None:
-        super().__init__(snapshot, definition)
-        self._max_bytes = max_bytes
-        self.row_clock = definition.clock == "row"
+    @property
+    def row_clock(self) -> bool:
+        return self.definition.clock == "row"
 
     def span(self, start: TimeLike | None, end: TimeLike | None) -> Span:
         span = Span(
@@ -62,11 +61,7 @@ class Source(StreamReader):
 
     def reserve(self, n_values: int) -> None:
         """Refuse an answer that could not be sent, before the work of making it."""
-        if self._max_bytes is not None and 8 * n_values > self._max_bytes:
-            raise TooLargeError(
-                f"the answer would take {8 * n_values / 2**20:,.0f} MiB, and a reply may take "
-                f"{self._max_bytes / 2**20:,.0f}: ask for a shorter range, fewer components or sensors, or no U"
-            )
+        self.budget.admit(Cost(answer=8 * n_values))
 
     def time_out(self, moment: int) -> Time:
         return moment if self.row_clock else np.datetime64(moment, "ns")

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from .._ext.linalg import multiply, triangular
+from ..budget import Cost
 from ..factors.arrays import NEGLIGIBLE, Floats, Ints
 from ..factors.blocks import Projection
 from ..factors.spectrum import EPSILON, Spectrum, leading
 from ..storage.ranges import Piece, Span
 from ..times import TimeLike
+from .costs import size_of
 from .overview import Overview, overview
 from .query import query
 from .results import SVDResult
@@ -23,7 +26,16 @@ _PASS_ROWS = 4096
 _CLEAR_OF_NOISE = 16
 
 
-@query
+def _cost(
+    source: Source, start: Any = None, end: Any = None, sensors: Any = None, compute_u: Any = True, **_: Any
+) -> Cost:
+    """The size of U is known only with the rank, so `stack` reserves that."""
+    size = size_of(source, start, end, sensors)
+    spectrum = size.merging() + size.decomposing()
+    return spectrum * 2 + size.reading_rows() if compute_u else spectrum
+
+
+@query(_cost)
 def svd(
     source: Source,
     start: TimeLike | None = None,
@@ -65,7 +77,7 @@ def svd(
         spectrum = Spectrum(*(part[:rank] for part in spectrum))
         moments, left = _left_vectors(source, span, seen, (spectrum.vectors / divisors).T / spectrum.values, mean)
         if (noise[:rank] > _ORTHONORMAL_WITHIN * spectrum.values).any():
-            _orthonormalise(left)
+            _orthonormalise(source, left)
         times = source.times_out(moments)
     return SVDResult(
         U=left,
@@ -108,12 +120,13 @@ def _left_vectors(source: Source, span: Span, seen: Overview, basis: Floats, cen
     return stack(source, span, (seen.summary.n_rows, basis.shape[1]), project)
 
 
-def _orthonormalise(left: Floats) -> None:
+def _orthonormalise(source: Source, left: Floats) -> None:
     """Gram-Schmidt in place, as U R^-1. The columns are nearly orthonormal, so R is close to the identity."""
     rank = left.shape[1]
     chunks = [left[row : row + _PASS_ROWS] for row in range(0, len(left), _PASS_ROWS)]
     factor = np.zeros((0, rank), order="F")
     for chunk in chunks:
+        source.budget.check()
         factor = triangular(np.asfortranarray(np.vstack([factor, triangular(chunk)])))
     correction = np.asfortranarray(np.linalg.inv(factor * np.sign(factor.diagonal())[:, None]))
     for chunk in chunks:

@@ -3,19 +3,21 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..budget import Cost
 from ..factors.arrays import Floats, Ints
 from ..factors.spectrum import leading
 from ..settings import whole_number
 from ..times import TimeLike, Times
+from .costs import size_of
 from .overview import overview
 from .query import query
 from .results import Drawable, frame
 from .source import Source, flag
-from .windows import Length, edges, summary_of, tiles, were_widened
+from .windows import Length, count_tiles, edges, summary_of, tiles, were_widened
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -45,7 +47,16 @@ class Timeline(Drawable):
         return f"<Timeline of {len(self.start):,} windows x {len(self.sensors)} sensors>\n{self.to_frame()}"
 
 
-@query
+def _cost(
+    source: Source, start: Any = None, end: Any = None, sensors: Any = None, window: Any = None, **_: Any
+) -> Cost:
+    size = size_of(source, start, end, sensors)
+    n_windows = count_tiles(source, size, window, (start, end))
+    each = size.window(size.n_rows / n_windows)
+    return size.merging() + (each.merging() + each.decomposing()) * n_windows
+
+
+@query(_cost)
 def timeline(
     source: Source,
     start: TimeLike | None = None,

@@ -1,6 +1,7 @@
 """A range cut into windows, by time or by rows."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import timedelta
 from fractions import Fraction
 from typing import Any, NamedTuple, TypeAlias
@@ -14,6 +15,7 @@ from ..lengths import duration
 from ..settings import TIME_UNITS, is_number
 from ..storage.ranges import Span
 from ..times import EARLIEST, LATEST, to_nanoseconds
+from .costs import Size
 from .overview import Overview
 from .source import Source
 
@@ -87,15 +89,25 @@ def tiles(source: Source, span: Span, window: object, bounds: Bounds) -> list[Sp
     """Windows end to end from the range's start, or else from its first row. Those without rows are left out."""
     rows = extent(source, span)
     length = _usual_length(source, rows) if window is None else length_of(source, "window", window, bounds)
-    _check_count(source, min(-((rows.start - rows.end) // length), rows.n_rows), "window")
+    _check_count(min(-((rows.start - rows.end) // length), rows.n_rows), "window")
     start = rows.start if span.start == EARLIEST else rows.start - (rows.start - span.start) % length
     return [Span(first, min(first + length, span.end)) for first, _ in _starts(source, start, rows.end, length, length)]
+
+
+def count_tiles(source: Source, size: Size, window: object, bounds: Bounds) -> float:
+    """For an estimate: about how many windows `tiles` gives. One, if it will refuse them."""
+    if window is None:
+        return min(_USUAL_WINDOWS, 1 + size.n_rows / _LEAST_USUAL_ROWS)
+    with suppress(BadRequestError):
+        count = min(size.duration / length_of(source, "window", window, bounds), size.n_rows)
+        return max(count, 1) if count <= MAX_WINDOWS else 1
+    return 1
 
 
 def slide(source: Source, span: Span, length: int, step: int) -> Iterator[tuple[Span, int]]:
     """Whole windows and their rows, a step apart from the range's first row. Those without rows are left out."""
     rows = extent(source, span)
-    _check_count(source, min((rows.end - rows.start - length) // step, rows.n_rows * -(-length // step)), "step")
+    _check_count(min((rows.end - rows.start - length) // step, rows.n_rows * -(-length // step)), "step")
     for first, n_rows in _starts(source, rows.start, rows.end - length + 1, length, step):
         yield Span(first, first + length), n_rows
 
@@ -156,11 +168,9 @@ def _usual_length(source: Source, rows: Extent) -> int:
     return next((length for length in lengths if length >= least), least)
 
 
-def _check_count(source: Source, n_windows: int, name: str) -> None:
+def _check_count(n_windows: int, name: str) -> None:
     if n_windows > MAX_WINDOWS:
         raise TooLargeError(
             f"that makes {n_windows:,} windows, and the limit is {MAX_WINDOWS:,}: "
             f"give a longer {name}, or a shorter range"
         )
-    # A worker lets large answers take turns, so that they hold up no small ones. Long work should count as large too.
-    source.reserve(min(n_windows * (len(source.definition.sensors) ** 2 + 1000), 2**20))

@@ -1,6 +1,8 @@
 """The headers of requests and replies: where a reply goes, and how a large one is cut up and joined."""
 
+import math
 import os
+import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -19,6 +21,8 @@ REPLY_PARTITION = "kafka_replyPartition"
 PART = "zoomsvd_part"
 PARTS = "zoomsvd_parts"
 ATTEMPT = "zoomsvd_attempt"
+TIMEOUT = "zoomsvd_timeout_ms"
+MAX_WORK = "zoomsvd_max_work_ms"  # between nodes: refuse the request, rather than queue it with heavier ones
 
 MAX_CORRELATION_ID_BYTES = 1024
 # With its headers, a slice stays under the default limits of librdkafka and of a broker.
@@ -32,6 +36,21 @@ def headers_of(record: Message) -> dict[str, bytes]:
     except (SystemError, UnicodeDecodeError):  # confluent-kafka's answer to a name that is not UTF-8
         return {}
     return {name: value for name, value in pairs.items() if isinstance(value, bytes)}
+
+
+def seconds_in(headers: Mapping[str, bytes], name: str) -> float:
+    """A header that counts milliseconds; infinity if there is none."""
+    if (value := headers.get(name)) is None:
+        return math.inf
+    if not (value.isdigit() and len(value) <= 18):
+        raise BadRequestError(f"{name} must be a number of milliseconds in decimal digits, not {value!r:.60}")
+    return int(value) / 1000
+
+
+def timeout_header(deadline: float) -> Headers:
+    """Says how long the asker still waits. It is a length of time, so that machines' clocks need not agree."""
+    left = deadline - time.monotonic()
+    return {TIMEOUT: str(math.ceil(1000 * max(left, 0)))} if left < 10**9 else {}
 
 
 @dataclass(frozen=True)
@@ -112,12 +131,13 @@ class Joiner:
             attempt, part, parts = headers[ATTEMPT], int(headers[PART]), int(headers[PARTS])
         except (KeyError, ValueError):
             return None
+        if not 0 <= part < parts:
+            return None
         slices = self._attempts.setdefault((attempt, parts), {})
-        if 0 <= part < parts:
-            slices[part] = value
+        slices[part] = value
         if len(slices) != parts:
             return None
-        self._attempts = {}
+        del self._attempts[attempt, parts]
         return [slices[index] for index in range(parts)]
 
     def progress(self) -> tuple[int, int] | None:

@@ -1,5 +1,6 @@
 """A client's line to the workers: send a request's bytes and wait for its reply's, from any number of threads."""
 
+import logging
 import os
 import random
 import time
@@ -10,8 +11,8 @@ from threading import Event, Lock, Thread
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from ..errors import BadRequestError, NotReadyError, RequestTimeoutError, TooLargeError, ZoomSVDError
-from .envelope import CORRELATION_ID, Joiner, ReturnAddress, headers_of
-from .messages import MAX_REQUEST_BYTES
+from .envelope import CORRELATION_ID, Headers, Joiner, ReturnAddress, headers_of, timeout_header
+from .messages import MAX_REQUEST_BYTES, is_reply
 from .settings import Connection
 from .topics import BrokerTrouble, ensure_topics, is_mock, prompt_fetches
 
@@ -19,6 +20,8 @@ from .topics import BrokerTrouble, ensure_topics, is_mock, prompt_fetches
 IDLE_SECONDS = 60.0
 CLOSED = "the client is closed"
 _POLL_SECONDS = 0.1
+
+log = logging.getLogger("zoomsvd")
 
 
 class LineClosedError(Exception):
@@ -30,6 +33,7 @@ class _Call:
     outcome: SimpleQueue[list[bytes] | ZoomSVDError] = field(default_factory=SimpleQueue)
     joiner: Joiner = field(default_factory=Joiner)
     delivered: bool = False
+    n_strays: int = 0  # records that had its correlation id, but were no reply
 
     def on_delivery(self, error: KafkaError | None, record: Message) -> None:
         if error is None:
@@ -83,13 +87,14 @@ class Line:
         self._reader = Thread(target=self._read, name="zoomsvd-replies", daemon=True)
         self._reader.start()
 
-    def call(self, request: bytes, deadline: float, partition: int = -1) -> bytes:
+    def call(self, request: bytes, deadline: float, partition: int = -1, more_headers: Headers | None = None) -> bytes:
         """The reply to a request. `deadline` is by `time.monotonic`; by default it goes to any partition."""
         if os.getpid() != self._process:  # librdkafka's threads did not come along
             raise BadRequestError("this client connected before the process forked; make a new Client in the child")
         correlation_id, call = os.urandom(16).hex().encode(), _Call()
         topic = self._connection.requests_topic
         headers = ReturnAddress(self._connection.replies_topic, self._partition, correlation_id).request_headers()
+        headers |= timeout_header(deadline) | (more_headers or {})
         idle_seconds = IDLE_SECONDS
         try:
             with self._lock:
@@ -166,13 +171,21 @@ class Line:
         self._read_error = self._trouble.last = None
         headers = headers_of(record)
         call = self._calls.get(headers.get(CORRELATION_ID, b""))
-        if call is not None and (slices := call.joiner.add(record.value() or b"", headers)) is not None:
+        if call is None or (slices := call.joiner.add(record.value() or b"", headers)) is None:
+            return
+        if is_reply(slices[0]):
             call.outcome.put(slices)
+            return
+        call.n_strays += 1
+        if call.n_strays == 1:
+            log.warning("skipped a record that is no reply, at offset %s of %s", record.offset(), record.topic())
 
     def _what_to_check(self, call: _Call) -> str:
         connection = self._connection
         if progress := call.joiner.progress():
             return f"only {progress[0]} of the reply's {progress[1]} slices came; raise timeout or ask for fewer rows"
+        if call.n_strays:
+            return f"what came on {connection.replies_topic} was no reply; check what else answers requests there"
         if not call.delivered:
             return f"the request was not delivered: {self._trouble}"
         if self._read_error is not None:

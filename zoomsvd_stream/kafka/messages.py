@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from datetime import date
 from numbers import Integral, Real
 from typing import Any
@@ -19,6 +19,7 @@ _MAX_DEPTH = 8
 _TOO_DEEP = f"a request may be nested at most {_MAX_DEPTH} deep"
 # No msgpack map starts with any of these bytes.
 _JSON_START = re.compile(rb"(\xef\xbb\xbf)?\s{0,4096}[{\[]")
+_REPLY_START = re.compile(rb"[\x82-\x8f]\xa2ok[\xc2\xc3]")
 
 
 def is_json(request: bytes) -> bool:
@@ -65,13 +66,19 @@ def unpack_request(request: bytes) -> dict[str, Any]:
         raise BadRequestError(f"the request is not valid {form}: {str(error) or 'unknown type byte':.200}") from None
 
 
-def pack_result(result: Any, as_json: bool) -> Pieces:
-    return (to_json if as_json else to_msgpack)({"ok": True, "result": result})
+def pack_result(result: Any, as_json: bool, check: Callable[[], None] = lambda: None) -> Pieces:
+    reply = {"ok": True, "result": result}
+    return to_json(reply, check) if as_json else to_msgpack(reply)
 
 
 def pack_error(error: ZoomSVDError, as_json: bool) -> Pieces:
     message = str(error).encode(errors="backslashreplace").decode()
     return (to_json if as_json else to_msgpack)({"ok": False, "error": {"code": error.code, "message": message}})
+
+
+def is_reply(start: bytes) -> bool:
+    """Whether a value begins as every msgpack reply does: a map whose first entry is `ok`."""
+    return _REPLY_START.match(start) is not None
 
 
 def unpack_reply(reply: bytes, result_type: Any) -> Any:
@@ -81,7 +88,7 @@ def unpack_reply(reply: bytes, result_type: Any) -> Any:
         if entries["ok"]:
             return from_msgpack(result_type, entries["result"])
         error = error_from_code(entries["error"]["code"], entries["error"]["message"])
-    except (LookupError, TypeError, ValueError) as fault:
+    except (LookupError, TypeError, ValueError, OverflowError, RecursionError) as fault:
         raise ZoomSVDError(f"cannot read the reply ({fault!r:.200}); is the worker an older version?") from None
     raise error
 

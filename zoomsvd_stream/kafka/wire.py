@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from types import NoneType, UnionType
 from typing import Any, TypeAlias, Union, get_args, get_origin, get_type_hints
@@ -101,9 +101,16 @@ def to_plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def to_json(value: Any) -> Pieces:
-    """`to_plain` as text, made piece by piece: a long array neither holds the GIL nor becomes one huge list."""
-    return [piece.encode() for piece in _json_pieces(value)]
+def to_json(value: Any, check: Callable[[], None] = lambda: None) -> Pieces:
+    """`to_plain` as text, made piece by piece: a long array neither holds the GIL nor becomes one huge list.
+
+    That can take seconds, so `check` is called for each piece, and may raise.
+    """
+    pieces: Pieces = []
+    for piece in _json_pieces(value):
+        check()
+        pieces.append(piece.encode())
+    return pieces
 
 
 def _json_pieces(value: Any) -> Iterator[str]:

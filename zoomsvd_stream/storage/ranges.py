@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from ..budget import UNLIMITED, Budget
 from ..errors import PrunedError
 from ..factors.blocks import Block
 from ..factors.summary import Summary
@@ -35,10 +36,13 @@ class Part(NamedTuple):
 
 
 class StreamReader:
-    """Goes through the live lane before the late one, which for rows of equal time is their order of arrival."""
+    """Goes through the live lane before the late one, which for rows of equal time is their order of arrival.
 
-    def __init__(self, snapshot: Snapshot, definition: Definition) -> None:
-        self.snapshot, self.definition = snapshot, definition
+    Every walk checks the budget as it goes, so a query that loops over ranges or blocks can be stopped.
+    """
+
+    def __init__(self, snapshot: Snapshot, definition: Definition, budget: Budget = UNLIMITED) -> None:
+        self.snapshot, self.definition, self.budget = snapshot, definition, budget
         self.state = State.load(snapshot, definition)
         self.lanes = [
             Lane(snapshot, definition, which, state)
@@ -52,19 +56,30 @@ class StreamReader:
         A pruned block that the range cuts is taken whole.
         """
         for lane in self.lanes:
-            yield from _parts(lane, lane.roots(), span, stored)
+            for part in _parts(lane, lane.roots(), span, stored):
+                self.budget.check()
+                yield part
             yield from map(_summarise, _open_piece(lane, span))
 
     def pieces(self, span: Span) -> Iterator[Piece]:
         for lane in self.lanes:
             for node in _blocks(lane, lane.roots(), span):
+                self.budget.check()
                 yield from _sealed_piece(lane, node, span)
             yield from _open_piece(lane, span)
 
     def count(self, span: Span) -> int:
         """The rows in the range, a pruned block that it cuts counting whole."""
+        self.budget.check()
         return sum(
             _count(lane, lane.roots(), span) + sum(stop - start for _, start, stop in _open_piece(lane, span))
+            for lane in self.lanes
+        )
+
+    def count_roughly(self, span: Span) -> int:
+        """At least the rows in the range, from the index alone: every block that it cuts counts whole."""
+        return sum(
+            _count(lane, lane.roots(), span, whole_blocks=True) + lane.state.n_open * _touches_open(lane, span)
             for lane in self.lanes
         )
 
@@ -103,13 +118,13 @@ def _blocks(lane: Lane, nodes: list[Node], span: Span) -> Iterator[Node]:
             yield node
 
 
-def _count(lane: Lane, nodes: list[Node], span: Span) -> int:
+def _count(lane: Lane, nodes: list[Node], span: Span, whole_blocks: bool = False) -> int:
     total = 0
     for node in _touching(nodes, span):
-        if node.indivisible or _inside(node, span):
+        if node.indivisible or _inside(node, span) or (whole_blocks and not node.level):
             total += node.n_rows
         elif node.level:
-            total += _count(lane, lane.children(node), span)
+            total += _count(lane, lane.children(node), span, whole_blocks)
         else:
             total += sum(stop - start for _, start, stop in _sealed_piece(lane, node, span))
     return total
@@ -125,10 +140,13 @@ def _sealed_piece(lane: Lane, node: Node, span: Span) -> list[Piece]:
     return [Piece(block, 0, node.n_rows)] if _inside(node, span) else _cut(block, span)
 
 
-def _open_piece(lane: Lane, span: Span) -> list[Piece]:
+def _touches_open(lane: Lane, span: Span) -> bool:
     state = lane.state
-    touched = state.n_open and state.open_first < span.end and state.open_last >= span.start
-    return _cut(lane.open_block(), span) if touched else []
+    return state.n_open > 0 and state.open_first < span.end and state.open_last >= span.start
+
+
+def _open_piece(lane: Lane, span: Span) -> list[Piece]:
+    return _cut(lane.open_block(), span) if _touches_open(lane, span) else []
 
 
 def _cut(block: Block, span: Span) -> list[Piece]:
