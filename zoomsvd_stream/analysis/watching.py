@@ -18,7 +18,7 @@ from ..storage.catalog import Definition
 from ..storage.records import Snapshot, Transaction
 from ..times import format_time
 from .baseline import Baseline, key_of, load
-from .control import Scored, Scorer, blame_order
+from .control import Model, Scored, Scorer, blame_order
 from .episodes import Episodes, Event
 
 _BLAMED = 5
@@ -42,6 +42,10 @@ class Watch:
     def parse(cls, record: memoryview) -> "Watch":
         saved = msgpack.unpackb(record)
         return cls(**saved | {"episodes": Episodes(**saved["episodes"])})
+
+    def scorer(self, model: Model) -> Scorer:
+        """A scorer that goes on from the last row that was scored."""
+        return Scorer(model, None if self.memory is None else np.frombuffer(self.memory))
 
     def save(self, transaction: Transaction, definition: Definition) -> None:
         transaction.put(key_of(definition, keys.WATCH, self.name), msgpack.packb(self, default=vars))
@@ -78,7 +82,7 @@ def alarm_since(snapshot: Snapshot, definition: Definition, name: str) -> int | 
 
 def start(transaction: Transaction, definition: Definition, name: str, now: int, last_time: int) -> None:
     if _find(transaction, definition, name) is None:
-        sensors, version = load(transaction, definition, name).sensors, _version(transaction, definition, name)
+        sensors, version = load(transaction, definition, name).sensors, version_of(transaction, definition, name)
         since = now - now % 10**6  # Kafka counts milliseconds
         Watch(name, sensors, version, since, min(last_time, now)).save(transaction, definition)
         transaction.put(_mark(definition.name), b"")
@@ -96,7 +100,7 @@ def stop(transaction: Transaction, definition: Definition, name: str) -> None:
 def refitted(transaction: Transaction, definition: Definition, name: str) -> bool:
     """Has the watch, if there is one, go on with the baseline that was just saved."""
     watch = _find(transaction, definition, name)
-    if watch and watch.version != (version := _version(transaction, definition, name)):
+    if watch and watch.version != (version := version_of(transaction, definition, name)):
         for event in watch.episodes.close():
             _post(transaction, definition, watch, event, "refitted")
         watch.sensors, watch.version, watch.memory = load(transaction, definition, name).sensors, version, None
@@ -114,7 +118,7 @@ def observe(transaction: Transaction, definition: Definition, watch: Watch, time
         return
     times, rows = times[first:], rows[first:]
     model = _BASELINES.get(transaction, definition, watch).model
-    scorer = Scorer(model, None if watch.memory is None else np.frombuffer(watch.memory))
+    scorer = watch.scorer(model)
 
     def events(scored: Scored) -> Iterator[Event]:
         def weigh(chosen: Ints) -> Floats:
@@ -162,7 +166,7 @@ def _find(snapshot: Snapshot, definition: Definition, name: str) -> Watch | None
     return None if record is None else Watch.parse(record)
 
 
-def _version(snapshot: Snapshot, definition: Definition, name: str) -> bytes:
+def version_of(snapshot: Snapshot, definition: Definition, name: str) -> bytes:
     return xxh3_128_digest(snapshot.require(key_of(definition, keys.BASELINE, name)))
 
 

@@ -3,18 +3,22 @@
 import json
 import os
 import signal
+import struct
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from lmdb import verify as lmdb_pages
 
+from ..analysis import baseline, watching
 from ..errors import CorruptStoreError, ZoomSVDError, error_from_code
-from . import catalog, keys, offsets
+from . import catalog, imports, keys, offsets
+from .catalog import Definition
 from .database import Database
 from .environment import DATA_FILE
 from .lane import Lane, Node
@@ -22,6 +26,8 @@ from .ranges import StreamReader
 from .records import Snapshot, checked
 
 _MOST_PROBLEMS = 20
+_PREFIX_BYTES = len(keys.stream_data(0))
+_UNREADABLE = (CorruptStoreError, ValueError, TypeError, LookupError, AttributeError, struct.error)
 
 
 @dataclass
@@ -33,7 +39,7 @@ class Report:
 
 
 def verify(path: str | os.PathLike[str], on_progress: Callable[[int, int], None] | None = None) -> Report:
-    """Check LMDB's pages, every checksum, and that every stream reads and adds up. The store may be in use.
+    """Check LMDB's pages, every checksum, and that every record reads and the streams add up. The store may be in use.
 
     `on_progress` gets the rows checked and the rows in all.
     """
@@ -98,42 +104,110 @@ def _page_problems(path: Path) -> list[str]:
 
 
 def _record_problems(snapshot: Snapshot) -> Iterator[str]:
-    n_records = 0
+    n_records, prefixes = 0, set()
     for key, stored in snapshot.scan_unchecked(b""):
         n_records += 1
+        if key.startswith(keys.STREAM_DATA):
+            prefixes.add(key[:_PREFIX_BYTES])
         try:
             checked(key, stored)
         except CorruptStoreError as error:
             yield _cause(error)
-    definitions = list(catalog.definitions(snapshot))
-    _tell(n_records=n_records, n_streams=len(definitions))
-    if len(definitions) != catalog.count(snapshot):
-        yield f"{len(definitions)} streams are defined, and there should be {catalog.count(snapshot)}"
-    offsets.partitions(snapshot)
+    _tell(n_records=n_records)
+    yield from _problem_in("the Kafka offsets", _read_offsets, snapshot)
+    yield from _problem_in("the unsent alerts", _read_outbox, snapshot)
+    yield from _problem_in("the list of streams", _read_catalog, snapshot, prefixes)
+    definitions = []
+    with suppress(*_UNREADABLE):  # which has just been reported
+        definitions = list(catalog.definitions(snapshot))
+    _tell(n_streams=len(definitions))
 
-    done, told = 0, 0.0
-    total = sum(StreamReader(snapshot, definition).state.n_rows for definition in definitions)
+    rows = _RowReader(snapshot, definitions)
+    readers = {
+        "": rows.read,
+        "the baselines of ": _read_baselines,
+        "the watches of ": _read_watches,
+        "the imports of ": imports.all_progress,
+    }
     for definition in definitions:
-        reader, before = StreamReader(snapshot, definition), done
-        try:
-            for lane in reader.lanes:
-                for n_rows in _read_lane(lane):
-                    done += n_rows
-                    if time.monotonic() - told > 0.1:
-                        _tell(n_rows=done, total=total)
-                        told = time.monotonic()
-            _expect(done - before == reader.state.n_rows, "its rows do not add up")
-        except (CorruptStoreError, ValueError) as error:
-            yield f"the stream {definition.name!r:.200}: {_cause(error)}"
-    _tell(n_rows=done, total=total)
+        for part, read in readers.items():
+            yield from _problem_in(f"{part}the stream {definition.name!r:.200}", read, snapshot, definition)
+    rows.tell()
+
+
+def _problem_in(where: str, read: Callable[..., object], *arguments: object) -> Iterator[str]:
+    """What stops `read`, if anything does. A record can pass its checksum and still not decode."""
+    try:
+        read(*arguments)
+    except _UNREADABLE as error:
+        cause = _cause(error) if isinstance(error, ZoomSVDError) else f"a record cannot be read ({error!r:.200})"
+        yield f"{where}: {cause}"
+
+
+def _read_offsets(snapshot: Snapshot) -> None:
+    for topic in {partition.topic for partition in offsets.partitions(snapshot)}:
+        offsets.streams_fed(snapshot, topic)
+
+
+def _read_outbox(snapshot: Snapshot) -> None:
+    for unsent in watching.outbox(snapshot):
+        _expect(json.loads(unsent.value)["stream"] == unsent.stream, "an alert is filed under another stream")
+
+
+def _read_catalog(snapshot: Snapshot, prefixes: set[bytes]) -> None:
+    """`prefixes` are those of all the streams' records that were found."""
+    definitions, expected = list(catalog.definitions(snapshot)), catalog.count(snapshot)
+    _expect(len(definitions) == expected, f"{len(definitions)} streams are defined, and there should be {expected}")
+    for each in definitions:
+        _expect(catalog.find(snapshot, each.name) is not None, f"{each.name!r:.200} is filed under another name")
+    _expect(prefixes <= {each.prefix for each in definitions}, "there are records that belong to no stream")
+
+
+def _read_baselines(snapshot: Snapshot, definition: Definition) -> None:
+    for found in baseline.load_all(snapshot, definition):
+        name, key = f"{found.name!r:.200}", baseline.key_of(definition, keys.BASELINE, found.name)
+        _expect(snapshot.get(key) is not None, f"{name} is filed under another name")
+        _expect(
+            len(found.model.mean) == len(found.model.weights) == len(found.sensors), f"{name} does not fit its sensors"
+        )
+
+
+def _read_watches(snapshot: Snapshot, definition: Definition) -> None:
+    for watch in watching.watches(snapshot, definition):
+        _expect(watching.maybe_watched(snapshot, definition.name), "the stream is not marked as watched")
+        watch.scorer(baseline.load(snapshot, definition, watch.name).model)
+        is_current = watch.version == watching.version_of(snapshot, definition, watch.name)
+        _expect(is_current, f"the watch of {watch.name!r:.200} belongs to another fit")
+
+
+class _RowReader:
+    """Reads every block of a stream, and tells the parent process how far it has come."""
+
+    def __init__(self, snapshot: Snapshot, definitions: list[Definition]) -> None:
+        self._done, self._total, self._told_at = 0, 0, 0.0
+        for definition in definitions:
+            with suppress(*_UNREADABLE):  # `read` meets the same error
+                self._total += catalog.State.load(snapshot, definition).n_rows
+
+    def read(self, snapshot: Snapshot, definition: Definition) -> None:
+        reader, before = StreamReader(snapshot, definition), self._done
+        for lane in reader.lanes:
+            for n_rows in _read_lane(lane):
+                self._done += n_rows
+                if time.monotonic() - self._told_at > 0.1:
+                    self.tell()
+        _expect(self._done - before == reader.state.n_rows, "its rows do not add up")
+
+    def tell(self) -> None:
+        _tell(n_rows=self._done, total=self._total)
+        self._told_at = time.monotonic()
 
 
 def _read_lane(lane: Lane) -> Iterator[int]:
     """The rows of each block, once it has been read."""
     for root in lane.roots():
         yield from _read_node(lane, root)
-    if lane.state.n_blocks:
-        lane.snapshot.require(lane.key(keys.CARRY))
+    lane._carry()
     if lane.state.n_open:
         yield lane.open_block().n_rows
 
