@@ -100,10 +100,12 @@ def test_a_crash_before_kafkas_word_is_stored_repeats_the_alert_under_its_id(sit
     first, again = ingest(site, 0)
     assert (first, gist([first])) == (again, [BLAMED])
 
-    Site(site.connection, site.connection.alerts_topic, None).send([b"[1]"])
+    changes = [{"event": "pause"}, {"blame": [1]}, {"blame": None}, {"event": "end", "n_rows": "many"}]
+    strays = [b"[1]", None, b"\xff", b"[" * 100_000, *(json.dumps(first | change).encode() for change in changes)]
+    Site(site.connection, site.connection.alerts_topic, None).send(strays)
     where = ["alerts", "-b", site.connection.brokers, "--prefix", site.connection.prefix, "--no-follow"]
     status, out, err = in_process(capsys, where)
-    assert (status, out.count("\n"), err.count("is not an alert")) == (0, 1, 1)
+    assert (status, out.count("\n"), err.count("is not an alert")) == (0, 1, len(strays))
 
 
 def test_history_late_rows_and_backfills_raise_nothing(site):

@@ -9,7 +9,7 @@ import click
 from . import asking, options
 from .asking import Output
 from .reading import Reader, reading, tell, warn
-from .terminal import printable, say
+from .terminal import say, warn_skipped
 
 if TYPE_CHECKING:
     from ..kafka.settings import Connection
@@ -195,7 +195,7 @@ def alerts(
                 alert = json.loads(record.value() or b"")
                 line, identity = alert_line(alert), f"{alert['id']} {alert['event']}"
             except (ValueError, LookupError, TypeError, RecursionError):
-                click.echo(printable(f"warning: offset {record.offset()} of the topic is not an alert"), err=True)
+                warn_skipped(record, "it is not an alert")
                 continue
             if identity not in shown and (not streams or alert["stream"] in streams):
                 shown.add(identity)

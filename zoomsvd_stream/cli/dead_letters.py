@@ -2,19 +2,23 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..errors import BadRequestError
 from . import options
-from .terminal import counted, say
+from .terminal import counted, say, warn_skipped
 
 if TYPE_CHECKING:
-    from ..consumers.resending import Letter
+    from confluent_kafka import Message
+
+    from ..consumers.resending import Letter, OnSkip, Resender
     from ..kafka.settings import Connection
 
 _SHOWN_CAUSES = 20
+_SHOWN_SKIPS = 10
 
 
 @click.command("dead-letters")
@@ -43,25 +47,43 @@ def dead_letters(
     """
     if resend and not topics:  # else whoever can write a letter would choose where we write
         raise click.UsageError("With --resend, name the topics to write to with -t")
-    from ..consumers.resending import open_letters
+    from ..consumers.resending import Resender, open_letters
     from .render import show_json
 
-    letters = (
-        letter
-        for letter in open_letters(connection, timeout, since)
-        if (not topics or letter.topic in topics) and (cause in letter.code or cause in letter.cause)
-    )
-    if resend:
-        outcome = _resend(connection, letters, timeout)
-        show_json(outcome) if as_json else _tell_resent(**outcome)
-    else:
-        causes = _by_cause(letters)
-        show_json(causes) if as_json else _tell_causes(causes, connection.dead_topic)
+    with _skip_warnings() as on_skip:
+        letters = (
+            letter
+            for letter in open_letters(connection, timeout, on_skip, since)
+            if (not topics or letter.topic in topics) and (cause in letter.code or cause in letter.cause)
+        )
+        if resend:
+            _resend(Resender(connection, timeout, on_skip), letters, as_json)
+        else:
+            causes = _by_cause(letters)
+            show_json(causes) if as_json else _tell_causes(causes, connection.dead_topic)
+
+
+@contextmanager
+def _skip_warnings() -> Iterator["OnSkip"]:
+    """Warns of the first few skipped records, and counts the rest: another program may have filled the topic."""
+    n_skipped = 0
+
+    def on_skip(record: "Message", why: str) -> None:
+        nonlocal n_skipped
+        n_skipped += 1
+        if n_skipped <= _SHOWN_SKIPS:
+            warn_skipped(record, why)
+
+    try:
+        yield on_skip
+    finally:
+        if n_skipped > _SHOWN_SKIPS:
+            click.echo(f"warning: skipped {counted(n_skipped - _SHOWN_SKIPS, 'more record')}", err=True)
 
 
 def _by_cause(letters: Iterable["Letter"]) -> list[dict[str, Any]]:
     """The commonest first, each with its latest letter."""
-    from ..times import format_time
+    from ..times import LATEST, format_time
 
     counts: Counter[object] = Counter()
     latest: dict[object, Letter] = {}
@@ -72,7 +94,7 @@ def _by_cause(letters: Iterable["Letter"]) -> list[dict[str, Any]]:
         {
             "count": count,
             **{name: getattr(latest[kind], name) for name in ("code", "cause", "topic", "partition", "offset")},
-            "rejected_at": format_time(latest[kind].record.timestamp()[1] * 10**6),
+            "rejected_at": format_time(min(latest[kind].record.timestamp()[1] * 10**6, LATEST)),
             "key": _preview(latest[kind].record.key()),
             "value": _preview(latest[kind].record.value()),
         }
@@ -107,27 +129,28 @@ def _tell_causes(causes: list[dict[str, Any]], dead_topic: str) -> None:
         say(f"And {counted(len(rest), 'rarer cause')}, which --json lists.")
 
 
-def _resend(connection: "Connection", letters: Iterable["Letter"], timeout: float) -> dict[str, int]:
-    from ..consumers.resending import Resender
+def _resend(resender: "Resender", letters: Iterable["Letter"], as_json: bool) -> None:
+    from .render import show_json
 
-    cut: set[bytes] = set()
+    n_cut = 0
 
     def whole() -> Iterator["Letter"]:
+        nonlocal n_cut
         for letter in letters:
             if letter.is_cut:
-                cut.add(letter.origin)
+                n_cut += 1
             else:
                 yield letter
 
-    resender = Resender(connection, timeout)
     resender.send(whole())
-    return {"resent": resender.n_sent, "cut": len(cut)}
-
-
-def _tell_resent(resent: int, cut: int) -> None:
-    say(f"Sent {counted(resent, 'message')} again.")
-    if cut:
-        say(f"Left {counted(cut, 'message')} that had been cut to fit the dead-letter topic.")
+    if as_json:
+        show_json({"resent": resender.n_sent, "cut": n_cut})
+    else:
+        say(f"Sent {counted(resender.n_sent, 'message')} again.")
+        if n_cut:
+            say(f"Left {counted(n_cut, 'message')} that had been cut to fit the dead-letter topic.")
+    if resender.n_refused:
+        raise BadRequestError(f"Kafka refused {counted(resender.n_refused, 'message')}; the dead letters are kept")
 
 
 COMMANDS = [dead_letters]

@@ -190,4 +190,6 @@ def alert_line(alert: Mapping[str, Any]) -> str:
     subject, blame = f"{alert['stream']} ({alert['baseline']})", ", ".join(alert["blame"][:3])
     if alert["event"] == "start":
         return f"{alert['first_time']} ALARM {subject}: {blame}"
+    if alert["event"] != "end":
+        raise ValueError("an alert is a start or an end")
     return f"{alert['last_time']} {alert['reason']} {subject} after {counted(alert['n_rows'], 'row')}: {blame}"

@@ -7,9 +7,12 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import click
+
+if TYPE_CHECKING:
+    from confluent_kafka import Message
 
 log = logging.getLogger("zoomsvd")
 
@@ -29,6 +32,11 @@ def counted(number: int, noun: str) -> str:
 
 def say(line: str) -> None:
     click.echo(printable(line))
+
+
+def warn_skipped(record: "Message", why: str) -> None:
+    place = f"{record.topic()} partition {record.partition()}, offset {record.offset()}"
+    click.echo(printable(f"warning: skipped {place}: {why}"), err=True)
 
 
 def report(error: str) -> None:
