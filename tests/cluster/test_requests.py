@@ -1,14 +1,19 @@
 """Budgets and stray records, through the router and the owners."""
 
+from contextlib import nullcontext
+from threading import Event
+from types import SimpleNamespace
+
 import msgpack
 import numpy as np
 import pytest
 
 from tests.cluster.nodes import START
 from tests.kafka.harness import STRAYS, send_strays, wait_until
-from zoomsvd_stream.errors import TooLargeError
-
-pytestmark = pytest.mark.real_broker
+from zoomsvd_stream.analysis.query import QUERIES
+from zoomsvd_stream.budget import UNLIMITED
+from zoomsvd_stream.consumers.cluster.owner import _Holdings
+from zoomsvd_stream.errors import NotReadyError, TooLargeError
 
 # A node in which a search goes on until it is stopped.
 ENDLESS = """
@@ -26,6 +31,17 @@ runpy.run_module("zoomsvd_stream", run_name="__main__")
 """
 
 
+def test_a_query_is_cancelled_when_its_partition_is_given_up(store):
+    store.stream("pump").append([[1.0], [2.0]])
+    partition = SimpleNamespace(stop=Event(), answering=lambda: nullcontext(store._database))
+    holdings = _Holdings(SimpleNamespace(holders=lambda stream: [0]), {0: partition})
+    assert holdings._answer(QUERIES["pca"], "pump", {}, UNLIMITED).n_rows == 2
+    partition.stop.set()
+    with pytest.raises(NotReadyError, match="cancelled"):
+        holdings._answer(QUERIES["pca"], "pump", {}, UNLIMITED)
+
+
+@pytest.mark.real_broker
 def test_strays_and_long_searches_hold_up_nothing_and_a_node_still_stops(new_cluster):
     cluster = new_cluster(2)
     node, client, inner = cluster.start("a", program=("-c", ENDLESS)), cluster.client, cluster.topics.inner

@@ -8,7 +8,18 @@ import pytest
 from confluent_kafka import OFFSET_BEGINNING, TopicPartition
 
 from tests.kafka.harness import STRAYS, send_strays, wait_until
+from zoomsvd_stream import ZoomSVDError
 from zoomsvd_stream.kafka.envelope import headers_of
+from zoomsvd_stream.kafka.messages import unpack_reply
+
+
+@pytest.mark.parametrize(
+    "result",
+    [msgpack.Timestamp(2**62), *({"dtype": dtype, "shape": [1], "data": bytes(8)} for dtype in ("<,8", "f8,(", 7))],
+)
+def test_a_reply_that_cannot_be_read_is_an_error_of_ours(result):
+    with pytest.raises(ZoomSVDError, match="cannot read the reply"):
+        unpack_reply(msgpack.packb({"ok": True, "result": result}), object)
 
 
 def test_a_worker_replies_to_each_stray_and_goes_on(worker, connection, outsider, client, caplog):

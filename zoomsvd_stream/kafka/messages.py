@@ -88,7 +88,8 @@ def unpack_reply(reply: bytes, result_type: Any) -> Any:
         if entries["ok"]:
             return from_msgpack(result_type, entries["result"])
         error = error_from_code(entries["error"]["code"], entries["error"]["message"])
-    except (LookupError, TypeError, ValueError, OverflowError, RecursionError) as fault:
+    except (LookupError, TypeError, ValueError, OverflowError, RecursionError, SyntaxError) as fault:
+        # numpy raises SyntaxError for some malformed dtypes
         raise ZoomSVDError(f"cannot read the reply ({fault!r:.200}); is the worker an older version?") from None
     raise error
 
