@@ -82,52 +82,79 @@ def test_whatever_creates_a_stream_takes_every_setting(command):
     assert parameters(command) >= set(Settings.__dataclass_fields__)
 
 
-@pytest.mark.parametrize(
-    ("line", "status", "words"),
-    [
-        ("pcs s", 2, "pca"),
-        ("pca", 2, "Missing argument 'STREAM'. See 'zoomsvd pca --help'."),
-        ("pca s", 2, "either --store DIR or -b"),
-        ("pca s --store d -b 127.0.0.1:1", 2, "either --store DIR or -b"),
-        ("pca s --store d -k many", 2, "'many' is not a valid integer"),
-        ("pca s --store absent", 1, "absent"),
-        ("pca s --store d --timeout nan", 2, "above 0"),
-        ("import absent.csv --store d --stream s", 1, "cannot read absent.csv"),
-        ("import f.csv --store d --stream ''", 2, "not empty"),
-        ("import f.csv --store d --stream '\udcff'", 2, "UTF-8"),
-        ("import f.csv --store d --stream s --energy 98", 1, "at most 1"),
-        ("import f.csv --store d --stream s --rate 25", 2, "--start and --rate together"),
-        ("ingest -b 127.0.0.1:1 -t t --store d --since yesterday", 2, "ISO 8601"),
-        ("backfill -b 127.0.0.1:1 -t t --store d --since 2026-03-02 --until 2026-03-01", 2, "earlier than"),
-        ("streams -b 127.0.0.1:1 -F absent.conf", 1, "absent.conf"),
-        ("ingest -b 127.0.0.1:1 -t t --store d --stream s --stream-from id", 2, "either --stream or --stream-from"),
-        ("drop --store d", 2, "either a STREAM or --match PATTERN"),
-        ("drop --match a.csv b.csv --store d", 2, "with the pattern in quotes"),
-        ("cluster drop --match '' -b 127.0.0.1:1", 2, "not empty"),
-        ("dead-letters -b 127.0.0.1:1 --resend", 2, "with -t"),
-    ],
-)
-def test_a_mistake_gets_one_line_and_creates_nothing(zoomsvd, tmp_path, line, status, words):
-    outcome = zoomsvd(*shlex.split(line))
-    assert (outcome.status, outcome.out, outcome.err.count("\n")) == (status, "", 1)
-    assert words in outcome.err
+NOWHERE = "-b 127.0.0.1:1"
+WHERE = "Say where to ask, with either --store DIR or -b HOST:PORT."
+NO_NAME = "a name must be UTF-8 text, and not empty."
+WHAT_TO_DROP = "Give either a STREAM or --match PATTERN, with the pattern in quotes."
+
+# The command whose help is pointed to, the rest of the line, and the message.
+USAGE_MISTAKES = [
+    ("", "pcs s", "No such command 'pcs'. Did you mean 'pca'?"),
+    ("pca", "", "Missing argument 'STREAM'."),
+    ("pca", "s", WHERE),
+    ("pca", f"s --store d {NOWHERE}", WHERE),
+    ("pca", "s --store d -k many", "Invalid value for '-k': 'many' is not a valid integer."),
+    ("pca", "s --store d --timeout nan", "Invalid value for '--timeout': need a number above 0, not 'nan'."),
+    ("pca", "s --store d --start now --last 1h", "Give either --start or --last."),
+    ("pca", "s --store d --end 5 --last 1h", "With --last, give --end as ISO 8601 or as now-2h, not as a number."),
+    ("import", "f.csv --store d --stream ''", f"Invalid value for '--stream': {NO_NAME}"),
+    ("import", "f.csv --store d --stream '\udcff'", f"Invalid value for '--stream': {NO_NAME}"),
+    ("import", "f.csv --store d --stream s --rate 25", "Give --start and --rate together."),
+    (
+        "ingest",
+        f"{NOWHERE} -t t --store d --since yesterday",
+        "Invalid value for '--since' (env var: 'ZOOMSVD_SINCE'): "
+        "'yesterday' is not an ISO 8601 time such as 2026-03-01T02:00:00Z.",
+    ),
+    ("ingest", f"{NOWHERE} -t t --store d --stream s --stream-from id", "Give either --stream or --stream-from."),
+    (
+        "backfill",
+        f"{NOWHERE} -t t --store d --since 2026-03-02 --until 2026-03-01",
+        "--since must be earlier than --until.",
+    ),
+    ("prune", "--store d", "Missing option '--before'."),
+    ("drop", "--store d", WHAT_TO_DROP),
+    ("drop", "--match a.csv b.csv --store d", WHAT_TO_DROP),
+    ("cluster drop", f"--match '' {NOWHERE}", f"Invalid value for '--match': {NO_NAME}"),
+    ("dead-letters", f"{NOWHERE} --resend", "With --resend, name the topics to write to with -t."),
+]
+
+
+@pytest.mark.parametrize(("command", "rest", "message"), USAGE_MISTAKES)
+def test_a_mistake_in_the_command_line_gets_one_line_and_creates_nothing(zoomsvd, tmp_path, command, rest, message):
+    for_help = " ".join(["zoomsvd", *command.split(), "--help"])
+    assert zoomsvd(*shlex.split(f"{command} {rest}")) == (2, "", f"error: {message} See '{for_help}'.\n")
     assert list(tmp_path.iterdir()) == []
 
 
 @pytest.mark.parametrize(
-    "flags",
+    ("line", "message"),
     [
-        "-X sasl.password:hunter2",
-        "-X sasl.password hunter2",
-        "-X sasl.password= hunter2",
-        "-X sasl.pasword=hunter2",
-        "-F kafka.conf",
+        ("pca s --store absent", "there is no store at 'absent'; check the path"),
+        ("import absent.csv --store d --stream s", "cannot read absent.csv: No such file or directory"),
+        ("import f.csv --store d --stream s --energy 98", "energy must be above 0 and at most 1, not 98.0"),
+        (f"streams {NOWHERE} -F no.conf", "cannot read the Kafka properties in 'no.conf': No such file or directory"),
     ],
 )
-def test_a_mistyped_password_is_not_printed(zoomsvd, tmp_path, flags):
+def test_a_failure_gets_one_line_and_creates_nothing(zoomsvd, tmp_path, line, message):
+    assert zoomsvd(*line.split()) == (1, "", f"error: {message}\n")
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize(
+    ("flags", "status", "words"),
+    [
+        ("-X sasl.password:hunter2", 2, "write it as -X property=value"),
+        ("-X sasl.password hunter2", 2, "write it as -X property=value"),
+        ("-X sasl.password= hunter2", 2, "too many arguments; put quotes around a value that has spaces"),
+        ("-X sasl.pasword=hunter2", 1, 'No such configuration property: "sasl.pasword"'),
+        ("-F kafka.conf", 1, "line 1 of 'kafka.conf' is not of the form property=value"),
+    ],
+)
+def test_a_mistyped_password_is_explained_but_not_printed(zoomsvd, tmp_path, flags, status, words):
     (tmp_path / "kafka.conf").write_text("sasl.password hunter2\n")
-    outcome = zoomsvd("streams", "-b", "127.0.0.1:1", *flags.split())
-    assert outcome.status != 0
+    outcome = zoomsvd("streams", *NOWHERE.split(), *flags.split())
+    assert (outcome.status, words in outcome.err) == (status, True)
     assert "hunter2" not in outcome.out + outcome.err
 
 
