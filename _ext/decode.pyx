@@ -113,7 +113,7 @@ cdef class Decoded:
         release(&self._of_sensor)
 
     def claims(self):
-        """(position, stream, sensors, width) for each record that has rows, in order."""
+        """(position, stream, sensors, width, rows) for each record that has rows, in order."""
         cdef Outline* found
         cdef Layout named = Layout(-1, 0)
         cdef Py_ssize_t record
@@ -123,7 +123,7 @@ cdef class Decoded:
             if self._has_rows(found):
                 if not same_layout(&self._desk, named, found.layout):
                     named, names = found.layout, self._names_of(found.layout)
-                claims.append((found.position, self._streams[found.stream], names, named.width))
+                claims.append((found.position, self._streams[found.stream], names, named.width, found.n_rows))
         return claims
 
     def reject_messages(self, dict errors not None):

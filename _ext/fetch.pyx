@@ -14,6 +14,7 @@ from .records import Records
 cimport cython
 from cpython.bytes cimport PyBytes_FromStringAndSize
 from libc.stdint cimport int32_t, int64_t, uint8_t, uintptr_t
+from libc.stdlib cimport calloc
 from libc.string cimport memcpy, strlen
 
 from record cimport Record
@@ -30,6 +31,10 @@ cdef extern from "librdkafka.h" nogil:
         int64_t offset
 
     void* zs_newest_client
+    size_t* zs_newest_counter
+    size_t zs_take_count(size_t* counter)
+    void* rd_kafka_conf(void* client)
+    int rd_kafka_conf_set(void* conf, const char* name, const char* value, char* error, size_t error_size)
     const char* zs_find_librdkafka(const char* path)
     void* rd_kafka_queue_new(void* client)
     void rd_kafka_queue_destroy(void* queue)
@@ -76,9 +81,14 @@ cdef class Fetcher:
     cdef Fetched* _fetched[ROOM]
     cdef int32_t _headers_sizes[ROOM]
     cdef Py_ssize_t _n_fetched, _n_taken
+    cdef size_t* _n_received
 
     def __cinit__(self, make_consumer):
-        global zs_newest_client
+        global zs_newest_client, zs_newest_counter
+        # Never freed: librdkafka's threads write to it, and others may keep the consumer alive for longer than we do.
+        self._n_received = zs_newest_counter = <size_t*>calloc(1, sizeof(size_t))
+        if self._n_received == NULL:
+            raise MemoryError
         self._topics, self._started, zs_newest_client = {}, set(), NULL
         self.consumer = make_consumer(__file__)
         if zs_newest_client == NULL:
@@ -107,6 +117,20 @@ cdef class Fetcher:
         with nogil:
             rd_kafka_consume_stop(handle, partition)
 
+    def take_received(self):
+        """The bytes that brokers have sent since the last call, as they were on the wire: still compressed."""
+        return zs_take_count(self._n_received)
+
+    def adjust(self, str name not None, int value):
+        """Changes a whole-numbered property of the running client.
+
+        librdkafka does not promise that this works. It does for the limits that it reads anew before each fetch.
+        """
+        self._check_open()
+        cdef char error[256]
+        if rd_kafka_conf_set(rd_kafka_conf(self._client), name.encode(), str(value).encode(), error, sizeof(error)):
+            raise ValueError(error.decode())
+
     def fetch(self, double timeout):
         """Waits for a first record, and gives what is there as stretches: an event, or neighbours in one partition.
 
@@ -119,16 +143,24 @@ cdef class Fetcher:
                 self._n_fetched = rd_kafka_consume_batch_queue(self._queue, <int>(1000 * timeout), self._fetched, 1)
         stretches = []
         while self._n_taken < self._n_fetched:
-            stretches.append(self._take_event() if self._fetched[self._n_taken].err else self._take_records())
+            if self._fetched[self._n_taken].err:
+                stretches.append(self._take_event())
+                continue
+            try:
+                stretch = self._take_records()
+            except MemoryError:  # as after any error, the reader starts the partition again from where it was
+                stretch = self._take_event(KafkaError(KafkaError._CRIT_SYS_RESOURCE, "out of memory"))
+            stretches.append(stretch)
         return stretches
 
     def close(self):
         self._release()
         self.consumer.close()
 
-    cdef _take_event(self):
+    cdef _take_event(self, error=None):
         cdef Fetched* event = self._fetched[self._n_taken]
-        error = KafkaError(event.err, rd_kafka_message_errstr(event).decode("utf-8", "replace"))
+        if error is None:
+            error = KafkaError(event.err, rd_kafka_message_errstr(event).decode("utf-8", "replace"))
         stretch = Stretch(topic_of(event), event.partition, Records(), 0, event.offset, -1, error)
         rd_kafka_message_destroy(event)
         self._n_taken += 1

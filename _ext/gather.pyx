@@ -100,6 +100,8 @@ cdef put_pieces(list pieces, int width, Grid clock, Grid out):
     cdef Py_ssize_t i, j, n, given, step
     cdef int64_t *numbers
     cdef Grid source
+    cdef Py_ssize_t n_left = count_rows(pieces)
+    cdef bint is_blank = False
     for piece in pieces:
         times, values, columns = piece[0], cnp.PyArray_FROM_OTF(piece[1], cnp.NPY_DOUBLE, cnp.NPY_ARRAY_ALIGNED), piece[2]
         if cnp.PyArray_NDIM(values) != 2 or len(values) != len(times) or cnp.PyArray_DIM(values, 1) > width:
@@ -111,9 +113,10 @@ cdef put_pieces(list pieces, int width, Grid clock, Grid out):
         numbers = int64s(times, &step)
         for i in range(n):
             memcpy(clock.data + i * clock.down, numbers + i * step, 8)
-        for j in range(0 if given == width else width):
-            for i in range(n):
-                out.data[i * out.down + j * out.across] = NAN
+        if given < width and not is_blank:  # once for all the rest, which is far quicker than a row at a time
+            blank(out, n_left, width)
+            is_blank = True
+        n_left -= n
         if type(columns) is slice:
             put_cells(source, n, given, out)
         elif len(columns) == given:
@@ -129,6 +132,16 @@ cdef put_pieces(list pieces, int width, Grid clock, Grid out):
             raise ValueError("the rows do not fit their columns")
         clock.data += n * clock.down
         out.data += n * out.down
+
+
+cdef void blank(Grid out, Py_ssize_t rows, Py_ssize_t columns) noexcept nogil:
+    """Fills a grid with NaN, in the order in which it lies in memory."""
+    cdef Py_ssize_t i, j, stride = out.down
+    if out.down == 1:
+        rows, columns, stride = columns, rows, out.across
+    for i in range(rows):
+        for j in range(columns):
+            out.data[i * stride + j] = NAN
 
 
 cdef void put_cells(Grid source, Py_ssize_t rows, Py_ssize_t columns, Grid out) noexcept nogil:

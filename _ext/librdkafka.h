@@ -20,8 +20,13 @@ typedef struct {
 } rd_kafka_message_t;
 
 typedef int zs_on_new_t(void *client, const void *conf, void *opaque, char *error, size_t error_size);
+typedef int zs_on_response_t(void *client, int socket, const char *broker, int32_t broker_id, int16_t api,
+                             int16_t version, int32_t correlation, size_t size, int64_t rtt, int error, void *opaque);
 
 #define ZS_LIBRDKAFKA(F) \
+    F(int, rd_kafka_interceptor_add_on_response_received, void *, const char *, zs_on_response_t *, void *) \
+    F(void *, rd_kafka_conf, void *) \
+    F(int, rd_kafka_conf_set, void *, const char *, const char *, char *, size_t) \
     F(int, rd_kafka_conf_interceptor_add_on_new, void *, const char *, zs_on_new_t *, void *) \
     F(void *, rd_kafka_queue_new, void *) \
     F(void, rd_kafka_queue_destroy, void *) \
@@ -54,10 +59,22 @@ static const char *zs_find_librdkafka(const char *path) {
 /* confluent-kafka does not give out its client. But this module is also a librdkafka plugin, and a plugin is shown
    each client that names it in plugin.library.paths, on the thread that makes the client. */
 static _Thread_local void *zs_newest_client;
+/* Where that client is to add up the sizes of its fetch responses. It must outlive the client. */
+static _Thread_local size_t *zs_newest_counter;
+
+enum { ZS_FETCH_API = 1 };
+
+static int zs_on_response(void *client, int socket, const char *broker, int32_t broker_id, int16_t api,
+                          int16_t version, int32_t correlation, size_t size, int64_t rtt, int error, void *counter) {
+    if (api == ZS_FETCH_API) __atomic_fetch_add((size_t *)counter, size, __ATOMIC_RELAXED);
+    return 0;
+}
+
+static size_t zs_take_count(size_t *counter) { return __atomic_exchange_n(counter, 0, __ATOMIC_RELAXED); }
 
 static int zs_on_new(void *client, const void *conf, void *opaque, char *error, size_t error_size) {
     zs_newest_client = client;
-    return 0;
+    return rd_kafka_interceptor_add_on_response_received(client, "zoomsvd", zs_on_response, zs_newest_counter);
 }
 
 __attribute__((visibility("default"))) int conf_init(void *conf, void **opaque, char *error, size_t error_size) {

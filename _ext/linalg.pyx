@@ -46,7 +46,24 @@ def column_norms(cnp.ndarray matrix):
 
 
 def triangular(cnp.ndarray matrix):
-    """The upper trapezoid R, with at most as many rows as columns, for which R'R = A'A."""
+    """The upper trapezoid R, with at most as many rows as columns, for which R'R = A'A.
+
+    In a wide matrix, columns of zeros (sensors that are constant or absent) cost no work and add no row to R.
+    """
+    cdef Matrix a = view(matrix)
+    cdef int j
+    if a.columns <= THIN:
+        return dense_triangular(matrix)
+    used = [j for j in range(a.columns) if zs_count_beyond(column(a, j), a.rows, 0)] or [0]
+    if len(used) == a.columns:
+        return dense_triangular(matrix)
+    narrow = dense_triangular(matrix.T[used].T)
+    factor = zeros(len(narrow), a.columns)
+    factor[:, used] = narrow  # columns only move right, so it stays upper trapezoidal
+    return factor
+
+
+cdef cnp.ndarray dense_triangular(cnp.ndarray matrix):
     cdef Matrix a = view(matrix)
     factor = zeros(min(a.rows, a.columns), a.columns)
     cdef Matrix r = view(factor), scratch

@@ -54,9 +54,7 @@ cdef class Records:
 
     def message(self, Py_ssize_t position):
         """One of them as confluent-kafka would have it, but for its partition."""
-        if not 0 <= position < len(self):
-            raise IndexError(position)
-        cdef const Record* record = self._records() + position
+        cdef const Record* record = self._at(position)
         return Message(
             topic=self.topic,
             offset=record.offset,
@@ -65,6 +63,19 @@ cdef class Records:
             headers=unpacked(headers_of(record)),
             timestamp=(TIMESTAMP_CREATE_TIME, record.timestamp),
         )
+
+    def offset(self, Py_ssize_t position):
+        return self._at(position).offset
+
+    def size(self, Py_ssize_t position):
+        """The bytes of its key, headers and value."""
+        cdef const Record* record = self._at(position)
+        return max(record.key_size, 0) + record.headers_size + max(record.value_size, 0)
+
+    cdef const Record* _at(self, Py_ssize_t position) except NULL:
+        if not 0 <= position < len(self):
+            raise IndexError(position)
+        return self._records() + position
 
     cdef inline const Record* _records(self) noexcept:
         return <const Record*><const char*>self.table

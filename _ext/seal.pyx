@@ -3,6 +3,7 @@
 cimport numpy as cnp
 from libc.math cimport NAN, fabs, isnan
 from libc.stdint cimport uint8_t
+from libc.string cimport memset
 
 from blas cimport Matrix, column, empty, view
 from loops cimport ZS_GROUP_BYTES, ZS_TILE, zs_count_beyond, zs_pack_tile
@@ -37,6 +38,11 @@ def fill_gaps(cnp.ndarray rows, double limit, cnp.ndarray carried, int carried_f
 
 cdef void fill_column(double *x, int n, double limit, double carried, int carried_from, uint8_t *marks) noexcept nogil:
     cdef int i, first = 0
+    if (carried_from == 0 or isnan(carried)) and zs_count_beyond(x, n, limit) == n:  # a silent sensor, held throughout
+        for i in range(n):
+            x[i] = carried
+        memset(marks, True, n)
+        return
     while first < n and not fabs(x[first]) <= limit:
         first += 1
     cdef double value = x[first] if first < n else carried if carried_from < n else NAN

@@ -11,13 +11,17 @@ from operator import itemgetter
 from .._ext.decode import Decoded
 from .._ext.records import Records
 from ..errors import BadRowError, TooLargeError, ZoomSVDError
+from ..limits import MAX_MESSAGE_CELLS, MAX_STREAMS, check_new_name
 from ..storage import catalog
 from ..storage.catalog import Definition
 from ..storage.records import Snapshot
 from ..storage.writer import Writer, admitting
 from .intake import Intake
 
-Claim = tuple[int, str, tuple[str, ...] | None, int]  # a message's position; its rows' stream, sensors and width
+# A message's position; its rows' stream, sensors, width and number.
+Claim = tuple[int, str, tuple[str, ...] | None, int, int]
+
+_MANY_STREAMS = 1000  # the first warning comes here, and another at each doubling
 
 _SKIPPING = "skipping fields that are not sensors, such as %.200r; if one tells devices apart, give --stream-from FIELD"
 _MIXING = (
@@ -27,6 +31,11 @@ _MIXING = (
 _UNTIMED = (
     "the stream %.200r gets maps without time, timestamp, ts or @timestamp, which take Kafka's timestamp; if another "
     "field holds their time, give --time-field FIELD"
+)
+_MULTIPLYING = (
+    "the store has {count:,} streams or more, the newest being %.200r, and takes no more than {limit:,}. If these are "
+    "not devices but keys that differ for each message, give --stream NAME or --stream-from FIELD, and clear them with "
+    "`zoomsvd drop --match PATTERN`"
 )
 
 log = logging.getLogger("zoomsvd")
@@ -40,17 +49,22 @@ class Admission:
         self._writer, self._intake, self._horizon = writer, intake, horizon
         self._promised: dict[str, Definition] = {}
         self._n_streams = catalog.count(snapshot)
+        self._newest_stream: str | None = None
+        self.n_cells = 0  # of all the runs so far, at their streams' full width
 
     def decode(self, messages: Records) -> Decoded:
         intake = self._intake
         decoded = Decoded(
             messages, self._time_unit, self._horizon, intake.stream, intake.stream_from, intake.time_field
         )
-        if self._refusals((0, run.stream, run.sensors, run.values.shape[1]) for run in decoded.runs):
+        if self._refusals((0, run.stream, run.sensors, run.values.shape[1], len(run.times)) for run in decoded.runs):
             decoded.reject_messages(self._refusals(decoded.claims()))
         _remark(decoded.skipped_field, _SKIPPING)
         _remark(decoded.mixed_stream, _MIXING)
         _remark(decoded.untimed_stream, _UNTIMED)
+        if doublings := (self._n_streams // _MANY_STREAMS).bit_length():
+            passed = _MANY_STREAMS * 2 ** (doublings - 1)
+            _remark(self._newest_stream, _MULTIPLYING.format(count=passed, limit=MAX_STREAMS))
         return decoded
 
     def _time_unit(self, name: str) -> str | None:
@@ -69,17 +83,26 @@ class Admission:
 
     def _promise(self, claims: Iterable[Claim]) -> None:
         wanted: dict[str, Definition] = {}
-        n_streams = self._n_streams
-        for _, name, sensors, width in claims:
+        n_streams, newest, n_cells = self._n_streams, self._newest_stream, 0
+        for _, name, sensors, width, n_rows in claims:
             before = wanted.get(name) or self._promised.get(name) or self._writer.find(name)
             if before is None:
                 if not name:
                     raise BadRowError("a stream's name must not be empty")
+                check_new_name("stream", name)
                 catalog.check_room(n_streams)
-                before, n_streams = Definition(name, 0, self._intake.defaults), n_streams + 1
+                before, n_streams, newest = Definition(name, 0, self._intake.defaults), n_streams + 1, name
             wanted[name] = admitting(before, sensors, width)
+            n_cells += n_rows * len(wanted[name].sensors)
+        # Rows for one stream are sealed as they go. Spread over many, they all stay open, and take their full size.
+        if n_cells > (limit := MAX_MESSAGE_CELLS if len(wanted) == 1 else MAX_MESSAGE_CELLS // 8):
+            raise TooLargeError(
+                f"the message's rows times their streams' sensors make {n_cells:,} cells, over the limit of {limit:,}; "
+                "send fewer rows in a message"
+            )
         self._promised |= wanted
-        self._n_streams = n_streams
+        self._n_streams, self._newest_stream = n_streams, newest
+        self.n_cells += n_cells
 
 
 def _remark(name: str | None, text: str) -> None:

@@ -1,5 +1,6 @@
 """Live alerts: a batch's rows shown to the baselines that watch, and the store's outbox sent to Kafka."""
 
+import json
 import logging
 import time
 from collections.abc import Iterable
@@ -12,16 +13,20 @@ from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from .._ext.decode import Decoded, Run
 from ..analysis.columns import aligned
-from ..analysis.watching import Watch, any_watched, maybe_watched, observe, outbox, watches
+from ..analysis.watching import Unsent, Watch, any_watched, maybe_watched, observe, outbox, watches
 from ..errors import RequestTimeoutError
 from ..factors.arrays import Floats, Ints
 from ..kafka.settings import Connection
 from ..kafka.topics import ensure_topics
+from ..limits import MAX_NAME_BYTES
 from ..storage import catalog
 from ..storage.catalog import Definition
 from ..storage.database import Database
 from ..storage.records import Transaction
 
+TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
+_MAX_ALERT_BYTES = 2**16  # names within their limit never come to this
+_SHORT_NAME_CHARACTERS = 60
 _MOST_IN_FLIGHT = 1000
 _CREATE_SECONDS = 2.0
 _RETRY_SECONDS = 10.0
@@ -47,12 +52,27 @@ def score_batches(transaction: Transaction, batches: Iterable[Decoded]) -> None:
                 observe(transaction, definition, watch, times, rows)
 
 
-def take_alerts(transaction: Transaction) -> list[tuple[bytes, bytes]]:
+def take_alerts(transaction: Transaction, room: int) -> list[tuple[bytes, bytes]]:
     """Empties the outbox, for a caller who sends these keys and values as part of the commit."""
     taken = list(outbox(transaction))
     for unsent in taken:
         transaction.delete(unsent.key)
-    return [(unsent.stream.encode(), unsent.value) for unsent in taken]
+    return [_record(unsent, room) for unsent in taken]
+
+
+def _record(unsent: Unsent, room: int) -> tuple[bytes, bytes]:
+    """An alert's key and value. If they take more than `room` bytes, its long names are cut short."""
+    key = unsent.stream.encode()
+    if len(key) + len(unsent.value) <= min(room, _MAX_ALERT_BYTES):
+        return key, unsent.value
+    alert = json.loads(unsent.value)
+    alert |= {name: _short(alert[name]) for name in ("stream", "baseline")}
+    alert["blame"] = [_short(sensor) for sensor in alert["blame"]]
+    return key if len(key) <= MAX_NAME_BYTES else alert["stream"].encode(), json.dumps(alert).encode()
+
+
+def _short(name: str) -> str:
+    return name if len(name) <= _SHORT_NAME_CHARACTERS else name[:_SHORT_NAME_CHARACTERS] + "..."
 
 
 def _live_rows(decoded: Decoded, run: Run, definition: Definition, watch: Watch) -> tuple[Ints, Floats]:
@@ -75,6 +95,8 @@ class AlertSender:
         self._confirmed: list[bytes] = []
         self._failure: str | None = None
         self._retry_at = 0.0
+        # The topic's limit is unknown, and is learnt from what it refuses.
+        self._room = _MAX_ALERT_BYTES
 
     def step(self, database: Database) -> None:
         self._settle(database, 0)
@@ -83,12 +105,16 @@ class AlertSender:
         with database.read() as snapshot:
             waiting = list(islice(outbox(snapshot), _MOST_IN_FLIGHT))
         try:
-            for key, stream, value in waiting:
-                self._connect().produce(
-                    self._connection.alerts_topic, value, stream.encode(), on_delivery=partial(self._delivered, key)
-                )
-                self._in_flight.add(key)
-        except (KafkaException, BufferError, RequestTimeoutError) as error:
+            for unsent in waiting:
+                key, value = _record(unsent, self._room)
+                report = partial(self._delivered, unsent.key, len(key) + len(value))
+                try:
+                    self._connect().produce(self._connection.alerts_topic, value, key, on_delivery=report)
+                except KafkaException as error:
+                    report(error.args[0], None)
+                    return
+                self._in_flight.add(unsent.key)
+        except (BufferError, RequestTimeoutError) as error:
             self._failure = str(error)
 
     def close(self, database: Database) -> None:
@@ -98,14 +124,17 @@ class AlertSender:
     def _connect(self) -> Producer:
         if self._producer is None:
             ensure_topics(self._connection, [self._connection.alerts_topic], Event(), timeout=_CREATE_SECONDS)
-            tuning = {"linger.ms": 0, "message.timeout.ms": 30_000, "log_level": 2}
+            # One alert a batch, as the broker's limit is on a batch.
+            tuning = {"linger.ms": 0, "batch.num.messages": 1, "message.timeout.ms": 30_000, "log_level": 2}
             self._producer = self._connection.producer(tuning, **{"enable.idempotence": True, "acks": "all"})
         return self._producer
 
-    def _delivered(self, key: bytes, error: KafkaError | None, _: Message | None) -> None:
+    def _delivered(self, key: bytes, size: int, error: KafkaError | None, _: Message | None) -> None:
         self._in_flight.discard(key)
         if error is not None:
             self._failure = error.str()
+            if error.code() in TOO_LARGE:
+                self._room = min(self._room, size // 2)
         elif self._failure is None:  # after a failure the rest go again too, so that an end still follows its start
             self._confirmed.append(key)
 

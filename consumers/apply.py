@@ -19,6 +19,16 @@ from .admission import Admission
 from .alerts import score_batches
 from .intake import Intake
 
+# Rows times their streams' sensors. A commit's time and memory follow this, however few bytes the messages have.
+COMMIT_CELLS = 2**24
+
+
+class TooManyCellsError(Exception):
+    """Gives up a transaction whose messages should be shared out among several."""
+
+    def __init__(self, n_fitting: int) -> None:
+        self.n_fitting = n_fitting  # about how many of them one commit takes
+
 
 class Span(NamedTuple):
     """The offsets [start, end) of a partition, and every message among them. Markers and holes have none."""
@@ -30,6 +40,7 @@ class Span(NamedTuple):
     high: int  # the end of the log, as last seen
     lost: bool = False  # Kafka had deleted these offsets before we came
     epoch: int = NO_EPOCH  # that the partition's record had when the reader last checked it against the log
+    refusal: ZoomSVDError | None = None  # why its messages are to be rejected unread
 
 
 class Rejection(NamedTuple):
@@ -79,9 +90,17 @@ def apply_spans(
     by_topic: dict[str, list[tuple[Source, Records]]] = {}
     for span in spans:
         for start, end in _scan(transaction, span, outcome):
-            by_topic.setdefault(span.source.topic, []).append((span.source, span.messages.between(start, end)))
+            messages = span.messages.between(start, end)
+            if span.refusal is None:
+                by_topic.setdefault(span.source.topic, []).append((span.source, messages))
+            else:
+                count = len(messages)
+                outcome.rejections += [Rejection(span.source, messages.message(n), span.refusal) for n in range(count)]
+                outcome.totals = outcome.totals.plus(Totals(messages=count, rejected=count))
     admission = Admission(writer, transaction, intake, horizon)
     decoded = {topic: _decode(admission, topic, parts, outcome) for topic, parts in by_topic.items()}
+    if admission.n_cells > COMMIT_CELLS and outcome.totals.messages > 1:
+        raise TooManyCellsError(outcome.totals.messages * COMMIT_CELLS // admission.n_cells)
     vet(outcome.rejections)
     for topic, batch in decoded.items():
         fed = set()

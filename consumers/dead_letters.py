@@ -10,13 +10,13 @@ from confluent_kafka import KafkaError, KafkaException, Message
 from ..errors import NotReadyError
 from ..kafka.settings import Connection
 from ..storage.offsets import Source
+from .alerts import TOO_LARGE
 from .apply import Rejection, offset_of
 
 Headers = list[tuple[str, str | bytes | None]]
 
 CONNECT, OURS = "__connect.errors.", "zoomsvd_"  # how the names of the added headers start
 
-_TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
 _TUNING = {"message.timeout.ms": 15_000, "queue.buffering.max.kbytes": 32 * 1024, "log_level": 2}
 
 
@@ -116,7 +116,7 @@ class DeadLetters:
                 break
         self._flush()
         for failure in failures:
-            if failure.code() not in _TOO_LARGE:
+            if failure.code() not in TOO_LARGE:
                 self._connect()  # an idempotent producer does not get over every failure
                 raise self._refusal(failure.str())
         return not failures

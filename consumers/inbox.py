@@ -29,16 +29,46 @@ _BUSY_SECONDS = 0.1
 # Small batches are at least this far apart, so that a trickle does not sync the disk for every message.
 _TRICKLE_SECONDS = 0.01
 _GLANCE_SECONDS = 0.005
+_LEAST_FETCH_BYTES, _MOST_FETCH_BYTES = 4 * 2**10, 16 * 2**20
+_UNPACKED_FETCH_BYTES = 64 * 2**20
+_MOST_QUEUED_RECORDS = 100_000
 
 TUNING = {
     "check.crcs": True,  # a broker serves what its disk gives it, unchecked
     "fetch.queue.backoff.ms": 5,
     "queued.max.messages.kbytes": 32 * 1024,
-    "fetch.max.bytes": 16 * 2**20,
+    "fetch.max.bytes": _MOST_FETCH_BYTES,
     "fetch.message.max.bytes": 4 * 2**20,
     **QUIET,
 }
 _PLUGINS = "plugin.library.paths"
+
+
+class _Window:
+    """How much one fetch asks for.
+
+    librdkafka unpacks a whole response at once, and zstd can pack 30,000 to 1, so only a small fetch is sure to fit in
+    memory. The window starts small, and grows only with traffic that has been committed and that unpacked modestly.
+    """
+
+    def __init__(self, fetcher: Fetcher, connection: Connection) -> None:
+        self._fetcher, self._given = fetcher, connection.properties
+        self._n_received = self._n_unpacked = 0.0  # lately: each commit halves what came before
+        self._open(0)
+
+    def follow(self, n_unpacked: int) -> None:
+        self._n_received = self._n_received / 2 + self._fetcher.take_received()
+        self._n_unpacked = self._n_unpacked / 2 + n_unpacked
+        safe = _UNPACKED_FETCH_BYTES * self._n_received / max(self._n_unpacked, 1)
+        self._open(int(min(4 * self._n_received, safe, _MOST_FETCH_BYTES)))
+
+    def _open(self, n_bytes: int) -> None:
+        # The queue's limit in bytes overlooks keys and headers, so its limit in records follows the window too.
+        n_records = min(1 + n_bytes**2 // 2**22, _MOST_QUEUED_RECORDS)
+        limits = {"fetch.max.bytes": max(n_bytes, _LEAST_FETCH_BYTES), "queued.min.messages": n_records}
+        for name, value in limits.items():
+            if name not in self._given:
+                self._fetcher.adjust(name, value)
 
 
 class Inbox:
@@ -52,9 +82,10 @@ class Inbox:
             return plugged.consumer(tuning, **READING, **{"group.id": group})
 
         self._make_consumer, self._fetcher = make_consumer, Fetcher(make_consumer)
+        self._connection, self._window = connection, _Window(self._fetcher, connection)
         self._helper = ThreadPoolExecutor(1, "zoomsvd-fetch")
         self._waiting: deque[Stretch] = deque()
-        self._n_waiting_bytes = 0
+        self._n_waiting_bytes = self._n_given_bytes = 0
         self._batch_bytes = BATCH_BYTES
         self.is_busy = False
         self._rest_until = 0.0
@@ -71,6 +102,7 @@ class Inbox:
     def renew(self) -> None:
         """Takes a new client, which remembers nothing of the cluster. Every partition must have been stopped."""
         old, self._fetcher = self._fetcher, Fetcher(self._make_consumer)
+        self._window = _Window(self._fetcher, self._connection)
         old.close()
 
     def high(self, source: Source) -> int:
@@ -79,7 +111,9 @@ class Inbox:
         return self._fetcher.consumer.get_watermark_offsets(partition, cached=True)[1]
 
     def fit(self, n_streams: int) -> None:
-        """Sizes the next batch for so many streams."""
+        """After a commit that wrote to so many streams, sizes the next batch and the next fetches."""
+        self._window.follow(self._n_given_bytes + self._n_waiting_bytes)
+        self._n_given_bytes = 0
         self._batch_bytes = max(BATCH_BYTES, min(n_streams * _BYTES_A_STREAM, _MOST_BATCH_BYTES))
 
     def batch(self, timeout: float, has_enough: Callable[[], bool]) -> Iterator[Stretch]:
@@ -98,6 +132,7 @@ class Inbox:
             stretch, timeout = self._waiting.popleft(), 0
             n_bytes += _size(stretch)
             self._n_waiting_bytes -= _size(stretch)
+            self._n_given_bytes += _size(stretch)
             self.is_busy = n_bytes >= _BUSY_BYTES
             self._rest_until = time.monotonic() + _TRICKLE_SECONDS
             yield stretch

@@ -21,6 +21,7 @@ from .committer import Committer, LocalCommitter
 from .feed import Feed
 from .intake import PLAIN, Intake
 from .notices import RejectionLog, Reminders
+from .portions import Portions
 
 _POLL_SECONDS = 0.2  # how long a stop can go unnoticed
 _RETRY_SECONDS = 1.0
@@ -65,6 +66,7 @@ class Ingester:
         self._stop = stop
         catalog = Catalog(connection, stop, partition)
         self._committer = committer or LocalCommitter(connection, database, intake, stop, not bounded)
+        self._portions = Portions(self._committer)
         self.group = self._committer.group
         self._rejection_log = RejectionLog(connection.dead_topic)
         self._reminders = Reminders()
@@ -85,7 +87,7 @@ class Ingester:
             spans = self.feed.read(timeout)
             began = time.monotonic()
             with self.feed.reading_ahead():
-                outcome = self._committer.commit(spans)
+                outcome = self._portions.commit(spans)
         except (NotReadyError, StoreFullError) as error:
             if not self._stop.is_set():
                 self._reminders.warn(str(error))
@@ -95,7 +97,8 @@ class Ingester:
         self._rejection_log.add(outcome.rejections)
         if spans:
             seconds = time.monotonic() - began
-            outcome.totals = outcome.totals.plus(self.feed.stored(outcome))
+            if self._portions.is_done:
+                outcome.totals = outcome.totals.plus(self.feed.stored(outcome))
             self._account(outcome, seconds)
 
     def close(self) -> None:

@@ -11,6 +11,7 @@ from .analysis.results import PCAResult
 from .budget import UNLIMITED, Budget
 from .errors import BadRequestError, BadRowError
 from .given import sensor_names
+from .limits import check_new_name
 from .settings import Settings
 from .storage import catalog
 from .storage.catalog import Definition
@@ -67,6 +68,7 @@ class Store:
             if is_ready(transaction):
                 return
             if not names:
+                check_new_name("stream", name)
                 catalog.create(transaction, name, settings).save(transaction)
                 return
             try:

@@ -67,15 +67,17 @@ class Mirror(Copy):
             else:
                 recorder = Recorder(transaction)
                 result = work(recorder)
-                alerts = [Record(self.outlet.topics.public.alerts_topic, *alert) for alert in take_alerts(recorder)]
+                taken = take_alerts(recorder, self.outlet.alert_bytes)
+                alerts = [Record(self.outlet.topics.public.alerts_topic, *alert) for alert in taken]
                 changes, fingerprint = recorder.changes(Position.load(transaction).fingerprint)
                 records, offsets = enclose(result)
                 if not (changes or records or alerts):
                     return _Sent(result, [], Position())
                 changes.append(Change(changelog.HEAD, changelog.head(fingerprint), 1))
                 records = [*records, *alerts, *self._entries(changes)]
+                logged = self._logged(changes)  # first, so that running out of memory here leaves nothing in doubt
                 is_begun = True
-                sent = _Sent(result, changes, Position(self._send(changes, records, offsets) + 1, fingerprint))
+                sent = _Sent(result, changes, Position(self._send(logged, records, offsets) + 1, fingerprint))
             transaction.put(changelog.HEAD, changelog.head(sent.position.fingerprint))
             sent.position.save(transaction)
             return sent
@@ -96,9 +98,11 @@ class Mirror(Copy):
         names = [msgpack.unpackb(definition)["name"] for definition in new]
         return [directory.entry(self.outlet.topics, self.outlet.partition, keys.digest(name), name) for name in names]
 
-    def _send(self, changes: list[Change], others: list[Record], offsets: Sequence[TopicPartition]) -> int:
+    def _logged(self, changes: list[Change]) -> list[Record]:
         topic, partition = self.outlet.topics.changelog, self.outlet.partition
-        logged = [Record(topic, key, value, partition) for change in changes for key, value in change.records()]
+        return [Record(topic, key, value, partition) for change in changes for key, value in change.records()]
+
+    def _send(self, logged: list[Record], others: list[Record], offsets: Sequence[TopicPartition]) -> int:
         last = self.outlet.commit(others + logged, list(offsets))
         metrics.CHANGELOG_WRITTEN.inc(sum(len(record.key or b"") + len(record.value or b"") for record in logged))
         return last

@@ -38,8 +38,8 @@ class Outlet:
         self.topics, self.partition = layout.topics, partition
         self._stop, self._membership = stop, membership
         self._stopped_at: float | None = None
-        dead_limit = int(layout.setting(self.topics.public.dead_topic, "max.message.bytes") or _DEFAULT_RECORD_BYTES)
-        self.letter_bytes = min(dead_limit, _DEFAULT_RECORD_BYTES) - _OVERHEAD_BYTES
+        self.letter_bytes = _room(layout, self.topics.public.dead_topic)
+        self.alert_bytes = _room(layout, self.topics.public.alerts_topic)
         self._producer = self.topics.public.producer(
             _TUNING,
             **{
@@ -48,7 +48,7 @@ class Outlet:
                 "acks": "all",
                 "allow.auto.create.topics": False,  # the broker's own settings would delete a changelog by age
                 "message.max.bytes": _DEFAULT_RECORD_BYTES,
-                "batch.size": self.letter_bytes,  # the broker's limit is on a batch
+                "batch.size": max(min(self.letter_bytes, self.alert_bytes), 1),  # the broker's limit is on a batch
                 "delivery.report.only.error": False,
             },
         )
@@ -121,6 +121,12 @@ class Outlet:
         if error.code() in (KafkaError._FENCED, KafkaError.PRODUCER_FENCED, KafkaError.UNKNOWN_MEMBER_ID):
             return NotReadyError(f"another node has taken partition {self.partition}")
         return NotReadyError(f"Kafka did not take a transaction of partition {self.partition} ({error.str()})")
+
+
+def _room(layout: Layout, topic: str) -> int:
+    """The bytes that a record for this topic may have."""
+    limit = int(layout.setting(topic, "max.message.bytes") or _DEFAULT_RECORD_BYTES)
+    return min(limit, _DEFAULT_RECORD_BYTES) - _OVERHEAD_BYTES
 
 
 def _report(call: Callable[[float], object], ended: SimpleQueue[Exception | None]) -> None:

@@ -156,7 +156,7 @@ def test_limits_are_refused_and_change_nothing(store, monkeypatch):
         store.stream("another")
 
 
-@pytest.mark.parametrize("name", ["../../up", "a\0b", "[red]\x1b[2J", "温度" * 400, " "])
+@pytest.mark.parametrize("name", ["../../up", "a\0b", "[red]\x1b[2J", "温度" * 170, " "])
 def test_any_text_is_a_name(store, name):
     store.stream(name, sensors=[name]).append([[1.0]])
     assert [(info.name, info.sensors) for info in store.streams()] == [(name, [name])]

@@ -135,7 +135,7 @@ def test_the_widest_row_is_accepted():
 
 def test_rejecting_messages_takes_their_rows_and_sensors_out_and_keeps_earlier_causes():
     decoded = decode(*map(message, [{"a": 1}, {"b": 2}, ["x"], None, {"c": 3}, {"a": 4}]))
-    assert decoded.claims() == [(n, "topic", (name,), 1) for n, name in [(0, "a"), (1, "b"), (4, "c"), (5, "a")]]
+    assert decoded.claims() == [(n, "topic", (name,), 1, 1) for n, name in [(0, "a"), (1, "b"), (4, "c"), (5, "a")]]
     decoded.reject_messages({1: BadRowError("no"), 2: BadRowError("no")})
     assert {position: str(error) for position, error in decoded.errors.items()} == {
         1: "no",

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from tests.datasets import generated
 from zoomsvd_stream.factors.blocks import CompressedBlock, ExactBlock, decode_block
 from zoomsvd_stream.factors.sealing import seal
+from zoomsvd_stream.factors.summary import Summary
 from zoomsvd_stream.settings import Settings
 
 
@@ -58,3 +59,16 @@ def test_rows_that_cannot_be_rounded_are_kept_exactly(size, energy):
     rows = generated(100, 5) * size
     rows[:, 2] = 0.1
     np.testing.assert_array_equal(sealed(rows, energy=energy).rows(0, 100), rows)
+
+
+@pytest.mark.parametrize("n_varying", [0, 1, 30, 150])
+def test_sensors_that_are_constant_or_absent_add_no_row_to_a_wide_summary(n_varying):
+    rng = np.random.default_rng(0)
+    rows = np.tile(rng.normal(size=300), (100, 1))
+    rows[:, ::7] = np.nan
+    rows[:, rng.permutation(300)[:n_varying]] = rng.normal(size=(100, n_varying))
+    summary, _ = seal(ExactBlock(np.arange(100), np.asfortranarray(rows), None), Settings())
+    factor = Summary.from_bytes(summary.to_bytes()).factor
+    centred = np.nan_to_num(rows - rows.mean(axis=0))
+    assert len(factor) == np.clip(n_varying, 1, 100)
+    np.testing.assert_allclose(factor.T @ factor, centred.T @ centred, atol=1e-11)

@@ -94,3 +94,20 @@ def test_what_may_be_misread_is_remarked_on_once(store, caplog, monkeypatch):
     assert "such as 'device'" in skipping
     assert "the stream 's' gets Telegraf metrics that differ" in mixing
     assert "--time-field" in untimed
+
+
+def test_streams_that_multiply_are_warned_of_at_each_doubling(store, caplog, monkeypatch):
+    monkeypatch.setattr(admission, "_remarked", set())
+    for start, n_warnings in [(0, 0), (600, 1), (1200, 1), (1800, 2)]:
+        feed(store, [{"stream": f"key-{number}", "values": [1]} for number in range(start, start + 600)])
+        assert len(caplog.messages) == n_warnings
+    for words in ("2,000 streams", "'key-2399'", "--stream NAME", "--stream-from FIELD", "drop --match PATTERN"):
+        assert words in caplog.messages[1]
+
+
+def test_a_message_that_spreads_too_many_cells_over_several_streams_fails_alone(store, monkeypatch):
+    monkeypatch.setattr(admission, "MAX_MESSAGE_CELLS", 80)
+    store.stream("a", sensors=[*"uvwxy"])
+    errors = feed(store, [metrics(*"aab"), metrics(*"aaa"), metrics(*"ab")], stream_from=("name",))
+    assert (list(errors), counts(store)) == ([0], {"a": 4, "b": 1})
+    assert "11 cells, over the limit of 10" in errors[0]

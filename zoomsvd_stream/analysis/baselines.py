@@ -7,6 +7,7 @@ from typing import Any
 
 from ..budget import Cost
 from ..errors import BadRequestError
+from ..limits import check_new_name
 from ..settings import is_number
 from ..storage import catalog, keys
 from ..storage.records import Transaction
@@ -65,7 +66,8 @@ def fit_baseline(
     >>> pump.fit_baseline("normal", start=3)
     <Baseline 'normal' of 500 rows x 2 sensors: 2 components>
     """
-    key_of(source.definition, keys.BASELINE, name)
+    if source.snapshot.get(key_of(source.definition, keys.BASELINE, name)) is None:
+        check_new_name("baseline", name)
     if not (is_number(confidence) and 0.5 <= confidence <= 1 - 1e-12):
         raise BadRequestError(f"confidence must be at least 0.5 and below 1, not {confidence!r:.60}")
     span, columns = source.span(start, end), source.columns(sensors)

@@ -87,6 +87,8 @@ class Database:
                     return result
                 except lmdb.MapFullError:
                     pass
+                except lmdb.MemoryError:  # for the pages that wait for the commit; a smaller one may fit
+                    raise MemoryError("there is too little memory for this write; nothing of it was kept") from None
                 except lmdb.Error as error:
                     raise self._explain(error) from None
                 finally:

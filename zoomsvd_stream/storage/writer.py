@@ -10,13 +10,15 @@ import numpy as np
 from .._ext.gather import extent
 from ..errors import BadRowError, TooLargeError
 from ..factors.arrays import Floats, Ints
-from ..limits import MAX_SENSORS
+from ..limits import MAX_SENSORS, check_new_name
 from ..settings import Settings
 from . import catalog
 from .catalog import LATE, LIVE, Definition, State
 from .lane import Rows
 from .lane_writer import LaneWriter
 from .records import Transaction
+
+_DEFAULT_SENSORS = tuple(f"s{column}" for column in range(MAX_SENSORS))  # shared by all streams without names
 
 
 class StreamWriter:
@@ -103,8 +105,8 @@ class Writer:
         `timed` says whether the rows have times, and None that there are no rows yet.
         """
         known = self.find(name)
-        if known is None and not catalog.is_name(name):
-            raise BadRowError(f"a stream's name must be text, and not empty; found {name!r:.60}")
+        if known is None:
+            _check_name("stream", name)
         before = known or Definition(name, 0, defaults)
         needed = admitting(before, sensors, width, timed)
         stream = self._streams.get(name)
@@ -149,7 +151,7 @@ def _added_sensors(definition: Definition, sensors: tuple[str, ...] | None, widt
     _check_count(width)
     if sensors is None:
         if not definition.sensors:
-            return tuple(f"s{column}" for column in range(width))
+            return _DEFAULT_SENSORS[:width]
         if width != definition.unnamed_width:
             raise BadRowError(
                 f"the stream {definition.name!r:.200} takes rows of {definition.unnamed_width} values without names, "
@@ -164,10 +166,15 @@ def _added_sensors(definition: Definition, sensors: tuple[str, ...] | None, widt
         raise BadRowError(f"the sensor {Counter(sensors).most_common(1)[0][0]!r:.200} is named twice")
     added = tuple(sensor for sensor in sensors if sensor not in definition.columns)
     for sensor in added:
-        if not catalog.is_name(sensor):
-            raise BadRowError(f"a sensor's name must be text, and not empty; found {sensor!r:.60}")
+        _check_name("sensor", sensor)
     _check_count(len(definition.sensors) + len(added))
     return added
+
+
+def _check_name(kind: str, name: str) -> None:
+    if not catalog.is_name(name):
+        raise BadRowError(f"a {kind}'s name must be text, and not empty; found {name!r:.60}")
+    check_new_name(kind, name)
 
 
 def _check_count(n_sensors: int) -> None:
