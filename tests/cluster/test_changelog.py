@@ -71,7 +71,7 @@ def test_a_write_that_changes_nothing_is_not_sent():
 
 
 def outlet(commit):
-    return SimpleNamespace(topics=Topics(Connection("unused")), partition=0, commit=commit)
+    return SimpleNamespace(topics=Topics(Connection("unused")), partition=0, commit=commit, alert_bytes=10**6)
 
 
 def test_a_map_that_grows_at_the_commit_does_not_send_or_work_twice(tmp_path, monkeypatch):

@@ -104,9 +104,10 @@ def test_a_crash_on_either_side_of_the_kafka_commit_is_healed(new_cluster, store
     cluster = new_cluster(1)
     cluster.send("pump", 250, 0)
     cluster.send_raw(b"\xc1", "pump", 0)
+    in_one_fetch = "-X", "fetch.max.bytes=1000000"  # so that the first transaction holds both messages
     for moment, n_letters in [("before", 0), ("after", 1)]:
         # Under one instance id, a node takes its own place in the group without waiting for the session to end.
-        node = cluster.start("a", "-X", "group.instance.id=a", program=["-c", CRASHING, moment])
+        node = cluster.start("a", "-X", "group.instance.id=a", *in_one_fetch, program=["-c", CRASHING, moment])
         assert node.process.wait(60) == 9
         with Store(node.folder / "partition-0", readonly=True) as copy:
             assert copy.streams() == []
