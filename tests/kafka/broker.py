@@ -49,15 +49,22 @@ def free_ports(count):
         return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
 
 
+def new_cluster_id():
+    return f"z{os.urandom(10).hex()}A"
+
+
 class KafkaBroker:
     """One node with Kafka's default limits, which keeps its data and ports from `stop` to `start`.
 
     `properties` are added to the server's. `address` is a plain listener; each protocol in `listeners`, such as
     "SASL_SSL", gets another, in `addresses`. For full speed at the cost of a slower start, pass `jvm=["-Xmx1g"]`.
+    A property that is None is left out. `plugins` is a folder of Java classes for the server.
     """
 
-    def __init__(self, properties=None, *, listeners=(), jvm=QUICK_JVM):
-        self._java = ["java", *jvm, "-Dlog4j2.level=WARN", "-cp", _class_path()]
+    def __init__(self, properties=None, *, listeners=(), jvm=QUICK_JVM, cluster_id=None, plugins=None):
+        class_path = os.pathsep.join(map(str, filter(None, [kafka_jars(), plugins])))
+        self._java = ["java", *jvm, "-Dlog4j2.level=WARN", "-cp", class_path]
+        self._cluster_id = cluster_id or new_cluster_id()
         self._server = self._watchdog = None
         self.folder = Path(tempfile.mkdtemp(prefix="zoomsvd-kafka-"))
         self._config = self.folder / "server.properties"
@@ -92,7 +99,7 @@ class KafkaBroker:
             "broker.session.timeout.ms": 4000,
             **(properties or {}),
         }
-        self._config.write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
+        self._config.write_text("".join(f"{name}={value}\n" for name, value in settings.items() if value is not None))
 
     def __enter__(self):
         try:
@@ -107,19 +114,13 @@ class KafkaBroker:
 
     def start(self):
         """Return once the broker answers."""
+        self.launch()
+        self.wait_until_up()
+
+    def launch(self):
         assert self._server is None, "the broker is running"
         if not (self.folder / "data").exists():
-            _run(
-                [
-                    *self._java,
-                    "kafka.tools.StorageTool",
-                    "format",
-                    "-t",
-                    f"z{os.urandom(10).hex()}A",
-                    "-c",
-                    self._config,
-                ]
-            )
+            _run([*self._java, "kafka.tools.StorageTool", "format", "-t", self._cluster_id, "-c", self._config])
         with self._log.open("ab") as log:
             self._server = subprocess.Popen(
                 [*self._java, "kafka.Kafka", self._config], stdin=subprocess.DEVNULL, stdout=log, stderr=log
@@ -132,6 +133,8 @@ class KafkaBroker:
             stderr=subprocess.DEVNULL,
             start_new_session=True,
         )
+
+    def wait_until_up(self):
         admin = AdminClient({"bootstrap.servers": self.address, "log_level": 0, "reconnect.backoff.max.ms": 200})
         deadline = time.monotonic() + START_SECONDS
         while self._server.poll() is None and time.monotonic() < deadline:
@@ -158,8 +161,11 @@ class KafkaBroker:
         self._server = self._watchdog = None
 
     def freeze(self):
-        """Its connections stay open, and nothing answers. Only a kill stops it then."""
+        """Its connections stay open, and nothing answers. Until `thaw`, only a kill stops it."""
         self._server.send_signal(signal.SIGSTOP)
+
+    def thaw(self):
+        self._server.send_signal(signal.SIGCONT)
 
     def restart(self, *, kill=False):
         self.stop(kill=kill)
@@ -184,7 +190,7 @@ def _cached_class_path():
     return text if text and all(map(os.path.exists, text.split(os.pathsep))) else None
 
 
-def _class_path():
+def kafka_jars():
     if not _cached_class_path():
         BUILD.mkdir(exist_ok=True)
         output = f"-Dmdep.outputFile={_class_path_file()}"

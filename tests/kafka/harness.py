@@ -62,11 +62,11 @@ def running_worker(connection, store_path):
     return running(run_worker, connection, store_path)
 
 
-def wait_until(condition, seconds=60):
+def wait_until(condition, seconds=60, pause=0.02):
     deadline = time.monotonic() + seconds
     while not (outcome := condition()):
         assert time.monotonic() < deadline, "the condition never held"
-        time.sleep(0.02)
+        time.sleep(pause)
     return outcome
 
 
