@@ -26,6 +26,7 @@ from tests.kafka.harness import running, wait_until
 from zoomsvd_stream import Store
 from zoomsvd_stream.consumers import metrics
 from zoomsvd_stream.consumers.cluster.node import run_node
+from zoomsvd_stream.consumers.cluster.outlet import Outlet
 from zoomsvd_stream.consumers.cluster.restore import restore
 from zoomsvd_stream.consumers.cluster.topics import Layout, Topics
 from zoomsvd_stream.consumers.cluster.upkeep import open_upkeep
@@ -82,6 +83,10 @@ def beside_one_machine(connection: Connection, work: str, records: Iterable[Reco
     return Figure(f"one node, {work}", "`zoomsvd ingest`", *rates, f"{ours / theirs:.0%} of its rate")
 
 
+def seconds_to_restore(layout: Layout, folder: Path) -> float:
+    return seconds(restore, layout, Outlet(layout, 0, Event(), None), folder, Event(), lambda share: None)
+
+
 def restoring(connection: Connection) -> Figure:
     n_rows = N_BATCHES * BATCH_ROWS
     with filled_topic(connection, list_batches(N_BATCHES)) as topic, own_prefix(connection) as own:
@@ -89,7 +94,7 @@ def restoring(connection: Connection) -> Figure:
         layout, taken = Layout(Topics(own), [topic], Event()), []
         for _ in range(ROUNDS):
             with scratch() as folder:
-                taken.append(seconds(restore, layout, 0, folder / "copy", Event(), lambda share: None))
+                taken.append(seconds_to_restore(layout, folder / "copy"))
                 with Store(folder / "copy", readonly=True) as store:
                     (info,) = store.streams()
     assert info.n_rows == n_rows
@@ -160,7 +165,7 @@ def live(connection: Connection, n_streams: int, hertz: int) -> Iterator[Figure]
         node.stop()
         sizes = [len(record.key()) + len(record) for record in cluster.records(cluster.topics.changelog)]
         layout = Layout(cluster.topics, cluster.inputs, Event())
-        taken = seconds(restore, layout, 0, cluster.folder / "copy", Event(), lambda share: None)
+        taken = seconds_to_restore(layout, cluster.folder / "copy")
     n_values = n_streams * 45 * hertz * LIVE_SECONDS
     work = f"live, {n_streams:,} streams of 45 sensors at {hertz} Hz"
     yield Figure(work, "", f"{cores:.2f} cores", "", f"{sum(sizes) / n_values:.1f} changelog bytes a value")

@@ -1,12 +1,19 @@
-"""What an ingester asks of the cluster besides messages: topics' ids and partitions, and their bounds."""
+"""What we ask of Kafka besides messages: topics' ids and partitions, and where their logs start and end.
 
+With several brokers, no one answer can be taken on trust. A dead broker goes on being asked, because the admin client
+has cached it, and a leader that is cut off from the controller goes on answering with what it last knew. So the client
+is replaced after every failure and every few seconds, and starts from the brokers that were last known to be in sync.
+"""
+
+import time
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from itertools import islice
 from threading import Event
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 from confluent_kafka import (
     IsolationLevel,
@@ -16,7 +23,7 @@ from confluent_kafka import (
     TopicCollection,
     TopicPartition,
 )
-from confluent_kafka.admin import OffsetSpec  # type: ignore[attr-defined]
+from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
 
 from ..errors import NotReadyError
 from ..kafka.settings import Connection
@@ -36,52 +43,85 @@ READING = {
 }
 
 _PATIENCE_SECONDS = 5.0
+_TRUST_SECONDS = 10.0  # how long one client is believed, where partitions have several replicas
+_RENEW_SECONDS = 1.0  # the least time between two clients
+_NO_ANSWER = -1001  # list_offsets gives this, with no error, for a leader that did not answer
 _NO_SUCH_TOPIC = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError.TOPIC_AUTHORIZATION_FAILED)
 _UNREACHABLE = (KafkaError._TIMED_OUT, KafkaError._TIMED_OUT_QUEUE, KafkaError._TRANSPORT)
 
 
+class Replicas(NamedTuple):
+    """The brokers that hold a partition."""
+
+    leader: int | None  # a broker's id
+    how_many: int
+
+
 class Catalog:
-    """Has a client of its own, because a consumer's questions queue behind its waiting fetch.
+    """Has a client of its own, because a consumer's questions queue behind its waiting fetch. Threads may share it.
 
     A question that gets no answer, or that `stop` interrupts, raises NotReadyError.
     """
 
     def __init__(self, connection: Connection, stop: Event, partition: int | None = None) -> None:
         self._trouble = BrokerTrouble(connection.brokers)
-        self._connection, self.stop, self._partition = connection, stop, partition
-        self.admin = connection.admin({"log_level": 2}, error_cb=self._trouble)
+        self._given, self.stop, self._partition = connection, stop, partition
+        self.connection = connection  # to brokers in sync: a client made from this does not start at a stale one
+        self._all_brokers, self.n_brokers, self._is_replicated = connection.brokers, 0, False
+        self._connect()
         try:
-            self.is_mock = is_mock(self.admin.list_topics(timeout=_PATIENCE_SECONDS))
+            cluster = self.admin.list_topics(timeout=_PATIENCE_SECONDS)
         except KafkaException as error:
             raise self._not_ready(error) from None
+        self.is_mock, self.n_brokers = is_mock(cluster), len(cluster.brokers)
+        self._all_brokers = ",".join([connection.brokers, *map(_address, cluster.brokers.values())])
+
+    @property
+    def admin(self) -> AdminClient:
+        """Hold on to it until its answers are in: a client that is dropped fails them."""
+        age = time.monotonic() - self._connected_at
+        if (self._is_in_doubt and age > _RENEW_SECONDS) or (self._is_replicated and age > _TRUST_SECONDS):
+            self._connect()
+        return self._admin
+
+    def doubt(self) -> None:
+        """Have the next question go to any broker, through a new client."""
+        self._is_in_doubt = True
 
     def is_ours(self, source: Source) -> bool:
         return self._partition in (None, source.partition)
 
-    def sources(self, topics: Sequence[str]) -> set[Source]:
+    def sources(self, topics: Sequence[str]) -> dict[Source, Replicas]:
         """The partitions of those topics that exist."""
-        self.admin.poll(0)
-        found = set()
+        admin = self.admin
+        admin.poll(0)
         try:
             if self.is_mock:
-                return self._mock_sources(topics)
-            answers = self.admin.describe_topics(TopicCollection(list(topics)), request_timeout=_PATIENCE_SECONDS)
-            for name, answer in answers.items():
-                self._wait(answer)
-                if (failure := answer.exception()) is None or failure.args[0].code() not in _NO_SUCH_TOPIC:
-                    topic = answer.result()
-                    found |= {Source(name, partition.id, _id_text(topic.topic_id)) for partition in topic.partitions}
+                return dict.fromkeys(self._mock_sources(topics), Replicas(0, 1))
+            answers = admin.describe_topics(TopicCollection(list(topics)), request_timeout=_PATIENCE_SECONDS)
+            described = [answer.result() for answer in answers.values() if not _is_absent(self._wait(answer))]
         except KafkaException as error:
             raise self._not_ready(error) from None
+        found, in_sync = {}, set()
+        for topic in described:
+            for partition in topic.partitions:
+                leader = partition.leader.id if partition.leader is not None and partition.leader.host else None
+                source = Source(topic.name, partition.id, _id_text(topic.topic_id))
+                found[source] = Replicas(leader, len(partition.replicas))
+                if len(partition.replicas) > 1:
+                    in_sync |= {_address(broker) for broker in partition.isr if broker.host}
+        if in_sync:
+            self._is_replicated = True
+            self.connection = replace(self._given, brokers=",".join(sorted(in_sync)))
         return found
 
-    def starts(self, sources: Iterable[Source]) -> dict[Source, int]:
+    def starts(self, sources: Collection[Source]) -> dict[Source, int]:
         found = self._offsets(sources, OffsetSpec.earliest())  # type: ignore[no-untyped-call]
         return {source: each.offset for source, each in found.items()}
 
-    def ends(self, sources: Iterable[Source]) -> dict[Source, LogEnd]:
-        """Where each log ends, or its first open transaction begins."""
-        found = self._offsets(sources, OffsetSpec.latest())  # type: ignore[no-untyped-call]
+    def ends(self, sources: Collection[Source], *, committed: bool = True) -> dict[Source, LogEnd]:
+        """Where each log ends. With `committed`, that is where its first open transaction begins."""
+        found = self._offsets(sources, OffsetSpec.latest(), committed)  # type: ignore[no-untyped-call]
         return {
             source: LogEnd(each.offset, NO_EPOCH if each.leader_epoch is None else each.leader_epoch)
             for source, each in found.items()
@@ -118,17 +158,27 @@ class Catalog:
             cut = low + bisect_left(range(low, end), True, key=is_past_the_old)
             return cut if cut < end and first(cut) is not None else None
 
-    def _offsets(self, sources: Iterable[Source], spec: OffsetSpec) -> dict[Source, Any]:
-        asked = {TopicPartition(source.topic, source.partition): source for source in sources}
+    def _connect(self) -> None:
+        self._connected_at, self._is_in_doubt = time.monotonic(), False
+        self._admin = self.connection.admin({"log_level": 2}, error_cb=self._trouble)
+
+    def _offsets(self, sources: Collection[Source], spec: OffsetSpec, committed: bool = True) -> dict[Source, Any]:
+        if not sources:
+            return {}
+        admin, asked = self.admin, {TopicPartition(source.topic, source.partition): source for source in sources}
         try:
-            answers = self.admin.list_offsets(
+            answers = admin.list_offsets(
                 dict.fromkeys(asked, spec),
-                isolation_level=IsolationLevel.READ_COMMITTED,
+                isolation_level=IsolationLevel.READ_COMMITTED if committed else IsolationLevel.READ_UNCOMMITTED,
                 request_timeout=_PATIENCE_SECONDS,
             )
-            return {asked[partition]: self._wait(answer).result() for partition, answer in answers.items()}
+            found = {asked[partition]: self._wait(answer).result() for partition, answer in answers.items()}
         except KafkaException as error:
             raise self._not_ready(error) from None
+        if silent := [source for source, each in found.items() if each.offset == _NO_ANSWER]:
+            self.doubt()
+            raise NotReadyError(f"the leader of {min(silent)} does not answer")
+        return found
 
     def _mock_sources(self, topics: Sequence[str]) -> set[Source]:
         # The mock has no topic ids, but its topics last exactly as long as it does.
@@ -149,13 +199,18 @@ class Catalog:
 
         def read_from(offset: int) -> Iterator[Message]:
             consumer.assign([TopicPartition(source.topic, source.partition, offset)])
-            while (message := consumer.poll(_PATIENCE_SECONDS)) is not None and message.error() is None:
-                yield message
-            if message is None or cast(KafkaError, message.error()).code() != KafkaError._PARTITION_EOF:
-                raise NotReadyError(f"cannot look through {source}")
+            while (message := consumer.poll(_PATIENCE_SECONDS)) is not None:
+                if (error := message.error()) is None:
+                    yield message
+                elif error.code() == KafkaError._PARTITION_EOF:
+                    return
+                elif error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:  # the group is never used
+                    raise NotReadyError(f"cannot look through {source} ({error.str()})")
+            raise NotReadyError(f"cannot look through {source} (no answer)")
 
         tuning = {"fetch.wait.max.ms": 10, "fetch.queue.backoff.ms": 5, "queued.min.messages": 1, **QUIET}
-        with closing(self._connection.consumer(tuning, **READING)) as consumer:
+        group = {"group.id": f"{self._given.prefix}.ingest.reader"}
+        with closing(self.connection.consumer(tuning, **READING, **group)) as consumer:
             yield read_from
 
     def _wait(self, answer: Future[Any]) -> Future[Any]:
@@ -165,10 +220,24 @@ class Catalog:
         return answer
 
     def _not_ready(self, error: KafkaException) -> NotReadyError:
-        self.admin.poll(0)
+        self._admin.poll(0)
+        self.doubt()
         if error.args[0].code() in _UNREACHABLE:
-            return NotReadyError(str(self._trouble))
+            self.connection = replace(self._given, brokers=self._all_brokers)
+            is_one_of_several = self.n_brokers > 1 and not self._trouble.is_refusal
+            return NotReadyError(
+                "a broker does not answer; trying the others" if is_one_of_several else str(self._trouble)
+            )
         return NotReadyError(f"Kafka cannot describe the topics ({error.args[0].str()})")
+
+
+def _is_absent(answer: Future[Any]) -> bool:
+    failure = answer.exception()
+    return failure is not None and failure.args[0].code() in _NO_SUCH_TOPIC
+
+
+def _address(broker: Any) -> str:
+    return f"[{broker.host}]:{broker.port}" if ":" in broker.host else f"{broker.host}:{broker.port}"
 
 
 def _id_text(topic_id: Any) -> str:

@@ -2,8 +2,8 @@
 
 import logging
 import time
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 from confluent_kafka import KafkaError, KafkaException
@@ -15,13 +15,13 @@ from ..kafka.settings import Connection
 from ..storage.database import Database
 from ..storage.offsets import NO_END, NO_EPOCH, Progress, Source
 from .apply import Outcome, Span, Totals
-from .catalog import Catalog
+from .catalog import Catalog, Replicas
 from .inbox import Inbox
 from .notices import Reminders
 from .opening import open_partitions
 
 SURVEY_SECONDS = 3.0
-STALL_SECONDS = 15.0
+STALL_SECONDS = 6.0
 _RETRY_SECONDS = 0.5
 
 log = logging.getLogger("zoomsvd")
@@ -71,6 +71,7 @@ class Feed:
         self._surveyed = self._survey_due = float("-inf")
         self._looked_at, self._patience = time.monotonic(), STALL_SECONDS
         self._has_every_partition = self._has_outlived_a_topic = False
+        self._stalled: dict[Source, int] = {}  # the positions at which partitions stand still
         self._read_trouble, self._survey_trouble = Reminders(), Reminders()
         self._unfetched = Totals()
 
@@ -180,50 +181,66 @@ class Feed:
     def _survey(self) -> None:
         """Follows the topics as they come, go and grow, and starts each partition that is not being read."""
         everything = self._catalog.sources(self._topics)
-        existing = set(filter(self._catalog.is_ours, everything))
-        for source in {cursor.source for cursor in self._cursors.values()} - existing:
+        existing = {source: replicas for source, replicas in everything.items() if self._catalog.is_ours(source)}
+        for source in {cursor.source for cursor in self._cursors.values()} - existing.keys():
             self._forget(source)
         self._has_every_partition = False
-        if self._has_outlived_a_topic or self._is_stalled():
+        if self._has_outlived_a_topic or self._is_stalled(existing):
             self._renew()
         settled = {each.source for each in self._cursors.values() if each.assigned or each.position >= each.stop}
-        if existing - settled:
-            self._open(existing - settled)
+        unsettled = {source: replicas for source, replicas in existing.items() if source not in settled}
+        obstacles = self._open(unsettled) if unsettled else []
         if missing := set(self._topics) - {source.topic for source in everything}:
             raise NotReadyError(f"the topic {min(missing)} does not exist, or this user may not see it")
+        if obstacles:
+            raise NotReadyError(obstacles[0])
         self._has_every_partition = len(self._cursors) == len(existing)
+        for cursor in self._cursors.values():
+            if cursor.position < cursor.stop and existing[cursor.source].leader is None:
+                raise NotReadyError(f"{cursor.source} has no leader")
+            if self._stalled.get(cursor.source) == cursor.position:
+                raise NotReadyError(f"Kafka gives nothing of {cursor.source}, though it has more; connecting again")
 
-    def _is_stalled(self) -> bool:
-        """Whether a partition has stood still between two looks, away from its log's end, while we had time for it."""
+    def _is_stalled(self, replicas: Mapping[Source, Replicas]) -> bool:
+        """Whether a partition has stood still between two looks, away from its log's end, while we had time for it.
+
+        That happens when the consumer is attached to a broker that hangs, or that no longer leads.
+        """
         if self._inbox.is_busy or time.monotonic() < self._looked_at + self._patience:
             return False
         self._looked_at = time.monotonic()
-        cursors = {each.source: each for each in self._cursors.values() if each.assigned}
-        stalled = []
-        with suppress(NotReadyError):  # a partition without a leader must not keep the others from being opened
-            for source, end in (self._catalog.ends(cursors) if cursors else {}).items():
-                cursor = cursors[source]
-                if cursor.behind_at == cursor.position:
-                    stalled.append(source)
-                cursor.behind_at = None if cursor.position == end.offset else cursor.position
-        if stalled:
+        reading = [each for each in self._cursors.values() if each.assigned]
+        cursors = {each.source: each for each in reading if replicas[each.source].leader is not None}
+        self._stalled = {}
+        try:
+            ends = self._catalog.ends(cursors)
+        except NotReadyError as error:  # this must not keep other partitions from being opened
+            self._read_trouble.warn(str(error))
+            return False
+        for source, end in ends.items():
+            cursor = cursors[source]
+            if cursor.behind_at == cursor.position:
+                self._stalled[source] = cursor.position
+            cursor.behind_at = None if cursor.position == end.offset else cursor.position
+        if self._stalled:
             self._patience *= 2  # it may only be slow, as amid a long aborted transaction
-            self._read_trouble.warn(f"Kafka gives nothing of {min(stalled)}, though it has more; connecting again")
         elif all(cursor.behind_at is None for cursor in cursors.values()):
             self._patience = STALL_SECONDS
-        return bool(stalled)
+        return bool(self._stalled)
 
     def _renew(self) -> None:
         """librdkafka never goes back to an earlier leader epoch, as a new or restored log has: it waits in silence."""
         for cursor in self._cursors.values():
             self._unassign(cursor)
-        self._inbox.renew()
+        self._inbox.renew(self._catalog.connection.brokers)
         self._has_outlived_a_topic = False
 
-    def _open(self, sources: set[Source]) -> None:
-        seen = {cursor.source: cursor.epoch for cursor in self._cursors.values()}
-        epochs = {source: seen.get(source, NO_EPOCH) for source in sources}
-        opened, n_lost = open_partitions(self._database, self._catalog, epochs, self._since, self._until)
+    def _open(self, replicas: Mapping[Source, Replicas]) -> list[str]:
+        """Starts to read these partitions. Gives the reasons why some have to wait."""
+        epochs = {cursor.source: cursor.epoch for cursor in self._cursors.values()}
+        opened, n_lost, obstacles = open_partitions(
+            self._database, self._catalog, replicas, epochs, self._since, self._until
+        )
         self._unfetched = self._unfetched.plus(Totals(lost=n_lost))
         n_left = 0
         for source, (known, low, high, start, stop) in opened.items():
@@ -242,6 +259,7 @@ class Feed:
             self._assign(cursor, known)
         if n_left and not self._bounded:
             log.warning("the store lacks %d offsets from before --since; `zoomsvd backfill` reads them", n_left)
+        return obstacles
 
     def _assign(self, cursor: Cursor, known: Progress) -> None:
         position = min(known.scanned.next_outside(cursor.position), cursor.stop)

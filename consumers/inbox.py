@@ -12,7 +12,7 @@ from confluent_kafka import Consumer, TopicPartition
 
 from .._ext.fetch import Fetcher, Stretch
 from .._ext.records import Records
-from ..kafka.settings import Connection
+from ..kafka.settings import BULK, Connection
 from ..storage.offsets import Source
 from .catalog import READING
 from .notices import QUIET
@@ -40,6 +40,7 @@ TUNING = {
     "fetch.max.bytes": _MOST_FETCH_BYTES,
     "fetch.message.max.bytes": 4 * 2**20,
     **QUIET,
+    **BULK,
 }
 _PLUGINS = "plugin.library.paths"
 
@@ -73,9 +74,13 @@ class _Window:
 
 class Inbox:
     def __init__(self, connection: Connection, group: str, fetch_wait: float) -> None:
+        self._brokers = connection.brokers
+
         def make_consumer(plugin: str) -> Consumer:
             plugins = ";".join(filter(None, [plugin, connection.properties.get(_PLUGINS)]))
-            plugged = replace(connection, properties={**connection.properties, _PLUGINS: plugins})
+            plugged = replace(
+                connection, brokers=self._brokers, properties={**connection.properties, _PLUGINS: plugins}
+            )
             tuning = TUNING | {"fetch.wait.max.ms": int(1000 * fetch_wait)}
             if "message.max.bytes" in connection.properties:  # librdkafka refuses less, and finds a size by itself
                 del tuning["fetch.max.bytes"]
@@ -99,8 +104,9 @@ class Inbox:
         self._waiting = deque(each for each in self._waiting if (each.topic, each.partition) != source[:2])
         self._n_waiting_bytes = sum(map(_size, self._waiting))
 
-    def renew(self) -> None:
-        """Takes a new client, which remembers nothing of the cluster. Every partition must have been stopped."""
+    def renew(self, brokers: str) -> None:
+        """Takes a new client, which knows only these brokers. Every partition must have been stopped."""
+        self._brokers = brokers
         old, self._fetcher = self._fetcher, Fetcher(self._make_consumer)
         self._window = _Window(self._fetcher, self._connection)
         old.close()

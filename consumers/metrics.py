@@ -11,7 +11,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Metr
 
 from ..errors import ZoomSVDError
 
-STUCK_SECONDS = 60.0  # a loop turns several times a second, and waits for a dead letter for at most 15 s
+STUCK_SECONDS = 30.0  # a loop turns several times a second, and waits for a dead letter for at most 15 s
 TROUBLE_SECONDS = 12.0  # trouble that lasts is met again sooner than this
 
 _SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 30)
@@ -35,6 +35,7 @@ _REJECTED = _counter("rejected_messages", "Messages sent to the dead-letter topi
 _SKIPPED_FIELDS = _counter("skipped_fields", "Fields of stored messages that were left out for not being numbers.")
 _LOST = _counter("lost_offsets", "Offsets that Kafka deleted before the store had read them.")
 _LAG = Gauge("zoomsvd_lag_offsets", "Offsets in a topic that the store has yet to pass.", ["topic"], registry=_OURS)
+STRAY = _counter("stray_records", "Records on our own topics that we did not write, and skipped.", "topic")
 _COMMITS = _timer("commit", "Time to decode a batch, confirm its dead letters and commit it durably.")
 _QUERIES = _timer("query", "Time from reading a request to having its reply, by operation.", "op")
 _QUERY_ERRORS = _counter("query_errors", "Requests that were answered with an error, by its code.", "code")
@@ -51,6 +52,7 @@ for _code in ("bad_row", "too_large"):  # a rate needs the zero before the first
 
 _turned: dict[str, float] = {}
 _trouble = ("", float("-inf"))
+_dead_threads: list[str] = []
 
 
 def committed(
@@ -91,6 +93,11 @@ def troubled(cause: str) -> None:
     _trouble = cause, time.monotonic()
 
 
+def thread_died(name: str) -> None:
+    """Nothing starts it again, so the process stays unhealthy."""
+    _dead_threads.append(name)
+
+
 class Report(NamedTuple):
     """The state of one process. It is healthy if it has no complaints."""
 
@@ -102,6 +109,7 @@ def report(role: str) -> Report:
     now, (cause, troubled_at) = time.monotonic(), _trouble
     idle = {loop: now - then for loop, then in _turned.copy().items()}
     complaints = [f"the {loop} has been stuck for {age:.0f} s" for loop, age in idle.items() if age > STUCK_SECONDS]
+    complaints += [f"the {role}'s thread {name} has crashed; restart the service" for name in _dead_threads]
     if not idle:
         complaints.append(f"the {role} has not begun its work; its log says what it waits for")
     if now < troubled_at + TROUBLE_SECONDS:

@@ -4,6 +4,8 @@ import logging
 import time
 from collections.abc import Callable, Sequence
 
+from confluent_kafka import Message
+
 from . import metrics
 from .apply import Rejection
 
@@ -34,6 +36,20 @@ class Reminders:
         if self._said:
             self._said = {}
             log.info("the wait is over")
+
+
+class StrayLog:
+    """Reports records on one of our own topics that someone else wrote. Logs at most one line every ten seconds."""
+
+    def __init__(self, topic: str) -> None:
+        self._topic, self._due = topic, float("-inf")
+
+    def add(self, record: Message) -> None:
+        metrics.STRAY.labels(self._topic).inc()
+        if time.monotonic() >= self._due:
+            self._due = time.monotonic() + _SUMMARY_SECONDS
+            place = f"{self._topic} partition {record.partition()} offset {record.offset()}"
+            log.warning("skipped a stray record at %s: only zoomsvd should write to that topic", place)
 
 
 class RejectionLog:

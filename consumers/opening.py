@@ -8,7 +8,7 @@ from ..storage import offsets
 from ..storage.database import Database
 from ..storage.offsets import NO_EPOCH, LogEnd, Progress, Source
 from ..storage.records import Transaction
-from .catalog import Catalog
+from .catalog import Catalog, Replicas
 
 log = logging.getLogger("zoomsvd")
 
@@ -21,24 +21,45 @@ class Opening(NamedTuple):
     stop: int
 
 
-def open_partitions(
-    database: Database, catalog: Catalog, epochs_seen: Mapping[Source, int], since: int | None, until: int | None
-) -> tuple[dict[Source, Opening], int]:
-    """Opens the partitions in `epochs_seen`, but for those of a topic that is deleted meanwhile.
+class Opened(NamedTuple):
+    partitions: dict[Source, Opening]
+    n_lost: int  # unread offsets that went with a replaced topic or a log's tail
+    obstacles: list[str]  # why the other partitions have to wait
 
-    Also gives how many unread offsets were found to have gone with a replaced topic or a log's tail.
+
+def open_partitions(
+    database: Database,
+    catalog: Catalog,
+    replicas: Mapping[Source, Replicas],
+    epochs_seen: Mapping[Source, int],
+    since: int | None,
+    until: int | None,
+) -> Opened:
+    """Opens the partitions in `replicas`, but for those whose leader is missing or cannot be believed.
+
+    `epochs_seen` has the latest leader epoch in the messages that the caller has fetched.
     """
-    sources = sorted(epochs_seen)
+    sources = sorted(source for source in replicas if replicas[source].leader is not None)
+    obstacles = [f"{source} has no leader" for source in sorted(replicas.keys() - sources)]
     with database.read() as snapshot:
         before = {source: offsets.load(snapshot, source) for source in sources}
-    lows = catalog.starts(sources)
-    # Not every broker says who leads, but its messages do.
-    ends = {each: LogEnd(high, max(epoch, epochs_seen[each])) for each, (high, epoch) in catalog.ends(sources).items()}
+    lows, ends, rewritten = catalog.starts(sources), {}, {}
+    for source, said in catalog.ends(sources).items():
+        # Not every broker says who leads, but its messages do.
+        end = LogEnd(said.offset, max(said.epoch, epochs_seen.get(source, NO_EPOCH)))
+        if replicas[source].how_many > 1 and _is_out_of_date(said, end.epoch, before[source]):
+            catalog.doubt()
+            obstacles.append(_why_not_believed(source, said, before[source]))
+        else:
+            ends[source] = end
+            rewritten[source] = _first_rewritten(catalog, source, before[source], lows[source], end)
     highs = {source: end.offset for source, end in ends.items()}
     firsts = None if since is None else catalog.first_from(since, highs)
     stops = highs if until is None else catalog.first_from(until, highs)
-    rewritten = {each: _first_rewritten(catalog, each, before[each], lows[each], ends[each]) for each in sources}
-    current = sorted(catalog.sources(sorted({source.topic for source in sources})).intersection(sources))
+    if not ends:
+        return Opened({}, 0, obstacles)
+    # A topic may have been deleted meanwhile, and these be the answers of its successor.
+    current = sorted(catalog.sources(sorted({source.topic for source in ends})).keys() & ends.keys())
 
     def reconcile(transaction: Transaction) -> tuple[list[tuple[Progress, str | None]], int]:
         lost_before = _n_lost(transaction)
@@ -54,7 +75,27 @@ def open_partitions(
         if firsts is not None and start <= lows[source]:  # deleted messages may have been later than `since` too
             start = min([lows[source], *known.scanned.edges[:1]])
         opened[source] = Opening(known, lows[source], highs[source], start, max(stops[source], start))
-    return opened, n_lost
+    return Opened(opened, n_lost, obstacles)
+
+
+def _is_out_of_date(said: LogEnd, epoch_seen: int, known: Progress) -> bool:
+    """Whether an answer may come from a broker that no longer leads, and does not know it.
+
+    Offsets that we forget are read again, so a log that seems shorter needs proof: a leader later than any whose
+    messages we have stored. A partition with one replica needs none, since no other broker can have taken it over.
+    """
+    if NO_EPOCH < said.epoch < max(epoch_seen, known.epoch):
+        return True
+    is_later_leader = NO_EPOCH < known.epoch < said.epoch
+    return said.offset < known.reached and not is_later_leader
+
+
+def _why_not_believed(source: Source, said: LogEnd, known: Progress) -> str:
+    return (
+        f"the broker that answers for {source} seems out of date: it says that the log ends at {said.offset:,} under "
+        f"leader epoch {said.epoch}, but the store has read to {known.reached:,} under epoch {known.epoch}. "
+        "This passes once the current leader answers. If Kafka was restored from a backup, see docs/ingesting.md"
+    )
 
 
 def _n_lost(transaction: Transaction) -> int:

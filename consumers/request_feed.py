@@ -8,12 +8,13 @@ from functools import partial
 from queue import SimpleQueue
 from threading import Event, Thread
 
-from confluent_kafka import OFFSET_BEGINNING, OFFSET_STORED, KafkaException, TopicCollection, TopicPartition
-from confluent_kafka.admin import AdminClient
+from confluent_kafka import OFFSET_BEGINNING, OFFSET_STORED, TopicPartition
 
+from ..errors import NotReadyError
 from ..kafka.envelope import headers_of
 from ..kafka.settings import Connection
-from ..kafka.topics import BrokerTrouble, ensure_topics, is_mock, prompt_fetches
+from ..kafka.topics import ensure_topics, prompt_fetches
+from .catalog import Catalog
 from .leaving import leave
 from .notices import QUIET, Reminders
 from .responder import Request
@@ -27,8 +28,12 @@ _RETRY_SECONDS = 0.2
 class Layout:
     """What a feed is built on. A change calls for a new feed."""
 
-    topic_id: str | None  # the mock has none
-    partitions: int
+    topic_id: str
+    leaders: tuple[int | None, ...]  # a consumer may never hear that the broker which it reads has lost its place
+
+    @property
+    def partitions(self) -> int:
+        return len(self.leaders)
 
 
 @dataclass
@@ -44,12 +49,12 @@ class _Track:
 class RequestFeed:
     """Takes partitions by `assign`: a group would make a killed worker's successor wait out its session."""
 
-    def __init__(self, connection: Connection, layout: Layout, *, is_new_topic: bool = False) -> None:
+    def __init__(self, connection: Connection, catalog: Catalog, layout: Layout, *, is_new_topic: bool) -> None:
         self._topic, self.layout = connection.requests_topic, layout
-        self._consumer = connection.consumer(
+        self._consumer = catalog.connection.consumer(
             {
                 **QUIET,
-                **prompt_fetches(on_mock=layout.topic_id is None),
+                **prompt_fetches(on_mock=catalog.is_mock),
                 "auto.commit.interval.ms": 200,
                 "session.timeout.ms": 3000,  # here only how long the last commit waits for a broker that is away
             },
@@ -129,12 +134,19 @@ def request_feeds(connection: Connection, stop: Event) -> Generator[RequestFeed,
 
     The worker's topics are created if need be.
     """
-    previous = None
-    while (layout := _wait_for_layout(connection, stop)) is not None:
+    previous = catalog = None
+    while ensure_topics(connection, [connection.requests_topic, connection.replies_topic], stop):
+        layout = None
+        with suppress(NotReadyError):
+            catalog = catalog or Catalog(connection, stop)
+            layout = _layout(connection, catalog)
+        if catalog is None or layout is None:
+            stop.wait(_RETRY_SECONDS)
+            continue
         is_new_topic = previous is not None and previous.topic_id != layout.topic_id
         previous, done = layout, Event()
-        with closing(RequestFeed(connection, layout, is_new_topic=is_new_topic)) as feed:
-            watcher = Thread(target=_watch, args=(connection, feed, done), name="zoomsvd-topics")
+        with closing(RequestFeed(connection, catalog, layout, is_new_topic=is_new_topic)) as feed:
+            watcher = Thread(target=_watch, args=(connection, catalog, feed, done), name="zoomsvd-topics")
             watcher.start()
             try:
                 yield feed
@@ -143,34 +155,25 @@ def request_feeds(connection: Connection, stop: Event) -> Generator[RequestFeed,
                 watcher.join()
 
 
-def _wait_for_layout(connection: Connection, stop: Event) -> Layout | None:
-    while ensure_topics(connection, [connection.requests_topic, connection.replies_topic], stop):
-        with suppress(KafkaException):
-            if layout := _layout(connection, connection.admin({"log_level": 2})):
-                return layout
-        stop.wait(0.2)
-    return None
-
-
-def _watch(connection: Connection, feed: RequestFeed, done: Event) -> None:
-    trouble, reminders = BrokerTrouble(connection.brokers), Reminders()
-    admin = connection.admin({"log_level": 2}, error_cb=trouble)
+def _watch(connection: Connection, catalog: Catalog, feed: RequestFeed, done: Event) -> None:
+    reminders = Reminders()
     while not feed.outdated and not done.wait(_WATCH_SECONDS):
         try:
-            feed.outdated = _layout(connection, admin) != feed.layout
-            reminders.all_clear()
-        except KafkaException:
-            admin.poll(0)
-            reminders.warn(str(trouble))
+            feed.outdated = _layout(connection, catalog) != feed.layout
+        except NotReadyError as error:
+            if not catalog.stop.is_set():
+                reminders.warn(str(error))
+        else:
+            if None in feed.layout.leaders:
+                reminders.warn(f"a partition of {connection.requests_topic} has no leader")
+            else:
+                reminders.all_clear()
 
 
-def _layout(connection: Connection, admin: AdminClient) -> Layout | None:
+def _layout(connection: Connection, catalog: Catalog) -> Layout | None:
     """None if one of the worker's topics is missing."""
-    for topic in (connection.replies_topic, connection.requests_topic):
-        cluster = admin.list_topics(topic, _WATCH_SECONDS)
-        if not (partitions := len(cluster.topics[topic].partitions)):
-            return None
-    if is_mock(cluster):
-        return Layout(None, partitions)
-    described = admin.describe_topics(TopicCollection([topic]), request_timeout=_WATCH_SECONDS)[topic].result()
-    return Layout(str(described.topic_id), partitions)
+    found = catalog.sources([connection.requests_topic, connection.replies_topic])
+    requests = sorted(source for source in found if source.topic == connection.requests_topic)
+    if not requests or len(requests) == len(found):
+        return None
+    return Layout(requests[0].topic_id, tuple(found[source].leader for source in requests))

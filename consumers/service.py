@@ -9,6 +9,8 @@ from importlib import import_module
 
 from threadpoolctl import threadpool_limits
 
+from . import metrics
+
 
 def stop_on_signals() -> threading.Event:
     """A flag that SIGTERM and Ctrl-C set, in place of an exception that could lose a batch. Main thread only."""
@@ -24,10 +26,18 @@ def stop_on_signals() -> threading.Event:
 
 
 def log_crashes() -> None:
-    """An exception that nothing caught becomes one event, where Python would print many lines."""
+    """An exception that nothing caught becomes one event, where Python would print many lines.
+
+    If it has ended a thread, /health says so from then on.
+    """
     log = logging.getLogger("zoomsvd")
     sys.excepthook = lambda kind, error, traceback: log.critical("crashed", exc_info=error)
-    threading.excepthook = lambda failure: log.critical("a thread crashed", exc_info=failure.exc_value)
+
+    def thread_crashed(failure: threading.ExceptHookArgs) -> None:
+        log.critical("a thread crashed", exc_info=failure.exc_value)
+        metrics.thread_died(failure.thread.name if failure.thread else "of unknown name")
+
+    threading.excepthook = thread_crashed
 
 
 def use_one_blas_thread() -> None:

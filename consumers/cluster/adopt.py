@@ -80,8 +80,8 @@ def _refuse_unknown_records(snapshot: Snapshot) -> None:
 
 
 def _refuse_running_nodes(layout: Layout) -> None:
-    group = layout.topics.group
-    answer = layout.catalog.admin.describe_consumer_groups([group], request_timeout=_CONNECT_SECONDS)[group]
+    group, admin = layout.topics.group, layout.catalog.admin
+    answer = admin.describe_consumer_groups([group], request_timeout=_CONNECT_SECONDS)[group]
     if answer.exception() is None and answer.result().members:
         raise BadRequestError(f"the cluster {group} has nodes running; adopt a store before the first node starts")
 
@@ -100,7 +100,7 @@ def _numbers(layout: Layout, snapshot: Snapshot) -> list[int]:
 
 def _open(layout: Layout, number: int, scratch: Path) -> Mirror:
     outlet = Outlet(layout, number, Event(), None)
-    restore(layout, number, scratch / str(number), Event(), lambda share: None)
+    restore(layout, outlet, scratch / str(number), Event(), lambda share: None)
     return Mirror(scratch / str(number), outlet)
 
 

@@ -19,7 +19,9 @@ VERSION = 1
 PIECE_BYTES = 2**19
 HEAD = keys.CLUSTER + b"head"
 POSITION = keys.CLUSTER_POSITION  # of this copy alone, and never sent
+BARRIER = keys.CLUSTER + b"barrier" + bytes(4)  # of a record that deletes nothing, and is sent only to learn its offset
 
+_MOST_KEY_BYTES, _MOST_PIECES = 511, 2**32 // PIECE_BYTES  # LMDB's limits
 _COUNT = Struct(">I")
 _HEAD = Struct("<IQ")  # the version, and the fingerprint
 _POSITION = Struct("<qQ")
@@ -95,6 +97,11 @@ class Recorder(Transaction):
                 fingerprint ^= 0 if key == HEAD else difference
         return found, fingerprint
 
+    def births_and_deaths(self) -> list[tuple[bytes, bool]]:
+        """The keys that the store has gained or lost, each with whether it was lost."""
+        existed = {key for key, (_, n_pieces) in self._before.items() if n_pieces}
+        return [(key, value is None) for key, value in self._after.items() if (value is None) == (key in existed)]
+
     def _note(self, key: bytes, value: bytes | None) -> None:
         if key not in self._before:
             before = self.get(key)
@@ -104,6 +111,16 @@ class Recorder(Transaction):
 
 def assign(transaction: Transaction, key: bytes, value: bytes | None) -> None:
     transaction.delete(key) if value is None else transaction.put(key, value)
+
+
+def is_stray(record_key: bytes, record_value: bytes | None) -> bool:
+    """Whether no node can have written this record."""
+    key, number = record_key[: -_COUNT.size], int.from_bytes(record_key[-_COUNT.size :])
+    if not 0 < len(key) <= _MOST_KEY_BYTES or number >= _MOST_PIECES:
+        return True
+    if record_value is None:
+        return False
+    return len(record_value) < _COUNT.size or not number < _COUNT.unpack_from(record_value)[0] <= _MOST_PIECES
 
 
 class Assembler:

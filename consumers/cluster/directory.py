@@ -6,19 +6,21 @@ first rows are committed and taken out after its last are gone, so an entry can 
 
 import os
 import socket
-from contextlib import suppress
+from contextlib import closing
 from threading import Condition, Event, Thread
 from typing import NamedTuple
 
 import msgpack
-from confluent_kafka import OFFSET_BEGINNING, IsolationLevel, KafkaError, KafkaException, Message, TopicPartition
-from confluent_kafka.admin import OffsetSpec  # type: ignore[attr-defined]
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, Message, TopicPartition
 
 from ...errors import NotReadyError, UnknownStreamError
 from ...kafka.topics import prompt_fetches
 from ...storage import keys
 from ...storage.catalog import hint
+from ...storage.offsets import NO_EPOCH, Source
 from ..apply import offset_of
+from ..catalog import Catalog
+from ..notices import QUIET, StrayLog
 from .topics import Record, Topics
 
 ROUTING = 2**32 - 1  # claimed like a partition, by the node that reads the request topic
@@ -37,6 +39,14 @@ class Claim(NamedTuple):
     def new(cls) -> "Claim":
         return cls(f"{socket.gethostname()}:{os.getpid()}", os.urandom(8).hex())
 
+    @classmethod
+    def parse(cls, value: bytes | None) -> "Claim":
+        """Raises ValueError if the record is no claim."""
+        match msgpack.unpackb(value or b""):
+            case {"node": str(node), "token": str(token)}:
+                return cls(node, token)
+        raise ValueError("it lacks a claim's fields")
+
     def record(self, topics: Topics, partition: int) -> Record:
         return Record(topics.directory, partition.to_bytes(4), msgpack.packb(self._asdict()), 0)
 
@@ -50,45 +60,34 @@ def entry(topics: Topics, partition: int, digest: bytes, name: str | None) -> Re
 class Directory:
     """Follows the topic on a thread. After `refresh`, it knows all that was written before that call."""
 
-    def __init__(self, topics: Topics, n_partitions: int) -> None:
-        self._first_partitions = set(range(n_partitions))
-        self._place = TopicPartition(topics.directory, 0)
-        quiet = {"log_level": 2, "error_cb": lambda error: None}
-        self._admin = topics.public.admin(quiet)
-        self._consumer = topics.public.consumer(
-            {**quiet, **prompt_fetches(on_mock=False), "group.id": f"{topics.group}.reader"},
-            **{
-                "isolation.level": "read_uncommitted",
-                "enable.auto.commit": False,
-                "enable.partition.eof": True,
-                "auto.offset.reset": "earliest",
-            },
-        )
-        self._consumer.assign([TopicPartition(topics.directory, 0, OFFSET_BEGINNING)])
+    def __init__(self, topics: Topics, n_partitions: int, catalog: Catalog) -> None:
+        self._topics, self._first_partitions = topics, set(range(n_partitions))
+        self._closed = Event()
+        self._catalog = catalog
+        self._source = Source(topics.directory, 0, "")
+        self._strays = StrayLog(topics.directory)
+        self._is_stuck = False
+        self._epoch = NO_EPOCH  # of the latest leader that we have heard of
         self._changed = Condition()
         self._position = 0
         self._claims: dict[int, Claim] = {}
         self._streams: dict[bytes, dict[int, str]] = {}  # by digest: each partition's name for it
         self._spread: set[bytes] = set()
-        self._closed = Event()
         self._reader = Thread(target=self._read, name="zoomsvd-directory")
         self._reader.start()
 
     def refresh(self) -> None:
-        try:
-            (answer,) = self._admin.list_offsets(
-                {self._place: OffsetSpec.latest()},  # type: ignore[no-untyped-call]
-                isolation_level=IsolationLevel.READ_UNCOMMITTED,
-                request_timeout=_PATIENCE_SECONDS,
-            ).values()
-            end = answer.result().offset
-        except KafkaException as error:
-            with suppress(KafkaException):  # or librdkafka would go on asking a former leader
-                self._admin.list_topics(self._place.topic, 1)
-            raise NotReadyError(f"cannot read {self._place.topic} ({error.args[0].str()})") from None
+        """Raises NotReadyError if Kafka does not answer, or answers through a leader that has been replaced."""
+        name = self._topics.directory
+        end = self._catalog.ends([self._source], committed=False)[self._source]
         with self._changed:
-            if not self._changed.wait_for(lambda: self._position >= end, _PATIENCE_SECONDS):
-                raise NotReadyError(f"still reading {self._place.topic}")
+            if NO_EPOCH < end.epoch < self._epoch:
+                self._catalog.doubt()
+                raise NotReadyError(f"the broker that answers for {name} is out of date")
+            self._epoch = max(self._epoch, end.epoch)
+            if not self._changed.wait_for(lambda: self._position >= end.offset, _PATIENCE_SECONDS):
+                self._is_stuck = True
+                raise NotReadyError(f"still reading {name}")
 
     def refresh_all(self) -> None:
         """Also waits until every partition has had an owner, who has entered its streams. Added ones begin empty."""
@@ -126,35 +125,71 @@ class Directory:
     def close(self) -> None:
         self._closed.set()
         self._reader.join()
-        self._consumer.close()
 
     def _read(self) -> None:
         while not self._closed.is_set():
-            first = self._consumer.poll(_POLL_SECONDS)
-            records = [] if first is None else [first, *self._consumer.consume(10_000, 0)]
-            (place,) = self._consumer.position([self._place])  # which is past transactions' markers too
-            with self._changed:
-                for record in records:
-                    self._take(record)
-                self._position = max(self._position, place.offset)
-                self._changed.notify_all()
+            with closing(self._new_consumer()) as consumer:
+                self._is_stuck = False
+                while self._read_some(consumer) and not self._closed.is_set():
+                    pass
+
+    def _new_consumer(self) -> Consumer:
+        consumer = self._catalog.connection.consumer(
+            {**QUIET, **prompt_fetches(on_mock=False), "group.id": f"{self._topics.group}.reader"},
+            **{
+                "isolation.level": "read_uncommitted",
+                "enable.auto.commit": False,
+                "enable.partition.eof": True,
+                "auto.offset.reset": "earliest",
+            },
+        )
+        consumer.assign([TopicPartition(self._topics.directory, 0, self._position or OFFSET_BEGINNING)])
+        return consumer
+
+    def _read_some(self, consumer: Consumer) -> bool:
+        """False if a refresh has waited in vain and nothing comes: the consumer's broker may no longer lead."""
+        first = consumer.poll(_POLL_SECONDS)
+        records = [] if first is None else [first, *consumer.consume(10_000, 0)]
+        (place,) = consumer.position([TopicPartition(self._topics.directory, 0)])  # past transactions' markers too
+        with self._changed:
+            before = self._position
+            for record in records:
+                self._take(record)
+            self._position = max(self._position, place.offset)
+            self._is_stuck &= self._position == before
+            self._changed.notify_all()
+        return not self._is_stuck
 
     def _take(self, record: Message) -> None:
         if (error := record.error()) is not None:
             if error.code() == KafkaError._PARTITION_EOF:
                 self._position = max(self._position, offset_of(record))
             return
+        self._epoch = max(self._epoch, record.leader_epoch() or NO_EPOCH)
         key, value = record.key() or b"", record.value()
         partition, digest = int.from_bytes(key[:4]), key[4:]
-        if not digest:
-            fields = msgpack.unpackb(value)
-            self._claims[partition] = Claim(fields["node"], fields["token"])
-            return
+        try:
+            if len(key) == 4:
+                self._claims[partition] = Claim.parse(value)
+            else:
+                self._enter(partition, digest, None if value is None else _name(digest, value))
+        except ValueError:
+            self._strays.add(record)
+
+    def _enter(self, partition: int, digest: bytes, name: str | None) -> None:
         holders = self._streams.setdefault(digest, {})
-        if value is None:
+        if name is None:
             holders.pop(partition, None)
         else:
-            holders[partition] = value.decode()
+            holders[partition] = name
         (self._spread.add if len(holders) > 1 else self._spread.discard)(digest)
         if not holders:
             del self._streams[digest]
+
+
+def _name(digest: bytes, value: bytes) -> str:
+    """The stream that an entry names. Raises ValueError if the record is no entry."""
+    name = value.decode()
+    if keys.digest(name) != digest and len(name) != _NAME_CHARACTERS:  # a longer name was cut
+        raise ValueError("the key is not of this name")
+    return name

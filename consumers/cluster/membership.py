@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from confluent_kafka import OFFSET_END, Consumer, KafkaException, TopicPartition
+from confluent_kafka import OFFSET_END, Consumer, KafkaError, TopicPartition
 
+from ..leaving import leave
 from ..notices import Reminders
 from .topics import Topics
 
@@ -28,11 +29,10 @@ class Membership:
     """`poll` calls `take` and `leave`. No other node gets a partition until `leave` returns, or the session ends."""
 
     def __init__(self, topics: Topics, take: Callable[[list[int]], None], leave: Callable[[list[int]], None]) -> None:
-        self._group, self._take, self._leave = topics.group, take, leave
+        self._topics, self._take, self._leave = topics, take, leave
         self._reminders = Reminders()
-        self._consumer = topics.public.consumer(_TUNING, **_GUARANTEES, **{"group.id": topics.group})
-        self._metadata = self._consumer.consumer_group_metadata()
-        self._consumer.subscribe([topics.changelog], on_assign=self._assigned, on_revoke=self._revoked)
+        self._owned: set[int] = set()
+        self._join()
 
     def metadata(self) -> Any:
         """For a transaction's offsets, which Kafka refuses unless this is of the group's current generation."""
@@ -42,21 +42,36 @@ class Membership:
         record = self._consumer.poll(timeout)
         self._metadata = self._consumer.consumer_group_metadata()
         if record is not None and (error := record.error()) is not None:
-            if error.fatal():
-                raise KafkaException(error)
-            self._reminders.warn(f"cannot take part in the group {self._group} ({error.str()})")
+            self._reminders.warn(f"cannot take part in the group {self._topics.group} ({error.str()})")
+            # A member with a group.instance.id can be fenced just because the group's coordinator has moved.
+            if error.fatal() or error.code() == KafkaError._FATAL:
+                self._give_up(list(self._owned))
+                failed = self._consumer
+                self._join()
+                leave(failed)
 
     def close(self) -> None:
         """Leaves the group, so that the others take over at once."""
         self._consumer.close()
+
+    def _join(self) -> None:
+        self._consumer = self._topics.public.consumer(_TUNING, **_GUARANTEES, **{"group.id": self._topics.group})
+        self._metadata = self._consumer.consumer_group_metadata()
+        self._consumer.subscribe([self._topics.changelog], on_assign=self._assigned, on_revoke=self._revoked)
 
     def _assigned(self, consumer: Consumer, given: list[TopicPartition]) -> None:
         places = [TopicPartition(each.topic, each.partition, OFFSET_END) for each in given]
         consumer.incremental_assign(places)
         consumer.pause(places)
         self._metadata = consumer.consumer_group_metadata()
+        self._owned.update(each.partition for each in given)
         self._take([each.partition for each in given])
 
     def _revoked(self, consumer: Consumer, taken: list[TopicPartition]) -> None:
-        self._metadata = consumer.consumer_group_metadata()
-        self._leave([each.partition for each in taken])
+        if consumer is self._consumer:  # a failed one has given up everything already
+            self._metadata = consumer.consumer_group_metadata()
+            self._give_up([each.partition for each in taken])
+
+    def _give_up(self, numbers: list[int]) -> None:
+        self._owned.difference_update(numbers)
+        self._leave(numbers)

@@ -14,7 +14,7 @@ from ...storage.database import Database
 from ...storage.records import Transaction
 from .. import metrics
 from ..alerts import take_alerts
-from . import changelog, directory
+from . import changelog, deletions, directory
 from .changelog import Change, Position, Recorder
 from .outlet import Outlet
 from .topics import Record
@@ -69,6 +69,7 @@ class Mirror(Copy):
                 result = work(recorder)
                 taken = take_alerts(recorder, self.outlet.alert_bytes)
                 alerts = [Record(self.outlet.topics.public.alerts_topic, *alert) for alert in taken]
+                deletions.mark(recorder)
                 changes, fingerprint = recorder.changes(Position.load(transaction).fingerprint)
                 records, offsets = enclose(result)
                 if not (changes or records or alerts):

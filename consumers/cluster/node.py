@@ -28,6 +28,7 @@ from .topics import Layout, Topics
 _POLL_SECONDS = 0.1
 _SURVEY_SECONDS = 2.0
 _HAND_OVER_SECONDS = 5.0
+_STUCK_SECONDS = 15.0
 _STOP_SECONDS = 25.0
 _ROUTER = 0  # the owner of this partition also reads the request topic
 
@@ -51,7 +52,7 @@ def run_node(
             return
         folder.bind(layout.changelog_id)
         with (
-            closing(Directory(layout.topics, layout.n_partitions)) as directory,
+            closing(Directory(layout.topics, layout.n_partitions, layout.catalog)) as directory,
             closing(_Node(layout, directory, folder, intake, since)) as node,
         ):
             log.info("joining the cluster %s to ingest %s into %s", layout.topics.group, ", ".join(topics), store_path)
@@ -165,6 +166,9 @@ class _Node:
         for partition in unready:
             if time.monotonic() > partition.given_at + _HAND_OVER_SECONDS:
                 metrics.troubled(f"partition {partition.number} {partition.state}")
+        for partition in self._owned.values():
+            if partition.is_ready and time.monotonic() > partition.stepped_at + _STUCK_SECONDS:
+                metrics.troubled(f"partition {partition.number} is stuck in a commit")
 
     def _survey(self) -> None:
         try:

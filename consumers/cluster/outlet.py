@@ -10,6 +10,7 @@ from typing import Any
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from ...errors import NotReadyError
+from .changelog import BARRIER
 from .topics import Layout, Record
 
 _CALL_SECONDS = 1.0
@@ -71,6 +72,13 @@ class Outlet:
         except KafkaException as error:
             raise self._refusal(error.args[0]) from None
         raise NotReadyError(f"the group {self.topics.group} is still rebalancing")
+
+    def changelog_end(self) -> int:
+        """An offset that is past every transaction committed so far.
+
+        Asking would not do, since a leader that has been replaced may still answer. It cannot confirm a write.
+        """
+        return self.commit([Record(self.topics.changelog, BARRIER, None, self.partition)], [])
 
     def _attempt(self, records: Sequence[Record], offsets: list[TopicPartition]) -> int:
         producer = self._producer

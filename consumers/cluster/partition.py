@@ -54,7 +54,7 @@ class Partition:
 
     def __init__(self, number: int, folder: Path, duty: Duty, predecessor: "Partition | None") -> None:
         self.number, self._folder, self._duty = number, folder, duty
-        self.given_at = time.monotonic()
+        self.given_at = self.stepped_at = time.monotonic()
         self.failure: BaseException | None = None
         self.state = "is being taken over"
         self.lag: dict[str, int] = {}
@@ -114,7 +114,7 @@ class Partition:
     def _own(self) -> None:
         duty, began = self._duty, time.monotonic()
         outlet = Outlet(duty.layout, self.number, self.stop, duty.membership)
-        restore(duty.layout, self.number, self._folder, self.stop, self._note_progress)
+        restore(duty.layout, outlet, self._folder, self.stop, self._note_progress)
         try:
             with closing(Mirror(self._folder, outlet)) as mirror:
                 tenure, since = self._claim(mirror)
@@ -159,6 +159,7 @@ class Partition:
             self._tenure = tenure
             try:
                 while not self.stop.is_set() and self._holds(tenure):
+                    self.stepped_at = time.monotonic()
                     ingester.step()
                     self.lag = ingester.lag
                     if committer.is_caught_up:

@@ -4,7 +4,7 @@ import logging
 import shutil
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 from threading import Event
@@ -12,24 +12,28 @@ from threading import Event
 from confluent_kafka import KafkaError, TopicPartition
 
 from ...errors import CorruptStoreError, NotReadyError
+from ...kafka.settings import BULK
 from ...storage.records import Transaction
 from .. import metrics
 from ..apply import offset_of
-from . import changelog
+from ..notices import QUIET, StrayLog
+from . import changelog, deletions
 from .changelog import Assembler, Position, Recorder
 from .mirror import Copy
+from .outlet import Outlet
 from .topics import Layout
 
 _COMMIT_BYTES = 32 * 2**20
 _COMMIT_RECORDS = 200_000
+_PATIENCE_SECONDS = 15.0
 _TUNING = {
     "fetch.wait.max.ms": 10,
     "fetch.queue.backoff.ms": 5,
     "queued.max.messages.kbytes": 32 * 1024,
     "fetch.max.bytes": 16 * 2**20,
     "fetch.message.max.bytes": 8 * 2**20,
-    "log_level": 2,
-    "error_cb": lambda error: None,
+    **QUIET,
+    **BULK,
 }
 _GUARANTEES = {
     "isolation.level": "read_committed",
@@ -41,12 +45,13 @@ _GUARANTEES = {
 log = logging.getLogger("zoomsvd")
 
 
-def restore(layout: Layout, partition: int, folder: Path, stop: Event, on_progress: Callable[[float], None]) -> None:
+def restore(layout: Layout, outlet: Outlet, folder: Path, stop: Event, on_progress: Callable[[float], None]) -> None:
     """Goes on from where the folder stops, or starts again if that does not lead to the changelog's fingerprint.
 
-    The partition's Outlet must be open, so that no transaction is. `on_progress` is given the share that is done.
+    `on_progress` is given the share that is done.
     """
-    catch_up = partial(_catch_up, layout, partition, folder, stop, on_progress)
+    partition = outlet.partition
+    catch_up = partial(_catch_up, layout, partition, outlet.changelog_end(), folder, stop, on_progress)
     try:
         catch_up()
     except CorruptStoreError as error:
@@ -68,8 +73,10 @@ def _aside(folder: Path) -> Path:
     return folder.with_name(f"{folder.name}.aside")
 
 
-def _catch_up(layout: Layout, partition: int, folder: Path, stop: Event, on_progress: Callable[[float], None]) -> None:
-    low, end = layout.changelog_extent(partition)
+def _catch_up(
+    layout: Layout, partition: int, end: int, folder: Path, stop: Event, on_progress: Callable[[float], None]
+) -> None:
+    low = layout.changelog_start(partition)
     with closing(Copy(folder)) as copy, copy.read() as snapshot:
         start = Position.load(snapshot).offset
     if start > end:
@@ -81,19 +88,34 @@ def _catch_up(layout: Layout, partition: int, folder: Path, stop: Event, on_prog
             _read(layout, TopicPartition(layout.topics.changelog, partition, start), end, copy, stop, on_progress)
         with copy.read() as snapshot:
             found, expected = Position.load(snapshot).fingerprint, changelog.expected_fingerprint(snapshot)
+        if expected is not None and found != expected and not start:
+            with suppress(CorruptStoreError):  # the sweep has met the place of a missing record
+                found = copy.write(partial(_sweep, expected))
     if found != (expected or 0) or (expected is None and low):
         raise CorruptStoreError(f"records of {layout.topics.changelog} partition {partition} are missing")
+
+
+def _sweep(expected: int, transaction: Transaction) -> int:
+    """Removes the records that had been deleted, and gives the fingerprint that this leads to."""
+    recorder, position = Recorder(transaction), Position.load(transaction)
+    deletions.sweep(recorder)
+    changes, fingerprint = recorder.changes(position.fingerprint)
+    if fingerprint == expected:
+        log.warning("left out %d records that had been deleted, and that a broker served again", len(changes))
+    position._replace(fingerprint=fingerprint).save(transaction)
+    return fingerprint
 
 
 def _read(
     layout: Layout, place: TopicPartition, end: int, copy: Copy, stop: Event, on_progress: Callable[[float], None]
 ) -> None:
-    assembler = Assembler()
+    assembler, strays = Assembler(), StrayLog(place.topic)
     values: dict[bytes, bytes | None] = {}  # only the last of each key reaches the disk
     whole_to = read_to = place.offset
     n_bytes = 0
+    heard_at = time.monotonic()
     options = {**_TUNING, "group.id": f"{layout.topics.group}.reader"}
-    with closing(layout.topics.public.consumer(options, **_GUARANTEES)) as consumer:
+    with closing(layout.catalog.connection.consumer(options, **_GUARANTEES)) as consumer:
         consumer.assign([place])
         while read_to < end:
             if stop.is_set():
@@ -102,12 +124,20 @@ def _read(
             records = consumer.consume(100, 0)
             if not records and (first := consumer.poll(0.2)) is not None:
                 records = [first]
+            if records:
+                heard_at = time.monotonic()
+            elif time.monotonic() > heard_at + _PATIENCE_SECONDS:  # its broker hangs, or no longer leads
+                raise NotReadyError(f"Kafka gives no more of {place.topic} partition {place.partition}")
             for record in records:
                 if (error := record.error()) is None:
                     read_to = offset_of(record) + 1
                     n_bytes += len(record)
-                    # Past the end is what a later owner has written, perhaps only part of a transaction.
-                    if read_to <= end and (whole := assembler.add(record.key() or b"", record.value())) is not None:
+                    key, value = record.key() or b"", record.value()
+                    if read_to > end or key == changelog.BARRIER:
+                        continue  # past the end is what a later owner has written, perhaps only part of a transaction
+                    if changelog.is_stray(key, value):
+                        strays.add(record)
+                    elif (whole := assembler.add(key, value)) is not None:
                         values[whole[0]], whole_to = whole[1], read_to
                 elif error.code() == KafkaError._PARTITION_EOF:
                     read_to = offset_of(record)

@@ -1,5 +1,6 @@
 """A cluster's own topics: their names and settings, and a partition in them for each input partition."""
 
+import logging
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,6 +30,8 @@ _COMPACTED = {
     "max.message.bytes": "1048588",
 }
 _ROUTED = {"max.message.bytes": str(2 * MAX_REQUEST_BYTES)}
+
+log = logging.getLogger("zoomsvd")
 
 
 class _Inner(Connection):
@@ -97,6 +100,7 @@ class Layout:
             raise NotReadyError("the cluster's topics are still being created")
         self.changelog_id = self._ids[topics.changelog]
         self.n_partitions = self.follow()
+        self._warn_of_one_replica()
 
     def follow(self) -> int:
         """Add partitions to our topics as the inputs gain them. Gives the number that the cluster has."""
@@ -115,20 +119,32 @@ class Layout:
         self._replace_outputs()
         return wanted
 
-    def changelog_extent(self, partition: int) -> tuple[int, int]:
+    def changelog_start(self, partition: int) -> int:
         source = Source(self.topics.changelog, partition, self.changelog_id)
-        return self.catalog.starts([source])[source], self.catalog.ends([source])[source].offset
+        return self.catalog.starts([source])[source]
 
     def setting(self, topic: str, name: str) -> str | None:
         """None if this user may not see it."""
         resource = ConfigResource("topic", topic)
+        admin = self.catalog.admin
         try:
-            answers = self.catalog.admin.describe_configs([resource], request_timeout=_PATIENCE_SECONDS)
+            answers = admin.describe_configs([resource], request_timeout=_PATIENCE_SECONDS)
             return str(answers[resource].result()[name].value)
         except KafkaException as error:
             if error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
                 return None
+            self.catalog.doubt()
             raise NotReadyError(f"cannot read the settings of {topic} ({error.args[0].str()})") from None
+
+    def _warn_of_one_replica(self) -> None:
+        name, n_brokers = self.topics.changelog, self.catalog.n_brokers
+        if n_brokers > 1 and any(replicas.how_many == 1 for replicas in self.catalog.sources([name]).values()):
+            log.warning(
+                "%s has one replica, although Kafka has %d brokers: losing that broker stops the cluster, and losing "
+                "its disk loses Kafka's copy of the stores. Give our topics three replicas; see docs/cluster.md",
+                name,
+                n_brokers,
+            )
 
     def _replace_outputs(self) -> None:
         """Someone may delete these to clear them, and a transaction that writes to a missing topic never commits."""
@@ -141,7 +157,8 @@ class Layout:
                 raise NotReadyError(str(error)) from None
 
     def _grow(self, name: str, count: int) -> None:
-        answers = self.catalog.admin.create_partitions([NewPartitions(name, count)], request_timeout=_PATIENCE_SECONDS)
+        admin = self.catalog.admin
+        answers = admin.create_partitions([NewPartitions(name, count)], request_timeout=_PATIENCE_SECONDS)
         failure = answers[name].exception()
         if failure is not None and failure.args[0].code() != KafkaError.INVALID_PARTITIONS:  # another node was quicker
             raise NotReadyError(f"cannot give {name} {count} partitions ({failure.args[0].str()}); have them added")

@@ -73,10 +73,11 @@ class Upkeep:
 def open_upkeep(connection: Connection) -> Iterator[Upkeep]:
     topics = Topics(connection)
     wait_for_broker(connection, Event(), timeout=_CONNECT_SECONDS)
-    if not (n_partitions := len(Catalog(connection, Event()).sources([topics.changelog]))):
+    catalog = Catalog(connection, Event())
+    if not (n_partitions := len(catalog.sources([topics.changelog]))):
         raise BadRequestError(
             f"there is no cluster with the prefix {connection.prefix} at {connection.brokers}; "
             "start one with `zoomsvd serve --cluster`"
         )
-    with closing(Directory(topics, n_partitions)) as directory, closing(Peers(topics)) as peers:
+    with closing(Directory(topics, n_partitions, catalog)) as directory, closing(Peers(topics)) as peers:
         yield Upkeep(directory, peers, n_partitions)

@@ -6,6 +6,7 @@ import pytest
 
 from tests.cluster.nodes import Cluster, assert_as_one_machine
 from tests.kafka.broker import KafkaBroker
+from tests.kafka.harness import wait_until
 from zoomsvd_stream.kafka.settings import Connection
 
 pytestmark = pytest.mark.real_broker
@@ -51,4 +52,17 @@ def test_a_node_that_cannot_leave_its_group_exits_all_the_same_and_loses_nothing
     assert node.process.wait(60) == 1
     assert "ends without a hand-over" in node.log
     cluster.start("a", "-X", "group.instance.id=a")
+    assert_as_one_machine(cluster, store)
+
+
+def test_a_node_that_is_fenced_out_of_its_group_joins_again(new_cluster, store):
+    cluster = new_cluster(1)
+    node = cluster.start("a", "-X", "group.instance.id=a")
+    cluster.send("pump", 150, 0)
+    cluster.wait_for_rows()
+    same = {"group.id": cluster.topics.group, "group.instance.id": "a", "group.protocol": "classic"}
+    with closing(cluster.connection.consumer({**same, "partition.assignment.strategy": "cooperative-sticky"})) as other:
+        other.subscribe([cluster.topics.changelog])
+        wait_until(lambda: "fenced by other consumer" in node.log or other.poll(0.1))
+    cluster.send("pump", 150, 0)
     assert_as_one_machine(cluster, store)

@@ -15,6 +15,7 @@ from zoomsvd_stream import Store
 from zoomsvd_stream.consumers.cluster.changelog import Position
 from zoomsvd_stream.consumers.cluster.mirror import Copy
 from zoomsvd_stream.consumers.cluster.node import run_node
+from zoomsvd_stream.consumers.cluster.outlet import Outlet
 from zoomsvd_stream.consumers.cluster.restore import restore
 from zoomsvd_stream.consumers.cluster.topics import Layout
 from zoomsvd_stream.consumers.cluster.upkeep import open_upkeep
@@ -102,7 +103,8 @@ def test_a_copy_that_is_ahead_of_the_changelog_is_kept_and_not_used(new_cluster,
     cluster, folder = new_cluster(1), tmp_path / "partition-0"
     with closing(Copy(folder)) as copy:
         copy.write(Position(offset=99).save)
-    restore(Layout(cluster.topics, cluster.inputs, Event()), 0, folder, Event(), lambda share: None)
+    layout = Layout(cluster.topics, cluster.inputs, Event())
+    restore(layout, Outlet(layout, 0, Event(), None), folder, Event(), lambda share: None)
     for path, offset in [(folder, 0), (next(tmp_path.glob("partition-0.ahead-*")), 99)]:
         with closing(Copy(path)) as copy, copy.read() as snapshot:
             assert Position.load(snapshot).offset == offset

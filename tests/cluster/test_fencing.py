@@ -82,7 +82,7 @@ def test_a_node_that_has_not_heard_of_its_successor_neither_answers_nor_writes(n
     claims = [Claim.new().record(cluster.topics, number) for number in (0, ROUTING)]
     for claimed in (claims[:1], claims):
         outlet = Outlet(layout, 0, Event(), None)
-        restore(layout, 0, folder, Event(), lambda share: None)
+        restore(layout, outlet, folder, Event(), lambda share: None)
         times, rows = rows_of("pump", cluster.sent["pump"], cluster.sent["pump"] + 10)
 
         def append(transaction, times=times, rows=rows):
@@ -137,13 +137,13 @@ def test_a_restore_takes_nothing_of_what_a_later_owner_writes_meanwhile(new_clus
             transaction.put(b"x%d" % number, b"")
 
     outlet = Outlet(layout, 0, Event(), None)
-    restore(layout, 0, tmp_path / "owner", Event(), lambda share: None)
+    restore(layout, outlet, tmp_path / "owner", Event(), lambda share: None)
     with closing(Mirror(tmp_path / "owner", outlet)) as mirror:
         mirror.write(partial(put, 1))
         with mirror.read() as snapshot:
-            extent = 0, Position.load(snapshot).offset
+            end = Position.load(snapshot).offset
         mirror.write(partial(put, 1000))
-    monkeypatch.setattr(layout, "changelog_extent", lambda partition: extent)
-    restore(layout, 0, tmp_path / "late", Event(), lambda share: None)
+    monkeypatch.setattr(outlet, "changelog_end", lambda: end)
+    restore(layout, outlet, tmp_path / "late", Event(), lambda share: None)
     with closing(Copy(tmp_path / "late")) as copy, copy.read() as snapshot:
         assert [key for key, _ in snapshot.scan(b"x")] == [b"x0"]

@@ -7,6 +7,8 @@ import re
 import signal
 import socket
 import subprocess
+import sys
+import threading
 from contextlib import ExitStack, suppress
 from http.client import HTTPConnection
 
@@ -18,6 +20,7 @@ from tests.kafka.harness import wait_until
 from tests.kafka.ingesting import Site, numbered
 from zoomsvd_stream import Publisher, ZoomSVDError
 from zoomsvd_stream.consumers import metrics
+from zoomsvd_stream.consumers.service import log_crashes
 from zoomsvd_stream.kafka.embedded import embedded_broker
 
 
@@ -124,6 +127,17 @@ def test_a_stuck_loop_is_unhealthy_and_so_is_trouble_until_it_has_passed(monkeyp
     metrics.troubled("the disk is full")
     found = [metrics.report("node").complaints for now[0] in (1, 20, 61)]
     assert found == [["the node is waiting: the disk is full"], [], ["the worker has been stuck for 61 s"]]
+
+
+def test_a_thread_that_has_crashed_makes_the_service_unhealthy(monkeypatch):
+    for module, name in [(sys, "excepthook"), (threading, "excepthook")]:
+        monkeypatch.setattr(module, name, getattr(module, name))
+    monkeypatch.setattr(metrics, "_dead_threads", [])
+    log_crashes()
+    thread = threading.Thread(target=lambda: 1 / 0, name="zoomsvd-directory")
+    thread.start()
+    thread.join()
+    assert "the node's thread zoomsvd-directory has crashed; restart the service" in metrics.report("node").complaints
 
 
 def test_a_port_that_is_taken_is_named(site):

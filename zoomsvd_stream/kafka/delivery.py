@@ -5,7 +5,7 @@ from threading import Event
 from confluent_kafka import KafkaError, KafkaException, Message
 
 from ..errors import NotReadyError, RequestTimeoutError, TooLargeError, ZoomSVDError
-from .settings import Connection
+from .settings import BULK, Connection
 from .topics import ensure_topics
 
 _QUEUE_KILOBYTES = 32 * 1024
@@ -16,7 +16,11 @@ class Delivery:
 
     def __init__(self, connection: Connection, topic: str, timeout: float) -> None:
         self._producer = connection.producer(
-            {"message.timeout.ms": max(round(timeout * 1000), 100), "queue.buffering.max.kbytes": _QUEUE_KILOBYTES},
+            {
+                **BULK,
+                "message.timeout.ms": max(round(timeout * 1000), 100),
+                "queue.buffering.max.kbytes": _QUEUE_KILOBYTES,
+            },
             **{"enable.idempotence": True, "acks": "all"},
         )
         ensure_topics(connection, [topic], Event(), timeout=timeout)

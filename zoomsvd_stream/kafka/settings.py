@@ -20,6 +20,15 @@ C = TypeVar("C")
 
 TOPIC_NAME = re.compile(r"[A-Za-z0-9._-]{1,249}")
 
+# A broker that hangs or loses power closes no connection. librdkafka's defaults would wait on it for 60 s, and hear of
+# a new leader only after 5 minutes.
+_QUICK_FAILOVER = {
+    "socket.timeout.ms": 10_000,
+    "topic.metadata.refresh.interval.ms": 5000,
+    "metadata.max.age.ms": 900_000,  # its usual value, which would otherwise shrink with the interval
+}
+BULK = {"socket.timeout.ms": 60_000}  # for a client that moves megabytes at a time, perhaps over a slow link
+
 _SECRET = re.compile(r"password|secret|passphrase|jaas|key\.pem|private\.key|oauthbearer\.config|ssl_key")
 # librdkafka's second names for properties that we set.
 _ALIASES = {
@@ -129,6 +138,7 @@ class Connection:
             "client.id": self.prefix,
             "logger": _LibraryLog(),
             "reconnect.backoff.max.ms": 2000,
+            **_QUICK_FAILOVER,
             **defaults,
             **self.properties,
             **required,

@@ -7,7 +7,7 @@ Either way, a password or certificate that keeps being refused raises BadRequest
 
 import logging
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from threading import Event
 
 from confluent_kafka import KafkaError, KafkaException
@@ -19,6 +19,16 @@ from .settings import TOPIC_NAME, Connection, without_timing
 
 # Replies are large, and of no use once their client has given up. Only closed segments are deleted.
 _REPLY_RETENTION = {"retention.ms": "3600000", "segment.ms": "600000"}
+# The settings that a topic can do without.
+_COST_WITHOUT = {
+    "segment.bytes": "Kafka frees old records later, so the topic takes more disk and is slower to read from its start",
+    "segment.ms": "while little is written, Kafka may keep old records for up to a week",
+    "retention.ms": "Kafka keeps old replies for as long as its own default says",
+    "delete.retention.ms": "Kafka keeps tombstones for as long as its own default says, which takes more disk",
+    "min.cleanable.dirty.ratio": "Kafka compacts less often, so the topic takes more disk",
+    "max.message.bytes": "the broker's own limit applies, and records over it cannot be sent",
+}
+_REFUSALS = (KafkaError.POLICY_VIOLATION, KafkaError.INVALID_CONFIG, KafkaError.INVALID_REQUEST)
 _LONGEST_CALL_SECONDS = 5.0
 _REMINDER_SECONDS = 60.0
 _TURNED_AWAY = {
@@ -96,15 +106,30 @@ def ensure_topics(
                 connection.producer().list_topics(name, _LONGEST_CALL_SECONDS)
                 continue
             settings = {**(_REPLY_RETENTION if name == connection.replies_topic else {}), **config}
-            topic = NewTopic(name, num_partitions=1, replication_factor=-1, config=settings)
-            try:
-                admin.create_topics([topic], request_timeout=_LONGEST_CALL_SECONDS)[name].result()
-            except KafkaException as error:
-                if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
-                    return f"cannot create the topic {name} ({error.args[0].str()}); have it created"
+            if (error := _create(admin, name, settings)) is not None:
+                return f"cannot create the topic {name} ({error.str()}); have it created"
         return _lacking(cluster, names)
 
     return _wait(connection, create, stop, timeout)
+
+
+def _create(admin: AdminClient, name: str, settings: Mapping[str, str]) -> KafkaError | None:
+    """Managed services refuse some settings. The topic is then made without them, and the log says what that costs."""
+
+    def attempt(names: Iterable[str], *, validate_only: bool = False) -> KafkaError | None:
+        topic = NewTopic(name, num_partitions=1, replication_factor=-1, config={each: settings[each] for each in names})
+        answers = admin.create_topics([topic], request_timeout=_LONGEST_CALL_SECONDS, validate_only=validate_only)
+        failure = answers[name].exception()
+        return None if failure is None or failure.args[0].code() == KafkaError.TOPIC_ALREADY_EXISTS else failure.args[0]
+
+    if (error := attempt(settings)) is None or error.code() not in _REFUSALS:
+        return error
+    needed = [each for each in settings if each not in _COST_WITHOUT]
+    refused = [each for each in settings if each in _COST_WITHOUT and attempt([*needed, each], validate_only=True)]
+    if (error := attempt(settings.keys() - refused)) is None:
+        for each in refused:
+            log.warning("created the topic %s without %s, which Kafka refuses: %s", name, each, _COST_WITHOUT[each])
+    return error
 
 
 def _check_names(names: Sequence[str]) -> None:
@@ -118,7 +143,7 @@ def _lacking(cluster: ClusterMetadata, names: Sequence[str]) -> str | None:
         topic = cluster.topics.get(name)
         if topic is None:
             return f"the topic {name} does not exist, or this user may not see it"
-        if topic.error is not None or any(partition.leader < 0 for partition in topic.partitions.values()):
+        if topic.error is not None or all(partition.leader < 0 for partition in topic.partitions.values()):
             return f"the topic {name} has no leader yet"
     return None
 
