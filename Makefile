@@ -12,7 +12,7 @@ SOURCES := $(CORE) MANIFEST.in $(shell find zoomsvd_stream consumers _ext -name 
 EXTRAS := import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
 	print(*(r for extra in project["optional-dependencies"].values() for r in extra if project["name"] not in r), sep="\n")
 
-.PHONY: demo test bench lint dist clean
+.PHONY: demo test soak bench lint dist clean
 .NOTPARALLEL:
 
 demo: $(VENV)/.built
@@ -21,6 +21,9 @@ demo: $(VENV)/.built
 # Four at a time, since many tests only wait for Kafka.
 test: $(VENV)/.built $(VENV)/.tools
 	OPENBLAS_NUM_THREADS=1 "$(BIN)/python" -m pytest -n 4 --dist loadfile $(ARGS)
+
+soak: $(VENV)/.built $(VENV)/.tools
+	OPENBLAS_NUM_THREADS=1 "$(BIN)/python" -m tests.replicated.soak $(ARGS)
 
 bench: $(VENV)/.built $(VENV)/.tools
 	"$(BIN)/python" -m benchmarks $(ARGS)

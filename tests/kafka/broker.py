@@ -117,6 +117,10 @@ class KafkaBroker:
         self.launch()
         self.wait_until_up()
 
+    @property
+    def is_running(self):
+        return self._server is not None
+
     def launch(self):
         assert self._server is None, "the broker is running"
         if not (self.folder / "data").exists():

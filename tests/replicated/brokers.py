@@ -104,6 +104,13 @@ class ThreeBrokers:
             broker.wait_until_up()
         self.wait_until_whole()
 
+    def mend(self):
+        """Undoes every fault."""
+        for number, broker in self._brokers.items():
+            self.cables[number].plug_in()
+            broker.thaw() if broker.is_running else broker.launch()
+        self.wait_until_whole()
+
     def close(self):
         for part in (*self._brokers.values(), self._controller, *self.cables.values()):
             part.close()
@@ -121,8 +128,11 @@ class ThreeBrokers:
     def create(self, topic, replicas, **config):
         """`replicas` has a list for each partition, with the leader first."""
         admin = self.admin()
-        admin.create_topics([NewTopic(topic, len(replicas), replica_assignment=replicas, config=config)])[topic].result()
-        wait_until(lambda: all(topic in self._view(number) for number in NUMBERS))
+        admin.create_topics([NewTopic(topic, len(replicas), replica_assignment=replicas, config=config)])[
+            topic
+        ].result()
+        for number in NUMBERS:
+            self.leader(topic, asking=number)
 
     def leader(self, topic, asking):
         """Of the first partition, as the broker `asking` believes."""
@@ -142,5 +152,7 @@ class ThreeBrokers:
 
     def _view(self, number):
         with suppress(KafkaException):
-            return self.admin([number]).list_topics(timeout=2).topics
+            cluster = self.admin([number]).list_topics(timeout=2)
+            if cluster.orig_broker_id in (number, -1):  # the client may have gone on to another broker
+                return cluster.topics
         return {}

@@ -60,10 +60,11 @@ class Tally(NamedTuple):
 class Service:
     """One `zoomsvd serve`, which keeps its folder and its log when it is started again."""
 
-    def __init__(self, address, topic, prefix, folder, *flags):
-        self.address, self.prefix, self.folder, self._log = address, prefix, folder, folder.with_suffix(".log")
-        self._flags = ["-t", topic, "--prefix", prefix, "--store", folder, "--block-size", 100, "--metrics-port", 0]
-        self._flags += flags
+    def __init__(self, address, topic, prefix, folder, *flags, command="serve"):
+        self.address, self.prefix, self.folder, self._command = address, prefix, folder, command
+        self._log = folder.with_suffix(f".{command}.log")
+        self._flags = ["--prefix", prefix, "--store", folder, "--metrics-port", 0, *flags]
+        self._flags += ["-t", topic, "--block-size", 100] if topic else []
         self.process = None
 
     @property
@@ -73,8 +74,9 @@ class Service:
     def start(self, address=None):
         with self._log.open("ab") as log:
             self._logged_before = log.tell()
-            command = [*COMMAND, "serve", "-b", address or self.address, *map(str, self._flags)]
-            self.process = subprocess.Popen(command, stderr=log, start_new_session=True)
+            command = [*COMMAND, self._command, "-b", address or self.address, *map(str, self._flags)]
+            self.process = subprocess.Popen(command, stderr=log)
+        return self
 
     def stop(self):
         self.process.terminate()
@@ -82,13 +84,17 @@ class Service:
 
     def signal(self, number):
         """To `serve` and the children that it started."""
-        with suppress(ProcessLookupError):
-            os.killpg(self.process.pid, number)
+        children = re.findall(rb"started the \w+ as process (\d+)", self._log.read_bytes()[self._logged_before :])
+        for process in [self.process.pid, *map(int, children)]:
+            with suppress(ProcessLookupError):
+                os.kill(process, number)
 
     def kill(self):
         if self.process is not None and self.process.returncode is None:
             self.signal(signal.SIGKILL)
             self.process.wait()
+
+    close = kill
 
     def lose_disk(self):
         self.kill()
