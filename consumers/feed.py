@@ -71,6 +71,7 @@ class Feed:
         self._surveyed = self._survey_due = float("-inf")
         self._looked_at, self._patience = time.monotonic(), STALL_SECONDS
         self._has_every_partition = self._has_outlived_a_topic = False
+        self._leaders: dict[Source, int | None] = {}
         self._stalled: dict[Source, int] = {}  # the positions at which partitions stand still
         self._read_trouble, self._survey_trouble = Reminders(), Reminders()
         self._unfetched = Totals()
@@ -185,7 +186,10 @@ class Feed:
         for source in {cursor.source for cursor in self._cursors.values()} - existing.keys():
             self._forget(source)
         self._has_every_partition = False
-        if self._has_outlived_a_topic or self._is_stalled(existing):
+        # The consumer can take a minute to notice that its broker hangs, and may never hear that it no longer leads.
+        has_new_leader = any(self._leaders.get(each, now.leader) != now.leader for each, now in existing.items())
+        self._leaders = {source: replicas.leader for source, replicas in existing.items()}
+        if has_new_leader or self._has_outlived_a_topic or self._is_stalled(existing):
             self._renew()
         settled = {each.source for each in self._cursors.values() if each.assigned or each.position >= each.stop}
         unsettled = {source: replicas for source, replicas in existing.items() if source not in settled}
@@ -202,10 +206,7 @@ class Feed:
                 raise NotReadyError(f"Kafka gives nothing of {cursor.source}, though it has more; connecting again")
 
     def _is_stalled(self, replicas: Mapping[Source, Replicas]) -> bool:
-        """Whether a partition has stood still between two looks, away from its log's end, while we had time for it.
-
-        That happens when the consumer is attached to a broker that hangs, or that no longer leads.
-        """
+        """Whether a partition has stood still between two looks, away from its log's end, while we had time for it."""
         if self._inbox.is_busy or time.monotonic() < self._looked_at + self._patience:
             return False
         self._looked_at = time.monotonic()
@@ -215,7 +216,8 @@ class Feed:
         try:
             ends = self._catalog.ends(cursors)
         except NotReadyError as error:  # this must not keep other partitions from being opened
-            self._read_trouble.warn(str(error))
+            if not self._catalog.stop.is_set():
+                self._read_trouble.warn(str(error))
             return False
         for source, end in ends.items():
             cursor = cursors[source]
