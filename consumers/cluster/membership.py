@@ -1,5 +1,7 @@
 """A node's place in the consumer group. The group deals out the changelog's partitions, and reads none of them."""
 
+import math
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -7,8 +9,10 @@ from confluent_kafka import OFFSET_END, Consumer, KafkaError, TopicPartition
 
 from ..leaving import leave
 from ..notices import Reminders
-from .topics import Topics
+from .topics import Layout
 
+_REJOIN_SECONDS = 3.0
+_WARN_SECONDS = 15.0  # a node that joins waits out the session of any that has crashed
 _TUNING = {
     "session.timeout.ms": 10_000,  # most of the time that a failover takes
     "heartbeat.interval.ms": 500,  # how soon a node hears of a rebalance
@@ -28,8 +32,8 @@ _GUARANTEES = {
 class Membership:
     """`poll` calls `take` and `leave`. No other node gets a partition until `leave` returns, or the session ends."""
 
-    def __init__(self, topics: Topics, take: Callable[[list[int]], None], leave: Callable[[list[int]], None]) -> None:
-        self._topics, self._take, self._leave = topics, take, leave
+    def __init__(self, layout: Layout, take: Callable[[list[int]], None], leave: Callable[[list[int]], None]) -> None:
+        self._topics, self._catalog, self._take, self._leave = layout.topics, layout.catalog, take, leave
         self._reminders = Reminders()
         self._owned: set[int] = set()
         self._join()
@@ -45,21 +49,40 @@ class Membership:
             self._reminders.warn(f"cannot take part in the group {self._topics.group} ({error.str()})")
             # A member with a group.instance.id can be fenced just because the group's coordinator has moved.
             if error.fatal() or error.code() == KafkaError._FATAL:
-                self._give_up(list(self._owned))
-                failed = self._consumer
-                self._join()
-                leave(failed)
+                self._join_again()
+        waited = time.monotonic() - self._in_doubt_since
+        if waited > _WARN_SECONDS:
+            self._reminders.warn(f"the group {self._topics.group} has not given this node its partitions yet")
+        # The consumer may be talking to a coordinator that has been replaced, and does not know it.
+        if waited > _REJOIN_SECONDS and self._catalog.connection != self._connection:
+            self._join_again()
+
+    def doubt(self) -> None:
+        """Something says that the group no longer counts this node as a member."""
+        self._in_doubt_since = min(self._in_doubt_since, time.monotonic())
 
     def close(self) -> None:
         """Leaves the group, so that the others take over at once."""
         self._consumer.close()
 
     def _join(self) -> None:
-        self._consumer = self._topics.public.consumer(_TUNING, **_GUARANTEES, **{"group.id": self._topics.group})
+        self._connection, self._in_doubt_since = self._catalog.connection, time.monotonic()
+        self._consumer = self._connection.consumer(_TUNING, **_GUARANTEES, **{"group.id": self._topics.group})
         self._metadata = self._consumer.consumer_group_metadata()
-        self._consumer.subscribe([self._topics.changelog], on_assign=self._assigned, on_revoke=self._revoked)
+        callbacks = {"on_assign": self._assigned, "on_revoke": self._revoked, "on_lost": self._lost}
+        self._consumer.subscribe([self._topics.changelog], **callbacks)
+
+    def _join_again(self) -> None:
+        self._give_up(list(self._owned))
+        old = self._consumer
+        self._join()
+        leave(old)
 
     def _assigned(self, consumer: Consumer, given: list[TopicPartition]) -> None:
+        if consumer is not self._consumer:
+            return
+        self._in_doubt_since = math.inf
+        self._reminders.all_clear()
         places = [TopicPartition(each.topic, each.partition, OFFSET_END) for each in given]
         consumer.incremental_assign(places)
         consumer.pause(places)
@@ -68,9 +91,14 @@ class Membership:
         self._take([each.partition for each in given])
 
     def _revoked(self, consumer: Consumer, taken: list[TopicPartition]) -> None:
-        if consumer is self._consumer:  # a failed one has given up everything already
+        if consumer is self._consumer:  # an old one has given up everything already
             self._metadata = consumer.consumer_group_metadata()
             self._give_up([each.partition for each in taken])
+
+    def _lost(self, consumer: Consumer, taken: list[TopicPartition]) -> None:
+        if consumer is self._consumer:
+            self._revoked(consumer, taken)
+            self.doubt()
 
     def _give_up(self, numbers: list[int]) -> None:
         self._owned.difference_update(numbers)

@@ -94,7 +94,7 @@ class _Node:
         self._latest: dict[int, Partition] = {}  # also those that were left, whose threads may not have ended
         self._reminders = Reminders()
         self._survey_due = 0.0
-        self._membership = Membership(layout.topics, self._take, self._leave)
+        self._membership = Membership(layout, self._take, self._leave)
         self._duty = Duty(layout, directory, self._membership.metadata, intake, since)
         self._threads = ThreadPoolExecutor(4, "zoomsvd-node")
         self._stop_owner, self._stop_router = Event(), Event()
@@ -111,6 +111,8 @@ class _Node:
             if service.done():
                 service.result()
                 self._routers.remove(service)
+        if any(partition.was_expelled for partition in self._owned.values()):
+            self._membership.doubt()
         self._report()
         if time.monotonic() >= self._survey_due:
             self._survey()

@@ -29,6 +29,10 @@ _TUNING = {
 }
 
 
+class ExpelledError(NotReadyError):
+    """Kafka refused a transaction because the node is not in its group."""
+
+
 class Outlet:
     """After any NotReadyError, the last transaction may or may not have been committed, and a new Outlet is needed.
 
@@ -126,7 +130,9 @@ class Outlet:
                 raise NotReadyError("stopped while waiting for Kafka")
 
     def _refusal(self, error: KafkaError) -> NotReadyError:
-        if error.code() in (KafkaError._FENCED, KafkaError.PRODUCER_FENCED, KafkaError.UNKNOWN_MEMBER_ID):
+        if error.code() in (KafkaError.UNKNOWN_MEMBER_ID, KafkaError.FENCED_INSTANCE_ID):
+            return ExpelledError(f"the group {self.topics.group} no longer counts this node as a member")
+        if error.code() in (KafkaError._FENCED, KafkaError.PRODUCER_FENCED):
             return NotReadyError(f"another node has taken partition {self.partition}")
         return NotReadyError(f"Kafka did not take a transaction of partition {self.partition} ({error.str()})")
 

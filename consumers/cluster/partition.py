@@ -18,7 +18,7 @@ from ..notices import Reminders
 from .committer import MirrorCommitter
 from .directory import Claim, Directory, entry
 from .mirror import Enclosures, Mirror
-from .outlet import Outlet
+from .outlet import ExpelledError, Outlet
 from .restore import restore, set_aside
 from .topics import Layout, Record
 
@@ -55,6 +55,7 @@ class Partition:
     def __init__(self, number: int, folder: Path, duty: Duty, predecessor: "Partition | None") -> None:
         self.number, self._folder, self._duty = number, folder, duty
         self.given_at = self.stepped_at = time.monotonic()
+        self.was_expelled = False
         self.failure: BaseException | None = None
         self.state = "is being taken over"
         self.lag: dict[str, int] = {}
@@ -101,6 +102,7 @@ class Partition:
             try:
                 self._own()
             except (NotReadyError, StoreFullError, CorruptStoreError) as error:
+                self.was_expelled |= isinstance(error, ExpelledError)
                 self.state = f"is held up: {error}"
                 is_teething = isinstance(error, NotReadyError) and time.monotonic() < self.given_at + _QUIET_SECONDS
                 if not (self.stop.is_set() or is_teething):
