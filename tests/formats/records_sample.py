@@ -1,0 +1,65 @@
+"""One record of each kind, from writes that give the same bytes each time, but for rounding in the linear algebra.
+
+`python tests/formats/records_sample.py VERSION` saves them as hex. Version 1's were saved by the release (5b14cad).
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+
+from zoomsvd_stream import Store
+from zoomsvd_stream.analysis import watching
+from zoomsvd_stream.factors.blocks import ExactBlock, Factors, encode_compressed
+from zoomsvd_stream.storage import catalog, offsets
+
+FOLDER = Path(__file__).parent
+START = 1_772_323_200  # 2026-03-01
+
+
+def svd_block():
+    """From given factors, so that no rounding enters."""
+    values = np.asfortranarray(np.arange(12.0).reshape(4, 3))
+    block = ExactBlock(np.array([5, 7, 11, 2**40]), values, np.arange(12).reshape(3, 4) == 6)
+    factors = Factors(*map(np.asfortranarray, (values[:, :2] - 4, values[:3, 1:] * 9, values.T / 8)))
+    return encode_compressed(block, block.summary(0, 4), factors, np.asfortranarray([[1.0, 0, 2, 0.5]]))
+
+
+def write(path):
+    rows = np.sin(np.arange(200.0)[:, None] * [1, 2]).round(2)
+    with Store(path) as store, patch("time.time_ns", lambda: (START + 1000) * 10**9):
+        small = store.stream("small °C", ["a", "b"], block_size=4, energy=1, time_unit="ms", missing=[-999])
+        small.append([[1, 5], [-1, -999], [1, 5], [-1, 5], [3, 4]], [10, 11, 13, 17, 18])
+        small.append([[2, 2]], [3])  # late
+        store.stream("wide", block_size=1, normalize="none").append(np.ones((1, 256)))
+        counted, watched = store.stream("counted"), store.stream("watched")
+        counted.append(rows)
+        counted.fit_baseline("by row")
+        watched.append(rows, START + np.arange(200))
+        watched.fit_baseline("by time")
+        watched.watch("by time")
+
+        def ingest(transaction):
+            definition = catalog.require(transaction, "watched")
+            (watch,) = watching.watches(transaction, definition)
+            watching.observe(transaction, definition, watch, (START + np.arange(200, 220)) * 10**9, rows[:20] + 50)
+            scanned = offsets.Intervals([2, 30, 40, 500])
+            offsets.save(transaction, offsets.Progress("topic", 3, "id", 1, scanned, 500, 600, 7, 8, 9))
+            offsets.add_streams_fed(transaction, "topic", [0, 3])
+
+        store._database.write(ingest)
+    (path / "rows.csv").write_text("x,y\n1,2\n3,4\n")
+    command = ["-P", "-m", "zoomsvd_stream", "import", path / "rows.csv", "--store", path, "--stream", "imported"]
+    subprocess.run([sys.executable, *command], check=True, capture_output=True)
+    with Store(path) as store, store._database.read() as snapshot:
+        records = {key.hex(): value.hex() for key, value in snapshot.scan(b"")}
+    return {"records": records, "svd_block": svd_block().hex()}
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        (FOLDER / f"v{sys.argv[1]}.records.json").write_text(json.dumps(write(Path(folder)), indent=0) + "\n")
