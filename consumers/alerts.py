@@ -13,7 +13,7 @@ from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from .._ext.decode import Decoded, Run
 from ..analysis.columns import aligned
-from ..analysis.watching import Unsent, Watch, any_watched, maybe_watched, observe, outbox, watches
+from ..analysis.watching import Watch, observe, watches
 from ..errors import RequestTimeoutError
 from ..factors.arrays import Floats, Ints
 from ..kafka.settings import Connection
@@ -22,6 +22,7 @@ from ..limits import MAX_NAME_BYTES
 from ..storage import catalog
 from ..storage.catalog import Definition
 from ..storage.database import Database
+from ..storage.monitors import Unsent, any_watched, maybe_watched, outbox
 from ..storage.records import Transaction
 
 TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)

@@ -17,12 +17,11 @@ from ...errors import BadRequestError
 from ...kafka.settings import Connection
 from ...kafka.topics import wait_for_topics
 from ...limits import MAX_FUTURE_NANOSECONDS
-from ...storage import catalog, keys, offsets
+from ...storage import catalog, migrations, offsets, schema
 from ...storage.database import Database
 from ...storage.records import Snapshot, Transaction
 from .mirror import Mirror
 from .outlet import Outlet
-from .partition import ADOPTING
 from .restore import restore
 from .topics import Layout, Topics
 
@@ -30,9 +29,8 @@ _CONNECT_SECONDS = 15.0
 _COMMIT_BYTES = 16 * 2**20
 _RECENT_OFFSETS = 100_000
 _RECENT_SECONDS = 5.0
-_ADOPTED = keys.CLUSTER + b"adopted"  # the id of the store, once every partition has its share
-_SHARED_OUT = (keys.ALERTS, keys.COUNTERS, keys.SOURCES, keys.STREAM_DATA, keys.STREAMS, keys.WATCH)
-_LEFT_BEHIND = (keys.CLUSTER, keys.FORMAT)
+_SHARED_OUT = (schema.OUTBOX, schema.COUNTERS, schema.OFFSETS, schema.STREAM_DATA, schema.DEFINITIONS, schema.WATCHED)
+_LEFT_BEHIND = (schema.CLUSTER, schema.FORMAT)
 
 
 def adopt(connection: Connection, topics: Sequence[str], store_path: str | PathLike[str]) -> dict[int, int]:
@@ -49,12 +47,13 @@ def adopt(connection: Connection, topics: Sequence[str], store_path: str | PathL
         mirrors = {number: stack.enter_context(closing(_open(layout, number, scratch))) for number in numbers}
 
         store_id = database.store_id.encode()
-        finished = [_is_marked(mirror, _ADOPTED, store_id) for mirror in mirrors.values()]
+        finished = [_is_marked(mirror, schema.ADOPTED, store_id) for mirror in mirrors.values()]
         if all(finished):
             raise BadRequestError("the cluster has this store already; adopt into a new one, with another --prefix")
         if not any(finished):  # or else a try was cut short in its very last step
             _fill(layout, mirrors, snapshot, store_id)
-        return {number: mirror.write(partial(_finish, store_id)) for number, mirror in mirrors.items()}
+        finish = partial(_finish, store_id, migrations.stored_version(snapshot))
+        return {number: mirror.write(finish) for number, mirror in mirrors.items()}
 
 
 def _fill(layout: Layout, mirrors: dict[int, Mirror], snapshot: Snapshot, store_id: bytes) -> None:
@@ -66,8 +65,8 @@ def _fill(layout: Layout, mirrors: dict[int, Mirror], snapshot: Snapshot, store_
     places = _places(layout, [definition.name for definition in catalog.definitions(snapshot)], list(mirrors))
     for number, mirror in mirrors.items():
         _copy(mirror, snapshot, {name for name, place in places.items() if place == number})
-        watched = _copied(snapshot.scan(keys.WATCH))  # marks, which do no harm where their stream is not
-        unsent = _copied(snapshot.scan(keys.ALERTS)) if number == min(mirrors) else ()
+        watched = _copied(snapshot.scan(schema.WATCHED))  # marks, which do no harm where their stream is not
+        unsent = _copied(snapshot.scan(schema.OUTBOX)) if number == min(mirrors) else ()
         mirror.write(partial(_put, [*offsets.records_of(snapshot, number), *watched, *unsent]))
 
 
@@ -112,7 +111,7 @@ def _is_marked(mirror: Mirror, mark: bytes, store_id: bytes) -> bool:
 def _refuse_rows(mirror: Mirror, number: int, store_id: bytes) -> None:
     with mirror.read() as snapshot:
         n_streams = catalog.count(snapshot)
-    if n_streams and not _is_marked(mirror, ADOPTING, store_id):
+    if n_streams and not _is_marked(mirror, schema.ADOPTING, store_id):
         raise BadRequestError(
             f"partition {number} of the cluster has streams already; adopt into a new one, with another --prefix"
         )
@@ -121,14 +120,16 @@ def _refuse_rows(mirror: Mirror, number: int, store_id: bytes) -> None:
 def _begin(store_id: bytes, transaction: Transaction) -> None:
     for definition in list(catalog.definitions(transaction)):  # of a try that was cut short
         catalog.drop(transaction, definition.name)
-    transaction.delete_all(keys.SOURCES)
-    transaction.put(ADOPTING, store_id)
+    transaction.delete_all(schema.OFFSETS)
+    transaction.put(schema.ADOPTING, store_id)
 
 
-def _finish(store_id: bytes, transaction: Transaction) -> int:
-    """Gives the number of streams."""
-    transaction.delete(ADOPTING)
-    transaction.put(_ADOPTED, store_id)
+def _finish(store_id: bytes, version: int, transaction: Transaction) -> int:
+    """Migrates the copied records, which have the store's format version. Gives the number of streams."""
+    if transaction.get(schema.ADOPTING) is not None:  # otherwise an earlier try has done so
+        migrations.migrate(transaction, version)
+    transaction.delete(schema.ADOPTING)
+    transaction.put(schema.ADOPTED, store_id)
     return catalog.count(transaction)
 
 
@@ -163,7 +164,7 @@ def _recent_places(layout: Layout) -> dict[str, int]:
 def _copy(mirror: Mirror, snapshot: Snapshot, names: set[str]) -> None:
     def define(transaction: Transaction) -> None:
         """Streams keep their numbers: all are entered, and the others dropped. Kafka gets only what is left."""
-        _put([*_copied(snapshot.scan(keys.COUNTERS)), *_copied(snapshot.scan(keys.STREAMS))], transaction)
+        _put([*_copied(snapshot.scan(schema.COUNTERS)), *_copied(snapshot.scan(schema.DEFINITIONS))], transaction)
         for definition in catalog.definitions(snapshot):
             if definition.name not in names:
                 catalog.drop(transaction, definition.name)

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ...analysis import watching
-from ...analysis.baseline import key_of, load_all
+from ...analysis.baseline import load_all
 from ...analysis.source import Source
-from ...storage import catalog, keys
+from ...storage import catalog, monitors
 from ...storage.catalog import Definition, State
 from ...storage.records import Snapshot, Transaction
 
@@ -20,7 +20,7 @@ class Saved(NamedTuple):
 
 
 def saved(snapshot: Snapshot, definition: Definition, name: str) -> Saved:
-    record, watch = (snapshot.get(key_of(definition, part, name)) for part in (keys.BASELINE, keys.WATCH))
+    record, watch = monitors.find_baseline(snapshot, definition, name), monitors.find_watch(snapshot, definition, name)
     return Saved(name, None if record is None else base64.b64encode(record).decode(), watch is not None)
 
 
@@ -36,9 +36,9 @@ def install(transaction: Transaction, stream: str, baseline: Saved) -> None:
     if not is_watching:
         watching.stop(transaction, definition, name)
     if record is None:
-        transaction.delete(key_of(definition, keys.BASELINE, name))
+        monitors.delete_baseline(transaction, definition, name)
         return
-    transaction.put(key_of(definition, keys.BASELINE, name), base64.b64decode(record))
+    monitors.save_baseline(transaction, definition, name, base64.b64decode(record))
     if is_watching and not watching.refitted(transaction, definition, name):
         watching.start(transaction, definition, name, time.time_ns(), State.load(transaction, definition).last_time)
 

@@ -6,25 +6,16 @@ record and has kept none too many, whatever compaction did while it was being ma
 """
 
 from collections.abc import Iterator
-from struct import Struct
 from typing import NamedTuple
 
 from xxhash import xxh3_64_intdigest
 
 from ...errors import BadRequestError
-from ...storage import keys
+from ...storage import schema
 from ...storage.records import Snapshot, Transaction
 
-VERSION = 1
 PIECE_BYTES = 2**19
-HEAD = keys.CLUSTER + b"head"
-POSITION = keys.CLUSTER_POSITION  # of this copy alone, and never sent
-BARRIER = keys.CLUSTER + b"barrier" + bytes(4)  # of a record that deletes nothing, and is sent only to learn its offset
-
 _MOST_KEY_BYTES, _MOST_PIECES = 511, 2**32 // PIECE_BYTES  # LMDB's limits
-_COUNT = Struct(">I")
-_HEAD = Struct("<IQ")  # the version, and the fingerprint
-_POSITION = Struct("<qQ")
 
 
 class Position(NamedTuple):
@@ -35,25 +26,25 @@ class Position(NamedTuple):
 
     @classmethod
     def load(cls, snapshot: Snapshot) -> "Position":
-        record = snapshot.get(POSITION)
-        return cls() if record is None else cls(*_POSITION.unpack(record))
+        record = snapshot.get(schema.POSITION)
+        return cls() if record is None else cls(*schema.POSITION_VALUE.unpack(record))
 
     def save(self, transaction: Transaction) -> None:
-        transaction.put(POSITION, _POSITION.pack(*self))
+        transaction.put(schema.POSITION, schema.POSITION_VALUE.pack(self.offset, self.fingerprint))
 
 
 def head(fingerprint: int) -> bytes:
-    return _HEAD.pack(VERSION, fingerprint)
+    return schema.CHANGELOG_HEAD_VALUE.pack(schema.FORMAT_VERSION, fingerprint)
 
 
 def expected_fingerprint(snapshot: Snapshot) -> int | None:
     """None before the first head."""
-    record = snapshot.get(HEAD)
+    record = snapshot.get(schema.CHANGELOG_HEAD)
     if record is None:
         return None
-    if int.from_bytes(record[:4], "little") > VERSION:
+    if schema.version_in(record) > schema.FORMAT_VERSION:
         raise BadRequestError("the changelog was written by a later release; upgrade zoomsvd-stream on this node")
-    return int(_HEAD.unpack(record)[1])
+    return int(schema.CHANGELOG_HEAD_VALUE.unpack(record)[1])
 
 
 class Change(NamedTuple):
@@ -66,9 +57,9 @@ class Change(NamedTuple):
         value = self.value
         count = _n_pieces(value)
         for number in range(max(count, self.n_pieces_before)):
-            key, start = self.key + _COUNT.pack(number), number * PIECE_BYTES
+            key, start = self.key + schema.UINT32.pack(number), number * PIECE_BYTES
             is_gone = value is None or number >= count
-            yield key, None if is_gone else _COUNT.pack(count) + (value or b"")[start : start + PIECE_BYTES]
+            yield key, None if is_gone else schema.UINT32.pack(count) + (value or b"")[start : start + PIECE_BYTES]
 
 
 class Recorder(Transaction):
@@ -94,7 +85,7 @@ class Recorder(Transaction):
             before, n_pieces = self._before[key]
             if difference := before ^ _hash(key, value):
                 found.append(Change(key, value, n_pieces))
-                fingerprint ^= 0 if key == HEAD else difference
+                fingerprint ^= 0 if key == schema.CHANGELOG_HEAD else difference
         return found, fingerprint
 
     def births_and_deaths(self) -> list[tuple[bytes, bool]]:
@@ -115,12 +106,15 @@ def assign(transaction: Transaction, key: bytes, value: bytes | None) -> None:
 
 def is_stray(record_key: bytes, record_value: bytes | None) -> bool:
     """Whether no node can have written this record."""
-    key, number = record_key[: -_COUNT.size], int.from_bytes(record_key[-_COUNT.size :])
+    key, number = record_key[: -schema.UINT32.size], int.from_bytes(record_key[-schema.UINT32.size :])
     if not 0 < len(key) <= _MOST_KEY_BYTES or number >= _MOST_PIECES:
         return True
     if record_value is None:
         return False
-    return len(record_value) < _COUNT.size or not number < _COUNT.unpack_from(record_value)[0] <= _MOST_PIECES
+    return (
+        len(record_value) < schema.UINT32.size
+        or not number < schema.UINT32.unpack_from(record_value)[0] <= _MOST_PIECES
+    )
 
 
 class Assembler:
@@ -132,7 +126,7 @@ class Assembler:
 
     def add(self, record_key: bytes, record_value: bytes | None) -> tuple[bytes, bytes | None] | None:
         """The key and its value, if this record completes one. A value of None is a deletion."""
-        key, number = record_key[: -_COUNT.size], int.from_bytes(record_key[-_COUNT.size :])
+        key, number = record_key[: -schema.UINT32.size], int.from_bytes(record_key[-schema.UINT32.size :])
         if number and (key != self._key or number != len(self._pieces) or record_value is None):
             self._pieces = []
             return None
@@ -140,8 +134,8 @@ class Assembler:
             self._pieces = []
             return key, None
         self._key = key
-        self._pieces[number:] = [record_value[_COUNT.size :]]
-        if len(self._pieces) < int.from_bytes(record_value[: _COUNT.size]):
+        self._pieces[number:] = [record_value[schema.UINT32.size :]]
+        if len(self._pieces) < int.from_bytes(record_value[: schema.UINT32.size]):
             return None
         pieces, self._pieces = self._pieces, []
         return key, b"".join(pieces)

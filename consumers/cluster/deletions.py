@@ -10,38 +10,37 @@ them are in use. Any other deletion leaves a marker: an ordinary record, which c
 
 from collections.abc import Iterator
 
-from ...storage import catalog, keys, tape
+from ...storage import catalog, schema, tape
 from ...storage.catalog import State
-from ...storage.lane import CHUNK_KEY, Lane, Node
+from ...storage.lane import Lane, Node
 from ...storage.records import Transaction
 from .changelog import Recorder
 
-_MARKER = keys.CLUSTER + b"deleted"  # + the key that was deleted
-# A key that is used again overwrites its marker. Deleting the marker would need a tombstone too.
-_DELETED, _IN_USE = b"\1", b"\0"
-_STREAM_BYTES = len(keys.stream_data(0))
+_STREAM_BYTES = len(schema.stream_prefix(0))
 
 
 def mark(recorder: Recorder) -> None:
     """Adds the markers for what a transaction has done."""
     for key, is_deleted in recorder.births_and_deaths():
-        is_of_stream = key.startswith(keys.STREAM_DATA)
-        if is_of_stream and key.startswith((keys.OPEN_ROWS, keys.FACTOR_TAPE), _STREAM_BYTES):
+        is_of_stream = key.startswith(schema.STREAM_DATA)
+        if is_of_stream and key.startswith((schema.OPEN_ROWS, schema.FACTOR_TAPE), _STREAM_BYTES):
             continue
         if not is_deleted:
-            if recorder.get(_MARKER + key) is not None:
-                recorder.put(_MARKER + key, _IN_USE)
-        elif not is_of_stream or recorder.get(key[:_STREAM_BYTES] + keys.STATE) is not None:
-            recorder.put(_MARKER + key, _DELETED)
+            if recorder.get(schema.DELETION_MARKER + key) is not None:
+                recorder.put(schema.DELETION_MARKER + key, schema.IS_IN_USE)
+        elif not is_of_stream or recorder.get(key[:_STREAM_BYTES] + schema.STATE) is not None:
+            recorder.put(schema.DELETION_MARKER + key, schema.IS_DELETED)
 
 
 def sweep(transaction: Transaction) -> None:
     """Deletes every record that has no place in the store."""
-    for key in [key for key, marker in transaction.scan(_MARKER) if bytes(marker) == _DELETED]:
-        transaction.delete(key.removeprefix(_MARKER))
+    for key in [key for key, marker in transaction.scan(schema.DELETION_MARKER) if bytes(marker) == schema.IS_DELETED]:
+        transaction.delete(key.removeprefix(schema.DELETION_MARKER))
     definitions = list(catalog.definitions(transaction))
     prefixes = {definition.prefix for definition in definitions}
-    for key in [key for key, _ in transaction.scan_unchecked(keys.STREAM_DATA) if key[:_STREAM_BYTES] not in prefixes]:
+    for key in [
+        key for key, _ in transaction.scan_unchecked(schema.STREAM_DATA) if key[:_STREAM_BYTES] not in prefixes
+    ]:
         transaction.delete(key)
     for definition in definitions:
         for which, state in enumerate(State.load(transaction, definition).lanes):
@@ -52,12 +51,12 @@ def sweep(transaction: Transaction) -> None:
 
 def _sweep_open_rows(transaction: Transaction, lane: Lane) -> None:
     """The chunks in use follow one another from row 0. Of two at one row the wider counts, as streams only widen."""
-    prefix = lane.key(keys.OPEN_ROWS)
+    prefix = lane.key(schema.OPEN_ROWS)
     sizes = {key: len(chunk) for key, chunk in transaction.scan(prefix)}
-    widest = {CHUNK_KEY.unpack_from(key, len(prefix))[0]: key for key in sizes}  # the keys come in order
+    widest = {schema.OPEN_ROWS_KEY.unpack_from(key, len(prefix))[0]: key for key in sizes}  # the keys come in order
     row = 0
     while row < lane.state.n_open and (key := widest.pop(row, None)) is not None:
-        _, width = CHUNK_KEY.unpack_from(key, len(prefix))
+        _, width = schema.OPEN_ROWS_KEY.unpack_from(key, len(prefix))
         row += sizes.pop(key) // (8 * (1 + width))  # a time, and the values
     for key in sizes:
         transaction.delete(key)
@@ -73,7 +72,7 @@ def _sweep_tree(transaction: Transaction, lane: Lane) -> None:
             for block in lane.children(node):
                 if not block.summary_size and not block.indivisible:
                     transaction.delete(lane.loose_key(block.number))
-    tape.keep_only(transaction, lane.key(keys.FACTOR_TAPE), lane.state.factor_bytes, in_use)
+    tape.keep_only(transaction, lane.key(schema.FACTOR_TAPE), lane.state.factor_bytes, in_use)
 
 
 def _walk(lane: Lane, nodes: list[Node]) -> Iterator[Node]:

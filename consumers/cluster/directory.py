@@ -15,7 +15,7 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, Message, Top
 
 from ...errors import NotReadyError, UnknownStreamError
 from ...kafka.topics import prompt_fetches
-from ...storage import keys
+from ...storage import schema
 from ...storage.catalog import hint
 from ...storage.offsets import NO_EPOCH, Source
 from ..apply import offset_of
@@ -48,13 +48,14 @@ class Claim(NamedTuple):
         raise ValueError("it lacks a claim's fields")
 
     def record(self, topics: Topics, partition: int) -> Record:
-        return Record(topics.directory, partition.to_bytes(4), msgpack.packb(self._asdict()), 0)
+        value = schema.CLAIM_VALUE.pack(node=self.node, token=self.token)
+        return Record(topics.directory, schema.UINT32.pack(partition), value, 0)
 
 
 def entry(topics: Topics, partition: int, digest: bytes, name: str | None) -> Record:
     """Says that the partition holds the stream; with no name, that it no longer does."""
     value = None if name is None else name[:_NAME_CHARACTERS].encode()
-    return Record(topics.directory, partition.to_bytes(4) + digest, value, 0)
+    return Record(topics.directory, schema.UINT32.pack(partition) + digest, value, 0)
 
 
 class Directory:
@@ -106,7 +107,7 @@ class Directory:
 
     def holders(self, name: str) -> list[int]:
         with self._changed:
-            return sorted(self._streams.get(keys.digest(name), ()))
+            return sorted(self._streams.get(schema.digest(name), ()))
 
     def spread_streams(self) -> dict[str, list[int]]:
         """The partitions of each stream that is on several."""
@@ -190,6 +191,6 @@ class Directory:
 def _name(digest: bytes, value: bytes) -> str:
     """The stream that an entry names. Raises ValueError if the record is no entry."""
     name = value.decode()
-    if keys.digest(name) != digest and len(name) != _NAME_CHARACTERS:  # a longer name was cut
+    if schema.digest(name) != digest and len(name) != _NAME_CHARACTERS:  # a longer name was cut
         raise ValueError("the key is not of this name")
     return name

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ...analysis.source import Source
 from ...budget import UNLIMITED, Budget, Cost
 from ...errors import PrunedError, TooLargeError
-from ...storage import catalog, keys
+from ...storage import catalog, schema
 from ...storage.lane import Lane, Node
 from ...storage.ranges import Span
 from ...storage.records import Snapshot, damaged
@@ -45,7 +45,7 @@ def take(
     reader = _Reader(snapshot, stream, max_bytes, budget)
     if (definition := catalog.find(reader, stream)) is None:
         return None
-    for part in [b""] if depth == Depth.STREAM else [keys.BASELINE, keys.WATCH]:
+    for part in [b""] if depth == Depth.STREAM else [schema.BASELINE, schema.WATCH]:
         list(reader.scan(definition.prefix + part))
     source = Source(reader, definition, budget)
     span = source.span(start, end)

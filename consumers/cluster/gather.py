@@ -17,7 +17,7 @@ from ...analysis.results import PCAResult
 from ...analysis.source import Source
 from ...budget import UNLIMITED, Budget, Cost
 from ...errors import NotReadyError, ZoomSVDError
-from ...storage import catalog, keys
+from ...storage import catalog, schema
 from .baselines import Draft, Saved, saved
 from .directory import Directory
 from .excerpt import Depth, Excerpt, Replay, TooShallowError
@@ -141,7 +141,7 @@ class Gatherer:
 
 
 def _n_baselines(part: Source) -> int:
-    return sum(1 for _ in part.snapshot.scan(part.definition.prefix + keys.BASELINE))
+    return sum(1 for _ in part.snapshot.scan(part.definition.prefix + schema.BASELINE))
 
 
 def _together(parts: list[StreamInfo]) -> StreamInfo:

@@ -10,7 +10,7 @@ from ...analysis.source import Source
 from ...budget import Budget
 from ...errors import BadRequestError
 from ...factors.arrays import Floats, Ints, Mask
-from ...factors.blocks import Block, Projection
+from ...factors.block import Block, Projection
 from ...factors.summary import Summary
 from ...storage.catalog import State
 from ...storage.lane import Lane, Node

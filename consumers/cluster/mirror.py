@@ -5,11 +5,10 @@ from pathlib import Path
 from threading import Lock
 from typing import Any, NamedTuple, TypeVar
 
-import msgpack
 from confluent_kafka import TopicPartition
 
 from ...errors import NotReadyError
-from ...storage import keys
+from ...storage import migrations, schema
 from ...storage.database import Database
 from ...storage.records import Transaction
 from .. import metrics
@@ -66,6 +65,7 @@ class Mirror(Copy):
                     changelog.assign(transaction, change.key, change.value)
             else:
                 recorder = Recorder(transaction)
+                migrations.migrate(recorder, migrations.stored_version(recorder))
                 result = work(recorder)
                 taken = take_alerts(recorder, self.outlet.alert_bytes)
                 alerts = [Record(self.outlet.topics.public.alerts_topic, *alert) for alert in taken]
@@ -74,12 +74,12 @@ class Mirror(Copy):
                 records, offsets = enclose(result)
                 if not (changes or records or alerts):
                     return _Sent(result, [], Position())
-                changes.append(Change(changelog.HEAD, changelog.head(fingerprint), 1))
+                changes.append(Change(schema.CHANGELOG_HEAD, changelog.head(fingerprint), 1))
                 records = [*records, *alerts, *self._entries(changes)]
                 logged = self._logged(changes)  # first, so that running out of memory here leaves nothing in doubt
                 is_begun = True
                 sent = _Sent(result, changes, Position(self._send(logged, records, offsets) + 1, fingerprint))
-            transaction.put(changelog.HEAD, changelog.head(sent.position.fingerprint))
+            transaction.put(schema.CHANGELOG_HEAD, changelog.head(sent.position.fingerprint))
             sent.position.save(transaction)
             return sent
 
@@ -95,9 +95,9 @@ class Mirror(Copy):
 
     def _entries(self, changes: list[Change]) -> list[Record]:
         """Of the streams that are new."""
-        new = [each.value for each in changes if each.key.startswith(keys.STREAMS) and not each.n_pieces_before]
-        names = [msgpack.unpackb(definition)["name"] for definition in new]
-        return [directory.entry(self.outlet.topics, self.outlet.partition, keys.digest(name), name) for name in names]
+        new = [each.value for each in changes if each.key.startswith(schema.DEFINITIONS) and not each.n_pieces_before]
+        names = [schema.DEFINITION_VALUE.unpack(definition)["name"] for definition in new if definition]
+        return [directory.entry(self.outlet.topics, self.outlet.partition, schema.digest(name), name) for name in names]
 
     def _logged(self, changes: list[Change]) -> list[Record]:
         topic, partition = self.outlet.topics.changelog, self.outlet.partition

@@ -10,7 +10,7 @@ from typing import Any
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from ...errors import NotReadyError
-from .changelog import BARRIER
+from ...storage.schema import BARRIER
 from .topics import Layout, Record
 
 _CALL_SECONDS = 1.0

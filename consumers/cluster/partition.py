@@ -10,7 +10,7 @@ from threading import Event, Thread
 from typing import Any, NamedTuple
 
 from ...errors import CorruptStoreError, NotReadyError, StoreFullError
-from ...storage import catalog, keys
+from ...storage import catalog, schema
 from ...storage.records import Transaction
 from ..ingester import Ingester
 from ..intake import Intake
@@ -22,8 +22,6 @@ from .outlet import ExpelledError, Outlet
 from .restore import restore, set_aside
 from .topics import Layout, Record
 
-ADOPTING = keys.CLUSTER + b"adopting"  # there while a single machine's store is only partly in
-_SINCE = keys.CLUSTER + b"since"
 # A transaction costs the same however little it holds, so rows that only trickle in wait for one another.
 _COMMIT_SECONDS = 0.1
 _RETRY_SECONDS = 1.0
@@ -139,11 +137,11 @@ class Partition:
         directory.refresh()
 
         def work(transaction: Transaction) -> tuple[list[Record], int | None]:
-            if transaction.get(ADOPTING) is not None:
+            if transaction.get(schema.ADOPTING) is not None:
                 raise NotReadyError("`zoomsvd cluster adopt` did not finish; stop the nodes, and run it again")
             # Entered again each time, so that the directory can always be made anew from the changelog.
             names: dict[bytes, str | None] = dict.fromkeys(directory.digests(self.number))
-            names |= {keys.digest(each.name): each.name for each in catalog.definitions(transaction)}
+            names |= {schema.digest(each.name): each.name for each in catalog.definitions(transaction)}
             entries = [entry(topics, self.number, digest, name) for digest, name in names.items()]
             return [*entries, claim.record(topics, self.number)], _earliest_since(transaction, self._duty.since)
 
@@ -172,7 +170,7 @@ class Partition:
 
 def _earliest_since(transaction: Transaction, since: int | None) -> int | None:
     """Nodes that were told `--since now` at different times must leave no hole between them."""
-    record = transaction.get(_SINCE)
-    known = [since or 0] + ([] if record is None else [int.from_bytes(record, "little", signed=True)])
-    transaction.put(_SINCE, min(known).to_bytes(8, "little", signed=True))
+    record = transaction.get(schema.SINCE)
+    known = [since or 0] + ([] if record is None else [schema.SINCE_VALUE.unpack(record)[0]])
+    transaction.put(schema.SINCE, schema.SINCE_VALUE.pack(min(known)))
     return min(known) or None

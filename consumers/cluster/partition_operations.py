@@ -6,7 +6,7 @@ from typing import Any
 
 from ...analysis import removing
 from ...analysis.listing import list_partitions, list_streams
-from ...storage import catalog, keys
+from ...storage import catalog, schema
 from ...storage.records import Transaction
 from . import baselines, excerpt
 from .directory import entry
@@ -26,7 +26,7 @@ def _drop_streams(mirror: Mirror, numbers: dict[str, int]) -> None:
     """The directory is read uncommitted, so the streams leave it in a second transaction, once they are gone."""
 
     def tombstones(transaction: Transaction) -> Enclosures:
-        gone = [keys.digest(name) for name in numbers if catalog.find(transaction, name) is None]
+        gone = [schema.digest(name) for name in numbers if catalog.find(transaction, name) is None]
         return Enclosures([entry(mirror.outlet.topics, mirror.outlet.partition, digest, None) for digest in gone])
 
     removing.drop_streams(mirror, numbers)

@@ -14,6 +14,7 @@ from confluent_kafka import KafkaError, TopicPartition
 from ...errors import CorruptStoreError, NotReadyError
 from ...kafka.settings import BULK
 from ...storage.records import Transaction
+from ...storage.schema import BARRIER
 from .. import metrics
 from ..apply import offset_of
 from ..notices import QUIET, StrayLog
@@ -133,7 +134,7 @@ def _read(
                     read_to = offset_of(record) + 1
                     n_bytes += len(record)
                     key, value = record.key() or b"", record.value()
-                    if read_to > end or key == changelog.BARRIER:
+                    if read_to > end or key == BARRIER:
                         continue  # past the end is what a later owner has written, perhaps only part of a transaction
                     if changelog.is_stray(key, value):
                         strays.add(record)

@@ -12,7 +12,7 @@ from confluent_kafka import TopicPartition
 from tests.cluster.nodes import assert_as_one_machine
 from tests.kafka.harness import wait_until
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers.cluster import changelog, deletions
+from zoomsvd_stream.consumers.cluster import deletions
 from zoomsvd_stream.consumers.cluster.mirror import Copy, Mirror
 from zoomsvd_stream.consumers.cluster.outlet import Outlet
 from zoomsvd_stream.consumers.cluster.restore import restore
@@ -25,7 +25,7 @@ pytestmark = pytest.mark.real_broker
 
 def contents(folder):
     with closing(Copy(folder)) as copy, copy.read() as snapshot:
-        return {key: bytes(value) for key, value in snapshot.scan(b"") if key not in (b"format", changelog.POSITION)}
+        return {key: bytes(value) for key, value in snapshot.scan(b"") if key not in (b"format", b"Kposition")}
 
 
 def grow_and_shrink(store):

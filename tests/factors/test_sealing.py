@@ -4,7 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.datasets import generated
-from zoomsvd_stream.factors.blocks import CompressedBlock, ExactBlock, decode_block
+from zoomsvd_stream.factors.block import ExactBlock
+from zoomsvd_stream.factors.codecs import decode_block
+from zoomsvd_stream.factors.codecs.svd import SVDBlock
 from zoomsvd_stream.factors.sealing import seal
 from zoomsvd_stream.factors.summary import Summary
 from zoomsvd_stream.settings import Settings
@@ -36,7 +38,7 @@ SHAPES = {
 def test_the_loss_is_within_its_budget_and_is_what_the_block_says(seed, n, c, shape, energy, normalize):
     rows = SHAPES[shape](generated(n, c, seed), np.random.default_rng(seed))
     block = sealed(rows, energy=energy, normalize=normalize)
-    assert isinstance(block, CompressedBlock)
+    assert isinstance(block, SVDBlock)
     lost = ((block.rows(0, n) - rows) ** 2).sum(axis=0)
     np.testing.assert_allclose(block.summary(0, n).loss, np.sqrt(lost), rtol=1e-6, atol=1e-13 * np.abs(rows).max())
     if normalize == "none":

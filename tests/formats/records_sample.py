@@ -1,6 +1,7 @@
 """One record of each kind, from writes that give the same bytes each time, but for rounding in the linear algebra.
 
-`python tests/formats/records_sample.py VERSION` saves them as hex. Version 1's were saved by the release (5b14cad).
+`python tests/formats/records_sample.py VERSION` saves them as hex. Version 1's came from the release (commit 5b14cad),
+through the first revision of this script, which has that release's imports.
 """
 
 import json
@@ -14,7 +15,8 @@ import numpy as np
 
 from zoomsvd_stream import Store
 from zoomsvd_stream.analysis import watching
-from zoomsvd_stream.factors.blocks import ExactBlock, Factors, encode_compressed
+from zoomsvd_stream.factors.block import ExactBlock
+from zoomsvd_stream.factors.codecs import svd
 from zoomsvd_stream.storage import catalog, offsets
 
 FOLDER = Path(__file__).parent
@@ -25,8 +27,8 @@ def svd_block():
     """From given factors, so that no rounding enters."""
     values = np.asfortranarray(np.arange(12.0).reshape(4, 3))
     block = ExactBlock(np.array([5, 7, 11, 2**40]), values, np.arange(12).reshape(3, 4) == 6)
-    factors = Factors(*map(np.asfortranarray, (values[:, :2] - 4, values[:3, 1:] * 9, values.T / 8)))
-    return encode_compressed(block, block.summary(0, 4), factors, np.asfortranarray([[1.0, 0, 2, 0.5]]))
+    factors = svd.Factors(*map(np.asfortranarray, (values[:, :2] - 4, values[:3, 1:] * 9, values.T / 8)))
+    return svd.encode(block, block.summary(0, 4), factors, np.asfortranarray([[1.0, 0, 2, 0.5]]))
 
 
 def write(path):

@@ -22,7 +22,7 @@ from zoomsvd_stream.kafka.embedded import embedded_broker
 from zoomsvd_stream.kafka.settings import Connection
 from zoomsvd_stream.kafka.wire import to_plain
 from zoomsvd_stream.storage.backup import back_up
-from zoomsvd_stream.storage.database import FORMAT_VERSION
+from zoomsvd_stream.storage.schema import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent
 START = 1_772_323_200  # 2026-03-01

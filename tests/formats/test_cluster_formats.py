@@ -13,7 +13,7 @@ from tests.formats.cluster_sample import FOLDER, N_PARTITIONS, answers, batch, r
 from tests.formats.test_formats import assert_holds
 from tests.kafka.harness import wait_until
 from zoomsvd_stream.consumers.cluster.topics import Layout
-from zoomsvd_stream.storage.database import FORMAT_VERSION
+from zoomsvd_stream.storage.schema import FORMAT_VERSION
 from zoomsvd_stream.storage.verifying import verify
 
 pytestmark = pytest.mark.real_broker

@@ -10,7 +10,7 @@ from tests import reference
 from tests.formats.sample import FOLDER, answers, original_rows
 from zoomsvd_stream import Store
 from zoomsvd_stream.storage import imports
-from zoomsvd_stream.storage.database import FORMAT_VERSION
+from zoomsvd_stream.storage.schema import FORMAT_VERSION
 from zoomsvd_stream.storage.verifying import verify
 
 

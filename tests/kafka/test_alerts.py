@@ -11,10 +11,10 @@ from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 from tests.cli.running import in_process
 from tests.kafka.ingesting import Site, step_until
 from zoomsvd_stream import Store
-from zoomsvd_stream.analysis.watching import any_watched, outbox
 from zoomsvd_stream.consumers import alerts
 from zoomsvd_stream.kafka.reading import read_topic
 from zoomsvd_stream.kafka.topics import wait_for_topics
+from zoomsvd_stream.storage.monitors import any_watched, outbox
 
 SENSORS = ["flow", "pressure", "temp"]
 ROWS = np.random.default_rng(0).normal(size=(3000, 3))

@@ -15,7 +15,7 @@ import pytest
 from tests.datasets import generated
 from tests.helpers import refused
 from zoomsvd_stream import Store, ZoomSVDError
-from zoomsvd_stream.storage import database, keys
+from zoomsvd_stream.storage import database, schema
 from zoomsvd_stream.storage.backup import back_up
 from zoomsvd_stream.storage.verifying import verify
 
@@ -122,10 +122,12 @@ def test_verify_reports_damage_and_survives_it(filled, damage, cause):
     assert cause in verify(filled).problems[0]
 
 
-@pytest.mark.parametrize("part", [keys.FACTOR_TAPE, keys.SUMMARY_TAPE, keys.INDEX, keys.OPEN_ROWS, keys.CARRY])
+@pytest.mark.parametrize(
+    "part", [schema.FACTOR_TAPE, schema.SUMMARY_TAPE, schema.INDEX, schema.OPEN_ROWS, schema.CARRY]
+)
 def test_a_lost_record_is_damage(filled, part):
     with Store(filled) as store:
-        store._database.write(lambda transaction: transaction.delete_all(keys.stream_data(0) + part))
+        store._database.write(lambda transaction: transaction.delete_all(schema.stream_prefix(0) + part))
     with refused("corrupt_store"):
         answers(filled)
     assert "the stream 's'" in verify(filled).problems[0]
@@ -138,8 +140,8 @@ def test_verify_names_a_wrong_path(tmp_path):
 
 def newer_store(folder):
     with Store(folder) as store:
-        version = (database.FORMAT_VERSION + 1).to_bytes(4, "little")
-        store._database.write(lambda transaction: transaction.put(keys.FORMAT, version))
+        version = (schema.FORMAT_VERSION + 1).to_bytes(4, "little")
+        store._database.write(lambda transaction: transaction.put(schema.FORMAT, version))
 
 
 def other_lmdb(folder):

@@ -6,10 +6,10 @@ import pytest
 
 from tests.datasets import generated
 from zoomsvd_stream.analysis import removing, watching
-from zoomsvd_stream.storage import catalog, imports, keys, offsets
+from zoomsvd_stream.storage import catalog, imports, offsets, schema
 from zoomsvd_stream.storage.verifying import verify
 
-STREAM = keys.stream_data(0)
+STREAM = schema.stream_prefix(0)
 
 
 @pytest.fixture
@@ -61,24 +61,24 @@ def test_a_store_with_every_kind_of_record_is_sound(database):
 @pytest.mark.parametrize(
     ("prefix", "change", "words"),
     [
-        (STREAM + keys.BASELINE, cut, "the baselines of the stream 's'"),
-        (STREAM + keys.BASELINE, replacing(sensors=["s0"]), "does not fit its sensors"),
-        (STREAM + keys.BASELINE, replacing(name="other"), "under another name"),
-        (STREAM + keys.BASELINE, lose, "has no baseline 'normal'"),
-        (STREAM + keys.WATCH, cut, "the watches of the stream 's'"),
-        (STREAM + keys.WATCH, replacing(version=b"old"), "another fit"),
-        (STREAM + keys.WATCH, replacing(memory=bytes(8)), "the watches of the stream 's'"),
-        (keys.WATCH, lose, "not marked as watched"),
-        (keys.ALERTS, cut, "the unsent alerts"),
-        (keys.ALERTS, lambda value: msgpack.packb(("s", b"{")), "the unsent alerts"),
-        (STREAM + keys.IMPORT, cut, "the imports of the stream 's'"),
-        (STREAM + keys.CARRY, cut, "the stream 's'"),
-        (STREAM + keys.STATE, cut, "the stream 's'"),
-        (keys.SOURCES + b"p", cut, "the Kafka offsets"),
-        (keys.SOURCES + b"s", cut, "the Kafka offsets"),
-        (keys.STREAMS, replacing(name="other"), "under another name"),
-        (keys.STREAMS, replacing(number=7), "belong to no stream"),
-        (keys.STREAMS, cut, "the list of streams"),
+        (STREAM + schema.BASELINE, cut, "the baselines of the stream 's'"),
+        (STREAM + schema.BASELINE, replacing(sensors=["s0"]), "does not fit its sensors"),
+        (STREAM + schema.BASELINE, replacing(name="other"), "under another name"),
+        (STREAM + schema.BASELINE, lose, "has no baseline 'normal'"),
+        (STREAM + schema.WATCH, cut, "the watches of the stream 's'"),
+        (STREAM + schema.WATCH, replacing(version=b"old"), "another fit"),
+        (STREAM + schema.WATCH, replacing(memory=bytes(8)), "the watches of the stream 's'"),
+        (schema.WATCHED, lose, "not marked as watched"),
+        (schema.OUTBOX, cut, "the unsent alerts"),
+        (schema.OUTBOX, lambda value: msgpack.packb(("s", b"{")), "the unsent alerts"),
+        (STREAM + schema.IMPORT, cut, "the imports of the stream 's'"),
+        (STREAM + schema.CARRY, cut, "the stream 's'"),
+        (STREAM + schema.STATE, cut, "the stream 's'"),
+        (schema.PROGRESS, cut, "the Kafka offsets"),
+        (schema.STREAMS_FED, cut, "the Kafka offsets"),
+        (schema.DEFINITIONS, replacing(name="other"), "under another name"),
+        (schema.DEFINITIONS, replacing(number=7), "belong to no stream"),
+        (schema.DEFINITIONS, cut, "the list of streams"),
     ],
 )
 def test_verify_names_a_record_that_cannot_be_used(database, prefix, change, words):
@@ -89,7 +89,7 @@ def test_verify_names_a_record_that_cannot_be_used(database, prefix, change, wor
 
 
 def test_a_stream_whose_watch_fails_its_checksum_can_be_dropped(database):
-    key = STREAM + keys.WATCH + keys.digest("normal")
+    key = STREAM + schema.WATCH + schema.digest("normal")
     database.write(lambda transaction: transaction._lmdb.put(key, bytes(20)))
     removing.drop_streams(database, {"s": 0})
     report = verify(database.path)

@@ -1,17 +1,16 @@
 """A baseline, and its record in the store."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import msgpack
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import BadRequestError, BadRowError
 from ..factors.arrays import Floats, Ints
 from ..given import checked_times, given_rows
-from ..storage import catalog, keys
+from ..storage import catalog, monitors, schema
 from ..storage.catalog import Definition
 from ..storage.records import Snapshot
 from .columns import aligned
@@ -21,8 +20,6 @@ from .scores import Scores, score_all
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-_ARRAY = 1  # msgpack's extension type
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,18 +89,42 @@ class Baseline(RangeResult):
 
 
 def encode(baseline: Baseline) -> bytes:
-    def simplify(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            return msgpack.ExtType(_ARRAY, msgpack.packb((value.dtype.str, value.shape, value.tobytes())))
-        if isinstance(value, np.datetime64):
-            return msgpack.Timestamp.from_unix_nano(int(value.astype(np.int64)))
-        return {field.name: getattr(value, field.name) for field in fields(value) if field.name != "watching"}
-
-    return bytes(msgpack.packb(baseline, default=simplify))
+    """The baseline's record. It leaves out `watching`, which is whether a watch's record exists."""
+    model, limits = baseline.model, (baseline.limits.t2, baseline.limits.spe, baseline.limits.shift)
+    return schema.BASELINE_VALUE.pack(
+        n_rows=baseline.n_rows,
+        first_time=baseline.first_time,
+        last_time=baseline.last_time,
+        sensors=baseline.sensors,
+        left_out=baseline.left_out,
+        coverage=baseline.coverage,
+        unresolved=baseline.unresolved,
+        widened=baseline.widened,
+        name=baseline.name,
+        n_components=baseline.n_components,
+        limits=limits,
+        raised=baseline.raised,
+        new_state=baseline.new_state,
+        confidence=baseline.confidence,
+        error_bound=baseline.error_bound,
+        stream_sensors=baseline.stream_sensors,
+        missing=baseline.missing,
+        time_unit=baseline.time_unit,
+        model=schema.MODEL.nest(
+            mean=model.mean,
+            scale=model.scale,
+            constant=model.constant,
+            holds=model.holds,
+            weights=model.weights,
+            variances=model.variances,
+            shift_variances=model.shift_variances,
+            limits=limits,
+        ),
+    )
 
 
 def load(snapshot: Snapshot, definition: Definition, name: str) -> Baseline:
-    if (record := snapshot.get(key_of(definition, keys.BASELINE, name))) is None:
+    if (record := monitors.find_baseline(snapshot, definition, name)) is None:
         known = [baseline.name for baseline in load_all(snapshot, definition)]
         raise BadRequestError(
             f"the stream {definition.name!r:.200} has no baseline {name!r:.200}; "
@@ -113,24 +134,40 @@ def load(snapshot: Snapshot, definition: Definition, name: str) -> Baseline:
 
 
 def load_all(snapshot: Snapshot, definition: Definition) -> Iterable[Baseline]:
-    return (_decode(snapshot, definition, record) for _, record in snapshot.scan(definition.prefix + keys.BASELINE))
-
-
-def key_of(definition: Definition, kind: bytes, name: str) -> bytes:
-    if not catalog.is_name(name):
-        raise BadRequestError(f"a baseline's name must be text, and not empty; found {name!r:.60}")
-    return definition.prefix + kind + keys.digest(name)
+    return (_decode(snapshot, definition, record) for record in monitors.baselines(snapshot, definition))
 
 
 def _decode(snapshot: Snapshot, definition: Definition, record: memoryview) -> Baseline:
-    def array(code: int, data: bytes) -> Any:
-        dtype, shape, values = msgpack.unpackb(data)
-        return np.frombuffer(values, dtype).reshape(shape).copy()
-
-    saved = msgpack.unpackb(record, ext_hook=array)
-    for end in ("first_time", "last_time"):
-        if isinstance(saved[end], msgpack.Timestamp):
-            saved[end] = np.datetime64(saved[end].to_unix_nano(), "ns")
-    limits = {"limits": Limits(*saved["limits"])}
-    saved |= {"model": Model(**saved["model"] | limits), "missing": tuple(saved["missing"]), **limits}
-    return Baseline(**saved, watching=snapshot.get(key_of(definition, keys.WATCH, saved["name"])) is not None)
+    stored = schema.BASELINE_VALUE.unpack(record)
+    model, limits = schema.MODEL.unnest(stored["model"]), Limits(*stored["limits"])
+    return Baseline(
+        n_rows=stored["n_rows"],
+        first_time=schema.unpack_time(stored["first_time"]),
+        last_time=schema.unpack_time(stored["last_time"]),
+        sensors=stored["sensors"],
+        left_out=stored["left_out"],
+        coverage=stored["coverage"],
+        unresolved=stored["unresolved"],
+        widened=stored["widened"],
+        name=stored["name"],
+        n_components=stored["n_components"],
+        limits=limits,
+        raised=stored["raised"],
+        new_state=stored["new_state"],
+        confidence=stored["confidence"],
+        error_bound=stored["error_bound"],
+        stream_sensors=stored["stream_sensors"],
+        missing=tuple(stored["missing"]),
+        time_unit=stored["time_unit"],
+        model=Model(
+            mean=model["mean"],
+            scale=model["scale"],
+            constant=model["constant"],
+            holds=model["holds"],
+            weights=model["weights"],
+            variances=model["variances"],
+            shift_variances=model["shift_variances"],
+            limits=limits,
+        ),
+        watching=monitors.find_watch(snapshot, definition, stored["name"]) is not None,
+    )

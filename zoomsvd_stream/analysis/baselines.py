@@ -9,11 +9,11 @@ from ..budget import Cost
 from ..errors import BadRequestError
 from ..limits import check_new_name
 from ..settings import is_number
-from ..storage import catalog, keys
+from ..storage import catalog, monitors
 from ..storage.records import Transaction
 from ..times import Time, TimeLike
 from . import watching
-from .baseline import Baseline, encode, key_of, load, load_all
+from .baseline import Baseline, encode, load, load_all
 from .costs import decomposing, size_of
 from .fitting import fit
 from .overview import overview
@@ -66,7 +66,7 @@ def fit_baseline(
     >>> pump.fit_baseline("normal", start=3)
     <Baseline 'normal' of 500 rows x 2 sensors: 2 components>
     """
-    if source.snapshot.get(key_of(source.definition, keys.BASELINE, name)) is None:
+    if monitors.find_baseline(source.snapshot, source.definition, name) is None:
         check_new_name("baseline", name)
     if not (is_number(confidence) and 0.5 <= confidence <= 1 - 1e-12):
         raise BadRequestError(f"confidence must be at least 0.5 and below 1, not {confidence!r:.60}")
@@ -92,7 +92,7 @@ def fit_baseline(
 
     def save(transaction: Transaction) -> Baseline:
         definition = catalog.require(transaction, stream.name)
-        transaction.put(key_of(definition, keys.BASELINE, name), record)
+        monitors.save_baseline(transaction, definition, name, record)
         return replace(fitted, watching=watching.refitted(transaction, definition, name))
 
     return save
@@ -141,10 +141,9 @@ def drop_baseline(source: Source, name: str) -> Change[bool]:
 
     def drop(transaction: Transaction) -> bool:
         definition = catalog.require(transaction, source.definition.name)
-        key = key_of(definition, keys.BASELINE, name)
-        found = transaction.get(key) is not None
+        found = monitors.find_baseline(transaction, definition, name) is not None
         watching.stop(transaction, definition, name)
-        transaction.delete(key)
+        monitors.delete_baseline(transaction, definition, name)
         return found
 
     return drop

@@ -9,7 +9,7 @@ import numpy as np
 from .._ext.linalg import multiply, triangular
 from ..budget import Cost
 from ..factors.arrays import NEGLIGIBLE, Floats, Ints
-from ..factors.blocks import Projection
+from ..factors.block import Projection
 from ..factors.spectrum import EPSILON, Spectrum, leading
 from ..storage.ranges import Piece, Span
 from ..times import TimeLike

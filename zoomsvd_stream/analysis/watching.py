@@ -5,19 +5,17 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from hashlib import blake2b
-from typing import NamedTuple
 
 import msgpack
 import numpy as np
-from xxhash import xxh3_128_digest
 
 from .._ext.gather import is_sorted
 from ..factors.arrays import Floats, Ints
-from ..storage import keys
+from ..storage import monitors, schema
 from ..storage.catalog import Definition
 from ..storage.records import Snapshot, Transaction
 from ..times import format_time
-from .baseline import Baseline, key_of, load
+from .baseline import Baseline, load
 from .control import Model, Scored, Scorer, blame_order
 from .episodes import Episodes, Event
 
@@ -40,39 +38,61 @@ class Watch:
 
     @classmethod
     def parse(cls, record: memoryview) -> "Watch":
-        saved = msgpack.unpackb(record)
-        return cls(**saved | {"episodes": Episodes(**saved["episodes"])})
+        stored = schema.WATCH_VALUE.unpack(record)
+        episodes = schema.EPISODES.unnest(stored["episodes"])
+        return cls(
+            name=stored["name"],
+            sensors=stored["sensors"],
+            version=stored["version"],
+            since=stored["since"],
+            live_from=stored["live_from"],
+            serial=stored["serial"],
+            memory=stored["memory"],
+            episodes=Episodes(
+                n_alarms=episodes["n_alarms"],
+                start=episodes["start"],
+                last=episodes["last"],
+                suspicion=episodes["suspicion"],
+                calm=episodes["calm"],
+                calm_needed=episodes["calm_needed"],
+                previous_start=episodes["previous_start"],
+                repeat=episodes["repeat"],
+                ended=episodes["ended"],
+                rows_since_end=episodes["rows_since_end"],
+            ),
+        )
 
     def scorer(self, model: Model) -> Scorer:
         """A scorer that goes on from the last row that was scored."""
         return Scorer(model, None if self.memory is None else np.frombuffer(self.memory))
 
     def save(self, transaction: Transaction, definition: Definition) -> None:
-        transaction.put(key_of(definition, keys.WATCH, self.name), msgpack.packb(self, default=vars))
-
-
-class Unsent(NamedTuple):
-    key: bytes  # in the store
-    stream: str
-    value: bytes
-
-
-def outbox(snapshot: Snapshot) -> Iterator[Unsent]:
-    """Oldest first."""
-    return (Unsent(key, *msgpack.unpackb(record)) for key, record in snapshot.scan(keys.ALERTS))
-
-
-def any_watched(snapshot: Snapshot) -> bool:
-    return any(snapshot.scan_unchecked(keys.WATCH))
-
-
-def maybe_watched(snapshot: Snapshot, stream: str) -> bool:
-    """Quicker than `watches`, but it may also be true of a name whose watched stream is no longer here."""
-    return snapshot.get(_mark(stream)) is not None
+        record = schema.WATCH_VALUE.pack(
+            name=self.name,
+            sensors=self.sensors,
+            version=self.version,
+            since=self.since,
+            live_from=self.live_from,
+            serial=self.serial,
+            memory=self.memory,
+            episodes=schema.EPISODES.nest(
+                n_alarms=self.episodes.n_alarms,
+                start=self.episodes.start,
+                last=self.episodes.last,
+                suspicion=self.episodes.suspicion,
+                calm=self.episodes.calm,
+                calm_needed=self.episodes.calm_needed,
+                previous_start=self.episodes.previous_start,
+                repeat=self.episodes.repeat,
+                ended=self.episodes.ended,
+                rows_since_end=self.episodes.rows_since_end,
+            ),
+        )
+        monitors.save_watch(transaction, definition, self.name, record)
 
 
 def watches(snapshot: Snapshot, definition: Definition) -> list[Watch]:
-    return [Watch.parse(record) for _, record in snapshot.scan(definition.prefix + keys.WATCH)]
+    return [Watch.parse(record) for record in monitors.watches(snapshot, definition)]
 
 
 def alarm_since(snapshot: Snapshot, definition: Definition, name: str) -> int | None:
@@ -82,25 +102,25 @@ def alarm_since(snapshot: Snapshot, definition: Definition, name: str) -> int | 
 
 def start(transaction: Transaction, definition: Definition, name: str, now: int, last_time: int) -> None:
     if _find(transaction, definition, name) is None:
-        sensors, version = load(transaction, definition, name).sensors, version_of(transaction, definition, name)
+        sensors, version = (
+            load(transaction, definition, name).sensors,
+            monitors.baseline_digest(transaction, definition, name),
+        )
         since = now - now % 10**6  # Kafka counts milliseconds
         Watch(name, sensors, version, since, min(last_time, now)).save(transaction, definition)
-        transaction.put(_mark(definition.name), b"")
 
 
 def stop(transaction: Transaction, definition: Definition, name: str) -> None:
     if watch := _find(transaction, definition, name):
         for event in watch.episodes.close():
             _post(transaction, definition, watch, event, "unwatched")
-        transaction.delete(key_of(definition, keys.WATCH, name))
-        if not any(transaction.scan(definition.prefix + keys.WATCH)):
-            transaction.delete(_mark(definition.name))
+        monitors.delete_watch(transaction, definition, name)
 
 
 def refitted(transaction: Transaction, definition: Definition, name: str) -> bool:
     """Has the watch, if there is one, go on with the baseline that was just saved."""
     watch = _find(transaction, definition, name)
-    if watch and watch.version != (version := version_of(transaction, definition, name)):
+    if watch and watch.version != (version := monitors.baseline_digest(transaction, definition, name)):
         for event in watch.episodes.close():
             _post(transaction, definition, watch, event, "refitted")
         watch.sensors, watch.version, watch.memory = load(transaction, definition, name).sensors, version, None
@@ -153,21 +173,12 @@ def _post(transaction: Transaction, definition: Definition, watch: Watch, event:
         "reason": reason if event.kind == "end" else None,
     }
     watch.serial = max(watch.serial + 1, time.time_ns())
-    key = keys.ALERTS + keys.NUMBER.pack(watch.serial) + identity.digest()
-    transaction.put(key, msgpack.packb((definition.name, json.dumps(alert).encode())))
-
-
-def _mark(stream: str) -> bytes:
-    return keys.WATCH + keys.digest(stream)
+    monitors.post_alert(transaction, watch.serial, identity.digest(), definition.name, json.dumps(alert).encode())
 
 
 def _find(snapshot: Snapshot, definition: Definition, name: str) -> Watch | None:
-    record = snapshot.get(key_of(definition, keys.WATCH, name))
+    record = monitors.find_watch(snapshot, definition, name)
     return None if record is None else Watch.parse(record)
-
-
-def version_of(snapshot: Snapshot, definition: Definition, name: str) -> bytes:
-    return xxh3_128_digest(snapshot.require(key_of(definition, keys.BASELINE, name)))
 
 
 class _Baselines:

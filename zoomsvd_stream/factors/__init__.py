@@ -1,1 +1,1 @@
-"""The maths of blocks and ranges. It knows neither LMDB nor Kafka."""
+"""The maths of blocks and ranges. Nothing here depends on LMDB or Kafka."""

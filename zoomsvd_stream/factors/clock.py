@@ -1,4 +1,4 @@
-"""A block's sorted times as bytes: exact, and 24 bytes long for a regular clock."""
+"""A block's sorted times as bytes. They are exact, and take 24 bytes if the rows are evenly spaced."""
 
 from struct import Struct
 
@@ -9,7 +9,8 @@ from .._ext.seal import pack
 from .._ext.stitch import Packed
 from .arrays import Ints
 
-# The first time and the shortest step. Each step is that plus a number of ticks, packed as two 32-bit halves.
+# The first time, the shortest step and the tick. Each step is the shortest plus a whole number of ticks. Unless the
+# tick is 0, those numbers follow, each as two 32-bit halves so that a float64 holds them for the bit-packer.
 _HEADER = Struct("<qQQ")
 
 
@@ -26,6 +27,7 @@ def encode_times(times: Ints) -> bytes:
 
 
 def decode_times(record: bytes, offset: int, size: int, count: int) -> Ints:
+    """The `count` times that take `size` bytes of the record, from `offset` on."""
     first, shortest, tick = _HEADER.unpack_from(record, offset)
     times = regular_times(first, shortest, count)
     if tick:

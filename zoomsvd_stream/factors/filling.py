@@ -8,7 +8,7 @@ from .._ext.gather import is_sorted
 from .._ext.seal import fill_gaps
 from ..limits import MAX_VALUE
 from .arrays import Floats, Ints
-from .blocks import ExactBlock
+from .block import ExactBlock
 
 
 class Carry(NamedTuple):

@@ -1,4 +1,4 @@
-"""The incremental SVD on its own."""
+"""The public IncrementalSVD, which works in memory and needs no store."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -66,4 +66,5 @@ class IncrementalSVD:
         return np.vstack(pieces[::-1]) + 0.0, values, vectors * flips[:, None] + 0.0
 
     def _fold(self) -> tuple[Floats, Floats]:
+        """Q and R of the factor with the waiting rows below it. Changes nothing."""
         return qr(np.asfortranarray(np.vstack([self._factor, *self._waiting])))

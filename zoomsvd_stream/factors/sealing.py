@@ -9,7 +9,8 @@ from .._ext.linalg import triangular
 from .._ext.seal import find_runs
 from ..settings import Settings
 from .arrays import NEGLIGIBLE
-from .blocks import ExactBlock, Factors, encode_compressed, encode_exact
+from .block import ExactBlock
+from .codecs import exact, svd
 from .summary import Summary
 
 SHORTEST_RUN = 32
@@ -25,7 +26,7 @@ def seal(block: ExactBlock, settings: Settings) -> Sealed:
     summary = Summary(n_rows, table, triangular(centred))
     factors = compress(centred, table, summary.factor, 1 - settings.energy, settings.normalize == "zscore", NEGLIGIBLE)
     if factors is not None:
-        record = encode_compressed(block, summary, Factors(*factors), find_runs(block.rows(0, n_rows), SHORTEST_RUN))
+        record = svd.encode(block, summary, svd.Factors(*factors), find_runs(block.rows(0, n_rows), SHORTEST_RUN))
         if len(record) < 8 * n_rows * np.count_nonzero(summary.varies):
             return Sealed(summary, record)
-    return Sealed(summary, encode_exact(block, summary))
+    return Sealed(summary, exact.encode(block, summary))

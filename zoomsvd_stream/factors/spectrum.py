@@ -19,8 +19,8 @@ Driver = Callable[[Floats], tuple[Floats, Floats, Floats] | None]
 
 
 class Spectrum(NamedTuple):
-    values: Floats  # falling
-    vectors: Floats  # a row for each value
+    values: Floats  # singular values, largest first
+    vectors: Floats  # right singular vectors, a row for each value
     shares: Floats  # each value's part of the matrix's squared norm
 
 
@@ -41,7 +41,7 @@ def signs(vectors: Floats) -> Floats:
 
 
 def leading(factor: Floats, k: int | None, energy: float, most: int) -> Spectrum:
-    """The first k components, or the fewest that keep `energy`; never more than `most`, or the columns."""
+    """The first k components, or without k the fewest that keep `energy`. At most `most`, and one for each column."""
     width = factor.shape[1]
     most = min(most, width)
     norms = linalg.column_norms(factor)
@@ -73,6 +73,7 @@ def gram_spectrum(matrix: Floats) -> tuple[Floats, Floats] | None:
 
 
 def _decompose(matrix: Floats, k: int | None, energy: float, most: int) -> tuple[Floats, Floats, int]:
+    """Singular values, right vectors, and how many to keep. The Gram matrix is used if it is accurate for those."""
     if (k or 1 - energy > _GRAM_REACH**2) and (quick := gram_spectrum(matrix)):
         values, vectors = quick
         count = min(k or _rank_keeping(values, energy), most)
@@ -86,6 +87,7 @@ def _decompose(matrix: Floats, k: int | None, energy: float, most: int) -> tuple
 
 
 def _rank_keeping(values: Floats, energy: float) -> int:
+    """The fewest components that keep this share of the squared norm. What is only rounding is never kept."""
     tails = np.cumsum(values[::-1] ** 2)
     allowed = max((1 - energy) * (1 + 1e-12), (16 * EPSILON) ** 2 * len(values)) * tails[-1]
     return max(1, int(np.count_nonzero(tails > allowed)))

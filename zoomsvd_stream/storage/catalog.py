@@ -1,66 +1,82 @@
-"""Which streams there are: each one's definition, which seldom changes, and its state, which every commit does."""
+"""The streams of a store. Each has a definition, which seldom changes, and a state, which every commit changes."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import cached_property, lru_cache
-from operator import attrgetter
-from struct import Struct
 from typing import Literal
-
-import msgpack
 
 from ..errors import BadRequestError, TooLargeError, UnknownStreamError
 from ..limits import MAX_STREAMS
 from ..settings import Settings
-from . import keys
+from . import schema
 from .records import Snapshot, Transaction
 
-LIVE, LATE = 0, 1
-FAN_OUT = 8
-
-_COUNTERS = Struct("<QQ")  # streams that exist, and that ever did
-_STATE = Struct("<4q7q7q")  # the stream's, and each lane's
+FAN_OUT = 8  # children of a node in the tree of summaries, for new streams
 
 
 @dataclass(frozen=True)
 class Definition:
+    """What a stream is. Sensors are only ever added, at the end, so a column keeps its meaning."""
+
     name: str
-    number: int
+    number: int  # in its keys; never used again, even if the stream is dropped
     settings: Settings
     fan_out: int = FAN_OUT
     sensors: tuple[str, ...] = ()
-    unnamed_width: int = 0  # of rows that come without names: as many sensors as the stream first had
+    unnamed_width: int = 0  # the values in a row without sensor names: as many as the stream first had
     clock: Literal["time", "row"] | None = None  # decided by the first rows
 
     @cached_property
     def prefix(self) -> bytes:
-        return keys.stream_data(self.number)
+        return schema.stream_prefix(self.number)
 
     @cached_property
     def columns(self) -> dict[str, int]:
         return {name: column for column, name in enumerate(self.sensors)}
 
     def save(self, transaction: Transaction) -> None:
-        transaction.put(keys.STREAMS + keys.digest(self.name), msgpack.packb(self, default=_fields))
+        settings = schema.SETTINGS.nest(
+            block_size=self.settings.block_size,
+            energy=self.settings.energy,
+            normalize=self.settings.normalize,
+            time_unit=self.settings.time_unit,
+            missing=self.settings.missing,
+        )
+        record = schema.DEFINITION_VALUE.pack(
+            name=self.name,
+            number=self.number,
+            settings=settings,
+            fan_out=self.fan_out,
+            sensors=self.sensors,
+            unnamed_width=self.unnamed_width,
+            clock=self.clock,
+        )
+        transaction.put(_key(self.name), record)
 
 
 @dataclass(slots=True)
 class LaneState:
+    """How much one lane holds."""
+
     n_blocks: int = 0
-    summary_bytes: int = 0  # the lengths of the two tapes
-    factor_bytes: int = 0
-    pruned_bytes: int = 0
-    n_open: int = 0
-    open_first: int = 0  # the span of the open rows
+    summary_bytes: int = 0  # the length of the summary tape
+    factor_bytes: int = 0  # the length of the factor tape
+    pruned_bytes: int = 0  # of the factor tape, since deleted
+    n_open: int = 0  # rows that are not yet in a sealed block
+    open_first: int = 0  # the earliest time among them
     open_last: int = 0
 
-
-_of = attrgetter(*LaneState.__slots__)
+    def stored(self) -> tuple[int, ...]:
+        """The fields in the order of `schema.STATE_VALUE`."""
+        tapes = self.summary_bytes, self.factor_bytes, self.pruned_bytes
+        return self.n_blocks, *tapes, self.n_open, self.open_first, self.open_last
 
 
 @dataclass(slots=True)
 class State:
+    """How much a stream holds. Rows that come in order go to its live lane, and the others to its late lane."""
+
     n_rows: int = 0
     first_time: int = 0
     last_time: int = 0
@@ -69,26 +85,27 @@ class State:
 
     @classmethod
     def load(cls, snapshot: Snapshot, definition: Definition) -> "State":
-        fields = _STATE.unpack(snapshot.require(definition.prefix + keys.STATE))
+        fields = schema.STATE_VALUE.unpack(snapshot.require(definition.prefix + schema.STATE))
         return cls(fields[0], fields[1], fields[2], fields[3], (LaneState(*fields[4:11]), LaneState(*fields[11:])))
 
     def save(self, transaction: Transaction, definition: Definition) -> None:
-        live, late = self.lanes
-        record = _STATE.pack(self.n_rows, self.first_time, self.last_time, self.live_from, *_of(live), *_of(late))
-        transaction.put(definition.prefix + keys.STATE, record)
+        live, late = (lane.stored() for lane in self.lanes)
+        record = schema.STATE_VALUE.pack(self.n_rows, self.first_time, self.last_time, self.live_from, *live, *late)
+        transaction.put(definition.prefix + schema.STATE, record)
 
 
 def is_name(name: object) -> bool:
-    """Any text will do, if there is some and UTF-8 can carry it."""
+    """Whether this can name a stream, a sensor or a baseline: text that is not empty, and that UTF-8 can encode."""
     return isinstance(name, str) and bool(name) and (name.isascii() or name.encode(errors="replace").decode() == name)
 
 
 def find(snapshot: Snapshot, name: str) -> Definition | None:
-    record = snapshot.get(keys.STREAMS + keys.digest(name)) if is_name(name) else None
+    record = snapshot.get(_key(name)) if is_name(name) else None
     return None if record is None else _parse(record.tobytes())
 
 
 def require(snapshot: Snapshot, name: str) -> Definition:
+    """The stream's definition, or UnknownStreamError with a hint."""
     if not isinstance(name, str):
         raise BadRequestError(f"a stream's name is text, not {name!r:.60}")
     if definition := find(snapshot, name):
@@ -98,7 +115,7 @@ def require(snapshot: Snapshot, name: str) -> Definition:
 
 
 def hint(wrong: str, known: list[str], kind: str) -> str:
-    """What to try in place of a name that is not known."""
+    """The end of an error about an unknown name: the closest known name, or else a few of them."""
     # Comparing is slow on long names and on long lists.
     if close := get_close_matches(wrong[:200], [name for name in known[:5000] if len(name) <= 200], n=1):
         return f"did you mean {close[0]!r}?"
@@ -107,7 +124,8 @@ def hint(wrong: str, known: list[str], kind: str) -> str:
 
 
 def definitions(snapshot: Snapshot) -> Iterator[Definition]:
-    return (_parse.__wrapped__(record.tobytes()) for _, record in snapshot.scan(keys.STREAMS))
+    """Every stream, in no useful order. It bypasses the cache, so that a listing does not evict the busy streams."""
+    return (_parse.__wrapped__(record.tobytes()) for _, record in snapshot.scan(schema.DEFINITIONS))
 
 
 def count(snapshot: Snapshot) -> int:
@@ -115,39 +133,56 @@ def count(snapshot: Snapshot) -> int:
 
 
 def check_room(existing: int) -> None:
+    """Refuse one more stream in a store that has `existing`, if that is the limit."""
     if existing >= MAX_STREAMS:
         raise TooLargeError(f"the store already has {MAX_STREAMS:,} streams, which is the limit; drop one")
 
 
 def create(transaction: Transaction, name: str, settings: Settings) -> Definition:
-    """An empty stream. The caller saves its definition."""
+    """Make an empty stream. The caller must save the definition, with any sensors, in the same transaction."""
     existing, ever = _counters(transaction)
     check_room(existing)
-    transaction.put(keys.COUNTERS, _COUNTERS.pack(existing + 1, ever + 1))
+    transaction.put(schema.COUNTERS, schema.COUNTERS_VALUE.pack(existing + 1, ever + 1))
     definition = Definition(name, ever, settings)
     State().save(transaction, definition)
     return definition
 
 
 def drop(transaction: Transaction, name: str) -> None:
+    """Delete a stream's definition and all of its records. Kafka offsets stay."""
     definition = require(transaction, name)
     existing, ever = _counters(transaction)
-    transaction.put(keys.COUNTERS, _COUNTERS.pack(existing - 1, ever))
-    transaction.delete(keys.STREAMS + keys.digest(name))
+    transaction.put(schema.COUNTERS, schema.COUNTERS_VALUE.pack(existing - 1, ever))
+    transaction.delete(_key(name))
     transaction.delete_all(definition.prefix)
 
 
 def _counters(snapshot: Snapshot) -> tuple[int, ...]:
-    record = snapshot.get(keys.COUNTERS)
-    return (0, 0) if record is None else _COUNTERS.unpack(record)
+    record = snapshot.get(schema.COUNTERS)
+    return (0, 0) if record is None else schema.COUNTERS_VALUE.unpack(record)
 
 
-def _fields(record: Definition | Settings) -> dict[str, object]:
-    return {name: getattr(record, name) for name in record.__dataclass_fields__}
+def _key(name: str) -> bytes:
+    return schema.DEFINITIONS + schema.digest(name)
 
 
 # Keyed by the stored bytes, so it cannot go stale.
 @lru_cache(maxsize=16384)
 def _parse(record: bytes) -> Definition:
-    fields = msgpack.unpackb(record, use_list=False)
-    return Definition(**{**fields, "settings": Settings(**fields["settings"])})
+    stored = schema.DEFINITION_VALUE.unpack(record)
+    settings = schema.SETTINGS.unnest(stored["settings"])
+    return Definition(
+        name=stored["name"],
+        number=stored["number"],
+        settings=Settings(
+            block_size=settings["block_size"],
+            energy=settings["energy"],
+            normalize=settings["normalize"],
+            time_unit=settings["time_unit"],
+            missing=tuple(settings["missing"]),
+        ),
+        fan_out=stored["fan_out"],
+        sensors=tuple(stored["sensors"]),
+        unnamed_width=stored["unnamed_width"],
+        clock=stored["clock"],
+    )

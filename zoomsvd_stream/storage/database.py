@@ -1,4 +1,4 @@
-"""A store's folder: opened or refused, read at one moment, and written in durable transactions."""
+"""Opening a store's folder, reading it in snapshots, and writing it in durable transactions."""
 
 import errno
 import os
@@ -9,23 +9,20 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from struct import Struct
 from types import TracebackType
 from typing import Any, TypeVar
 
 import lmdb
 
 from ..errors import BadRequestError, CorruptStoreError, NotReadyError, StoreFullError, ZoomSVDError
-from . import keys
+from . import migrations, schema
 from .environment import DATA_FILE, LOCK_FILE, Environment, acquire
 from .records import Snapshot, Transaction, damaged
 
-FORMAT_VERSION = 1
 NODE_FILE = "cluster-node"  # marks a folder that holds a store for each partition of a cluster's node
 
 T = TypeVar("T")
 
-_FORMAT = Struct("<I16s")  # the version, which stays first in every format, and the store's id
 _IN_A_CLUSTER = (
     "send rows with `zoomsvd publish`, and use `zoomsvd cluster prune` or `zoomsvd cluster drop`. To read older "
     "messages, restart the nodes without --since"
@@ -36,7 +33,7 @@ _NO_ROOM = [os.strerror(number) for number in (errno.ENOSPC, errno.EDQUOT, errno
 
 
 class Database:
-    """Safe to share between threads."""
+    """An open store. Threads may share one. A missing or empty folder becomes a new store, unless `readonly`."""
 
     _mirrors = False  # whether its writes also reach a cluster's changelog
 
@@ -65,9 +62,9 @@ class Database:
     def size_bytes(self) -> int:
         return (self.path / DATA_FILE).stat().st_size
 
-    def read(self) -> "_Reading":
+    def read(self) -> "_ReadTransaction":
         """`with database.read() as snapshot`. Keep it short: while it lasts, freed pages are not reused."""
-        return _Reading(self)
+        return _ReadTransaction(self)
 
     def write(self, work: Callable[[Transaction], T]) -> T:
         """Run `work` and commit durably, or keep nothing if it raises. It runs again if the map had to grow."""
@@ -80,8 +77,9 @@ class Database:
                 try:
                     map_size = environment.map_size()
                     self._free_dead_readers()
-                    if not self._mirrors and transaction.get(keys.CLUSTER_POSITION) is not None:
+                    if not self._mirrors and transaction.get(schema.POSITION) is not None:
                         raise BadRequestError(f"only its node writes to a partition of a cluster: {_IN_A_CLUSTER}")
+                    self._upgrade(Transaction(transaction))
                     result = work(Transaction(transaction))
                     transaction.commit()
                     return result
@@ -97,7 +95,7 @@ class Database:
                 self._grow(map_size)
 
     def copy_to(self, descriptor: int) -> None:
-        """Write a compacted data file."""
+        """Write a snapshot of the store, without its free pages, to an open file."""
         self._begin(write=False).abort()  # adopts the map's size, if another process has grown it
         try:
             self._environment.lmdb.copyfd(descriptor, compact=True)
@@ -113,7 +111,7 @@ class Database:
             raise self._explain(error, folder) from None
 
     def _begin(self, write: bool) -> Any:
-        """The caller must end the transaction and then leave the environment."""
+        """Begin an LMDB transaction. The caller must end it, and then call the environment's `leave`."""
         if not self._release.alive:
             raise BadRequestError("the store is closed")
         environment = self._environment
@@ -133,6 +131,15 @@ class Database:
                 if not freed:
                     raise self._explain(error) from None
 
+    def _upgrade(self, transaction: Transaction) -> None:
+        """Bring an older store to today's format. Refuse one that a later release has upgraded since it was opened."""
+        record = transaction.get(schema.FORMAT)
+        if record is not None and (version := schema.version_in(record)) != schema.FORMAT_VERSION:
+            store_id = bytes.fromhex(self._identify(transaction) or "")
+            if not self._mirrors:  # a partition's records are migrated through its changelog
+                migrations.migrate(transaction, version)
+            transaction.put(schema.FORMAT, schema.FORMAT_VALUE.pack(schema.FORMAT_VERSION, store_id))
+
     def _grow(self, outgrown: int) -> None:
         try:
             self._environment.grow(outgrown)
@@ -146,6 +153,7 @@ class Database:
             self._readers_checked = time.monotonic()
 
     def _check_folder(self) -> None:
+        """Refuse a folder that is neither a store nor empty, leaving it untouched. Make one that is missing."""
         if self.path.exists() and not self.path.is_dir():
             raise self._foreign("it is a file, and a store is a folder")
         present = set(os.listdir(self.path)) - {"lost+found"} if self.path.exists() else set()
@@ -153,7 +161,7 @@ class Database:
             raise BadRequestError(f"{str(self.path)!r} belongs to a cluster's node: ask with -b, {_IN_A_CLUSTER}")
         if DATA_FILE in present:
             if LOCK_FILE not in present and self.size_bytes():
-                # Nobody has it open, so it can be looked at without leaving a lock file in what may not be ours.
+                # Nobody has it open, so look without locking: that leaves no lock file in another program's folder.
                 with lmdb.open(str(self.path), readonly=True, lock=False) as bare, bare.begin(buffers=True) as reading:
                     self._identify(Snapshot(reading))
         elif present - {LOCK_FILE}:
@@ -164,26 +172,28 @@ class Database:
             self.path.mkdir(parents=True, exist_ok=True)
 
     def _identify(self, snapshot: Snapshot) -> str | None:
-        """The store's id, or None if the environment is still empty."""
-        stored = dict(snapshot.scan_unchecked(keys.FORMAT)).get(keys.FORMAT)
+        """The store's id, or None if it is still empty. Refuses another program's file, and a later format."""
+        stored = dict(snapshot.scan_unchecked(schema.FORMAT)).get(schema.FORMAT)
         if stored is None:
             if any(snapshot.scan_unchecked(b"")):
                 raise self._foreign("its LMDB file belongs to another program, or has lost its format record")
             return None
         # Read before the checksum, which a later format may compute in another way.
-        if (version := int.from_bytes(stored[:4], "little")) > FORMAT_VERSION:
+        if (version := schema.version_in(stored)) > schema.FORMAT_VERSION:
             raise CorruptStoreError(
-                f"{str(self.path)!r} has format version {version}, and this release reads up to {FORMAT_VERSION}: "
-                "upgrade zoomsvd-stream"
+                f"{str(self.path)!r} has format version {version}, and this release reads up to "
+                f"{schema.FORMAT_VERSION}: upgrade zoomsvd-stream"
             )
-        return str(_FORMAT.unpack(snapshot.require(keys.FORMAT))[1].hex())
+        return str(schema.FORMAT_VALUE.unpack(snapshot.require(schema.FORMAT))[1].hex())
 
     def _create(self) -> str:
+        """Write the format record to an empty store, and return the store's id."""
+
         def stamp(transaction: Transaction) -> str:
             if found := self._identify(transaction):  # another process was quicker
                 return found
             store_id = uuid.uuid4()
-            transaction.put(keys.FORMAT, _FORMAT.pack(FORMAT_VERSION, store_id.bytes))
+            transaction.put(schema.FORMAT, schema.FORMAT_VALUE.pack(schema.FORMAT_VERSION, store_id.bytes))
             return store_id.hex
 
         if self.readonly:
@@ -217,7 +227,9 @@ class Database:
         return BadRequestError(f"the store at {where} cannot be used: {error}")
 
 
-class _Reading:
+class _ReadTransaction:
+    """A class, because a generator under `contextmanager` would add to the time of every query."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
         self._environment: Environment = database._environment
@@ -234,6 +246,7 @@ class _Reading:
 
 
 def sync_folder(folder: Path) -> None:
+    """Make the names in a folder durable, if this user may open it."""
     if os.access(folder, os.R_OK):
         handle = os.open(folder, os.O_RDONLY)
         try:

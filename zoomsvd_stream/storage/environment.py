@@ -15,7 +15,7 @@ _MAX_READERS = 1024
 
 
 class Environment:
-    """Counts its users, and keeps transactions away while the map is resized or closed, which would kill them."""
+    """LMDB's handle, with a gate: resizing or closing the memory map under an open transaction would crash it."""
 
     def __init__(self, folder: Path, map_size: int, readonly: bool) -> None:
         self._folder = folder
@@ -31,7 +31,7 @@ class Environment:
             map_size=map_size,
             max_readers=_MAX_READERS,
             readonly=readonly,
-            # A reader who may not write the lock file can only be safe where nobody else can either.
+            # Reading without the lock file is safe only on a read-only file system, where nobody can write.
             lock=not readonly or not os.statvfs(folder).f_flag & os.ST_RDONLY,
             create=False,
             mode=0o666,
@@ -40,6 +40,7 @@ class Environment:
         self._identity = _identity(folder)
 
     def enter(self) -> None:
+        """Call before a transaction begins, and `leave` when it has ended. Waits while the map is being resized."""
         if self._process != os.getpid():
             raise BadRequestError(
                 "the store was open when this process was forked, which LMDB cannot bear: start processes with "
@@ -61,7 +62,7 @@ class Environment:
 
     def grow(self, outgrown: int) -> None:
         """Make the map larger than `outgrown`, and than the file, unless another thread has."""
-        with self._alone():
+        with self._exclusive():
             if self.map_size() <= outgrown:
                 self.lmdb.set_mapsize(2 * max(outgrown, (self._folder / DATA_FILE).stat().st_size))
 
@@ -69,16 +70,18 @@ class Environment:
         return int(self.lmdb.info()["map_size"])
 
     def release(self) -> None:
+        """Undo one `acquire`. The last release closes LMDB, once its transactions have ended."""
         with _opening:
             self._users -= 1
             if not self._users and self._process == os.getpid():
                 _open.pop(self._identity, None)
-                with self._alone():
+                with self._exclusive():
                     self._closed = True
                     self.lmdb.close()
 
     @contextmanager
-    def _alone(self) -> Iterator[None]:
+    def _exclusive(self) -> Iterator[None]:
+        """Wait for the open transactions to end, and hold new ones back."""
         with self._changed:
             self._changed.wait_for(lambda: not self._blocked)
             self._blocked = True

@@ -1,40 +1,43 @@
 """How far each file has been imported into a stream. It is written with the rows, so the two cannot disagree."""
 
-from struct import Struct
 from typing import NamedTuple
 
 import numpy as np
 
 from ..factors.arrays import Ints
-from . import keys
+from . import schema
 from .catalog import Definition
 from .ranges import Span, StreamReader
 from .records import Snapshot, Transaction
 
-_RECORD = Struct("<QQ16s16s")
-
 
 class Progress(NamedTuple):
-    done: int  # the file's first rows, which are stored or were skipped
+    """The checksums recognise rows that were already imported, in a file that has grown or was saved again."""
+
+    done: int  # how many of the file's rows, from its start, are stored or were skipped
     total: int
-    first_row: bytes  # checksums, by which the rows are known again in a file that has grown or was saved anew
-    rows_done: bytes
+    first_row: bytes  # the checksum of the first row
+    rows_done: bytes  # the checksum of the rows that are done
 
     def save(self, transaction: Transaction, definition: Definition, file: str) -> None:
-        transaction.put(_key(definition, file), _RECORD.pack(*self))
+        record = schema.IMPORT_VALUE.pack(self.done, self.total, self.first_row, self.rows_done)
+        transaction.put(_key(definition, file), record)
 
 
 def progress_of(snapshot: Snapshot, definition: Definition, file: str) -> Progress | None:
-    """`file` is a digest of its bytes."""
+    """None if the file was never imported into this stream. `file` is a digest of the file's bytes."""
     record = snapshot.get(_key(definition, file))
-    return None if record is None else Progress(*_RECORD.unpack(record))
+    return None if record is None else Progress(*schema.IMPORT_VALUE.unpack(record))
 
 
 def all_progress(snapshot: Snapshot, definition: Definition) -> list[Progress]:
-    return [Progress(*_RECORD.unpack(record)) for _, record in snapshot.scan(definition.prefix + keys.IMPORT)]
+    return [
+        Progress(*schema.IMPORT_VALUE.unpack(record)) for _, record in snapshot.scan(definition.prefix + schema.IMPORT)
+    ]
 
 
 def forget(transaction: Transaction, definition: Definition, file: str) -> None:
+    """Delete the record of a file's import. Its rows stay."""
     transaction.delete(_key(definition, file))
 
 
@@ -49,4 +52,4 @@ def rows_at(stream: StreamReader, times: Ints) -> Ints:
 
 
 def _key(definition: Definition, file: str) -> bytes:
-    return definition.prefix + keys.IMPORT + keys.digest(file)
+    return definition.prefix + schema.IMPORT + schema.digest(file)

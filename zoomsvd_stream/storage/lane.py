@@ -3,45 +3,45 @@
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import groupby
-from struct import Struct
 from typing import NamedTuple
-
-import numpy as np
 
 from .._ext.gather import as_block
 from ..factors.arrays import Floats, Ints
-from ..factors.blocks import Block, ExactBlock, decode_block
+from ..factors.block import Block, ExactBlock
+from ..factors.codecs import decode_block
 from ..factors.filling import NO_CARRY, Carry, fill
 from ..factors.summary import Summary
-from . import keys
+from . import schema
 from .catalog import Definition, LaneState
 from .records import Snapshot, damaged
 from .tape import Tape
 
-ENTRY = Struct("<3q4Q?")
-INDEX_KEY = Struct(">BQ")  # level, group
-CHUNK_KEY = Struct(">IH")  # open rows before the chunk, its width
-
 
 class Node(NamedTuple):
-    """A block (level 0), or `fan_out` nodes of the level below. All but the first two fields are its index entry."""
+    """A block (level 0), or `fan_out` nodes of the level below. `level` and `number` place it in the tree."""
 
     level: int
     number: int
     first_time: int
     last_time: int
     n_rows: int
-    # The exact summary. A node has none if its children lack different sensors; a wide block's is kept loose.
+    # Where its exact summary is on the summary tape. The size is 0 if its children lack different sensors, and for a
+    # wide block, whose summary is a record of its own (a loose summary).
     summary_offset: int
     summary_size: int
-    # A block's factors; above level 0, the summary of the stored rows. Pruning removes these.
+    # Where the block is on the factor tape; above level 0, the summary of the stored rows. The size is 0 once pruned.
     factor_offset: int
     factor_size: int
-    indivisible: bool  # pruned so far that only its exact summary is left
+    indivisible: bool  # pruned, so that a range can only take it whole, by its exact summary
+
+    def entry(self) -> bytes:
+        """Its entry in the index."""
+        places = self.summary_offset, self.summary_size, self.factor_offset, self.factor_size
+        return schema.INDEX_ENTRY.pack(self.first_time, self.last_time, self.n_rows, *places, self.indivisible)
 
 
 class Rows(NamedTuple):
-    """Raw rows, and the stream's columns that they fill."""
+    """Rows as they came, unsorted and with their gaps, and the stream's columns that they belong in."""
 
     times: Ints
     values: Floats
@@ -49,19 +49,22 @@ class Rows(NamedTuple):
 
 
 class Lane:
+    """One of a stream's two sequences of blocks, as of one snapshot. `which` is LIVE or LATE."""
+
     def __init__(self, snapshot: Snapshot, definition: Definition, which: int, state: LaneState) -> None:
         self.snapshot, self.definition, self.state = snapshot, definition, state
         self._which = which.to_bytes()
 
     @cached_property
     def _summary_tape(self) -> Tape:
-        return Tape(self.snapshot, self.key(keys.SUMMARY_TAPE))
+        return Tape(self.snapshot, self.key(schema.SUMMARY_TAPE))
 
     @cached_property
     def _factor_tape(self) -> Tape:
-        return Tape(self.snapshot, self.key(keys.FACTOR_TAPE))
+        return Tape(self.snapshot, self.key(schema.FACTOR_TAPE))
 
     def key(self, part: bytes) -> bytes:
+        """The start of the keys of this lane's records of one kind."""
         return self.definition.prefix + part + self._which
 
     def roots(self) -> list[Node]:
@@ -79,57 +82,61 @@ class Lane:
         return self.group(node.level - 1, node.number)
 
     def group(self, level: int, group: int) -> list[Node]:
+        """The siblings at `level` whose parent has, or will have, the number `group`."""
         record = self.snapshot.require(self.group_key(level, group))
-        entries = enumerate(ENTRY.iter_unpack(record), group * self.definition.fan_out)
+        entries = enumerate(schema.INDEX_ENTRY.iter_unpack(record), group * self.definition.fan_out)
+        # Quicker than Node(...), in a loop that every query runs.
         return [tuple.__new__(Node, (level, number, *entry)) for number, entry in entries]
 
     def group_key(self, level: int, group: int) -> bytes:
-        return self.key(keys.INDEX) + INDEX_KEY.pack(level, group)
+        return self.key(schema.INDEX) + schema.INDEX_KEY.pack(level, group)
 
     def exact_summary(self, node: Node) -> Summary | None:
+        """The summary of the node's original rows, or None if it has none: then use its children, or its block."""
         if node.summary_size:
             return Summary.from_bytes(self._summary_tape.read(node.summary_offset, node.summary_size))
         loose = None if node.level else self.snapshot.get(self.loose_key(node.number))
         return None if loose is None else Summary.from_bytes(loose.tobytes())
 
     def stored_summary(self, node: Node) -> Summary | None:
-        """The summary of the rows as the factors give them, with what they lost."""
+        """The summary of the node's rows as its blocks give them back, with their loss; None if it has none."""
         if not node.factor_size:
             return None
         return Summary.from_bytes(self._factors(node)) if node.level else self.block(node).summary(0, node.n_rows)
 
     def block(self, node: Node) -> Block:
+        """The rows of a node of level 0 that has not been pruned."""
         return decode_block(self._factors(node))
 
     def loose_key(self, number: int) -> bytes:
-        return self.key(keys.LOOSE_SUMMARY) + keys.NUMBER.pack(number)
+        return self.key(schema.LOOSE_SUMMARY) + schema.UINT64.pack(number)
 
     def open_block(self) -> ExactBlock:
         """The open rows, filled as if they were sealed now."""
         return self.assemble(list(self.open_rows()))
 
     def open_rows(self) -> Iterator[Rows]:
-        prefix = self.key(keys.OPEN_ROWS)
+        """The rows that are not yet sealed, in order of arrival. A new part starts wherever sensors were added."""
+        prefix = self.key(schema.OPEN_ROWS)
         count = 0
         chunks = self.snapshot.scan(prefix) if self.state.n_open else ()
-        for _, alike in groupby(chunks, lambda chunk: chunk[0][-2:]):
-            chunk_keys, records = zip(*alike, strict=True)
-            _, width = CHUNK_KEY.unpack_from(chunk_keys[0], len(prefix))
-            cells = np.frombuffer(b"".join(records)).reshape(-1, 1 + width)
-            count += len(cells)
-            yield Rows(cells[:, 0].view(np.int64), cells[:, 1:], slice(width))
+        for width, alike in groupby(chunks, lambda chunk: schema.OPEN_ROWS_KEY.unpack_from(chunk[0], len(prefix))[1]):
+            times, values = schema.unpack_rows(b"".join([record for _, record in alike]), width)
+            count += len(times)
+            yield Rows(times, values, slice(width))
         if count != self.state.n_open:
             raise damaged(f"the stream {self.definition.name!r} has {count} open rows instead of {self.state.n_open}")
 
     def assemble(self, parts: list[Rows]) -> ExactBlock:
+        """The block that these rows make after the lane's last one: sorted by time, with their gaps filled."""
         times, values = as_block(parts, len(self.definition.sensors))
-        return fill(times, values, self._carry(), self.definition.settings.missing)
+        return fill(times, values, self.carry(), self.definition.settings.missing)
 
-    def _carry(self) -> Carry:
+    def carry(self) -> Carry:
+        """The last row of the last sealed block, which fills gaps at the start of the next."""
         if not self.state.n_blocks:
             return NO_CARRY
-        cells = np.frombuffer(self.snapshot.require(self.key(keys.CARRY)).tobytes())
-        return Carry(int(cells.view(np.int64)[0]), cells[1:])
+        return Carry(*schema.unpack_carry(self.snapshot.require(self.key(schema.CARRY)).tobytes()))
 
     def _factors(self, node: Node) -> bytes:
         return self._factor_tape.read(node.factor_offset, node.factor_size)

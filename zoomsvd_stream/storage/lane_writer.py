@@ -2,16 +2,14 @@
 
 from functools import cached_property
 
-import numpy as np
-
 from .._ext.gather import as_chunk, extent
-from ..factors.blocks import ExactBlock
+from ..factors.block import ExactBlock
 from ..factors.filling import carry_from
 from ..factors.sealing import seal
 from ..factors.summary import Summary, lack_the_same_sensors, merge
-from . import keys, tape
+from . import schema, tape
 from .catalog import Definition, LaneState
-from .lane import CHUNK_KEY, ENTRY, Lane, Node, Rows
+from .lane import Lane, Node, Rows
 from .records import Transaction
 
 _WIDE_SENSORS = 256
@@ -29,11 +27,11 @@ class LaneWriter(Lane):
 
     @cached_property
     def _summary_tape(self) -> tape.TapeWriter:
-        return tape.TapeWriter(self._transaction, self.key(keys.SUMMARY_TAPE))
+        return tape.TapeWriter(self._transaction, self.key(schema.SUMMARY_TAPE))
 
     @cached_property
     def _factor_tape(self) -> tape.TapeWriter:
-        return tape.TapeWriter(self._transaction, self.key(keys.FACTOR_TAPE))
+        return tape.TapeWriter(self._transaction, self.key(schema.FACTOR_TAPE))
 
     @property
     def room(self) -> int:
@@ -50,7 +48,7 @@ class LaneWriter(Lane):
             return None
         block = self.assemble([*self.open_rows(), *self._waiting])
         if self.state.n_open:
-            self._transaction.delete_all(self.key(keys.OPEN_ROWS))
+            self._transaction.delete_all(self.key(schema.OPEN_ROWS))
         self._waiting, self._n_waiting, self.state.n_open = [], 0, 0
         return self._seal(block)
 
@@ -62,7 +60,7 @@ class LaneWriter(Lane):
         if not self._n_waiting:
             return
         state, width = self.state, len(self.definition.sensors)
-        key = self.key(keys.OPEN_ROWS) + CHUNK_KEY.pack(state.n_open, width)
+        key = self.key(schema.OPEN_ROWS) + schema.OPEN_ROWS_KEY.pack(state.n_open, width)
         self._transaction.put(key, as_chunk(self._waiting, width))
         for rows in self._waiting:
             first, last = extent(rows.times)
@@ -75,13 +73,13 @@ class LaneWriter(Lane):
 
     def write_group(self, nodes: list[Node]) -> None:
         key = self.group_key(nodes[0].level, nodes[0].number // self.definition.fan_out)
-        self._transaction.put(key, b"".join([ENTRY.pack(*node[2:]) for node in nodes]))
+        self._transaction.put(key, b"".join([node.entry() for node in nodes]))
 
     def _seal(self, block: ExactBlock) -> int:
         settings, number = self.definition.settings, self.state.n_blocks
         summary, record = seal(block, settings)
         carry = carry_from(block)
-        self._transaction.put(self.key(keys.CARRY), np.int64(carry.time).tobytes() + carry.values.tobytes())
+        self._transaction.put(self.key(schema.CARRY), schema.pack_carry(carry.time, carry.values))
         # A wide block's R is nearly as large as its rows, so it is kept only until a parent holds it.
         if block.width >= max(_WIDE_SENSORS, settings.block_size // 4):
             self._transaction.put(self.loose_key(number), summary.to_bytes())
@@ -98,7 +96,7 @@ class LaneWriter(Lane):
         group, position = divmod(node.number, self.definition.fan_out)
         key = self.group_key(node.level, group)
         siblings = self.snapshot.require(key).tobytes() if position else b""
-        self._transaction.put(key, siblings + ENTRY.pack(*node[2:]))
+        self._transaction.put(key, siblings + node.entry())
         if position + 1 == self.definition.fan_out:
             self._link(self._parent(self.group(node.level, group), group))
 

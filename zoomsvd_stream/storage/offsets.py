@@ -1,4 +1,4 @@
-"""Which Kafka offsets the store has passed, for each topic and partition, and what became of them."""
+"""Which Kafka offsets the store has read, for each topic and partition. They are committed with the rows."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
@@ -8,14 +8,11 @@ from typing import NamedTuple
 
 import msgpack
 
-from . import keys
+from . import schema
 from .records import Snapshot, Transaction
 
 NO_END = 2**63 - 1
 NO_EPOCH = -1
-
-_PROGRESS = keys.SOURCES + b"p"  # + digest of the topic's name + partition + life
-_FED = keys.SOURCES + b"s"  # + digest of the topic's name: the numbers of the streams that it has fed
 
 
 @dataclass
@@ -42,16 +39,24 @@ class Intervals:
         self._set(start, end, False)
 
     def _set(self, start: int, end: int, inside: bool) -> None:
-        if start < end:
-            first, last = bisect_left(self.edges, start), bisect_right(self.edges, end)
-            self.edges[first:last] = [start] * (first % 2 != inside) + [end] * (last % 2 != inside)
+        if start >= end:
+            return
+        # An odd number of edges before a point means that it is in the set. Each end of the range becomes an edge only
+        # if its neighbour outside the range differs from what the range becomes.
+        first, last = bisect_left(self.edges, start), bisect_right(self.edges, end)
+        before, after = first % 2 == 1, last % 2 == 1
+        self.edges[first:last] = [edge for edge, neighbour in ((start, before), (end, after)) if neighbour != inside]
 
     def gaps(self, start: int, end: int) -> list[tuple[int, int]]:
         """The parts of [start, end) that are not in the set."""
         if start >= end:
             return []
-        first, last = bisect_right(self.edges, start), bisect_left(self.edges, end)
-        return list(Intervals([start] * (1 - first % 2) + self.edges[first:last] + [end] * (1 - last % 2)))
+        edges = self.edges[bisect_right(self.edges, start) : bisect_left(self.edges, end)]
+        if start not in self:
+            edges.insert(0, start)
+        if end - 1 not in self:
+            edges.append(end)
+        return list(Intervals(edges))
 
     def count_outside(self, start: int, end: int) -> int:
         return sum(stop - begin for begin, stop in self.gaps(start, end))
@@ -63,7 +68,7 @@ class Intervals:
 
 
 class Source(NamedTuple):
-    """A partition of one life of a topic. `topic_id` is empty where the broker gives none."""
+    """A partition of an input topic. `topic_id` changes if the topic is recreated; it is empty on an old broker."""
 
     topic: str
     partition: int
@@ -82,20 +87,20 @@ class LogEnd(NamedTuple):
 
 @dataclass
 class Progress:
-    """How far the store has come in one life of a partition.
+    """How far the store has read a partition, in one life of its topic: a topic that is recreated begins a new life.
 
-    Earlier lives are kept, because a topic of the same name on another cluster looks like a new life too.
+    Earlier lives are kept, because a topic of the same name on another Kafka cluster looks like a new life too.
     """
 
     topic: str
     partition: int
     topic_id: str
     life: int = 0
-    scanned: Intervals = field(default_factory=Intervals)
+    scanned: Intervals = field(default_factory=Intervals)  # the offsets that must not be applied again
     reached: int = 0  # the furthest position of any reader, which can be past `scanned` after --since
     high: int = 0  # the highest end of the log that any reader saw
-    rejected: int = 0
-    lost: int = 0
+    rejected: int = 0  # messages that were not stored
+    lost: int = 0  # offsets that Kafka deleted before they were read
     epoch: int = NO_EPOCH  # of the leader whose log `scanned` was last checked against; no message in it is later
 
     @property
@@ -116,46 +121,58 @@ class PartitionInfo:
 
 
 def load(snapshot: Snapshot, source: Source) -> Progress:
-    return _choose(_lives(snapshot, source), source)
+    """The progress in the topic's current life, which is empty if that is new to the store."""
+    return _current_life(_lives(snapshot, source), source)
 
 
 def save(transaction: Transaction, progress: Progress) -> None:
-    key = _key(progress.topic, progress.partition) + progress.life.to_bytes(4, "big")
-    transaction.put(key, msgpack.packb({**vars(progress), "scanned": progress.scanned.edges}))
+    record = schema.PROGRESS_VALUE.pack(
+        topic=progress.topic,
+        partition=progress.partition,
+        topic_id=progress.topic_id,
+        life=progress.life,
+        scanned=progress.scanned.edges,
+        reached=progress.reached,
+        high=progress.high,
+        rejected=progress.rejected,
+        lost=progress.lost,
+        epoch=progress.epoch,
+    )
+    transaction.put(_key(progress.topic, progress.partition) + schema.UINT32.pack(progress.life), record)
 
 
 def reconcile(
     transaction: Transaction, before: Progress, source: Source, end: LogEnd, rewritten_from: int | None = None
 ) -> tuple[Progress, str | None]:
-    """Brings the record in line with the log. Also gives the bad news, if there is any.
+    """Update the stored progress if the log was truncated or recreated. Returns it, and a warning if it was.
 
     `before` is the record as it was before Kafka was asked, and `rewritten_from` the first of its offsets that a later
-    leader has used again. If another reader has been here since, that reader knows better.
+    leader has used again. If another reader has reconciled it since, nothing changes.
     """
     lives = _lives(transaction, source)
-    progress, news = _choose(lives, source), None
+    progress, warning = _current_life(lives, source), None
     if progress.epoch != before.epoch or progress.reached < before.reached:
         return progress, None
     if lives and progress.life == len(lives):
-        news = f"was deleted and made anew, or is on another cluster, with at least {lives[-1].lag:,} offsets unread"
+        warning = f"was deleted and made anew, or is on another cluster, with at least {lives[-1].lag:,} offsets unread"
     elif rewritten_from is not None or end.offset < before.reached:
         cut = end.offset if rewritten_from is None else rewritten_from
         # Without an id, a log that has shrunk is far more likely to be a new topic than a truncated one.
         cut = cut if source.topic_id else 0
         cause = f"lost its offsets from {cut:,} on" if source.topic_id else "was deleted and made anew"
-        news = f"{cause}, with at least {progress.lag:,} offsets unread"
+        warning = f"{cause}, with at least {progress.lag:,} offsets unread"
         progress.lost += progress.lag
         progress.scanned.remove(cut, NO_END)
         progress.reached = progress.high = cut
     progress.topic_id = source.topic_id or progress.topic_id
     progress.epoch = max(progress.epoch, end.epoch)
     save(transaction, progress)
-    return progress, news and f"{source} {news}; its rows in the store stay"
+    return progress, warning and f"{source} {warning}; its rows in the store stay"
 
 
 def partitions(snapshot: Snapshot) -> list[PartitionInfo]:
-    """Every partition that has been read. What a replaced topic still had for us counts as lost."""
-    records = sorted((_parse(stored) for _, stored in snapshot.scan(_PROGRESS)), key=lambda each: each.topic)
+    """Every partition that has been read. What was still unread in a topic's earlier lives counts as lost."""
+    records = sorted((_parse(stored) for _, stored in snapshot.scan(schema.PROGRESS)), key=lambda each: each.topic)
     found = []
     current_ids: dict[str, str] = {}
     for (topic, partition), group in groupby(records, lambda each: (each.topic, each.partition)):
@@ -170,13 +187,13 @@ def partitions(snapshot: Snapshot) -> list[PartitionInfo]:
 
 def records_of(snapshot: Snapshot, partition: int) -> list[tuple[bytes, bytes]]:
     """The keys and values that a store of only this partition of each topic would have."""
-    own = [(key, stored) for key, stored in snapshot.scan(_PROGRESS) if _parse(stored).partition == partition]
-    return [(key, bytes(stored)) for key, stored in (*own, *snapshot.scan(_FED))]
+    own = [(key, stored) for key, stored in snapshot.scan(schema.PROGRESS) if _parse(stored).partition == partition]
+    return [(key, bytes(stored)) for key, stored in (*own, *snapshot.scan(schema.STREAMS_FED))]
 
 
 def streams_fed(snapshot: Snapshot, topic: str) -> Intervals:
     """The numbers of the streams that have had rows from a topic."""
-    stored = snapshot.get(_FED + keys.digest(topic))
+    stored = snapshot.get(schema.STREAMS_FED + schema.digest(topic))
     return Intervals([] if stored is None else msgpack.unpackb(stored))
 
 
@@ -185,14 +202,15 @@ def add_streams_fed(transaction: Transaction, topic: str, numbers: Iterable[int]
     if added := sorted(number for number in numbers if number not in fed):
         for number in added:
             fed.add(number, number + 1)
-        transaction.put(_FED + keys.digest(topic), msgpack.packb(fed.edges))
+        transaction.put(schema.STREAMS_FED + schema.digest(topic), msgpack.packb(fed.edges))
 
 
 def _lives(snapshot: Snapshot, source: Source) -> list[Progress]:
     return [_parse(stored) for _, stored in snapshot.scan(_key(source.topic, source.partition))]
 
 
-def _choose(lives: list[Progress], source: Source) -> Progress:
+def _current_life(lives: list[Progress], source: Source) -> Progress:
+    """The life that has the topic's id, or else a new one."""
     for life in reversed(lives):
         if source.topic_id in (life.topic_id, ""):
             return life
@@ -202,9 +220,20 @@ def _choose(lives: list[Progress], source: Source) -> Progress:
 
 
 def _key(topic: str, partition: int) -> bytes:
-    return _PROGRESS + keys.digest(topic) + partition.to_bytes(4, "big")
+    return schema.PROGRESS + schema.digest(topic) + schema.UINT32.pack(partition)
 
 
-def _parse(stored: memoryview) -> Progress:
-    record = msgpack.unpackb(stored)
-    return Progress(**{**record, "scanned": Intervals(record["scanned"])})
+def _parse(record: memoryview) -> Progress:
+    stored = schema.PROGRESS_VALUE.unpack(record)
+    return Progress(
+        topic=stored["topic"],
+        partition=stored["partition"],
+        topic_id=stored["topic_id"],
+        life=stored["life"],
+        scanned=Intervals(stored["scanned"]),
+        reached=stored["reached"],
+        high=stored["high"],
+        rejected=stored["rejected"],
+        lost=stored["lost"],
+        epoch=stored["epoch"],
+    )

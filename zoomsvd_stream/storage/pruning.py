@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from . import catalog, keys, tape
+from . import catalog, schema, tape
 from .catalog import State
 from .lane import Node
 from .lane_writer import LaneWriter
@@ -38,7 +38,7 @@ def prune(transaction: Transaction, name: str, before: int) -> Pruned:
         roots = lane.roots()
         for level in {root.level for root in roots}:
             pruner.prune_group([root for root in roots if root.level == level], False)
-        freed = tape.keep_only(transaction, lane.key(keys.FACTOR_TAPE), lane_state.factor_bytes, pruner.kept)
+        freed = tape.keep_only(transaction, lane.key(schema.FACTOR_TAPE), lane_state.factor_bytes, pruner.kept)
         lane_state.pruned_bytes += freed
         n_rows, n_bytes = n_rows + pruner.n_rows, n_bytes + freed
     state.save(transaction, definition)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..budget import UNLIMITED, Budget
 from ..errors import PrunedError
-from ..factors.blocks import Block
+from ..factors.block import Block
 from ..factors.summary import Summary
 from .catalog import Definition, State
 from .lane import Lane, Node

@@ -1,13 +1,10 @@
-"""Reading and writing values inside one transaction. Each value ends in a checksum of itself and its key."""
+"""Reading and writing records inside one LMDB transaction. Checksums are added on writing and checked on reading."""
 
 from collections.abc import Iterator
 from typing import Any
 
-from xxhash import xxh3_64_digest, xxh3_64_intdigest
-
 from ..errors import CorruptStoreError
-
-CHECKSUM_BYTES = 8
+from .schema import CHECKSUM_BYTES, checksum
 
 
 def damaged(what: str) -> CorruptStoreError:
@@ -15,7 +12,7 @@ def damaged(what: str) -> CorruptStoreError:
 
 
 class Snapshot:
-    """The store at one moment. The views that it returns die with the transaction, or with its next write."""
+    """The store at one moment. A value is a view of LMDB's memory, valid until the transaction ends or writes."""
 
     def __init__(self, transaction: Any) -> None:
         self._lmdb = transaction
@@ -25,23 +22,23 @@ class Snapshot:
         return None if stored is None else checked(key, stored)
 
     def require(self, key: bytes) -> memoryview:
-        """A value that other records say is there."""
+        """Like `get`, for a record that must exist: if it does not, the store is damaged."""
         stored = self._lmdb.get(key)
         if stored is None:
             raise damaged(f"the record {key.hex()} is missing")
         return checked(key, stored)
 
     def keep(self, value: memoryview) -> memoryview:
-        """The same, good for as long as the snapshot is."""
+        """The value in a form that stays valid until the transaction ends, even if it writes."""
         return value
 
     def scan(self, prefix: bytes) -> Iterator[tuple[bytes, memoryview]]:
-        """Every record whose key starts so, in order."""
+        """Every record whose key starts with `prefix`, in the order of the keys."""
         for key, stored in self.scan_unchecked(prefix):
             yield key, checked(key, stored)
 
     def scan_unchecked(self, prefix: bytes) -> Iterator[tuple[bytes, memoryview]]:
-        """The same with checksums still attached, and unread."""
+        """Like `scan`, but each value still ends in its checksum, which is not checked."""
         with self._lmdb.cursor() as cursor:
             if cursor.set_range(prefix):
                 for found, stored in cursor:
@@ -52,24 +49,26 @@ class Snapshot:
 
 
 class Transaction(Snapshot):
-    """Every change to a store goes through `put` and `delete`."""
+    """A snapshot that can write. Every change goes through `put` or `delete`, where a cluster's node records it."""
 
     def keep(self, value: memoryview) -> memoryview:
         return memoryview(value.tobytes())
 
     def put(self, key: bytes, value: bytes) -> None:
-        self._lmdb.put(key, value + xxh3_64_digest(value, xxh3_64_intdigest(key)))
+        self._lmdb.put(key, value + checksum(key, value))
 
     def delete(self, key: bytes) -> None:
         self._lmdb.delete(key)
 
     def delete_all(self, prefix: bytes) -> None:
+        """Delete every record whose key starts with `prefix`."""
         for key in [key for key, _ in self.scan_unchecked(prefix)]:
             self.delete(key)
 
 
 def checked(key: bytes, stored: memoryview) -> memoryview:
+    """The value without its checksum, or CorruptStoreError if that is wrong."""
     value = stored[:-CHECKSUM_BYTES]
-    if xxh3_64_digest(value, xxh3_64_intdigest(key)) != stored[-CHECKSUM_BYTES:].tobytes():
+    if checksum(key, value) != stored[-CHECKSUM_BYTES:].tobytes():
         raise damaged(f"the record {key.hex()} fails its checksum")
     return value

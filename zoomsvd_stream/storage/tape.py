@@ -1,4 +1,4 @@
-"""An append-only run of bytes, cut into values that fill LMDB's pages exactly.
+"""A tape: an append-only sequence of bytes, stored in segments that fill LMDB's pages exactly.
 
 A value of its own for each block would waste half a page on average, a third of a narrow stream's size.
 """
@@ -6,14 +6,13 @@ A value of its own for each block would waste half a page on average, a third of
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from .keys import NUMBER
-from .records import CHECKSUM_BYTES, Snapshot, Transaction, damaged
-
-_PAGE_HEADER_BYTES = 16
-SEGMENT_BYTES = 16384 - _PAGE_HEADER_BYTES - CHECKSUM_BYTES
+from .records import Snapshot, Transaction, damaged
+from .schema import SEGMENT_BYTES, UINT64
 
 
 class Extent(NamedTuple):
+    """Where a block or a summary lies on a tape."""
+
     offset: int
     size: int
 
@@ -22,7 +21,7 @@ NOWHERE = Extent(0, 0)
 
 
 class Tape:
-    """Reads a tape as of one snapshot. Neighbouring extents share a segment, so the last one is kept."""
+    """Reads a tape as of one snapshot. Neighbouring extents share a segment, so the last one read is cached."""
 
     def __init__(self, snapshot: Snapshot, prefix: bytes) -> None:
         self._snapshot, self._prefix = snapshot, prefix
@@ -42,11 +41,11 @@ class Tape:
         return b"".join(parts)
 
     def _load(self, number: int) -> memoryview:
-        return self._snapshot.keep(self._snapshot.require(self._prefix + NUMBER.pack(number)))
+        return self._snapshot.keep(self._snapshot.require(self._prefix + UINT64.pack(number)))
 
 
 class TapeWriter(Tape):
-    """Holds the unfinished last segment back until `flush`."""
+    """Appends to a tape. The unfinished last segment stays in memory until `flush`."""
 
     def __init__(self, transaction: Transaction, prefix: bytes) -> None:
         super().__init__(transaction, prefix)
@@ -54,19 +53,19 @@ class TapeWriter(Tape):
         self._tail_number, self._tail = -1, b""
 
     def append(self, length: int, data: bytes) -> Extent:
-        """Add to the tape, which is `length` bytes long."""
+        """Add `data` to the tape, which is `length` bytes long so far, and say where it went."""
         number, used = divmod(length, SEGMENT_BYTES)
         joined = (self._tail if number == self._tail_number else self.read(length - used, used)) + data
         whole = len(joined) - len(joined) % SEGMENT_BYTES
         for start in range(0, whole, SEGMENT_BYTES):
-            self._transaction.put(self._prefix + NUMBER.pack(number), joined[start : start + SEGMENT_BYTES])
+            self._transaction.put(self._prefix + UINT64.pack(number), joined[start : start + SEGMENT_BYTES])
             number += 1
         self._tail_number, self._tail, self._number = number, joined[whole:], -1
         return Extent(length, len(data))
 
     def flush(self) -> None:
         if self._tail:
-            self._transaction.put(self._prefix + NUMBER.pack(self._tail_number), self._tail)
+            self._transaction.put(self._prefix + UINT64.pack(self._tail_number), self._tail)
 
     def _load(self, number: int) -> memoryview:
         return memoryview(self._tail) if number == self._tail_number else super()._load(number)
@@ -78,7 +77,7 @@ def keep_only(transaction: Transaction, prefix: bytes, length: int, extents: Ite
     for offset, size in extents:
         needed.update(range(offset // SEGMENT_BYTES, (offset + size - 1) // SEGMENT_BYTES + 1))
     unused = [
-        key for key, _ in transaction.scan_unchecked(prefix) if NUMBER.unpack(key[len(prefix) :])[0] not in needed
+        key for key, _ in transaction.scan_unchecked(prefix) if UINT64.unpack(key[len(prefix) :])[0] not in needed
     ]
     for key in unused:
         transaction.delete(key)

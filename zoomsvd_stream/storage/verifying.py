@@ -15,9 +15,8 @@ from typing import Any
 
 from lmdb import verify as lmdb_pages
 
-from ..analysis import baseline, watching
 from ..errors import CorruptStoreError, ZoomSVDError, error_from_code
-from . import catalog, imports, keys, offsets
+from . import catalog, imports, monitors, offsets, schema
 from .catalog import Definition
 from .database import Database
 from .environment import DATA_FILE
@@ -26,7 +25,7 @@ from .ranges import StreamReader
 from .records import Snapshot, checked
 
 _MOST_PROBLEMS = 20
-_PREFIX_BYTES = len(keys.stream_data(0))
+_PREFIX_BYTES = len(schema.stream_prefix(0))
 _UNREADABLE = (CorruptStoreError, ValueError, TypeError, LookupError, AttributeError, struct.error)
 
 
@@ -107,7 +106,7 @@ def _record_problems(snapshot: Snapshot) -> Iterator[str]:
     n_records, prefixes = 0, set()
     for key, stored in snapshot.scan_unchecked(b""):
         n_records += 1
-        if key.startswith(keys.STREAM_DATA):
+        if key.startswith(schema.STREAM_DATA):
             prefixes.add(key[:_PREFIX_BYTES])
         try:
             checked(key, stored)
@@ -150,7 +149,7 @@ def _read_offsets(snapshot: Snapshot) -> None:
 
 
 def _read_outbox(snapshot: Snapshot) -> None:
-    for unsent in watching.outbox(snapshot):
+    for unsent in monitors.outbox(snapshot):
         _expect(json.loads(unsent.value)["stream"] == unsent.stream, "an alert is filed under another stream")
 
 
@@ -164,20 +163,30 @@ def _read_catalog(snapshot: Snapshot, prefixes: set[bytes]) -> None:
 
 
 def _read_baselines(snapshot: Snapshot, definition: Definition) -> None:
-    for found in baseline.load_all(snapshot, definition):
-        name, key = f"{found.name!r:.200}", baseline.key_of(definition, keys.BASELINE, found.name)
-        _expect(snapshot.get(key) is not None, f"{name} is filed under another name")
+    for record in monitors.baselines(snapshot, definition):
+        baseline = schema.BASELINE_VALUE.unpack(record)
+        name, model = f"{baseline['name']!r:.200}", schema.MODEL.unnest(baseline["model"])
+        is_in_place = monitors.find_baseline(snapshot, definition, baseline["name"]) is not None
+        _expect(is_in_place, f"{name} is filed under another name")
         _expect(
-            len(found.model.mean) == len(found.model.weights) == len(found.sensors), f"{name} does not fit its sensors"
+            len(model["mean"]) == len(model["weights"]) == len(baseline["sensors"]), f"{name} does not fit its sensors"
         )
 
 
 def _read_watches(snapshot: Snapshot, definition: Definition) -> None:
-    for watch in watching.watches(snapshot, definition):
-        _expect(watching.maybe_watched(snapshot, definition.name), "the stream is not marked as watched")
-        watch.scorer(baseline.load(snapshot, definition, watch.name).model)
-        is_current = watch.version == watching.version_of(snapshot, definition, watch.name)
-        _expect(is_current, f"the watch of {watch.name!r:.200} belongs to another fit")
+    for record in monitors.watches(snapshot, definition):
+        watch = schema.WATCH_VALUE.unpack(record)
+        schema.EPISODES.unnest(watch["episodes"])
+        name = f"{watch['name']!r:.200}"
+        _expect(monitors.maybe_watched(snapshot, definition.name), "the stream is not marked as watched")
+        if (fit := monitors.find_baseline(snapshot, definition, watch["name"])) is None:
+            raise CorruptStoreError(f"the stream has no baseline {name}")
+        is_current = watch["version"] == monitors.baseline_digest(snapshot, definition, watch["name"])
+        _expect(is_current, f"the watch of {name} belongs to another fit")
+        n_remembered = 4 * (schema.BASELINE_VALUE.unpack(fit)["n_components"] + 2) + len(watch["sensors"])
+        _expect(
+            watch["memory"] is None or len(watch["memory"]) == 8 * n_remembered, f"the watch of {name} does not fit"
+        )
 
 
 class _RowReader:
@@ -207,7 +216,7 @@ def _read_lane(lane: Lane) -> Iterator[int]:
     """The rows of each block, once it has been read."""
     for root in lane.roots():
         yield from _read_node(lane, root)
-    lane._carry()
+    lane.carry()
     if lane.state.n_open:
         yield lane.open_block().n_rows
 

@@ -13,10 +13,11 @@ from ..factors.arrays import Floats, Ints
 from ..limits import MAX_SENSORS, check_new_name
 from ..settings import Settings
 from . import catalog
-from .catalog import LATE, LIVE, Definition, State
+from .catalog import Definition, State
 from .lane import Rows
 from .lane_writer import LaneWriter
 from .records import Transaction
+from .schema import LATE, LIVE
 
 _DEFAULT_SENSORS = tuple(f"s{column}" for column in range(MAX_SENSORS))  # shared by all streams without names
 

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...analysis.watching import outbox
 from ...consumers.intake import Intake
 from ...errors import RequestTimeoutError
 from ...factors.arrays import Floats
@@ -22,6 +21,7 @@ from ...kafka.publisher import Publisher
 from ...kafka.reading import read_topic
 from ...kafka.settings import Connection
 from ...settings import Settings
+from ...storage.monitors import outbox
 from ...store import Store
 from ..children import Children, start_services
 

@@ -1,0 +1,95 @@
+"""The records of monitoring: a stream's baselines and watches, and the outbox of alerts that wait for Kafka.
+
+Baselines and watches pass through as bytes, packed as the schema says. This module knows nothing of their meaning.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import msgpack
+from xxhash import xxh3_128_digest
+
+from ..errors import BadRequestError
+from . import schema
+from .catalog import Definition, is_name
+from .records import Snapshot, Transaction
+
+
+class Unsent(NamedTuple):
+    """An alert in the outbox. Delete `key` from the store once Kafka has confirmed it."""
+
+    key: bytes
+    stream: str
+    value: bytes
+
+
+def find_baseline(snapshot: Snapshot, definition: Definition, name: str) -> memoryview | None:
+    return snapshot.get(_key(definition, schema.BASELINE, name))
+
+
+def baselines(snapshot: Snapshot, definition: Definition) -> Iterator[memoryview]:
+    return (record for _, record in snapshot.scan(definition.prefix + schema.BASELINE))
+
+
+def baseline_digest(snapshot: Snapshot, definition: Definition, name: str) -> bytes:
+    """Tells one fit of a baseline from another. A watch stores it as its `version`. The baseline must exist."""
+    return xxh3_128_digest(snapshot.require(_key(definition, schema.BASELINE, name)))
+
+
+def save_baseline(transaction: Transaction, definition: Definition, name: str, record: bytes) -> None:
+    transaction.put(_key(definition, schema.BASELINE, name), record)
+
+
+def delete_baseline(transaction: Transaction, definition: Definition, name: str) -> None:
+    transaction.delete(_key(definition, schema.BASELINE, name))
+
+
+def find_watch(snapshot: Snapshot, definition: Definition, name: str) -> memoryview | None:
+    """A watch has the name of its baseline."""
+    return snapshot.get(_key(definition, schema.WATCH, name))
+
+
+def watches(snapshot: Snapshot, definition: Definition) -> Iterator[memoryview]:
+    return (record for _, record in snapshot.scan(definition.prefix + schema.WATCH))
+
+
+def save_watch(transaction: Transaction, definition: Definition, name: str, record: bytes) -> None:
+    """Also marks the stream as watched."""
+    transaction.put(_key(definition, schema.WATCH, name), record)
+    if not maybe_watched(transaction, definition.name):
+        transaction.put(_watched_key(definition.name), b"")
+
+
+def delete_watch(transaction: Transaction, definition: Definition, name: str) -> None:
+    """The stream's mark goes with its last watch."""
+    transaction.delete(_key(definition, schema.WATCH, name))
+    if not any(watches(transaction, definition)):
+        transaction.delete(_watched_key(definition.name))
+
+
+def any_watched(snapshot: Snapshot) -> bool:
+    return any(snapshot.scan_unchecked(schema.WATCHED))
+
+
+def maybe_watched(snapshot: Snapshot, stream: str) -> bool:
+    """Quicker than `watches`, but it may also be true of a name whose watched stream is no longer here."""
+    return snapshot.get(_watched_key(stream)) is not None
+
+
+def post_alert(transaction: Transaction, serial: int, alert_id: bytes, stream: str, message: bytes) -> None:
+    transaction.put(schema.OUTBOX + schema.UINT64.pack(serial) + alert_id, msgpack.packb((stream, message)))
+
+
+def outbox(snapshot: Snapshot) -> Iterator[Unsent]:
+    """The alerts that Kafka has not confirmed, in the order of their serials."""
+    return (Unsent(key, *msgpack.unpackb(record)) for key, record in snapshot.scan(schema.OUTBOX))
+
+
+def _key(definition: Definition, kind: bytes, name: str) -> bytes:
+    if not is_name(name):
+        raise BadRequestError(f"a baseline's name must be text, and not empty; found {name!r:.60}")
+    return definition.prefix + kind + schema.digest(name)
+
+
+def _watched_key(stream: str) -> bytes:
+    return schema.WATCHED + schema.digest(stream)

@@ -1,0 +1,208 @@
+"""The stored format: the key and the value of every record, in a store and in a cluster's topics.
+
+The names and orders here are what is on users' disks. The classes that hold these records in memory can be renamed
+freely; a change here needs a new `FORMAT_VERSION` and a migration.
+
+Numbers are big-endian in keys, so that keys sort by them, and little-endian in values. A time is an int64: nanoseconds
+since 1970, or a row number. The tapes hold blocks and summaries, whose bytes `factors.codecs` and `Summary` define.
+"""
+
+from hashlib import blake2b
+from struct import Struct
+from typing import Any, TypeAlias
+
+import msgpack
+import numpy as np
+from xxhash import xxh3_64_digest, xxh3_64_intdigest
+
+from ..factors.arrays import Floats, Ints
+
+FORMAT_VERSION = 1
+
+Fields: TypeAlias = dict[str, Any]
+
+# ---- What all records are made of
+
+CHECKSUM_BYTES = 8
+UINT32, UINT64 = Struct(">I"), Struct(">Q")  # numbers in keys
+_ARRAY = 1  # a msgpack extension type. Its data is the msgpack list [dtype, shape, values row by row]
+
+
+def checksum(key: bytes, value: bytes | memoryview) -> bytes:
+    """Follows every value in LMDB. It is seeded with the key, so a value under the wrong key fails too."""
+    return xxh3_64_digest(value, xxh3_64_intdigest(key))
+
+
+def digest(name: str) -> bytes:
+    """The 16 bytes that stand for a name of any length in a key."""
+    return blake2b(name.encode(), digest_size=16).digest()
+
+
+class Map:
+    """A msgpack map with exactly these names, in this order. A missing or unknown one raises TypeError.
+
+    A field that a later format adds is given as a keyword, with the value that it has in older records.
+
+    >>> Map("low high", unit="K").unpack(Map("low high").pack(high=2, low=1))
+    {'low': 1, 'high': 2, 'unit': 'K'}
+    """
+
+    def __init__(self, names: str, **added: Any) -> None:
+        self._names: Fields = dict.fromkeys([*names.split(), *added])
+        self._added = added
+
+    def pack(self, **fields: Any) -> bytes:
+        return bytes(msgpack.packb(self.nest(**fields), default=_pack_numpy))
+
+    def unpack(self, record: bytes | memoryview) -> Fields:
+        return self.unnest(msgpack.unpackb(record, ext_hook=_unpack_array))
+
+    def nest(self, **fields: Any) -> Fields:
+        """Like `pack`, for a map that goes inside another."""
+        if fields.keys() != self._names.keys():
+            raise TypeError(f"need the fields {list(self._names)}, found {list(fields)}")
+        return self._names | fields
+
+    def unnest(self, stored: Fields) -> Fields:
+        """Like `unpack`, for a map that was inside another."""
+        return self.nest(**self._added | stored)
+
+
+def _pack_numpy(value: Any) -> Any:
+    if isinstance(value, np.datetime64):
+        return msgpack.Timestamp.from_unix_nano(int(value.astype(np.int64)))
+    return msgpack.ExtType(_ARRAY, msgpack.packb((value.dtype.str, value.shape, value.tobytes())))
+
+
+def _unpack_array(code: int, data: bytes) -> Any:
+    dtype, shape, values = msgpack.unpackb(data)
+    return np.frombuffer(values, dtype).reshape(shape).copy()
+
+
+def unpack_time(field: Any) -> Any:
+    """A map's field that is either a msgpack timestamp or a row number, as a datetime64 or an int."""
+    return np.datetime64(field.to_unix_nano(), "ns") if isinstance(field, msgpack.Timestamp) else field
+
+
+def version_in(record: bytes | memoryview) -> int:
+    """The format version of a `FORMAT` or `CHANGELOG_HEAD` record. It comes first in every format."""
+    return int.from_bytes(record[:4], "little")
+
+
+# ---- The store as a whole
+
+FORMAT = b"format"
+FORMAT_VALUE = Struct("<I16s")  # the format version, the store's random id
+
+COUNTERS = b"counters"
+COUNTERS_VALUE = Struct("<QQ")  # streams that exist, streams ever created (which is the next stream's number)
+
+DEFINITIONS = b"N"  # + digest(stream)
+DEFINITION_VALUE = Map("name number settings fan_out sensors unnamed_width clock")
+SETTINGS = Map("block_size energy normalize time_unit missing")
+
+WATCHED = b"w"  # + digest(stream). The value is empty: it marks a stream that has a watch
+
+OUTBOX = b"A"  # + UINT64(serial) + the alert's id of 12 bytes. The value is the msgpack list [stream, JSON message]
+
+# ---- Kafka offsets. A set of numbers is a msgpack list of half-open intervals: start, end, start, end, ...
+
+OFFSETS = b"O"
+PROGRESS = OFFSETS + b"p"  # + digest(topic) + UINT32(partition) + UINT32(life)
+PROGRESS_VALUE = Map("topic partition topic_id life scanned reached high rejected lost epoch")
+
+STREAMS_FED = OFFSETS + b"s"  # + digest(topic). The value is the set of the numbers of the streams that it has fed
+
+# ---- A stream's records. Each key is stream_prefix(number), one of these letters, and what its comment adds
+
+STREAM_DATA = b"S"
+
+
+def stream_prefix(number: int) -> bytes:
+    """The start of the keys of all of a stream's records, except its definition."""
+    return STREAM_DATA + UINT32.pack(number)
+
+
+STATE = b"a"
+# n_rows, first_time, last_time, live_from; then for the live lane and for the late lane:
+# n_blocks, summary_bytes, factor_bytes, pruned_bytes, n_open, open_first, open_last
+STATE_VALUE = Struct("<4q7q7q")
+
+BASELINE = b"b"  # + digest(baseline)
+BASELINE_VALUE = Map(
+    "n_rows first_time last_time sensors left_out coverage unresolved widened name n_components limits raised "
+    "new_state confidence error_bound stream_sensors missing time_unit model"
+)
+MODEL = Map("mean scale constant holds weights variances shift_variances limits")  # both limits are [t2, spe, shift]
+
+WATCH = b"w"  # + digest(baseline)
+# `version` is the XXH3-128 of the baseline's record. `memory` is nil until a row has been scored. Then it is float64:
+# n_components + 2 numbers for each of the last four rows, and each sensor's last value.
+WATCH_VALUE = Map("name sensors version since live_from serial memory episodes")
+EPISODES = Map("n_alarms start last suspicion calm calm_needed previous_start repeat ended rows_since_end")
+
+IMPORT = b"p"  # + digest(the file's own digest, as text)
+IMPORT_VALUE = Struct("<QQ16s16s")  # rows done, rows in all, checksum of the first row, checksum of the rows done
+
+# ---- A lane's records. They are a stream's, with the lane's byte after the letter
+
+LIVE, LATE = 0, 1
+
+INDEX = b"i"  # + INDEX_KEY. The value is an INDEX_ENTRY for each of up to fan_out sibling nodes
+INDEX_KEY = Struct(">BQ")  # level, the parent's number
+# first_time, last_time, n_rows, summary_offset, summary_size, factor_offset, factor_size, indivisible
+INDEX_ENTRY = Struct("<3q4Q?")
+
+SUMMARY_TAPE = b"t"  # + UINT64(segment). The exact summaries of blocks and of the nodes above them
+FACTOR_TAPE = b"f"  # + UINT64(segment). Blocks, and each higher node's summary of the rows as those blocks give them
+SEGMENT_BYTES = 16384 - 16 - CHECKSUM_BYTES  # with LMDB's page header and the checksum, exactly 16 KiB
+
+LOOSE_SUMMARY = b"l"  # + UINT64(block). A wide block's exact summary, until its parent has one
+
+OPEN_ROWS = b"o"  # + OPEN_ROWS_KEY. The value is one commit's rows: for each, its time and a float64 for each sensor
+OPEN_ROWS_KEY = Struct(">IH")  # open rows before these, sensors
+
+CARRY = b"c"  # The last row of the last sealed block, in the same form
+
+
+def unpack_rows(record: bytes, n_sensors: int) -> tuple[Ints, Floats]:
+    """The times and the values of open rows, as views of the record. `_ext.gather.as_chunk` packs them."""
+    cells = np.frombuffer(record).reshape(-1, 1 + n_sensors)
+    return cells[:, 0].view(np.int64), cells[:, 1:]
+
+
+def pack_carry(time: int, values: Floats) -> bytes:
+    return np.int64(time).tobytes() + values.tobytes()
+
+
+def unpack_carry(record: bytes) -> tuple[int, Floats]:
+    return int.from_bytes(record[:8], "little", signed=True), np.frombuffer(record, offset=8)
+
+
+# ---- In a cluster. Each partition has a store, whose records go to the changelog, all but FORMAT and POSITION
+
+CLUSTER = b"K"
+
+POSITION = CLUSTER + b"position"  # A store that has this record takes only its node's writes
+POSITION_VALUE = Struct("<qQ")  # the next changelog offset to apply, the fingerprint of this copy's records
+
+CHANGELOG_HEAD = CLUSTER + b"head"
+CHANGELOG_HEAD_VALUE = Struct("<IQ")  # the format version, the fingerprint that a whole copy has
+
+SINCE = CLUSTER + b"since"
+SINCE_VALUE = Struct("<q")  # the earliest --since that any owner was given, or 0
+
+ADOPTING = CLUSTER + b"adopting"  # The id, in hex, of a single machine's store that is only partly copied in
+ADOPTED = CLUSTER + b"adopted"  # The same id, once every partition has its share
+
+DELETION_MARKER = CLUSTER + b"deleted"  # + the key that was deleted
+# A key that is used again overwrites its marker. Deleting the marker would need a tombstone too.
+IS_DELETED, IS_IN_USE = b"\1", b"\0"
+
+# In the changelog topic a value is cut into pieces, and has no checksum.
+# The key is the store's key + UINT32(the piece's number), and the value is UINT32(how many there are) + the piece.
+BARRIER = CLUSTER + b"barrier" + UINT32.pack(0)  # a tombstone that deletes nothing, sent only to learn its offset
+
+# In the directory topic, the key UINT32(partition) + digest(stream) holds the name of a stream that the partition has.
+# The key UINT32(partition) alone holds its owner's claim.
+CLAIM_VALUE = Map("node token")
