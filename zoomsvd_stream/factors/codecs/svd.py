@@ -14,8 +14,6 @@ from ..block import Block, ExactBlock, Projection
 from ..summary import HIGH, LOW, Summary
 from .sections import HEADER, NUMBERS, RUNS, join, read_gaps, read_times
 
-TAG = 0  # the record holds its rank in the tag's place, so every higher number means this codec too
-
 
 class Factors(NamedTuple):
     """Compressed rows: offset + scores @ (unit * loadings).T, with whole numbers for scores and loadings."""
@@ -51,8 +49,5 @@ class SVDBlock(Block):
 
 def encode(block: ExactBlock, summary: Summary, factors: Factors, runs: Floats) -> bytes:
     numbers = factors.numbers.tobytes("F") + summary.table[:, LOW : HIGH + 1].tobytes("F") + runs[:, 3].tobytes()
-    rank = factors.scores.shape[1]
+    rank = factors.scores.shape[1]  # which is also the tag
     return join(block, rank, len(runs), numbers, pack(runs[:, :3]), pack(factors.loadings), pack(factors.scores))
-
-
-decode = SVDBlock
