@@ -14,7 +14,7 @@ from ..errors import BadRequestError, EmptyRangeError, PrunedError
 from ..factors.arrays import Floats
 from ..factors.summary import Summary, merge
 from ..settings import one_of, whole_number
-from ..storage.ranges import Part, Span
+from ..storage.ranges import Span, SummaryPart
 from ..times import EARLIEST, LATEST, Time, TimeLike
 from .costs import decomposing, size_of
 from .overview import Overview, overview
@@ -31,7 +31,7 @@ METRICS = ("distribution", "shape")
 _RIDGE = 1e-3
 
 # The distance from the query of a window with these parts; None if it cannot have one.
-Measure: TypeAlias = Callable[[Span, list[Part]], float | None]
+Measure: TypeAlias = Callable[[Span, list[SummaryPart]], float | None]
 
 
 @dataclass(frozen=True)
@@ -128,7 +128,7 @@ def similar(
     return matches
 
 
-def _with_pruned(window: Span, parts: Iterable[Part]) -> Span:
+def _with_pruned(window: Span, parts: Iterable[SummaryPart]) -> Span:
     """A pruned block is taken whole, so two windows that cut the same one would match by sharing its rows."""
     for part in parts:
         window = Span(min(window.start, part.first_time), max(window.end, part.last_time + 1))
@@ -150,7 +150,7 @@ def _by_distribution(source: Source, seen: Overview) -> Measure:
         logarithms = np.log(np.maximum(variances, 0) / (summary.n_rows - 1) + _RIDGE)
         return np.append(np.nan_to_num(summary.mean - centre) / divisors, (vectors * logarithms) @ vectors.T)
 
-    def measure(window: Span, parts: list[Part]) -> float | None:
+    def measure(window: Span, parts: list[SummaryPart]) -> float | None:
         summary = merge([part.summary for part in parts], len(source.definition.sensors)).select(seen.columns)
         return float(np.linalg.norm(features(summary) - wanted)) if summary.observed.any() else None
 
@@ -175,7 +175,7 @@ def _by_shape(source: Source, asked: Span, seen: Overview, raw: bool) -> Measure
             return None
         return (result.times.view(np.int64) - window.start).astype(np.float64), result.U[:, 0]
 
-    def measure(window: Span, parts: list[Part]) -> float | None:
+    def measure(window: Span, parts: list[SummaryPart]) -> float | None:
         if (found := first_vector(window)) is None:
             return None
         vector = found[1] if np.array_equal(found[0], offsets) else np.interp(offsets, *found)

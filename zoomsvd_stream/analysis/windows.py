@@ -29,7 +29,7 @@ _ROUND_TIMES = [duration(text) for text in "1s 5s 15s 1m 5m 15m 30m 1h 2h 6h 12h
 _ROUND_NUMBERS = [digit * 10**power for power in range(19) for digit in (1, 2, 5)]
 
 
-class Extent(NamedTuple):
+class RowExtent(NamedTuple):
     """Where a range's rows are. The last row is taken to last as long as the average one."""
 
     start: int
@@ -70,14 +70,14 @@ def length_of(source: Source, name: str, value: object, bounds: Bounds) -> int:
         raise BadRequestError(f"{name}: {error}") from None
 
 
-def extent(source: Source, span: Span) -> Extent:
+def extent(source: Source, span: Span) -> RowExtent:
     parts = [(part.first_time, part.last_time, part.summary.n_rows) for part in source.parts(span)]
     if not parts:
         raise source.empty(span)
     firsts, lasts, counts = zip(*parts, strict=True)
     first, last, n_rows = min(firsts), max(lasts), sum(counts)
     end = last + max((last - first) // max(n_rows - 1, 1), 1)
-    return Extent(max(first, span.start), min(end, span.end), n_rows)
+    return RowExtent(max(first, span.start), min(end, span.end), n_rows)
 
 
 def summary_of(source: Source, span: Span, columns: Ints) -> Summary:
@@ -112,7 +112,7 @@ def slide(source: Source, span: Span, length: int, step: int) -> Iterator[tuple[
         yield Span(first, first + length), n_rows
 
 
-def equal_shares(source: Source, rows: Extent, count: int) -> list[Span]:
+def equal_shares(source: Source, rows: RowExtent, count: int) -> list[Span]:
     """Up to `count` spans that have about as many rows each, however unevenly the rows came."""
     cuts = [rows.start]
     for share in range(1, count):
@@ -162,7 +162,7 @@ def _starts(source: Source, start: int, stop: int, length: int, step: int) -> It
         start += high * step
 
 
-def _usual_length(source: Source, rows: Extent) -> int:
+def _usual_length(source: Source, rows: RowExtent) -> int:
     least = (rows.end - rows.start) // min(_USUAL_WINDOWS, max(rows.n_rows // _LEAST_USUAL_ROWS, 1))
     lengths = _ROUND_NUMBERS if source.row_clock or least < _ROUND_TIMES[0] else _ROUND_TIMES
     return next((length for length in lengths if length >= least), least)

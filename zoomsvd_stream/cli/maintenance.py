@@ -13,7 +13,7 @@ from .terminal import counted, progress, say
 
 if TYPE_CHECKING:
     from ..analysis.removing import Stores
-    from ..storage.verifying import Report
+    from ..storage.verifying import Verification
 
 
 @contextmanager
@@ -26,7 +26,7 @@ def _existing(store_path: Path, readonly: bool) -> Iterator["Stores"]:
         yield SingleStore(database)
 
 
-def _verified(store_path: Path) -> "Report":
+def _verified(store_path: Path) -> "Verification":
     from ..storage import verifying
 
     with progress("Verifying") as advance:

@@ -1,4 +1,4 @@
-"""Dropping old rows' factors, while their summaries stay."""
+"""Pruning: deleting old blocks' rows, while their exact summaries stay and still answer pca."""
 
 from typing import NamedTuple
 
@@ -46,12 +46,15 @@ def prune(transaction: Transaction, name: str, before: int) -> Pruned:
 
 
 class _Pruner:
+    """Prunes one lane's index, and collects in `kept` the parts of the factor tape that are still in use."""
+
     def __init__(self, lane: LaneWriter, before: int) -> None:
         self._lane, self._before = lane, before
         self.kept: list[tape.Extent] = []
         self.n_rows = 0
 
     def prune_group(self, siblings: list[Node], parent_stands_in: bool) -> list[Node]:
+        """The siblings after pruning. `parent_stands_in` lets blocks go that have no summary but their parent's."""
         pruned = [self._parent(node) if node.level else self._block(node, parent_stands_in) for node in siblings]
         if pruned != siblings:
             self._lane.write_group(pruned)
@@ -60,7 +63,7 @@ class _Pruner:
 
     def _parent(self, node: Node) -> Node:
         children = self._lane.children(node)
-        # Wide blocks have no summaries of their own, and so can go only all together.
+        # Wide blocks have no summaries of their own, so they can be pruned only together with all their siblings.
         whole = node.level == 1 and node.last_time < self._before and not all(map(self._has_summary, children))
         if all(child.factor_size for child in self.prune_group(children, whole)):
             return node

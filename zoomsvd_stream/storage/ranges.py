@@ -1,4 +1,8 @@
-"""Walking a stream's two trees for a time range: a node inside it is taken, one outside skipped, one cut opened."""
+"""Reading a time range from a stream's two trees.
+
+A node inside the range is used whole, and one outside it is skipped. Only a node that the range cuts is opened, so a
+range's summaries take O(log n) reads.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,7 +17,7 @@ from .records import Snapshot
 
 
 class Span(NamedTuple):
-    """From `start` up to, but without, `end`."""
+    """A range of times, or of row numbers: from `start` up to, but without, `end`."""
 
     start: int
     end: int
@@ -27,8 +31,8 @@ class Piece(NamedTuple):
     stop: int
 
 
-class Part(NamedTuple):
-    """Some of a range's rows, summarised."""
+class SummaryPart(NamedTuple):
+    """The summary of some of a range's rows, and their first and last time."""
 
     summary: Summary
     first_time: int
@@ -36,7 +40,7 @@ class Part(NamedTuple):
 
 
 class StreamReader:
-    """Goes through the live lane before the late one, which for rows of equal time is their order of arrival.
+    """A stream as of one snapshot. The live lane is read before the late one, so equal times come in order of arrival.
 
     Every walk checks the budget as it goes, so a query that loops over ranges or blocks can be stopped.
     """
@@ -50,10 +54,11 @@ class StreamReader:
             if state.n_blocks or state.n_open
         ]
 
-    def parts(self, span: Span, stored: bool = False) -> Iterator[Part]:
-        """Summaries that cover the range: exact where there are any, or all of the stored rows.
+    def parts(self, span: Span, stored: bool = False) -> Iterator[SummaryPart]:
+        """Summaries that together cover the range, each row once.
 
-        A pruned block that the range cuts is taken whole.
+        They are of the original rows wherever the tree has such a summary. With `stored`, all are of the rows as the
+        blocks give them back. A pruned block that the range cuts is taken whole.
         """
         for lane in self.lanes:
             for part in _parts(lane, lane.roots(), span, stored):
@@ -62,6 +67,7 @@ class StreamReader:
             yield from map(_summarise, _open_piece(lane, span))
 
     def pieces(self, span: Span) -> Iterator[Piece]:
+        """The range's rows, block by block. Raises PrunedError on reaching a block that was pruned."""
         for lane in self.lanes:
             for node in _blocks(lane, lane.roots(), span):
                 self.budget.check()
@@ -69,7 +75,7 @@ class StreamReader:
             yield from _open_piece(lane, span)
 
     def count(self, span: Span) -> int:
-        """The rows in the range, a pruned block that it cuts counting whole."""
+        """How many rows the range has. A pruned block that it cuts counts whole."""
         self.budget.check()
         return sum(
             _count(lane, lane.roots(), span) + sum(stop - start for _, start, stop in _open_piece(lane, span))
@@ -93,7 +99,7 @@ def _inside(node: Node, span: Span) -> bool:
     return span.start <= node.first_time and node.last_time < span.end
 
 
-def _parts(lane: Lane, roots: list[Node], span: Span, stored: bool) -> Iterator[Part]:
+def _parts(lane: Lane, roots: list[Node], span: Span, stored: bool) -> Iterator[SummaryPart]:
     summary_of = lane.stored_summary if stored else lane.exact_summary
     start, end = span
     waiting = roots[::-1]
@@ -103,7 +109,7 @@ def _parts(lane: Lane, roots: list[Node], span: Span, stored: bool) -> Iterator[
         if first >= end or last < start:
             continue
         if ((start <= first and last < end) or node.indivisible) and (summary := summary_of(node)) is not None:
-            yield Part(summary, first, last)
+            yield SummaryPart(summary, first, last)
         elif node.level:
             waiting += lane.children(node)[::-1]
         else:
@@ -150,11 +156,12 @@ def _open_piece(lane: Lane, span: Span) -> list[Piece]:
 
 
 def _cut(block: Block, span: Span) -> list[Piece]:
+    """The block's rows in the range: one piece, or none."""
     start, stop = block.times().searchsorted(span).tolist()
     return [Piece(block, start, stop)] if start < stop else []
 
 
-def _summarise(piece: Piece) -> Part:
+def _summarise(piece: Piece) -> SummaryPart:
     block, start, stop = piece
     times = block.times()
-    return Part(block.summary(start, stop), int(times[start]), int(times[stop - 1]))
+    return SummaryPart(block.summary(start, stop), int(times[start]), int(times[stop - 1]))

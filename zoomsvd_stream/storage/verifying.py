@@ -30,66 +30,68 @@ _UNREADABLE = (CorruptStoreError, ValueError, TypeError, LookupError, AttributeE
 
 
 @dataclass
-class Report:
+class Verification:
     problems: list[str] = field(default_factory=list)  # none if the store is sound
     n_streams: int = 0
     n_rows: int = 0
     n_records: int = 0
 
 
-def verify(path: str | os.PathLike[str], on_progress: Callable[[int, int], None] | None = None) -> Report:
+def verify(path: str | os.PathLike[str], on_progress: Callable[[int, int], None] | None = None) -> Verification:
     """Check LMDB's pages, every checksum, and that every record reads and the streams add up. The store may be in use.
 
     `on_progress` gets the rows checked and the rows in all.
     """
     command = [sys.executable, "-P", "-m", __name__, os.fspath(path)]
-    news: dict[str, Any] = {}
+    findings: dict[str, Any] = {}
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as child:
         assert child.stdout is not None
         try:
             for line in child.stdout:
-                news |= json.loads(line)
-                if on_progress and "total" in news:
-                    on_progress(news["n_rows"], news["total"])
+                findings |= json.loads(line)
+                if on_progress and "total" in findings:
+                    on_progress(findings["n_rows"], findings["total"])
         except BaseException:
             child.kill()
             raise
-    if "refusal" in news:
-        raise error_from_code(*news["refusal"])
-    problems = news.get("pages", []) + news.get("records", [])
+    if "refusal" in findings:
+        raise error_from_code(*findings["refusal"])
+    problems = findings.get("pages", []) + findings.get("records", [])
     if child.returncode:
         ending = signal.strsignal(-child.returncode) if child.returncode < 0 else f"status {child.returncode}"
         problems.append(f"reading the store ended the checking process ({ending})")
-    return Report(problems, news.get("n_streams", 0), news.get("n_rows", 0), news.get("n_records", 0))
+    return Verification(problems, findings.get("n_streams", 0), findings.get("n_rows", 0), findings.get("n_records", 0))
 
 
-def _tell(**news: object) -> None:
-    print(json.dumps(news), flush=True)
+def _report(**findings: object) -> None:
+    """Send findings to the parent process, as one line of JSON. They replace earlier ones of the same name."""
+    print(json.dumps(findings), flush=True)
 
 
 def _check(path: Path) -> None:
+    """The child process's work. It reports as it goes, so that a crash loses no finding."""
     # This walk does not go through LMDB, so it can say what is wrong before LMDB crashes on it.
     pages = _page_problems(path)
-    _tell(pages=pages)
+    _report(pages=pages)
     try:
         database = Database(path, readonly=True)
     except ZoomSVDError as error:
-        _tell(**{"records": [_cause(error)]} if pages else {"refusal": (error.code, str(error))})
+        _report(**{"records": [_cause(error)]} if pages else {"refusal": (error.code, str(error))})
         return
     problems: list[str] = []
     try:
         with database.read() as snapshot:
-            if pages:  # perhaps only a writer moving pages, which it cannot do now
-                _tell(pages=_page_problems(path) and _page_problems(path))
+            if pages:  # a writer may have been reusing pages during the walk; this snapshot keeps them in place
+                _report(pages=_page_problems(path) and _page_problems(path))
             for problem in _record_problems(snapshot):
                 problems.append(problem)
-                _tell(records=problems)
+                _report(records=problems)
                 if len(problems) == _MOST_PROBLEMS:
                     return
     except CorruptStoreError as error:
-        _tell(records=[*problems, _cause(error)])
+        _report(records=[*problems, _cause(error)])
     except ZoomSVDError as error:
-        _tell(**{"records": [*problems, str(error)]} if pages else {"refusal": (error.code, str(error))})
+        _report(**{"records": [*problems, str(error)]} if pages else {"refusal": (error.code, str(error))})
 
 
 def _page_problems(path: Path) -> list[str]:
@@ -112,14 +114,14 @@ def _record_problems(snapshot: Snapshot) -> Iterator[str]:
             checked(key, stored)
         except CorruptStoreError as error:
             yield _cause(error)
-    _tell(n_records=n_records)
+    _report(n_records=n_records)
     yield from _problem_in("the Kafka offsets", _read_offsets, snapshot)
     yield from _problem_in("the unsent alerts", _read_outbox, snapshot)
     yield from _problem_in("the list of streams", _read_catalog, snapshot, prefixes)
     definitions = []
     with suppress(*_UNREADABLE):  # which has just been reported
         definitions = list(catalog.definitions(snapshot))
-    _tell(n_streams=len(definitions))
+    _report(n_streams=len(definitions))
 
     rows = _RowReader(snapshot, definitions)
     readers = {
@@ -131,7 +133,7 @@ def _record_problems(snapshot: Snapshot) -> Iterator[str]:
     for definition in definitions:
         for part, read in readers.items():
             yield from _problem_in(f"{part}the stream {definition.name!r:.200}", read, snapshot, definition)
-    rows.tell()
+    rows.report()
 
 
 def _problem_in(where: str, read: Callable[..., object], *arguments: object) -> Iterator[str]:
@@ -193,7 +195,7 @@ class _RowReader:
     """Reads every block of a stream, and tells the parent process how far it has come."""
 
     def __init__(self, snapshot: Snapshot, definitions: list[Definition]) -> None:
-        self._done, self._total, self._told_at = 0, 0, 0.0
+        self._done, self._total, self._reported_at = 0, 0, 0.0
         for definition in definitions:
             with suppress(*_UNREADABLE):  # `read` meets the same error
                 self._total += catalog.State.load(snapshot, definition).n_rows
@@ -203,17 +205,17 @@ class _RowReader:
         for lane in reader.lanes:
             for n_rows in _read_lane(lane):
                 self._done += n_rows
-                if time.monotonic() - self._told_at > 0.1:
-                    self.tell()
+                if time.monotonic() - self._reported_at > 0.1:
+                    self.report()
         _expect(self._done - before == reader.state.n_rows, "its rows do not add up")
 
-    def tell(self) -> None:
-        _tell(n_rows=self._done, total=self._total)
-        self._told_at = time.monotonic()
+    def report(self) -> None:
+        _report(n_rows=self._done, total=self._total)
+        self._reported_at = time.monotonic()
 
 
 def _read_lane(lane: Lane) -> Iterator[int]:
-    """The rows of each block, once it has been read."""
+    """Read every block and summary of the lane, yielding each block's number of rows."""
     for root in lane.roots():
         yield from _read_node(lane, root)
     lane.carry()
@@ -243,7 +245,7 @@ def _expect(holds: bool, problem: str) -> None:
 
 
 def _cause(error: Exception) -> str:
-    """Without the advice to run this check."""
+    """The error's message, without its advice to run `zoomsvd verify`."""
     return str(error).partition(". Run ")[0]
 
 
