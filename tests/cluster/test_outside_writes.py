@@ -2,8 +2,8 @@
 
 from tests.helpers import refused
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers.cluster.changelog import POSITION
 from zoomsvd_stream.storage.database import NODE_FILE
+from zoomsvd_stream.storage.schema import POSITION
 
 
 def test_a_partitions_store_is_read_but_not_written(store):
