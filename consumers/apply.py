@@ -12,7 +12,7 @@ from .._ext.decode import Decoded
 from .._ext.records import Records
 from ..errors import ZoomSVDError
 from ..storage import offsets
-from ..storage.offsets import NO_EPOCH, Progress, Source
+from ..storage.offsets import NO_EPOCH, InputPartition, Progress
 from ..storage.records import Transaction
 from ..storage.writer import Writer
 from .admission import Admission
@@ -30,10 +30,10 @@ class TooManyCellsError(Exception):
         self.n_fitting = n_fitting  # about how many of them one commit takes
 
 
-class Span(NamedTuple):
+class OffsetSpan(NamedTuple):
     """The offsets [start, end) of a partition, and every message among them. Markers and holes have none."""
 
-    source: Source
+    source: InputPartition
     start: int
     end: int
     messages: Records
@@ -44,7 +44,7 @@ class Span(NamedTuple):
 
 
 class Rejection(NamedTuple):
-    source: Source
+    source: InputPartition
     message: Message
     error: ZoomSVDError
 
@@ -67,14 +67,14 @@ class Totals(NamedTuple):
 class Outcome:
     totals: Totals = field(default_factory=Totals)
     rejections: list[Rejection] = field(default_factory=list)
-    losses: list[tuple[Source, int, int]] = field(default_factory=list)
-    progress: dict[Source, Progress] = field(default_factory=dict)
+    losses: list[tuple[InputPartition, int, int]] = field(default_factory=list)
+    progress: dict[InputPartition, Progress] = field(default_factory=dict)
     n_streams: int = 0  # that were written to
 
 
 def apply_spans(
     transaction: Transaction,
-    spans: Sequence[Span],
+    spans: Sequence[OffsetSpan],
     *,
     intake: Intake,
     horizon: int,
@@ -87,7 +87,7 @@ def apply_spans(
     transaction is changed, so this can run any number of times. Only `live` rows are scored for alerts.
     """
     outcome, writer = Outcome(), Writer(transaction)
-    by_topic: dict[str, list[tuple[Source, Records]]] = {}
+    by_topic: dict[str, list[tuple[InputPartition, Records]]] = {}
     for span in spans:
         for start, end in _scan(transaction, span, outcome):
             messages = span.messages.between(start, end)
@@ -125,7 +125,7 @@ def offset_of(message: Message) -> int:
     return cast(int, message.offset())
 
 
-def _scan(transaction: Transaction, span: Span, outcome: Outcome) -> list[tuple[int, int]]:
+def _scan(transaction: Transaction, span: OffsetSpan, outcome: Outcome) -> list[tuple[int, int]]:
     """Adds the span to its partition's progress, and gives the parts of it that are new."""
     source = span.source
     if source not in outcome.progress:
@@ -146,7 +146,7 @@ def _scan(transaction: Transaction, span: Span, outcome: Outcome) -> list[tuple[
     return gaps
 
 
-def _decode(admission: Admission, topic: str, parts: list[tuple[Source, Records]], outcome: Outcome) -> Decoded:
+def _decode(admission: Admission, topic: str, parts: list[tuple[InputPartition, Records]], outcome: Outcome) -> Decoded:
     """Gives the rows that the store will take, and adds the rejections and the counts to the outcome."""
     messages = Records.joined(topic, [part for _, part in parts])
     ends = list(accumulate(len(part) for _, part in parts))

@@ -28,7 +28,7 @@ from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-d
 from ..errors import NotReadyError
 from ..kafka.settings import Connection
 from ..kafka.topics import BrokerTrouble, is_mock
-from ..storage.offsets import NO_EPOCH, LogEnd, Source
+from ..storage.offsets import NO_EPOCH, InputPartition, LogEnd
 from .apply import offset_of
 from .notices import QUIET
 
@@ -88,10 +88,10 @@ class Catalog:
         """Have the next question go to any broker, through a new client."""
         self._is_in_doubt = True
 
-    def is_ours(self, source: Source) -> bool:
+    def is_ours(self, source: InputPartition) -> bool:
         return self._partition in (None, source.partition)
 
-    def sources(self, topics: Sequence[str]) -> dict[Source, Replicas]:
+    def sources(self, topics: Sequence[str]) -> dict[InputPartition, Replicas]:
         """The partitions of those topics that exist."""
         admin = self.admin
         admin.poll(0)
@@ -106,7 +106,7 @@ class Catalog:
         for topic in described:
             for partition in topic.partitions:
                 leader = partition.leader.id if partition.leader is not None and partition.leader.host else None
-                source = Source(topic.name, partition.id, _id_text(topic.topic_id))
+                source = InputPartition(topic.name, partition.id, _id_text(topic.topic_id))
                 found[source] = Replicas(leader, len(partition.replicas))
                 if len(partition.replicas) > 1:
                     in_sync |= {_address(broker) for broker in partition.isr if broker.host}
@@ -115,11 +115,11 @@ class Catalog:
             self.connection = replace(self._given, brokers=",".join(sorted(in_sync)))
         return found
 
-    def starts(self, sources: Collection[Source]) -> dict[Source, int]:
+    def starts(self, sources: Collection[InputPartition]) -> dict[InputPartition, int]:
         found = self._offsets(sources, OffsetSpec.earliest())  # type: ignore[no-untyped-call]
         return {source: each.offset for source, each in found.items()}
 
-    def ends(self, sources: Collection[Source], *, committed: bool = True) -> dict[Source, LogEnd]:
+    def ends(self, sources: Collection[InputPartition], *, committed: bool = True) -> dict[InputPartition, LogEnd]:
         """Where each log ends. With `committed`, that is where its first open transaction begins."""
         found = self._offsets(sources, OffsetSpec.latest(), committed)  # type: ignore[no-untyped-call]
         return {
@@ -127,7 +127,7 @@ class Catalog:
             for source, each in found.items()
         }
 
-    def first_from(self, time: int, ends: dict[Source, int]) -> dict[Source, int]:
+    def first_from(self, time: int, ends: dict[InputPartition, int]) -> dict[InputPartition, int]:
         """The first offset stamped at or after `time`, in nanoseconds; failing that, the end given."""
         stamp = max(-(-time // 10**6), 0)
         if self.is_mock:
@@ -138,7 +138,7 @@ class Catalog:
             }
         return {source: end if found[source] < 0 else min(found[source], end) for source, end in ends.items()}
 
-    def first_rewritten(self, source: Source, epoch: int, start: int, end: int) -> int | None:
+    def first_rewritten(self, source: InputPartition, epoch: int, start: int, end: int) -> int | None:
         """Where, in [start, end), the messages of leaders after `epoch` begin, if there are any.
 
         A leader only appends, so it can have written there only if its log was cut short.
@@ -162,7 +162,9 @@ class Catalog:
         self._connected_at, self._is_in_doubt = time.monotonic(), False
         self._admin = self.connection.admin({"log_level": 2}, error_cb=self._trouble)
 
-    def _offsets(self, sources: Collection[Source], spec: OffsetSpec, committed: bool = True) -> dict[Source, Any]:
+    def _offsets(
+        self, sources: Collection[InputPartition], spec: OffsetSpec, committed: bool = True
+    ) -> dict[InputPartition, Any]:
         if not sources:
             return {}
         admin, asked = self.admin, {TopicPartition(source.topic, source.partition): source for source in sources}
@@ -180,21 +182,23 @@ class Catalog:
             raise NotReadyError(f"the leader of {min(silent)} does not answer")
         return found
 
-    def _mock_sources(self, topics: Sequence[str]) -> set[Source]:
+    def _mock_sources(self, topics: Sequence[str]) -> set[InputPartition]:
         # The mock has no topic ids, but its topics last exactly as long as it does.
         cluster = self.admin.list_topics(timeout=_PATIENCE_SECONDS)
         life = f"{cluster.cluster_id}:{min(broker.port for broker in cluster.brokers.values())}"
         existing = cluster.topics.keys() & topics
-        return {Source(name, partition, life) for name in existing for partition in cluster.topics[name].partitions}
+        return {
+            InputPartition(name, partition, life) for name in existing for partition in cluster.topics[name].partitions
+        }
 
-    def _mock_first_from(self, stamp: int, source: Source) -> int:
+    def _mock_first_from(self, stamp: int, source: InputPartition) -> int:
         # The mock always answers that nothing is so late, but it keeps few enough messages to look through.
         with self._reader(source) as read_from:
             messages = read_from(self.starts([source])[source])
             return next((offset_of(each) for each in messages if each.timestamp()[1] >= stamp), -1)
 
     @contextmanager
-    def _reader(self, source: Source) -> Iterator[Callable[[int], Iterator[Message]]]:
+    def _reader(self, source: InputPartition) -> Iterator[Callable[[int], Iterator[Message]]]:
         """Gives a function that reads a partition from an offset to its end."""
 
         def read_from(offset: int) -> Iterator[Message]:

@@ -11,7 +11,7 @@ from ..limits import MAX_FUTURE_NANOSECONDS
 from ..storage.database import Database
 from ..storage.records import Transaction
 from .alerts import AlertSender
-from .apply import Outcome, Rejection, Span, apply_spans
+from .apply import OffsetSpan, Outcome, Rejection, apply_spans
 from .dead_letters import DeadLetters
 from .group_offsets import GroupOffsets
 from .intake import Intake
@@ -20,7 +20,7 @@ from .intake import Intake
 class Committer(Protocol):
     group: str  # where lag dashboards find the positions
 
-    def commit(self, spans: list[Span]) -> Outcome:
+    def commit(self, spans: list[OffsetSpan]) -> Outcome:
         """Called on every step, also with no spans. After NotReadyError or StoreFullError the same spans come again."""
 
     def close(self) -> None: ...
@@ -43,7 +43,7 @@ class LocalCommitter:
         self._group_offsets = GroupOffsets(connection, self.group)
         self._alerts = AlertSender(connection)
 
-    def commit(self, spans: list[Span]) -> Outcome:
+    def commit(self, spans: list[OffsetSpan]) -> Outcome:
         outcome = self._store(spans) if spans else Outcome()
         self._group_offsets.update(outcome.progress.values())
         if self._live:
@@ -56,7 +56,7 @@ class LocalCommitter:
         with suppress(StoreFullError):
             self._alerts.close(self._database)
 
-    def _store(self, spans: list[Span]) -> Outcome:
+    def _store(self, spans: list[OffsetSpan]) -> Outcome:
         horizon = time.time_ns() + MAX_FUTURE_NANOSECONDS
 
         def vet(rejections: list[Rejection]) -> None:

@@ -9,7 +9,7 @@ from confluent_kafka import KafkaError, KafkaException, Message
 
 from ..errors import NotReadyError
 from ..kafka.settings import Connection
-from ..storage.offsets import Source
+from ..storage.offsets import InputPartition
 from .alerts import TOO_LARGE
 from .apply import Rejection, offset_of
 
@@ -70,7 +70,7 @@ class DeadLetters:
     def __init__(self, connection: Connection, stop: Event) -> None:
         self._connection, self._stop = connection, stop
         self._connect()
-        self._confirmed: set[tuple[Source, int]] = set()
+        self._confirmed: set[tuple[InputPartition, int]] = set()
 
     def _connect(self) -> None:
         self._producer = self._connection.producer(_TUNING, **{"enable.idempotence": True, "acks": "all"})

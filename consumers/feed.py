@@ -13,8 +13,8 @@ from .._ext.records import Records
 from ..errors import NotReadyError
 from ..kafka.settings import Connection
 from ..storage.database import Database
-from ..storage.offsets import NO_END, NO_EPOCH, Progress, Source
-from .apply import Outcome, Span, Totals
+from ..storage.offsets import NO_END, NO_EPOCH, InputPartition, Progress
+from .apply import OffsetSpan, Outcome, Totals
 from .catalog import Catalog, Replicas
 from .inbox import Inbox
 from .notices import Reminders
@@ -31,7 +31,7 @@ log = logging.getLogger("zoomsvd")
 class Cursor:
     """Our place in one partition. All of [start, position) is in the store or in the batch in hand."""
 
-    source: Source
+    source: InputPartition
     start: int
     position: int
     stop: int
@@ -67,12 +67,12 @@ class Feed:
         # Kafka answers a waiting fetch as soon as a message comes; the mock, only when the wait is over.
         self._inbox = Inbox(connection, group, fetch_wait=0.01 if catalog.is_mock or bounded else 0.5)
         self._cursors: dict[tuple[str, int], Cursor] = {}
-        self._batch: list[Span] = []
+        self._batch: list[OffsetSpan] = []
         self._surveyed = self._survey_due = float("-inf")
         self._looked_at, self._patience = time.monotonic(), STALL_SECONDS
         self._has_every_partition = self._has_outlived_a_topic = False
-        self._leaders: dict[Source, int | None] = {}
-        self._stalled: dict[Source, int] = {}  # the positions at which partitions stand still
+        self._leaders: dict[InputPartition, int | None] = {}
+        self._stalled: dict[InputPartition, int] = {}  # the positions at which partitions stand still
         self._read_trouble, self._survey_trouble = Reminders(), Reminders()
         self._unfetched = Totals()
 
@@ -95,7 +95,7 @@ class Feed:
             lags[span.source.topic] += span.end - span.start
         return lags
 
-    def read(self, timeout: float) -> list[Span]:
+    def read(self, timeout: float) -> list[OffsetSpan]:
         """Waits up to `timeout` seconds for a first message. Raises NotReadyError while Kafka does not answer."""
         if not self._batch and time.monotonic() >= self._survey_due:
             self._try_survey()
@@ -148,7 +148,9 @@ class Feed:
             self._suspend(cursor, pause=0)
         elif (end := min(stretch.end, cursor.stop)) > cursor.position:
             high = self._high(cursor)
-            self._batch.append(Span(cursor.source, cursor.position, end, stretch.records, high, epoch=cursor.epoch))
+            self._batch.append(
+                OffsetSpan(cursor.source, cursor.position, end, stretch.records, high, epoch=cursor.epoch)
+            )
             cursor.position = end
 
     def _high(self, cursor: Cursor) -> int:
@@ -205,7 +207,7 @@ class Feed:
             if self._stalled.get(cursor.source) == cursor.position:
                 raise NotReadyError(f"Kafka gives nothing of {cursor.source}, though it has more; connecting again")
 
-    def _is_stalled(self, replicas: Mapping[Source, Replicas]) -> bool:
+    def _is_stalled(self, replicas: Mapping[InputPartition, Replicas]) -> bool:
         """Whether a partition has stood still between two looks, away from its log's end, while we had time for it."""
         if self._inbox.is_busy or time.monotonic() < self._looked_at + self._patience:
             return False
@@ -237,7 +239,7 @@ class Feed:
         self._inbox.renew(self._catalog.connection.brokers)
         self._has_outlived_a_topic = False
 
-    def _open(self, replicas: Mapping[Source, Replicas]) -> list[str]:
+    def _open(self, replicas: Mapping[InputPartition, Replicas]) -> list[str]:
         """Starts to read these partitions. Gives the reasons why some have to wait."""
         epochs = {cursor.source: cursor.epoch for cursor in self._cursors.values()}
         opened, n_lost, obstacles = open_partitions(
@@ -256,7 +258,9 @@ class Feed:
                 cursor.fall_back(known)
             cursor.epoch = known.epoch
             retained = max(cursor.position, min(low, cursor.stop))
-            self._batch.append(Span(source, cursor.position, retained, Records(), high, lost=True, epoch=cursor.epoch))
+            self._batch.append(
+                OffsetSpan(source, cursor.position, retained, Records(), high, lost=True, epoch=cursor.epoch)
+            )
             cursor.position = retained
             self._assign(cursor, known)
         if n_left and not self._bounded:
@@ -276,6 +280,6 @@ class Feed:
             self._inbox.stop(cursor.source)
             cursor.assigned = False
 
-    def _forget(self, source: Source) -> None:
+    def _forget(self, source: InputPartition) -> None:
         self._suspend(self._cursors.pop((source.topic, source.partition)))
         self._has_every_partition, self._has_outlived_a_topic = False, True

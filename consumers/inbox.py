@@ -13,7 +13,7 @@ from confluent_kafka import Consumer, TopicPartition
 from .._ext.fetch import Fetcher, Stretch
 from .._ext.records import Records
 from ..kafka.settings import BULK, Connection
-from ..storage.offsets import Source
+from ..storage.offsets import InputPartition
 from .catalog import READING
 from .notices import QUIET
 
@@ -95,10 +95,10 @@ class Inbox:
         self.is_busy = False
         self._rest_until = 0.0
 
-    def start(self, source: Source, offset: int) -> None:
+    def start(self, source: InputPartition, offset: int) -> None:
         self._fetcher.start(source.topic, source.partition, offset)
 
-    def stop(self, source: Source) -> None:
+    def stop(self, source: InputPartition) -> None:
         """Also drops what has been fetched of it."""
         self._fetcher.stop(source.topic, source.partition)
         self._waiting = deque(each for each in self._waiting if (each.topic, each.partition) != source[:2])
@@ -111,7 +111,7 @@ class Inbox:
         self._window = _Window(self._fetcher, self._connection)
         old.close()
 
-    def high(self, source: Source) -> int:
+    def high(self, source: InputPartition) -> int:
         """Where the log ended at the last fetch."""
         partition = TopicPartition(source.topic, source.partition)
         return self._fetcher.consumer.get_watermark_offsets(partition, cached=True)[1]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..storage import offsets
 from ..storage.database import Database
-from ..storage.offsets import NO_EPOCH, LogEnd, Progress, Source
+from ..storage.offsets import NO_EPOCH, InputPartition, LogEnd, Progress
 from ..storage.records import Transaction
 from .catalog import Catalog, Replicas
 
@@ -22,7 +22,7 @@ class Opening(NamedTuple):
 
 
 class Opened(NamedTuple):
-    partitions: dict[Source, Opening]
+    partitions: dict[InputPartition, Opening]
     n_lost: int  # unread offsets that went with a replaced topic or a log's tail
     obstacles: list[str]  # why the other partitions have to wait
 
@@ -30,8 +30,8 @@ class Opened(NamedTuple):
 def open_partitions(
     database: Database,
     catalog: Catalog,
-    replicas: Mapping[Source, Replicas],
-    epochs_seen: Mapping[Source, int],
+    replicas: Mapping[InputPartition, Replicas],
+    epochs_seen: Mapping[InputPartition, int],
     since: int | None,
     until: int | None,
 ) -> Opened:
@@ -90,7 +90,7 @@ def _is_out_of_date(said: LogEnd, epoch_seen: int, known: Progress) -> bool:
     return said.offset < known.reached and not is_later_leader
 
 
-def _why_not_believed(source: Source, said: LogEnd, known: Progress) -> str:
+def _why_not_believed(source: InputPartition, said: LogEnd, known: Progress) -> str:
     return (
         f"the broker that answers for {source} seems out of date: it says that the log ends at {said.offset:,} under "
         f"leader epoch {said.epoch}, but the store has read to {known.reached:,} under epoch {known.epoch}. "
@@ -102,7 +102,7 @@ def _n_lost(transaction: Transaction) -> int:
     return sum(each.lost for each in offsets.partitions(transaction))
 
 
-def _first_rewritten(catalog: Catalog, source: Source, known: Progress, low: int, end: LogEnd) -> int | None:
+def _first_rewritten(catalog: Catalog, source: InputPartition, known: Progress, low: int, end: LogEnd) -> int | None:
     """A new leader may have lacked the tail that we read, and have used its offsets for other messages."""
     if NO_EPOCH < known.epoch < end.epoch and low < (passed := min(known.reached, end.offset)):
         return catalog.first_rewritten(source, known.epoch, low, passed)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..errors import NotReadyError, TooLargeError
-from ..storage.offsets import Progress, Source
-from .apply import Outcome, Span, TooManyCellsError
+from ..storage.offsets import InputPartition, Progress
+from .apply import OffsetSpan, Outcome, TooManyCellsError
 from .committer import Committer
 
 # A message that runs out of memory alone is to blame only if this much is free without it. Else the machine is.
@@ -16,16 +16,16 @@ _LARGE_MESSAGE_BYTES = 2**20  # Kafka's default limit
 class Portions:
     def __init__(self, committer: Committer) -> None:
         self._committer = committer
-        self._batch: list[Span] = []
-        self._left: list[Span] = []
-        self._progress: dict[Source, Progress] = {}
+        self._batch: list[OffsetSpan] = []
+        self._left: list[OffsetSpan] = []
+        self._progress: dict[InputPartition, Progress] = {}
         self._n_messages = 0  # to try in the next commit
 
     @property
     def is_done(self) -> bool:
         return not self._left
 
-    def commit(self, batch: list[Span]) -> Outcome:
+    def commit(self, batch: list[OffsetSpan]) -> Outcome:
         """Commits the next portion. Give the same batch until `is_done`; the last outcome has all its progress."""
         if self.is_done or batch != self._batch:
             self._batch, self._left, self._progress, self._n_messages = list(batch), list(batch), {}, _count(batch)
@@ -49,11 +49,11 @@ class Portions:
         return outcome
 
 
-def _count(spans: list[Span]) -> int:
+def _count(spans: list[OffsetSpan]) -> int:
     return sum(len(span.messages) for span in spans)
 
 
-def _cut(spans: list[Span], n_messages: int) -> tuple[list[Span], list[Span]]:
+def _cut(spans: list[OffsetSpan], n_messages: int) -> tuple[list[OffsetSpan], list[OffsetSpan]]:
     """The spans of the first so many messages, and the rest."""
     if n_messages >= _count(spans):
         return spans, []
@@ -69,11 +69,11 @@ def _cut(spans: list[Span], n_messages: int) -> tuple[list[Span], list[Span]]:
     return spans, []
 
 
-def _part(span: Span, start: int, end: int) -> Span:
+def _part(span: OffsetSpan, start: int, end: int) -> OffsetSpan:
     return span._replace(start=start, end=end, messages=span.messages.between(start, end))
 
 
-def _refused(portion: list[Span]) -> list[Span]:
+def _refused(portion: list[OffsetSpan]) -> list[OffsetSpan]:
     """Marks as a dead letter the one message that has run out of memory; or raises, if it may be innocent."""
     if _count(portion) and not any(span.refusal for span in portion):
         size = sum(span.messages.size(0) for span in portion if len(span.messages))

@@ -6,7 +6,7 @@ from confluent_kafka import TopicPartition
 
 from ...limits import MAX_FUTURE_NANOSECONDS
 from ...storage.records import Transaction
-from ..apply import Outcome, Rejection, Span, apply_spans
+from ..apply import OffsetSpan, Outcome, Rejection, apply_spans
 from ..dead_letters import letter
 from ..intake import Intake
 from .mirror import Enclosures, Mirror
@@ -23,7 +23,7 @@ class MirrorCommitter:
         self.began_at = 0.0  # of the last commit, by time.monotonic
         self.is_caught_up = True  # whether that left less to read than it took
 
-    def commit(self, spans: list[Span]) -> Outcome:
+    def commit(self, spans: list[OffsetSpan]) -> Outcome:
         if not spans:
             return Outcome()
         self.began_at = time.monotonic()

@@ -17,7 +17,7 @@ from ...errors import NotReadyError, UnknownStreamError
 from ...kafka.topics import prompt_fetches
 from ...storage import schema
 from ...storage.catalog import hint
-from ...storage.offsets import NO_EPOCH, Source
+from ...storage.offsets import NO_EPOCH, InputPartition
 from ..apply import offset_of
 from ..catalog import Catalog
 from ..notices import QUIET, StrayLog
@@ -65,7 +65,7 @@ class Directory:
         self._topics, self._first_partitions = topics, set(range(n_partitions))
         self._closed = Event()
         self._catalog = catalog
-        self._source = Source(topics.directory, 0, "")
+        self._source = InputPartition(topics.directory, 0, "")
         self._strays = StrayLog(topics.directory)
         self._is_stuck = False
         self._epoch = NO_EPOCH  # of the latest leader that we have heard of

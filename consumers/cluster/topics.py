@@ -15,7 +15,7 @@ from ...errors import BadRequestError, NotReadyError, RequestTimeoutError
 from ...kafka.messages import MAX_REQUEST_BYTES
 from ...kafka.settings import Connection
 from ...kafka.topics import ensure_topics, wait_for_topics
-from ...storage.offsets import Source
+from ...storage.offsets import InputPartition
 from ..catalog import Catalog
 
 TOMBSTONE_SECONDS = 3600
@@ -114,13 +114,13 @@ class Layout:
             raise NotReadyError(f"the topic {min(missing)} is gone; start the nodes again")
         wanted = 1 + max(source.partition for source in sources if source.topic != self.topics.directory)
         for name in growing:
-            if Source(name, wanted - 1, ids[name]) not in sources:
+            if InputPartition(name, wanted - 1, ids[name]) not in sources:
                 self._grow(name, wanted)
         self._replace_outputs()
         return wanted
 
     def changelog_start(self, partition: int) -> int:
-        source = Source(self.topics.changelog, partition, self.changelog_id)
+        source = InputPartition(self.topics.changelog, partition, self.changelog_id)
         return self.catalog.starts([source])[source]
 
     def setting(self, topic: str, name: str) -> str | None:

@@ -91,7 +91,7 @@ class Site:
     def scanned(self, partition=0):
         """In the topic's latest life."""
         with Store(self.path) as store, store._database.read() as snapshot:
-            return list(offsets.load(snapshot, offsets.Source(self.topic, partition, "")).scanned)
+            return list(offsets.load(snapshot, offsets.InputPartition(self.topic, partition, "")).scanned)
 
     def dead_letters(self):
         topic = self.connection.dead_topic

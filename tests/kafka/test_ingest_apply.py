@@ -8,12 +8,12 @@ from tests.ext.messages import message
 from tests.kafka.ingesting import LOSSLESS, numbered
 from zoomsvd_stream import Store
 from zoomsvd_stream._ext.records import Records
-from zoomsvd_stream.consumers.apply import Span, Totals, apply_spans
+from zoomsvd_stream.consumers.apply import OffsetSpan, Totals, apply_spans
 from zoomsvd_stream.storage import offsets
-from zoomsvd_stream.storage.offsets import Progress, Source
+from zoomsvd_stream.storage.offsets import InputPartition, Progress
 from zoomsvd_stream.times import LATEST
 
-SOURCE = Source("topic", 0, "id")
+SOURCE = InputPartition("topic", 0, "id")
 
 
 @pytest.fixture
@@ -26,7 +26,7 @@ def store(tmp_path):
 def span(start, end, present=None, source=SOURCE):
     numbers = range(start, end) if present is None else present
     messages = [message(value, offset=value["time"]) for value in numbered(numbers)]
-    return Span(source, start, end, Records.of(messages), high=end)
+    return OffsetSpan(source, start, end, Records.of(messages), high=end)
 
 
 def apply(store, *spans, vet=lambda rejections: None):
@@ -44,7 +44,7 @@ def test_overlapping_spans_with_compacted_holes_store_each_message_once(store):
 
 def test_offsets_that_another_reader_got_to_in_time_are_not_lost(store):
     apply(store, span(2, 4))
-    outcome = apply(store, Span(SOURCE, 0, 6, Records(), high=9, lost=True))
+    outcome = apply(store, OffsetSpan(SOURCE, 0, 6, Records(), high=9, lost=True))
     assert outcome.losses == [(SOURCE, 0, 2), (SOURCE, 4, 6)]
     assert outcome.progress[SOURCE].lost == outcome.totals.lost == 4
 
@@ -69,6 +69,6 @@ def test_a_veto_keeps_nothing(store, bad):
             raise LookupError([rejection.message.offset() for rejection in rejections])
 
     with pytest.raises(LookupError, match=r"\[2\]"):
-        apply(store, span(0, 2), Span(SOURCE, 2, 3, Records.of([message(bad, offset=2)]), high=3), vet=vet)
+        apply(store, span(0, 2), OffsetSpan(SOURCE, 2, 3, Records.of([message(bad, offset=2)]), high=3), vet=vet)
     assert "s" not in store
     assert apply(store, span(0, 2)).totals.rows == 2

@@ -98,7 +98,7 @@ def test_two_ingesters_store_each_row_and_dead_letter_once(site):
 
 def test_a_batch_fetched_before_another_reader_met_a_new_leader_is_fetched_again(site):
     def meet_a_new_leader(transaction):
-        known = offsets.load(transaction, offsets.Source(site.topic, 0, ""))
+        known = offsets.load(transaction, offsets.InputPartition(site.topic, 0, ""))
         offsets.save(transaction, replace(known, epoch=known.epoch + 1))
 
     with site.ingester() as ingester, Store(site.path) as store:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from zoomsvd_stream import Store
 from zoomsvd_stream.storage import offsets
-from zoomsvd_stream.storage.offsets import Intervals, LogEnd, PartitionInfo, Progress, Source
+from zoomsvd_stream.storage.offsets import InputPartition, Intervals, LogEnd, PartitionInfo, Progress
 
 ends = st.integers(0, 20)
 
@@ -41,7 +41,7 @@ def saved(database, topic_id, partition=0):
 
 
 def reconciled(database, topic_id, end, rewritten_from=None, before=None):
-    source = Source("t", 0, topic_id)
+    source = InputPartition("t", 0, topic_id)
 
     def work(transaction):
         return offsets.reconcile(transaction, before or offsets.load(transaction, source), source, end, rewritten_from)
@@ -82,7 +82,7 @@ def test_offsets_that_the_log_uses_again_leave_the_set(
     saved(database, stored_id)
     progress, told = reconciled(database, seen_id, LogEnd(high, 4), rewritten_from)
     with database.read() as snapshot:
-        assert offsets.load(snapshot, Source("t", 0, seen_id)) == progress
+        assert offsets.load(snapshot, InputPartition("t", 0, seen_id)) == progress
     assert (progress.topic_id, progress.scanned.edges, progress.epoch) == (seen_id or stored_id, edges, 4)
     assert [(info.lost, info.rejected) for info in listed(database)] == [(lost, 2)]
     assert told is None if news is None else news in told

@@ -24,7 +24,7 @@ def database(store):
         definition = catalog.require(transaction, "s")
         (watch,) = watching.watches(transaction, definition)
         watching.observe(transaction, definition, watch, np.arange(500, 550) * 10**9, rows[:50] + 1e6)
-        imports.Progress(1, 2, bytes(16), bytes(16)).save(transaction, definition, "file")
+        imports.ImportProgress(1, 2, bytes(16), bytes(16)).save(transaction, definition, "file")
         offsets.save(transaction, offsets.Progress("sensors", 0, "id"))
         offsets.add_streams_fed(transaction, "sensors", [0])
 

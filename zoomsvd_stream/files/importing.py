@@ -13,7 +13,8 @@ from ..settings import Settings
 from ..storage import catalog
 from ..storage.catalog import Definition
 from ..storage.database import Database
-from ..storage.imports import Progress, all_progress, forget, progress_of, rows_at
+from ..storage.imports import ImportProgress as Progress
+from ..storage.imports import all_progress, forget, progress_of, rows_at
 from ..storage.ranges import Span, StreamReader
 from ..storage.records import Snapshot, Transaction
 from ..storage.writer import Writer, admitting

@@ -11,7 +11,7 @@ from .ranges import Span, StreamReader
 from .records import Snapshot, Transaction
 
 
-class Progress(NamedTuple):
+class ImportProgress(NamedTuple):
     """The checksums recognise rows that were already imported, in a file that has grown or was saved again."""
 
     done: int  # how many of the file's rows, from its start, are stored or were skipped
@@ -24,15 +24,16 @@ class Progress(NamedTuple):
         transaction.put(_key(definition, file), record)
 
 
-def progress_of(snapshot: Snapshot, definition: Definition, file: str) -> Progress | None:
+def progress_of(snapshot: Snapshot, definition: Definition, file: str) -> ImportProgress | None:
     """None if the file was never imported into this stream. `file` is a digest of the file's bytes."""
     record = snapshot.get(_key(definition, file))
-    return None if record is None else Progress(*schema.IMPORT_VALUE.unpack(record))
+    return None if record is None else ImportProgress(*schema.IMPORT_VALUE.unpack(record))
 
 
-def all_progress(snapshot: Snapshot, definition: Definition) -> list[Progress]:
+def all_progress(snapshot: Snapshot, definition: Definition) -> list[ImportProgress]:
     return [
-        Progress(*schema.IMPORT_VALUE.unpack(record)) for _, record in snapshot.scan(definition.prefix + schema.IMPORT)
+        ImportProgress(*schema.IMPORT_VALUE.unpack(record))
+        for _, record in snapshot.scan(definition.prefix + schema.IMPORT)
     ]
 
 

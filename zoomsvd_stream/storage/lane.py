@@ -40,7 +40,7 @@ class Node(NamedTuple):
         return schema.INDEX_ENTRY.pack(self.first_time, self.last_time, self.n_rows, *places, self.indivisible)
 
 
-class Rows(NamedTuple):
+class RawRows(NamedTuple):
     """Rows as they came, unsorted and with their gaps, and the stream's columns that they belong in."""
 
     times: Ints
@@ -115,7 +115,7 @@ class Lane:
         """The open rows, filled as if they were sealed now."""
         return self.assemble(list(self.open_rows()))
 
-    def open_rows(self) -> Iterator[Rows]:
+    def open_rows(self) -> Iterator[RawRows]:
         """The rows that are not yet sealed, in order of arrival. A new part starts wherever sensors were added."""
         prefix = self.key(schema.OPEN_ROWS)
         count = 0
@@ -123,11 +123,11 @@ class Lane:
         for width, alike in groupby(chunks, lambda chunk: schema.OPEN_ROWS_KEY.unpack_from(chunk[0], len(prefix))[1]):
             times, values = schema.unpack_rows(b"".join([record for _, record in alike]), width)
             count += len(times)
-            yield Rows(times, values, slice(width))
+            yield RawRows(times, values, slice(width))
         if count != self.state.n_open:
             raise damaged(f"the stream {self.definition.name!r} has {count} open rows instead of {self.state.n_open}")
 
-    def assemble(self, parts: list[Rows]) -> ExactBlock:
+    def assemble(self, parts: list[RawRows]) -> ExactBlock:
         """The block that these rows make after the lane's last one: sorted by time, with their gaps filled."""
         times, values = as_block(parts, len(self.definition.sensors))
         return fill(times, values, self.carry(), self.definition.settings.missing)

@@ -9,7 +9,7 @@ from ..factors.sealing import seal
 from ..factors.summary import Summary, lack_the_same_sensors, merge
 from . import schema, tape
 from .catalog import Definition, LaneState
-from .lane import Lane, Node, Rows
+from .lane import Lane, Node, RawRows
 from .records import Transaction
 
 _WIDE_SENSORS = 256
@@ -21,7 +21,7 @@ class LaneWriter(Lane):
     def __init__(self, transaction: Transaction, definition: Definition, which: int, state: LaneState) -> None:
         super().__init__(transaction, definition, which, state)
         self._transaction = transaction
-        self._waiting: list[Rows] = []
+        self._waiting: list[RawRows] = []
         self._n_waiting = 0
         self._has_sealed = False
 
@@ -38,7 +38,7 @@ class LaneWriter(Lane):
         """How many more rows the open block takes."""
         return self.definition.settings.block_size - self.state.n_open - self._n_waiting
 
-    def add(self, rows: Rows) -> int | None:
+    def add(self, rows: RawRows) -> int | None:
         """Take at most `room` rows. If they seal the block, returns its last time."""
         if not len(rows.times):
             return None

@@ -67,7 +67,7 @@ class Intervals:
         return self.edges[index] if index % 2 else offset
 
 
-class Source(NamedTuple):
+class InputPartition(NamedTuple):
     """A partition of an input topic. `topic_id` changes if the topic is recreated; it is empty on an old broker."""
 
     topic: str
@@ -120,7 +120,7 @@ class PartitionInfo:
     lost: int
 
 
-def load(snapshot: Snapshot, source: Source) -> Progress:
+def load(snapshot: Snapshot, source: InputPartition) -> Progress:
     """The progress in the topic's current life, which is empty if that is new to the store."""
     return _current_life(_lives(snapshot, source), source)
 
@@ -142,7 +142,7 @@ def save(transaction: Transaction, progress: Progress) -> None:
 
 
 def reconcile(
-    transaction: Transaction, before: Progress, source: Source, end: LogEnd, rewritten_from: int | None = None
+    transaction: Transaction, before: Progress, source: InputPartition, end: LogEnd, rewritten_from: int | None = None
 ) -> tuple[Progress, str | None]:
     """Update the stored progress if the log was truncated or recreated. Returns it, and a warning if it was.
 
@@ -205,11 +205,11 @@ def add_streams_fed(transaction: Transaction, topic: str, numbers: Iterable[int]
         transaction.put(schema.STREAMS_FED + schema.digest(topic), msgpack.packb(fed.edges))
 
 
-def _lives(snapshot: Snapshot, source: Source) -> list[Progress]:
+def _lives(snapshot: Snapshot, source: InputPartition) -> list[Progress]:
     return [_parse(stored) for _, stored in snapshot.scan(_key(source.topic, source.partition))]
 
 
-def _current_life(lives: list[Progress], source: Source) -> Progress:
+def _current_life(lives: list[Progress], source: InputPartition) -> Progress:
     """The life that has the topic's id, or else a new one."""
     for life in reversed(lives):
         if source.topic_id in (life.topic_id, ""):

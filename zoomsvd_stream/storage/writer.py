@@ -14,7 +14,7 @@ from ..limits import MAX_SENSORS, check_new_name
 from ..settings import Settings
 from . import catalog
 from .catalog import Definition, State
-from .lane import Rows
+from .lane import RawRows
 from .lane_writer import LaneWriter
 from .records import Transaction
 from .schema import LATE, LIVE
@@ -36,7 +36,7 @@ class StreamWriter:
         self.definition = self.live.definition = self.late.definition = definition
         definition.save(self._transaction)
 
-    def append(self, rows: Rows) -> None:
+    def append(self, rows: RawRows) -> None:
         times, values, columns = rows
         state = self.state
         first, last = extent(times)
@@ -53,7 +53,7 @@ class StreamWriter:
             window = slice(done, done + self.definition.settings.block_size)
             if first >= state.live_from or not (late := times[window] < state.live_from).any():
                 window = slice(done, done + self.live.room)
-                self._add_live(Rows(times[window], values[window], columns))
+                self._add_live(RawRows(times[window], values[window], columns))
                 done = window.stop
                 continue
             count = min(
@@ -61,8 +61,8 @@ class StreamWriter:
                 int(np.cumsum(~late).searchsorted(self.live.room)),
             )
             window, late = slice(done, done + len(late[: count + 1])), late[: count + 1]
-            self.late.add(Rows(times[window][late], values[window][late], columns))
-            self._add_live(Rows(times[window][~late], values[window][~late], columns))
+            self.late.add(RawRows(times[window][late], values[window][late], columns))
+            self._add_live(RawRows(times[window][~late], values[window][~late], columns))
             done = window.stop
 
     def flush(self) -> None:
@@ -71,7 +71,7 @@ class StreamWriter:
             self.late.flush()
         self.state.save(self._transaction, self.definition)
 
-    def _add_live(self, rows: Rows) -> None:
+    def _add_live(self, rows: RawRows) -> None:
         if (sealed_at := self.live.add(rows)) is not None:
             self.state.live_from = sealed_at
 
@@ -123,7 +123,7 @@ class Writer:
     def append(self, slot: Slot, times: Ints, values: Floats) -> None:
         """The arrays must stay as they are until `flush`."""
         if len(times):
-            slot.stream.append(Rows(times, values, slot.columns))
+            slot.stream.append(RawRows(times, values, slot.columns))
 
     def flush(self) -> None:
         for stream in self._streams.values():
