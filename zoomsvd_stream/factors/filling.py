@@ -12,7 +12,7 @@ from .block import ExactBlock
 
 
 class Carry(NamedTuple):
-    """The last row of a lane's last block, which fills the gaps that open the next."""
+    """The last row of a lane's last block, which fills the gaps at the start of the next."""
 
     time: int
     values: Floats
@@ -22,7 +22,7 @@ NO_CARRY = Carry(0, np.zeros(0))
 
 
 def fill(times: Ints, values: Floats, carry: Carry, sentinels: tuple[float, ...]) -> ExactBlock:
-    """Takes over `values`, which must be stored by columns."""
+    """Sort the rows and fill their gaps. `values` must be stored by columns, and may be overwritten."""
     if not is_sorted(times):
         order = np.argsort(times, kind="stable")
         times, values = times[order], values.T.take(order, axis=1).T

@@ -13,7 +13,7 @@ from .block import ExactBlock
 from .codecs import exact, svd
 from .summary import Summary
 
-SHORTEST_RUN = 32
+SHORTEST_RUN = 32  # a sensor that keeps one value for this many rows is stored exactly there
 
 
 class Sealed(NamedTuple):
@@ -22,6 +22,7 @@ class Sealed(NamedTuple):
 
 
 def seal(block: ExactBlock, settings: Settings) -> Sealed:
+    """Chooses the codec: svd, unless it cannot keep the stream's `energy` in fewer bytes than the exact rows take."""
     n_rows, table, centred = block.summary(0, block.n_rows)
     summary = Summary(n_rows, table, triangular(centred))
     factors = compress(centred, table, summary.factor, 1 - settings.energy, settings.normalize == "zscore", NEGLIGIBLE)

@@ -1,4 +1,4 @@
-"""What is known of a set of rows without the rows: enough for their singular values and right vectors."""
+"""A summary of rows: enough for their singular values and right vectors, and mergeable with other summaries."""
 
 from struct import Struct
 from typing import NamedTuple
@@ -60,7 +60,10 @@ class Summary(NamedTuple):
         return Summary(self.n_rows, np.asfortranarray(self.table[columns]), np.asfortranarray(self.factor[:, columns]))
 
     def to_bytes(self) -> bytes:
-        """The factor must be upper trapezoidal, as after `merge`."""
+        """The stored form: the header, the table by columns, and the factor's upper trapezoid, all values as float64.
+
+        The table's `loss` column is left out if it is zero. The factor must be upper trapezoidal, as after `merge`.
+        """
         table = self.table if np.count_nonzero(self.loss) else self.table[:, :LOSS]
         header = _HEADER.pack(self.n_rows, len(table), len(self.factor), table.shape[1])
         return b"".join((header, table.tobytes("F"), incremental.pack_trapezoid(self.factor).data))
@@ -77,7 +80,7 @@ def merge(parts: list[Summary], width: int) -> Summary:
 
 
 def lack_the_same_sensors(parts: list[Summary]) -> bool:
-    """Whether their merge can stand for them in any larger range, having filled nothing with its own mean."""
+    """If so, merging them fills in nothing, and the result can take their place in any larger range."""
     return incremental.lack_the_same_sensors(parts)
 
 

@@ -1,4 +1,4 @@
-"""Writing one lane: rows gather, seal into blocks, and roll up into the tree."""
+"""Writing one lane: open rows are sealed into a block once there are enough, and the block joins the tree."""
 
 from functools import cached_property
 
@@ -16,7 +16,7 @@ _WIDE_SENSORS = 256
 
 
 class LaneWriter(Lane):
-    """Lives for one transaction, and updates the lane's state in place."""
+    """Writes within one transaction. It updates the lane's state in place, and the caller saves that after `flush`."""
 
     def __init__(self, transaction: Transaction, definition: Definition, which: int, state: LaneState) -> None:
         super().__init__(transaction, definition, which, state)
@@ -53,7 +53,7 @@ class LaneWriter(Lane):
         return self._seal(block)
 
     def flush(self) -> None:
-        """Store the tapes' ends, and the rows that still wait, raw, as one chunk."""
+        """Store the tapes' last segments, and this transaction's open rows as one record."""
         if self._has_sealed:
             self._summary_tape.flush()
             self._factor_tape.flush()
@@ -72,15 +72,17 @@ class LaneWriter(Lane):
         self._waiting, self._n_waiting = [], 0
 
     def write_group(self, nodes: list[Node]) -> None:
+        """Replace the index entries of a whole group of siblings."""
         key = self.group_key(nodes[0].level, nodes[0].number // self.definition.fan_out)
         self._transaction.put(key, b"".join([node.entry() for node in nodes]))
 
     def _seal(self, block: ExactBlock) -> int:
+        """Store a full block with its summary, and return its last time."""
         settings, number = self.definition.settings, self.state.n_blocks
         summary, record = seal(block, settings)
         carry = carry_from(block)
         self._transaction.put(self.key(schema.CARRY), schema.pack_carry(carry.time, carry.values))
-        # A wide block's R is nearly as large as its rows, so it is kept only until a parent holds it.
+        # A wide block's summary is nearly as large as its rows, so it is kept only until its parent has one.
         if block.width >= max(_WIDE_SENSORS, settings.block_size // 4):
             self._transaction.put(self.loose_key(number), summary.to_bytes())
             exact = tape.NOWHERE
@@ -93,6 +95,7 @@ class LaneWriter(Lane):
         return carry.time
 
     def _link(self, node: Node) -> None:
+        """Add a node to the index. If it completes its group, add their parent too, and so on upwards."""
         group, position = divmod(node.number, self.definition.fan_out)
         key = self.group_key(node.level, group)
         siblings = self.snapshot.require(key).tobytes() if position else b""
@@ -101,11 +104,12 @@ class LaneWriter(Lane):
             self._link(self._parent(self.group(node.level, group), group))
 
     def _parent(self, children: list[Node], number: int) -> Node:
+        """Merge and store the children's summaries, where they can be merged, and return their parent."""
         exact = stored = tape.NOWHERE
         if summary := _merged([self.exact_summary(child) for child in children]):
             exact = self._append_summary(summary)
             for child in children:
-                if not child.summary_size and not child.indivisible:  # a pruned block has nothing to stand in
+                if not child.summary_size and not child.indivisible:  # a pruned block has only this summary
                     self._transaction.delete(self.loose_key(child.number))
             if summary := _merged([self.stored_summary(child) for child in children]):
                 stored = self._append_factors(summary.to_bytes())
@@ -125,6 +129,7 @@ class LaneWriter(Lane):
 
 
 def _merged(summaries: list[Summary | None]) -> Summary | None:
+    """None if a summary is missing, or if they lack different sensors: such a merge would not suit every range."""
     parts = [part for part in summaries if part is not None]
     if len(parts) < len(summaries) or not lack_the_same_sensors(parts):
         return None

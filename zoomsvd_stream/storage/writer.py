@@ -1,4 +1,4 @@
-"""The one path by which rows enter a store: admitted to a stream, then shared out between its two lanes."""
+"""The only path by which rows enter a store: they are checked against their stream, and split between its two lanes."""
 
 from collections import Counter
 from dataclasses import replace
@@ -23,6 +23,8 @@ _DEFAULT_SENSORS = tuple(f"s{column}" for column in range(MAX_SENSORS))  # share
 
 
 class StreamWriter:
+    """Appends to one stream within one transaction. Nothing is complete in the store before `flush`."""
+
     def __init__(self, transaction: Transaction, definition: Definition) -> None:
         self._transaction, self.definition = transaction, definition
         self.state = State.load(transaction, definition)
@@ -33,10 +35,12 @@ class StreamWriter:
         return LaneWriter(self._transaction, self.definition, LATE, self.state.lanes[LATE])
 
     def redefine(self, definition: Definition) -> None:
+        """Save a definition that has gained sensors or a clock, and use it from here on."""
         self.definition = self.live.definition = self.late.definition = definition
         definition.save(self._transaction)
 
     def append(self, rows: RawRows) -> None:
+        """Rows earlier than the end of the last sealed live block go to the late lane. Batching changes nothing."""
         times, values, columns = rows
         state = self.state
         first, last = extent(times)
@@ -47,7 +51,7 @@ class StreamWriter:
         if first >= state.live_from and len(times) < self.live.room:
             self.live.add(rows)
             return
-        # Which rows are late changes only at a seal, so no step may go past one.
+        # Sealing a block changes which rows count as late, so each step stops at the row that fills a lane's block.
         done = 0
         while done < len(times):
             window = slice(done, done + self.definition.settings.block_size)
@@ -77,14 +81,17 @@ class StreamWriter:
 
 
 class Slot(NamedTuple):
-    """Where rows of one layout go."""
+    """The stream and the columns that rows with one list of sensors go to."""
 
     stream: StreamWriter
     columns: slice | Ints
 
 
 class Writer:
-    """Lives for one transaction and reads all it needs from there, so other processes may write in between."""
+    """Writes rows within one transaction: `admit`, `append`, and at the end `flush`.
+
+    It keeps nothing from one transaction to the next, so other processes may write in between.
+    """
 
     def __init__(self, transaction: Transaction) -> None:
         self._transaction = transaction
@@ -101,7 +108,7 @@ class Writer:
     def admit(
         self, name: str, sensors: tuple[str, ...] | None, width: int, defaults: Settings, *, timed: bool | None = True
     ) -> Slot:
-        """Make the stream, and the sensors, that such rows need; or refuse them, having changed nothing.
+        """Create the stream and the sensors that such rows need, or refuse the rows and change nothing.
 
         `timed` says whether the rows have times, and None that there are no rows yet.
         """
@@ -121,7 +128,7 @@ class Writer:
         return Slot(stream, np.array([stream.definition.columns[sensor] for sensor in sensors]))
 
     def append(self, slot: Slot, times: Ints, values: Floats) -> None:
-        """The arrays must stay as they are until `flush`."""
+        """The arrays are not copied, so they must not change before `flush`."""
         if len(times):
             slot.stream.append(RawRows(times, values, slot.columns))
 
