@@ -11,11 +11,11 @@ import numpy as np
 
 from tests import datasets
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers.ingester import open_ingester
-from zoomsvd_stream.factors.arrays import Floats
-from zoomsvd_stream.kafka.settings import Connection
-from zoomsvd_stream.kafka.wire import pack_array
-from zoomsvd_stream.storage.backup import back_up
+from zoomsvd_stream.consumers.ingest.ingester import open_ingester
+from zoomsvd_stream.kafka.connection import Connection
+from zoomsvd_stream.maintenance.backup import back_up
+from zoomsvd_stream.protocol.encoding import pack_array
+from zoomsvd_stream.types import Floats
 
 from .measure import Figure, scratch
 from .topics import BATCH_ROWS, ROW_SENSORS, Record, filled_topic, list_batches, real_broker, single_rows

@@ -24,14 +24,14 @@ from tests import datasets
 from tests.cluster.nodes import Cluster, Node
 from tests.kafka.harness import running, wait_until
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers import metrics
+from zoomsvd_stream.consumers.cluster.admin import open_upkeep
+from zoomsvd_stream.consumers.cluster.cluster_topics import ClusterNames, ClusterTopics
 from zoomsvd_stream.consumers.cluster.node import run_node
-from zoomsvd_stream.consumers.cluster.outlet import Outlet
-from zoomsvd_stream.consumers.cluster.restore import restore
-from zoomsvd_stream.consumers.cluster.topics import Layout, Topics
-from zoomsvd_stream.consumers.cluster.upkeep import open_upkeep
-from zoomsvd_stream.kafka.settings import Connection
-from zoomsvd_stream.kafka.wire import pack_array
+from zoomsvd_stream.consumers.cluster.replication.producer import TransactionalProducer
+from zoomsvd_stream.consumers.cluster.replication.restore import restore
+from zoomsvd_stream.consumers.runtime import metrics
+from zoomsvd_stream.kafka.connection import Connection
+from zoomsvd_stream.protocol.encoding import pack_array
 
 from .measure import Figure, duration, megabytes, scratch, seconds
 from .throughput import ingest_seconds
@@ -83,15 +83,17 @@ def beside_one_machine(connection: Connection, work: str, records: Iterable[Reco
     return Figure(f"one node, {work}", "`zoomsvd ingest`", *rates, f"{ours / theirs:.0%} of its rate")
 
 
-def seconds_to_restore(layout: Layout, folder: Path) -> float:
-    return seconds(restore, layout, Outlet(layout, 0, Event(), None), folder, Event(), lambda share: None)
+def seconds_to_restore(layout: ClusterTopics, folder: Path) -> float:
+    return seconds(
+        restore, layout, TransactionalProducer(layout, 0, Event(), None), folder, Event(), lambda share: None
+    )
 
 
 def restoring(connection: Connection) -> Figure:
     n_rows = N_BATCHES * BATCH_ROWS
     with filled_topic(connection, list_batches(N_BATCHES)) as topic, own_prefix(connection) as own:
         ingesting = node_seconds(own, topic, n_rows)
-        layout, taken = Layout(Topics(own), [topic], Event()), []
+        layout, taken = ClusterTopics(ClusterNames(own), [topic], Event()), []
         for _ in range(ROUNDS):
             with scratch() as folder:
                 taken.append(seconds_to_restore(layout, folder / "copy"))
@@ -164,7 +166,7 @@ def live(connection: Connection, n_streams: int, hertz: int) -> Iterator[Figure]
         cores = (cpu_seconds(node) - before) / LIVE_SECONDS
         node.stop()
         sizes = [len(record.key()) + len(record) for record in cluster.records(cluster.topics.changelog)]
-        layout = Layout(cluster.topics, cluster.inputs, Event())
+        layout = ClusterTopics(cluster.topics, cluster.inputs, Event())
         taken = seconds_to_restore(layout, cluster.folder / "copy")
     n_values = n_streams * 45 * hertz * LIVE_SECONDS
     work = f"live, {n_streams:,} streams of 45 sensors at {hertz} Hz"

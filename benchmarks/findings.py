@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from tests import datasets, quality
-from zoomsvd_stream.factors.arrays import Mask
+from zoomsvd_stream.types import Mask
 
 from .measure import Figure, duration, new_store, seconds
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from zoomsvd_stream import Client, Store
-from zoomsvd_stream.kafka.settings import Connection
+from zoomsvd_stream.kafka.connection import Connection
 
 from .measure import Figure, megabytes, scratch
 from .services import cpu_seconds, own_bytes, service, wait_until

@@ -11,7 +11,7 @@ from confluent_kafka import Consumer, Message, TopicPartition
 
 from tests import datasets
 from zoomsvd_stream import Client, Store
-from zoomsvd_stream.kafka.settings import Connection
+from zoomsvd_stream.kafka.connection import Connection
 from zoomsvd_stream.kafka.topics import prompt_fetches
 
 from .measure import Figure, K, duration, medians, scratch

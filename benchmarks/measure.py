@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from zoomsvd_stream import Store
-from zoomsvd_stream.storage.backup import back_up
+from zoomsvd_stream.maintenance.backup import back_up
 
 K = 15
 

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
 from tests import datasets
-from zoomsvd_stream.factors.arrays import Floats
+from zoomsvd_stream.types import Floats
 
 from .measure import Figure, K, duration, faster, medians, new_store
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from tests import datasets
 from zoomsvd_stream import Store
-from zoomsvd_stream.factors.arrays import Floats
+from zoomsvd_stream.types import Floats
 
 from .measure import Figure, K, compacted_bytes, duration, faster, medians, megabytes, new_store, seconds
 from .queries import LENGTH, gram_pca, gram_svd

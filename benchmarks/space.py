@@ -7,7 +7,7 @@ import pandas as pd
 from sklearn.decomposition import IncrementalPCA
 
 from tests import datasets
-from zoomsvd_stream.factors.arrays import Floats
+from zoomsvd_stream.types import Floats
 
 from .measure import Figure, K, compacted_bytes, faster, medians, megabytes, new_store
 

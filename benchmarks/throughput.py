@@ -12,9 +12,9 @@ import numpy as np
 from confluent_kafka import Message, TopicPartition
 from sklearn.decomposition import IncrementalPCA
 
-from zoomsvd_stream.consumers.inbox import TUNING
-from zoomsvd_stream.consumers.ingester import open_ingester
-from zoomsvd_stream.kafka.settings import Connection
+from zoomsvd_stream.consumers.ingest.fetching import TUNING
+from zoomsvd_stream.consumers.ingest.ingester import open_ingester
+from zoomsvd_stream.kafka.connection import Connection
 
 from .measure import Figure, K, scratch
 from .topics import BATCH_ROWS, Record, filled_topic, list_batches, real_broker, single_rows

@@ -11,7 +11,7 @@ import msgpack
 
 from tests import datasets
 from tests.kafka.broker import best_broker, has_real_broker
-from zoomsvd_stream.kafka.settings import Connection
+from zoomsvd_stream.kafka.connection import Connection
 from zoomsvd_stream.kafka.topics import ensure_topics
 
 Record = tuple[bytes, bytes]  # key and value

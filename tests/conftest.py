@@ -11,7 +11,7 @@ from confluent_kafka.admin import NewTopic
 from hypothesis import HealthCheck, settings
 
 from tests.kafka.broker import best_broker, can_start_kafka, has_real_broker
-from zoomsvd_stream.kafka.settings import Connection
+from zoomsvd_stream.kafka.connection import Connection
 from zoomsvd_stream.kafka.topics import ensure_topics, wait_for_topics
 
 settings.register_profile(

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from tests.kafka.broker import free_ports
 from zoomsvd_stream.cli import zoomsvd
-from zoomsvd_stream.consumers.endpoint import endpoint
-from zoomsvd_stream.consumers.metrics import STORE_SIZE, Report, report
+from zoomsvd_stream.consumers.runtime.health import endpoint
+from zoomsvd_stream.consumers.runtime.metrics import STORE_SIZE, Report, report
 
 ROOT = Path(__file__).parents[1]
 COMPOSE = (ROOT / "docker-compose.yml").read_text()

@@ -4,19 +4,19 @@ import os
 from collections.abc import Iterable
 from typing import Any, Self
 
-from .analysis.listing import LISTINGS, PartitionInfo, StreamInfo, list_partitions, list_streams
-from .analysis.pooling import SHARE, Pool, pool
-from .analysis.query import Query
-from .analysis.results import PCAResult
 from .budget import UNLIMITED, Budget
 from .errors import BadRequestError, BadRowError
-from .given import sensor_names
+from .inputs import sensor_names
 from .limits import check_new_name
+from .queries.listing import LISTINGS, PartitionInfo, StreamInfo, list_partitions, list_streams
+from .queries.operation import Query
+from .queries.pooling import SHARE, Pool, pool
+from .queries.results import PCAResult
 from .settings import Settings
 from .storage import catalog
 from .storage.catalog import Definition
 from .storage.database import Database
-from .storage.records import Snapshot, Transaction
+from .storage.transaction import Snapshot, Transaction
 from .storage.writer import Writer
 from .stream import Stream
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .analysis.listing import catalog_cost
-from .analysis.queries import StreamQueries
-from .analysis.query import Query
-from .analysis.source import Source
 from .budget import UNLIMITED, Budget
-from .given import checked_times, given_rows
+from .inputs import checked_times, given_rows
+from .protocol.operations import StreamQueries
+from .queries.context import QueryContext
+from .queries.listing import catalog_cost
+from .queries.operation import Query
 from .storage import catalog
 from .storage.database import Database
-from .storage.records import Transaction
+from .storage.transaction import Transaction
 from .storage.writer import Writer
 
 
@@ -68,5 +68,5 @@ class Stream(StreamQueries):
             if (definition := catalog.find(snapshot, self.name)) is None:
                 budget.admit(catalog_cost(snapshot))  # the error suggests a name, from among all the streams
                 definition = catalog.require(snapshot, self.name)
-            outcome = query.run(Source(snapshot, definition, budget), arguments)
+            outcome = query.run(QueryContext(snapshot, definition, budget), arguments)
         return self._database.write(outcome) if query.writes else outcome

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tests import datasets
-from zoomsvd_stream.factors.arrays import Floats
+from zoomsvd_stream.types import Floats
 
 from ..measure import Figure, faster
 from . import drawing, experiments

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from zoomsvd_stream import Store, Stream
-from zoomsvd_stream.factors.arrays import Floats
+from zoomsvd_stream.types import Floats
 
 from ..measure import compacted_bytes, medians, new_store, seconds
 from .rivals import Factors, LiteralZoomSVD, lapack, randomized, rank_for, tall_and_skinny

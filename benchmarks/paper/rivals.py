@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
-from zoomsvd_stream.factors.arrays import Floats
+from zoomsvd_stream.types import Floats
 
 Factors: TypeAlias = tuple[Floats, Floats, Floats]
 

@@ -14,16 +14,16 @@ from confluent_kafka import TopicPartition, murmur2
 
 from ..._ext.decode import Decoded
 from ...errors import BadRequestError
-from ...kafka.settings import Connection
+from ...kafka.connection import Connection
 from ...kafka.topics import wait_for_topics
 from ...limits import MAX_FUTURE_NANOSECONDS
 from ...storage import catalog, migrations, offsets, schema
 from ...storage.database import Database
-from ...storage.records import Snapshot, Transaction
-from .mirror import Mirror
-from .outlet import Outlet
-from .restore import restore
-from .topics import Layout, Topics
+from ...storage.transaction import Snapshot, Transaction
+from .cluster_topics import ClusterNames, ClusterTopics
+from .replication.mirror import Mirror
+from .replication.producer import TransactionalProducer
+from .replication.restore import restore
 
 _CONNECT_SECONDS = 15.0
 _COMMIT_BYTES = 16 * 2**20
@@ -38,7 +38,7 @@ def adopt(connection: Connection, topics: Sequence[str], store_path: str | PathL
     with ExitStack() as stack:
         database = stack.enter_context(closing(Database(store_path, readonly=True)))
         wait_for_topics(connection, topics, Event(), timeout=_CONNECT_SECONDS)
-        layout = Layout(Topics(connection), topics, Event())
+        layout = ClusterTopics(ClusterNames(connection), topics, Event())
         _refuse_running_nodes(layout)
         snapshot = stack.enter_context(database.read())
         _refuse_unknown_records(snapshot)
@@ -56,7 +56,7 @@ def adopt(connection: Connection, topics: Sequence[str], store_path: str | PathL
         return {number: mirror.write(finish) for number, mirror in mirrors.items()}
 
 
-def _fill(layout: Layout, mirrors: dict[int, Mirror], snapshot: Snapshot, store_id: bytes) -> None:
+def _fill(layout: ClusterTopics, mirrors: dict[int, Mirror], snapshot: Snapshot, store_id: bytes) -> None:
     """Every partition is marked before any is filled, and until all are: no node starts on half a store."""
     for number, mirror in mirrors.items():
         _refuse_rows(mirror, number, store_id)
@@ -78,14 +78,14 @@ def _refuse_unknown_records(snapshot: Snapshot) -> None:
             )
 
 
-def _refuse_running_nodes(layout: Layout) -> None:
+def _refuse_running_nodes(layout: ClusterTopics) -> None:
     group, admin = layout.topics.group, layout.catalog.admin
     answer = admin.describe_consumer_groups([group], request_timeout=_CONNECT_SECONDS)[group]
     if answer.exception() is None and answer.result().members:
         raise BadRequestError(f"the cluster {group} has nodes running; adopt a store before the first node starts")
 
 
-def _numbers(layout: Layout, snapshot: Snapshot) -> list[int]:
+def _numbers(layout: ClusterTopics, snapshot: Snapshot) -> list[int]:
     """The partitions that the store has read, or all if it has read none."""
     read = offsets.partitions(snapshot)
     for each in read:
@@ -97,8 +97,8 @@ def _numbers(layout: Layout, snapshot: Snapshot) -> list[int]:
     return sorted({each.partition for each in read}.intersection(everything) or everything)
 
 
-def _open(layout: Layout, number: int, scratch: Path) -> Mirror:
-    outlet = Outlet(layout, number, Event(), None)
+def _open(layout: ClusterTopics, number: int, scratch: Path) -> Mirror:
+    outlet = TransactionalProducer(layout, number, Event(), None)
     restore(layout, outlet, scratch / str(number), Event(), lambda share: None)
     return Mirror(scratch / str(number), outlet)
 
@@ -133,7 +133,7 @@ def _finish(store_id: bytes, version: int, transaction: Transaction) -> int:
     return catalog.count(transaction)
 
 
-def _places(layout: Layout, names: list[str], numbers: Sequence[int]) -> dict[str, int]:
+def _places(layout: ClusterTopics, names: list[str], numbers: Sequence[int]) -> dict[str, int]:
     """Where each stream's next rows are likely to come. A wrong guess only puts it on two partitions."""
     recent = _recent_places(layout) if len(numbers) > 1 else {}
     return {
@@ -142,7 +142,7 @@ def _places(layout: Layout, names: list[str], numbers: Sequence[int]) -> dict[st
     }
 
 
-def _recent_places(layout: Layout) -> dict[str, int]:
+def _recent_places(layout: ClusterTopics) -> dict[str, int]:
     sources = layout.catalog.sources(layout.inputs)
     starts, ends = layout.catalog.starts(sources), layout.catalog.ends(sources)
     counts: defaultdict[str, Counter[int]] = defaultdict(Counter)

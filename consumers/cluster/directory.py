@@ -14,14 +14,14 @@ import msgpack
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, Message, TopicPartition
 
 from ...errors import NotReadyError, UnknownStreamError
+from ...kafka.connection import QUIET
+from ...kafka.metadata import KafkaMetadata, offset_of
 from ...kafka.topics import prompt_fetches
 from ...storage import schema
 from ...storage.catalog import hint
 from ...storage.offsets import NO_EPOCH, InputPartition
-from ..apply import offset_of
-from ..catalog import Catalog
-from ..notices import QUIET, StrayLog
-from .topics import Record, Topics
+from ..runtime.notices import StrayLog
+from .cluster_topics import ClusterNames, Record
 
 ROUTING = 2**32 - 1  # claimed like a partition, by the node that reads the request topic
 _PATIENCE_SECONDS = 5.0
@@ -47,12 +47,12 @@ class Claim(NamedTuple):
                 return cls(node, token)
         raise ValueError("it lacks a claim's fields")
 
-    def record(self, topics: Topics, partition: int) -> Record:
+    def record(self, topics: ClusterNames, partition: int) -> Record:
         value = schema.CLAIM_VALUE.pack(node=self.node, token=self.token)
         return Record(topics.directory, schema.UINT32.pack(partition), value, 0)
 
 
-def entry(topics: Topics, partition: int, digest: bytes, name: str | None) -> Record:
+def entry(topics: ClusterNames, partition: int, digest: bytes, name: str | None) -> Record:
     """Says that the partition holds the stream; with no name, that it no longer does."""
     value = None if name is None else name[:_NAME_CHARACTERS].encode()
     return Record(topics.directory, schema.UINT32.pack(partition) + digest, value, 0)
@@ -61,7 +61,7 @@ def entry(topics: Topics, partition: int, digest: bytes, name: str | None) -> Re
 class Directory:
     """Follows the topic on a thread. After `refresh`, it knows all that was written before that call."""
 
-    def __init__(self, topics: Topics, n_partitions: int, catalog: Catalog) -> None:
+    def __init__(self, topics: ClusterNames, n_partitions: int, catalog: KafkaMetadata) -> None:
         self._topics, self._first_partitions = topics, set(range(n_partitions))
         self._closed = Event()
         self._catalog = catalog

@@ -11,7 +11,7 @@ from pathlib import Path
 from ...errors import BadRequestError
 from ...storage.database import NODE_FILE
 from ...storage.environment import DATA_FILE
-from .topics import TOMBSTONE_SECONDS
+from .cluster_topics import TOMBSTONE_SECONDS
 
 
 class NodeFolder:

@@ -7,9 +7,9 @@ from typing import Any
 
 from confluent_kafka import OFFSET_END, Consumer, KafkaError, TopicPartition
 
-from ..leaving import leave
-from ..notices import Reminders
-from .topics import Layout
+from ..runtime.leaving import leave
+from ..runtime.notices import Reminders
+from .cluster_topics import ClusterTopics
 
 _REJOIN_SECONDS = 3.0
 _WARN_SECONDS = 15.0  # a node that joins waits out the session of any that has crashed
@@ -32,11 +32,20 @@ _GUARANTEES = {
 class Membership:
     """`poll` calls `take` and `leave`. No other node gets a partition until `leave` returns, or the session ends."""
 
-    def __init__(self, layout: Layout, take: Callable[[list[int]], None], leave: Callable[[list[int]], None]) -> None:
+    def __init__(
+        self, layout: ClusterTopics, take: Callable[[list[int]], None], leave: Callable[[list[int]], None]
+    ) -> None:
         self._topics, self._catalog, self._take, self._leave = layout.topics, layout.catalog, take, leave
         self._reminders = Reminders()
         self._owned: set[int] = set()
         self._join()
+
+    def _join(self) -> None:
+        self._connection, self._in_doubt_since = self._catalog.connection, time.monotonic()
+        self._consumer = self._connection.consumer(_TUNING, **_GUARANTEES, **{"group.id": self._topics.group})
+        self._metadata = self._consumer.consumer_group_metadata()
+        callbacks = {"on_assign": self._assigned, "on_revoke": self._revoked, "on_lost": self._lost}
+        self._consumer.subscribe([self._topics.changelog], **callbacks)
 
     def metadata(self) -> Any:
         """For a transaction's offsets, which Kafka refuses unless this is of the group's current generation."""
@@ -64,13 +73,6 @@ class Membership:
     def close(self) -> None:
         """Leaves the group, so that the others take over at once."""
         self._consumer.close()
-
-    def _join(self) -> None:
-        self._connection, self._in_doubt_since = self._catalog.connection, time.monotonic()
-        self._consumer = self._connection.consumer(_TUNING, **_GUARANTEES, **{"group.id": self._topics.group})
-        self._metadata = self._consumer.consumer_group_metadata()
-        callbacks = {"on_assign": self._assigned, "on_revoke": self._revoked, "on_lost": self._lost}
-        self._consumer.subscribe([self._topics.changelog], **callbacks)
 
     def _join_again(self) -> None:
         self._give_up(list(self._owned))

@@ -12,18 +12,18 @@ from os import PathLike
 from threading import Event, Timer
 
 from ...errors import NotReadyError
-from ...kafka.settings import Connection
-from .. import metrics
-from ..ingester import check_topics
-from ..intake import PLAIN, Intake
-from ..notices import Reminders
+from ...kafka.connection import Connection
+from ..ingest.ingester import check_topics
+from ..ingest.intake import PLAIN, Intake
+from ..runtime import metrics
+from ..runtime.notices import Reminders
+from .cluster_topics import ClusterNames, ClusterTopics
 from .directory import Directory
 from .folder import NodeFolder
 from .membership import Membership
-from .owner import run_owner
 from .partition import Duty, Partition
-from .router import run_router
-from .topics import Layout, Topics
+from .routing.owner import run_owner
+from .routing.router import run_router
 
 _POLL_SECONDS = 0.1
 _SURVEY_SECONDS = 2.0
@@ -48,7 +48,7 @@ def run_node(
     check_topics(connection, topics)
     _allow_more_files()
     with closing(NodeFolder(store_path)) as folder:
-        if (layout := _wait_for_layout(Topics(connection), topics, stop)) is None:
+        if (layout := _wait_for_layout(ClusterNames(connection), topics, stop)) is None:
             return
         folder.bind(layout.changelog_id)
         with (
@@ -74,11 +74,11 @@ def _exit_at_once() -> None:
     os._exit(1)
 
 
-def _wait_for_layout(topics: Topics, inputs: Sequence[str], stop: Event) -> Layout | None:
+def _wait_for_layout(topics: ClusterNames, inputs: Sequence[str], stop: Event) -> ClusterTopics | None:
     reminders = Reminders()
     while not stop.is_set():
         try:
-            return Layout(topics, inputs, stop)
+            return ClusterTopics(topics, inputs, stop)
         except NotReadyError as error:
             if not stop.wait(0.5):
                 reminders.warn(str(error))
@@ -87,7 +87,7 @@ def _wait_for_layout(topics: Topics, inputs: Sequence[str], stop: Event) -> Layo
 
 class _Node:
     def __init__(
-        self, layout: Layout, directory: Directory, folder: NodeFolder, intake: Intake, since: int | None
+        self, layout: ClusterTopics, directory: Directory, folder: NodeFolder, intake: Intake, since: int | None
     ) -> None:
         self._layout, self._directory, self._folder = layout, directory, folder
         self._owned: dict[int, Partition] = {}

@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 
 from ...errors import CorruptStoreError, NotReadyError, StoreFullError
 from ...storage import catalog, schema
-from ...storage.records import Transaction
-from ..ingester import Ingester
-from ..intake import Intake
-from ..notices import Reminders
-from .committer import MirrorCommitter
+from ...storage.transaction import Transaction
+from ..ingest.ingester import Ingester
+from ..ingest.intake import Intake
+from ..runtime.notices import Reminders
+from .cluster_topics import ClusterTopics, Record
 from .directory import Claim, Directory, entry
-from .mirror import Enclosures, Mirror
-from .outlet import ExpelledError, Outlet
-from .restore import restore, set_aside
-from .topics import Layout, Record
+from .replication.mirror import Enclosures, Mirror
+from .replication.mirror_commit import MirrorCommitter
+from .replication.producer import ExpelledError, TransactionalProducer
+from .replication.restore import restore, set_aside
 
 # A transaction costs the same however little it holds, so rows that only trickle in wait for one another.
 _COMMIT_SECONDS = 0.1
@@ -35,7 +35,7 @@ log = logging.getLogger("zoomsvd")
 class Duty:
     """What all of a node's partitions are given."""
 
-    layout: Layout
+    layout: ClusterTopics
     directory: Directory
     membership: Callable[[], Any]
     intake: Intake
@@ -113,7 +113,7 @@ class Partition:
 
     def _own(self) -> None:
         duty, began = self._duty, time.monotonic()
-        outlet = Outlet(duty.layout, self.number, self.stop, duty.membership)
+        outlet = TransactionalProducer(duty.layout, self.number, self.stop, duty.membership)
         restore(duty.layout, outlet, self._folder, self.stop, self._note_progress)
         try:
             with closing(Mirror(self._folder, outlet)) as mirror:

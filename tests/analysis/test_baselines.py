@@ -8,8 +8,8 @@ from sklearn.decomposition import PCA
 from tests import datasets, quality
 from tests.kafka.harness import assert_same
 from zoomsvd_stream import Store, ZoomSVDError
-from zoomsvd_stream.analysis.control import Scorer
-from zoomsvd_stream.storage.pruning import prune
+from zoomsvd_stream.maintenance.pruning import prune
+from zoomsvd_stream.monitoring.model import Scorer
 
 
 def steady(n_rows, n_sensors=10, noise=0.3, causes=None):

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from zoomsvd_stream.analysis.episodes import Episodes
+from zoomsvd_stream.monitoring.episodes import Episodes
 
 MINUTE = 60 * 10**9
 

@@ -11,7 +11,7 @@ from scipy.linalg import logm, subspace_angles
 
 from tests import datasets, quality
 from zoomsvd_stream import ZoomSVDError
-from zoomsvd_stream.storage.pruning import prune
+from zoomsvd_stream.maintenance.pruning import prune
 
 START = np.datetime64("2026-03-01T00:00", "ns")
 SECOND = np.timedelta64(1, "s")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from zoomsvd_stream.analysis.plots.marks import series
+from zoomsvd_stream.plots.marks import series
 
 
 @pytest.mark.parametrize("n_values", [100, 10_002])

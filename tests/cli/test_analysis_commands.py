@@ -14,7 +14,7 @@ import pytest
 
 from tests import datasets
 from zoomsvd_stream import Store
-from zoomsvd_stream.kafka.wire import to_plain
+from zoomsvd_stream.protocol.encoding import to_plain
 
 DOCS = Path(__file__).parents[2] / "docs"
 NAMES = ["$\\nosuch$", "[bold]\x1b[2J", "温度", "_flow"]

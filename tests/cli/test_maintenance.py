@@ -11,7 +11,7 @@ from tests.cli.running import on_terminal
 from tests.datasets import generated
 from tests.helpers import refused
 from zoomsvd_stream import Store
-from zoomsvd_stream.analysis import removing
+from zoomsvd_stream.maintenance import removing
 
 STORE = ("--store", "plant.zsvd")
 TIMES = np.datetime64("2026-03-01T00:00:00") + np.arange(6050)

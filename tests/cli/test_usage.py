@@ -9,9 +9,9 @@ from pathlib import Path
 import click
 import pytest
 
-import zoomsvd_stream.analysis.queries  # noqa: F401  fills QUERIES
+import zoomsvd_stream.protocol.operations  # noqa: F401  fills QUERIES
 from zoomsvd_stream import cli
-from zoomsvd_stream.analysis.query import QUERIES
+from zoomsvd_stream.queries.operation import QUERIES
 from zoomsvd_stream.settings import Settings
 
 ROOT = Path(__file__).parents[2]

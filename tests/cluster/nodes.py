@@ -15,9 +15,9 @@ from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 
 from tests.kafka.harness import assert_same, running, wait_until
 from zoomsvd_stream import Client, ZoomSVDError
+from zoomsvd_stream.consumers.cluster.cluster_topics import ClusterNames
 from zoomsvd_stream.consumers.cluster.directory import ROUTING
-from zoomsvd_stream.consumers.cluster.topics import Topics
-from zoomsvd_stream.kafka.reading import read_topic
+from zoomsvd_stream.kafka.topic_reader import read_topic
 
 START = np.datetime64("2026-03-01T00:00", "ns")
 SENSORS = ["flow", "pressure", "temp", "rpm"]
@@ -74,7 +74,7 @@ class Node:
 class Cluster:
     def __init__(self, connection, inputs, folder):
         self.connection, self.inputs, self.folder = connection, inputs, folder
-        self.topics = Topics(connection)
+        self.topics = ClusterNames(connection)
         self.client = Client(connection.brokers, prefix=connection.prefix, timeout=60)
         self.admin = connection.admin()
         self.sent = {}  # each stream's number of rows

@@ -13,12 +13,12 @@ from tests.cli.running import in_process
 from tests.cluster.nodes import BLOCK_SIZE, Cluster, assert_as_one_machine, rows_of
 from tests.kafka.harness import wait_until
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers.backfill import run_backfill
 from zoomsvd_stream.consumers.cluster import adopt as adopting
-from zoomsvd_stream.consumers.intake import Intake
+from zoomsvd_stream.consumers.ingest.backfill import run_backfill
+from zoomsvd_stream.consumers.ingest.intake import Intake
 from zoomsvd_stream.errors import BadRequestError
+from zoomsvd_stream.maintenance.verifying import verify
 from zoomsvd_stream.settings import Settings
-from zoomsvd_stream.storage.verifying import verify
 
 pytestmark = pytest.mark.real_broker
 

@@ -14,7 +14,7 @@ from tests.cluster.nodes import BLOCK_SIZE, SENSORS, START, Cluster, rows_of
 from tests.kafka.harness import assert_same, wait_until
 from zoomsvd_stream.consumers.cluster.folder import NodeFolder
 from zoomsvd_stream.errors import BadRequestError, EmptyRangeError, PrunedError, UnknownStreamError
-from zoomsvd_stream.kafka.settings import Connection
+from zoomsvd_stream.kafka.connection import Connection
 
 pytestmark = pytest.mark.real_broker
 

@@ -7,7 +7,7 @@ import pytest
 from tests.cluster.nodes import Cluster, assert_as_one_machine
 from tests.kafka.broker import KafkaBroker
 from tests.kafka.harness import wait_until
-from zoomsvd_stream.kafka.settings import Connection
+from zoomsvd_stream.kafka.connection import Connection
 
 pytestmark = pytest.mark.real_broker
 

@@ -9,14 +9,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from zoomsvd_stream.consumers.cluster import changelog
-from zoomsvd_stream.consumers.cluster.changelog import Assembler, Position, Recorder
+from zoomsvd_stream.consumers.cluster.cluster_topics import TOMBSTONE_SECONDS, ClusterNames
 from zoomsvd_stream.consumers.cluster.folder import NodeFolder
-from zoomsvd_stream.consumers.cluster.mirror import Copy, Mirror
-from zoomsvd_stream.consumers.cluster.topics import TOMBSTONE_SECONDS, Topics
+from zoomsvd_stream.consumers.cluster.replication import changelog
+from zoomsvd_stream.consumers.cluster.replication.changelog import Assembler, Position, Recorder
+from zoomsvd_stream.consumers.cluster.replication.mirror import Copy, Mirror
 from zoomsvd_stream.errors import BadRequestError, NotReadyError
-from zoomsvd_stream.kafka.settings import Connection
-from zoomsvd_stream.storage.records import Transaction
+from zoomsvd_stream.kafka.connection import Connection
+from zoomsvd_stream.storage.transaction import Transaction
 
 # One is a prefix of another, and one looks like a piece of another.
 KEYS = st.sampled_from([b"x", b"xy", b"x\0\0\0\1"])
@@ -71,7 +71,7 @@ def test_a_write_that_changes_nothing_is_not_sent():
 
 
 def outlet(commit):
-    return SimpleNamespace(topics=Topics(Connection("unused")), partition=0, commit=commit, alert_bytes=10**6)
+    return SimpleNamespace(topics=ClusterNames(Connection("unused")), partition=0, commit=commit, alert_bytes=10**6)
 
 
 def test_a_map_that_grows_at_the_commit_does_not_send_or_work_twice(tmp_path, monkeypatch):

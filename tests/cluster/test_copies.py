@@ -12,16 +12,16 @@ from confluent_kafka import TopicPartition
 from tests.cluster.nodes import START, assert_as_one_machine, rows_of
 from tests.kafka.harness import assert_same, wait_until
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers.cluster.changelog import Position
-from zoomsvd_stream.consumers.cluster.mirror import Copy
+from zoomsvd_stream.consumers.cluster.admin import open_upkeep
+from zoomsvd_stream.consumers.cluster.cluster_topics import ClusterTopics
 from zoomsvd_stream.consumers.cluster.node import run_node
-from zoomsvd_stream.consumers.cluster.outlet import Outlet
-from zoomsvd_stream.consumers.cluster.restore import restore
-from zoomsvd_stream.consumers.cluster.topics import Layout
-from zoomsvd_stream.consumers.cluster.upkeep import open_upkeep
+from zoomsvd_stream.consumers.cluster.replication.changelog import Position
+from zoomsvd_stream.consumers.cluster.replication.mirror import Copy
+from zoomsvd_stream.consumers.cluster.replication.producer import TransactionalProducer
+from zoomsvd_stream.consumers.cluster.replication.restore import restore
 from zoomsvd_stream.errors import BadRequestError
-from zoomsvd_stream.kafka.wire import pack_array
-from zoomsvd_stream.storage.verifying import verify
+from zoomsvd_stream.maintenance.verifying import verify
+from zoomsvd_stream.protocol.encoding import pack_array
 
 pytestmark = pytest.mark.real_broker
 
@@ -103,8 +103,8 @@ def test_a_copy_that_is_ahead_of_the_changelog_is_kept_and_not_used(new_cluster,
     cluster, folder = new_cluster(1), tmp_path / "partition-0"
     with closing(Copy(folder)) as copy:
         copy.write(Position(offset=99).save)
-    layout = Layout(cluster.topics, cluster.inputs, Event())
-    restore(layout, Outlet(layout, 0, Event(), None), folder, Event(), lambda share: None)
+    layout = ClusterTopics(cluster.topics, cluster.inputs, Event())
+    restore(layout, TransactionalProducer(layout, 0, Event(), None), folder, Event(), lambda share: None)
     for path, offset in [(folder, 0), (next(tmp_path.glob("partition-0.ahead-*")), 99)]:
         with closing(Copy(path)) as copy, copy.read() as snapshot:
             assert Position.load(snapshot).offset == offset

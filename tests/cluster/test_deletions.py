@@ -12,13 +12,14 @@ from confluent_kafka import TopicPartition
 from tests.cluster.nodes import assert_as_one_machine
 from tests.kafka.harness import wait_until
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers.cluster import deletions
-from zoomsvd_stream.consumers.cluster.mirror import Copy, Mirror
-from zoomsvd_stream.consumers.cluster.outlet import Outlet
-from zoomsvd_stream.consumers.cluster.restore import restore
-from zoomsvd_stream.consumers.cluster.topics import Layout
+from zoomsvd_stream.consumers.cluster.cluster_topics import ClusterTopics
+from zoomsvd_stream.consumers.cluster.replication import deletions
+from zoomsvd_stream.consumers.cluster.replication.mirror import Copy, Mirror
+from zoomsvd_stream.consumers.cluster.replication.producer import TransactionalProducer
+from zoomsvd_stream.consumers.cluster.replication.restore import restore
 from zoomsvd_stream.errors import CorruptStoreError
-from zoomsvd_stream.storage import catalog, pruning
+from zoomsvd_stream.maintenance import pruning
+from zoomsvd_stream.storage import catalog
 
 pytestmark = pytest.mark.real_broker
 
@@ -61,8 +62,8 @@ class Changelog:
     """Written by a store's ordinary methods, through a mirror."""
 
     def __init__(self, cluster, folder, *stories):
-        self.cluster, self.layout = cluster, Layout(cluster.topics, cluster.inputs, Event())
-        outlet = Outlet(self.layout, 0, Event(), None)
+        self.cluster, self.layout = cluster, ClusterTopics(cluster.topics, cluster.inputs, Event())
+        outlet = TransactionalProducer(self.layout, 0, Event(), None)
         restore(self.layout, outlet, folder / "original", Event(), lambda share: None)
         with Store(folder / "unused") as store, closing(Mirror(folder / "original", outlet)) as mirror:
             own, store._database = store._database, mirror
@@ -86,7 +87,7 @@ class Changelog:
         for key, value in records:
             producer.produce(everything.topic, value, key, 0)
         assert producer.flush(60) == 0
-        restore(self.layout, Outlet(self.layout, 0, Event(), None), folder, Event(), lambda share: None)
+        restore(self.layout, TransactionalProducer(self.layout, 0, Event(), None), folder, Event(), lambda share: None)
         return contents(folder)
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from tests.cluster.nodes import assert_as_one_machine, owner_of
 from tests.kafka.harness import wait_until
-from zoomsvd_stream.storage.verifying import verify
+from zoomsvd_stream.maintenance.verifying import verify
 
 pytestmark = pytest.mark.real_broker
 

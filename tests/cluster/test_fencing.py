@@ -11,12 +11,12 @@ import pytest
 from tests.cluster.nodes import SHORT_SESSION, assert_as_one_machine, owner_of, rows_of
 from tests.kafka.harness import wait_until
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers.cluster.changelog import Position
+from zoomsvd_stream.consumers.cluster.cluster_topics import ClusterTopics
 from zoomsvd_stream.consumers.cluster.directory import ROUTING, Claim
-from zoomsvd_stream.consumers.cluster.mirror import Copy, Enclosures, Mirror
-from zoomsvd_stream.consumers.cluster.outlet import Outlet
-from zoomsvd_stream.consumers.cluster.restore import restore
-from zoomsvd_stream.consumers.cluster.topics import Layout
+from zoomsvd_stream.consumers.cluster.replication.changelog import Position
+from zoomsvd_stream.consumers.cluster.replication.mirror import Copy, Enclosures, Mirror
+from zoomsvd_stream.consumers.cluster.replication.producer import TransactionalProducer
+from zoomsvd_stream.consumers.cluster.replication.restore import restore
 from zoomsvd_stream.settings import Settings
 from zoomsvd_stream.storage.writer import Writer
 
@@ -26,7 +26,7 @@ pytestmark = pytest.mark.real_broker
 CRASHING = """
 import os, sys
 from zoomsvd_stream.cli import main
-from zoomsvd_stream.consumers.cluster.outlet import Outlet
+from zoomsvd_stream.consumers.cluster.replication.producer import Outlet
 
 moment, commit, finish = sys.argv.pop(1), Outlet.commit, Outlet._finish
 
@@ -78,10 +78,10 @@ def test_a_node_that_has_not_heard_of_its_successor_neither_answers_nor_writes(n
     cluster.start("a")
     cluster.send("pump", 150, 0)
     cluster.wait_for_rows()
-    layout, folder = Layout(cluster.topics, cluster.inputs, Event()), tmp_path / "successor"
+    layout, folder = ClusterTopics(cluster.topics, cluster.inputs, Event()), tmp_path / "successor"
     claims = [Claim.new().record(cluster.topics, number) for number in (0, ROUTING)]
     for claimed in (claims[:1], claims):
-        outlet = Outlet(layout, 0, Event(), None)
+        outlet = TransactionalProducer(layout, 0, Event(), None)
         restore(layout, outlet, folder, Event(), lambda share: None)
         times, rows = rows_of("pump", cluster.sent["pump"], cluster.sent["pump"] + 10)
 
@@ -95,7 +95,7 @@ def test_a_node_that_has_not_heard_of_its_successor_neither_answers_nor_writes(n
         cluster.sent["pump"] += 10
         assert cluster.client["pump"].pca().n_rows == cluster.sent["pump"]
 
-    Outlet(layout, 0, Event(), None)  # fenced, and with no claim to warn it
+    TransactionalProducer(layout, 0, Event(), None)  # fenced, and with no claim to warn it
     cluster.send("pump", 100, 0)
     assert_as_one_machine(cluster, store)
 
@@ -130,13 +130,13 @@ def test_a_crash_on_either_side_of_the_kafka_commit_is_healed(new_cluster, store
 
 def test_a_restore_takes_nothing_of_what_a_later_owner_writes_meanwhile(new_cluster, tmp_path, monkeypatch):
     cluster = new_cluster(1)
-    layout = Layout(cluster.topics, cluster.inputs, Event())
+    layout = ClusterTopics(cluster.topics, cluster.inputs, Event())
 
     def put(count, transaction):
         for number in range(count):
             transaction.put(b"x%d" % number, b"")
 
-    outlet = Outlet(layout, 0, Event(), None)
+    outlet = TransactionalProducer(layout, 0, Event(), None)
     restore(layout, outlet, tmp_path / "owner", Event(), lambda share: None)
     with closing(Mirror(tmp_path / "owner", outlet)) as mirror:
         mirror.write(partial(put, 1))

@@ -7,13 +7,13 @@ import pytest
 
 from tests.cluster.nodes import SENSORS, rows_of
 from zoomsvd_stream import Store
-from zoomsvd_stream.analysis.query import QUERIES
-from zoomsvd_stream.analysis.source import Source
 from zoomsvd_stream.budget import UNLIMITED
-from zoomsvd_stream.consumers.cluster import excerpt
-from zoomsvd_stream.consumers.cluster.excerpt import Depth, Replay, TooShallowError
-from zoomsvd_stream.consumers.cluster.joined import Joined
+from zoomsvd_stream.consumers.cluster.routing import excerpt
+from zoomsvd_stream.consumers.cluster.routing.excerpt import Depth, Replay, TooShallowError
+from zoomsvd_stream.consumers.cluster.routing.joined import Joined
 from zoomsvd_stream.errors import TooLargeError
+from zoomsvd_stream.queries.context import QueryContext
+from zoomsvd_stream.queries.operation import QUERIES
 from zoomsvd_stream.storage import catalog
 
 TIMES, ROWS = rows_of("pump", 0, 200_050)
@@ -34,7 +34,7 @@ def ask(stores, depth, op, start, end, *, max_bytes=2**28, **arguments):
     for store in stores:
         with store._database.read() as snapshot:
             replay = Replay(excerpt.take(snapshot, "pump", depth, start, end, max_bytes))
-        parts.append(Source(replay, catalog.require(replay, "pump")))
+        parts.append(QueryContext(replay, catalog.require(replay, "pump")))
     return QUERIES[op].compute(Joined(parts, UNLIMITED), start=start, end=end, **arguments)
 
 

@@ -10,10 +10,10 @@ import pytest
 
 from tests.cluster.nodes import START
 from tests.kafka.harness import STRAYS, send_strays, wait_until
-from zoomsvd_stream.analysis.query import QUERIES
 from zoomsvd_stream.budget import UNLIMITED
-from zoomsvd_stream.consumers.cluster.owner import _Holdings
+from zoomsvd_stream.consumers.cluster.routing.owner import _Holdings
 from zoomsvd_stream.errors import NotReadyError, TooLargeError
+from zoomsvd_stream.queries.operation import QUERIES
 
 # A node in which a search goes on until it is stopped.
 ENDLESS = """

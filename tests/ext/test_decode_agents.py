@@ -106,7 +106,7 @@ import os, resource
 import msgpack
 from tests.ext.messages import decode, message
 from zoomsvd_stream.errors import ZoomSVDError
-from zoomsvd_stream.kafka.messages import unpack_request
+from zoomsvd_stream.protocol.messages import unpack_request
 
 MIB = 2**20
 values = [

@@ -14,8 +14,8 @@ from tests import reference
 from zoomsvd_stream._ext import gather, linalg, seal, stitch
 from zoomsvd_stream._ext.incremental import centre
 from zoomsvd_stream.factors.block import ExactBlock, Projection
-from zoomsvd_stream.factors.clock import decode_times, encode_times
-from zoomsvd_stream.factors.codecs import decode_block, svd
+from zoomsvd_stream.factors.block_times import decode_times, encode_times
+from zoomsvd_stream.factors.codecs import decode_block, truncated_svd
 from zoomsvd_stream.factors.summary import Summary, Total, merge
 
 seeds = st.integers(0, 2**32)
@@ -172,8 +172,8 @@ def test_partial_and_stitch_agree_with_the_rows_that_they_never_build(seed, n, c
     rows = scores[start:stop] @ loadings.T * unit
     exact = ExactBlock(np.arange(n), np.asfortranarray(scores @ loadings.T * unit + offset), None)
     numbers = np.column_stack([offset, unit, np.zeros((c, 2))])
-    factors = svd.Factors(*(np.asfortranarray(part, dtype=float) for part in (scores, loadings, numbers)))
-    block = decode_block(svd.encode(exact, exact.summary(0, n), factors, np.zeros((0, 4))))
+    factors = truncated_svd.Factors(*(np.asfortranarray(part, dtype=float) for part in (scores, loadings, numbers)))
+    block = decode_block(truncated_svd.encode(exact, exact.summary(0, n), factors, np.zeros((0, 4))))
 
     summary = block.summary(start, stop)
     mean, factor = summary.mean - offset, summary.factor

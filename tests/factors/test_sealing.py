@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from tests.datasets import generated
 from zoomsvd_stream.factors.block import ExactBlock
 from zoomsvd_stream.factors.codecs import decode_block
-from zoomsvd_stream.factors.codecs.svd import SVDBlock
+from zoomsvd_stream.factors.codecs.truncated_svd import SVDBlock
 from zoomsvd_stream.factors.sealing import seal
 from zoomsvd_stream.factors.summary import Summary
 from zoomsvd_stream.settings import Settings

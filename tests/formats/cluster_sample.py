@@ -20,7 +20,7 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 
 from zoomsvd_stream import Client, Store
-from zoomsvd_stream.kafka.wire import to_plain
+from zoomsvd_stream.protocol.encoding import to_plain
 
 FOLDER = Path(__file__).parent
 START = 1_772_323_200  # 2026-03-01

@@ -14,9 +14,9 @@ from unittest.mock import patch
 import numpy as np
 
 from zoomsvd_stream import Store
-from zoomsvd_stream.analysis import watching
 from zoomsvd_stream.factors.block import ExactBlock
-from zoomsvd_stream.factors.codecs import svd
+from zoomsvd_stream.factors.codecs import truncated_svd
+from zoomsvd_stream.monitoring import watching
 from zoomsvd_stream.storage import catalog, offsets
 
 FOLDER = Path(__file__).parent
@@ -27,8 +27,8 @@ def svd_block():
     """From given factors, so that no rounding enters."""
     values = np.asfortranarray(np.arange(12.0).reshape(4, 3))
     block = ExactBlock(np.array([5, 7, 11, 2**40]), values, np.arange(12).reshape(3, 4) == 6)
-    factors = svd.Factors(*map(np.asfortranarray, (values[:, :2] - 4, values[:3, 1:] * 9, values.T / 8)))
-    return svd.encode(block, block.summary(0, 4), factors, np.asfortranarray([[1.0, 0, 2, 0.5]]))
+    factors = truncated_svd.Factors(*map(np.asfortranarray, (values[:, :2] - 4, values[:3, 1:] * 9, values.T / 8)))
+    return truncated_svd.encode(block, block.summary(0, 4), factors, np.asfortranarray([[1.0, 0, 2, 0.5]]))
 
 
 def write(path):
@@ -50,7 +50,7 @@ def write(path):
             (watch,) = watching.watches(transaction, definition)
             watching.observe(transaction, definition, watch, (START + np.arange(200, 220)) * 10**9, rows[:20] + 50)
             scanned = offsets.Intervals([2, 30, 40, 500])
-            offsets.save(transaction, offsets.Progress("topic", 3, "id", 1, scanned, 500, 600, 7, 8, 9))
+            offsets.save(transaction, offsets.PartitionProgress("topic", 3, "id", 1, scanned, 500, 600, 7, 8, 9))
             offsets.add_streams_fed(transaction, "topic", [0, 3])
 
         store._database.write(ingest)

@@ -17,11 +17,11 @@ import pandas as pd
 from tests.cli.running import run
 from tests.datasets import generated
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers.backfill import run_backfill
+from zoomsvd_stream.consumers.ingest.backfill import run_backfill
+from zoomsvd_stream.kafka.connection import Connection
 from zoomsvd_stream.kafka.embedded import embedded_broker
-from zoomsvd_stream.kafka.settings import Connection
-from zoomsvd_stream.kafka.wire import to_plain
-from zoomsvd_stream.storage.backup import back_up
+from zoomsvd_stream.maintenance.backup import back_up
+from zoomsvd_stream.protocol.encoding import to_plain
 from zoomsvd_stream.storage.schema import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent

@@ -12,9 +12,9 @@ from tests.cluster.conftest import new_cluster  # noqa: F401
 from tests.formats.cluster_sample import FOLDER, N_PARTITIONS, answers, batch, read_topic, rows
 from tests.formats.test_formats import assert_holds
 from tests.kafka.harness import wait_until
-from zoomsvd_stream.consumers.cluster.topics import Layout
+from zoomsvd_stream.consumers.cluster.cluster_topics import ClusterTopics
+from zoomsvd_stream.maintenance.verifying import verify
 from zoomsvd_stream.storage.schema import FORMAT_VERSION
-from zoomsvd_stream.storage.verifying import verify
 
 pytestmark = pytest.mark.real_broker
 
@@ -44,7 +44,7 @@ def test_a_node_answers_as_it_did_and_takes_more_rows(new_cluster, tmp_path, ver
     sample = msgpack.unpackb(gzip.decompress((FOLDER / f"v{version}.cluster.msgpack.gz").read_bytes()))
     assert max(len(value or b"") for _, _, value in sample["changelog"][1]) > 2**19  # a whole piece of a large value
     cluster = new_cluster(N_PARTITIONS)
-    changelog_id = Layout(cluster.topics, cluster.inputs, Event()).changelog_id
+    changelog_id = ClusterTopics(cluster.topics, cluster.inputs, Event()).changelog_id
     # What the folder holds is left out of the changelog, so the answers cannot come from there.
     produce_changelog(cluster, sample, sample["folder_offsets"] if has_folder else [0] * N_PARTITIONS)
     if has_folder:

@@ -9,9 +9,9 @@ import pytest
 from tests import reference
 from tests.formats.sample import FOLDER, answers, original_rows
 from zoomsvd_stream import Store
+from zoomsvd_stream.maintenance.verifying import verify
 from zoomsvd_stream.storage import imports
 from zoomsvd_stream.storage.schema import FORMAT_VERSION
-from zoomsvd_stream.storage.verifying import verify
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))

@@ -8,10 +8,10 @@ import pytest
 
 from zoomsvd_stream import Store
 from zoomsvd_stream.consumers.cluster.adopt import adopt
-from zoomsvd_stream.consumers.cluster.mirror import Copy, Mirror
-from zoomsvd_stream.consumers.cluster.outlet import Outlet
-from zoomsvd_stream.consumers.cluster.restore import restore
-from zoomsvd_stream.consumers.cluster.topics import Layout, Topics
+from zoomsvd_stream.consumers.cluster.cluster_topics import ClusterNames, ClusterTopics
+from zoomsvd_stream.consumers.cluster.replication.mirror import Copy, Mirror
+from zoomsvd_stream.consumers.cluster.replication.producer import TransactionalProducer
+from zoomsvd_stream.consumers.cluster.replication.restore import restore
 from zoomsvd_stream.errors import BadRequestError, BadRowError, CorruptStoreError
 from zoomsvd_stream.storage import migrations, schema
 
@@ -78,8 +78,8 @@ def restored(layout, outlet, folder):
 def test_a_partition_is_migrated_by_its_owner_through_the_changelog(connection, new_topic, old_store, monkeypatch):
     inputs, folder = [new_topic(1)], old_store.parent
     adopt(connection, inputs, old_store)
-    layout = Layout(Topics(connection), inputs, Event())
-    outlet = Outlet(layout, 0, Event(), None)
+    layout = ClusterTopics(ClusterNames(connection), inputs, Event())
+    outlet = TransactionalProducer(layout, 0, Event(), None)
     with monkeypatch.context() as later:
         become_a_later_release(later)
         assert restored(layout, outlet, folder / "owner") == (TODAY, b"")
@@ -96,5 +96,8 @@ def test_an_old_store_is_migrated_as_it_is_adopted(connection, new_topic, old_st
     become_a_later_release(monkeypatch)
     inputs = [new_topic(1)]
     adopt(connection, inputs, old_store)
-    layout = Layout(Topics(connection), inputs, Event())
-    assert restored(layout, Outlet(layout, 0, Event(), None), old_store.parent / "node") == (TODAY + 2, b"ab")
+    layout = ClusterTopics(ClusterNames(connection), inputs, Event())
+    assert restored(layout, TransactionalProducer(layout, 0, Event(), None), old_store.parent / "node") == (
+        TODAY + 2,
+        b"ab",
+    )

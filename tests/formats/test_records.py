@@ -6,9 +6,9 @@ from contextlib import closing
 import pytest
 
 from tests.formats.records_sample import FOLDER, write
-from zoomsvd_stream.analysis import baseline, watching
 from zoomsvd_stream.errors import CorruptStoreError
 from zoomsvd_stream.factors.codecs import decode_block
+from zoomsvd_stream.monitoring import baseline, watching
 from zoomsvd_stream.storage import catalog, schema
 from zoomsvd_stream.storage.database import Database
 

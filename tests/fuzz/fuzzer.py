@@ -18,7 +18,7 @@ from tests.ext.messages import decode, message
 from tests.fuzz import inputs
 from tests.fuzz.model import InvalidError, Model, Row, UndecidedError
 from zoomsvd_stream.errors import BadRequestError
-from zoomsvd_stream.kafka.messages import unpack_request
+from zoomsvd_stream.protocol.messages import unpack_request
 from zoomsvd_stream.times import EARLIEST, LATEST
 
 FLAGS = [{}] * 4 + [{"stream": "all"}, {"stream_from": ("name", "host")}, {"time_field": "when"}]

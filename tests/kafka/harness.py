@@ -11,7 +11,7 @@ import msgpack
 import numpy as np
 from confluent_kafka import OFFSET_BEGINNING, TopicPartition
 
-from zoomsvd_stream.consumers.worker import run_worker
+from zoomsvd_stream.consumers.worker.worker import run_worker
 from zoomsvd_stream.kafka.topics import ensure_topics
 
 START = np.datetime64("2026-03-01T02:00:00.000000007")

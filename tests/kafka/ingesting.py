@@ -8,10 +8,10 @@ import msgpack
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, TopicPartition
 
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers import inbox
-from zoomsvd_stream.consumers.backfill import run_backfill
-from zoomsvd_stream.consumers.ingester import open_ingester
-from zoomsvd_stream.consumers.intake import Intake
+from zoomsvd_stream.consumers.ingest import fetching
+from zoomsvd_stream.consumers.ingest.backfill import run_backfill
+from zoomsvd_stream.consumers.ingest.ingester import open_ingester
+from zoomsvd_stream.consumers.ingest.intake import Intake
 from zoomsvd_stream.settings import Settings
 from zoomsvd_stream.storage import offsets
 
@@ -42,7 +42,7 @@ def held_back(ingester, topic):
 def use_small_batches(set_attribute=setattr):
     """Each is one stretch, and the next is fetched while it is committed."""
     for name in ("BATCH_BYTES", "_BYTES_A_STREAM", "_BUSY_BYTES"):
-        set_attribute(inbox, name, 1)
+        set_attribute(fetching, name, 1)
 
 
 class Site:

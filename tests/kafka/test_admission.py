@@ -10,8 +10,8 @@ from numpy.testing import assert_array_equal
 from tests.ext.messages import message
 from zoomsvd_stream import Store
 from zoomsvd_stream._ext.records import Records
-from zoomsvd_stream.consumers import admission
-from zoomsvd_stream.consumers.intake import Intake
+from zoomsvd_stream.consumers.ingest import admission
+from zoomsvd_stream.consumers.ingest.intake import Intake
 from zoomsvd_stream.settings import Settings
 from zoomsvd_stream.storage import catalog
 from zoomsvd_stream.storage.writer import Writer

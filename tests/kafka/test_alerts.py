@@ -11,8 +11,8 @@ from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 from tests.cli.running import in_process
 from tests.kafka.ingesting import Site, step_until
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers import alerts
-from zoomsvd_stream.kafka.reading import read_topic
+from zoomsvd_stream.consumers.ingest import alerts
+from zoomsvd_stream.kafka.topic_reader import read_topic
 from zoomsvd_stream.kafka.topics import wait_for_topics
 from zoomsvd_stream.storage.monitors import any_watched, outbox
 

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.kafka.ingesting import Site, numbered, step_until
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers.apply import Totals
-from zoomsvd_stream.consumers.intake import Intake
+from zoomsvd_stream.consumers.ingest.apply import Totals
+from zoomsvd_stream.consumers.ingest.intake import Intake
 from zoomsvd_stream.errors import BadRequestError
 from zoomsvd_stream.settings import Settings
 

@@ -15,8 +15,8 @@ from tests.kafka.harness import running, running_worker, wait_until
 from tests.kafka.ingesting import Site, held_back, numbered, step_until
 from tests.kafka.load import SMALL_BLOCKS, Load
 from zoomsvd_stream import Client
-from zoomsvd_stream.consumers.ingester import run_ingester
-from zoomsvd_stream.kafka.settings import Connection
+from zoomsvd_stream.consumers.ingest.ingester import run_ingester
+from zoomsvd_stream.kafka.connection import Connection
 from zoomsvd_stream.kafka.topics import wait_for_topics
 
 pytestmark = pytest.mark.own_broker

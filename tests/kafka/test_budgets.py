@@ -11,11 +11,11 @@ import pytest
 
 from tests.kafka.harness import running_worker
 from zoomsvd_stream import Client, Store
-from zoomsvd_stream.analysis import similar as similar_module
-from zoomsvd_stream.analysis.query import QUERIES
-from zoomsvd_stream.consumers import request_feed
-from zoomsvd_stream.consumers.responder import HEAVY, LIGHT, MEDIUM, Request, Responder
+from zoomsvd_stream.consumers.worker import requests
+from zoomsvd_stream.consumers.worker.responder import HEAVY, LIGHT, MEDIUM, Request, Responder
 from zoomsvd_stream.errors import RequestTimeoutError
+from zoomsvd_stream.queries import similar as similar_module
+from zoomsvd_stream.queries.operation import QUERIES
 from zoomsvd_stream.storage import catalog
 from zoomsvd_stream.storage.ranges import StreamReader
 
@@ -183,7 +183,7 @@ def test_a_long_search_holds_up_no_smaller_request_and_is_left_for_the_next_work
     connection, store_path, outsider, monkeypatch
 ):
     searches = Searches(monkeypatch)
-    monkeypatch.setattr(request_feed, "_DRAIN_SECONDS", 0.3)
+    monkeypatch.setattr(requests, "_DRAIN_SECONDS", 0.3)
     with running_worker(connection, store_path):
         outsider.send(SEARCH, correlationId=b"search")
         assert searches.began.wait(60)

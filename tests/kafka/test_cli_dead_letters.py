@@ -5,8 +5,8 @@ import pytest
 
 from tests.cli.running import in_process
 from tests.kafka.ingesting import LOSSLESS, Site
-from zoomsvd_stream.consumers import resending
-from zoomsvd_stream.consumers.intake import Intake
+from zoomsvd_stream.consumers.ingest import resending
+from zoomsvd_stream.consumers.ingest.intake import Intake
 from zoomsvd_stream.errors import NotReadyError
 from zoomsvd_stream.kafka.topics import ensure_topics
 

@@ -12,11 +12,11 @@ import pytest
 from tests.kafka.broker import free_ports
 from tests.kafka.harness import START, assert_same, running_worker, wait_until
 from zoomsvd_stream import Client, ZoomSVDError
-from zoomsvd_stream.analysis.listing import LISTINGS
 from zoomsvd_stream.errors import BadRequestError, NotReadyError, RequestTimeoutError
-from zoomsvd_stream.kafka import line
+from zoomsvd_stream.kafka import rpc
+from zoomsvd_stream.kafka.connection import Connection
 from zoomsvd_stream.kafka.embedded import embedded_broker
-from zoomsvd_stream.kafka.settings import Connection
+from zoomsvd_stream.queries.listing import LISTINGS
 
 SECONDS = int(START.astype("datetime64[s]").astype(int))
 TIMES = [
@@ -141,7 +141,7 @@ def test_closing_ends_a_waiting_query(client):
 
 
 def test_an_idle_client_hangs_up_and_comes_back(worker, client, monkeypatch):
-    monkeypatch.setattr(line, "IDLE_SECONDS", 0.05)
+    monkeypatch.setattr(rpc, "IDLE_SECONDS", 0.05)
     for _ in range(2):
         assert client["pump"].pca().n_rows == 250
         wait_until(lambda: not readers())

@@ -11,7 +11,7 @@ import pytest
 from tests.kafka.harness import wait_until
 from tests.kafka.ingesting import Site, numbered, step_until
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers import apply, portions
+from zoomsvd_stream.consumers.ingest import apply, portions
 from zoomsvd_stream.storage.writer import Writer
 
 # The command, with a cap on its memory in MiB. BLAS would reserve some for each core.

@@ -9,7 +9,7 @@ import pytest
 from tests.datasets import dsads
 from tests.kafka.harness import running, running_worker, wait_until
 from zoomsvd_stream import Client
-from zoomsvd_stream.consumers.ingester import run_ingester
+from zoomsvd_stream.consumers.ingest.ingester import run_ingester
 
 START = np.datetime64("2026-03-01T00:00:00", "ns")
 PERIOD = np.timedelta64(40, "ms")

@@ -9,7 +9,7 @@ from confluent_kafka import KafkaError, TopicPartition
 from tests.kafka.harness import wait_until
 from zoomsvd_stream._ext.fetch import Fetcher
 from zoomsvd_stream._ext.records import Records
-from zoomsvd_stream.consumers.catalog import READING
+from zoomsvd_stream.kafka.metadata import READING
 
 
 def new_fetcher(connection):

@@ -8,9 +8,9 @@ from tests.ext.messages import message
 from tests.kafka.ingesting import LOSSLESS, numbered
 from zoomsvd_stream import Store
 from zoomsvd_stream._ext.records import Records
-from zoomsvd_stream.consumers.apply import OffsetSpan, Totals, apply_spans
+from zoomsvd_stream.consumers.ingest.apply import OffsetSpan, Totals, apply_spans
 from zoomsvd_stream.storage import offsets
-from zoomsvd_stream.storage.offsets import InputPartition, Progress
+from zoomsvd_stream.storage.offsets import InputPartition, PartitionProgress
 from zoomsvd_stream.times import LATEST
 
 SOURCE = InputPartition("topic", 0, "id")
@@ -19,7 +19,7 @@ SOURCE = InputPartition("topic", 0, "id")
 @pytest.fixture
 def store(tmp_path):
     with Store(tmp_path / "store") as store:
-        store._database.write(lambda transaction: offsets.save(transaction, Progress(*SOURCE)))
+        store._database.write(lambda transaction: offsets.save(transaction, PartitionProgress(*SOURCE)))
         yield store
 
 
@@ -56,8 +56,8 @@ def test_each_life_of_a_topic_has_offsets_of_its_own(store):
 
 
 def test_messages_read_before_another_reader_met_a_new_leader_change_nothing(store):
-    store._database.write(lambda transaction: offsets.save(transaction, Progress(*SOURCE, epoch=4)))
-    assert apply(store, span(0, 3)._replace(epoch=3)).progress[SOURCE] == Progress(*SOURCE, epoch=4)
+    store._database.write(lambda transaction: offsets.save(transaction, PartitionProgress(*SOURCE, epoch=4)))
+    assert apply(store, span(0, 3)._replace(epoch=3)).progress[SOURCE] == PartitionProgress(*SOURCE, epoch=4)
     assert "s" not in store
     assert apply(store, span(0, 3)._replace(epoch=4)).totals.rows == 3
 

@@ -8,7 +8,7 @@ import pytest
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 
 from tests.kafka.ingesting import Site, numbered, step_until
-from zoomsvd_stream.consumers.apply import Totals
+from zoomsvd_stream.consumers.ingest.apply import Totals
 from zoomsvd_stream.kafka.topics import ensure_topics
 
 

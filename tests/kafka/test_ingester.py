@@ -19,12 +19,13 @@ from tests.kafka.ingesting import Site, held_back, numbered, step_until
 from zoomsvd_stream import Store
 from zoomsvd_stream._ext.fetch import Stretch
 from zoomsvd_stream._ext.records import Records
-from zoomsvd_stream.consumers import feed, inbox, metrics
-from zoomsvd_stream.consumers.ingester import run_ingester
-from zoomsvd_stream.consumers.intake import Intake
+from zoomsvd_stream.consumers.ingest import feed, fetching
+from zoomsvd_stream.consumers.ingest.ingester import run_ingester
+from zoomsvd_stream.consumers.ingest.intake import Intake
+from zoomsvd_stream.consumers.runtime import metrics
 from zoomsvd_stream.errors import BadRequestError
+from zoomsvd_stream.kafka.connection import Connection
 from zoomsvd_stream.kafka.embedded import embedded_broker
-from zoomsvd_stream.kafka.settings import Connection
 from zoomsvd_stream.kafka.topics import ensure_topics, wait_for_topics
 from zoomsvd_stream.storage import offsets
 
@@ -153,7 +154,7 @@ def test_properties_for_large_messages_suit_the_ingester_too(site):
 
 
 def test_a_long_log_is_committed_in_bounded_batches(site, monkeypatch):
-    monkeypatch.setattr(inbox, "BATCH_BYTES", 2**20)
+    monkeypatch.setattr(fetching, "BATCH_BYTES", 2**20)
     rows = packed(np.zeros((1000, 16)), "<f8")
     site.send([{"rows": rows}] * 30)
     seen = [0]

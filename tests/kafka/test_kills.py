@@ -16,9 +16,9 @@ from tests.kafka.ingesting import LOSSLESS, Site, numbered
 from tests.kafka.load import ROWS, SMALL_BLOCKS, Load
 from tests.kafka.victims import victim
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers.backfill import run_backfill
-from zoomsvd_stream.consumers.ingester import run_ingester
-from zoomsvd_stream.consumers.worker import run_worker
+from zoomsvd_stream.consumers.ingest.backfill import run_backfill
+from zoomsvd_stream.consumers.ingest.ingester import run_ingester
+from zoomsvd_stream.consumers.worker.worker import run_worker
 
 pytestmark = pytest.mark.real_broker
 
@@ -73,7 +73,7 @@ def test_a_kill_at_each_step_of_a_commit(site, method, nth, is_stored, n_letters
     producer = site.connection.producer({"linger.ms": 10_000})
     producer.list_topics(site.topic, 30)  # so that the messages travel, and are committed, as one batch
     site.send([*numbered([1, 2]), b"bad", *numbered([3])], producer=producer)
-    options = {"intake": LOSSLESS, "dies_at": (f"zoomsvd_stream.consumers.{method}", nth)}
+    options = {"intake": LOSSLESS, "dies_at": (f"zoomsvd_stream.consumers.ingest.{method}", nth)}
     with victim(run_ingester, site.connection, [site.topic], site.path, **options) as process:
         process.join(60)
         assert process.exitcode == -signal.SIGKILL

@@ -11,9 +11,9 @@ from tests.cli.running import in_process
 from tests.kafka.ingesting import Site, step_until
 from tests.kafka.test_alerts import ROWS, SENSORS, messages, unsent
 from zoomsvd_stream import Store, limits
-from zoomsvd_stream.consumers import alerts
+from zoomsvd_stream.consumers.ingest import alerts
 from zoomsvd_stream.errors import TooLargeError
-from zoomsvd_stream.kafka.reading import read_topic
+from zoomsvd_stream.kafka.topic_reader import read_topic
 
 LONGEST, TOO_LONG = "é" * 512, "é" * 512 + "x"
 REFUSAL = "name may have 1,024 bytes, and .* has 1,025"

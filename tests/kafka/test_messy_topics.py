@@ -14,11 +14,11 @@ from tests.kafka.harness import running, running_worker, wait_until
 from tests.kafka.ingesting import Site, numbered, step_until, use_small_batches
 from tests.kafka.load import SMALL_BLOCKS, Load
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers.apply import Totals
-from zoomsvd_stream.consumers.ingester import run_ingester
-from zoomsvd_stream.consumers.intake import Intake
+from zoomsvd_stream.consumers.ingest.apply import Totals
+from zoomsvd_stream.consumers.ingest.ingester import run_ingester
+from zoomsvd_stream.consumers.ingest.intake import Intake
+from zoomsvd_stream.kafka.connection import Connection
 from zoomsvd_stream.kafka.embedded import embedded_broker
-from zoomsvd_stream.kafka.settings import Connection
 from zoomsvd_stream.settings import Settings
 
 pytestmark = pytest.mark.real_broker

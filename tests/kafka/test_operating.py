@@ -19,8 +19,8 @@ from tests.cli.running import COMMAND, run, started
 from tests.kafka.harness import wait_until
 from tests.kafka.ingesting import Site, numbered
 from zoomsvd_stream import Publisher, ZoomSVDError
-from zoomsvd_stream.consumers import metrics
-from zoomsvd_stream.consumers.service import log_crashes
+from zoomsvd_stream.consumers.runtime import metrics
+from zoomsvd_stream.consumers.runtime.process import log_crashes
 from zoomsvd_stream.kafka.embedded import embedded_broker
 
 

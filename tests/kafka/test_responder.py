@@ -6,11 +6,11 @@ import msgpack
 import pytest
 from msgpack import packb
 
-from zoomsvd_stream.analysis.listing import LISTINGS
 from zoomsvd_stream.budget import Cost
-from zoomsvd_stream.consumers import responder as responder_module
-from zoomsvd_stream.consumers.responder import LIGHT, MEDIUM, TIER_LIMITS, Request, Responder
+from zoomsvd_stream.consumers.worker import responder as responder_module
+from zoomsvd_stream.consumers.worker.responder import LIGHT, MEDIUM, TIER_LIMITS, Request, Responder
 from zoomsvd_stream.kafka.envelope import ReturnAddress
+from zoomsvd_stream.queries.listing import LISTINGS
 
 PCA = {"op": "pca", "stream": "pump"}
 

@@ -7,7 +7,7 @@ import pytest
 
 from tests.kafka.broker import free_ports
 from zoomsvd_stream.errors import BadRequestError
-from zoomsvd_stream.kafka.settings import Connection, read_properties
+from zoomsvd_stream.kafka.connection import Connection, read_properties
 
 
 def test_a_required_property_wins_with_a_warning_under_either_name(connection, caplog):

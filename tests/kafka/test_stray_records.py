@@ -10,7 +10,7 @@ from confluent_kafka import OFFSET_BEGINNING, TopicPartition
 from tests.kafka.harness import STRAYS, send_strays, wait_until
 from zoomsvd_stream import ZoomSVDError
 from zoomsvd_stream.kafka.envelope import headers_of
-from zoomsvd_stream.kafka.messages import unpack_reply
+from zoomsvd_stream.protocol.messages import unpack_reply
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import pytest
 
 from tests.kafka.broker import free_ports
 from zoomsvd_stream.errors import BadRequestError, RequestTimeoutError
+from zoomsvd_stream.kafka.connection import Connection
 from zoomsvd_stream.kafka.embedded import embedded_broker
-from zoomsvd_stream.kafka.settings import Connection
 from zoomsvd_stream.kafka.topics import ensure_topics, is_mock, wait_for_broker, wait_for_topics
 
 

@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 from tests.kafka.harness import START, assert_same
 from zoomsvd_stream import errors
 from zoomsvd_stream.kafka.envelope import Joiner, cut
-from zoomsvd_stream.kafka.messages import pack_error, pack_request, pack_result, unpack_reply, unpack_request
-from zoomsvd_stream.kafka.wire import pack_array, to_json, to_plain
+from zoomsvd_stream.protocol.encoding import pack_array, to_json, to_plain
+from zoomsvd_stream.protocol.messages import pack_error, pack_request, pack_result, unpack_reply, unpack_request
 
 
 class Hit(NamedTuple):

@@ -16,13 +16,13 @@ from confluent_kafka.admin import NewPartitions
 from tests.kafka.broker import KafkaBroker
 from tests.kafka.harness import Outsider, assert_same, running_worker, wait_until
 from zoomsvd_stream import Client, Store
-from zoomsvd_stream.analysis.query import QUERIES, Query
 from zoomsvd_stream.budget import Cost
-from zoomsvd_stream.consumers import worker as worker_module
-from zoomsvd_stream.consumers.responder import LIGHT
+from zoomsvd_stream.consumers.worker import worker as worker_module
+from zoomsvd_stream.consumers.worker.responder import LIGHT
 from zoomsvd_stream.errors import BadRequestError
-from zoomsvd_stream.kafka.settings import Connection
+from zoomsvd_stream.kafka.connection import Connection
 from zoomsvd_stream.kafka.topics import ensure_topics, wait_for_topics
+from zoomsvd_stream.queries.operation import QUERIES, Query
 
 PCA = {"op": "pca", "stream": "pump"}
 SLOW = {"op": "slow", "stream": "pump"}
@@ -31,10 +31,10 @@ LARGE = {"op": "svd", "stream": "long"}
 # A worker in which `streams` takes the given number of seconds.
 WORKER_PROCESS = """
 import sys, time
-from zoomsvd_stream.analysis.listing import LISTINGS
-from zoomsvd_stream.consumers.service import stop_on_signals
-from zoomsvd_stream.consumers.worker import run_worker
-from zoomsvd_stream.kafka.settings import Connection
+from zoomsvd_stream.queries.listing import LISTINGS
+from zoomsvd_stream.consumers.runtime.process import stop_on_signals
+from zoomsvd_stream.consumers.worker.worker import run_worker
+from zoomsvd_stream.kafka.connection import Connection
 
 brokers, prefix, path, seconds = sys.argv[1:]
 LISTINGS["streams"] = lambda snapshot, budget: time.sleep(float(seconds)) or []

@@ -7,7 +7,7 @@ from confluent_kafka import KafkaError, cimpl
 
 from tests.kafka.harness import running_worker
 from zoomsvd_stream import Client
-from zoomsvd_stream.kafka.settings import Connection
+from zoomsvd_stream.kafka.connection import Connection
 
 OFFSET_FETCH = 9
 

@@ -9,7 +9,7 @@ from pkgutil import resolve_name
 from threading import Event
 
 from tests.kafka.ingesting import use_small_batches
-from zoomsvd_stream.consumers import worker  # noqa: F401
+from zoomsvd_stream.consumers.worker import worker  # noqa: F401
 
 _context = multiprocessing.get_context("forkserver")
 _context.set_forkserver_preload([__name__])

@@ -11,8 +11,8 @@ from tests.kafka.harness import wait_until
 from tests.kafka.ingesting import Site
 from tests.replicated.brokers import NUMBERS, ThreeBrokers
 from tests.replicated.services import Sender, Service
-from zoomsvd_stream.kafka.reading import read_topic
-from zoomsvd_stream.kafka.settings import Connection
+from zoomsvd_stream.kafka.connection import Connection
+from zoomsvd_stream.kafka.topic_reader import read_topic
 from zoomsvd_stream.storage.schema import BARRIER
 
 pytestmark = [pytest.mark.own_broker, pytest.mark.timeout(600)]

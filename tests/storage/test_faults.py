@@ -15,9 +15,9 @@ import pytest
 from tests.datasets import generated
 from tests.helpers import refused
 from zoomsvd_stream import Store, ZoomSVDError
+from zoomsvd_stream.maintenance.backup import back_up
+from zoomsvd_stream.maintenance.verifying import verify
 from zoomsvd_stream.storage import database, schema
-from zoomsvd_stream.storage.backup import back_up
-from zoomsvd_stream.storage.verifying import verify
 
 PRELUDE = """
 import os, sys, time, numpy as np

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from zoomsvd_stream import Store
 from zoomsvd_stream.storage import offsets
-from zoomsvd_stream.storage.offsets import InputPartition, Intervals, LogEnd, PartitionInfo, Progress
+from zoomsvd_stream.storage.offsets import InputPartition, Intervals, LogEnd, PartitionInfo, PartitionProgress
 
 ends = st.integers(0, 20)
 
@@ -35,7 +35,7 @@ def database(tmp_path):
 def saved(database, topic_id, partition=0):
     """Offsets 0-9 and 20-29 of 35 have been read."""
     scanned = Intervals([0, 10, 20, 30])
-    progress = Progress("t", partition, topic_id, 0, scanned, reached=30, high=35, rejected=2, lost=1, epoch=3)
+    progress = PartitionProgress("t", partition, topic_id, 0, scanned, reached=30, high=35, rejected=2, lost=1, epoch=3)
     database.write(lambda transaction: offsets.save(transaction, progress))
     return progress
 
@@ -56,7 +56,7 @@ def listed(database):
 
 def test_each_partition_is_listed_with_its_counts(database):
     saved(database, "a")
-    database.write(lambda transaction: offsets.save(transaction, Progress("s", 300, "")))
+    database.write(lambda transaction: offsets.save(transaction, PartitionProgress("s", 300, "")))
     assert listed(database) == [
         PartitionInfo("s", 300, lag=0, unread=0, rejected=0, lost=0),
         PartitionInfo("t", 0, lag=5, unread=10, rejected=2, lost=1),

@@ -4,9 +4,9 @@ import pytest
 from tests import reference
 from tests.datasets import generated
 from tests.helpers import refused
+from zoomsvd_stream.maintenance.pruning import prune
+from zoomsvd_stream.maintenance.verifying import verify
 from zoomsvd_stream.storage import catalog
-from zoomsvd_stream.storage.pruning import prune
-from zoomsvd_stream.storage.verifying import verify
 
 
 def pruned(store, before, name="s"):

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 from tests.datasets import generated
-from zoomsvd_stream.analysis import removing, watching
+from zoomsvd_stream.maintenance import removing
+from zoomsvd_stream.maintenance.verifying import verify
+from zoomsvd_stream.monitoring import watching
 from zoomsvd_stream.storage import catalog, imports, offsets, schema
-from zoomsvd_stream.storage.verifying import verify
 
 STREAM = schema.stream_prefix(0)
 
@@ -25,7 +26,7 @@ def database(store):
         (watch,) = watching.watches(transaction, definition)
         watching.observe(transaction, definition, watch, np.arange(500, 550) * 10**9, rows[:50] + 1e6)
         imports.ImportProgress(1, 2, bytes(16), bytes(16)).save(transaction, definition, "file")
-        offsets.save(transaction, offsets.Progress("sensors", 0, "id"))
+        offsets.save(transaction, offsets.PartitionProgress("sensors", 0, "id"))
         offsets.add_streams_fed(transaction, "sensors", [0])
 
     store._database.write(fill)

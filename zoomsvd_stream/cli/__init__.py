@@ -7,10 +7,11 @@ from typing import NoReturn
 import click
 
 from ..errors import ZoomSVDError
-from . import analysis, baselines, cluster, dead_letters, demo, export, listing, loading, maintenance, queries, services
-from .terminal import report, set_up_output
+from . import demo
+from .commands import cluster, decompose, export_range, history, loading, monitor, rejected, services, streams, upkeep
+from .output.terminal import report, set_up_output
 
-_MODULES = (demo, services, loading, export, listing, queries, analysis, baselines, dead_letters, maintenance, cluster)
+_MODULES = (demo, services, loading, export_range, streams, decompose, history, monitor, rejected, upkeep, cluster)
 
 
 @click.group(

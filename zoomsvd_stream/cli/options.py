@@ -18,7 +18,7 @@ from ..settings import NORMALIZATIONS, TIME_UNITS, Settings
 
 if TYPE_CHECKING:
     from ..kafka.client import Client
-    from ..kafka.settings import Connection
+    from ..kafka.connection import Connection
     from ..store import Store
 
 Source: TypeAlias = "AbstractContextManager[Store | Client]"
@@ -139,7 +139,7 @@ def _connection(
 ) -> "Connection | None":
     if brokers is None:
         return None
-    from ..kafka.settings import Connection, read_properties
+    from ..kafka.connection import Connection, read_properties
 
     from_file = read_properties(properties_file) if properties_file else {}
     from_environment = {

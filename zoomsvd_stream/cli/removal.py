@@ -8,10 +8,10 @@ import click
 
 from ..errors import BadRequestError, UnknownStreamError
 from . import options
-from .terminal import counted, printable, progress, say
+from .output.terminal import counted, printable, progress, say
 
 if TYPE_CHECKING:
-    from ..analysis.removing import Stores
+    from ..maintenance.removing import Stores
 
 _PREVIEWED_STREAMS = 10
 
@@ -29,7 +29,7 @@ class Prune(NamedTuple):
         """`unnamed_row_clocks` lets a number prune streams that count rows even if they were not named."""
         from rich.filesize import decimal
 
-        from ..analysis import removing
+        from ..maintenance import removing
 
         found = removing.select(stores, self.streams)
         removing.refuse_mixed_clocks(found, self.before)
@@ -64,7 +64,7 @@ class Drop(NamedTuple):
     yes: bool
 
     def run(self, stores: "Stores") -> None:
-        from ..analysis import removing
+        from ..maintenance import removing
 
         targets = removing.select(stores, [self.stream] if self.stream else [], self.pattern or "")
         if not targets:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._ext.incremental import centre
 from .._ext.linalg import multiply
-from .arrays import Floats, Ints, Mask
+from ..types import Floats, Ints, Mask
 from .summary import OBSERVED, Summary
 
 

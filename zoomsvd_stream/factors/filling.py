@@ -7,7 +7,7 @@ import numpy as np
 from .._ext.gather import is_sorted
 from .._ext.seal import fill_gaps
 from ..limits import MAX_VALUE
-from .arrays import Floats, Ints
+from ..types import Floats, Ints
 from .block import ExactBlock
 
 

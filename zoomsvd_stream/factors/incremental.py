@@ -5,10 +5,10 @@ from numpy.typing import ArrayLike
 
 from .._ext.linalg import multiply, qr
 from ..errors import BadRowError, EmptyRangeError
+from ..inputs import as_rows
 from ..limits import MAX_SENSORS, MAX_VALUE
 from ..settings import whole_number
-from .arrays import Floats
-from .rows import as_rows
+from ..types import Floats
 from .spectrum import signs, thin_svd
 
 

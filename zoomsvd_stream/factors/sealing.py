@@ -8,9 +8,9 @@ from .._ext.compress import compress
 from .._ext.linalg import triangular
 from .._ext.seal import find_runs
 from ..settings import Settings
-from .arrays import NEGLIGIBLE
+from ..types import NEGLIGIBLE
 from .block import ExactBlock
-from .codecs import exact, svd
+from .codecs import exact, truncated_svd
 from .summary import Summary
 
 SHORTEST_RUN = 32  # a sensor that keeps one value for this many rows is stored exactly there
@@ -27,7 +27,9 @@ def seal(block: ExactBlock, settings: Settings) -> Sealed:
     summary = Summary(n_rows, table, triangular(centred))
     factors = compress(centred, table, summary.factor, 1 - settings.energy, settings.normalize == "zscore", NEGLIGIBLE)
     if factors is not None:
-        record = svd.encode(block, summary, svd.Factors(*factors), find_runs(block.rows(0, n_rows), SHORTEST_RUN))
+        record = truncated_svd.encode(
+            block, summary, truncated_svd.Factors(*factors), find_runs(block.rows(0, n_rows), SHORTEST_RUN)
+        )
         if len(record) < 8 * n_rows * np.count_nonzero(summary.varies):
             return Sealed(summary, record)
     return Sealed(summary, exact.encode(block, summary))

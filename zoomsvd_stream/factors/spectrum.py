@@ -7,7 +7,7 @@ import numpy as np
 
 from .._ext import linalg
 from ..errors import ZoomSVDError
-from .arrays import NEGLIGIBLE, Floats
+from ..types import NEGLIGIBLE, Floats
 
 EPSILON = float(np.finfo(np.float64).eps)
 # Through the Gram matrix, a singular value s is off by about eps * largest^2 / s. Down to this share of the largest

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._ext import incremental
 from .._ext.linalg import column_norms
-from .arrays import Floats, Ints, Mask
+from ..types import Floats, Ints, Mask
 
 MEAN, LOW, HIGH, OBSERVED, LOSS = range(5)
 

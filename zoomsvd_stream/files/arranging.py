@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..factors.arrays import Floats, Ints
+from ..types import Floats, Ints
 from . import table
 from .spool import Spool, Spooled
 from .table import Chunk

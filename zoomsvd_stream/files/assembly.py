@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..factors.arrays import Floats, Ints
+from ..types import Floats, Ints
 from .arranging import Lines, in_order, pivoted
 from .columns import NO_LABEL, Column
 from .scan import Part, Scan

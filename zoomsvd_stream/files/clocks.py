@@ -9,8 +9,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..errors import BadRequestError, BadRowError
-from ..factors.arrays import Floats, Ints
 from ..times import LATEST, all_to_nanoseconds
+from ..types import Floats, Ints
 from .arrays import as_text
 from .stamps import DAY, NO_TIME, SECOND, UNCLEAR, Stamps, day_start, full_year, month_named, read_stamps
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..factors.arrays import Floats
 from ..limits import MAX_SENSORS
+from ..types import Floats
 from . import words
 from .arrays import as_text
 from .cells import split_unit

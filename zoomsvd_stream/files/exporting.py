@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..analysis.queries import StreamQueries
-from ..analysis.results import SVDResult
 from ..errors import EmptyRangeError, TooLargeError
-from ..factors.arrays import Floats
+from ..protocol.operations import StreamQueries
+from ..queries.results import SVDResult
 from ..times import Time
+from ..types import Floats
 
 STRETCH_VALUES = 2**20
 _PROBED_SENSORS = 8

@@ -8,7 +8,6 @@ import numpy as np
 from xxhash import xxh3_128
 
 from ..errors import BadRequestError, PrunedError
-from ..factors.arrays import Ints
 from ..settings import Settings
 from ..storage import catalog
 from ..storage.catalog import Definition
@@ -16,9 +15,10 @@ from ..storage.database import Database
 from ..storage.imports import ImportProgress as Progress
 from ..storage.imports import all_progress, forget, progress_of, rows_at
 from ..storage.ranges import Span, StreamReader
-from ..storage.records import Snapshot, Transaction
+from ..storage.transaction import Snapshot, Transaction
 from ..storage.writer import Writer, admitting
 from ..times import format_time
+from ..types import Ints
 from .table import Chunk, Table, sliced
 
 _CURE = "give --overlap skip to import only the rest, or --overlap add to import every row, or use another stream"

@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from ..factors.arrays import Floats
+from ..types import Floats
 
 _NINES = [float("9" * whole + "." + "9" * decimals) for whole in range(2, 10) for decimals in range(5)]
 _USUAL = np.array(

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..factors.arrays import Ints
+from ..types import Ints
 from .zones import ABBREVIATIONS
 
 NO_TIME = np.iinfo(np.int64).min

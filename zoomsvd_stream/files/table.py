@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import BadRowError, TooLargeError
-from ..factors.arrays import Floats, Ints
 from ..limits import MAX_FUTURE_NANOSECONDS, MAX_SENSORS
+from ..types import Floats, Ints
 
 CHUNK_VALUES = 2**19
 

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from ..analysis.results import SVDResult
 from ..errors import BadRequestError
+from ..queries.results import SVDResult
 from .arrays import parquet_module
 from .exporting import Listing
 from .sheet import distinct

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..errors import BadRequestError, BadRowError
-from ..factors.arrays import Ints
+from ..types import Ints
 
 # Hours ahead of UTC.
 ABBREVIATIONS: dict[str, float] = {

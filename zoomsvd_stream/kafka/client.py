@@ -9,15 +9,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..analysis.listing import PartitionInfo, StreamInfo
-from ..analysis.pooling import POOL, Pool
-from ..analysis.queries import StreamQueries
-from ..analysis.query import Query
-from ..analysis.windows import as_text
 from ..errors import BadRequestError, NotReadyError, RequestTimeoutError, UnknownStreamError
-from .line import CLOSED, Line, LineClosedError, seconds_until
-from .messages import pack_request, unpack_reply
-from .settings import Connection, checked_timeout
+from ..protocol.messages import pack_request, unpack_reply
+from ..protocol.operations import StreamQueries
+from ..queries.listing import PartitionInfo, StreamInfo
+from ..queries.operation import Query
+from ..queries.pooling import POOL, Pool
+from ..queries.windows import as_text
+from .connection import Connection, checked_timeout
+from .rpc import CLOSED, ChannelClosedError, RpcChannel, seconds_until
 
 
 class Client:
@@ -39,7 +39,7 @@ class Client:
         self._connection = Connection(brokers, config or {}, prefix)
         self._timeout = checked_timeout(timeout)
         self._lock = Lock()
-        self._line: Line | None = None
+        self._line: RpcChannel | None = None
         self._hang_up: Callable[[], object] = lambda: None
         self._closed = Event()
 
@@ -90,7 +90,7 @@ class Client:
             try:
                 line = self._connect(deadline, dead)
                 return unpack_reply(line.call(request, deadline), result_type)
-            except LineClosedError:
+            except ChannelClosedError:
                 dead = line
             except RequestTimeoutError as error:
                 raise RequestTimeoutError(f"no answer in {self._timeout:g} s: {error}") from None
@@ -100,7 +100,7 @@ class Client:
                 time.sleep(pause)
                 pause = min(2 * pause, 1.0, self._timeout / 10)
 
-    def _connect(self, deadline: float, dead: Line | None) -> Line:
+    def _connect(self, deadline: float, dead: RpcChannel | None) -> RpcChannel:
         if not self._lock.acquire(timeout=seconds_until(deadline)):
             raise RequestTimeoutError(f"still connecting to Kafka at {self._connection.brokers}; check the address")
         try:
@@ -108,7 +108,7 @@ class Client:
                 raise BadRequestError(CLOSED)
             if self._line is None or self._line is dead:
                 self._hang_up()
-                self._line = Line(self._connection, self._timeout, deadline, self._closed)
+                self._line = RpcChannel(self._connection, self._timeout, deadline, self._closed)
                 self._hang_up = weakref.finalize(self, self._line.close)
             return self._line
         finally:

@@ -5,7 +5,7 @@ from threading import Event
 from confluent_kafka import KafkaError, KafkaException, Message
 
 from ..errors import NotReadyError, RequestTimeoutError, TooLargeError, ZoomSVDError
-from .settings import BULK, Connection
+from .connection import BULK, Connection
 from .topics import ensure_topics
 
 _QUEUE_KILOBYTES = 32 * 1024

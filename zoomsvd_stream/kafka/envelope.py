@@ -10,8 +10,8 @@ from typing import TypeAlias
 from confluent_kafka import Message
 
 from ..errors import BadRequestError
-from .settings import TOPIC_NAME
-from .wire import Pieces
+from ..protocol.encoding import Pieces
+from .connection import TOPIC_NAME
 
 Headers: TypeAlias = dict[str, str | bytes | None]
 

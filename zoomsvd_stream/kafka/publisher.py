@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import BadRequestError, BadRowError, TooLargeError, ZoomSVDError
-from ..factors.arrays import Floats, Ints
-from ..given import checked_times, given_rows
+from ..inputs import checked_times, given_rows
 from ..limits import MAX_SENSORS
+from ..types import Floats, Ints
+from .connection import Connection, checked_timeout
 from .delivery import Delivery
-from .settings import Connection, checked_timeout
 
 # About half of what a broker takes by default, which leaves room for a long key.
 MESSAGE_BYTES = 500_000

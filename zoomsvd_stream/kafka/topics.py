@@ -15,7 +15,7 @@ from confluent_kafka.admin import AdminClient, ClusterMetadata  # type: ignore[a
 from confluent_kafka.cimpl import NewTopic
 
 from ..errors import BadRequestError, RequestTimeoutError
-from .settings import TOPIC_NAME, Connection, without_timing
+from .connection import TOPIC_NAME, Connection, without_timing
 
 # Replies are large, and of no use once their client has given up. Only closed segments are deleted.
 _REPLY_RETENTION = {"retention.ms": "3600000", "segment.ms": "600000"}

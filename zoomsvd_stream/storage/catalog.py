@@ -10,7 +10,7 @@ from ..errors import BadRequestError, TooLargeError, UnknownStreamError
 from ..limits import MAX_STREAMS
 from ..settings import Settings
 from . import schema
-from .records import Snapshot, Transaction
+from .transaction import Snapshot, Transaction
 
 FAN_OUT = 8  # children of a node in the tree of summaries, for new streams
 

@@ -17,7 +17,7 @@ import lmdb
 from ..errors import BadRequestError, CorruptStoreError, NotReadyError, StoreFullError, ZoomSVDError
 from . import migrations, schema
 from .environment import DATA_FILE, LOCK_FILE, Environment, acquire
-from .records import Snapshot, Transaction, damaged
+from .transaction import Snapshot, Transaction, damaged
 
 NODE_FILE = "cluster-node"  # marks a folder that holds a store for each partition of a cluster's node
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..factors.arrays import Ints
+from ..types import Ints
 from . import schema
 from .catalog import Definition
 from .ranges import Span, StreamReader
-from .records import Snapshot, Transaction
+from .transaction import Snapshot, Transaction
 
 
 class ImportProgress(NamedTuple):

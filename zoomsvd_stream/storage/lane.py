@@ -6,18 +6,18 @@ from itertools import groupby
 from typing import NamedTuple
 
 from .._ext.gather import as_block
-from ..factors.arrays import Floats, Ints
 from ..factors.block import Block, ExactBlock
 from ..factors.codecs import decode_block
 from ..factors.filling import NO_CARRY, Carry, fill
 from ..factors.summary import Summary
+from ..types import Floats, Ints
 from . import schema
 from .catalog import Definition, LaneState
-from .records import Snapshot, damaged
 from .tape import Tape
+from .transaction import Snapshot, damaged
 
 
-class Node(NamedTuple):
+class TreeNode(NamedTuple):
     """A block (level 0), or `fan_out` nodes of the level below. `level` and `number` place it in the tree."""
 
     level: int
@@ -67,9 +67,9 @@ class Lane:
         """The start of the keys of this lane's records of one kind."""
         return self.definition.prefix + part + self._which
 
-    def roots(self) -> list[Node]:
+    def roots(self) -> list[TreeNode]:
         """The nodes that have no parent yet, oldest first."""
-        found: list[Node] = []
+        found: list[TreeNode] = []
         count, level = self.state.n_blocks, 0
         while count:
             count, unparented = divmod(count, self.definition.fan_out)
@@ -78,33 +78,33 @@ class Lane:
             level += 1
         return found
 
-    def children(self, node: Node) -> list[Node]:
+    def children(self, node: TreeNode) -> list[TreeNode]:
         return self.group(node.level - 1, node.number)
 
-    def group(self, level: int, group: int) -> list[Node]:
+    def group(self, level: int, group: int) -> list[TreeNode]:
         """The siblings at `level` whose parent has, or will have, the number `group`."""
         record = self.snapshot.require(self.group_key(level, group))
         entries = enumerate(schema.INDEX_ENTRY.iter_unpack(record), group * self.definition.fan_out)
         # Quicker than Node(...), in a loop that every query runs.
-        return [tuple.__new__(Node, (level, number, *entry)) for number, entry in entries]
+        return [tuple.__new__(TreeNode, (level, number, *entry)) for number, entry in entries]
 
     def group_key(self, level: int, group: int) -> bytes:
         return self.key(schema.INDEX) + schema.INDEX_KEY.pack(level, group)
 
-    def exact_summary(self, node: Node) -> Summary | None:
+    def exact_summary(self, node: TreeNode) -> Summary | None:
         """The summary of the node's original rows, or None if it has none: then use its children, or its block."""
         if node.summary_size:
             return Summary.from_bytes(self._summary_tape.read(node.summary_offset, node.summary_size))
         loose = None if node.level else self.snapshot.get(self.loose_key(node.number))
         return None if loose is None else Summary.from_bytes(loose.tobytes())
 
-    def stored_summary(self, node: Node) -> Summary | None:
+    def stored_summary(self, node: TreeNode) -> Summary | None:
         """The summary of the node's rows as its blocks give them back, with their loss; None if it has none."""
         if not node.factor_size:
             return None
         return Summary.from_bytes(self._factors(node)) if node.level else self.block(node).summary(0, node.n_rows)
 
-    def block(self, node: Node) -> Block:
+    def block(self, node: TreeNode) -> Block:
         """The rows of a node of level 0 that has not been pruned."""
         return decode_block(self._factors(node))
 
@@ -138,5 +138,5 @@ class Lane:
             return NO_CARRY
         return Carry(*schema.unpack_carry(self.snapshot.require(self.key(schema.CARRY)).tobytes()))
 
-    def _factors(self, node: Node) -> bytes:
+    def _factors(self, node: TreeNode) -> bytes:
         return self._factor_tape.read(node.factor_offset, node.factor_size)

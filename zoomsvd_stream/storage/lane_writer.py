@@ -9,8 +9,8 @@ from ..factors.sealing import seal
 from ..factors.summary import Summary, lack_the_same_sensors, merge
 from . import schema, tape
 from .catalog import Definition, LaneState
-from .lane import Lane, Node, RawRows
-from .records import Transaction
+from .lane import Lane, RawRows, TreeNode
+from .transaction import Transaction
 
 _WIDE_SENSORS = 256
 
@@ -71,7 +71,7 @@ class LaneWriter(Lane):
             state.n_open += len(rows.times)
         self._waiting, self._n_waiting = [], 0
 
-    def write_group(self, nodes: list[Node]) -> None:
+    def write_group(self, nodes: list[TreeNode]) -> None:
         """Replace the index entries of a whole group of siblings."""
         key = self.group_key(nodes[0].level, nodes[0].number // self.definition.fan_out)
         self._transaction.put(key, b"".join([node.entry() for node in nodes]))
@@ -91,10 +91,10 @@ class LaneWriter(Lane):
         span = int(block.times()[0]), carry.time
         self.state.n_blocks += 1
         self._has_sealed = True
-        self._link(Node(0, number, *span, block.n_rows, *exact, *self._append_factors(record), False))
+        self._link(TreeNode(0, number, *span, block.n_rows, *exact, *self._append_factors(record), False))
         return carry.time
 
-    def _link(self, node: Node) -> None:
+    def _link(self, node: TreeNode) -> None:
         """Add a node to the index. If it completes its group, add their parent too, and so on upwards."""
         group, position = divmod(node.number, self.definition.fan_out)
         key = self.group_key(node.level, group)
@@ -103,7 +103,7 @@ class LaneWriter(Lane):
         if position + 1 == self.definition.fan_out:
             self._link(self._parent(self.group(node.level, group), group))
 
-    def _parent(self, children: list[Node], number: int) -> Node:
+    def _parent(self, children: list[TreeNode], number: int) -> TreeNode:
         """Merge and store the children's summaries, where they can be merged, and return their parent."""
         exact = stored = tape.NOWHERE
         if summary := _merged([self.exact_summary(child) for child in children]):
@@ -115,7 +115,7 @@ class LaneWriter(Lane):
                 stored = self._append_factors(summary.to_bytes())
         span = min(child.first_time for child in children), max(child.last_time for child in children)
         n_rows = sum(child.n_rows for child in children)
-        return Node(children[0].level + 1, number, *span, n_rows, *exact, *stored, False)
+        return TreeNode(children[0].level + 1, number, *span, n_rows, *exact, *stored, False)
 
     def _append_summary(self, summary: Summary) -> tape.Extent:
         place = self._summary_tape.append(self.state.summary_bytes, summary.to_bytes())

@@ -10,7 +10,7 @@ under a head that has the new version. A restore copies records as they are, and
 from collections.abc import Callable
 
 from . import schema
-from .records import Snapshot, Transaction
+from .transaction import Snapshot, Transaction
 
 # For each older version, what turns its records into those of the next. A step must fit in one transaction, and in a
 # cluster it sees only one partition's streams. So leave blocks alone: an old block keeps its codec.

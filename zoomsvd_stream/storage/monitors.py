@@ -12,7 +12,7 @@ from xxhash import xxh3_128_digest
 from ..errors import BadRequestError
 from . import schema
 from .catalog import Definition, is_name
-from .records import Snapshot, Transaction
+from .transaction import Snapshot, Transaction
 
 
 class Unsent(NamedTuple):

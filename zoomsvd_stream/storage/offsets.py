@@ -9,7 +9,7 @@ from typing import NamedTuple
 import msgpack
 
 from . import schema
-from .records import Snapshot, Transaction
+from .transaction import Snapshot, Transaction
 
 NO_END = 2**63 - 1
 NO_EPOCH = -1
@@ -86,7 +86,7 @@ class LogEnd(NamedTuple):
 
 
 @dataclass
-class Progress:
+class PartitionProgress:
     """How far the store has read a partition, in one life of its topic: a topic that is recreated begins a new life.
 
     Earlier lives are kept, because a topic of the same name on another Kafka cluster looks like a new life too.
@@ -120,12 +120,12 @@ class PartitionInfo:
     lost: int
 
 
-def load(snapshot: Snapshot, source: InputPartition) -> Progress:
+def load(snapshot: Snapshot, source: InputPartition) -> PartitionProgress:
     """The progress in the topic's current life, which is empty if that is new to the store."""
     return _current_life(_lives(snapshot, source), source)
 
 
-def save(transaction: Transaction, progress: Progress) -> None:
+def save(transaction: Transaction, progress: PartitionProgress) -> None:
     record = schema.PROGRESS_VALUE.pack(
         topic=progress.topic,
         partition=progress.partition,
@@ -142,8 +142,12 @@ def save(transaction: Transaction, progress: Progress) -> None:
 
 
 def reconcile(
-    transaction: Transaction, before: Progress, source: InputPartition, end: LogEnd, rewritten_from: int | None = None
-) -> tuple[Progress, str | None]:
+    transaction: Transaction,
+    before: PartitionProgress,
+    source: InputPartition,
+    end: LogEnd,
+    rewritten_from: int | None = None,
+) -> tuple[PartitionProgress, str | None]:
     """Update the stored progress if the log was truncated or recreated. Returns it, and a warning if it was.
 
     `before` is the record as it was before Kafka was asked, and `rewritten_from` the first of its offsets that a later
@@ -205,27 +209,27 @@ def add_streams_fed(transaction: Transaction, topic: str, numbers: Iterable[int]
         transaction.put(schema.STREAMS_FED + schema.digest(topic), msgpack.packb(fed.edges))
 
 
-def _lives(snapshot: Snapshot, source: InputPartition) -> list[Progress]:
+def _lives(snapshot: Snapshot, source: InputPartition) -> list[PartitionProgress]:
     return [_parse(stored) for _, stored in snapshot.scan(_key(source.topic, source.partition))]
 
 
-def _current_life(lives: list[Progress], source: InputPartition) -> Progress:
+def _current_life(lives: list[PartitionProgress], source: InputPartition) -> PartitionProgress:
     """The life that has the topic's id, or else a new one."""
     for life in reversed(lives):
         if source.topic_id in (life.topic_id, ""):
             return life
     if lives and not lives[-1].topic_id:  # the broker was upgraded
         return lives[-1]
-    return Progress(*source, life=len(lives))
+    return PartitionProgress(*source, life=len(lives))
 
 
 def _key(topic: str, partition: int) -> bytes:
     return schema.PROGRESS + schema.digest(topic) + schema.UINT32.pack(partition)
 
 
-def _parse(record: memoryview) -> Progress:
+def _parse(record: memoryview) -> PartitionProgress:
     stored = schema.PROGRESS_VALUE.unpack(record)
-    return Progress(
+    return PartitionProgress(
         topic=stored["topic"],
         partition=stored["partition"],
         topic_id=stored["topic_id"],

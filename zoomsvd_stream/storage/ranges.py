@@ -12,8 +12,8 @@ from ..errors import PrunedError
 from ..factors.block import Block
 from ..factors.summary import Summary
 from .catalog import Definition, State
-from .lane import Lane, Node
-from .records import Snapshot
+from .lane import Lane, TreeNode
+from .transaction import Snapshot
 
 
 class Span(NamedTuple):
@@ -90,16 +90,16 @@ class StreamReader:
         )
 
 
-def _touching(nodes: list[Node], span: Span) -> list[Node]:
+def _touching(nodes: list[TreeNode], span: Span) -> list[TreeNode]:
     start, end = span
     return [node for node in nodes if node.first_time < end and node.last_time >= start]
 
 
-def _inside(node: Node, span: Span) -> bool:
+def _inside(node: TreeNode, span: Span) -> bool:
     return span.start <= node.first_time and node.last_time < span.end
 
 
-def _parts(lane: Lane, roots: list[Node], span: Span, stored: bool) -> Iterator[SummaryPart]:
+def _parts(lane: Lane, roots: list[TreeNode], span: Span, stored: bool) -> Iterator[SummaryPart]:
     summary_of = lane.stored_summary if stored else lane.exact_summary
     start, end = span
     waiting = roots[::-1]
@@ -116,7 +116,7 @@ def _parts(lane: Lane, roots: list[Node], span: Span, stored: bool) -> Iterator[
             yield from map(_summarise, _sealed_piece(lane, node, span))
 
 
-def _blocks(lane: Lane, nodes: list[Node], span: Span) -> Iterator[Node]:
+def _blocks(lane: Lane, nodes: list[TreeNode], span: Span) -> Iterator[TreeNode]:
     for node in _touching(nodes, span):
         if node.level:
             yield from _blocks(lane, lane.children(node), span)
@@ -124,7 +124,7 @@ def _blocks(lane: Lane, nodes: list[Node], span: Span) -> Iterator[Node]:
             yield node
 
 
-def _count(lane: Lane, nodes: list[Node], span: Span, whole_blocks: bool = False) -> int:
+def _count(lane: Lane, nodes: list[TreeNode], span: Span, whole_blocks: bool = False) -> int:
     total = 0
     for node in _touching(nodes, span):
         if node.indivisible or _inside(node, span) or (whole_blocks and not node.level):
@@ -136,7 +136,7 @@ def _count(lane: Lane, nodes: list[Node], span: Span, whole_blocks: bool = False
     return total
 
 
-def _sealed_piece(lane: Lane, node: Node, span: Span) -> list[Piece]:
+def _sealed_piece(lane: Lane, node: TreeNode, span: Span) -> list[Piece]:
     if not node.factor_size:
         raise PrunedError(
             f"rows of {lane.definition.name!r:.200} in this range were pruned, and only their summaries are left: "

@@ -15,7 +15,7 @@ import msgpack
 import numpy as np
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
-from ..factors.arrays import Floats, Ints
+from ..types import Floats, Ints
 
 FORMAT_VERSION = 1
 

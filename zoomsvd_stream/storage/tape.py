@@ -6,8 +6,8 @@ A value of its own for each block would waste half a page on average, a third of
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from .records import Snapshot, Transaction, damaged
 from .schema import SEGMENT_BYTES, UINT64
+from .transaction import Snapshot, Transaction, damaged
 
 
 class Extent(NamedTuple):

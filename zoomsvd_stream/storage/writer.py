@@ -9,15 +9,15 @@ import numpy as np
 
 from .._ext.gather import extent
 from ..errors import BadRowError, TooLargeError
-from ..factors.arrays import Floats, Ints
 from ..limits import MAX_SENSORS, check_new_name
 from ..settings import Settings
+from ..types import Floats, Ints
 from . import catalog
 from .catalog import Definition, State
 from .lane import RawRows
 from .lane_writer import LaneWriter
-from .records import Transaction
 from .schema import LATE, LIVE
+from .transaction import Transaction
 
 _DEFAULT_SENSORS = tuple(f"s{column}" for column in range(MAX_SENSORS))  # shared by all streams without names
 

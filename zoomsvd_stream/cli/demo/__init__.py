@@ -6,8 +6,9 @@ from typing import Any
 
 import click
 
-from .. import loading, options
-from ..terminal import set_up_output
+from .. import options
+from ..commands import loading
+from ..output.terminal import set_up_output
 
 # Keeps a large file's demo short, and its rows, which numpy needs whole, in memory.
 MAX_VALUES = 7_000_000

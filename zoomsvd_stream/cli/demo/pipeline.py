@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...consumers.intake import Intake
+from ...consumers.ingest.intake import Intake
 from ...errors import RequestTimeoutError
-from ...factors.arrays import Floats
 from ...kafka.client import Client
+from ...kafka.connection import Connection
 from ...kafka.embedded import embedded_broker
 from ...kafka.publisher import Publisher
-from ...kafka.reading import read_topic
-from ...kafka.settings import Connection
+from ...kafka.topic_reader import read_topic
 from ...settings import Settings
 from ...storage.monitors import outbox
 from ...store import Store
-from ..children import Children, start_services
+from ...types import Floats
+from ..supervisor import Children, start_services
 
 TOPIC = "sensors"
 STREAM = "demo"

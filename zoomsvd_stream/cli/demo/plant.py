@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ...factors.arrays import Floats
 from ...times import to_nanoseconds
+from ...types import Floats
 
 START = to_nanoseconds("2026-03-01T00:00Z")
 N_ROWS = 2 * 24 * 3600  # two days at 1 Hz

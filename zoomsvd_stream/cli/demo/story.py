@@ -11,15 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 from rich.filesize import decimal
 
-from ...analysis.results import PCAResult
 from ...errors import BadRequestError, EmptyRangeError, TooLargeError, ZoomSVDError
-from ...factors.arrays import Floats
 from ...files import Table
 from ...limits import MAX_VALUE
+from ...queries.results import PCAResult
 from ...settings import Settings
 from ...times import TimeLike, format_time, to_nanoseconds
-from ..render import bar, leading, line, listed, show, table
-from ..terminal import counted
+from ...types import Floats
+from ..output.render import bar, leading, line, listed, show, table
+from ..output.terminal import counted
 from . import plant
 from .pipeline import STREAM, Pipeline, running
 

@@ -12,7 +12,7 @@ from struct import Struct
 
 from ...errors import CorruptStoreError
 from ..block import Block
-from . import exact, svd
+from . import exact, truncated_svd
 
 _TAG = Struct("<8xi")
 _DECODERS: dict[int, Callable[[bytes], Block]] = {exact.TAG: exact.decode}  # by their negative tags
@@ -22,7 +22,7 @@ def decode_block(record: bytes) -> Block:
     """Read a record with the codec that wrote it."""
     (tag,) = _TAG.unpack_from(record)
     if tag >= 0:
-        return svd.SVDBlock(record)
+        return truncated_svd.SVDBlock(record)
     if tag not in _DECODERS:
         raise CorruptStoreError(f"a block has the codec {tag}, which this release cannot read: upgrade zoomsvd-stream")
     return _DECODERS[tag](record)

@@ -10,9 +10,9 @@ from struct import Struct
 
 import numpy as np
 
-from ..arrays import Ints, Mask
+from ...types import Ints, Mask
 from ..block import Block
-from ..clock import decode_times, encode_times
+from ..block_times import decode_times, encode_times
 
 HEADER = Struct("<IIiI6I")  # rows, sensors, tag, number of runs, and the offset at which each section starts
 NUMBERS, TIMES, GAPS, RUNS, LOADINGS, BODY = range(6)

@@ -1,0 +1,83 @@
+"""Looking after a running cluster from outside it. Changes are made by the partitions' owners."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from threading import Event
+from typing import Any, TypeVar, get_type_hints
+
+from ...errors import BadRequestError, NotReadyError
+from ...kafka.connection import Connection
+from ...kafka.metadata import KafkaMetadata
+from ...kafka.topics import wait_for_broker
+from ...queries.listing import StreamInfo
+from .cluster_topics import ClusterNames
+from .directory import Directory
+from .routing.peers import Peers, side_by_side
+
+T = TypeVar("T")
+
+_CONNECT_SECONDS = 15.0
+_STATUS_SECONDS = 7.0  # an owner that is still restoring says so after five
+
+
+@dataclass(frozen=True)
+class PartitionStatus:
+    partition: int
+    node: str | None  # the last to take it, as host:process
+    state: str
+    n_streams: int | None = None
+    n_rows: int | None = None
+    n_bytes: int | None = None
+
+
+class Upkeep:
+    """Gives the cluster's status, and is the `removing.Stores` of its partitions."""
+
+    def __init__(self, directory: Directory, peers: Peers, n_partitions: int) -> None:
+        self._directory, self._peers, self._n_partitions = directory, peers, n_partitions
+
+    def status(self) -> list[PartitionStatus]:
+        self._directory.refresh()
+        return list(side_by_side(self._status, range(self._n_partitions), at_once=self._n_partitions))
+
+    def locate(self, names: list[str]) -> dict[int, list[str]]:
+        self._directory.refresh_all()
+        if not names:
+            return {partition: [] for partition in self._directory.claimed()}
+        held: dict[int, list[str]] = {}
+        for name in names:
+            if not (holders := self._directory.holders(name)):
+                raise self._directory.unknown(name)
+            for partition in holders:
+                held.setdefault(partition, []).append(name)
+        return held
+
+    def run(self, store: int, operation: Callable[..., T], **arguments: Any) -> T:
+        result: T = self._peers.tell(store, operation.__name__, get_type_hints(operation)["return"], **arguments)
+        return result
+
+    def _status(self, partition: int) -> PartitionStatus:
+        claim = self._directory.claim(partition)
+        status = partial(PartitionStatus, partition, claim.node if claim else None)
+        try:
+            request = {"op": "streams", "partition": partition}
+            found: list[StreamInfo] = self._peers.ask(partition, request, list[StreamInfo], _STATUS_SECONDS)
+        except NotReadyError as error:
+            return status(str(error))
+        return status("ready", len(found), sum(each.n_rows for each in found), sum(each.n_bytes for each in found))
+
+
+@contextmanager
+def open_upkeep(connection: Connection) -> Iterator[Upkeep]:
+    topics = ClusterNames(connection)
+    wait_for_broker(connection, Event(), timeout=_CONNECT_SECONDS)
+    catalog = KafkaMetadata(connection, Event())
+    if not (n_partitions := len(catalog.sources([topics.changelog]))):
+        raise BadRequestError(
+            f"there is no cluster with the prefix {connection.prefix} at {connection.brokers}; "
+            "start one with `zoomsvd serve --cluster`"
+        )
+    with closing(Directory(topics, n_partitions, catalog)) as directory, closing(Peers(topics)) as peers:
+        yield Upkeep(directory, peers, n_partitions)

@@ -1,0 +1,1 @@
+"""Keeping a partition's store in Kafka's changelog, and restoring it from there."""

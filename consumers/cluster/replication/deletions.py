@@ -1,0 +1,82 @@
+"""Keeps deleted records deleted, although the changelog may serve them again.
+
+Each broker compacts its own replica. One that was away for longer than the tombstones are kept never gets them, and
+serves the deleted records once it leads. A restore therefore sweeps out what the rest of the store shows to be deleted,
+and the fingerprint then proves that the sweep was right.
+
+Open rows, tape segments and a dropped stream's records are the bulk of all deletions, and other records show which of
+them are in use. Any other deletion leaves a marker: an ordinary record, which compaction never removes.
+"""
+
+from collections.abc import Iterator
+
+from ....storage import catalog, schema, tape
+from ....storage.catalog import State
+from ....storage.lane import Lane, TreeNode
+from ....storage.transaction import Transaction
+from .changelog import Recorder
+
+_STREAM_BYTES = len(schema.stream_prefix(0))
+
+
+def mark(recorder: Recorder) -> None:
+    """Adds the markers for what a transaction has done."""
+    for key, is_deleted in recorder.births_and_deaths():
+        is_of_stream = key.startswith(schema.STREAM_DATA)
+        if is_of_stream and key.startswith((schema.OPEN_ROWS, schema.FACTOR_TAPE), _STREAM_BYTES):
+            continue
+        if not is_deleted:
+            if recorder.get(schema.DELETION_MARKER + key) is not None:
+                recorder.put(schema.DELETION_MARKER + key, schema.IS_IN_USE)
+        elif not is_of_stream or recorder.get(key[:_STREAM_BYTES] + schema.STATE) is not None:
+            recorder.put(schema.DELETION_MARKER + key, schema.IS_DELETED)
+
+
+def sweep(transaction: Transaction) -> None:
+    """Deletes every record that has no place in the store."""
+    for key in [key for key, marker in transaction.scan(schema.DELETION_MARKER) if bytes(marker) == schema.IS_DELETED]:
+        transaction.delete(key.removeprefix(schema.DELETION_MARKER))
+    definitions = list(catalog.definitions(transaction))
+    prefixes = {definition.prefix for definition in definitions}
+    for key in [
+        key for key, _ in transaction.scan_unchecked(schema.STREAM_DATA) if key[:_STREAM_BYTES] not in prefixes
+    ]:
+        transaction.delete(key)
+    for definition in definitions:
+        for which, state in enumerate(State.load(transaction, definition).lanes):
+            lane = Lane(transaction, definition, which, state)
+            _sweep_open_rows(transaction, lane)
+            _sweep_tree(transaction, lane)
+
+
+def _sweep_open_rows(transaction: Transaction, lane: Lane) -> None:
+    """The chunks in use follow one another from row 0. Of two at one row the wider counts, as streams only widen."""
+    prefix = lane.key(schema.OPEN_ROWS)
+    sizes = {key: len(chunk) for key, chunk in transaction.scan(prefix)}
+    widest = {schema.OPEN_ROWS_KEY.unpack_from(key, len(prefix))[0]: key for key in sizes}  # the keys come in order
+    row = 0
+    while row < lane.state.n_open and (key := widest.pop(row, None)) is not None:
+        _, width = schema.OPEN_ROWS_KEY.unpack_from(key, len(prefix))
+        row += sizes.pop(key) // (8 * (1 + width))  # a time, and the values
+    for key in sizes:
+        transaction.delete(key)
+
+
+def _sweep_tree(transaction: Transaction, lane: Lane) -> None:
+    """Removes the factors that were pruned, and the summaries of wide blocks that a parent has taken in."""
+    in_use = []
+    for node in _walk(lane, lane.roots()):
+        if node.factor_size:
+            in_use.append(tape.Extent(node.factor_offset, node.factor_size))
+        if node.level == 1 and node.summary_size:
+            for block in lane.children(node):
+                if not block.summary_size and not block.indivisible:
+                    transaction.delete(lane.loose_key(block.number))
+    tape.keep_only(transaction, lane.key(schema.FACTOR_TAPE), lane.state.factor_bytes, in_use)
+
+
+def _walk(lane: Lane, nodes: list[TreeNode]) -> Iterator[TreeNode]:
+    for node in nodes:
+        yield node
+        if node.level:
+            yield from _walk(lane, lane.children(node))

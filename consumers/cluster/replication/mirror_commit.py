@@ -1,0 +1,54 @@
+"""Commits a batch in one Kafka transaction: its changes to the store, its offsets and its dead letters."""
+
+import time
+
+from confluent_kafka import TopicPartition
+
+from ....limits import MAX_FUTURE_NANOSECONDS
+from ....storage.transaction import Transaction
+from ...ingest.apply import OffsetSpan, Outcome, Rejection, apply_spans
+from ...ingest.dead_letters import letter
+from ...ingest.intake import Intake
+from ..cluster_topics import Record
+from .mirror import Enclosures, Mirror
+
+_HEADER_OVERHEAD_BYTES = 8
+
+
+class MirrorCommitter:
+    def __init__(self, mirror: Mirror, intake: Intake) -> None:
+        self._mirror, self._intake = mirror, intake
+        self._connection = mirror.outlet.topics.public
+        self.group = mirror.outlet.topics.group
+        self.began_at = 0.0  # of the last commit, by time.monotonic
+        self.is_caught_up = True  # whether that left less to read than it took
+
+    def commit(self, spans: list[OffsetSpan]) -> Outcome:
+        if not spans:
+            return Outcome()
+        self.began_at = time.monotonic()
+        self.is_caught_up = sum(len(span.messages) for span in spans) > spans[-1].high - spans[-1].end
+        horizon = time.time_ns() + MAX_FUTURE_NANOSECONDS
+
+        def work(transaction: Transaction) -> Outcome:
+            return apply_spans(transaction, spans, intake=self._intake, horizon=horizon, vet=lambda rejections: None)
+
+        return self._mirror.write(work, self._enclose)
+
+    def close(self) -> None:
+        """Nothing waits to be sent."""
+
+    def _enclose(self, outcome: Outcome) -> Enclosures:
+        offsets = [TopicPartition(each.topic, each.partition, each.reached) for each in outcome.progress.values()]
+        return Enclosures([self._letter(rejection) for rejection in outcome.rejections], offsets)
+
+    def _letter(self, rejection: Rejection) -> Record:
+        """Cut to fit before it is sent: a record that the broker refused would abort the whole transaction."""
+        room = limit = self._mirror.outlet.letter_bytes
+        while True:
+            key, value, headers = letter(rejection, self._connection.prefix, limit)
+            size = len(key or b"") + len(value or b"")
+            size += sum(len(name.encode()) + len(text or b"") + _HEADER_OVERHEAD_BYTES for name, text in headers)
+            if size <= room or not limit:
+                return Record(self._connection.dead_topic, key, value, headers=headers)
+            limit //= 2

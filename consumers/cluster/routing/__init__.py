@@ -1,0 +1,1 @@
+"""Getting each request to the partitions that hold its streams."""

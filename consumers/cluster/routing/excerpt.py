@@ -1,0 +1,127 @@
+"""The records that one partition has of a stream, as of one moment, for a query that runs on another node."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from enum import IntEnum
+from typing import NamedTuple
+
+from ....budget import UNLIMITED, Budget, Cost
+from ....errors import PrunedError, TooLargeError
+from ....queries.context import QueryContext
+from ....storage import catalog, schema
+from ....storage.lane import Lane, TreeNode
+from ....storage.ranges import Span
+from ....storage.transaction import Snapshot, damaged
+from ....times import TimeLike
+
+
+class Depth(IntEnum):
+    """A query is tried on each in turn, until it finds all that it reads."""
+
+    SUMMARIES = 0  # those that cover the range: O(log n)
+    RANGE = 1
+    STREAM = 2
+
+
+class Excerpt(NamedTuple):
+    records: dict[bytes, bytes | None]  # None: known to be absent
+    complete: list[bytes]  # prefixes under which nothing is left out
+
+
+class TooShallowError(Exception):
+    """A query has read past the excerpt."""
+
+
+def take(
+    snapshot: Snapshot,
+    stream: str,
+    depth: int,
+    start: TimeLike | None,
+    end: TimeLike | None,
+    max_bytes: int,
+    budget: Budget = UNLIMITED,
+) -> Excerpt | None:
+    """None if the partition does not have the stream. `max_bytes` is the room that the asking node has for it."""
+    reader = _Reader(snapshot, stream, max_bytes, budget)
+    if (definition := catalog.find(reader, stream)) is None:
+        return None
+    for part in [b""] if depth == Depth.STREAM else [schema.BASELINE, schema.WATCH]:
+        list(reader.scan(definition.prefix + part))
+    source = QueryContext(reader, definition, budget)
+    span = source.span(start, end)
+    with suppress(PrunedError):  # the query will meet it again
+        for _ in source.parts(span):
+            pass
+    if depth == Depth.RANGE:
+        for lane in source.lanes:
+            _read_all(lane, lane.roots(), span)
+    return reader.excerpt
+
+
+def _read_all(lane: Lane, nodes: list[TreeNode], span: Span) -> None:
+    for node in nodes:
+        if node.first_time < span.end and node.last_time >= span.start:
+            lane.exact_summary(node)
+            if node.level:
+                lane.stored_summary(node)
+                _read_all(lane, lane.children(node), span)
+            elif node.factor_size:
+                lane.block(node)
+
+
+class _Copied(Snapshot):
+    def require(self, key: bytes) -> memoryview:
+        if (value := self.get(key)) is None:
+            raise damaged(f"the record {key.hex()} is missing")
+        return value
+
+
+class _Reader(_Copied):
+    """Keeps what is read through it."""
+
+    def __init__(self, snapshot: Snapshot, name: str, max_bytes: int, budget: Budget) -> None:
+        self._snapshot, self._name, self._max_bytes, self._budget = snapshot, name, max_bytes, budget
+        self._n_bytes = 0
+        self.excerpt = Excerpt({}, [])
+
+    def get(self, key: bytes) -> memoryview | None:
+        value = self._snapshot.get(key)
+        self._keep(key, value)
+        return value
+
+    def scan(self, prefix: bytes) -> Iterator[tuple[bytes, memoryview]]:
+        for key, value in self._snapshot.scan(prefix):
+            self._keep(key, value)
+            yield key, value
+        self.excerpt.complete.append(prefix)
+
+    def _keep(self, key: bytes, value: memoryview | None) -> None:
+        if key not in self.excerpt.records:
+            self.excerpt.records[key] = None if value is None else value.tobytes()
+            self._n_bytes += len(key) + len(value or b"") + 16
+            if self._n_bytes > self._max_bytes:
+                raise TooLargeError(
+                    f"the stream {self._name!r:.200} is on several partitions, and this answer needs more of it than "
+                    "can be sent between nodes: ask for a shorter range, or for pca"
+                )
+            self._budget.admit(Cost(answer=self._n_bytes))
+
+
+class Replay(_Copied):
+    """An excerpt, read as the store that it came from."""
+
+    def __init__(self, excerpt: Excerpt) -> None:
+        self._records, self._complete = excerpt.records, tuple(excerpt.complete)
+
+    def get(self, key: bytes) -> memoryview | None:
+        if key not in self._records and not key.startswith(self._complete):
+            raise TooShallowError
+        value = self._records.get(key)
+        return None if value is None else memoryview(value)
+
+    def scan(self, prefix: bytes) -> Iterator[tuple[bytes, memoryview]]:
+        if not prefix.startswith(self._complete):
+            raise TooShallowError
+        for key in sorted(key for key in self._records if key.startswith(prefix)):
+            if (value := self._records[key]) is not None:
+                yield key, memoryview(value)

@@ -1,0 +1,167 @@
+"""Reads the request topic, on the one node that owns partition 0, and passes each request on to its stream's owner."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+from queue import Empty, SimpleQueue
+from threading import Event
+
+from confluent_kafka import KafkaError, KafkaException, Message
+
+from ....errors import NotReadyError, ZoomSVDError
+from ....kafka.envelope import ReturnAddress, timeout_header
+from ....protocol.messages import MAX_REQUEST_BYTES, unpack_request
+from ....queries.operation import QUERIES
+from ...worker.replies import ReplySender
+from ...worker.requests import RequestFeed, request_feeds
+from ...worker.responder import Request, Responder
+from ...worker.worker import Dispatcher
+from ..cluster_topics import ClusterNames
+from ..directory import ROUTING, Claim, Directory
+from .gather import Gatherer
+from .peers import Peers
+
+Job = tuple[Request, Callable[[], None]]
+
+_POLL_SECONDS = 0.1
+_RETRY_SECONDS = 2.0
+_SHARE_SECONDS = 0.5
+_MOST_AT_ONCE = 200
+_MOST_WAITING = 1000
+
+
+def run_router(topics: ClusterNames, directory: Directory, stop: Event) -> None:
+    """Gives way as soon as another router has begun, and begins again if the group still has not set `stop`."""
+    while not stop.is_set():
+        own = _Waiting()
+        forwarder = _Forwarder(topics, directory, own)
+        with suppress(NotReadyError):
+            forwarder.claim()
+            _route(topics, directory, forwarder, own, stop)
+        stop.wait(_RETRY_SECONDS)
+
+
+def _route(topics: ClusterNames, directory: Directory, forwarder: "_Forwarder", own: "_Waiting", stop: Event) -> None:
+    """Requests that it answers itself wait apart, so that a partition without an owner holds up only those."""
+    done, peers = Event(), Peers(topics)
+    gatherer = Gatherer(directory, peers, forwarder.refresh)
+    responder = Responder(gatherer, topics.public.replies_topic)
+
+    def share_baselines() -> None:
+        done.wait(_SHARE_SECONDS)
+        gatherer.share_baselines(done)
+
+    with (
+        closing(ReplySender(topics.public)) as sender,
+        closing(Dispatcher(responder, sender)) as dispatcher,
+        ThreadPoolExecutor(3, "zoomsvd-router") as threads,
+        closing(peers),  # first, which ends every wait for another node
+    ):
+        steps = [lambda: dispatcher.step(own), forwarder.report, share_baselines]
+        helpers = [threads.submit(_repeat, step, done) for step in steps]
+        try:
+            with closing(request_feeds(topics.public, stop)) as feeds:
+                for feed in feeds:
+                    for partition in range(feed.layout.partitions):
+                        feed.add(partition)
+                    while not (stop.is_set() or feed.outdated):
+                        forwarder.check_claim()
+                        for ended in filter(lambda helper: helper.done(), helpers):
+                            ended.result()
+                        if own.jobs.qsize() < _MOST_WAITING:
+                            forwarder.route(_next_jobs(feed))
+                        else:
+                            stop.wait(_POLL_SECONDS)
+        finally:
+            sender.give_up_after(0)  # what is unanswered now is left for the next router
+            done.set()
+
+
+def _repeat(step: Callable[[], None], done: Event) -> None:
+    while not done.is_set():
+        step()
+
+
+def _next_jobs(feed: RequestFeed) -> list[Job]:
+    jobs: list[Job] = []
+    while len(jobs) < _MOST_AT_ONCE and (job := feed.poll(0 if jobs else _POLL_SECONDS)) is not None:
+        jobs.append(job)
+    return jobs
+
+
+class _Waiting:
+    def __init__(self) -> None:
+        self.jobs: SimpleQueue[Job] = SimpleQueue()
+
+    def poll(self, timeout: float) -> Job | None:
+        try:
+            return self.jobs.get(timeout=timeout)
+        except Empty:
+            return None
+
+
+class _Forwarder:
+    """A request counts as answered once Kafka has it on its partition, where it waits for whoever owns that."""
+
+    def __init__(self, topics: ClusterNames, directory: Directory, own: _Waiting) -> None:
+        self._topics, self._directory, self._own, self._claim = topics, directory, own, Claim.new()
+        self._topic, self._replies_topic = topics.inner.requests_topic, topics.public.replies_topic
+        tuning = {"linger.ms": 0, "message.timeout.ms": 15_000, "log_level": 2, "error_cb": lambda error: None}
+        self._producer = topics.public.producer(
+            tuning, **{"acks": "all", "allow.auto.create.topics": False, "message.max.bytes": 2 * MAX_REQUEST_BYTES}
+        )
+        self._n_reachable = 0
+
+    def claim(self) -> None:
+        topic, key, value, partition, _ = self._claim.record(self._topics, ROUTING)
+        self._producer.produce(topic, value, key, partition)
+        self._producer.flush(_RETRY_SECONDS)
+        self._directory.refresh()
+        self.check_claim()
+
+    def check_claim(self) -> None:
+        """A router that wakes from a pause must not pass on old requests: some of them write."""
+        if self._directory.claim(ROUTING) != self._claim:
+            raise NotReadyError("another node has taken over the request topic; ask again")
+
+    def refresh(self) -> None:
+        self._directory.refresh_all()
+        self.check_claim()
+
+    def route(self, jobs: list[Job]) -> None:
+        """Whatever cannot be passed on is left to the Responder, which also knows what to say of a bad request."""
+        try:
+            if jobs:
+                self.refresh()
+        except NotReadyError:
+            self.check_claim()
+            unsent = jobs
+        else:
+            unsent = [job for job in jobs if not self._forward(job)]
+        for job in unsent:
+            self._own.jobs.put(job)
+
+    def report(self) -> None:
+        self._producer.poll(_POLL_SECONDS)
+
+    def _forward(self, job: Job) -> bool:
+        request, answered = job
+
+        def on_delivery(error: KafkaError | None, _: Message) -> None:
+            answered() if error is None else self._own.jobs.put(job)
+
+        with suppress(ZoomSVDError, KafkaException, BufferError):
+            headers = ReturnAddress.read(request.headers, self._replies_topic).request_headers()
+            headers |= timeout_header(request.deadline())
+            if len(holders := self._holders(request)) == 1:
+                if holders[0] >= self._n_reachable:
+                    self._n_reachable = len(self._producer.list_topics(self._topic, 5).topics[self._topic].partitions)
+                self._producer.produce(self._topic, request.value, None, holders[0], on_delivery, headers=headers)
+                return True
+        return False
+
+    def _holders(self, request: Request) -> list[int]:
+        entries = unpack_request(request.value)
+        op, stream = entries.get("op"), entries.get("stream")
+        is_routable = isinstance(op, str) and op in QUERIES and isinstance(stream, str) and "partition" not in entries
+        return self._directory.holders(str(stream)) if is_routable else []

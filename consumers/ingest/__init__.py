@@ -1,0 +1,1 @@
+"""From sensor topics into a store: the ingester and the backfill."""

@@ -1,0 +1,136 @@
+"""Forwards rejected messages to the dead-letter topic, with their origin and cause in Kafka Connect's headers."""
+
+from collections.abc import Sequence
+from functools import partial
+from threading import Event
+from typing import cast
+
+from confluent_kafka import KafkaError, KafkaException, Message
+
+from ...errors import NotReadyError
+from ...kafka.connection import Connection
+from ...kafka.metadata import offset_of
+from ...storage.offsets import InputPartition
+from .alerts import TOO_LARGE
+from .apply import Rejection
+
+Headers = list[tuple[str, str | bytes | None]]
+
+CONNECT, OURS = "__connect.errors.", "zoomsvd_"  # how the names of the added headers start
+
+_TUNING = {"message.timeout.ms": 15_000, "queue.buffering.max.kbytes": 32 * 1024, "log_level": 2}
+
+
+def headers_for(rejection: Rejection, connector: str) -> Headers:
+    source, message, error = rejection
+    connect = {
+        "topic": source.topic,
+        "partition": source.partition,
+        "offset": message.offset(),
+        "connector.name": connector,
+        "task.id": 0,
+        "stage": "VALUE_CONVERTER",
+        "class.name": "zoomsvd_stream",
+        "exception.class.name": type(error).__name__,
+        "exception.message": error,
+        "exception.stacktrace": f"{type(error).__name__}: {error}",
+    }
+    # The record is stamped now. Under its old timestamp, retention could delete a backfill's dead letter at once.
+    ours = {"code": error.code, "timestamp": message.timestamp()[1]}
+    return [
+        (prefix + name, str(value).encode(errors="replace"))
+        for prefix, entries in ((CONNECT, connect), (OURS, ours))
+        for name, value in entries.items()
+    ]
+
+
+def own_headers(message: Message) -> Headers:
+    return cast(Headers, message.headers() or [])
+
+
+def _sizes(message: Message) -> tuple[int, int, int]:
+    """Of the key, the value and the headers."""
+    headers = sum(len(name) + len(value or "") + 2 for name, value in own_headers(message))
+    return len(message.key() or b""), len(message.value() or b""), headers
+
+
+def letter(rejection: Rejection, connector: str, limit: int | None) -> tuple[bytes | None, bytes | None, Headers]:
+    """The key, value and headers of a dead letter, each cut to `limit` bytes if there is one."""
+    message = rejection.message
+    key, value, own = message.key(), message.value() or b"", own_headers(message)
+    added = headers_for(rejection, connector)
+    if limit is None or max(_sizes(message)) <= limit:
+        return key, value, own + added
+    added.append((f"{OURS}cut", str(len(value))))
+    return key and key[:limit], value[:limit], (own if _sizes(message)[2] <= limit else []) + added
+
+
+class DeadLetters:
+    """Remembers what Kafka has confirmed until `forget`, so that a repeated commit does not send a letter twice."""
+
+    def __init__(self, connection: Connection, stop: Event) -> None:
+        self._connection, self._stop = connection, stop
+        self._connect()
+        self._confirmed: set[tuple[InputPartition, int]] = set()
+
+    def _connect(self) -> None:
+        self._producer = self._connection.producer(_TUNING, **{"enable.idempotence": True, "acks": "all"})
+
+    def unsent(self, rejections: Sequence[Rejection]) -> list[Rejection]:
+        return [each for each in rejections if (each.source, offset_of(each.message)) not in self._confirmed]
+
+    def forget(self) -> None:
+        self._confirmed.clear()
+
+    def send(self, rejections: Sequence[Rejection]) -> None:
+        """Returns once Kafka has confirmed them all. Raises NotReadyError if it will not take them."""
+        self._deliver(rejections, None)
+        # The broker's limit is on a batch, and is unknown: send the rest one by one, halving each until it fits.
+        for rejection in self.unsent(rejections):
+            limit = max(_sizes(rejection.message))
+            while not self._deliver([rejection], limit):
+                if limit == 0:
+                    raise self._refusal("even the headers are too large; raise the topic's max.message.bytes")
+                limit //= 2
+
+    def _deliver(self, rejections: Sequence[Rejection], limit: int | None) -> bool:
+        """False if some were too large."""
+        failures: list[KafkaError] = []
+
+        def on_delivery(rejection: Rejection, error: KafkaError | None, _: Message | None) -> None:
+            if error is None:
+                self._confirmed.add((rejection.source, offset_of(rejection.message)))
+            else:
+                failures.append(error)
+
+        for rejection in rejections:
+            key, value, headers = letter(rejection, self._connection.prefix, limit)
+            while True:
+                try:
+                    report = partial(on_delivery, rejection)
+                    self._producer.produce(self._connection.dead_topic, value, key, headers=headers, on_delivery=report)
+                except BufferError:
+                    self._flush()
+                    continue
+                except KafkaException as error:
+                    failures.append(error.args[0])
+                break
+        self._flush()
+        for failure in failures:
+            if failure.code() not in TOO_LARGE:
+                self._connect()  # an idempotent producer does not get over every failure
+                raise self._refusal(failure.str())
+        return not failures
+
+    def _flush(self) -> None:
+        try:
+            while self._producer.flush(0.2):
+                if self._stop.is_set():
+                    self._producer.purge()
+                    raise NotReadyError("stopped while sending dead letters")
+        except KafkaException as error:  # a fatal one
+            self._connect()
+            raise self._refusal(error.args[0].str()) from None
+
+    def _refusal(self, cause: str) -> NotReadyError:
+        return NotReadyError(f"the topic {self._connection.dead_topic} does not take a rejected message ({cause})")

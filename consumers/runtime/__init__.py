@@ -1,0 +1,1 @@
+"""What every service needs: signals, logs, metrics and a health check."""

@@ -1,0 +1,117 @@
+"""Every metric that a service publishes, and the signs of life that its health check goes by.
+
+The loops report once a batch or a request, never once a row. Labels have few values: never a stream's name.
+"""
+
+import time
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Metric, ProcessCollector
+
+from ...errors import ZoomSVDError
+
+STUCK_SECONDS = 30.0  # a loop turns several times a second, and waits for a dead letter for at most 15 s
+TROUBLE_SECONDS = 12.0  # trouble that lasts is met again sooner than this
+
+_SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 30)
+_OURS = CollectorRegistry()
+ProcessCollector(registry=_OURS)
+# The values of `serve`'s processes are added up, which makes sense for only these of the usual process metrics.
+_ADDITIVE = ("zoomsvd_", "process_cpu_seconds", "process_resident_memory_bytes", "process_open_fds")
+
+
+def _counter(name: str, meaning: str, *labels: str) -> Counter:
+    return Counter(f"zoomsvd_{name}_total", meaning, labels, registry=_OURS)
+
+
+def _timer(name: str, meaning: str, *labels: str) -> Histogram:
+    return Histogram(f"zoomsvd_{name}_duration_seconds", meaning, labels, registry=_OURS, buckets=_SECONDS)
+
+
+_MESSAGES = _counter("messages", "Sensor messages that were new to the store, rejected ones included.")
+_ROWS = _counter("rows", "Rows committed to the store.")
+_REJECTED = _counter("rejected_messages", "Messages sent to the dead-letter topic, by error code.", "code")
+_SKIPPED_FIELDS = _counter("skipped_fields", "Fields of stored messages that were left out for not being numbers.")
+_LOST = _counter("lost_offsets", "Offsets that Kafka deleted before the store had read them.")
+_LAG = Gauge("zoomsvd_lag_offsets", "Offsets in a topic that the store has yet to pass.", ["topic"], registry=_OURS)
+STRAY = _counter("stray_records", "Records on our own topics that we did not write, and skipped.", "topic")
+_COMMITS = _timer("commit", "Time to decode a batch, confirm its dead letters and commit it durably.")
+_QUERIES = _timer("query", "Time from reading a request to having its reply, by operation.", "op")
+_QUERY_ERRORS = _counter("query_errors", "Requests that were answered with an error, by its code.", "code")
+PARTITIONS = Gauge(
+    "zoomsvd_cluster_partitions", "Partitions that this node owns: restoring, or ready.", ["state"], registry=_OURS
+)
+CHANGELOG_WRITTEN = _counter("changelog_written_bytes", "Bytes that this node has written to the changelog.")
+CHANGELOG_RESTORED = _counter("changelog_restored_bytes", "Bytes that this node has read back from the changelog.")
+# The process that serves the metrics measures this one itself.
+STORE_SIZE = ("zoomsvd_store_size_bytes", "The size of the store's data file.")
+
+for _code in ("bad_row", "too_large"):  # a rate needs the zero before the first rejection
+    _REJECTED.labels(_code)
+
+_turned: dict[str, float] = {}
+_trouble = ("", float("-inf"))
+_dead_threads: list[str] = []
+
+
+def committed(
+    seconds: float, *, messages: int, rows: int, skipped_fields: int, lost: int, errors: Iterable[ZoomSVDError]
+) -> None:
+    """A batch is in the store."""
+    _COMMITS.observe(seconds)
+    _MESSAGES.inc(messages)
+    _ROWS.inc(rows)
+    _SKIPPED_FIELDS.inc(skipped_fields)
+    _LOST.inc(lost)
+    for error in errors:
+        _REJECTED.labels(error.code).inc()
+
+
+def lagging(offsets_by_topic: Mapping[str, int]) -> None:
+    for topic, offsets in offsets_by_topic.items():
+        _LAG.labels(topic).set(offsets)
+
+
+def answered(op: str, seconds: float) -> None:
+    """A request has its result. `op` is one that we know, never a sender's own text."""
+    _QUERIES.labels(op).observe(seconds)
+
+
+def refused(error: ZoomSVDError) -> None:
+    _QUERY_ERRORS.labels(error.code).inc()
+
+
+def turned(loop: str) -> None:
+    """A loop is alive. It says so on every turn, also when idle."""
+    _turned[loop] = time.monotonic()
+
+
+def troubled(cause: str) -> None:
+    """Work is held up. This is said again on each try, and forgotten soon after the last."""
+    global _trouble
+    _trouble = cause, time.monotonic()
+
+
+def thread_died(name: str) -> None:
+    """Nothing starts it again, so the process stays unhealthy."""
+    _dead_threads.append(name)
+
+
+class Report(NamedTuple):
+    """The state of one process. It is healthy if it has no complaints."""
+
+    families: list[Metric]
+    complaints: list[str]
+
+
+def report(role: str) -> Report:
+    now, (cause, troubled_at) = time.monotonic(), _trouble
+    idle = {loop: now - then for loop, then in _turned.copy().items()}
+    complaints = [f"the {loop} has been stuck for {age:.0f} s" for loop, age in idle.items() if age > STUCK_SECONDS]
+    complaints += [f"the {role}'s thread {name} has crashed; restart the service" for name in _dead_threads]
+    if not idle:
+        complaints.append(f"the {role} has not begun its work; its log says what it waits for")
+    if now < troubled_at + TROUBLE_SECONDS:
+        complaints.append(f"the {role} is waiting: {cause}")
+    return Report([family for family in _OURS.collect() if family.name.startswith(_ADDITIVE)], complaints)

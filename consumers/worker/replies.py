@@ -1,0 +1,123 @@
+"""Writing replies to Kafka, until they are acknowledged."""
+
+import time
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+from threading import Event, Thread
+
+from confluent_kafka import KafkaError, KafkaException
+
+from ...errors import BadRequestError
+from ...kafka.connection import QUIET, Connection
+from ...kafka.envelope import SLICE_BYTES, cut
+from ..runtime.notices import Reminders
+from .responder import Reply
+
+# Few, so that a small reply never queues behind the whole of a large one.
+_SLICES_IN_FLIGHT = 3
+_SMALLEST_SLICE_BYTES = 1024
+_TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
+_UNKNOWN = (KafkaError._UNKNOWN_TOPIC, KafkaError._UNKNOWN_PARTITION, KafkaError.UNKNOWN_TOPIC_OR_PART)
+_PASSING = (
+    KafkaError._MSG_TIMED_OUT,
+    KafkaError._QUEUE_FULL,
+    KafkaError.NOT_ENOUGH_REPLICAS,
+    KafkaError.NOT_ENOUGH_REPLICAS_AFTER_APPEND,
+)
+
+
+class AbandonedError(Exception):
+    """The worker is stopping, and has run out of patience with this reply."""
+
+
+class ReplySender:
+    """One producer for all of a worker's threads."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._replies_topic = connection.replies_topic
+        self._producer = connection.producer(
+            {
+                **QUIET,
+                "linger.ms": 0,
+                "batch.size": 2**14,  # a slice travels alone, so that smaller slices do make smaller batches
+                "message.timeout.ms": 60_000,
+                "topic.metadata.propagation.max.ms": 1000,  # how long a reply waits for a topic that is not there
+            },
+            acks="all",
+        )
+        self._deadline = float("inf")
+        self._reminders = Reminders()
+        self._closed = Event()
+        self._reports = Thread(target=self._serve_reports, name="zoomsvd-acks")
+        self._reports.start()
+
+    def send(self, reply: Reply) -> None:
+        """Return when Kafka has the whole reply. Raise BadRequestError if its address is the request's mistake."""
+        address = reply.address
+        is_default = (address.topic, address.partition) == (self._replies_topic, 0)
+        size, looked_again = SLICE_BYTES, False
+        while (error := self._attempt(reply, size)) is not None:
+            if error.code() in _TOO_LARGE and size > _SMALLEST_SLICE_BYTES:
+                size = max(min(size, reply.size) // 2, _SMALLEST_SLICE_BYTES)
+            elif error.code() in _UNKNOWN and not looked_again:  # it may be newer than the producer's metadata
+                looked_again = True
+                self._look_up(address.topic)
+            elif is_default or error.code() in _PASSING:
+                self._reminders.warn(f"cannot write replies to {address.topic} ({error.str()})")
+                time.sleep(0.5)
+                self._look_up(address.topic)
+            else:
+                raise BadRequestError(f"cannot reply on {address.topic}, partition {address.partition}: {error.str()}")
+
+    def give_up_after(self, seconds: float) -> None:
+        """From then on, `send` raises AbandonedError."""
+        self._deadline = time.monotonic() + seconds
+
+    def close(self) -> None:
+        self._closed.set()
+        self._reports.join()
+        self._producer.purge()
+        self._producer.flush(0)
+
+    def _attempt(self, reply: Reply, size: int) -> KafkaError | None:
+        topic, partition = reply.address.topic, reply.address.partition
+        reports: SimpleQueue[KafkaError | None] = SimpleQueue()
+        in_flight = 0
+        for value, headers in cut(reply.pieces, reply.address.correlation_id, size):
+            self._check_deadline()
+            if in_flight == _SLICES_IN_FLIGHT:
+                in_flight -= 1
+                if (error := self._next_report(reports)) is not None:
+                    return error
+            in_flight += 1
+            try:
+                self._producer.produce(
+                    topic, value, partition=partition, headers=headers, on_delivery=lambda error, _: reports.put(error)
+                )
+            except KafkaException as refusal:
+                reports.put(refusal.args[0])
+            except BufferError:
+                reports.put(KafkaError(KafkaError._QUEUE_FULL))
+        for _ in range(in_flight):
+            if (error := self._next_report(reports)) is not None:
+                return error
+        return None
+
+    def _next_report(self, reports: SimpleQueue[KafkaError | None]) -> KafkaError | None:
+        while True:
+            try:
+                return reports.get(timeout=0.2)
+            except Empty:
+                self._check_deadline()
+
+    def _check_deadline(self) -> None:
+        if time.monotonic() >= self._deadline:
+            raise AbandonedError
+
+    def _look_up(self, topic: str) -> None:
+        with suppress(KafkaException):
+            self._producer.list_topics(topic, 1)
+
+    def _serve_reports(self) -> None:
+        while not self._closed.is_set():
+            self._producer.poll(0.2)

@@ -1,0 +1,156 @@
+"""The dead-letters command."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ...errors import BadRequestError
+from .. import options
+from ..output.terminal import counted, say, warn_skipped
+
+if TYPE_CHECKING:
+    from confluent_kafka import Message
+
+    from ...consumers.ingest.resending import Letter, OnSkip, Resender
+    from ...kafka.connection import Connection
+
+_SHOWN_CAUSES = 20
+_SHOWN_SKIPS = 10
+
+
+@click.command("dead-letters")
+@options.kafka()
+@click.option("-t", "--topic", "topics", multiple=True, help="Only messages from this topic; may repeat.")
+@click.option("--since", metavar="TIME", type=options.moment, help="Only those rejected from this time on: now-2h.")
+@click.option("--cause", metavar="TEXT", default="", help="Only those whose code or cause holds this text.")
+@click.option("--resend", is_flag=True, help="Send them to their topic again, each only once. It needs -t.")
+@options.timeout
+@options.as_json
+def dead_letters(
+    connection: "Connection",
+    topics: tuple[str, ...],
+    since: int | None,
+    cause: str,
+    resend: bool,
+    timeout: float,
+    as_json: bool,
+) -> None:
+    """List rejected messages by cause, or send them again.
+
+    \b
+    Example:
+      zoomsvd dead-letters -b localhost:9092
+      zoomsvd dead-letters -b localhost:9092 -t sensors --cause 'in the future' --resend
+    """
+    if resend and not topics:  # else whoever can write a letter would choose where we write
+        raise click.UsageError("With --resend, name the topics to write to with -t")
+    from ...consumers.ingest.resending import Resender, open_letters
+    from ..output.render import show_json
+
+    with _skip_warnings() as on_skip:
+        letters = (
+            letter
+            for letter in open_letters(connection, timeout, on_skip, since)
+            if (not topics or letter.topic in topics) and (cause in letter.code or cause in letter.cause)
+        )
+        if resend:
+            _resend(Resender(connection, timeout, on_skip), letters, as_json)
+        else:
+            causes = _by_cause(letters)
+            show_json(causes) if as_json else _tell_causes(causes, connection.dead_topic)
+
+
+@contextmanager
+def _skip_warnings() -> Iterator["OnSkip"]:
+    """Warns of the first few skipped records, and counts the rest: another program may have filled the topic."""
+    n_skipped = 0
+
+    def on_skip(record: "Message", why: str) -> None:
+        nonlocal n_skipped
+        n_skipped += 1
+        if n_skipped <= _SHOWN_SKIPS:
+            warn_skipped(record, why)
+
+    try:
+        yield on_skip
+    finally:
+        if n_skipped > _SHOWN_SKIPS:
+            click.echo(f"warning: skipped {counted(n_skipped - _SHOWN_SKIPS, 'more record')}", err=True)
+
+
+def _by_cause(letters: Iterable["Letter"]) -> list[dict[str, Any]]:
+    """The commonest first, each with its latest letter."""
+    from ...times import LATEST, format_time
+
+    counts: Counter[object] = Counter()
+    latest: dict[object, Letter] = {}
+    for letter in letters:
+        counts[kind := letter.kind] += 1
+        latest[kind] = letter
+    return [
+        {
+            "count": count,
+            **{name: getattr(latest[kind], name) for name in ("code", "cause", "topic", "partition", "offset")},
+            "rejected_at": format_time(min(latest[kind].record.timestamp()[1] * 10**6, LATEST)),
+            "key": _preview(latest[kind].record.key()),
+            "value": _preview(latest[kind].record.value()),
+        }
+        for kind, count in counts.most_common()
+    ]
+
+
+def _preview(data: bytes | None) -> str | None:
+    """Text as it is, msgpack as Python would write it, and other bytes with escapes."""
+    import msgpack
+
+    if data is None:
+        return None
+    text = data[:1000].decode(errors="backslashreplace")
+    if b"\x80" <= data[:1] < b"\xe0" and len(data) < 2**16:  # how lists and maps start
+        with suppress(ValueError, TypeError, OverflowError, RecursionError):
+            text = repr(msgpack.unpackb(data, strict_map_key=False))
+    return text if len(text) <= 200 else f"{text[:200]}..."
+
+
+def _tell_causes(causes: list[dict[str, Any]], dead_topic: str) -> None:
+    total = sum(cause["count"] for cause in causes)
+    say(f"{counted(total, 'rejected message')} in {dead_topic}, not counting any that were sent again.")
+    for cause in causes[:_SHOWN_CAUSES]:
+        say("")
+        say("{count:>8,}  {cause}  ({code})".format_map(cause))
+        say("          latest: {topic}, partition {partition}, offset {offset}, at {rejected_at}".format_map(cause))
+        for part in ("key", "value"):
+            if cause[part] is not None:
+                say(f"          {part + ':':7} {cause[part]}")
+    if rest := causes[_SHOWN_CAUSES:]:
+        say(f"And {counted(len(rest), 'rarer cause')}, which --json lists.")
+
+
+def _resend(resender: "Resender", letters: Iterable["Letter"], as_json: bool) -> None:
+    from ..output.render import show_json
+
+    n_cut = 0
+
+    def whole() -> Iterator["Letter"]:
+        nonlocal n_cut
+        for letter in letters:
+            if letter.is_cut:
+                n_cut += 1
+            else:
+                yield letter
+
+    resender.send(whole())
+    if as_json:
+        show_json({"resent": resender.n_sent, "cut": n_cut})
+    else:
+        say(f"Sent {counted(resender.n_sent, 'message')} again.")
+        if n_cut:
+            say(f"Left {counted(n_cut, 'message')} that had been cut to fit the dead-letter topic.")
+    if resender.n_refused:
+        raise BadRequestError(f"Kafka refused {counted(resender.n_refused, 'message')}; the dead letters are kept")
+
+
+COMMANDS = [dead_letters]

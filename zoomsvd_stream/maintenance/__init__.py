@@ -1,0 +1,1 @@
+"""Looking after a store: backup, verify, prune and drop."""

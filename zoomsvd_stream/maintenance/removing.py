@@ -1,0 +1,196 @@
+"""Pruning and dropping streams, in the same way in one store and in the stores of a cluster's partitions."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+from ..errors import BadRequestError, CorruptStoreError, UnknownStreamError
+from ..monitoring import watching
+from ..queries.context import QueryContext
+from ..settings import is_number
+from ..storage import catalog
+from ..storage.database import Database
+from ..storage.transaction import Transaction
+from ..times import TimeLike
+from . import pruning
+from .pruning import Pruned
+
+T = TypeVar("T")
+
+# A batch is one transaction in each store. It must fit in a request, and must not hold up the ingester for long.
+_BATCH_STREAMS = 2000
+_BATCH_NAME_BYTES = 2**19
+_BATCH_ROWS = 10**6
+
+
+def matches(pattern: str, name: str) -> bool:
+    """Whether the whole name fits the pattern. `*` stands for any text, and no other character is special.
+
+    >>> matches("pump-*.flow", "pump-7.flow"), matches("pump-?", "pump-7"), matches("ab*ba", "aba")
+    (True, False, False)
+    """
+    if "*" not in pattern:
+        return name == pattern
+    first, *middle, last = pattern.split("*")
+    if not name.startswith(first):
+        return False
+    position = len(first)
+    for piece in middle:  # the earliest place leaves the most room for the rest, so no other needs trying
+        found = name.find(piece, position)
+        if found < 0:
+            return False
+        position = found + len(piece)
+    return name.endswith(last, position)
+
+
+class Held(NamedTuple):
+    """What one store holds of a stream."""
+
+    name: str
+    number: int
+    clock: str | None
+    n_rows: int
+
+
+def find_streams(database: Database, names: list[str], pattern: str) -> list[Held]:
+    """Those of the named streams that the store has, or without names all that match the pattern."""
+    with database.read() as snapshot:
+        if names:
+            found = [definition for name in names if (definition := catalog.find(snapshot, name))]
+        else:
+            found = [definition for definition in catalog.definitions(snapshot) if matches(pattern, definition.name)]
+        return [Held(each.name, each.number, each.clock, catalog.State.load(snapshot, each).n_rows) for each in found]
+
+
+def prune_streams(database: Database, names: list[str], before: TimeLike, dry_run: bool) -> list[Pruned]:
+    """Each stream reads `before` by its own clock and time unit."""
+
+    def prune(transaction: Transaction) -> list[Pruned]:
+        sources = (QueryContext(transaction, catalog.require(transaction, name)) for name in names)
+        return [pruning.prune(transaction, each.definition.name, each.moment("before", before)) for each in sources]
+
+    if not dry_run:
+        return database.write(prune)
+    with database.read() as snapshot:
+        return prune(pruning.DryRun(snapshot))
+
+
+def drop_streams(database: Database, numbers: dict[str, int]) -> None:
+    """Delete the streams that have these names and numbers, and end their open alerts.
+
+    A stream that is created later under the same name has another number, so a late or repeated call spares it.
+    """
+
+    def drop(transaction: Transaction) -> None:
+        for name, number in numbers.items():
+            definition = catalog.find(transaction, name)
+            if definition is not None and definition.number == number:
+                with suppress(CorruptStoreError):  # dropping a stream is also the way to be rid of a damaged watch
+                    for watch in watching.watches(transaction, definition):
+                        watching.stop(transaction, definition, watch.name)
+                catalog.drop(transaction, name)
+
+    database.write(drop)
+
+
+class Stores(Protocol):
+    """Numbered stores: a single one, or one for each partition of a cluster."""
+
+    def locate(self, names: list[str]) -> dict[int, list[str]]:
+        """The names that each store holds; an unknown name is refused. Without names, every store and no names."""
+
+    def run(self, store: int, operation: Callable[..., T], **arguments: Any) -> T:
+        """Call `find_streams`, `prune_streams` or `drop_streams` where that store is."""
+
+
+class SingleStore:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def locate(self, names: list[str]) -> dict[int, list[str]]:
+        with self._database.read() as snapshot:
+            return {0: [catalog.require(snapshot, name).name for name in names]}
+
+    def run(self, store: int, operation: Callable[..., T], **arguments: Any) -> T:
+        return operation(self._database, **arguments)
+
+
+class Target(NamedTuple):
+    """A stream that is to be pruned or dropped."""
+
+    name: str
+    parts: dict[int, Held]  # by store
+
+    @property
+    def n_rows(self) -> int:
+        return sum(part.n_rows for part in self.parts.values())
+
+    @property
+    def clocks(self) -> set[str | None]:
+        return {part.clock for part in self.parts.values()}
+
+
+def select(stores: Stores, names: Sequence[str], pattern: str = "*") -> list[Target]:
+    """The named streams in that order, or without names all that match the pattern, sorted. Changes nothing."""
+    distinct = list(dict.fromkeys(names))
+    parts: defaultdict[str, dict[int, Held]] = defaultdict(dict)
+    for store, own_names in stores.locate(distinct).items():
+        for held in stores.run(store, find_streams, names=own_names, pattern=pattern):
+            parts[held.name][store] = held
+    if missing := set(distinct) - parts.keys():
+        raise UnknownStreamError(f"there is no stream {min(missing)!r:.200}")
+    return [Target(name, parts[name]) for name in distinct or sorted(parts)]
+
+
+def refuse_mixed_clocks(targets: Iterable[Target], before: TimeLike) -> None:
+    """A time in seconds, taken for a row number, would prune every row."""
+    if is_number(before) and {"row", "time"} <= {clock for target in targets for clock in target.clocks}:
+        raise BadRequestError(
+            f"{before} would be a time in some streams and a row number in others; give an ISO 8601 time, or name "
+            "streams of one kind"
+        )
+
+
+def prune(stores: Stores, targets: Iterable[Target], before: TimeLike, dry_run: bool) -> Iterator[tuple[str, Pruned]]:
+    """Prune batch by batch, and yield each stream's name and outcome once its batch is committed."""
+    for batch in _batches(targets):
+        totals = {target.name: Pruned(0, 0) for target in batch}
+        for store, numbers in _by_store(batch).items():
+            outcomes = stores.run(store, prune_streams, names=list(numbers), before=before, dry_run=dry_run)
+            for name, (n_rows, n_bytes) in zip(numbers, outcomes, strict=True):
+                totals[name] = Pruned(totals[name].n_rows + n_rows, totals[name].n_bytes + n_bytes)
+        yield from totals.items()
+
+
+def drop(stores: Stores, targets: Iterable[Target], on_progress: Callable[[int], None]) -> None:
+    """Drop batch by batch. `on_progress` gets the number of streams that are gone."""
+    done = 0
+    for batch in _batches(targets):
+        for store, numbers in _by_store(batch).items():
+            stores.run(store, drop_streams, numbers=numbers)
+        done += len(batch)
+        on_progress(done)
+
+
+def _batches(targets: Iterable[Target]) -> Iterator[list[Target]]:
+    batch: list[Target] = []
+    filled = 0.0
+    for target in targets:
+        share = max(1 / _BATCH_STREAMS, len(target.name.encode()) / _BATCH_NAME_BYTES, target.n_rows / _BATCH_ROWS)
+        if batch and filled + share > 1:
+            yield batch
+            batch, filled = [], 0.0
+        batch.append(target)
+        filled += share
+    if batch:
+        yield batch
+
+
+def _by_store(batch: list[Target]) -> dict[int, dict[str, int]]:
+    """The names and numbers of the batch's streams in each store."""
+    numbers: defaultdict[int, dict[str, int]] = defaultdict(dict)
+    for target in batch:
+        for store, held in target.parts.items():
+            numbers[store][target.name] = held.number
+    return numbers

@@ -1,0 +1,1 @@
+"""Baselines of normal running, and the alarms and alerts that they raise."""

@@ -1,0 +1,173 @@
+"""A baseline, and its record in the store."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import BadRequestError, BadRowError
+from ..inputs import checked_times, given_rows
+from ..queries.columns import aligned
+from ..queries.results import RangeResult, frame
+from ..storage import catalog, monitors, schema
+from ..storage.catalog import Definition
+from ..storage.transaction import Snapshot
+from ..types import Floats, Ints
+from .model import Limits, Model
+from .scores import Scores, score_all
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Baseline(RangeResult):
+    """A model of normal rows. It is a value: it scores rows without the store, or Kafka."""
+
+    name: str
+    watching: bool
+    n_components: int
+    limits: Limits
+    raised: float  # the most that a limit was multiplied by, because the range's halves differ
+    new_state: bool  # the second half has a state that the first lacks, and it was taken for normal
+    confidence: float
+    error_bound: float  # as of `pca` with `scale`
+    stream_sensors: list[str]  # all that the stream had, in its order
+    missing: tuple[float, ...]  # the stream's settings
+    time_unit: str | None
+    model: Model
+
+    def score(self, rows: ArrayLike, times: Any = None, sensors: Iterable[str] | None = None) -> Scores:
+        """Chart rows that are in order of time, given as to `append`.
+
+        Rows without names have a column for each of `sensors`, or else for each that the stream had.
+
+        >>> import numpy as np
+        >>> normal = np.random.default_rng(0).normal(size=(500, 3))
+        >>> pump.append(normal, sensors=["flow", "pressure", "noise"])
+        >>> scores = pump.fit_baseline("normal", 3).score(normal[:50] + [0, 8, 0])
+        >>> bool(scores.alarm.all()), scores.blame[0]
+        (True, 'pressure')
+        """
+        if sensors is None and hasattr(rows, "columns"):  # other columns may be labels, or text
+            known = set(self.sensors)
+            if (ours := [str(column) in known for column in rows.columns]).count(True):
+                rows = rows.loc[:, ours]  # type: ignore[union-attr]
+        values, times, names = given_rows(rows, times, sensors)
+        moments = None if times is None else checked_times(times, len(values), self.time_unit)
+        if not len(values):
+            raise BadRowError("there are no rows to score")
+        return self._score([values], names, moments)
+
+    def to_frame(self) -> "DataFrame":
+        """Each sensor's normal mean and deviation."""
+        columns = {"mean": self.model.mean, "std": np.where(self.model.constant, 0, self.model.scale)}
+        return frame({**columns, "coverage": self.coverage}, self.sensors, "sensor")
+
+    def __repr__(self) -> str:
+        return (
+            f"<Baseline {self.name!r} of {self.n_rows:,} rows x {len(self.sensors)} sensors: "
+            f"{self.n_components} components{', watching' if self.watching else ''}>"
+        )
+
+    def _score(self, chunks: Iterable[Floats], names: Sequence[str] | None, moments: Ints | None) -> Scores:
+        times = None if moments is None else moments.view("datetime64[ns]")
+        return score_all(self.model, self.sensors, (self._in_order(chunk, names) for chunk in chunks), times)
+
+    def _in_order(self, values: Floats, names: Sequence[str] | None) -> Floats:
+        width = values.shape[1]
+        if names is None:
+            names = self.sensors if width == len(self.sensors) else self.stream_sensors
+        if len(names) != width:
+            raise BadRowError(f"need rows of {len(names)} values, found {width}; or name each column")
+        places = {name: column for column, name in enumerate(names)}
+        if len(places) < width:
+            raise BadRowError("a sensor is named twice")
+        return aligned(values, [places.get(name, -1) for name in self.sensors], self.missing)
+
+
+def encode(baseline: Baseline) -> bytes:
+    """The baseline's record. It leaves out `watching`, which is whether a watch's record exists."""
+    model, limits = baseline.model, (baseline.limits.t2, baseline.limits.spe, baseline.limits.shift)
+    return schema.BASELINE_VALUE.pack(
+        n_rows=baseline.n_rows,
+        first_time=baseline.first_time,
+        last_time=baseline.last_time,
+        sensors=baseline.sensors,
+        left_out=baseline.left_out,
+        coverage=baseline.coverage,
+        unresolved=baseline.unresolved,
+        widened=baseline.widened,
+        name=baseline.name,
+        n_components=baseline.n_components,
+        limits=limits,
+        raised=baseline.raised,
+        new_state=baseline.new_state,
+        confidence=baseline.confidence,
+        error_bound=baseline.error_bound,
+        stream_sensors=baseline.stream_sensors,
+        missing=baseline.missing,
+        time_unit=baseline.time_unit,
+        model=schema.MODEL.nest(
+            mean=model.mean,
+            scale=model.scale,
+            constant=model.constant,
+            holds=model.holds,
+            weights=model.weights,
+            variances=model.variances,
+            shift_variances=model.shift_variances,
+            limits=limits,
+        ),
+    )
+
+
+def load(snapshot: Snapshot, definition: Definition, name: str) -> Baseline:
+    if (record := monitors.find_baseline(snapshot, definition, name)) is None:
+        known = [baseline.name for baseline in load_all(snapshot, definition)]
+        raise BadRequestError(
+            f"the stream {definition.name!r:.200} has no baseline {name!r:.200}; "
+            + catalog.hint(name, known, "baselines")
+        )
+    return _decode(snapshot, definition, record)
+
+
+def load_all(snapshot: Snapshot, definition: Definition) -> Iterable[Baseline]:
+    return (_decode(snapshot, definition, record) for record in monitors.baselines(snapshot, definition))
+
+
+def _decode(snapshot: Snapshot, definition: Definition, record: memoryview) -> Baseline:
+    stored = schema.BASELINE_VALUE.unpack(record)
+    model, limits = schema.MODEL.unnest(stored["model"]), Limits(*stored["limits"])
+    return Baseline(
+        n_rows=stored["n_rows"],
+        first_time=schema.unpack_time(stored["first_time"]),
+        last_time=schema.unpack_time(stored["last_time"]),
+        sensors=stored["sensors"],
+        left_out=stored["left_out"],
+        coverage=stored["coverage"],
+        unresolved=stored["unresolved"],
+        widened=stored["widened"],
+        name=stored["name"],
+        n_components=stored["n_components"],
+        limits=limits,
+        raised=stored["raised"],
+        new_state=stored["new_state"],
+        confidence=stored["confidence"],
+        error_bound=stored["error_bound"],
+        stream_sensors=stored["stream_sensors"],
+        missing=tuple(stored["missing"]),
+        time_unit=stored["time_unit"],
+        model=Model(
+            mean=model["mean"],
+            scale=model["scale"],
+            constant=model["constant"],
+            holds=model["holds"],
+            weights=model["weights"],
+            variances=model["variances"],
+            shift_variances=model["shift_variances"],
+            limits=limits,
+        ),
+        watching=monitors.find_watch(snapshot, definition, stored["name"]) is not None,
+    )

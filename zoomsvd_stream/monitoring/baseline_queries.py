@@ -1,0 +1,156 @@
+"""The queries that save, open, watch and drop a stream's baselines."""
+
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..budget import Cost
+from ..errors import BadRequestError
+from ..limits import check_new_name
+from ..queries.context import QueryContext, flag
+from ..queries.costs import decomposing, size_of
+from ..queries.operation import Change, query, writing_query
+from ..queries.overview import overview
+from ..settings import is_number
+from ..storage import catalog, monitors
+from ..storage.transaction import Transaction
+from ..times import Time, TimeLike
+from . import watching
+from .baseline import Baseline, encode, load, load_all
+from .fitting import fit
+
+
+@dataclass(frozen=True)
+class BaselineInfo:
+    """A baseline at a glance."""
+
+    name: str
+    n_rows: int
+    first_time: Time
+    last_time: Time
+    watching: bool
+    alarm_since: Time | None  # the start of the alert that has not ended yet
+
+
+def _fitting_cost(source: QueryContext, start: Any = None, end: Any = None, sensors: Any = None, **_: Any) -> Cost:
+    """It models the range and its first half, in four eigendecompositions each, and scores a sample of the rows."""
+    size = size_of(source, start, end, sensors)
+    sample = size.window(min(size.n_rows, 2e6 / max(size.n_columns, 1)))
+    models = decomposing(size.n_columns, size.n_columns) * 8 + Cost(answer=8 * size.n_columns**2)
+    return Cost(0.02) + size.merging() * 4 + sample.reading_rows() * 20 + models
+
+
+def _loading_cost(source: QueryContext, **_: Any) -> Cost:
+    """A baseline has a weight for each pair of sensors."""
+    n_bytes = 8 * len(source.definition.sensors) ** 2
+    return Cost(2e-9 * n_bytes, 4 * n_bytes)
+
+
+@writing_query(_fitting_cost)
+def fit_baseline(
+    source: QueryContext,
+    name: str,
+    start: TimeLike | None = None,
+    end: TimeLike | None = None,
+    *,
+    confidence: float = 0.999,
+    sensors: Iterable[str] | None = None,
+) -> Change[Baseline]:
+    """Model the rows from `start` up to `end` as normal, and save that under `name`, in place of any so named.
+
+    `confidence` is the share of normal rows that should raise no alarm.
+
+    >>> import numpy as np
+    >>> pump.append(np.random.default_rng(0).normal(size=(500, 2)))
+    >>> pump.fit_baseline("normal", start=3)
+    <Baseline 'normal' of 500 rows x 2 sensors: 2 components>
+    """
+    if monitors.find_baseline(source.snapshot, source.definition, name) is None:
+        check_new_name("baseline", name)
+    if not (is_number(confidence) and 0.5 <= confidence <= 1 - 1e-12):
+        raise BadRequestError(f"confidence must be at least 0.5 and below 1, not {confidence!r:.60}")
+    span, columns = source.span(start, end), source.columns(sensors)
+    seen = overview(source, span, columns)
+    (model, raised, new_state), stream = fit(source, span, seen, float(confidence)), source.definition
+    fitted = Baseline(
+        name=name,
+        watching=False,
+        n_components=model.rank,
+        limits=model.limits,
+        raised=raised,
+        new_state=new_state,
+        confidence=float(confidence),
+        error_bound=seen.error_bound(seen.scale(True)),
+        stream_sensors=list(stream.sensors),
+        missing=stream.settings.missing,
+        time_unit=stream.settings.time_unit,
+        model=model,
+        **seen.range_fields(),
+    )
+    record = encode(fitted)
+
+    def save(transaction: Transaction) -> Baseline:
+        definition = catalog.require(transaction, stream.name)
+        monitors.save_baseline(transaction, definition, name, record)
+        return replace(fitted, watching=watching.refitted(transaction, definition, name))
+
+    return save
+
+
+@query(_loading_cost)
+def baseline(source: QueryContext, name: str) -> Baseline:
+    """The baseline that was saved under `name`."""
+    found = load(source.snapshot, source.definition, name)
+    source.reserve(found.model.weights.size)
+    return found
+
+
+@query(_loading_cost)
+def baselines(source: QueryContext) -> list[BaselineInfo]:
+    """The stream's baselines, by name."""
+    found = (_info(source, one) for one in load_all(source.snapshot, source.definition))
+    return sorted(found, key=lambda info: info.name)
+
+
+@writing_query(_loading_cost)
+def watch(source: QueryContext, name: str, on: bool = True) -> Change[BaselineInfo]:
+    """Have the ingester score the rows that are sent from now on against a baseline, and publish alerts; or stop."""
+    on, since = flag("on", on), time.time_ns()
+    if on and source.row_clock:
+        raise BadRequestError(
+            f"the stream {source.definition.name!r:.200} counts rows, so no ingester feeds it and nothing would be "
+            "watched; use check, or score"
+        )
+
+    def switch(transaction: Transaction) -> BaselineInfo:
+        current = QueryContext(transaction, catalog.require(transaction, source.definition.name))
+        found = load(transaction, current.definition, name)
+        if on:
+            watching.start(transaction, current.definition, name, since, current.state.last_time)
+        else:
+            watching.stop(transaction, current.definition, name)
+        return _info(current, replace(found, watching=on))
+
+    return switch
+
+
+@writing_query(lambda source, name: Cost())
+def drop_baseline(source: QueryContext, name: str) -> Change[bool]:
+    """Delete a baseline, and say whether there was one."""
+
+    def drop(transaction: Transaction) -> bool:
+        definition = catalog.require(transaction, source.definition.name)
+        found = monitors.find_baseline(transaction, definition, name) is not None
+        watching.stop(transaction, definition, name)
+        monitors.delete_baseline(transaction, definition, name)
+        return found
+
+    return drop
+
+
+def _info(source: QueryContext, found: Baseline) -> BaselineInfo:
+    source.budget.check()
+    since = watching.alarm_since(source.snapshot, source.definition, found.name)
+    alarm_since = None if since is None else source.time_out(since)
+    return BaselineInfo(found.name, found.n_rows, found.first_time, found.last_time, found.watching, alarm_since)

@@ -1,0 +1,166 @@
+"""The `check` query: a stored range beside a baseline, window by window."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..budget import Cost
+from ..errors import PrunedError
+from ..queries.columns import aligned, stored_rows
+from ..queries.context import QueryContext
+from ..queries.costs import size_of
+from ..queries.operation import query
+from ..queries.overview import overview
+from ..queries.results import frame
+from ..queries.windows import Length, count_tiles, edges, summary_of, tiles, were_widened
+from ..storage.ranges import Span
+from ..times import TimeLike, Times
+from ..types import Floats, Ints, Mask
+from .baseline import Baseline, load
+from .fitting import standardised
+from .model import SMOOTHED_ROWS, Limits, Model, Scorer, blame_order
+from .scores import Blame, blame_fields
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# A window is in alarm if ten times as many rows are as the baseline's confidence allows.
+_TOLERANCE = 10
+_NOISE_MARGIN = 3  # few rows have more than this many times their block's average error
+_BLAMED = 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Check(Blame):
+    """An entry for each window that has rows."""
+
+    start: Times
+    end: Times
+    n_rows: Ints
+    t2: Floats  # the rows' mean, from the summaries
+    spe: Floats
+    alarm_share: Floats  # of the stored rows; NaN where they were pruned
+    alarm: Mask
+    suspects: list[list[str]]  # the first few to blame for each window; none unless it is in alarm
+    widened: bool  # windows cut pruned blocks, which each of them took whole
+
+    def to_frame(self) -> "DataFrame":
+        """A row for each window."""
+        names = ("end", "n_rows", "t2", "spe", "alarm_share", "alarm", "suspects")
+        return frame({name: getattr(self, name) for name in names}, self.start, "start")
+
+    def __repr__(self) -> str:
+        return f"<Check of {len(self.alarm):,} windows: {self.alarm.sum():,} in alarm>\n{self.to_frame()}"
+
+
+def _cost(source: QueryContext, start: Any = None, end: Any = None, window: Any = None, **_: Any) -> Cost:
+    """Scoring a row takes a product with the baseline's weights, which are taken to be as wide as the stream."""
+    size = size_of(source, start, end)
+    n_windows = count_tiles(source, size, window, (start, end))
+    each = size.window(size.n_rows / n_windows)
+    scoring = Cost(size.n_rows * size.width * (5e-9 + 5e-11 * size.width), 24 * size.width**2)
+    return size.merging() + size.reading_rows() + scoring + (each.merging() * 2 + Cost(500e-6)) * n_windows
+
+
+@query(_cost)
+def check(
+    source: QueryContext,
+    name: str,
+    start: TimeLike | None = None,
+    end: TimeLike | None = None,
+    window: Length | None = None,
+) -> Check:
+    """Compare the stored rows from `start` up to `end` with the baseline `name`, a `window` at a time.
+
+    >>> import numpy as np
+    >>> rows = np.random.default_rng(0).normal(size=(900, 2))
+    >>> rows[700:, 1] += 8
+    >>> pump.append(rows)
+    >>> pump.fit_baseline("normal", 3, 503).n_rows
+    500
+    >>> pump.check("normal", 503, window=200).suspects
+    [[], ['pressure', 'flow']]
+    """
+    baseline, span = load(source.snapshot, source.definition, name), source.span(start, end)
+    columns = source.columns(baseline.sensors)
+    seen, windows = overview(source, span, columns), tiles(source, span, window, (start, end))
+    source.reserve(len(windows) * (4 * len(columns) + 16))
+    verdicts = [_judge(source, tile, baseline, columns) for tile in windows]
+    counts = np.array([verdict.n_rows for verdict in verdicts])
+    t2, spe = np.array([verdict.means for verdict in verdicts]).T.copy()
+    blamed = [verdict for verdict in verdicts if verdict.suspects] or verdicts
+    evidence = np.sum([verdict.evidence for verdict in blamed], axis=0) / sum(verdict.n_weighed for verdict in blamed)
+    return Check(
+        **edges(source, windows),
+        n_rows=counts,
+        t2=t2,
+        spe=spe,
+        alarm_share=np.array([verdict.alarm_share for verdict in verdicts]),
+        alarm=np.array([bool(verdict.suspects) for verdict in verdicts]),
+        suspects=[verdict.suspects for verdict in verdicts],
+        limits=baseline.limits,
+        absent=seen.left_out,
+        widened=were_widened(seen, counts),
+        **blame_fields(baseline.sensors, evidence),
+    )
+
+
+class _Verdict(NamedTuple):
+    n_rows: int
+    means: Floats
+    alarm_share: float
+    suspects: list[str]
+    evidence: Floats
+    n_weighed: int  # the rows that the evidence is summed over
+
+
+class _RowAlarms(NamedTuple):
+    n_alarms: int
+    evidence: Floats  # in those rows
+    noise: Floats  # what compression may have taken from the sums of T² and SPE, in the blocks that are cut
+
+
+def _judge(source: QueryContext, tile: Span, baseline: Baseline, columns: Ints) -> _Verdict:
+    """The summaries show a small fault that lasts, and the rows a large one that does not."""
+    model, summary = baseline.model, summary_of(source, tile, columns)
+    n_rows, absent = summary.n_rows, summary.observed == 0
+    z, lost = standardised(model, summary)
+    z = model.completed(z, absent)
+    means, share = model.sums(z) / n_rows, np.nan
+    alarm = n_rows >= SMOOTHED_ROWS and bool((means > _widened(model, lost)[:2]).any())
+    evidence, n_weighed = model.evidence(z, absent), n_rows
+    with suppress(PrunedError):
+        rows = _row_alarms(source, tile, model, columns)
+        means, share = np.maximum(means, rows.noise / n_rows), rows.n_alarms / n_rows
+        if rows.n_alarms >= SMOOTHED_ROWS and share >= min(_TOLERANCE * (1 - baseline.confidence), 0.5):
+            alarm, evidence, n_weighed = True, rows.evidence, rows.n_alarms
+        elif ((summary.observed < n_rows) & ~absent & ~model.holds).any():
+            alarm = False  # in a summary a gap holds the last value, and that may be all that is odd
+    suspects = blame_order(evidence[:2] / n_weighed)[:_BLAMED] if alarm else ()
+    return _Verdict(n_rows, means, share, [baseline.sensors[column] for column in suspects], evidence, n_weighed)
+
+
+def _row_alarms(source: QueryContext, tile: Span, model: Model, columns: Ints) -> _RowAlarms:
+    count, evidence, noise, memory = 0, np.zeros((4, len(columns))), np.zeros(2), None
+    for piece in source.pieces(tile):
+        block, rows = piece.block, stored_rows(piece, columns, filled=False)
+        places = np.where(columns < block.width, columns, -1).tolist()
+        loss = np.nan_to_num(aligned(block.summary(0, block.n_rows).loss[None], places)[0])
+        lost = np.square(np.minimum(loss / np.sqrt(block.n_rows) / model.scale, model.caps))
+        if len(rows) < block.n_rows:
+            noise += len(rows) * model.noise(lost)
+        scorer = Scorer(model, memory, _widened(model, lost))
+        for first, _, alarm, z in scorer.score(rows):
+            if alarm.any():
+                count += int(alarm.sum())
+                evidence += model.evidence(z[alarm], scorer.missing(rows[first : first + len(z)][alarm]))
+        memory = scorer.memory
+    return _RowAlarms(count, evidence, noise)
+
+
+def _widened(model: Model, lost: Floats) -> Limits:
+    """Limits that what compression did to the rows does not pass."""
+    t2, spe = _NOISE_MARGIN * model.noise(lost)
+    return Limits(*np.add(model.limits, [t2, spe, t2 / model.shift_variances.min()]).tolist())

@@ -1,0 +1,97 @@
+"""Rows' alarms made into alerts: slow to start, slower to end, and ever slower to end while a sensor flaps."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ..types import Floats, Ints, Mask
+
+CONFIRMING_ROWS = 10
+CALM_ROWS = 30
+_LONGEST_CALM = CALM_ROWS * 2**12
+# An alert that starts this soon after the last one ended is a relapse.
+_RELAPSE_CALMS = 10
+_RELAPSE_NANOSECONDS = 60 * 10**9
+
+
+class Event(NamedTuple):
+    kind: Literal["start", "end"]
+    start: int
+    repeat: int  # how many alerts began at that same time before
+    last: int  # the time of the last row in alarm so far
+    n_rows: int  # in alarm
+    suspicion: Floats  # their mean
+
+
+@dataclass
+class Episodes:
+    """Rows in alarm belong together until a calm comes between them. The events do not depend on the batching."""
+
+    n_alarms: int = 0  # in the episode, which is an alert from CONFIRMING_ROWS on
+    start: int = 0
+    last: int = 0
+    suspicion: list[list[float]] = field(default_factory=list)
+    calm: int = 0  # rows since the last alarm
+    calm_needed: int = CALM_ROWS  # to end the alert
+    # Of the alert before
+    previous_start: int | None = None
+    repeat: int = 0
+    ended: int = 0
+    rows_since_end: int = 0
+
+    @property
+    def alerting(self) -> bool:
+        return self.n_alarms >= CONFIRMING_ROWS
+
+    def advance(self, times: Ints, alarm: Mask, weigh: Callable[[Ints], Floats]) -> Iterator[Event]:
+        """`weigh` gives the summed suspicion of some of these rows."""
+        rows, done = alarm.nonzero()[0], 0
+        for burst in bursts(rows):
+            yield from self._pass_calm(times[done : burst[0]])
+            done = int(burst[-1]) + 1
+            if not self.n_alarms:
+                self.start = self.last = int(times[burst[0]])
+            lacking = max(CONFIRMING_ROWS - self.n_alarms, 0)
+            for part in filter(len, (burst[:lacking], burst[lacking:])):
+                self.suspicion = (weigh(part) + (self.suspicion or 0)).tolist()
+                self.n_alarms, self.last = self.n_alarms + len(part), max(self.last, int(times[part[-1]]))
+                if self.n_alarms == CONFIRMING_ROWS:
+                    yield self._begin()
+            self.calm = 0
+        yield from self._pass_calm(times[done:])
+
+    def close(self) -> Iterator[Event]:
+        if self.alerting:
+            yield self._event("end")
+        self.n_alarms, self.suspicion = 0, []
+
+    def _begin(self) -> Event:
+        soon = self.rows_since_end < _RELAPSE_CALMS * self.calm_needed or self.start - self.ended < _RELAPSE_NANOSECONDS
+        relapse = self.previous_start is not None and soon
+        self.calm_needed = min(2 * self.calm_needed, _LONGEST_CALM) if relapse else CALM_ROWS
+        self.repeat = self.repeat + 1 if self.start == self.previous_start else 0
+        self.previous_start = self.start
+        return self._event("start")
+
+    def _pass_calm(self, times: Ints) -> Iterator[Event]:
+        lacking = (self.calm_needed if self.alerting else CALM_ROWS) - self.calm
+        self.calm += len(times)
+        self.rows_since_end += len(times)
+        if self.n_alarms and len(times) >= lacking:
+            if self.alerting:
+                self.ended, self.rows_since_end = int(times[lacking - 1]), len(times) - lacking
+            yield from self.close()
+
+    def _event(self, kind: Literal["start", "end"]) -> Event:
+        return Event(kind, self.start, self.repeat, self.last, self.n_alarms, np.array(self.suspicion) / self.n_alarms)
+
+
+def bursts(rows: Ints) -> list[Ints]:
+    """The numbers of rows in alarm, split wherever a calm comes between."""
+    if not len(rows):
+        return []
+    cuts = ((rows[1:] - rows[:-1] > CALM_ROWS).nonzero()[0] + 1).tolist()
+    return [rows[first:end] for first, end in pairwise([0, *cuts, len(rows)])]

@@ -1,0 +1,145 @@
+"""A baseline's model of normal rows, and what it says of other rows: their statistics, alarms and suspects."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._ext.control import Kernel
+from ..factors.spectrum import thin_svd
+from ..limits import MAX_VALUE
+from ..types import Floats, Ints, Mask
+
+SMOOTHED_ROWS = 5  # the kernel's, too
+# No direction is held to less than a hundredth of a deviation.
+LEAST_VARIANCE = 1e-4
+_STANDS_OUT = 3**2
+_LARGEST_Z = 1e12
+_CHUNK_VALUES = 2**17
+
+
+class Limits(NamedTuple):
+    t2: float
+    spe: float
+    shift: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """Standardised rows times `weights` are scores: the squares of the first `rank` add up to T², the rest to SPE."""
+
+    mean: Floats
+    scale: Floats  # for a constant sensor, the change that is only rounding
+    constant: Mask
+    holds: Mask  # sensors that report less often than the rows come, and so keep their value through a gap
+    weights: Floats
+    variances: Floats  # of the scores
+    shift_variances: Floats  # of the first `rank` scores' means over five rows
+    limits: Limits
+
+    @property
+    def rank(self) -> int:
+        return len(self.shift_variances)
+
+    @cached_property
+    def precision(self) -> Floats:
+        """The inverse covariance of the standardised rows."""
+        whitening = self.weights / np.sqrt(np.maximum(self.variances, LEAST_VARIANCE))
+        return np.asfortranarray(whitening @ whitening.T)
+
+    @cached_property
+    def caps(self) -> Floats:
+        """A constant sensor has no deviation to measure by, so any change counts the same: enough for an alarm."""
+        return np.where(self.constant, max(10, np.sqrt(2 * self.limits.spe)), _LARGEST_Z)
+
+    @cached_property
+    def kernel_arrays(self) -> tuple[Floats, Floats, Floats, Floats]:
+        table = np.array([self.mean, 1 / self.scale, self.caps, self.holds]).T
+        shift_weights = 1 / (SMOOTHED_ROWS**2 * self.shift_variances)
+        return table, np.asfortranarray(self.weights), self.precision, shift_weights
+
+    def sums(self, z: Floats) -> Floats:
+        """T² and SPE, summed over standardised rows."""
+        squares = np.square(z @ self.weights).sum(axis=0)
+        return np.array([squares[: self.rank].sum(), squares[self.rank :].sum()])
+
+    def noise(self, variances: Floats) -> Floats:
+        """What independent errors of these variances, in standardised values, add to T² and SPE on average."""
+        added = variances @ np.square(self.weights)
+        return np.array([added[: self.rank].sum(), added[self.rank :].sum()])
+
+    def suspicion(self, z: Floats, missing: Mask) -> Floats:
+        """For each sensor, summed over the rows: how far it is from its mean, and from what the others imply.
+
+        Both are squared z-scores. The second finds a sensor that left its fellows but not its range.
+        """
+        alone = np.square(np.where(missing, 0, z)).sum(axis=0) / self._allowed
+        given_others = np.square(z @ self.precision).sum(axis=0) / self.precision.diagonal()
+        return np.array([alone, given_others])
+
+    def evidence(self, z: Floats, missing: Mask) -> Floats:
+        """The suspicion, and below it each sensor's part of T² and of SPE."""
+        return np.vstack([self.suspicion(z, missing), *(np.square(z @ root).sum(axis=0) for root in self._roots)])
+
+    def completed(self, z: Floats, missing: Mask) -> Floats:
+        """With the most likely values for the sensors that all these rows lack."""
+        if missing.any():
+            z = np.where(missing, 0, z)
+            z[:, missing] = -np.linalg.solve(self.precision[missing][:, missing], self.precision[missing] @ z.T).T
+        return z
+
+    @cached_property
+    def _allowed(self) -> Floats:
+        """Each standardised sensor's variance: 1, and more for one that drifts."""
+        variances: Floats = np.maximum(np.linalg.inv(self.precision).diagonal(), 1)
+        return variances
+
+    @cached_property
+    def _roots(self) -> list[Floats]:
+        """A statistic is z M z. The squares of z times the root of M add up to it, and belong to a sensor each."""
+        roots = []
+        for part in np.hsplit(self.weights, [self.rank]):
+            left, values = thin_svd(np.asfortranarray(part))[:2] if part.size else (part, np.zeros(0))
+            roots.append((left * values) @ left.T)
+        return roots
+
+
+def blame_order(suspicion: Floats) -> Ints:
+    """The sensors, worst first, from the mean of `Model.suspicion`."""
+    alone, given_others = suspicion
+    # A fault shows in what the others imply for its neighbours too, so that decides only if nothing else stands out.
+    return np.argsort(-alone if alone.max() >= _STANDS_OUT else -alone - given_others, kind="stable")
+
+
+class Scored(NamedTuple):
+    """Some rows' verdicts."""
+
+    start: int
+    statistics: Floats  # the columns are T², SPE and shift
+    alarm: Mask
+    z: Floats  # the standardised rows: those in alarm are set, and the others only with `keep_all`
+
+
+class Scorer:
+    """Scores rows in order of time. `memory` is all that it carries from one row to the next."""
+
+    def __init__(self, model: Model, memory: Floats | None = None, limits: Limits | None = None) -> None:
+        self.model = model
+        n_past = (SMOOTHED_ROWS - 1) * (model.rank + 2)
+        self.memory = np.zeros(n_past + len(model.mean)) if memory is None else memory.copy()
+        past, last = self.memory[:n_past].reshape(-1, SMOOTHED_ROWS - 1).T, self.memory[n_past:]
+        if memory is None:
+            past[::2, -2:] = np.inf  # as many above any limit as below, so the first medians are of the rows so far
+            last[:] = np.nan
+        self._kernel = Kernel(*model.kernel_arrays, limits or model.limits, past, last)
+
+    def score(self, rows: Floats, keep_all: bool = False) -> Iterator[Scored]:
+        step = max(_CHUNK_VALUES // rows.shape[1], 96)
+        for start in range(0, len(rows), step):
+            yield Scored(start, *self._kernel.score(np.ascontiguousarray(rows[start : start + step]), keep_all))
+
+    def missing(self, rows: Floats) -> Mask:
+        """The values that were filled in from other sensors, and so are no evidence against their own."""
+        return ~((np.abs(rows) <= MAX_VALUE) | self.model.holds)

@@ -1,0 +1,200 @@
+"""A baseline that watches: where its alarm stands, and the alerts that wait for Kafka. Both change with the rows."""
+
+import json
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from hashlib import blake2b
+
+import msgpack
+import numpy as np
+
+from .._ext.gather import is_sorted
+from ..storage import monitors, schema
+from ..storage.catalog import Definition
+from ..storage.transaction import Snapshot, Transaction
+from ..times import format_time
+from ..types import Floats, Ints
+from .baseline import Baseline, load
+from .episodes import Episodes, Event
+from .model import Model, Scored, Scorer, blame_order
+
+_BLAMED = 5
+_GRACE_NANOSECONDS = 60 * 10**9  # one stream's senders do not keep step, and the slowest must be heard too
+_WEIGHED_ROWS = 16  # of each chunk of a long alarm; more would only slow the ingester
+_CACHED_BYTES = 64 * 2**20
+
+
+@dataclass
+class Watch:
+    name: str
+    sensors: list[str]
+    version: bytes  # a digest of the baseline's record
+    since: int | None  # what Kafka took before this is history; None once a later row has come
+    live_from: int  # an earlier row is late
+    serial: int = 0  # orders the outbox
+    memory: bytes | None = None  # the scorer's
+    episodes: Episodes = field(default_factory=Episodes)
+
+    @classmethod
+    def parse(cls, record: memoryview) -> "Watch":
+        stored = schema.WATCH_VALUE.unpack(record)
+        episodes = schema.EPISODES.unnest(stored["episodes"])
+        return cls(
+            name=stored["name"],
+            sensors=stored["sensors"],
+            version=stored["version"],
+            since=stored["since"],
+            live_from=stored["live_from"],
+            serial=stored["serial"],
+            memory=stored["memory"],
+            episodes=Episodes(
+                n_alarms=episodes["n_alarms"],
+                start=episodes["start"],
+                last=episodes["last"],
+                suspicion=episodes["suspicion"],
+                calm=episodes["calm"],
+                calm_needed=episodes["calm_needed"],
+                previous_start=episodes["previous_start"],
+                repeat=episodes["repeat"],
+                ended=episodes["ended"],
+                rows_since_end=episodes["rows_since_end"],
+            ),
+        )
+
+    def scorer(self, model: Model) -> Scorer:
+        """A scorer that goes on from the last row that was scored."""
+        return Scorer(model, None if self.memory is None else np.frombuffer(self.memory))
+
+    def save(self, transaction: Transaction, definition: Definition) -> None:
+        record = schema.WATCH_VALUE.pack(
+            name=self.name,
+            sensors=self.sensors,
+            version=self.version,
+            since=self.since,
+            live_from=self.live_from,
+            serial=self.serial,
+            memory=self.memory,
+            episodes=schema.EPISODES.nest(
+                n_alarms=self.episodes.n_alarms,
+                start=self.episodes.start,
+                last=self.episodes.last,
+                suspicion=self.episodes.suspicion,
+                calm=self.episodes.calm,
+                calm_needed=self.episodes.calm_needed,
+                previous_start=self.episodes.previous_start,
+                repeat=self.episodes.repeat,
+                ended=self.episodes.ended,
+                rows_since_end=self.episodes.rows_since_end,
+            ),
+        )
+        monitors.save_watch(transaction, definition, self.name, record)
+
+
+def watches(snapshot: Snapshot, definition: Definition) -> list[Watch]:
+    return [Watch.parse(record) for record in monitors.watches(snapshot, definition)]
+
+
+def alarm_since(snapshot: Snapshot, definition: Definition, name: str) -> int | None:
+    watch = _find(snapshot, definition, name)
+    return watch.episodes.start if watch and watch.episodes.alerting else None
+
+
+def start(transaction: Transaction, definition: Definition, name: str, now: int, last_time: int) -> None:
+    if _find(transaction, definition, name) is None:
+        sensors, version = (
+            load(transaction, definition, name).sensors,
+            monitors.baseline_digest(transaction, definition, name),
+        )
+        since = now - now % 10**6  # Kafka counts milliseconds
+        Watch(name, sensors, version, since, min(last_time, now)).save(transaction, definition)
+
+
+def stop(transaction: Transaction, definition: Definition, name: str) -> None:
+    if watch := _find(transaction, definition, name):
+        for event in watch.episodes.close():
+            _post(transaction, definition, watch, event, "unwatched")
+        monitors.delete_watch(transaction, definition, name)
+
+
+def refitted(transaction: Transaction, definition: Definition, name: str) -> bool:
+    """Has the watch, if there is one, go on with the baseline that was just saved."""
+    watch = _find(transaction, definition, name)
+    if watch and watch.version != (version := monitors.baseline_digest(transaction, definition, name)):
+        for event in watch.episodes.close():
+            _post(transaction, definition, watch, event, "refitted")
+        watch.sensors, watch.version, watch.memory = load(transaction, definition, name).sensors, version, None
+        watch.save(transaction, definition)
+    return watch is not None
+
+
+def observe(transaction: Transaction, definition: Definition, watch: Watch, times: Ints, rows: Floats) -> None:
+    """Scores live rows, which have a column for each of the watch's sensors. Late ones are passed over."""
+    if not is_sorted(times):
+        order = np.argsort(times, kind="stable")
+        times, rows = times[order], rows[order]
+    first = int(times.searchsorted(watch.live_from))
+    if first == len(times):
+        return
+    times, rows = times[first:], rows[first:]
+    model = _BASELINES.get(transaction, definition, watch).model
+    scorer = watch.scorer(model)
+
+    def events(scored: Scored) -> Iterator[Event]:
+        def weigh(chosen: Ints) -> Floats:
+            some = chosen[:: -(-len(chosen) // _WEIGHED_ROWS)]
+            return model.suspicion(scored.z[some], scorer.missing(rows[scored.start + some])) * len(chosen) / len(some)
+
+        return watch.episodes.advance(times[scored.start :][: len(scored.alarm)], scored.alarm, weigh)
+
+    for scored in scorer.score(rows):
+        for event in events(scored):
+            _post(transaction, definition, watch, event, "recovered")
+    # One row from a clock that is hours ahead must not make all the others late.
+    if n_past := times.searchsorted(time.time_ns()):
+        watch.live_from = max(watch.live_from, int(times[n_past - 1]) - _GRACE_NANOSECONDS)
+    watch.since, watch.memory = None, scorer.memory.tobytes()
+    watch.save(transaction, definition)
+
+
+def _post(transaction: Transaction, definition: Definition, watch: Watch, event: Event, reason: str) -> None:
+    identity = blake2b(msgpack.packb((definition.name, watch.name, event.start, event.repeat)), digest_size=12)
+    blamed = blame_order(event.suspicion)[:_BLAMED]
+    alert = {
+        "id": identity.hexdigest(),
+        "event": event.kind,
+        "stream": definition.name,
+        "baseline": watch.name,
+        "first_time": format_time(event.start),
+        "last_time": format_time(event.last),
+        "n_rows": event.n_rows,
+        "blame": [watch.sensors[column] for column in blamed],
+        "z2": [float(f"{value:.4g}") for value in event.suspicion[0, blamed]],
+        "reason": reason if event.kind == "end" else None,
+    }
+    watch.serial = max(watch.serial + 1, time.time_ns())
+    monitors.post_alert(transaction, watch.serial, identity.digest(), definition.name, json.dumps(alert).encode())
+
+
+def _find(snapshot: Snapshot, definition: Definition, name: str) -> Watch | None:
+    record = monitors.find_watch(snapshot, definition, name)
+    return None if record is None else Watch.parse(record)
+
+
+class _Baselines:
+    """Keyed by a digest of the stored bytes, so it cannot go stale."""
+
+    def __init__(self) -> None:
+        self._found: dict[bytes, Baseline] = {}
+        self._n_bytes = 0
+
+    def get(self, snapshot: Snapshot, definition: Definition, watch: Watch) -> Baseline:
+        if (found := self._found.get(watch.version)) is None:
+            if self._n_bytes > _CACHED_BYTES:
+                self._found, self._n_bytes = {}, 0
+            found = self._found[watch.version] = load(snapshot, definition, watch.name)
+            self._n_bytes += found.model.weights.nbytes + 4096
+        return found
+
+
+_BASELINES = _Baselines()

@@ -1,0 +1,54 @@
+"""Pictures of results. matplotlib is an extra, so it is loaded only when one is asked for."""
+
+import os
+import warnings
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+from ..errors import BadRequestError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_STYLE: Any = {
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "text.usetex": False,
+}
+
+
+def check_can_plot(path: str | PathLike[str] | None) -> None:
+    try:
+        from matplotlib.backend_bases import FigureCanvasBase
+    except ImportError:
+        raise BadRequestError("plots need matplotlib: pip install 'zoomsvd-stream[plot]'") from None
+    if path is not None and os.path.splitext(path)[1][1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise BadRequestError(f"a plot's file should end in .png, .svg or .pdf, and {os.fspath(path)!r:.200} does not")
+
+
+def plot(result: object, path: str | PathLike[str] | None, title: str | None) -> "Figure":
+    check_can_plot(path)
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    from .figures import draw
+    from .marks import plain
+
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+        if path is None:
+            from matplotlib import pyplot
+
+            figure = pyplot.figure(layout="constrained")
+        else:  # pyplot would keep it, and perhaps start a window system
+            figure = Figure(layout="constrained")
+        heading = draw(result, figure)
+        figure.suptitle(plain(title or heading, 120), x=0.01, ha="left", fontsize=12, fontweight="bold")
+        if path is not None:
+            figure.savefig(path, dpi=130)
+    return figure

@@ -1,0 +1,97 @@
+"""What the pictures are made of: names, time axes, long series and tables of colour."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+from numpy.typing import NDArray
+
+from ..times import Time, Times
+from ..types import Floats, Ints
+
+INK, MAIN, ALARM, QUIET = "#222222", "#0072b2", "#d55e00", "#999999"
+OTHERS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9")  # Okabe and Ito's, for the colour-blind too
+MOST_NAMES = 60
+_COLUMNS = 1000  # about a plot's width in pixels
+
+
+def plain(text: str, most: int = 32) -> str:
+    r"""A user's text as matplotlib must be given it, to show it and not typeset it.
+
+    >>> print(plain("$x$\n"), plain("pump-station-7.inlet.pressure", 16))
+    \$x\$\n pump-sta…ressure
+    """
+    text = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+    if len(text) > most:
+        text = f"{text[: most // 2]}…{text[-((most - 1) // 2) :]}"
+    return text.replace("$", r"\$")
+
+
+def when(time: Time) -> str:
+    return str(time.astype("datetime64[s]")).replace("T", " ") if isinstance(time, np.datetime64) else f"row {time:,}"
+
+
+def time_axis(axes: Axes, times: NDArray[Any]) -> None:
+    if times.dtype.kind == "M":
+        locator = dates.AutoDateLocator()  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    else:
+        axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.0f}"))
+    axes.set_xlabel("time (UTC)" if times.dtype.kind == "M" else "row")
+    axes.margins(x=0)
+
+
+def bins(n_values: int) -> Ints:
+    """Where each run of values that share a column of pixels begins."""
+    return np.arange(0, n_values, -(-n_values // _COLUMNS))
+
+
+def series(axes: Axes, x: NDArray[Any], y: Floats, colour: str, **style: Any) -> None:
+    """A line; or, for more values than pixels, their mean within a band that hides no spike. Pauses break it."""
+    resumed = _after_pauses(x)
+    firsts = np.union1d(bins(len(y)), resumed) if len(y) > 3 * _COLUMNS else np.arange(len(y))
+    breaks = firsts.searchsorted(resumed)
+
+    def broken(values: Floats) -> Floats:
+        return np.insert(values, breaks, np.nan)
+
+    places = np.insert(x[firsts], breaks, x[resumed])
+    if len(firsts) < len(y):
+        low, high = broken(np.fmin.reduceat(y, firsts)), broken(np.fmax.reduceat(y, firsts))
+        axes.fill_between(places, low, high, color=colour, alpha=0.3 * style.get("alpha", 1), linewidth=0)
+    means = broken(np.add.reduceat(y, firsts) / np.diff(firsts, append=len(y)))
+    alone = np.diff([0, *breaks, len(firsts)]).min() == 1  # a line of one point does not show
+    axes.plot(places, means, color=colour, **{"linewidth": 0.8, "marker": "." if alone else "", **style})
+
+
+def _after_pauses(x: NDArray[Any]) -> Ints:
+    """Where values resume after a step that is wide in the picture, and ten times the usual."""
+    apart = np.diff(x).astype(np.float64)
+    moves = apart[apart > 0]
+    return np.flatnonzero(apart > max(moves.sum() / 100, 10 * np.median(moves)) if len(moves) else moves) + 1
+
+
+def steps(start: Times, end: Times, values: Floats) -> tuple[NDArray[Any], Floats]:
+    """A level line over each window, broken where there is none."""
+    joined = np.append(end[:-1] == start[1:], False)
+    x = np.column_stack([start, end, end]).ravel()
+    return x, np.column_stack([values, values, np.where(joined, values, np.nan)]).ravel()
+
+
+def colours(axes: Axes, table: Floats, rows: Sequence[str], columns: Sequence[str], label: str) -> None:
+    """Signed values, with a name on each row and column."""
+    largest = float(np.nanmax(np.abs(table), initial=0)) or 1
+    image = axes.imshow(table, cmap="RdBu_r", vmin=-largest, vmax=largest, aspect="auto", interpolation="nearest")
+    axes.set_yticks(range(len(rows)), [plain(name) for name in rows], fontsize=8)
+    axes.set_xticks(range(len(columns)), [plain(name) for name in columns], fontsize=8, rotation=90)
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+    axes.figure.colorbar(image, ax=axes, label=label, aspect=20, pad=0.01)
+
+
+def heaviest(weights: Floats) -> Ints:
+    """As many sensors as can be named, in their own order."""
+    return np.sort(np.argsort(-weights, kind="stable")[:MOST_NAMES])

@@ -1,0 +1,100 @@
+"""A stream as a query sees it: users' arguments checked and turned into its terms, and its times turned back."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..budget import Cost
+from ..errors import BadRequestError, EmptyRangeError
+from ..settings import is_number, share, whole_number
+from ..storage.catalog import hint
+from ..storage.ranges import Span, StreamReader
+from ..times import EARLIEST, LATEST, Time, TimeLike, Times, format_time, to_nanoseconds
+from ..types import Ints
+
+
+class QueryContext(StreamReader):
+    @property
+    def row_clock(self) -> bool:
+        return self.definition.clock == "row"
+
+    def span(self, start: TimeLike | None, end: TimeLike | None) -> Span:
+        span = Span(
+            EARLIEST if start is None else self.moment("start", start),
+            LATEST + 1 if end is None else self.moment("end", end),
+        )
+        if span.start > span.end:
+            raise BadRequestError(f"start ({self.show(span.start)}) is after end ({self.show(span.end)})")
+        if span.start == span.end:
+            raise self.empty(span)
+        return span
+
+    def moment(self, name: str, value: object) -> int:
+        """A time, or a row number if the stream counts rows."""
+        if not self.row_clock:
+            try:
+                return to_nanoseconds(value, self.definition.settings.time_unit)
+            except ValueError as error:
+                raise BadRequestError(f"{name}: {error}") from None
+        if is_number(value) and value == value:
+            if value < 0:
+                raise BadRequestError(f"{name}: row numbers count from 0, and cannot be {value}")
+            return LATEST if not value < LATEST else math.ceil(value)
+        raise BadRequestError(f"{name}: this stream has no times, so give a row number, not {value!r:.60}")
+
+    def columns(self, sensors: Iterable[str] | None) -> Ints:
+        if sensors is None:
+            return np.arange(len(self.definition.sensors))
+        names, known = distinct_names("sensors", sensors), self.definition.columns
+        for name in names:
+            if name not in known:
+                raise BadRequestError(f"there is no sensor {name!r:.200}; {hint(name, list(known), 'sensors')}")
+        return np.array([known[name] for name in names])
+
+    def rank(self, k: object, energy: object) -> tuple[int | None, float]:
+        return (
+            None if k is None else whole_number("k", k, 1),
+            self.definition.settings.energy if energy is None else share("energy", energy),
+        )
+
+    def reserve(self, n_values: int) -> None:
+        """Refuse an answer that could not be sent, before the work of making it."""
+        self.budget.admit(Cost(answer=8 * n_values))
+
+    def time_out(self, moment: int) -> Time:
+        return moment if self.row_clock else np.datetime64(moment, "ns")
+
+    def times_out(self, moments: Ints) -> Times:
+        return moments if self.row_clock else moments.view("datetime64[ns]")
+
+    def show(self, moment: int) -> str:
+        return f"row {moment:,}" if self.row_clock else format_time(moment)
+
+    def empty(self, span: Span) -> EmptyRangeError:
+        state, name = self.state, f"{self.definition.name!r:.200}"
+        if not state.n_rows:
+            return EmptyRangeError(f"the stream {name} has no rows yet")
+        since = f" from {self.show(span.start)}" if span.start > EARLIEST else ""
+        until = f" before {self.show(span.end)}" if span.end <= LATEST else ""
+        return EmptyRangeError(
+            f"the stream {name} has no rows{since}{until}; "
+            f"its rows run from {self.show(state.first_time)} to {self.show(state.last_time)}"
+        )
+
+
+def distinct_names(kind: str, given: object) -> list[str]:
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str | bytes) else []
+    if not names or not all(isinstance(name, str) for name in names):
+        raise BadRequestError(f"{kind} must be a list of one or more names, not {given!r:.60}")
+    name, count = Counter(names).most_common(1)[0]
+    if count > 1:
+        raise BadRequestError(f"{name!r:.200} is named twice among the {kind}")
+    return [str(name) for name in names]
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise BadRequestError(f"{name} must be true or false, not {value!r:.60}")
+    return bool(value)

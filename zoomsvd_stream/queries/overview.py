@@ -1,0 +1,86 @@
+"""A range summarised over the sensors asked for: what every query starts from."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import EmptyRangeError
+from ..factors.summary import Summary, Total
+from ..storage.ranges import Span
+from ..times import EARLIEST, LATEST
+from ..types import NEGLIGIBLE, Floats, Ints
+from .context import QueryContext
+
+
+@dataclass
+class Overview:
+    summary: Summary  # of the sensors that were asked for and observed
+    columns: Ints  # where those are among the stream's sensors
+    sensors: list[str]
+    left_out: list[str]
+    covers: dict[str, Any]  # first_time, last_time and widened
+
+    @cached_property
+    def spread(self) -> Floats:
+        return self.summary.spread()
+
+    def scale(self, wanted: bool) -> Floats:
+        """The population standard deviations, or ones; and 1 for a constant sensor."""
+        if not wanted:
+            return np.ones(len(self.sensors))
+        deviation = self.spread / math.sqrt(self.summary.n_rows)
+        return np.where(self.summary.varies & (deviation > NEGLIGIBLE), deviation, 1.0)
+
+    def factor(self, center: bool, scale: Floats) -> Floats:
+        """A small matrix with the singular values and right vectors of the rows, centred or not, over `scale`."""
+        factor = self.summary.factor
+        if not center:
+            factor = np.vstack([factor, math.sqrt(self.summary.n_rows) * self.summary.mean])
+        return np.divide(factor, scale, order="F")
+
+    def error_bound(self, scale: Floats) -> float:
+        """Singular values move by no more than the Frobenius norm of a change to their matrix (Mirsky)."""
+        return math.hypot(*(self.summary.loss / scale).tolist())
+
+    def range_fields(self) -> dict[str, Any]:
+        """The fields of `RangeResult`."""
+        summary = self.summary
+        blurred = (2 * summary.loss > self.spread).nonzero()[0]
+        return {
+            "n_rows": summary.n_rows,
+            "sensors": self.sensors,
+            "left_out": self.left_out,
+            "coverage": summary.observed / summary.n_rows,
+            "unresolved": [self.sensors[column] for column in blurred],
+            **self.covers,
+        }
+
+
+def overview(source: QueryContext, span: Span, columns: Ints, stored: bool = False) -> Overview:
+    """From exact summaries as far as they go; or, with `stored`, of the rows as the factors give them."""
+    names = source.definition.sensors
+    total, first, last = Total(), LATEST, EARLIEST
+    for part in source.parts(span, stored):
+        total.add(part.summary)
+        first, last = min(first, part.first_time), max(last, part.last_time)
+    if first > last:
+        raise source.empty(span)
+    summary = total.summary(len(names))
+    seen = summary.observed[columns] > 0
+    used = columns[seen]
+    if not len(used):
+        raise EmptyRangeError(f"the range has {summary.n_rows:,} rows, but every value asked for is missing in them")
+    return Overview(
+        summary if used.tolist() == list(range(len(names))) else summary.select(used),
+        used,
+        [names[column] for column in used.tolist()],
+        [names[column] for column in columns[~seen].tolist()],
+        {
+            "first_time": source.time_out(first),
+            "last_time": source.time_out(last),
+            "widened": first < span.start or last >= span.end,
+        },
+    )

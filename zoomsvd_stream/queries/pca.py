@@ -1,0 +1,57 @@
+"""The `pca` query."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from ..budget import Cost
+from ..factors.spectrum import leading
+from ..times import TimeLike
+from .context import QueryContext, flag
+from .costs import size_of
+from .operation import query
+from .overview import Overview, overview
+from .results import PCAResult
+
+
+def _cost(source: QueryContext, start: Any = None, end: Any = None, sensors: Any = None, **_: Any) -> Cost:
+    size = size_of(source, start, end, sensors)
+    return size.merging() + size.decomposing()
+
+
+@query(_cost)
+def pca(
+    source: QueryContext,
+    start: TimeLike | None = None,
+    end: TimeLike | None = None,
+    k: int | None = None,
+    scale: bool = False,
+    *,
+    energy: float | None = None,
+    sensors: Iterable[str] | None = None,
+) -> PCAResult:
+    """The principal components of the rows from `start` up to `end`, from the summaries.
+
+    `k` components, or the fewest that keep `energy` of the variance. `scale` gives each sensor unit variance first.
+
+    >>> p = pump.pca(k=1)
+    >>> p.components_.round(6).tolist(), p.explained_variance_ratio_.round(6).tolist(), p.error_bound
+    ([[0.6, 0.8]], [1.0], 0.0)
+    """
+    k, energy = source.rank(k, energy)
+    scale = flag("scale", scale)
+    return principal_components(overview(source, source.span(start, end), source.columns(sensors)), k, energy, scale)
+
+
+def principal_components(seen: Overview, k: int | None, energy: float, scale: bool) -> PCAResult:
+    divisors, n_rows = seen.scale(scale), seen.summary.n_rows
+    values, vectors, shares = leading(seen.factor(True, divisors), k, energy, n_rows)
+    return PCAResult(
+        components_=vectors,
+        singular_values_=values,
+        explained_variance_=values * (values / max(n_rows - 1, 1)),
+        explained_variance_ratio_=shares,
+        mean_=seen.summary.mean.copy(),
+        scale_=divisors,
+        error_bound=seen.error_bound(divisors),
+        **seen.range_fields(),
+    )

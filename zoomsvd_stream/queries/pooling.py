@@ -1,0 +1,182 @@
+"""The PCA of several streams as one set of rows. Each gives its share apart, so they may live on different machines."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..budget import Budget, Cost
+from ..errors import BadRequestError, EmptyRangeError, TooLargeError
+from ..factors.summary import HIGH, LOW, MEAN, Summary, merge
+from ..limits import MAX_SENSORS
+from ..settings import share, whole_number
+from ..storage.catalog import hint
+from ..times import Time, TimeLike
+from ..types import Floats, Ints
+from .context import QueryContext, distinct_names, flag
+from .costs import decomposing, size_of, triangularising
+from .operation import declare
+from .overview import Overview, overview
+from .pca import principal_components
+from .results import PCAResult
+
+_MOST_UNMERGED = 32
+
+
+@dataclass(frozen=True)
+class Share:
+    """One stream's range. The summary is of `sensors`; without any, the stream has nothing in that range."""
+
+    known: list[str]  # all of the stream's sensors
+    energy: float
+    sensors: list[str]
+    n_rows: int = 0
+    table: Floats | None = None
+    factor: Floats | None = None
+    first_time: Time = 0
+    last_time: Time = 0
+    widened: bool = False
+
+
+# Given streams' names and the arguments of SHARE, their shares in that order.
+Fetch: TypeAlias = Callable[[list[str], dict[str, Any]], Iterable[Share]]
+
+
+class Pool:
+    """Streams taken together. Get one from `Store.pool` or `Client.pool`."""
+
+    def __init__(self, streams: Iterable[str], ask: Callable[[dict[str, Any]], PCAResult]) -> None:
+        self.streams = distinct_names("streams", streams)
+        self._ask = ask
+
+    def pca(
+        self,
+        start: TimeLike | None = None,
+        end: TimeLike | None = None,
+        k: int | None = None,
+        scale: bool = False,
+        *,
+        energy: float | None = None,
+        sensors: Iterable[str] | None = None,
+    ) -> PCAResult:
+        """As a stream's `pca`, of all the streams' rows. Where a stream lacks a sensor, it takes the others' mean."""
+        arguments = {"start": start, "end": end, "k": k, "scale": scale, "energy": energy, "sensors": sensors}
+        return self._ask({"streams": self.streams, **arguments})
+
+    def __repr__(self) -> str:
+        return f"<Pool of {len(self.streams):,} streams>"
+
+
+def _share_cost(source: QueryContext, start: Any = None, end: Any = None) -> Cost:
+    size = size_of(source, start, end)
+    return size.merging() + Cost(answer=8 * size.width * min(size.n_rows, size.width))
+
+
+def pool_share(source: QueryContext, start: TimeLike | None = None, end: TimeLike | None = None) -> Share:
+    known, energy = list(source.definition.sensors), source.definition.settings.energy
+    if not source.state.n_rows:  # and so no clock to read the range by
+        return Share(known, energy, [])
+    try:
+        seen = overview(source, source.span(start, end), source.columns(None))
+    except EmptyRangeError:
+        return Share(known, energy, [])
+    return Share(known, energy, seen.sensors, *seen.summary, **seen.covers)
+
+
+def pool(
+    fetch: Fetch,
+    budget: Budget,
+    streams: Iterable[str],
+    start: TimeLike | None = None,
+    end: TimeLike | None = None,
+    k: int | None = None,
+    scale: bool = False,
+    *,
+    energy: float | None = None,
+    sensors: Iterable[str] | None = None,
+) -> PCAResult:
+    names, scale = distinct_names("streams", streams), flag("scale", scale)
+    wanted = None if sensors is None else distinct_names("sensors", sensors)
+    k = None if k is None else whole_number("k", k, 1)
+    energy = None if energy is None else share("energy", energy)
+    budget.admit(Cost(200e-6) * len(names))
+    fleet = _Fleet(budget)
+    for name, given in zip(names, fetch(names, {"start": start, "end": end}), strict=True):
+        fleet.add(name, given)
+    return principal_components(fleet.overview(wanted), k, energy or fleet.energy, scale)
+
+
+SHARE = declare(pool_share, _share_cost)
+# A pool's cost shows only as its shares come, so `pool` has each step admitted itself.
+POOL = declare(pool, lambda source, **_: Cost(), n_supplied=2)
+
+
+class _Fleet:
+    """Merges as it goes, so that its memory does not grow with the number of streams."""
+
+    def __init__(self, budget: Budget) -> None:
+        self._budget = budget
+        self._n_factor_rows = 0  # in all the summaries that are held
+        self.energy = 0.0  # the highest of the streams' settings
+        self._columns: dict[str, int] = {}
+        # Only summaries of the same sensors are merged early: a sensor that is lacking takes the mean of all.
+        self._alike: dict[tuple[str, ...], list[Summary]] = {}
+        self._covers: dict[str, Any] = {}
+
+    def add(self, name: str, given: Share) -> None:
+        self.energy = max(self.energy, given.energy)
+        for sensor in given.known:
+            self._columns.setdefault(sensor, len(self._columns))
+        if len(self._columns) > MAX_SENSORS:
+            raise TooLargeError(f"the streams have over {MAX_SENSORS:,} different sensors; pool streams of one kind")
+        if given.table is None or given.factor is None:
+            return
+        first, last = self._covers.get("first_time", given.first_time), self._covers.get("last_time", given.last_time)
+        if type(first) is not type(given.first_time):
+            raise BadRequestError(f"streams with times and streams that count rows cannot be pooled; see {name!r:.200}")
+        self._covers = {
+            "first_time": min(first, given.first_time),
+            "last_time": max(last, given.last_time),
+            "widened": given.widened or self._covers.get("widened", False),
+        }
+        alike = self._alike.setdefault(tuple(given.sensors), [])
+        alike.append(Summary(given.n_rows, np.asfortranarray(given.table), np.asfortranarray(given.factor)))
+        self._n_factor_rows += len(given.factor)
+        self._budget.admit(triangularising(self._n_factor_rows, len(self._columns)))
+        if len(alike) == _MOST_UNMERGED:
+            self._n_factor_rows -= sum(len(summary.factor) for summary in alike)
+            alike[:] = [merge(alike, len(given.sensors))]
+            self._n_factor_rows += len(alike[0].factor)
+
+    def overview(self, wanted: list[str] | None) -> Overview:
+        names = wanted or list(self._columns)
+        for name in names:
+            if name not in self._columns:
+                raise BadRequestError(
+                    f"no stream has a sensor {name!r:.200}; {hint(name, [*self._columns], 'sensors')}"
+                )
+        seen = set().union(*self._alike)
+        used = [name for name in names if name in seen]
+        if not used:
+            raise EmptyRangeError("none of the streams has a value in that range")
+        rows = self._n_factor_rows
+        self._budget.admit(triangularising(rows, len(self._columns)) + decomposing(rows, len(used)))
+        parts = [
+            spread_out(merge(alike, len(sensors)), self._places(sensors), len(self._columns))
+            for sensors, alike in self._alike.items()
+        ]
+        summary = merge(parts, len(self._columns)).select(self._places(used))
+        return Overview(summary, self._places(used), used, [name for name in names if name not in seen], self._covers)
+
+    def _places(self, sensors: Iterable[str]) -> Ints:
+        return np.array([self._columns[sensor] for sensor in sensors])
+
+
+def spread_out(summary: Summary, columns: Ints, width: int) -> Summary:
+    """The summary with its sensors at `columns`, and the others absent."""
+    table = np.zeros((width, summary.table.shape[1]), order="F")
+    table[:, [MEAN, LOW, HIGH]] = np.nan
+    factor = np.zeros((len(summary.factor), width), order="F")
+    table[columns], factor[:, columns] = summary.table, summary.factor
+    return Summary(summary.n_rows, table, factor)

@@ -1,0 +1,187 @@
+"""The `similar` query: when did the stream behave as in this range?"""
+
+import bisect
+import math
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import asdict, dataclass, fields
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from ..budget import Cost
+from ..errors import BadRequestError, EmptyRangeError, PrunedError
+from ..factors.summary import Summary, merge
+from ..settings import one_of, whole_number
+from ..storage.ranges import Span, SummaryPart
+from ..times import EARLIEST, LATEST, Time, TimeLike
+from ..types import Floats
+from .context import QueryContext, flag
+from .costs import decomposing, size_of
+from .operation import QUERIES, listing_query
+from .overview import Overview, overview
+from .results import Drawable, SVDResult, frame
+from .windows import MAX_WINDOWS, Length, extent, length_of, slide
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+METRICS = ("distribution", "shape")
+# Added to each variance, as a share of the stream's: it keeps the logarithm finite, and blind to rounding noise.
+_RIDGE = 1e-3
+
+# The distance from the query of a window with these parts; None if it cannot have one.
+Measure: TypeAlias = Callable[[Span, list[SummaryPart]], float | None]
+
+
+@dataclass(frozen=True)
+class Match:
+    start: Time
+    end: Time
+    distance: float
+    n_rows: int
+
+
+class Matches(list[Match], Drawable):
+    """A list, best first. `plot` asks the stream for the rows, so its store or client must still be open."""
+
+    def __init__(self, matches: Iterable[Match], stream: Any, arguments: dict[str, Any]) -> None:
+        super().__init__(matches)
+        self._stream, self._arguments = stream, arguments
+
+    def to_frame(self) -> "DataFrame":
+        """A row for each match."""
+        return frame({field.name: [asdict(match)[field.name] for match in self] for field in fields(Match)})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)  # a stream cannot be pickled or copied
+
+
+def _cost(source: QueryContext, start: Any, end: Any, step: Any = None, sensors: Any = None, **given: Any) -> Cost:
+    history = size_of(source, given.get("search_start"), given.get("search_end"), sensors)
+    asked = size_of(source, start, end, sensors).window(source.count(source.span(start, end)))
+    steps_per_window = 4.0
+    with suppress(BadRequestError):
+        steps_per_window = asked.duration / length_of(source, "step", step, (start, end))
+    # A window with under half the rows is skipped, so pauses in the history cost next to nothing.
+    n_windows = steps_per_window * min(history.duration / asked.duration, 2 * history.n_rows / asked.n_rows)
+    if given.get("metric") == "shape":
+        each = asked.merging() * 2 + asked.decomposing() + asked.reading_rows()
+    else:
+        each = asked.merging() + decomposing(asked.n_columns, asked.n_columns)
+    return history.merging() + each * (1 + n_windows if n_windows <= MAX_WINDOWS else 1)  # `slide` refuses more
+
+
+@listing_query(_cost, Matches)
+def similar(
+    source: QueryContext,
+    start: TimeLike | None,
+    end: TimeLike | None,
+    top: int = 5,
+    step: Length | None = None,
+    metric: str = "distribution",
+    *,
+    search_start: TimeLike | None = None,
+    search_end: TimeLike | None = None,
+    raw: bool = False,
+    sensors: Iterable[str] | None = None,
+) -> list[Match]:
+    """The `top` ranges most like the one from `start` up to `end`, which overlap neither it nor each other.
+
+    A window of its length moves by `step`, a quarter of that by default, from `search_start` up to `search_end`.
+    "distribution" compares means and covariances. "shape" compares the first left singular vectors, of centred and
+    scaled rows unless `raw`.
+
+    >>> pump.append([[1, 9], [2, 7], [1, 8], [9, 12], [12, 16], [3, 4]])
+    >>> [(match.start, match.end) for match in pump.similar(0, 3, top=1)]
+    [(6, 9)]
+    """
+    top, metric, raw = whole_number("top", top, 1), one_of("metric", metric, METRICS), flag("raw", raw)
+    if raw and metric != "shape":
+        raise BadRequestError('raw is only for metric="shape"')
+    span, history = source.span(start, end), source.span(search_start, search_end)
+    seen, rows = overview(source, span, source.columns(sensors)), extent(source, span)
+    if rows.n_rows < 2:
+        raise BadRequestError("the range has one row, and it takes at least two to compare it with others")
+    asked = Span(rows.start if span.start == EARLIEST else span.start, rows.end if span.end > LATEST else span.end)
+    length = asked.end - asked.start
+    step = max(length // 4, 1) if step is None else length_of(source, "step", step, (start, end))
+    measure = _by_shape(source, asked, seen, raw) if metric == "shape" else _by_distribution(source, seen)
+
+    candidates, own = [], _with_pruned(asked, source.parts(asked))
+    for window, n_rows in slide(source, history, length, step):
+        # A window with under half the rows is mostly a pause.
+        if 2 * n_rows >= max(rows.n_rows, 4):
+            parts = list(source.parts(window))
+            window = _with_pruned(window, parts)
+            if not _overlap(window, own) and (distance := measure(window, parts)) is not None:
+                candidates.append((distance, window, sum(part.summary.n_rows for part in parts)))
+    taken: list[Span] = []
+    matches = []
+    for distance, window, n_rows in sorted(candidates):
+        place = bisect.bisect(taken, window)
+        if not any(_overlap(window, other) for other in taken[max(place - 1, 0) : place + 1]):
+            taken.insert(place, window)
+            matches.append(Match(source.time_out(window.start), source.time_out(window.end), distance, n_rows))
+            if len(matches) == top:
+                break
+    return matches
+
+
+def _with_pruned(window: Span, parts: Iterable[SummaryPart]) -> Span:
+    """A pruned block is taken whole, so two windows that cut the same one would match by sharing its rows."""
+    for part in parts:
+        window = Span(min(window.start, part.first_time), max(window.end, part.last_time + 1))
+    return window
+
+
+def _overlap(first: Span, second: Span) -> bool:
+    return first.start < second.end and second.start < first.end
+
+
+def _by_distribution(source: QueryContext, seen: Overview) -> Measure:
+    """The distance of the means, and the log-Euclidean distance of the covariances, in the stream's deviations."""
+    whole = overview(source, Span(EARLIEST, LATEST + 1), seen.columns)
+    centre, divisors = whole.summary.mean, whole.scale(True)
+
+    def features(summary: Summary) -> Floats:
+        factor = summary.factor / divisors
+        variances, vectors = np.linalg.eigh(factor.T @ factor)
+        logarithms = np.log(np.maximum(variances, 0) / (summary.n_rows - 1) + _RIDGE)
+        return np.append(np.nan_to_num(summary.mean - centre) / divisors, (vectors * logarithms) @ vectors.T)
+
+    def measure(window: Span, parts: list[SummaryPart]) -> float | None:
+        summary = merge([part.summary for part in parts], len(source.definition.sensors)).select(seen.columns)
+        return float(np.linalg.norm(features(summary) - wanted)) if summary.observed.any() else None
+
+    wanted = features(seen.summary)
+    return measure
+
+
+def _by_shape(source: QueryContext, asked: Span, seen: Overview, raw: bool) -> Measure:
+    """One less the size of the cosine. A window's vector is read at the query's times, as its own may differ."""
+
+    def first_vector(window: Span) -> tuple[Floats, Floats] | None:
+        bounds = map(source.time_out, window)
+        try:
+            result: SVDResult = QUERIES["svd"].compute(source, *bounds, 1, not raw, not raw, sensors=seen.sensors)
+        except EmptyRangeError:
+            return None
+        except PrunedError:
+            raise PrunedError(
+                "a shape needs the rows, and some were pruned: start the search later, or compare by distribution"
+            ) from None
+        if result.U is None or result.times is None or not result.U.size:
+            return None
+        return (result.times.view(np.int64) - window.start).astype(np.float64), result.U[:, 0]
+
+    def measure(window: Span, parts: list[SummaryPart]) -> float | None:
+        if (found := first_vector(window)) is None:
+            return None
+        vector = found[1] if np.array_equal(found[0], offsets) else np.interp(offsets, *found)
+        return max(1 - abs(float(vector @ wanted)) / size, 0) if (size := math.sqrt(vector @ vector)) else None
+
+    if (own := first_vector(asked)) is None:
+        raise BadRequestError("nothing varies in this range, so it has no shape; compare by distribution")
+    offsets, wanted = own
+    return measure

@@ -1,0 +1,30 @@
+"""Something for each row of a range, made block by block and put in time order."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._ext.gather import is_sorted
+from ..storage.ranges import Piece, Span
+from ..types import Floats, Ints
+from .context import QueryContext
+
+
+def stack(
+    source: QueryContext, span: Span, shape: tuple[int, int], make: Callable[[Piece, Floats], None]
+) -> tuple[Ints, Floats]:
+    """The range's times, and the matrix of which `make` has written each piece's rows."""
+    source.reserve(shape[0] * (shape[1] + 1))
+    times, matrix = np.empty(shape[0], np.int64), np.empty(shape, order="F")
+    row = 0
+    for piece in source.pieces(span):
+        block, start, stop = piece
+        rows = slice(row, row + stop - start)
+        times[rows] = block.times()[start:stop]
+        make(piece, matrix[rows])
+        row = rows.stop
+    if not is_sorted(times):
+        order = np.argsort(times, kind="stable")
+        for column in (times, *matrix.T):  # one at a time, so that there is never a second matrix
+            column[:] = column[order]
+    return times, matrix
