@@ -23,7 +23,7 @@ from .fitting import fit
 
 @dataclass(frozen=True)
 class BaselineInfo:
-    """A baseline at a glance."""
+    """One entry in the list of a stream's baselines."""
 
     name: str
     n_rows: int
@@ -33,23 +33,23 @@ class BaselineInfo:
     alarm_since: Time | None  # the start of the alert that has not ended yet
 
 
-def _fitting_cost(source: QueryContext, start: Any = None, end: Any = None, sensors: Any = None, **_: Any) -> Cost:
-    """It models the range and its first half, in four eigendecompositions each, and scores a sample of the rows."""
-    size = size_of(source, start, end, sensors)
+def _fitting_cost(context: QueryContext, start: Any = None, end: Any = None, sensors: Any = None, **_: Any) -> Cost:
+    """A fit models the range and its first half, in four eigendecompositions each, and scores a sample of rows."""
+    size = size_of(context, start, end, sensors)
     sample = size.window(min(size.n_rows, 2e6 / max(size.n_columns, 1)))
     models = decomposing(size.n_columns, size.n_columns) * 8 + Cost(answer=8 * size.n_columns**2)
     return Cost(0.02) + size.merging() * 4 + sample.reading_rows() * 20 + models
 
 
-def _loading_cost(source: QueryContext, **_: Any) -> Cost:
+def _loading_cost(context: QueryContext, **_: Any) -> Cost:
     """A baseline has a weight for each pair of sensors."""
-    n_bytes = 8 * len(source.definition.sensors) ** 2
+    n_bytes = 8 * len(context.definition.sensors) ** 2
     return Cost(2e-9 * n_bytes, 4 * n_bytes)
 
 
 @writing_query(_fitting_cost)
 def fit_baseline(
-    source: QueryContext,
+    context: QueryContext,
     name: str,
     start: TimeLike | None = None,
     end: TimeLike | None = None,
@@ -57,22 +57,23 @@ def fit_baseline(
     confidence: float = 0.999,
     sensors: Iterable[str] | None = None,
 ) -> Change[Baseline]:
-    """Model the rows from `start` up to `end` as normal, and save that under `name`, in place of any so named.
+    """Model the rows from `start` up to `end` as normal, and save the model as the baseline `name`.
 
-    `confidence` is the share of normal rows that should raise no alarm.
+    It replaces any baseline of that name. `confidence` is the share of normal rows that should raise no alarm.
 
     >>> import numpy as np
     >>> pump.append(np.random.default_rng(0).normal(size=(500, 2)))
     >>> pump.fit_baseline("normal", start=3)
     <Baseline 'normal' of 500 rows x 2 sensors: 2 components>
     """
-    if monitors.find_baseline(source.snapshot, source.definition, name) is None:
+    if monitors.find_baseline(context.snapshot, context.definition, name) is None:
         check_new_name("baseline", name)
     if not (is_number(confidence) and 0.5 <= confidence <= 1 - 1e-12):
         raise BadRequestError(f"confidence must be at least 0.5 and below 1, not {confidence!r:.60}")
-    span, columns = source.span(start, end), source.columns(sensors)
-    seen = overview(source, span, columns)
-    (model, raised, new_state), stream = fit(source, span, seen, float(confidence)), source.definition
+    span, columns = context.span(start, end), context.columns(sensors)
+    range_overview = overview(context, span, columns)
+    model, raised, new_state = fit(context, span, range_overview, float(confidence))
+    stream = context.definition
     fitted = Baseline(
         name=name,
         watching=False,
@@ -81,12 +82,12 @@ def fit_baseline(
         raised=raised,
         new_state=new_state,
         confidence=float(confidence),
-        error_bound=seen.error_bound(seen.scale(True)),
+        error_bound=range_overview.error_bound(range_overview.scale(True)),
         stream_sensors=list(stream.sensors),
         missing=stream.settings.missing,
         time_unit=stream.settings.time_unit,
         model=model,
-        **seen.range_fields(),
+        **range_overview.range_fields(),
     )
     record = encode(fitted)
 
@@ -99,32 +100,32 @@ def fit_baseline(
 
 
 @query(_loading_cost)
-def baseline(source: QueryContext, name: str) -> Baseline:
+def baseline(context: QueryContext, name: str) -> Baseline:
     """The baseline that was saved under `name`."""
-    found = load(source.snapshot, source.definition, name)
-    source.reserve(found.model.weights.size)
+    found = load(context.snapshot, context.definition, name)
+    context.reserve(found.model.weights.size)
     return found
 
 
 @query(_loading_cost)
-def baselines(source: QueryContext) -> list[BaselineInfo]:
-    """The stream's baselines, by name."""
-    found = (_info(source, one) for one in load_all(source.snapshot, source.definition))
+def baselines(context: QueryContext) -> list[BaselineInfo]:
+    """The stream's baselines, sorted by name."""
+    found = (_info(context, each) for each in load_all(context.snapshot, context.definition))
     return sorted(found, key=lambda info: info.name)
 
 
 @writing_query(_loading_cost)
-def watch(source: QueryContext, name: str, on: bool = True) -> Change[BaselineInfo]:
-    """Have the ingester score the rows that are sent from now on against a baseline, and publish alerts; or stop."""
+def watch(context: QueryContext, name: str, on: bool = True) -> Change[BaselineInfo]:
+    """Start watching with a baseline: the ingester scores new rows and publishes alerts. `on=False` stops it."""
     on, since = flag("on", on), time.time_ns()
-    if on and source.row_clock:
+    if on and context.row_clock:
         raise BadRequestError(
-            f"the stream {source.definition.name!r:.200} counts rows, so no ingester feeds it and nothing would be "
+            f"the stream {context.definition.name!r:.200} counts rows, so no ingester feeds it and nothing would be "
             "watched; use check, or score"
         )
 
     def switch(transaction: Transaction) -> BaselineInfo:
-        current = QueryContext(transaction, catalog.require(transaction, source.definition.name))
+        current = QueryContext(transaction, catalog.require(transaction, context.definition.name))
         found = load(transaction, current.definition, name)
         if on:
             watching.start(transaction, current.definition, name, since, current.state.last_time)
@@ -135,12 +136,12 @@ def watch(source: QueryContext, name: str, on: bool = True) -> Change[BaselineIn
     return switch
 
 
-@writing_query(lambda source, name: Cost())
-def drop_baseline(source: QueryContext, name: str) -> Change[bool]:
+@writing_query(lambda context, name: Cost())
+def drop_baseline(context: QueryContext, name: str) -> Change[bool]:
     """Delete a baseline, and say whether there was one."""
 
     def drop(transaction: Transaction) -> bool:
-        definition = catalog.require(transaction, source.definition.name)
+        definition = catalog.require(transaction, context.definition.name)
         found = monitors.find_baseline(transaction, definition, name) is not None
         watching.stop(transaction, definition, name)
         monitors.delete_baseline(transaction, definition, name)
@@ -149,8 +150,8 @@ def drop_baseline(source: QueryContext, name: str) -> Change[bool]:
     return drop
 
 
-def _info(source: QueryContext, found: Baseline) -> BaselineInfo:
-    source.budget.check()
-    since = watching.alarm_since(source.snapshot, source.definition, found.name)
-    alarm_since = None if since is None else source.time_out(since)
+def _info(context: QueryContext, found: Baseline) -> BaselineInfo:
+    context.budget.check()
+    since = watching.alarm_since(context.snapshot, context.definition, found.name)
+    alarm_since = None if since is None else context.time_out(since)
     return BaselineInfo(found.name, found.n_rows, found.first_time, found.last_time, found.watching, alarm_since)

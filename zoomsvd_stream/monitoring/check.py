@@ -1,4 +1,4 @@
-"""The `check` query: a stored range beside a baseline, window by window."""
+"""The `check` query: compares a stored range with a baseline, window by window."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -26,28 +26,28 @@ from .scores import Blame, blame_fields
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-# A window is in alarm if ten times as many rows are as the baseline's confidence allows.
+# A window is in alarm if its share of rows in alarm is this many times what the baseline's confidence allows.
 _TOLERANCE = 10
 _NOISE_MARGIN = 3  # few rows have more than this many times their block's average error
-_BLAMED = 3
+_BLAMED = 3  # suspects listed for a window
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Check(Blame):
-    """An entry for each window that has rows."""
+    """The result of `check`. Each array has an entry for each window that has rows."""
 
     start: Times
     end: Times
     n_rows: Ints
     t2: Floats  # the rows' mean, from the summaries
     spe: Floats
-    alarm_share: Floats  # of the stored rows; NaN where they were pruned
+    alarm_share: Floats  # the share of the stored rows that are in alarm; NaN where they were pruned
     alarm: Mask
-    suspects: list[list[str]]  # the first few to blame for each window; none unless it is in alarm
-    widened: bool  # windows cut pruned blocks, which each of them took whole
+    suspects: list[list[str]]  # the sensors most to blame for each window; empty unless it is in alarm
+    widened: bool  # a window cut a pruned block, and so includes all of that block's rows
 
     def to_frame(self) -> "DataFrame":
-        """A row for each window."""
+        """The windows as a DataFrame, indexed by their start."""
         names = ("end", "n_rows", "t2", "spe", "alarm_share", "alarm", "suspects")
         return frame({name: getattr(self, name) for name in names}, self.start, "start")
 
@@ -55,10 +55,10 @@ class Check(Blame):
         return f"<Check of {len(self.alarm):,} windows: {self.alarm.sum():,} in alarm>\n{self.to_frame()}"
 
 
-def _cost(source: QueryContext, start: Any = None, end: Any = None, window: Any = None, **_: Any) -> Cost:
+def _cost(context: QueryContext, start: Any = None, end: Any = None, window: Any = None, **_: Any) -> Cost:
     """Scoring a row takes a product with the baseline's weights, which are taken to be as wide as the stream."""
-    size = size_of(source, start, end)
-    n_windows = count_tiles(source, size, window, (start, end))
+    size = size_of(context, start, end)
+    n_windows = count_tiles(context, size, window, (start, end))
     each = size.window(size.n_rows / n_windows)
     scoring = Cost(size.n_rows * size.width * (5e-9 + 5e-11 * size.width), 24 * size.width**2)
     return size.merging() + size.reading_rows() + scoring + (each.merging() * 2 + Cost(500e-6)) * n_windows
@@ -66,7 +66,7 @@ def _cost(source: QueryContext, start: Any = None, end: Any = None, window: Any 
 
 @query(_cost)
 def check(
-    source: QueryContext,
+    context: QueryContext,
     name: str,
     start: TimeLike | None = None,
     end: TimeLike | None = None,
@@ -83,17 +83,17 @@ def check(
     >>> pump.check("normal", 503, window=200).suspects
     [[], ['pressure', 'flow']]
     """
-    baseline, span = load(source.snapshot, source.definition, name), source.span(start, end)
-    columns = source.columns(baseline.sensors)
-    seen, windows = overview(source, span, columns), tiles(source, span, window, (start, end))
-    source.reserve(len(windows) * (4 * len(columns) + 16))
-    verdicts = [_judge(source, tile, baseline, columns) for tile in windows]
+    baseline, span = load(context.snapshot, context.definition, name), context.span(start, end)
+    columns = context.columns(baseline.sensors)
+    range_overview, windows = overview(context, span, columns), tiles(context, span, window, (start, end))
+    context.reserve(len(windows) * (4 * len(columns) + 16))
+    verdicts = [_judge(context, window_span, baseline, columns) for window_span in windows]
     counts = np.array([verdict.n_rows for verdict in verdicts])
     t2, spe = np.array([verdict.means for verdict in verdicts]).T.copy()
     blamed = [verdict for verdict in verdicts if verdict.suspects] or verdicts
     evidence = np.sum([verdict.evidence for verdict in blamed], axis=0) / sum(verdict.n_weighed for verdict in blamed)
     return Check(
-        **edges(source, windows),
+        **edges(context, windows),
         n_rows=counts,
         t2=t2,
         spe=spe,
@@ -101,15 +101,17 @@ def check(
         alarm=np.array([bool(verdict.suspects) for verdict in verdicts]),
         suspects=[verdict.suspects for verdict in verdicts],
         limits=baseline.limits,
-        absent=seen.left_out,
-        widened=were_widened(seen, counts),
+        absent=range_overview.left_out,
+        widened=were_widened(range_overview, counts),
         **blame_fields(baseline.sensors, evidence),
     )
 
 
 class _Verdict(NamedTuple):
+    """What was found in one window. It is in alarm if it has suspects."""
+
     n_rows: int
-    means: Floats
+    means: Floats  # of T² and SPE
     alarm_share: float
     suspects: list[str]
     evidence: Floats
@@ -118,40 +120,41 @@ class _Verdict(NamedTuple):
 
 class _RowAlarms(NamedTuple):
     n_alarms: int
-    evidence: Floats  # in those rows
+    evidence: Floats  # `Model.evidence` of the rows in alarm
     noise: Floats  # what compression may have taken from the sums of T² and SPE, in the blocks that are cut
 
 
-def _judge(source: QueryContext, tile: Span, baseline: Baseline, columns: Ints) -> _Verdict:
-    """The summaries show a small fault that lasts, and the rows a large one that does not."""
-    model, summary = baseline.model, summary_of(source, tile, columns)
+def _judge(context: QueryContext, window_span: Span, baseline: Baseline, columns: Ints) -> _Verdict:
+    """Judge one window twice: its summary shows a small fault that lasts, and its rows show a large, brief one."""
+    model, summary = baseline.model, summary_of(context, window_span, columns)
     n_rows, absent = summary.n_rows, summary.observed == 0
     z, lost = standardised(model, summary)
     z = model.completed(z, absent)
     means, share = model.sums(z) / n_rows, np.nan
-    alarm = n_rows >= SMOOTHED_ROWS and bool((means > _widened(model, lost)[:2]).any())
+    alarm = n_rows >= SMOOTHED_ROWS and bool((means > _limits_with_noise(model, lost)[:2]).any())
     evidence, n_weighed = model.evidence(z, absent), n_rows
     with suppress(PrunedError):
-        rows = _row_alarms(source, tile, model, columns)
+        rows = _row_alarms(context, window_span, model, columns)
         means, share = np.maximum(means, rows.noise / n_rows), rows.n_alarms / n_rows
         if rows.n_alarms >= SMOOTHED_ROWS and share >= min(_TOLERANCE * (1 - baseline.confidence), 0.5):
             alarm, evidence, n_weighed = True, rows.evidence, rows.n_alarms
         elif ((summary.observed < n_rows) & ~absent & ~model.holds).any():
-            alarm = False  # in a summary a gap holds the last value, and that may be all that is odd
+            alarm = False  # a summary fills a gap with the last value, which alone can look like a fault
     suspects = blame_order(evidence[:2] / n_weighed)[:_BLAMED] if alarm else ()
     return _Verdict(n_rows, means, share, [baseline.sensors[column] for column in suspects], evidence, n_weighed)
 
 
-def _row_alarms(source: QueryContext, tile: Span, model: Model, columns: Ints) -> _RowAlarms:
+def _row_alarms(context: QueryContext, window_span: Span, model: Model, columns: Ints) -> _RowAlarms:
+    """Score the window's stored rows, allowing for each block's compression error. Raises PrunedError."""
     count, evidence, noise, memory = 0, np.zeros((4, len(columns))), np.zeros(2), None
-    for piece in source.pieces(tile):
+    for piece in context.pieces(window_span):
         block, rows = piece.block, stored_rows(piece, columns, filled=False)
         places = np.where(columns < block.width, columns, -1).tolist()
         loss = np.nan_to_num(aligned(block.summary(0, block.n_rows).loss[None], places)[0])
         lost = np.square(np.minimum(loss / np.sqrt(block.n_rows) / model.scale, model.caps))
         if len(rows) < block.n_rows:
             noise += len(rows) * model.noise(lost)
-        scorer = Scorer(model, memory, _widened(model, lost))
+        scorer = Scorer(model, memory, _limits_with_noise(model, lost))
         for first, _, alarm, z in scorer.score(rows):
             if alarm.any():
                 count += int(alarm.sum())
@@ -160,7 +163,7 @@ def _row_alarms(source: QueryContext, tile: Span, model: Model, columns: Ints) -
     return _RowAlarms(count, evidence, noise)
 
 
-def _widened(model: Model, lost: Floats) -> Limits:
-    """Limits that what compression did to the rows does not pass."""
+def _limits_with_noise(model: Model, lost: Floats) -> Limits:
+    """The limits, raised so that compression errors of the variances `lost` cause no alarm."""
     t2, spe = _NOISE_MARGIN * model.noise(lost)
     return Limits(*np.add(model.limits, [t2, spe, t2 / model.shift_variances.min()]).tolist())
