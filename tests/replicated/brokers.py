@@ -22,7 +22,7 @@ _REPLICATED = {
     # Kafka's own timers decide how long a crashed broker goes on being named as a leader.
     "broker.heartbeat.interval.ms": None,
     "broker.session.timeout.ms": None,
-    "listener.security.protocol.map": "CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT",
+    "listener.security.protocol.map": ",".join(f"{name}:PLAINTEXT" for name in ("C0", "C1", "C2", "C3", "PLAINTEXT")),
 }
 
 
@@ -80,16 +80,29 @@ class ThreeBrokers:
     """`brokers[1]` to `brokers[3]` can be stopped and frozen, and `cables[n]` joins one to the controller."""
 
     def __init__(self):
-        cluster_id, (port, *ports) = new_cluster_id(), free_ports(4)
-        role = {"process.roles": "controller", "node.id": 0, "controller.quorum.voters": f"0@127.0.0.1:{port}"}
-        role |= {"listeners": f"CONTROLLER://127.0.0.1:{port}", "advertised.listeners": None}
+        cluster_id, (port, *ports) = new_cluster_id(), free_ports(7)
+        inner_ports, public_ports = (dict(zip(NUMBERS, half, strict=True)) for half in (ports[:3], ports[3:]))
+        self.cables = {number: Cable(inner_ports[number]) for number in NUMBERS}
+        # A broker goes on to whatever address the controller advertises, so each has a listener there of its own.
+        role = {
+            "process.roles": "controller",
+            "node.id": 0,
+            "controller.quorum.voters": f"0@127.0.0.1:{port}",
+            "controller.listener.names": "C0,C1,C2,C3",
+            "listeners": ",".join(f"C{number}://127.0.0.1:{each}" for number, each in {0: port, **inner_ports}.items()),
+            "advertised.listeners": ",".join(f"C{number}://{cable.address}" for number, cable in self.cables.items()),
+        }
         self._controller = KafkaBroker(_REPLICATED | role, cluster_id=cluster_id)
-        self.cables = {number: Cable(port) for number in NUMBERS}
         self._brokers = {}
-        for number, own_port in zip(NUMBERS, ports, strict=True):
-            voters = f"0@{self.cables[number].address}"
-            role = {"process.roles": "broker", "node.id": number, "controller.quorum.voters": voters}
-            role |= {"listeners": f"PLAINTEXT://127.0.0.1:{own_port}", "advertised.listeners": None}
+        for number, own_port in public_ports.items():
+            role = {
+                "process.roles": "broker",
+                "node.id": number,
+                "controller.quorum.voters": f"0@{self.cables[number].address}",
+                "controller.listener.names": f"C{number}",
+                "listeners": f"PLAINTEXT://127.0.0.1:{own_port}",
+                "advertised.listeners": None,
+            }
             self._brokers[number] = KafkaBroker(_REPLICATED | role, cluster_id=cluster_id)
             self._brokers[number].address = f"127.0.0.1:{own_port}"
         self.address = self.addresses(NUMBERS)
