@@ -74,7 +74,7 @@ def open_upkeep(connection: Connection) -> Iterator[Upkeep]:
     topics = ClusterNames(connection)
     wait_for_broker(connection, Event(), timeout=_CONNECT_SECONDS)
     catalog = KafkaMetadata(connection, Event())
-    if not (n_partitions := len(catalog.sources([topics.changelog]))):
+    if not (n_partitions := len(catalog.partitions([topics.changelog]))):
         raise BadRequestError(
             f"there is no cluster with the prefix {connection.prefix} at {connection.brokers}; "
             "start one with `zoomsvd serve --cluster`"

@@ -143,7 +143,7 @@ def _places(layout: ClusterTopics, names: list[str], numbers: Sequence[int]) -> 
 
 
 def _recent_places(layout: ClusterTopics) -> dict[str, int]:
-    sources = layout.catalog.sources(layout.inputs)
+    sources = layout.catalog.partitions(layout.inputs)
     starts, ends = layout.catalog.starts(sources), layout.catalog.ends(sources)
     counts: defaultdict[str, Counter[int]] = defaultdict(Counter)
     required = {"enable.auto.commit": False, "enable.partition.eof": True, "auto.offset.reset": "earliest"}

@@ -95,7 +95,7 @@ class ClusterTopics:
         for name in compacted:
             if (policy := self.setting(name, "cleanup.policy")) not in ("compact", None):
                 raise BadRequestError(f"{name} has cleanup.policy={policy}, which would lose rows; set it to compact")
-        self._ids = {source.topic: source.topic_id for source in self.catalog.sources(compacted)}
+        self._ids = {source.topic: source.topic_id for source in self.catalog.partitions(compacted)}
         if len(self._ids) < len(compacted):
             raise NotReadyError("the cluster's topics are still being created")
         self.changelog_id = self._ids[topics.changelog]
@@ -105,7 +105,7 @@ class ClusterTopics:
     def follow(self) -> int:
         """Add partitions to our topics as the inputs gain them. Gives the number that the cluster has."""
         growing = [self.topics.inner.requests_topic, self.topics.changelog]  # the last one starts a rebalance
-        sources = self.catalog.sources(list({*self.inputs, *growing, *self._ids}))
+        sources = self.catalog.partitions(list({*self.inputs, *growing, *self._ids}))
         ids = {source.topic: source.topic_id for source in sources}
         for name, known in self._ids.items():
             if ids.get(name, known) != known:
@@ -133,12 +133,12 @@ class ClusterTopics:
         except KafkaException as error:
             if error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
                 return None
-            self.catalog.doubt()
+            self.catalog.reconnect_soon()
             raise NotReadyError(f"cannot read the settings of {topic} ({error.args[0].str()})") from None
 
     def _warn_of_one_replica(self) -> None:
         name, n_brokers = self.topics.changelog, self.catalog.n_brokers
-        if n_brokers > 1 and any(replicas.how_many == 1 for replicas in self.catalog.sources([name]).values()):
+        if n_brokers > 1 and any(replicas.how_many == 1 for replicas in self.catalog.partitions([name]).values()):
             log.warning(
                 "%s has one replica, although Kafka has %d brokers: losing that broker stops the cluster, and losing "
                 "its disk loses Kafka's copy of the stores. Give our topics three replicas; see docs/cluster.md",
@@ -150,7 +150,7 @@ class ClusterTopics:
         """Someone may delete these to clear them, and a transaction that writes to a missing topic never commits."""
         public = self.topics.public
         outputs = [public.dead_topic, public.alerts_topic]
-        if set(outputs) - {source.topic for source in self.catalog.sources(outputs)}:
+        if set(outputs) - {source.topic for source in self.catalog.partitions(outputs)}:
             try:
                 ensure_topics(public, outputs, self.catalog.stop, timeout=_PATIENCE_SECONDS)
             except RequestTimeoutError as error:
@@ -163,6 +163,6 @@ class ClusterTopics:
         if failure is not None and failure.args[0].code() != KafkaError.INVALID_PARTITIONS:  # another node was quicker
             raise NotReadyError(f"cannot give {name} {count} partitions ({failure.args[0].str()}); have them added")
         deadline = time.monotonic() + _PATIENCE_SECONDS
-        while max((source.partition for source in self.catalog.sources([name])), default=0) < count - 1:
+        while max((source.partition for source in self.catalog.partitions([name])), default=0) < count - 1:
             if self.catalog.stop.wait(0.05) or time.monotonic() > deadline:
                 raise NotReadyError(f"the new partitions of {name} are still being created")

@@ -83,7 +83,7 @@ class Directory:
         end = self._catalog.ends([self._source], committed=False)[self._source]
         with self._changed:
             if NO_EPOCH < end.epoch < self._epoch:
-                self._catalog.doubt()
+                self._catalog.reconnect_soon()
                 raise NotReadyError(f"the broker that answers for {name} is out of date")
             self._epoch = max(self._epoch, end.epoch)
             if not self._changed.wait_for(lambda: self._position >= end.offset, _PATIENCE_SECONDS):

@@ -7,8 +7,8 @@ from typing import Any
 
 from confluent_kafka import OFFSET_END, Consumer, KafkaError, TopicPartition
 
-from ..runtime.leaving import leave
-from ..runtime.notices import Reminders
+from ..runtime.notices import WaitLog
+from ..runtime.process import close_consumer
 from .cluster_topics import ClusterTopics
 
 _REJOIN_SECONDS = 3.0
@@ -36,7 +36,7 @@ class Membership:
         self, layout: ClusterTopics, take: Callable[[list[int]], None], leave: Callable[[list[int]], None]
     ) -> None:
         self._topics, self._catalog, self._take, self._leave = layout.topics, layout.catalog, take, leave
-        self._reminders = Reminders()
+        self._wait_log = WaitLog()
         self._owned: set[int] = set()
         self._join()
 
@@ -55,13 +55,13 @@ class Membership:
         record = self._consumer.poll(timeout)
         self._metadata = self._consumer.consumer_group_metadata()
         if record is not None and (error := record.error()) is not None:
-            self._reminders.warn(f"cannot take part in the group {self._topics.group} ({error.str()})")
+            self._wait_log.warn(f"cannot take part in the group {self._topics.group} ({error.str()})")
             # A member with a group.instance.id can be fenced just because the group's coordinator has moved.
             if error.fatal() or error.code() == KafkaError._FATAL:
                 self._join_again()
         waited = time.monotonic() - self._in_doubt_since
         if waited > _WARN_SECONDS:
-            self._reminders.warn(f"the group {self._topics.group} has not given this node its partitions yet")
+            self._wait_log.warn(f"the group {self._topics.group} has not given this node its partitions yet")
         # The consumer may be talking to a coordinator that has been replaced, and does not know it.
         if waited > _REJOIN_SECONDS and self._catalog.connection != self._connection:
             self._join_again()
@@ -78,13 +78,13 @@ class Membership:
         self._give_up(list(self._owned))
         old = self._consumer
         self._join()
-        leave(old)
+        close_consumer(old)
 
     def _assigned(self, consumer: Consumer, given: list[TopicPartition]) -> None:
         if consumer is not self._consumer:
             return
         self._in_doubt_since = math.inf
-        self._reminders.all_clear()
+        self._wait_log.all_clear()
         places = [TopicPartition(each.topic, each.partition, OFFSET_END) for each in given]
         consumer.incremental_assign(places)
         consumer.pause(places)

@@ -13,10 +13,10 @@ from threading import Event, Timer
 
 from ...errors import NotReadyError
 from ...kafka.connection import Connection
+from ..ingest.formats import DEFAULT_MAPPING, MessageMapping
 from ..ingest.ingester import check_topics
-from ..ingest.intake import PLAIN, Intake
 from ..runtime import metrics
-from ..runtime.notices import Reminders
+from ..runtime.notices import WaitLog
 from .cluster_topics import ClusterNames, ClusterTopics
 from .directory import Directory
 from .folder import NodeFolder
@@ -41,7 +41,7 @@ def run_node(
     store_path: str | PathLike[str],
     stop: Event,
     *,
-    intake: Intake = PLAIN,
+    mapping: MessageMapping = DEFAULT_MAPPING,
     since: int | None = None,
 ) -> None:
     """Ingests and answers until `stop` is set, and then hands its partitions over."""
@@ -53,7 +53,7 @@ def run_node(
         folder.bind(layout.changelog_id)
         with (
             closing(Directory(layout.topics, layout.n_partitions, layout.catalog)) as directory,
-            closing(_Node(layout, directory, folder, intake, since)) as node,
+            closing(_Node(layout, directory, folder, mapping, since)) as node,
         ):
             log.info("joining the cluster %s to ingest %s into %s", layout.topics.group, ", ".join(topics), store_path)
             while not stop.is_set():
@@ -75,27 +75,32 @@ def _exit_at_once() -> None:
 
 
 def _wait_for_layout(topics: ClusterNames, inputs: Sequence[str], stop: Event) -> ClusterTopics | None:
-    reminders = Reminders()
+    wait_log = WaitLog()
     while not stop.is_set():
         try:
             return ClusterTopics(topics, inputs, stop)
         except NotReadyError as error:
             if not stop.wait(0.5):
-                reminders.warn(str(error))
+                wait_log.warn(str(error))
     return None
 
 
 class _Node:
     def __init__(
-        self, layout: ClusterTopics, directory: Directory, folder: NodeFolder, intake: Intake, since: int | None
+        self,
+        layout: ClusterTopics,
+        directory: Directory,
+        folder: NodeFolder,
+        mapping: MessageMapping,
+        since: int | None,
     ) -> None:
         self._layout, self._directory, self._folder = layout, directory, folder
         self._owned: dict[int, Partition] = {}
         self._latest: dict[int, Partition] = {}  # also those that were left, whose threads may not have ended
-        self._reminders = Reminders()
+        self._wait_log = WaitLog()
         self._survey_due = 0.0
         self._membership = Membership(layout, self._take, self._leave)
-        self._duty = Duty(layout, directory, self._membership.metadata, intake, since)
+        self._duty = Duty(layout, directory, self._membership.metadata, mapping, since)
         self._threads = ThreadPoolExecutor(4, "zoomsvd-node")
         self._stop_owner, self._stop_router = Event(), Event()
         self._owner = self._threads.submit(run_owner, layout.topics, directory, self._owned, self._stop_owner)
@@ -157,7 +162,7 @@ class _Node:
             wait(self._routers, max(deadline - time.monotonic(), 0))
 
     def _report(self) -> None:
-        metrics.turned("ingester")
+        metrics.heartbeat("ingester")
         lag = Counter(dict.fromkeys(self._layout.inputs, 0))
         for partition in self._owned.values():
             lag.update(partition.lag)
@@ -167,10 +172,10 @@ class _Node:
         metrics.PARTITIONS.labels("ready").set(len(self._owned) - len(unready))
         for partition in unready:
             if time.monotonic() > partition.given_at + _HAND_OVER_SECONDS:
-                metrics.troubled(f"partition {partition.number} {partition.state}")
+                metrics.waiting(f"partition {partition.number} {partition.state}")
         for partition in self._owned.values():
             if partition.is_ready and time.monotonic() > partition.stepped_at + _STUCK_SECONDS:
-                metrics.troubled(f"partition {partition.number} is stuck in a commit")
+                metrics.waiting(f"partition {partition.number} is stuck in a commit")
 
     def _survey(self) -> None:
         try:
@@ -178,7 +183,7 @@ class _Node:
         except NotReadyError as error:
             self._folder.keep_all()
             if not self._layout.catalog.stop.is_set():
-                self._reminders.warn(str(error))
+                self._wait_log.warn(str(error))
         else:
-            self._reminders.all_clear()
+            self._wait_log.all_clear()
             self._folder.tidy([number for number, partition in self._latest.items() if partition.thread.is_alive()])

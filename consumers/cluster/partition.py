@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 from ...errors import CorruptStoreError, NotReadyError, StoreFullError
 from ...storage import catalog, schema
 from ...storage.transaction import Transaction
+from ..ingest.formats import MessageMapping
 from ..ingest.ingester import Ingester
-from ..ingest.intake import Intake
-from ..runtime.notices import Reminders
+from ..runtime.notices import WaitLog
 from .cluster_topics import ClusterTopics, Record
 from .directory import Claim, Directory, entry
 from .replication.mirror import Enclosures, Mirror
@@ -38,7 +38,7 @@ class Duty:
     layout: ClusterTopics
     directory: Directory
     membership: Callable[[], Any]
-    intake: Intake
+    mapping: MessageMapping
     since: int | None
 
 
@@ -61,7 +61,7 @@ class Partition:
         self._tenure: _Tenure | None = None
         self._damage: CorruptStoreError | None = None  # that a query has met
         self._was_repaired = False
-        self._reminders = Reminders()
+        self._wait_log = WaitLog()
         self.thread = Thread(target=self._run, args=(predecessor,), name=f"zoomsvd-partition-{number}")
         self.thread.start()
 
@@ -104,7 +104,7 @@ class Partition:
                 self.state = f"is held up: {error}"
                 is_teething = isinstance(error, NotReadyError) and time.monotonic() < self.given_at + _QUIET_SECONDS
                 if not (self.stop.is_set() or is_teething):
-                    self._reminders.warn(f"partition {self.number} {self.state}")
+                    self._wait_log.warn(f"partition {self.number} {self.state}")
                 pause = _DAMAGE_RETRY_SECONDS if isinstance(error, CorruptStoreError) else pause
             except BaseException as error:
                 self.failure = error
@@ -152,10 +152,10 @@ class Partition:
         return _Tenure(mirror, claim), since
 
     def _ingest(self, tenure: _Tenure, since: int | None) -> None:
-        layout, committer = self._duty.layout, MirrorCommitter(tenure.mirror, self._duty.intake)
+        layout, committer = self._duty.layout, MirrorCommitter(tenure.mirror, self._duty.mapping)
         options: dict[str, Any] = {"since": since, "partition": self.number, "committer": committer}
         with closing(Ingester(layout.topics.public, layout.inputs, tenure.mirror, self.stop, **options)) as ingester:
-            self._reminders.all_clear()
+            self._wait_log.all_clear()
             self._tenure = tenure
             try:
                 while not self.stop.is_set() and self._holds(tenure):

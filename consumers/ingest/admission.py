@@ -16,7 +16,7 @@ from ...storage import catalog
 from ...storage.catalog import Definition
 from ...storage.transaction import Snapshot
 from ...storage.writer import Writer, admitting
-from .intake import Intake
+from .formats import MessageMapping
 
 # A message's position; its rows' stream, sensors, width and number.
 Claim = tuple[int, str, tuple[str, ...] | None, int, int]
@@ -45,17 +45,17 @@ _remarked: set[str] = set()
 class Admission:
     """For one transaction. The writer will admit all the runs that `decode` gives, in the order given."""
 
-    def __init__(self, writer: Writer, snapshot: Snapshot, intake: Intake, horizon: int) -> None:
-        self._writer, self._intake, self._horizon = writer, intake, horizon
+    def __init__(self, writer: Writer, snapshot: Snapshot, mapping: MessageMapping, horizon: int) -> None:
+        self._writer, self._mapping, self._horizon = writer, mapping, horizon
         self._promised: dict[str, Definition] = {}
         self._n_streams = catalog.count(snapshot)
         self._newest_stream: str | None = None
         self.n_cells = 0  # of all the runs so far, at their streams' full width
 
     def decode(self, messages: Records) -> Decoded:
-        intake = self._intake
+        mapping = self._mapping
         decoded = Decoded(
-            messages, self._time_unit, self._horizon, intake.stream, intake.stream_from, intake.time_field
+            messages, self._time_unit, self._horizon, mapping.stream, mapping.stream_from, mapping.time_field
         )
         if self._refusals((0, run.stream, run.sensors, run.values.shape[1], len(run.times)) for run in decoded.runs):
             decoded.reject_messages(self._refusals(decoded.claims()))
@@ -69,7 +69,7 @@ class Admission:
 
     def _time_unit(self, name: str) -> str | None:
         definition = self._writer.find(name)
-        return (self._intake.defaults if definition is None else definition.settings).time_unit
+        return (self._mapping.defaults if definition is None else definition.settings).time_unit
 
     def _refusals(self, claims: Iterable[Claim]) -> dict[int, ZoomSVDError]:
         """Plays the claims through by the writer's rules. Those of one position are all granted, or none."""
@@ -91,7 +91,7 @@ class Admission:
                     raise BadRowError("a stream's name must not be empty")
                 check_new_name("stream", name)
                 catalog.check_room(n_streams)
-                before, n_streams, newest = Definition(name, 0, self._intake.defaults), n_streams + 1, name
+                before, n_streams, newest = Definition(name, 0, self._mapping.defaults), n_streams + 1, name
             wanted[name] = admitting(before, sensors, width)
             n_cells += n_rows * len(wanted[name].sensors)
         # Rows for one stream are sealed as they go. Spread over many, they all stay open, and take their full size.

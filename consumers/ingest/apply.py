@@ -17,7 +17,7 @@ from ...storage.transaction import Transaction
 from ...storage.writer import Writer
 from .admission import Admission
 from .alerts import score_batches
-from .intake import Intake
+from .formats import MessageMapping
 
 # Rows times their streams' sensors. A commit's time and memory follow this, however few bytes the messages have.
 COMMIT_CELLS = 2**24
@@ -64,7 +64,7 @@ class Totals(NamedTuple):
 
 
 @dataclass
-class Outcome:
+class CommitResult:
     totals: Totals = field(default_factory=Totals)
     rejections: list[Rejection] = field(default_factory=list)
     losses: list[tuple[InputPartition, int, int]] = field(default_factory=list)
@@ -76,80 +76,82 @@ def apply_spans(
     transaction: Transaction,
     spans: Sequence[OffsetSpan],
     *,
-    intake: Intake,
+    mapping: MessageMapping,
     horizon: int,
     vet: Callable[[list[Rejection]], None],
     live: bool = True,
-) -> Outcome:
+) -> CommitResult:
     """Stores the rows of the messages that the store has not passed, and adds the spans to what it has.
 
     `vet` sees the rejections before any row is written, and may raise to give the transaction up. Nothing but the
     transaction is changed, so this can run any number of times. Only `live` rows are scored for alerts.
     """
-    outcome, writer = Outcome(), Writer(transaction)
+    result, writer = CommitResult(), Writer(transaction)
     by_topic: dict[str, list[tuple[InputPartition, Records]]] = {}
     for span in spans:
-        for start, end in _scan(transaction, span, outcome):
+        for start, end in _scan(transaction, span, result):
             messages = span.messages.between(start, end)
             if span.refusal is None:
                 by_topic.setdefault(span.source.topic, []).append((span.source, messages))
             else:
                 count = len(messages)
-                outcome.rejections += [Rejection(span.source, messages.message(n), span.refusal) for n in range(count)]
-                outcome.totals = outcome.totals.plus(Totals(messages=count, rejected=count))
-    admission = Admission(writer, transaction, intake, horizon)
-    decoded = {topic: _decode(admission, topic, parts, outcome) for topic, parts in by_topic.items()}
-    if admission.n_cells > COMMIT_CELLS and outcome.totals.messages > 1:
-        raise TooManyCellsError(outcome.totals.messages * COMMIT_CELLS // admission.n_cells)
-    vet(outcome.rejections)
+                result.rejections += [Rejection(span.source, messages.message(n), span.refusal) for n in range(count)]
+                result.totals = result.totals.plus(Totals(messages=count, rejected=count))
+    admission = Admission(writer, transaction, mapping, horizon)
+    decoded = {topic: _decode(admission, topic, parts, result) for topic, parts in by_topic.items()}
+    if admission.n_cells > COMMIT_CELLS and result.totals.messages > 1:
+        raise TooManyCellsError(result.totals.messages * COMMIT_CELLS // admission.n_cells)
+    vet(result.rejections)
     for topic, batch in decoded.items():
         fed = set()
         for run in batch.runs:
-            slot = writer.admit(run.stream, run.sensors, run.values.shape[1], intake.defaults)
+            slot = writer.admit(run.stream, run.sensors, run.values.shape[1], mapping.defaults)
             writer.append(slot, run.times, run.values)
             fed.add(slot.stream.definition.number)
         offsets.add_streams_fed(transaction, topic, fed)
-        outcome.n_streams += len(fed)
+        result.n_streams += len(fed)
     if live:
         score_batches(transaction, decoded.values())
     writer.flush()
 
-    for rejection in outcome.rejections:
-        outcome.progress[rejection.source].rejected += 1
-    for progress in outcome.progress.values():
+    for rejection in result.rejections:
+        result.progress[rejection.source].rejected += 1
+    for progress in result.progress.values():
         offsets.save(transaction, progress)
-    return outcome
+    return result
 
 
-def _scan(transaction: Transaction, span: OffsetSpan, outcome: Outcome) -> list[tuple[int, int]]:
+def _scan(transaction: Transaction, span: OffsetSpan, result: CommitResult) -> list[tuple[int, int]]:
     """Adds the span to its partition's progress, and gives the parts of it that are new."""
     source = span.source
-    if source not in outcome.progress:
-        outcome.progress[source] = offsets.load(transaction, source)
-    progress = outcome.progress[source]
+    if source not in result.progress:
+        result.progress[source] = offsets.load(transaction, source)
+    progress = result.progress[source]
     if span.epoch != progress.epoch:  # another reader has met a new leader, whose log may have other messages here
         return []
     gaps = progress.scanned.gaps(span.start, span.end)
     n_new = sum(end - start for start, end in gaps)
     if span.lost:
-        outcome.losses += [(source, start, end) for start, end in gaps]
+        result.losses += [(source, start, end) for start, end in gaps]
         progress.lost += n_new
-        outcome.totals = outcome.totals.plus(Totals(lost=n_new))
+        result.totals = result.totals.plus(Totals(lost=n_new))
     else:
-        outcome.totals = outcome.totals.plus(Totals(skipped=span.end - span.start - n_new))
+        result.totals = result.totals.plus(Totals(skipped=span.end - span.start - n_new))
     progress.scanned.add(span.start, span.end)
     progress.reached, progress.high = max(progress.reached, span.end), max(progress.high, span.high, span.end)
     return gaps
 
 
-def _decode(admission: Admission, topic: str, parts: list[tuple[InputPartition, Records]], outcome: Outcome) -> Decoded:
-    """Gives the rows that the store will take, and adds the rejections and the counts to the outcome."""
+def _decode(
+    admission: Admission, topic: str, parts: list[tuple[InputPartition, Records]], result: CommitResult
+) -> Decoded:
+    """Gives the rows that the store will take, and adds the rejections and the counts to the result."""
     messages = Records.joined(topic, [part for _, part in parts])
     ends = list(accumulate(len(part) for _, part in parts))
     decoded = admission.decode(messages)
     for index, error in sorted(decoded.errors.items()):
-        outcome.rejections.append(Rejection(parts[bisect_right(ends, index)][0], messages.message(index), error))
+        result.rejections.append(Rejection(parts[bisect_right(ends, index)][0], messages.message(index), error))
     n_rows = sum([len(run.times) for run in decoded.runs])
     added = Totals(len(messages), n_rows, len(decoded.errors), skipped_fields=decoded.n_skipped_fields)
-    outcome.totals = outcome.totals.plus(added)
+    result.totals = result.totals.plus(added)
     return decoded

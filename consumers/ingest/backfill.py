@@ -7,8 +7,8 @@ from threading import Event
 from ...errors import BadRequestError
 from ...kafka.connection import Connection
 from .apply import Totals
+from .formats import DEFAULT_MAPPING, MessageMapping
 from .ingester import open_ingester
-from .intake import PLAIN, Intake
 
 __all__ = ["Totals", "run_backfill"]
 
@@ -19,7 +19,7 @@ def run_backfill(
     store_path: str | PathLike[str],
     stop: Event,
     *,
-    intake: Intake = PLAIN,
+    mapping: MessageMapping = DEFAULT_MAPPING,
     since: int | None = None,
     until: int | None = None,
     on_progress: Callable[[int, int], None] | None = None,
@@ -30,7 +30,7 @@ def run_backfill(
     """
     if since is not None and until is not None and until <= since:
         raise BadRequestError("until must be later than since")
-    options = {"intake": intake, "since": since, "until": until}
+    options = {"mapping": mapping, "since": since, "until": until}
     with open_ingester(connection, topics, store_path, stop, bounded=True, **options) as ingester:
         if ingester is None:
             return Totals()

@@ -11,16 +11,16 @@ from ...limits import MAX_FUTURE_NANOSECONDS
 from ...storage.database import Database
 from ...storage.transaction import Transaction
 from .alerts import AlertSender
-from .apply import OffsetSpan, Outcome, Rejection, apply_spans
+from .apply import CommitResult, OffsetSpan, Rejection, apply_spans
 from .dead_letters import DeadLetters
+from .formats import MessageMapping
 from .group_offsets import GroupOffsets
-from .intake import Intake
 
 
 class Committer(Protocol):
     group: str  # where lag dashboards find the positions
 
-    def commit(self, spans: list[OffsetSpan]) -> Outcome:
+    def commit(self, spans: list[OffsetSpan]) -> CommitResult:
         """Called on every step, also with no spans. After NotReadyError or StoreFullError the same spans come again."""
 
     def close(self) -> None: ...
@@ -36,42 +36,44 @@ class _UnsentError(Exception):
 class LocalCommitter:
     """Dead letters first, then rows and offsets in one transaction, then alerts and the group's copy of the offsets."""
 
-    def __init__(self, connection: Connection, database: Database, intake: Intake, stop: Event, live: bool) -> None:
-        self._database, self._intake, self._live = database, intake, live
+    def __init__(
+        self, connection: Connection, database: Database, mapping: MessageMapping, stop: Event, live: bool
+    ) -> None:
+        self._database, self._mapping, self._live = database, mapping, live
         self.group = f"{connection.prefix}.ingest.{database.store_id}"
         self._dead_letters = DeadLetters(connection, stop)
         self._group_offsets = GroupOffsets(connection, self.group)
         self._alerts = AlertSender(connection)
 
-    def commit(self, spans: list[OffsetSpan]) -> Outcome:
-        outcome = self._store(spans) if spans else Outcome()
-        self._group_offsets.update(outcome.progress.values())
+    def commit(self, spans: list[OffsetSpan]) -> CommitResult:
+        result = self._store(spans) if spans else CommitResult()
+        self._group_offsets.update(result.progress.values())
         if self._live:
             with suppress(StoreFullError):  # the batch is committed, and the sender tries again by itself
                 self._alerts.step(self._database)
-        return outcome
+        return result
 
     def close(self) -> None:
         self._group_offsets.close()
         with suppress(StoreFullError):
             self._alerts.close(self._database)
 
-    def _store(self, spans: list[OffsetSpan]) -> Outcome:
+    def _store(self, spans: list[OffsetSpan]) -> CommitResult:
         horizon = time.time_ns() + MAX_FUTURE_NANOSECONDS
 
         def vet(rejections: list[Rejection]) -> None:
             if unsent := self._dead_letters.unsent(rejections):
                 raise _UnsentError(unsent)
 
-        def work(transaction: Transaction) -> Outcome:
-            return apply_spans(transaction, spans, intake=self._intake, horizon=horizon, vet=vet, live=self._live)
+        def work(transaction: Transaction) -> CommitResult:
+            return apply_spans(transaction, spans, mapping=self._mapping, horizon=horizon, vet=vet, live=self._live)
 
         while True:
             try:
-                outcome = self._database.write(work)
+                result = self._database.write(work)
             except _UnsentError as error:
                 unsent = error.rejections
             else:
                 self._dead_letters.forget()
-                return outcome
+                return result
             self._dead_letters.send(unsent)  # outside the transaction, so that Kafka never holds up other writers

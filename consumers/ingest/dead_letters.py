@@ -1,6 +1,8 @@
 """Forwards rejected messages to the dead-letter topic, with their origin and cause in Kafka Connect's headers."""
 
-from collections.abc import Sequence
+import logging
+import time
+from collections.abc import Callable, Sequence
 from functools import partial
 from threading import Event
 from typing import cast
@@ -11,6 +13,7 @@ from ...errors import NotReadyError
 from ...kafka.connection import Connection
 from ...kafka.metadata import offset_of
 from ...storage.offsets import InputPartition
+from ..runtime.notices import SUMMARY_SECONDS
 from .alerts import TOO_LARGE
 from .apply import Rejection
 
@@ -19,6 +22,8 @@ Headers = list[tuple[str, str | bytes | None]]
 CONNECT, OURS = "__connect.errors.", "zoomsvd_"  # how the names of the added headers start
 
 _TUNING = {"message.timeout.ms": 15_000, "queue.buffering.max.kbytes": 32 * 1024, "log_level": 2}
+
+log = logging.getLogger("zoomsvd")
 
 
 def headers_for(rejection: Rejection, connector: str) -> Headers:
@@ -134,3 +139,26 @@ class DeadLetters:
 
     def _refusal(self, cause: str) -> NotReadyError:
         return NotReadyError(f"the topic {self._connection.dead_topic} does not take a rejected message ({cause})")
+
+
+class RejectionLog:
+    """Logs the first rejection at once, and then at most one line every ten seconds."""
+
+    def __init__(self, dead_topic: str, clock: Callable[[], float] = time.monotonic) -> None:
+        self._dead_topic, self._clock = dead_topic, clock
+        self._count, self._example, self._due = 0, "", float("-inf")
+
+    def add(self, rejections: Sequence[Rejection]) -> None:
+        """Call it also with none, so that a summary that is due gets written."""
+        if rejections and not self._count:
+            source, message, error = rejections[0]
+            self._example = f"{source} offset {message.offset()}: {error}"
+        self._count += len(rejections)
+        if self._clock() >= self._due:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._count:
+            count = "1 message" if self._count == 1 else f"{self._count:,} messages"
+            log.warning("rejected %s (see the topic %s), starting at %s", count, self._dead_topic, self._example)
+            self._count, self._due = 0, self._clock() + SUMMARY_SECONDS

@@ -15,8 +15,8 @@ from ...kafka.connection import Connection
 from ...kafka.metadata import KafkaMetadata, Replicas
 from ...storage.database import Database
 from ...storage.offsets import NO_END, NO_EPOCH, InputPartition, PartitionProgress
-from ..runtime.notices import Reminders
-from .apply import OffsetSpan, Outcome, Totals
+from ..runtime.notices import WaitLog
+from .apply import CommitResult, OffsetSpan, Totals
 from .fetching import Inbox
 from .reconcile import open_partitions
 
@@ -73,7 +73,7 @@ class Feed:
         self._has_every_partition = self._has_outlived_a_topic = False
         self._leaders: dict[InputPartition, int | None] = {}
         self._stalled: dict[InputPartition, int] = {}  # the positions at which partitions stand still
-        self._read_trouble, self._survey_trouble = Reminders(), Reminders()
+        self._read_trouble, self._survey_trouble = WaitLog(), WaitLog()
         self._unfetched = Totals()
 
     @property
@@ -104,7 +104,7 @@ class Feed:
                 self._take(stretch)
         if self._batch:
             # Messages do not say which life of a topic they are from, so that is asked after they were fetched.
-            lives = {source.topic: source.topic_id for source in self._catalog.sources(self._topics)}
+            lives = {source.topic: source.topic_id for source in self._catalog.partitions(self._topics)}
             for source in {span.source for span in self._batch}:
                 if lives.get(source.topic, source.topic_id) != source.topic_id:
                     self._batch = [span for span in self._batch if span.source != source]
@@ -115,12 +115,12 @@ class Feed:
         """For the time that the batch is being committed. Nothing else may be asked of the feed meanwhile."""
         return self._inbox.filling()
 
-    def stored(self, outcome: Outcome) -> Totals:
+    def stored(self, result: CommitResult) -> Totals:
         """The batch is committed. Counts the offsets that no span had: the store's already, or gone with their log."""
-        refused = {span.source for span in self._batch if span.epoch != outcome.progress[span.source].epoch}
+        refused = {span.source for span in self._batch if span.epoch != result.progress[span.source].epoch}
         self._batch = []
-        self._inbox.fit(outcome.n_streams)
-        for source, known in outcome.progress.items():
+        self._inbox.fit(result.n_streams)
+        for source, known in result.progress.items():
             cursor = self._cursors[source.topic, source.partition]
             if source in refused:  # another reader has met a new leader
                 cursor.fall_back(known)
@@ -183,7 +183,7 @@ class Feed:
 
     def _survey(self) -> None:
         """Follows the topics as they come, go and grow, and starts each partition that is not being read."""
-        everything = self._catalog.sources(self._topics)
+        everything = self._catalog.partitions(self._topics)
         existing = {source: replicas for source, replicas in everything.items() if self._catalog.is_ours(source)}
         for source in {cursor.source for cursor in self._cursors.values()} - existing.keys():
             self._forget(source)

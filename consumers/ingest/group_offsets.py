@@ -8,7 +8,7 @@ from confluent_kafka import KafkaError, TopicPartition
 
 from ...kafka.connection import QUIET, Connection
 from ...storage.offsets import PartitionProgress
-from ..runtime.leaving import leave
+from ..runtime.process import close_consumer
 
 _EVERY_SECONDS = 1.0
 # Kafka forgets the offsets of a group that has no members, by default a week after they were committed.
@@ -50,7 +50,7 @@ class GroupOffsets:
         while (self._changed or self._is_waiting) and time.monotonic() < deadline:
             self._send()
             self._consumer.poll(0.02)
-        leave(self._consumer)
+        close_consumer(self._consumer)
 
     def _send(self) -> None:
         if not self._is_waiting and self._positions:

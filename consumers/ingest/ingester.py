@@ -16,11 +16,12 @@ from ...kafka.topics import ensure_topics, wait_for_topics
 from ...storage.database import Database
 from ...store import Store
 from ..runtime import metrics
-from ..runtime.notices import RejectionLog, Reminders
-from .apply import Outcome, Totals
+from ..runtime.notices import WaitLog
+from .apply import CommitResult, Totals
 from .commit import Committer, LocalCommitter
+from .dead_letters import RejectionLog
 from .feed import Feed
-from .intake import PLAIN, Intake
+from .formats import DEFAULT_MAPPING, MessageMapping
 from .portions import Portions
 
 _POLL_SECONDS = 0.2  # how long a stop can go unnoticed
@@ -56,7 +57,7 @@ class Ingester:
         database: Database,
         stop: Event,
         *,
-        intake: Intake = PLAIN,
+        mapping: MessageMapping = DEFAULT_MAPPING,
         since: int | None = None,
         until: int | None = None,
         bounded: bool = False,
@@ -65,11 +66,11 @@ class Ingester:
     ) -> None:
         self._stop = stop
         catalog = KafkaMetadata(connection, stop, partition)
-        self._committer = committer or LocalCommitter(connection, database, intake, stop, not bounded)
+        self._committer = committer or LocalCommitter(connection, database, mapping, stop, not bounded)
         self._portions = Portions(self._committer)
         self.group = self._committer.group
         self._rejection_log = RejectionLog(connection.dead_topic)
-        self._reminders = Reminders()
+        self._wait_log = WaitLog()
         self.totals = Totals()
         self.lag: dict[str, int] = {}  # by topic, as of the last second
         self._lag_due = 0.0
@@ -87,27 +88,27 @@ class Ingester:
             spans = self.feed.read(timeout)
             began = time.monotonic()
             with self.feed.reading_ahead():
-                outcome = self._portions.commit(spans)
+                result = self._portions.commit(spans)
         except (NotReadyError, StoreFullError) as error:
             if not self._stop.is_set():
-                self._reminders.warn(str(error))
+                self._wait_log.warn(str(error))
                 self._stop.wait(_RETRY_SECONDS)
             return
-        self._reminders.all_clear()
-        self._rejection_log.add(outcome.rejections)
+        self._wait_log.all_clear()
+        self._rejection_log.add(result.rejections)
         if spans:
             seconds = time.monotonic() - began
             if self._portions.is_done:
-                outcome.totals = outcome.totals.plus(self.feed.stored(outcome))
-            self._account(outcome, seconds)
+                result.totals = result.totals.plus(self.feed.stored(result))
+            self._account(result, seconds)
 
     def close(self) -> None:
         self._rejection_log.flush()
         self._committer.close()
         self.feed.close()
 
-    def _account(self, outcome: Outcome, seconds: float) -> None:
-        added = outcome.totals
+    def _account(self, result: CommitResult, seconds: float) -> None:
+        added = result.totals
         self.totals = self.totals.plus(added)
         metrics.committed(
             seconds,
@@ -115,9 +116,9 @@ class Ingester:
             rows=added.rows,
             skipped_fields=added.skipped_fields,
             lost=added.lost,
-            errors=[rejection.error for rejection in outcome.rejections],
+            errors=[rejection.error for rejection in result.rejections],
         )
-        for source, start, end in outcome.losses:
+        for source, start, end in result.losses:
             log.error(
                 "lost offsets %d to %d of %s: Kafka deleted them before this store read them", start, end - 1, source
             )
@@ -155,16 +156,16 @@ def run_ingester(
     store_path: str | PathLike[str],
     stop: Event,
     *,
-    intake: Intake = PLAIN,
+    mapping: MessageMapping = DEFAULT_MAPPING,
     since: int | None = None,
 ) -> None:
     """Ingests until `stop` is set. `since` is a Kafka timestamp, in nanoseconds."""
-    with open_ingester(connection, topics, store_path, stop, intake=intake, since=since) as ingester:
+    with open_ingester(connection, topics, store_path, stop, mapping=mapping, since=since) as ingester:
         if ingester is None:
             return
         log.info("ingesting %s into %s, as the group %s", ", ".join(topics), store_path, ingester.group)
         while not stop.is_set():
-            metrics.turned("ingester")
+            metrics.heartbeat("ingester")
             metrics.lagging(ingester.lag)
             ingester.step()
         totals = ingester.totals

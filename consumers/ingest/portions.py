@@ -4,7 +4,7 @@ import numpy as np
 
 from ...errors import NotReadyError, TooLargeError
 from ...storage.offsets import InputPartition, PartitionProgress
-from .apply import OffsetSpan, Outcome, TooManyCellsError
+from .apply import CommitResult, OffsetSpan, TooManyCellsError
 from .commit import Committer
 
 # A message that runs out of memory alone is to blame only if this much is free without it. Else the machine is.
@@ -25,14 +25,14 @@ class Portions:
     def is_done(self) -> bool:
         return not self._left
 
-    def commit(self, batch: list[OffsetSpan]) -> Outcome:
-        """Commits the next portion. Give the same batch until `is_done`; the last outcome has all its progress."""
+    def commit(self, batch: list[OffsetSpan]) -> CommitResult:
+        """Commits the next portion. Give the same batch until `is_done`; the last result has all its progress."""
         if self.is_done or batch != self._batch:
             self._batch, self._left, self._progress, self._n_messages = list(batch), list(batch), {}, _count(batch)
         while True:
             portion, left = _cut(self._left, self._n_messages)
             try:
-                outcome = self._committer.commit(portion)
+                result = self._committer.commit(portion)
                 break
             except TooManyCellsError as error:
                 self._n_messages = max(error.n_fitting, 1)
@@ -42,11 +42,11 @@ class Portions:
             if _count(portion) <= 1:  # out here, the traceback no longer holds the failed commit's memory
                 self._left = _refused(portion) + left
         self._left, self._n_messages = left, 2 * self._n_messages
-        self._progress |= outcome.progress
-        outcome.progress = self._progress
+        self._progress |= result.progress
+        result.progress = self._progress
         if self.is_done:
             self._batch = []
-        return outcome
+        return result
 
 
 def _count(spans: list[OffsetSpan]) -> int:

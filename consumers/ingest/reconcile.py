@@ -48,7 +48,7 @@ def open_partitions(
         # Not every broker says who leads, but its messages do.
         end = LogEnd(said.offset, max(said.epoch, epochs_seen.get(source, NO_EPOCH)))
         if replicas[source].how_many > 1 and _is_out_of_date(said, end.epoch, before[source]):
-            catalog.doubt()
+            catalog.reconnect_soon()
             obstacles.append(_why_not_believed(source, said, before[source]))
         else:
             ends[source] = end
@@ -59,7 +59,7 @@ def open_partitions(
     if not ends:
         return Opened({}, 0, obstacles)
     # A topic may have been deleted meanwhile, and these be the answers of its successor.
-    current = sorted(catalog.sources(sorted({source.topic for source in ends})).keys() & ends.keys())
+    current = sorted(catalog.partitions(sorted({source.topic for source in ends})).keys() & ends.keys())
 
     def reconcile(transaction: Transaction) -> tuple[list[tuple[PartitionProgress, str | None]], int]:
         lost_before = _n_lost(transaction)

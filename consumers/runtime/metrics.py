@@ -1,4 +1,4 @@
-"""Every metric that a service publishes, and the signs of life that its health check goes by.
+"""Every metric that a service publishes, and the heartbeats that its health check goes by.
 
 The loops report once a batch or a request, never once a row. Labels have few values: never a stream's name.
 """
@@ -11,8 +11,8 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Metr
 
 from ...errors import ZoomSVDError
 
-STUCK_SECONDS = 30.0  # a loop turns several times a second, and waits for a dead letter for at most 15 s
-TROUBLE_SECONDS = 12.0  # trouble that lasts is met again sooner than this
+STUCK_SECONDS = 30.0  # heartbeats come several times a second, but a dead letter may take 15 s
+_WAIT_MEMORY_SECONDS = 12.0  # a cause that lasts is reported again sooner than this
 
 _SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 30)
 _OURS = CollectorRegistry()
@@ -50,8 +50,8 @@ STORE_SIZE = ("zoomsvd_store_size_bytes", "The size of the store's data file.")
 for _code in ("bad_row", "too_large"):  # a rate needs the zero before the first rejection
     _REJECTED.labels(_code)
 
-_turned: dict[str, float] = {}
-_trouble = ("", float("-inf"))
+_heartbeats: dict[str, float] = {}
+_last_wait = ("", float("-inf"))
 _dead_threads: list[str] = []
 
 
@@ -82,19 +82,19 @@ def refused(error: ZoomSVDError) -> None:
     _QUERY_ERRORS.labels(error.code).inc()
 
 
-def turned(loop: str) -> None:
-    """A loop is alive. It says so on every turn, also when idle."""
-    _turned[loop] = time.monotonic()
+def heartbeat(loop: str) -> None:
+    """Record that a loop is alive. Call it on every iteration, also when idle: /health fails once the calls stop."""
+    _heartbeats[loop] = time.monotonic()
 
 
-def troubled(cause: str) -> None:
-    """Work is held up. This is said again on each try, and forgotten soon after the last."""
-    global _trouble
-    _trouble = cause, time.monotonic()
+def waiting(cause: str) -> None:
+    """Record why work is held up. Call it on each failed try: /health fails until 12 s after the last call."""
+    global _last_wait
+    _last_wait = cause, time.monotonic()
 
 
 def thread_died(name: str) -> None:
-    """Nothing starts it again, so the process stays unhealthy."""
+    """Record a crashed thread. Nothing restarts it, so /health fails from now on."""
     _dead_threads.append(name)
 
 
@@ -106,12 +106,13 @@ class Report(NamedTuple):
 
 
 def report(role: str) -> Report:
-    now, (cause, troubled_at) = time.monotonic(), _trouble
-    idle = {loop: now - then for loop, then in _turned.copy().items()}
+    """This process's metrics and health. `role` is what the complaints call the process."""
+    now, (cause, waited_at) = time.monotonic(), _last_wait
+    idle = {loop: now - then for loop, then in _heartbeats.copy().items()}
     complaints = [f"the {loop} has been stuck for {age:.0f} s" for loop, age in idle.items() if age > STUCK_SECONDS]
     complaints += [f"the {role}'s thread {name} has crashed; restart the service" for name in _dead_threads]
     if not idle:
         complaints.append(f"the {role} has not begun its work; its log says what it waits for")
-    if now < troubled_at + TROUBLE_SECONDS:
+    if now < waited_at + _WAIT_MEMORY_SECONDS:
         complaints.append(f"the {role} is waiting: {cause}")
     return Report([family for family in _OURS.collect() if family.name.startswith(_ADDITIVE)], complaints)

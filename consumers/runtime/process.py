@@ -1,4 +1,4 @@
-"""What every long-running process sets up: a flag that signals raise, crashes in the log, and one BLAS thread."""
+"""Starting and stopping a long-running process: signals, crashes, BLAS threads and closing a consumer."""
 
 import _thread
 import logging
@@ -7,9 +7,12 @@ import sys
 import threading
 from importlib import import_module
 
+from confluent_kafka import Consumer
 from threadpoolctl import threadpool_limits
 
 from . import metrics
+
+_CLOSE_SECONDS = 5.0
 
 
 def stop_on_signals() -> threading.Event:
@@ -44,3 +47,14 @@ def use_one_blas_thread() -> None:
     """For the rest of the process. On block-sized matrices, numpy's and SciPy's pools only get in each other's way."""
     import_module("scipy.linalg")  # only libraries that are loaded can be limited
     threadpool_limits(1, user_api="blas")
+
+
+def close_consumer(consumer: Consumer) -> None:
+    """Close a consumer, but wait at most five seconds for it.
+
+    If its broker is away, librdkafka may wait minutes for an offset commit. No guarantee of ours depends on that
+    commit, so the closing is left to a background thread.
+    """
+    closer = threading.Thread(target=consumer.close, name="zoomsvd-close", daemon=True)
+    closer.start()
+    closer.join(_CLOSE_SECONDS)

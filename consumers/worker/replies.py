@@ -10,7 +10,7 @@ from confluent_kafka import KafkaError, KafkaException
 from ...errors import BadRequestError
 from ...kafka.connection import QUIET, Connection
 from ...kafka.envelope import SLICE_BYTES, cut
-from ..runtime.notices import Reminders
+from ..runtime.notices import WaitLog
 from .responder import Reply
 
 # Few, so that a small reply never queues behind the whole of a large one.
@@ -46,7 +46,7 @@ class ReplySender:
             acks="all",
         )
         self._deadline = float("inf")
-        self._reminders = Reminders()
+        self._wait_log = WaitLog()
         self._closed = Event()
         self._reports = Thread(target=self._serve_reports, name="zoomsvd-acks")
         self._reports.start()
@@ -63,7 +63,7 @@ class ReplySender:
                 looked_again = True
                 self._look_up(address.topic)
             elif is_default or error.code() in _PASSING:
-                self._reminders.warn(f"cannot write replies to {address.topic} ({error.str()})")
+                self._wait_log.warn(f"cannot write replies to {address.topic} ({error.str()})")
                 time.sleep(0.5)
                 self._look_up(address.topic)
             else:

@@ -15,8 +15,8 @@ from ...kafka.connection import QUIET, Connection
 from ...kafka.envelope import headers_of
 from ...kafka.metadata import KafkaMetadata
 from ...kafka.topics import ensure_topics, prompt_fetches
-from ..runtime.leaving import leave
-from ..runtime.notices import Reminders
+from ..runtime.notices import WaitLog
+from ..runtime.process import close_consumer
 from .responder import Request
 
 _WATCH_SECONDS = 2.0
@@ -71,7 +71,7 @@ class RequestFeed:
         self._from_beginning = set(range(layout.partitions) if is_new_topic else ())
         self._tracks: dict[int, _Track] = {}
         self._answered: SimpleQueue[tuple[_Track, int]] = SimpleQueue()
-        self._reminders = Reminders()
+        self._wait_log = WaitLog()
         self.outdated = False
 
     def add(self, partition: int) -> None:
@@ -94,7 +94,7 @@ class RequestFeed:
         if record is None:
             return None
         if (error := record.error()) is not None:
-            self._reminders.warn(f"cannot read {self._topic}: {error.str()}")
+            self._wait_log.warn(f"cannot read {self._topic}: {error.str()}")
             self._start_again()
             return None
         track, offset = self._tracks[record.partition() or 0], record.offset() or 0
@@ -108,7 +108,7 @@ class RequestFeed:
         while any(track.unanswered for track in self._tracks.values()) and time.monotonic() < deadline:
             time.sleep(0.01)
             self._store_progress()
-        leave(self._consumer)
+        close_consumer(self._consumer)
 
     def _start_again(self) -> None:
         """librdkafka asks for the group's offsets only once, and without them a partition stands still for good."""
@@ -156,23 +156,23 @@ def request_feeds(connection: Connection, stop: Event) -> Generator[RequestFeed,
 
 
 def _watch(connection: Connection, catalog: KafkaMetadata, feed: RequestFeed, done: Event) -> None:
-    reminders = Reminders()
+    wait_log = WaitLog()
     while not feed.outdated and not done.wait(_WATCH_SECONDS):
         try:
             feed.outdated = _layout(connection, catalog) != feed.layout
         except NotReadyError as error:
             if not catalog.stop.is_set():
-                reminders.warn(str(error))
+                wait_log.warn(str(error))
         else:
             if None in feed.layout.leaders:
-                reminders.warn(f"a partition of {connection.requests_topic} has no leader")
+                wait_log.warn(f"a partition of {connection.requests_topic} has no leader")
             else:
-                reminders.all_clear()
+                wait_log.all_clear()
 
 
 def _layout(connection: Connection, catalog: KafkaMetadata) -> Layout | None:
     """None if one of the worker's topics is missing."""
-    found = catalog.sources([connection.requests_topic, connection.replies_topic])
+    found = catalog.partitions([connection.requests_topic, connection.replies_topic])
     requests = sorted(source for source in found if source.topic == connection.requests_topic)
     if not requests or len(requests) == len(found):
         return None

@@ -60,7 +60,7 @@ class Dispatcher:
 
     def step(self, feed: Requests) -> None:
         """Start on at most one request."""
-        metrics.turned("worker")
+        metrics.heartbeat("worker")
         if self._failure is not None:
             raise self._failure
         if not self._room[LIGHT].acquire(timeout=_POLL_SECONDS):

@@ -15,7 +15,7 @@ from tests.kafka.harness import wait_until
 from zoomsvd_stream import Store
 from zoomsvd_stream.consumers.cluster import adopt as adopting
 from zoomsvd_stream.consumers.ingest.backfill import run_backfill
-from zoomsvd_stream.consumers.ingest.intake import Intake
+from zoomsvd_stream.consumers.ingest.formats import MessageMapping
 from zoomsvd_stream.errors import BadRequestError
 from zoomsvd_stream.maintenance.verifying import verify
 from zoomsvd_stream.settings import Settings
@@ -37,7 +37,9 @@ def test_a_single_machines_store_is_adopted(new_cluster, store, tmp_path, monkey
     places = {f"pump-{number}": number % 3 for number in range(6)}
     for stream, partition in places.items():
         cluster.send(stream, 1234, partition)
-    run_backfill(cluster.connection, cluster.inputs, old, Event(), intake=Intake(Settings(block_size=BLOCK_SIZE)))
+    run_backfill(
+        cluster.connection, cluster.inputs, old, Event(), mapping=MessageMapping(Settings(block_size=BLOCK_SIZE))
+    )
     with Store(old) as single:
         single["pump-4"].fit_baseline("normal")
         single["pump-4"].watch("normal")

@@ -10,12 +10,12 @@ from confluent_kafka import OFFSET_BEGINNING, KafkaError, TopicPartition
 from zoomsvd_stream import Store
 from zoomsvd_stream.consumers.ingest import fetching
 from zoomsvd_stream.consumers.ingest.backfill import run_backfill
+from zoomsvd_stream.consumers.ingest.formats import MessageMapping
 from zoomsvd_stream.consumers.ingest.ingester import open_ingester
-from zoomsvd_stream.consumers.ingest.intake import Intake
 from zoomsvd_stream.settings import Settings
 from zoomsvd_stream.storage import offsets
 
-LOSSLESS = Intake(Settings(energy=1.0))
+LOSSLESS = MessageMapping(Settings(energy=1.0))
 
 
 def numbered(numbers):
@@ -68,11 +68,11 @@ class Site:
 
     @contextmanager
     def ingester(self, **options):
-        with open_ingester(self.connection, [self.topic], self.path, Event(), **{"intake": LOSSLESS} | options) as one:
+        with open_ingester(self.connection, [self.topic], self.path, Event(), **{"mapping": LOSSLESS} | options) as one:
             yield one
 
     def backfill(self, path=None, **options):
-        options = {"intake": LOSSLESS} | options
+        options = {"mapping": LOSSLESS} | options
         return run_backfill(self.connection, [self.topic], path or self.path, Event(), **options)
 
     def streams(self):

@@ -10,10 +10,10 @@ from tests import reference
 from tests.datasets import generated
 from tests.ext.messages import packed
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers.ingest.intake import Intake
+from zoomsvd_stream.consumers.ingest.formats import MessageMapping
 from zoomsvd_stream.settings import Settings
 
-SMALL_BLOCKS = Intake(Settings(block_size=50, energy=1.0))
+SMALL_BLOCKS = MessageMapping(Settings(block_size=50, energy=1.0))
 STREAMS = ("a", "b", "c")
 ROWS = generated(10_007, 5)
 

@@ -11,7 +11,7 @@ from tests.ext.messages import message
 from zoomsvd_stream import Store
 from zoomsvd_stream._ext.records import Records
 from zoomsvd_stream.consumers.ingest import admission
-from zoomsvd_stream.consumers.ingest.intake import Intake
+from zoomsvd_stream.consumers.ingest.formats import MessageMapping
 from zoomsvd_stream.settings import Settings
 from zoomsvd_stream.storage import catalog
 from zoomsvd_stream.storage.writer import Writer
@@ -26,14 +26,14 @@ def store(tmp_path):
 
 def feed(store, values, **flags):
     """Gives the cause for each rejected position."""
-    intake = Intake(Settings(energy=1.0, block_size=16), **flags)
+    mapping = MessageMapping(Settings(energy=1.0, block_size=16), **flags)
     records = Records.of([message(value, b"s") for value in values])
 
     def work(transaction):
         writer = Writer(transaction)
-        decoded = admission.Admission(writer, transaction, intake, LATEST).decode(records)
+        decoded = admission.Admission(writer, transaction, mapping, LATEST).decode(records)
         for run in decoded.runs:
-            slot = writer.admit(run.stream, run.sensors, run.values.shape[1], intake.defaults)
+            slot = writer.admit(run.stream, run.sensors, run.values.shape[1], mapping.defaults)
             writer.append(slot, run.times, run.values)
         writer.flush()
         return {position: str(error) for position, error in decoded.errors.items()}

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.kafka.ingesting import Site, numbered, step_until
 from zoomsvd_stream import Store
 from zoomsvd_stream.consumers.ingest.apply import Totals
-from zoomsvd_stream.consumers.ingest.intake import Intake
+from zoomsvd_stream.consumers.ingest.formats import MessageMapping
 from zoomsvd_stream.errors import BadRequestError
 from zoomsvd_stream.settings import Settings
 
@@ -41,13 +41,13 @@ def test_a_backfill_gives_the_live_stores_answers_and_a_second_changes_nothing(s
     times = np.arange(2350) - 400 * (random.random(2350) < 0.1)  # some come late
     messages = [{"time": time, "values": row} for time, row in zip(times.tolist(), rows.tolist(), strict=True)]
     settings = Settings(block_size=100)
-    with site.ingester(intake=Intake(settings)) as ingester:
+    with site.ingester(mapping=MessageMapping(settings)) as ingester:
         for start, end in [(0, 1), (1, 130), (130, 999), (999, 2350)]:
             site.send(messages[start:end])
             step_until(ingester, lambda: ingester.totals.rows == end)  # noqa: B023
 
     again, reports = tmp_path / "again", []
-    totals = site.backfill(again, intake=Intake(settings), on_progress=lambda *report: reports.append(report))
+    totals = site.backfill(again, mapping=MessageMapping(settings), on_progress=lambda *report: reports.append(report))
     assert totals == Totals(2350, 2350, 0, 0, 0)
     assert reports == sorted(reports)
     assert reports[-1] == (2350, 2350)

@@ -47,7 +47,7 @@ def test_a_restart_and_a_minute_away_lose_and_double_nothing(broker, tmp_path, c
         assert client["a"].pca().n_rows == load.sent["a"]
 
     with (
-        running(partial(run_ingester, intake=SMALL_BLOCKS), site.connection, [site.topic], site.path),
+        running(partial(run_ingester, mapping=SMALL_BLOCKS), site.connection, [site.topic], site.path),
         running_worker(site.connection, site.path),
         Client(broker.address, timeout=60) as client,
     ):

@@ -6,11 +6,11 @@ import pytest
 from tests.cli.running import in_process
 from tests.kafka.ingesting import LOSSLESS, Site
 from zoomsvd_stream.consumers.ingest import resending
-from zoomsvd_stream.consumers.ingest.intake import Intake
+from zoomsvd_stream.consumers.ingest.formats import MessageMapping
 from zoomsvd_stream.errors import NotReadyError
 from zoomsvd_stream.kafka.topics import ensure_topics
 
-STRICT = Intake(LOSSLESS.defaults, time_field="mistyped")
+STRICT = MessageMapping(LOSSLESS.defaults, time_field="mistyped")
 
 
 @pytest.fixture
@@ -49,7 +49,7 @@ def test_letters_are_listed_by_cause_once_each_and_stay_text(site, dead_letters,
 def test_a_message_is_sent_again_once_as_it_was(site, dead_letters, tmp_path):
     site.send([{"x": 1}, {"x": 2}, ["still bad"]], partition=1, timestamp=1_700_000_000_000, headers={"trace": b"t"})
     for path in (site.path, tmp_path / "second"):
-        assert site.backfill(path, intake=STRICT).rejected == 3
+        assert site.backfill(path, mapping=STRICT).rejected == 3
     resend = ("--json", "--resend", "-t", site.topic)
 
     assert [dead_letters(*resend, "--cause", "--time-field")["resent"] for _ in range(2)] == [2, 0]
@@ -66,7 +66,7 @@ def test_a_message_is_sent_again_once_as_it_was(site, dead_letters, tmp_path):
 def test_an_interrupted_or_overtaken_resend_doubles_nothing(site, dead_letters, monkeypatch):
     monkeypatch.setattr(resending, "_LETTERS_A_TRANSACTION", 2)
     site.send([{"time": number, "x": number} for number in range(5)])
-    site.backfill(intake=STRICT)
+    site.backfill(mapping=STRICT)
     slow = resending.Resender(site.connection, 30, pytest.fail)
     letters, produce = list(resending.open_letters(site.connection, 30, pytest.fail)), slow._produce
 
@@ -91,7 +91,7 @@ def test_an_interrupted_or_overtaken_resend_doubles_nothing(site, dead_letters, 
 def test_a_letter_that_was_cut_is_not_sent_again(site, dead_letters):
     ensure_topics(site.connection, [site.connection.dead_topic], Event(), config={"max.message.bytes": "2000"})
     site.send([{"x": 1, "note": "n" * 5000}])
-    site.backfill(intake=STRICT)
+    site.backfill(mapping=STRICT)
     assert dead_letters("--json", "--resend", "-t", site.topic) == {"resent": 0, "cut": 1}
 
 
@@ -113,7 +113,7 @@ def run(capsys, site, *arguments):
 @pytest.mark.real_broker
 def test_strays_and_malformed_headers_are_skipped_and_reported(site, capsys):
     site.send([{"time": 1, "x": 1}])
-    site.backfill(intake=STRICT)
+    site.backfill(mapping=STRICT)
     malformed = [
         *({"timestamp": value} for value in (2**63, "soon")),
         *({"partition": value} for value in (2**31, -2)),
@@ -144,7 +144,7 @@ def test_strays_and_malformed_headers_are_skipped_and_reported(site, capsys):
 def test_a_message_that_kafka_refuses_holds_up_no_other(site, capsys, changes):
     for number in (1, 2):
         site.send([{"time": number, "x": number}])
-        site.backfill(intake=STRICT)
+        site.backfill(mapping=STRICT)
         forge(site, **changes)
     for n_resent in (2, 0):
         status, out, err = run(capsys, site, "--resend", "-t", site.topic)
@@ -157,7 +157,7 @@ def test_a_message_that_kafka_refuses_holds_up_no_other(site, capsys, changes):
 @pytest.mark.real_broker
 def test_a_resend_that_runs_just_after_anothers_refusal_doubles_nothing(site, capsys, monkeypatch):
     site.send([{"time": 1, "x": 1}])
-    site.backfill(intake=STRICT)
+    site.backfill(mapping=STRICT)
     forge(site, timestamp=2**62)
     first = resending.Resender(site.connection, 30, lambda record, why: None)
     connect = first._connect

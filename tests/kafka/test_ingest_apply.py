@@ -30,7 +30,7 @@ def span(start, end, present=None, source=SOURCE):
 
 
 def apply(store, *spans, vet=lambda rejections: None):
-    options = {"intake": replace(LOSSLESS, stream="s"), "horizon": LATEST, "vet": vet}
+    options = {"mapping": replace(LOSSLESS, stream="s"), "horizon": LATEST, "vet": vet}
     return store._database.write(lambda transaction: apply_spans(transaction, spans, **options))
 
 

@@ -20,8 +20,8 @@ from zoomsvd_stream import Store
 from zoomsvd_stream._ext.fetch import Stretch
 from zoomsvd_stream._ext.records import Records
 from zoomsvd_stream.consumers.ingest import feed, fetching
+from zoomsvd_stream.consumers.ingest.formats import MessageMapping
 from zoomsvd_stream.consumers.ingest.ingester import run_ingester
-from zoomsvd_stream.consumers.ingest.intake import Intake
 from zoomsvd_stream.consumers.runtime import metrics
 from zoomsvd_stream.errors import BadRequestError
 from zoomsvd_stream.kafka.connection import Connection
@@ -267,7 +267,9 @@ def test_it_waits_for_its_topic_and_stops_when_told(connection, tmp_path, caplog
             time.sleep(0.02)
 
     with ThreadPoolExecutor(1) as pool:
-        running = pool.submit(run_ingester, connection, [site.topic], site.path, stop, intake=Intake(stream="named"))
+        running = pool.submit(
+            run_ingester, connection, [site.topic], site.path, stop, mapping=MessageMapping(stream="named")
+        )
         try:
             wait_for(lambda: f"waiting: the topic {site.topic} does not exist" in caplog.text)
             ensure_topics(connection, [site.topic], stop, timeout=30)

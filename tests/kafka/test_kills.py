@@ -49,14 +49,14 @@ def test_fifty_kills_under_load_lose_and_double_nothing(site, service):
             before = n_rows()
             load.send(300)
             load.flush()
-            with victim(service, site.connection, [site.topic], site.path, intake=SMALL_BLOCKS) as process:
+            with victim(service, site.connection, [site.topic], site.path, mapping=SMALL_BLOCKS) as process:
                 if chance.random() < 0.8:  # the others are killed while they start
                     load.send_until(lambda: n_rows() > before, RESUME_SECONDS)  # noqa: B023
                 load.send_until(after(chance.uniform(0, 0.05)))
             assert process.exitcode in (-signal.SIGKILL, 0)
             n_kills += process.exitcode != 0
     load.flush()
-    site.backfill(intake=SMALL_BLOCKS)
+    site.backfill(mapping=SMALL_BLOCKS)
     load.assert_stored_once()
 
 
@@ -73,7 +73,7 @@ def test_a_kill_at_each_step_of_a_commit(site, method, nth, is_stored, n_letters
     producer = site.connection.producer({"linger.ms": 10_000})
     producer.list_topics(site.topic, 30)  # so that the messages travel, and are committed, as one batch
     site.send([*numbered([1, 2]), b"bad", *numbered([3])], producer=producer)
-    options = {"intake": LOSSLESS, "dies_at": (f"zoomsvd_stream.consumers.ingest.{method}", nth)}
+    options = {"mapping": LOSSLESS, "dies_at": (f"zoomsvd_stream.consumers.ingest.{method}", nth)}
     with victim(run_ingester, site.connection, [site.topic], site.path, **options) as process:
         process.join(60)
         assert process.exitcode == -signal.SIGKILL

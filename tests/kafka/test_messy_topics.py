@@ -15,8 +15,8 @@ from tests.kafka.ingesting import Site, numbered, step_until, use_small_batches
 from tests.kafka.load import SMALL_BLOCKS, Load
 from zoomsvd_stream import Store
 from zoomsvd_stream.consumers.ingest.apply import Totals
+from zoomsvd_stream.consumers.ingest.formats import MessageMapping
 from zoomsvd_stream.consumers.ingest.ingester import run_ingester
-from zoomsvd_stream.consumers.ingest.intake import Intake
 from zoomsvd_stream.kafka.connection import Connection
 from zoomsvd_stream.kafka.embedded import embedded_broker
 from zoomsvd_stream.settings import Settings
@@ -64,7 +64,7 @@ def test_messy_streams_are_answered_as_the_reference_has_them(connection, new_to
                 models[name].append([list(values.values())], [second * 10**9], list(values))
                 messages.append((turn, name, {"stream": name, "time": second, "values": values}))
     messages = [message for _, _, message in sorted(messages)]
-    with site.ingester(intake=Intake(Settings(block_size=BLOCK_SIZE, energy=energy))) as ingester:
+    with site.ingester(mapping=MessageMapping(Settings(block_size=BLOCK_SIZE, energy=energy))) as ingester:
         for start, end in [(0, 500), (500, 501), (501, len(messages))]:
             site.send(messages[start:end])
             step_until(ingester, lambda: ingester.totals.messages == end)  # noqa: B023
@@ -92,11 +92,11 @@ def test_history_is_backfilled_while_live_rows_arrive(connection, new_topic, tmp
     load.flush()
     n_old, since = load.sent["a"], time.time_ns() + 10**6
     time.sleep(0.01)
-    with running(partial(run_ingester, intake=SMALL_BLOCKS, since=since), connection, [site.topic], site.path):
+    with running(partial(run_ingester, mapping=SMALL_BLOCKS, since=since), connection, [site.topic], site.path):
         load.send_until(lambda: "a" in site.streams())
         assert site.streams()["a"].first_time >= np.datetime64(n_old, "s")
         assert sum(site.source(partition).unread for partition in range(3)) == 3000
-        totals = site.backfill(intake=SMALL_BLOCKS, on_progress=lambda *_: load.send(30))
+        totals = site.backfill(mapping=SMALL_BLOCKS, on_progress=lambda *_: load.send(30))
         assert totals.messages >= 3000
         load.flush()
         wait_until(load.is_stored)
@@ -106,7 +106,7 @@ def test_history_is_backfilled_while_live_rows_arrive(connection, new_topic, tmp
 def test_a_compacted_topic_gives_what_is_left_and_nothing_counts_as_lost(connection, new_topic, tmp_path):
     topic = new_topic(cleanup_policy="compact", segment_ms=1000, min_cleanable_dirty_ratio=0)
     site, early = Site(connection, topic, tmp_path / "store"), Site(connection, topic, tmp_path / "early")
-    intake, stamp = Intake(Settings(energy=1.0), stream="s"), time.time_ns() // 10**6 - 60_000
+    mapping, stamp = MessageMapping(Settings(energy=1.0), stream="s"), time.time_ns() // 10**6 - 60_000
     producer = connection.producer({"linger.ms": 0})
 
     def send(numbers, seconds):
@@ -119,16 +119,16 @@ def test_a_compacted_topic_gives_what_is_left_and_nothing_counts_as_lost(connect
         return consumer.poll(30).offset()
 
     send(range(13), 0)
-    early.backfill(intake=intake)  # it stops where there will be a hole
+    early.backfill(mapping=mapping)  # it stops where there will be a hole
     send(range(13, 20), 0)
     send([20], 10)  # closes the segment, which the cleaner waits for
     consumer = connection.consumer({"fetch.wait.max.ms": 10})
     wait_until(lambda: first_offset() == 7, 120)
     consumer.close()
 
-    assert site.backfill(intake=intake) == Totals(messages=7, rows=7)
+    assert site.backfill(mapping=mapping) == Totals(messages=7, rows=7)
     assert site.numbers() == [7, 8, 9, 17, 18, 19, 20]
-    assert early.backfill(intake=intake) == Totals(messages=4, rows=4, skipped=13)
+    assert early.backfill(mapping=mapping) == Totals(messages=4, rows=4, skipped=13)
     assert early.numbers() == [*range(13), 17, 18, 19, 20]
     assert site.scanned() == early.scanned() == [(0, 21)]
     assert (site.source().lag, site.source().unread, site.source().lost) == (0, 0, 0)

@@ -121,10 +121,10 @@ def test_both_services_are_unhealthy_once_kafka_has_gone(tmp_path):
 def test_a_stuck_loop_is_unhealthy_and_so_is_trouble_until_it_has_passed(monkeypatch):
     now = [0.0]
     monkeypatch.setattr(metrics, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
-    monkeypatch.setattr(metrics, "_turned", {})
-    monkeypatch.setattr(metrics, "_trouble", metrics._trouble)
-    metrics.turned("worker")
-    metrics.troubled("the disk is full")
+    monkeypatch.setattr(metrics, "_heartbeats", {})
+    monkeypatch.setattr(metrics, "_last_wait", metrics._last_wait)
+    metrics.heartbeat("worker")
+    metrics.waiting("the disk is full")
     found = [metrics.report("node").complaints for now[0] in (1, 20, 61)]
     assert found == [["the node is waiting: the disk is full"], [], ["the worker has been stuck for 61 s"]]
 

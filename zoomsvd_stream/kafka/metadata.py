@@ -78,24 +78,24 @@ class KafkaMetadata:
     def admin(self) -> AdminClient:
         """Hold on to it until its answers are in: a client that is dropped fails them."""
         age = time.monotonic() - self._connected_at
-        if (self._is_in_doubt and age > _RENEW_SECONDS) or (self._is_replicated and age > _TRUST_SECONDS):
+        if (self._should_reconnect and age > _RENEW_SECONDS) or (self._is_replicated and age > _TRUST_SECONDS):
             self._connect()
         return self._admin
 
-    def doubt(self) -> None:
+    def reconnect_soon(self) -> None:
         """Have the next question go to any broker, through a new client."""
-        self._is_in_doubt = True
+        self._should_reconnect = True
 
     def is_ours(self, source: InputPartition) -> bool:
         return self._partition in (None, source.partition)
 
-    def sources(self, topics: Sequence[str]) -> dict[InputPartition, Replicas]:
+    def partitions(self, topics: Sequence[str]) -> dict[InputPartition, Replicas]:
         """The partitions of those topics that exist."""
         admin = self.admin
         admin.poll(0)
         try:
             if self.is_mock:
-                return dict.fromkeys(self._mock_sources(topics), Replicas(0, 1))
+                return dict.fromkeys(self._mock_partitions(topics), Replicas(0, 1))
             answers = admin.describe_topics(TopicCollection(list(topics)), request_timeout=_PATIENCE_SECONDS)
             described = [answer.result() for answer in answers.values() if not _is_absent(self._wait(answer))]
         except KafkaException as error:
@@ -157,7 +157,7 @@ class KafkaMetadata:
             return cut if cut < end and first(cut) is not None else None
 
     def _connect(self) -> None:
-        self._connected_at, self._is_in_doubt = time.monotonic(), False
+        self._connected_at, self._should_reconnect = time.monotonic(), False
         self._admin = self.connection.admin({"log_level": 2}, error_cb=self._trouble)
 
     def _offsets(
@@ -176,11 +176,11 @@ class KafkaMetadata:
         except KafkaException as error:
             raise self._not_ready(error) from None
         if silent := [source for source, each in found.items() if each.offset == _NO_ANSWER]:
-            self.doubt()
+            self.reconnect_soon()
             raise NotReadyError(f"the leader of {min(silent)} does not answer")
         return found
 
-    def _mock_sources(self, topics: Sequence[str]) -> set[InputPartition]:
+    def _mock_partitions(self, topics: Sequence[str]) -> set[InputPartition]:
         # The mock has no topic ids, but its topics last exactly as long as it does.
         cluster = self.admin.list_topics(timeout=_PATIENCE_SECONDS)
         life = f"{cluster.cluster_id}:{min(broker.port for broker in cluster.brokers.values())}"
@@ -223,7 +223,7 @@ class KafkaMetadata:
 
     def _not_ready(self, error: KafkaException) -> NotReadyError:
         self._admin.poll(0)
-        self.doubt()
+        self.reconnect_soon()
         if error.args[0].code() in _UNREACHABLE:
             self.connection = replace(self._given, brokers=self._all_brokers)
             is_one_of_several = self.n_brokers > 1 and not self._trouble.is_refusal

@@ -6,9 +6,9 @@ from confluent_kafka import TopicPartition
 
 from ....limits import MAX_FUTURE_NANOSECONDS
 from ....storage.transaction import Transaction
-from ...ingest.apply import OffsetSpan, Outcome, Rejection, apply_spans
+from ...ingest.apply import CommitResult, OffsetSpan, Rejection, apply_spans
 from ...ingest.dead_letters import letter
-from ...ingest.intake import Intake
+from ...ingest.formats import MessageMapping
 from ..cluster_topics import Record
 from .mirror import Enclosures, Mirror
 
@@ -16,31 +16,31 @@ _HEADER_OVERHEAD_BYTES = 8
 
 
 class MirrorCommitter:
-    def __init__(self, mirror: Mirror, intake: Intake) -> None:
-        self._mirror, self._intake = mirror, intake
+    def __init__(self, mirror: Mirror, mapping: MessageMapping) -> None:
+        self._mirror, self._mapping = mirror, mapping
         self._connection = mirror.outlet.topics.public
         self.group = mirror.outlet.topics.group
         self.began_at = 0.0  # of the last commit, by time.monotonic
         self.is_caught_up = True  # whether that left less to read than it took
 
-    def commit(self, spans: list[OffsetSpan]) -> Outcome:
+    def commit(self, spans: list[OffsetSpan]) -> CommitResult:
         if not spans:
-            return Outcome()
+            return CommitResult()
         self.began_at = time.monotonic()
         self.is_caught_up = sum(len(span.messages) for span in spans) > spans[-1].high - spans[-1].end
         horizon = time.time_ns() + MAX_FUTURE_NANOSECONDS
 
-        def work(transaction: Transaction) -> Outcome:
-            return apply_spans(transaction, spans, intake=self._intake, horizon=horizon, vet=lambda rejections: None)
+        def work(transaction: Transaction) -> CommitResult:
+            return apply_spans(transaction, spans, mapping=self._mapping, horizon=horizon, vet=lambda rejections: None)
 
         return self._mirror.write(work, self._enclose)
 
     def close(self) -> None:
         """Nothing waits to be sent."""
 
-    def _enclose(self, outcome: Outcome) -> Enclosures:
-        offsets = [TopicPartition(each.topic, each.partition, each.reached) for each in outcome.progress.values()]
-        return Enclosures([self._letter(rejection) for rejection in outcome.rejections], offsets)
+    def _enclose(self, result: CommitResult) -> Enclosures:
+        offsets = [TopicPartition(each.topic, each.partition, each.reached) for each in result.progress.values()]
+        return Enclosures([self._letter(rejection) for rejection in result.rejections], offsets)
 
     def _letter(self, rejection: Rejection) -> Record:
         """Cut to fit before it is sent: a record that the broker refused would abort the whole transaction."""

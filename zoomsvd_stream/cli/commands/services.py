@@ -25,11 +25,11 @@ T = TypeVar("T")
 def _ingesting(
     settings: dict[str, Any], stream: str | None, stream_from: tuple[str, ...], time_field: str | None, **others: Any
 ) -> dict[str, Any]:
-    from ...consumers.ingest.intake import Intake
+    from ...consumers.ingest.formats import MessageMapping
 
     if stream is not None and stream_from:
         raise click.UsageError("Give either --stream or --stream-from")
-    return {"intake": Intake(Settings.checked(**settings), stream, stream_from, time_field), **others}
+    return {"mapping": MessageMapping(Settings.checked(**settings), stream, stream_from, time_field), **others}
 
 
 # Gives `ingesting`: the arguments that the ingester and a backfill share.

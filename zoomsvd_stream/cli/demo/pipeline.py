@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...consumers.ingest.intake import Intake
+from ...consumers.ingest.formats import MessageMapping
 from ...errors import RequestTimeoutError
 from ...kafka.client import Client
 from ...kafka.connection import Connection
@@ -84,7 +84,7 @@ def running(defaults: Settings) -> Iterator[Pipeline]:
         connection = Connection(brokers)
         with (
             Publisher(brokers, TOPIC) as publisher,
-            start_services(connection, Path(folder), topics=[TOPIC], intake=Intake(defaults)) as children,
+            start_services(connection, Path(folder), topics=[TOPIC], mapping=MessageMapping(defaults)) as children,
             Client(brokers) as client,
         ):
             client.streams()  # answered once the worker is up

@@ -6,11 +6,11 @@ from ...settings import Settings
 
 
 @dataclass(frozen=True)
-class Intake:
+class MessageMapping:
     defaults: Settings = field(default_factory=Settings)  # of the streams that it creates
     stream: str | None = None  # takes all rows
     stream_from: tuple[str, ...] = ()  # the fields or tags whose values make a stream's name
     time_field: str | None = None
 
 
-PLAIN = Intake()
+DEFAULT_MAPPING = MessageMapping()
