@@ -1,4 +1,8 @@
-"""Options that commands share. A group of options reaches its command as the one object that they describe."""
+"""Flags that commands share, and the helpers that declare flags.
+
+Flags that belong together form a `group`, and reach the command as one argument. For example, -b, -X, -F and --prefix
+arrive as one `connection`.
+"""
 
 import math
 import os
@@ -21,13 +25,16 @@ if TYPE_CHECKING:
     from ..kafka.connection import Connection
     from ..store import Store
 
-Source: TypeAlias = "AbstractContextManager[Store | Client]"
+StoreOrClient: TypeAlias = "AbstractContextManager[Store | Client]"
 Command: TypeAlias = Callable[..., None]
 Decorator: TypeAlias = Callable[[Command], Command]
 
 
-def group(name: str, build: Callable[..., object], **options: Decorator) -> Decorator:
-    """Add `options` to a command, which gets what `build` makes of their values as its argument `name`."""
+def group(name: str, build: Callable[..., object], /, **options: Decorator) -> Decorator:
+    """Adds `options` to a command. Their values go to `build`, and its result is the command's argument `name`.
+
+    Each keyword is the name under which its option, or inner group, passes its value.
+    """
 
     def decorate(command: Command) -> Command:
         @wraps(command)
@@ -43,20 +50,42 @@ def group(name: str, build: Callable[..., object], **options: Decorator) -> Deco
     return decorate
 
 
-class _Setting(click.Option):
+def option(usage: str, help: str, *parameter: str, **attributes: Any) -> Decorator:
+    """click.option, with the flags and the value's name as --help shows them: "-o --output FILE".
+
+    `parameter` is the name of the command's argument, if it differs from the flag's.
+    """
+    flags = [word for word in usage.split() if word.startswith("-")]
+    metavar = next((word for word in usage.split() if word not in flags), None)
+    return click.option(*flags, *parameter, metavar=metavar, help=help, **attributes)
+
+
+# An option that takes no value.
+flag = partial(option, is_flag=True)
+
+
+class _EnvironmentOption(click.Option):
+    """Splits a variable's list at commas. click would split it at spaces, which names may have."""
+
     def value_from_envvar(self, ctx: click.Context) -> Any:
         text = self.resolve_envvar_value(ctx)
         return [item.strip() for item in text.split(",") if item.strip()] if text and self.multiple else text
 
 
-def setting(*names: str, **attributes: Any) -> Decorator:
-    """An option that may also come from the environment: --block-size from ZOOMSVD_BLOCK_SIZE."""
-    word = next((name for name in names if name.startswith("--")), names[-1]).lstrip("-").replace("-", "_")
-    return click.option(*names, cls=_Setting, envvar=f"ZOOMSVD_{word.upper()}", show_envvar=True, **attributes)
+def setting(usage: str, help: str, *parameter: str, **attributes: Any) -> Decorator:
+    """An `option` that may also come from the environment: --block-size from ZOOMSVD_BLOCK_SIZE."""
+    word = next(word for word in (*usage.split(), *parameter) if word.startswith("--") or word in parameter)
+    variable = f"ZOOMSVD_{word.lstrip('-').replace('-', '_').upper()}"
+    return option(usage, help, *parameter, cls=_EnvironmentOption, envvar=variable, show_envvar=True, **attributes)
+
+
+def given(**values: Any) -> dict[str, Any]:
+    """Only the values of the flags that were given."""
+    return {key: value for key, value in values.items() if value not in (None, ())}
 
 
 def _now() -> int:
-    """One moment for the whole command, so that now-2h and now-1h are exactly an hour apart."""
+    """The time in nanoseconds, read once for the whole command, so that now-2h and now-1h are exactly an hour apart."""
     context = click.get_current_context(silent=True)
     now: int = (context.meta if context else {}).setdefault("zoomsvd.now", time.time_ns())
     return now
@@ -71,7 +100,7 @@ def _time_text(nanoseconds: int) -> str:
 
 
 def time_value(text: str) -> int | float | str:
-    """A time as a query takes it; `now` and `now-2h` become ISO text. Only the stream knows a number's unit."""
+    """A time for a query. `now` and `now-2h` become ISO 8601. A number stays one: only the stream knows its unit."""
     if relative := re.fullmatch(r"now(?:([-+])(.*))?", text):
         sign, length = relative.groups()
         return _time_text(_now() + (int(f"{sign}1") * duration(length) if sign else 0))
@@ -82,7 +111,7 @@ def time_value(text: str) -> int | float | str:
 
 
 def moment(text: str) -> int:
-    """A time in nanoseconds."""
+    """A time in nanoseconds since 1970, for comparing with Kafka's timestamps."""
     from ..times import to_nanoseconds
 
     return to_nanoseconds(time_value(text))
@@ -97,19 +126,17 @@ def _bounds(start: float | str | None, end: float | str | None, last: int | None
         try:
             start = _time_text((_now() if end is None else moment(end)) - last)
         except ValueError as error:
-            raise click.UsageError(f"--last cannot be counted back: {error}") from None
+            raise click.UsageError(f"Cannot work out where --last starts: {error}") from None
     return {name: bound for name, bound in (("start", start), ("end", end)) if bound is not None}
 
 
-# Gives `bounds`: a query's arguments `start` and `end`, if they were given.
+# The command gets `bounds`: a query's arguments `start` and `end`, if they were given.
 time_range = group(
     "bounds",
     _bounds,
-    start=click.option(
-        "--start", metavar="TIME", type=time_value, help="From here on: ISO 8601, now-2h, or a number as in the rows."
-    ),
-    end=click.option("--end", metavar="TIME", type=time_value, help="Up to here, but not including it."),
-    last=click.option("--last", metavar="LENGTH", type=duration, help="Start this long before now, or --end: 15m, 7d."),
+    start=option("--start TIME", "The range's start: 2026-03-01T02:00Z, now-2h, or a number.", type=time_value),
+    end=option("--end TIME", "The range's end. A row at that very time is left out.", type=time_value),
+    last=option("--last LENGTH", "Start this long before now, or before --end: 15m, 7d.", type=duration),
 )
 
 
@@ -121,6 +148,7 @@ def positive(text: str) -> float:
 
 
 def name(text: str) -> str:
+    """The name of a stream, a sensor, a baseline or a field."""
     # Bytes that are not UTF-8 reach Python as lone surrogates, which nothing can store or send.
     if not text or text.encode(errors="replace").decode() != text:
         raise ValueError("a name must be UTF-8 text, and not empty")
@@ -137,6 +165,7 @@ def _property(text: str) -> tuple[str, str]:
 def _connection(
     brokers: str | None, properties: tuple[tuple[str, str], ...], properties_file: Path | None, prefix: str
 ) -> "Connection | None":
+    """Kafka's properties come from -F, then ZOOMSVD_X_* variables, then -X. A later one overrides an earlier one."""
     if brokers is None:
         return None
     from ..kafka.connection import Connection, read_properties
@@ -151,73 +180,62 @@ def _connection(
 
 
 def kafka(*, required: bool = True) -> Decorator:
-    """Gives `connection`, which is None without -b."""
+    """Adds -b, -X, -F and --prefix. The command gets `connection`, which is None without -b."""
+    about_x = "A Kafka client (librdkafka) property; may repeat.  [env var: as in ZOOMSVD_X_SASL_PASSWORD]"
+    about_f = "A file of such properties, one a line. Keep passwords here."
     return group(
         "connection",
         _connection,
-        brokers=setting(
-            "-b", "--brokers", metavar="HOST:PORT", required=required, help="Kafka's brokers, separated by commas."
-        ),
-        properties=click.option(
-            "-X",
-            "properties",
-            metavar="KEY=VALUE",
-            type=_property,
-            multiple=True,
-            help="A librdkafka property; may repeat.  [env var: as in ZOOMSVD_X_SASL_PASSWORD]",
-        ),
-        properties_file=setting(
-            "-F", "properties_file", metavar="FILE", type=Path, help="A file of KEY=VALUE lines; -X overrides them."
-        ),
-        prefix=setting(
-            "--prefix", default="zoomsvd", show_default=True, help="Starts the names of zoomsvd's own topics."
-        ),
+        brokers=setting("-b --brokers HOST:PORT", "Kafka's address. Put commas between several.", required=required),
+        properties=option("-X KEY=VALUE", about_x, "properties", type=_property, multiple=True),
+        properties_file=setting("-F FILE", about_f, "properties_file", type=Path),
+        prefix=setting("--prefix NAME", "How zoomsvd's own topics' names begin.", default="zoomsvd", show_default=True),
     )
 
 
 def store(*, required: bool = True) -> Decorator:
-    return setting("--store", "store_path", metavar="DIR", type=Path, required=required, help="The store's folder.")
+    return setting("--store DIR", "The store: the folder with the data.", "store_path", type=Path, required=required)
 
 
 def _given_settings(**values: Any) -> dict[str, Any]:
-    given = {key: value for key, value in values.items() if value not in (None, ())}
-    Settings.checked(**given)  # refused before anything is created
-    return given
+    Settings.checked(**given(**values))  # so that a bad value is refused before anything is created
+    return given(**values)
 
-
-_DEFAULT = Settings()
 
 time_unit = setting(
-    "--time-unit", type=click.Choice(list(TIME_UNITS)), help="The unit of numeric times.  [default: by their size]"
+    "--time-unit", "The unit of times that are numbers.  [default: judged by size]", type=click.Choice(list(TIME_UNITS))
 )
 
-# Gives `settings`, which holds only those that were given.
+# The command gets `settings`: those of a new stream's settings that were given.
 stream_settings = group(
     "settings",
     _given_settings,
     block_size=setting(
-        "--block-size", type=int, help=f"Rows in a new stream's blocks.  [default: {_DEFAULT.block_size}]"
+        "--block-size ROWS",
+        f"How many rows a new stream compresses together.  [default: {Settings().block_size}]",
+        type=int,
     ),
     energy=setting(
-        "--energy", type=float, help=f"The share of a block's energy to keep; 1 is all.  [default: {_DEFAULT.energy}]"
+        "--energy SHARE", f"How much of the variation to store; 1 is all.  [default: {Settings().energy}]", type=float
     ),
     normalize=setting(
         "--normalize",
+        f"zscore stores all sensors with equal care, whatever their units.  [default: {Settings().normalize}]",
         type=click.Choice(NORMALIZATIONS),
-        help=f"Whether blocks are centred and scaled first.  [default: {_DEFAULT.normalize}]",
     ),
     time_unit=time_unit,
-    missing=setting("--missing", type=float, multiple=True, help="A value that stands for a gap; may repeat."),
+    missing=setting(
+        "--missing VALUE", 'A value that means "no reading", as -9999; may repeat.', type=float, multiple=True
+    ),
 )
 
-timeout = click.option(
-    "--timeout", metavar="SECONDS", type=positive, default="30", show_default=True, help="How long to wait for Kafka."
-)
-as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON document, for programs.")
+timeout = option("--timeout SECONDS", "How long to wait for Kafka.", type=positive, default="30", show_default=True)
+as_json = flag("--json", "Print JSON, for programs to read.", "as_json")
 
 
-def _open(store_path: Path | None, connection: "Connection | None", timeout: float, *, readonly: bool) -> Source:
-    if store_path is not None and connection is not None:  # a flag beats the environment, and there the store does
+def _open(store_path: Path | None, connection: "Connection | None", timeout: float, *, writes: bool) -> StoreOrClient:
+    """A Store for --store, or a Client for -b. A flag overrides a variable, and of two variables the store wins."""
+    if store_path is not None and connection is not None:
         source_of = click.get_current_context().get_parameter_source
         if source_of("brokers") is ParameterSource.ENVIRONMENT:
             connection = None
@@ -226,9 +244,9 @@ def _open(store_path: Path | None, connection: "Connection | None", timeout: flo
     if store_path is not None and connection is None:
         from ..store import Store
 
-        if not readonly:
+        if writes:
             Store(store_path, readonly=True).close()  # a mistyped folder must not become a new store
-        return Store(store_path, readonly)
+        return Store(store_path, readonly=not writes)
     if connection is not None and store_path is None:
         from ..kafka.client import Client
 
@@ -236,11 +254,7 @@ def _open(store_path: Path | None, connection: "Connection | None", timeout: flo
     raise click.UsageError("Say where to ask, with either --store DIR or -b HOST:PORT")
 
 
-def _source(*, readonly: bool) -> Decorator:
+def backend(writes: bool = False) -> Decorator:
+    """Adds --store, and -b with its companions. The command gets `backend`, to use in a `with` block."""
     where = {"store_path": store(required=False), "connection": kafka(required=False), "timeout": timeout}
-    return group("source", partial(_open, readonly=readonly), **where)
-
-
-# Each gives `source`: a Store or a Client, to be used in a `with` block.
-source = _source(readonly=True)
-writable_source = _source(readonly=False)
+    return group("backend", partial(_open, writes=writes), **where)

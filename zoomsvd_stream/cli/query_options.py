@@ -1,4 +1,4 @@
-"""What the commands that ask about a stream share: their flags, and how an answer is given."""
+"""What the commands that query a stream share: their flags, and how the answer is printed."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -6,74 +6,84 @@ from typing import Any, NamedTuple
 import click
 
 from . import options
+from .options import flag, option
+from .output.terminal import show_json
 
 
 def _length(text: str) -> int | float | str:
-    """Only the stream knows whether a number is of rows or of seconds."""
+    """A number, or text such as 15m. The stream interprets it, since only it knows whether it counts rows or time."""
     return text if text.startswith("now") else options.time_value(text)
 
 
-# The flag for each argument that a query declares. The declarations need numpy, so --help cannot read them; a test
-# holds the commands to them instead. A flag that is not given leaves the query its own default.
-FLAGS = {
-    "k": click.option("-k", type=int, help="How many components.  [default: as many as keep --energy]"),
-    "energy": click.option("--energy", type=float, help="The share to keep without -k.  [default: the stream's]"),
-    "center": click.option("--center", is_flag=True, default=None, help="Subtract each sensor's mean."),
-    "scale": click.option("--scale", is_flag=True, default=None, help="Divide each sensor by its deviation."),
-    "sensors": click.option(
-        "--sensor", "sensors", metavar="NAME", type=options.name, multiple=True, help="Use this sensor; may repeat."
+# Flags that several queries have, by the name of the query's argument. A flag that is not given leaves the query its
+# own default. The queries' declarations need numpy, so --help cannot read them: a test checks that the two agree.
+_SHARED = {
+    "k": option("-k N", "How many components to find.  [default: enough to reach --energy]", type=int),
+    "energy": option("--energy SHARE", "Without -k: the share to explain, 0 to 1.  [default: as stored]", type=float),
+    "center": flag("--center", "Subtract each sensor's mean first.", default=None),
+    "scale": flag("--scale", "Divide each sensor by its standard deviation. Use it if units differ.", default=None),
+    "sensors": option(
+        "--sensor NAME", "Use only this sensor; may repeat.", "sensors", type=options.name, multiple=True
     ),
-    "window": click.option(
-        "--window", metavar="LENGTH", type=_length, help="As 15m, or rows without times.  [default: about 40 in all]"
+    "window": option(
+        "--window LENGTH",
+        "Each window's length: 15m, or rows if there are no times.  [default: about 1/40]",
+        type=_length,
     ),
-    "step": click.option(
-        "--step", metavar="LENGTH", type=_length, help="Between windows tried.  [default: a quarter of the range]"
-    ),
+    "step": option("--step LENGTH", "How far apart to try ranges.  [default: a quarter of the range]", type=_length),
 }
 
 stream = click.argument("stream", type=options.name)
+_plot = option("--plot FILE", "Also draw the answer, as .png, .svg or .pdf.", type=Path)
 
 
-def arguments(*names: str, ranged: bool = True, **own: options.Decorator) -> options.Decorator:
-    """Gives `arguments`: those of the query's that were given, with the range's."""
+def arguments(*shared: str, ranged: bool = True, **own: options.Decorator) -> options.Decorator:
+    """Adds a query's flags: the time range, the `shared` ones by name, and its `own`.
+
+    The command gets `arguments`, a dict of those that were given, ready to pass to the query.
+    """
 
     def given(bounds: dict[str, Any] | None = None, **values: Any) -> dict[str, Any]:
-        return {name: value for name, value in values.items() if value not in (None, ())} | (bounds or {})
+        return options.given(**values, **(bounds or {}))
 
     bounds = {"bounds": options.time_range} if ranged else {}
-    return options.group("arguments", given, **bounds, **{name: FLAGS[name] for name in names}, **own)
+    return options.group("arguments", given, **bounds, **{name: _SHARED[name] for name in shared}, **own)
 
 
-class Output(NamedTuple):
+class Question(NamedTuple):
+    """What the command line says about a query: its arguments, where to ask it, and how to give the answer."""
+
+    arguments: dict[str, Any]
+    backend: options.StoreOrClient
     as_json: bool
-    plot: Path | None = None
+    plot: Path | None
 
-    def give(self, result: Any, subject: str) -> None:
-        from .output import findings, render  # noqa: F401  findings adds its layouts to render's
+    def ask(self, query: str, stream: str, **defaults: Any) -> None:
+        """Call the stream's method `query`, and print its result. The command line overrides `defaults`."""
+        with self.backend as opened:
+            self.show(getattr(opened[stream], query)(**defaults | self.arguments), stream)
+
+    def show(self, result: Any, subject: str) -> None:
+        """Print a result, and draw it if --plot was given. `subject` names the stream in headings."""
+        from .output import findings, render
 
         if self.plot is not None:
             result.plot(self.plot)
-        render.show_json(result) if self.as_json else render.show(render.answer(result, subject))
+        show_json(result) if self.as_json else render.show(*findings.lay_out(result, subject))
 
 
-def _output(as_json: bool, plot: Path | None) -> Output:
-    if plot is not None:  # refused before the work
+def _question(plot: Path | None = None, **others: Any) -> Question:
+    if plot is not None:  # a picture that cannot be drawn is refused before the query runs
         from ..plots import check_can_plot
 
         check_can_plot(plot)
-    return Output(as_json, plot)
+    return Question(plot=plot, **others)
 
 
-# Each gives `output`.
-printed = options.group("output", Output, as_json=options.as_json)
-plotted = options.group(
-    "output",
-    _output,
-    as_json=options.as_json,
-    plot=click.option("--plot", metavar="FILE", type=Path, help="Also draw it, as .png, .svg or .pdf."),
-)
+def question(*shared: str, plots: bool = True, writes: bool = False, **own: Any) -> options.Decorator:
+    """Adds all that a query's command takes but the stream: `arguments(*shared, **own)`, where to ask, and the output.
 
-
-def ask(query: str, stream: str, arguments: dict[str, Any], source: options.Source, output: Output) -> None:
-    with source as opened:
-        output.give(getattr(opened[stream], query)(**arguments), stream)
+    The command gets `question`. `writes` is for a query that changes the store.
+    """
+    parts = {"arguments": arguments(*shared, **own), "backend": options.backend(writes), "as_json": options.as_json}
+    return options.group("question", _question, **parts, **({"plot": _plot} if plots else {}))

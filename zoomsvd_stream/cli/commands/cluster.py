@@ -4,18 +4,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
+from rich.filesize import decimal
 
 from ...errors import NotReadyError
-from .. import options, removal
-from ..output.terminal import counted, say
+from .. import options
+from ..output.terminal import counted, say, show_json
+from . import removal
 
 if TYPE_CHECKING:
     from ...kafka.connection import Connection
 
 
-@click.group()
+@click.group(no_args_is_help=False)
 def cluster() -> None:
-    """Look after the nodes of `serve --cluster`.
+    """Look after a cluster of several machines.
+
+    Each machine, or node, runs "zoomsvd serve --cluster", and holds some of the topics' partitions.
 
     \b
     Example:
@@ -27,23 +31,21 @@ def cluster() -> None:
 @options.kafka()
 @options.as_json
 def status(connection: "Connection", as_json: bool) -> None:
-    """Show each partition's node, and what it holds.
+    """Show which node has each partition, and its size.
 
-    The exit status is 1 unless all are ready.
+    The exit status is 1 unless every partition is ready.
 
     \b
     Example:
       zoomsvd cluster status -b localhost:9092
     """
-    from rich.filesize import decimal
-
     from ...consumers.cluster.admin import open_upkeep
     from ..output import render
 
     with open_upkeep(connection) as upkeep:
         found = upkeep.status()
     if as_json:
-        render.show_json(found)
+        show_json(found)
     else:
         rows = (
             [str(each.partition), each.node or "", each.state]
@@ -52,17 +54,18 @@ def status(connection: "Connection", as_json: bool) -> None:
         )
         render.show(render.table([">partition", "last taken by", "state", ">streams", ">rows", ">size"], rows))
     if n_unready := sum(each.state != "ready" for each in found):
-        raise NotReadyError(f"not ready: {n_unready:,} of {counted(len(found), 'partition')}")
+        raise NotReadyError(f"not ready: {n_unready:,} of {counted(len(found), 'partition')}; see the nodes' logs")
 
 
 @cluster.command()
 @options.kafka()
-@click.option("-t", "--topic", "topics", required=True, multiple=True, help="A topic the nodes will read; may repeat.")
+@options.option("-t --topic TOPIC", "A topic the nodes will read; may repeat.", "topics", required=True, multiple=True)
 @options.store()
 def adopt(connection: "Connection", topics: tuple[str, ...], store_path: Path) -> None:
     """Copy a single machine's store into a new cluster.
 
-    Run it before the first node starts. The nodes read on from where the store stops, and it is not changed.
+    Run it before the first node starts. The nodes then read Kafka from where the store stopped. The store itself is
+    not changed.
 
     \b
     Example:
@@ -72,16 +75,16 @@ def adopt(connection: "Connection", topics: tuple[str, ...], store_path: Path) -
 
     counts = adopt(connection, topics, store_path)
     say(f"Copied {counted(sum(counts.values()), 'stream')} to {counted(len(counts), 'partition')}.")
-    say("Now start each node with `zoomsvd serve --cluster` and a new folder.")
+    say("Now start each node with 'zoomsvd serve --cluster', and a new folder as its --store.")
 
 
 @cluster.command()
 @removal.prune_options
 @options.kafka()
-def prune(order: removal.Prune, connection: "Connection") -> None:
-    """Drop old rows' factors, and keep their summaries.
+def prune(job: removal.PruneJob, connection: "Connection") -> None:
+    """Free space: delete old rows, but keep their summaries.
 
-    As `zoomsvd prune`, done by the streams' owners. Without a STREAM, all that have times are pruned.
+    This is "zoomsvd prune" for a cluster. Without a STREAM, all streams that have times are pruned.
 
     \b
     Example:
@@ -89,15 +92,14 @@ def prune(order: removal.Prune, connection: "Connection") -> None:
     """
     from ...consumers.cluster.admin import open_upkeep
 
-    note = ", on the nodes and, once Kafka has compacted it, in the changelog."
     with open_upkeep(connection) as upkeep:
-        order.run(upkeep, note, unnamed_row_clocks=False)
+        job.run(upkeep, " on the nodes. Kafka frees its copy later.", timed_by_default=True)
 
 
 @cluster.command()
 @removal.drop_options
 @options.kafka()
-def drop(order: removal.Drop, connection: "Connection") -> None:
+def drop(job: removal.DropJob, connection: "Connection") -> None:
     """Delete streams and their baselines, for good.
 
     \b
@@ -108,7 +110,4 @@ def drop(order: removal.Drop, connection: "Connection") -> None:
     from ...consumers.cluster.admin import open_upkeep
 
     with open_upkeep(connection) as upkeep:
-        order.run(upkeep)
-
-
-COMMANDS = [cluster]
+        job.run(upkeep)

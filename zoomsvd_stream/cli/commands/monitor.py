@@ -1,15 +1,16 @@
-"""Commands that save what is normal, compare other rows with it, and follow the alerts."""
+"""Commands that find faults: baseline saves what is normal, check and score compare with it, alerts follows it."""
 
 import json
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
 from .. import options, query_options
 from ..file_options import Reader, reading, tell, warn
-from ..output.terminal import say, warn_skipped
-from ..query_options import Output
+from ..options import flag, option
+from ..output.terminal import say, show_json, warn_skipped
+from ..query_options import Question, question
 
 if TYPE_CHECKING:
     from ...kafka.connection import Connection
@@ -20,7 +21,10 @@ _name = click.argument("name", type=options.name)
 @click.group(invoke_without_command=True)
 @click.pass_context
 def baseline(context: click.Context) -> None:
-    """Save, show, watch and drop models of what is normal.
+    """Save what normal running looks like, and watch for faults.
+
+    A baseline is a model of a range of time in which the machine ran normally. Make one with "baseline fit". Then
+    compare stored rows with it (check), a file (score), or rows as they arrive ("baseline watch").
 
     \b
     Example:
@@ -32,44 +36,50 @@ def baseline(context: click.Context) -> None:
 
 @baseline.command()
 @query_options.stream
-@_name
-@query_options.arguments(
+@question(
     "sensors",
-    confidence=click.option("--confidence", type=float, help="The share of normal rows to pass.  [default: 0.999]"),
+    name=_name,
+    confidence=option(
+        "--confidence SHARE", "The share of normal rows that raise no alarm.  [default: 0.999]", type=float
+    ),
+    plots=False,
+    writes=True,
 )
-@options.writable_source
-@query_options.printed
-def fit(stream: str, name: str, arguments: dict[str, Any], source: options.Source, output: Output) -> None:
-    """Model a range as normal, and save that as NAME.
+def fit(stream: str, question: Question) -> None:
+    """Learn what is normal from a range, and save it as NAME.
+
+    Choose a range that has no fault, and in which each normal state comes up in both halves: for a plant with a daily
+    cycle, at least two days. A baseline of the same name is replaced.
 
     \b
     Example:
       zoomsvd baseline fit pump-1 normal --store plant.zsvd --start 2026-03-01 --end 2026-03-08
     """
-    query_options.ask("fit_baseline", stream, {"name": name, **arguments}, source, output)
+    question.ask("fit_baseline", stream)
 
 
 @baseline.command()
 @query_options.stream
-@_name
-@options.source
-@query_options.printed
-def show(stream: str, name: str, source: options.Source, output: Output) -> None:
-    """Show a baseline's range and limits.
+@question(name=_name, ranged=False, plots=False)
+def show(stream: str, question: Question) -> None:
+    """Show a baseline's range and alarm limits.
+
+    T2 limits how far the sensors move in their usual patterns, SPE how far they leave those patterns, and shift how far
+    the mean of five rows moves.
 
     \b
     Example:
       zoomsvd baseline show pump-1 normal --store plant.zsvd
     """
-    query_options.ask("baseline", stream, {"name": name}, source, output)
+    question.ask("baseline", stream)
 
 
 @baseline.command("list")
 @query_options.stream
-@options.source
+@options.backend()
 @options.as_json
-def list_(stream: str, source: options.Source, as_json: bool) -> None:
-    """List a stream's baselines, and say which are watching or in alarm.
+def list_(stream: str, backend: options.StoreOrClient, as_json: bool) -> None:
+    """List a stream's baselines, and any that are in alarm.
 
     \b
     Example:
@@ -77,40 +87,41 @@ def list_(stream: str, source: options.Source, as_json: bool) -> None:
     """
     from ..output import findings, render
 
-    with source as opened:
+    with backend as opened:
         found = opened[stream].baselines()
-    render.show_json(found) if as_json else render.show(findings.baselines(found, stream))
+    show_json(found) if as_json else render.show(*findings.baselines(found, stream))
 
 
 @baseline.command()
 @query_options.stream
-@_name
-@click.option("--off", is_flag=True, help="Stop watching.")
-@options.writable_source
-@query_options.printed
-def watch(stream: str, name: str, off: bool, source: options.Source, output: Output) -> None:
-    """Have the ingester score new rows, and publish alerts.
+@flag("--off", "Stop watching.")
+@question(name=_name, ranged=False, plots=False, writes=True)
+def watch(stream: str, off: bool, question: Question) -> None:
+    """Compare new rows with a baseline as they arrive.
+
+    This needs a running ingester (see serve), which publishes an alert when a fault starts and when it ends. Read them
+    with "zoomsvd alerts".
 
     \b
     Example:
       zoomsvd baseline watch pump-1 normal -b localhost:9092
     """
-    query_options.ask("watch", stream, {"name": name, "on": not off}, source, output)
+    question.ask("watch", stream, on=not off)
 
 
 @baseline.command()
 @query_options.stream
 @_name
-@options.writable_source
+@options.backend(writes=True)
 @options.as_json
-def drop(stream: str, name: str, source: options.Source, as_json: bool) -> None:
+def drop(stream: str, name: str, backend: options.StoreOrClient, as_json: bool) -> None:
     """Delete a baseline.
 
     \b
     Example:
       zoomsvd baseline drop pump-1 normal --store plant.zsvd
     """
-    with source as opened:
+    with backend as opened:
         opened[stream].baseline(name)  # a mistyped name is refused, with a hint
         dropped = opened[stream].drop_baseline(name)
     say(json.dumps(dropped) if as_json else f"Dropped the baseline {name} of {stream}.")
@@ -118,32 +129,34 @@ def drop(stream: str, name: str, source: options.Source, as_json: bool) -> None:
 
 @click.command()
 @query_options.stream
-@_name
-@query_options.arguments("window")
-@options.source
-@query_options.plotted
-def check(stream: str, name: str, arguments: dict[str, Any], source: options.Source, output: Output) -> None:
+@question("window", name=_name)
+def check(stream: str, question: Question) -> None:
     """Compare a stored range with the baseline NAME.
 
-    Goes window by window, and says which sensors are to blame.
+    It cuts the range into windows, and says which are in alarm and which sensors are to blame.
+
+    \b
+    T2      high if the sensors move in their usual patterns, but too far
+    SPE     high if the sensors no longer agree with each other
+    alarms  the share of the window's rows that are in alarm
+    z2      a sensor's distance from normal in standard deviations, squared
 
     \b
     Example:
       zoomsvd check pump-1 normal --store plant.zsvd --last 1d --window 1h --plot day.png
     """
-    query_options.ask("check", stream, {"name": name, **arguments}, source, output)
+    question.ask("check", stream)
 
 
 @click.command()
 @query_options.stream
-@_name
-@options.source
-@query_options.plotted
+@question(name=_name, ranged=False)
 @reading()
-def score(stream: str, name: str, source: options.Source, output: Output, read: Reader) -> None:
+def score(stream: str, question: Question, read: Reader) -> None:
     """Compare a file's rows with the baseline NAME.
 
-    Goes row by row, and stores nothing. Files are read as by import.
+    It says which rows are in alarm and which sensors are to blame, and stores nothing. Files are read as by import.
+    "zoomsvd check --help" explains the columns.
 
     \b
     Example:
@@ -153,26 +166,28 @@ def score(stream: str, name: str, source: options.Source, output: Output, read: 
 
     from ...files.table import joined
 
-    with source as opened:
-        found = opened[stream].baseline(name)
+    with question.backend as opened:
+        found = opened[stream].baseline(**question.arguments)
     tables = read.tables(time_unit=found.time_unit, missing=found.missing)
-    warn(tables) if output.as_json else tell(tables)
+    warn(tables) if question.as_json else tell(tables)
     table = joined(tables)
     times = np.concatenate([np.asarray(chunk.times) for chunk in table.chunks()]) if table.span else None
-    output.give(found._score((chunk.rows for chunk in table.chunks()), table.sensors, times), stream)
+    question.show(found._score((chunk.rows for chunk in table.chunks()), table.sensors, times), stream)
 
 
 @click.command()
 @options.kafka()
-@click.option("--stream", "streams", metavar="NAME", multiple=True, help="Only this stream's; may repeat.")
-@click.option("--since", metavar="TIME", type=options.moment, help="Only those published from here on, as now-1h.")
-@click.option("--follow/--no-follow", default=True, help="Wait for new ones, until Ctrl-C.  [default: follow]")
+@option("--stream NAME", "Show only this stream's alerts; may repeat.", "streams", multiple=True)
+@option("--since TIME", "Show only alerts published from this time on, such as now-1h.", type=options.moment)
+@flag("--follow/--no-follow", "Wait for new alerts, until Ctrl-C.  [default: follow]", default=True)
 @options.timeout
-@click.option("--json", "as_json", is_flag=True, help="Print each alert as a line of JSON.")
+@flag("--json", "Print each alert as a line of JSON.", "as_json")
 def alerts(
     connection: "Connection", streams: tuple[str, ...], since: int | None, follow: bool, timeout: float, as_json: bool
 ) -> None:
-    """Follow the alerts of the baselines that are watching.
+    """Show the alerts so far, and wait for new ones.
+
+    Alerts come from the baselines that are watching; see "zoomsvd baseline watch".
 
     \b
     Example:
@@ -185,10 +200,11 @@ def alerts(
     from ...kafka.topics import ensure_topics
     from ..output.findings import alert_line
 
-    if follow:  # an ingester makes the topic only with its first alert; who may not make it waits for that
+    # The topic does not exist before the first alert, so create it. Without the right to, wait for the ingester to.
+    if follow:
         with suppress(RequestTimeoutError):
             ensure_topics(connection, [connection.alerts_topic], Event(), timeout=min(timeout, 3))
-    shown = set()
+    shown = set()  # an alert may have been published twice
     with suppress(KeyboardInterrupt):
         for record in read_topic(connection, connection.alerts_topic, timeout=timeout, since=since, follow=follow):
             try:
@@ -200,6 +216,3 @@ def alerts(
             if identity not in shown and (not streams or alert["stream"] in streams):
                 shown.add(identity)
                 say(json.dumps(alert) if as_json else line)
-
-
-COMMANDS = [baseline, check, score, alerts]

@@ -9,7 +9,8 @@ import click
 
 from ...errors import BadRequestError
 from .. import options
-from ..output.terminal import counted, say, warn_skipped
+from ..options import flag, option
+from ..output.terminal import counted, say, show_json, warn_skipped
 
 if TYPE_CHECKING:
     from confluent_kafka import Message
@@ -23,10 +24,10 @@ _SHOWN_SKIPS = 10
 
 @click.command("dead-letters")
 @options.kafka()
-@click.option("-t", "--topic", "topics", multiple=True, help="Only messages from this topic; may repeat.")
-@click.option("--since", metavar="TIME", type=options.moment, help="Only those rejected from this time on: now-2h.")
-@click.option("--cause", metavar="TEXT", default="", help="Only those whose code or cause holds this text.")
-@click.option("--resend", is_flag=True, help="Send them to their topic again, each only once. It needs -t.")
+@option("-t --topic TOPIC", "Only messages from this topic; may repeat.", "topics", multiple=True)
+@option("--since TIME", "Only messages rejected from this time on, such as now-2h.", type=options.moment)
+@option("--cause TEXT", "Only messages whose error code or cause contains this text.", default="")
+@flag("--resend", "Send the messages to their topic again, each only once. It needs -t.")
 @options.timeout
 @options.as_json
 def dead_letters(
@@ -40,15 +41,17 @@ def dead_letters(
 ) -> None:
     """List rejected messages by cause, or send them again.
 
+    A message that cannot be stored is not lost. It is kept in a Kafka topic of its own, as a "dead letter". Once the
+    cause is mended, --resend has it tried again.
+
     \b
     Example:
       zoomsvd dead-letters -b localhost:9092
       zoomsvd dead-letters -b localhost:9092 -t sensors --cause 'in the future' --resend
     """
-    if resend and not topics:  # else whoever can write a letter would choose where we write
+    if resend and not topics:  # otherwise whoever can write a dead letter could choose the topic that we write to
         raise click.UsageError("With --resend, name the topics to write to with -t")
     from ...consumers.ingest.resending import Resender, open_letters
-    from ..output.render import show_json
 
     with _skip_warnings() as on_skip:
         letters = (
@@ -60,7 +63,7 @@ def dead_letters(
             _resend(Resender(connection, timeout, on_skip), letters, as_json)
         else:
             causes = _by_cause(letters)
-            show_json(causes) if as_json else _tell_causes(causes, connection.dead_topic)
+            show_json(causes) if as_json else _print_causes(causes, connection.dead_topic)
 
 
 @contextmanager
@@ -78,11 +81,11 @@ def _skip_warnings() -> Iterator["OnSkip"]:
         yield on_skip
     finally:
         if n_skipped > _SHOWN_SKIPS:
-            click.echo(f"warning: skipped {counted(n_skipped - _SHOWN_SKIPS, 'more record')}", err=True)
+            say(f"warning: skipped {counted(n_skipped - _SHOWN_SKIPS, 'more record')}", err=True)
 
 
 def _by_cause(letters: Iterable["Letter"]) -> list[dict[str, Any]]:
-    """The commonest first, each with its latest letter."""
+    """One entry for each cause, the commonest first, with its latest dead letter as an example."""
     from ...times import LATEST, format_time
 
     counts: Counter[object] = Counter()
@@ -103,24 +106,23 @@ def _by_cause(letters: Iterable["Letter"]) -> list[dict[str, Any]]:
 
 
 def _preview(data: bytes | None) -> str | None:
-    """Text as it is, msgpack as Python would write it, and other bytes with escapes."""
+    """The start of a key or value: text as it is, msgpack as Python would write it, and other bytes escaped."""
     import msgpack
 
     if data is None:
         return None
     text = data[:1000].decode(errors="backslashreplace")
-    if b"\x80" <= data[:1] < b"\xe0" and len(data) < 2**16:  # how lists and maps start
+    if b"\x80" <= data[:1] < b"\xe0" and len(data) < 2**16:  # how msgpack's lists and maps start
         with suppress(ValueError, TypeError, OverflowError, RecursionError):
             text = repr(msgpack.unpackb(data, strict_map_key=False))
     return text if len(text) <= 200 else f"{text[:200]}..."
 
 
-def _tell_causes(causes: list[dict[str, Any]], dead_topic: str) -> None:
+def _print_causes(causes: list[dict[str, Any]], dead_topic: str) -> None:
     total = sum(cause["count"] for cause in causes)
     say(f"{counted(total, 'rejected message')} in {dead_topic}, not counting any that were sent again.")
     for cause in causes[:_SHOWN_CAUSES]:
-        say("")
-        say("{count:>8,}  {cause}  ({code})".format_map(cause))
+        say("", "{count:>8,}  {cause}  ({code})".format_map(cause))
         say("          latest: {topic}, partition {partition}, offset {offset}, at {rejected_at}".format_map(cause))
         for part in ("key", "value"):
             if cause[part] is not None:
@@ -130,8 +132,7 @@ def _tell_causes(causes: list[dict[str, Any]], dead_topic: str) -> None:
 
 
 def _resend(resender: "Resender", letters: Iterable["Letter"], as_json: bool) -> None:
-    from ..output.render import show_json
-
+    """Send the dead letters again, except those that hold only the start of their message."""
     n_cut = 0
 
     def whole() -> Iterator["Letter"]:
@@ -151,6 +152,3 @@ def _resend(resender: "Resender", letters: Iterable["Letter"], as_json: bool) ->
             say(f"Left {counted(n_cut, 'message')} that had been cut to fit the dead-letter topic.")
     if resender.n_refused:
         raise BadRequestError(f"Kafka refused {counted(resender.n_refused, 'message')}; the dead letters are kept")
-
-
-COMMANDS = [dead_letters]

@@ -1,4 +1,4 @@
-"""Commands that run the consumers: ingest, worker, serve and backfill."""
+"""Commands that run the services: ingest, worker, serve and backfill."""
 
 import logging
 from collections.abc import Callable
@@ -9,17 +9,21 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import click
 
+from ...consumers.runtime.logs import set_up_log
 from ...errors import NotReadyError
 from ...settings import Settings
 from .. import options
 from ..options import setting
-from ..output.terminal import counted, progress, say, set_up_output
+from ..output.terminal import counted, progress, say, show_json
 
 if TYPE_CHECKING:
     from ...consumers.runtime.metrics import Report
     from ...kafka.connection import Connection
 
 T = TypeVar("T")
+
+_LOG_FORMATS = click.Choice(["text", "json"])
+_LOG_LEVELS = click.Choice(["debug", "info", "warning", "error"], case_sensitive=False)
 
 
 def _ingesting(
@@ -32,41 +36,27 @@ def _ingesting(
     return {"mapping": MessageMapping(Settings.checked(**settings), stream, stream_from, time_field), **others}
 
 
-# Gives `ingesting`: the arguments that the ingester and a backfill share.
+# The command gets `ingesting`: the arguments that the ingester and a backfill share.
 _ingesting_options = options.group(
     "ingesting",
     _ingesting,
     connection=options.kafka(),
-    topics=setting("-t", "--topic", "topics", required=True, multiple=True, help="A topic to read; may repeat."),
+    topics=setting("-t --topic TOPIC", "A topic with sensor rows; may repeat.", "topics", required=True, multiple=True),
     store_path=options.store(),
-    stream=setting(
-        "--stream",
-        metavar="NAME",
-        type=options.name,
-        help="Put all rows in this stream, and not in the one that a message's stream entry, key or topic names.",
-    ),
+    stream=setting("--stream NAME", "Put all rows in this stream, whichever one a message names.", type=options.name),
     stream_from=setting(
-        "--stream-from",
-        metavar="FIELD",
-        type=options.name,
-        multiple=True,
-        help="Name the stream after this field or tag; repeat it to join several with '/'.",
+        "--stream-from FIELD", "Name streams after this field or tag; may repeat.", type=options.name, multiple=True
     ),
     time_field=setting(
-        "--time-field",
-        metavar="FIELD",
-        type=options.name,
-        help="The field with a row's time, if it is not time, timestamp, ts or @timestamp.",
+        "--time-field FIELD", "The field with the time, if not time, timestamp, ts or @timestamp.", type=options.name
     ),
-    since=setting(
-        "--since", metavar="TIME|now", type=options.moment, help="Leave out messages with an older Kafka timestamp."
-    ),
+    since=setting("--since TIME|now", "Skip messages whose Kafka timestamp is before this.", type=options.moment),
     settings=options.stream_settings,
 )
 
 
-class _Service(NamedTuple):
-    """How a long-running command is watched."""
+class _ServiceOptions(NamedTuple):
+    """A service's flags for its log, and for its metrics and health endpoint."""
 
     metrics_port: int | None
     metrics_host: str
@@ -74,14 +64,15 @@ class _Service(NamedTuple):
     log_level: str
 
     def start(self, role: str) -> Event:
-        """Gives the flag that asks it to stop."""
+        """Set up the log and the signal handlers. Returns the event that SIGTERM and Ctrl-C set."""
         from ...consumers.runtime.process import log_crashes, stop_on_signals
 
-        set_up_output(role, logging.getLevelNamesMapping()[self.log_level.upper()], self.log_format == "json")
+        set_up_log(role, logging.getLevelNamesMapping()[self.log_level.upper()], self.log_format == "json")
         log_crashes()
         return stop_on_signals()
 
-    def watched(self, store_path: Path, reports: "Callable[[], list[Report]]") -> AbstractContextManager[None]:
+    def serving_metrics(self, store_path: Path, reports: "Callable[[], list[Report]]") -> AbstractContextManager[None]:
+        """Serves /metrics and /health for the length of a `with` block, if --metrics-port was given."""
         if self.metrics_port is None:
             return nullcontext()
         from ...consumers.runtime.health import endpoint
@@ -89,43 +80,34 @@ class _Service(NamedTuple):
         return endpoint(self.metrics_host, self.metrics_port, store_path, reports)
 
     def run(self, role: str, job: Callable[..., T], store_path: Path, **arguments: Any) -> T:
-        """In this process."""
+        """Run `job` in this process, with the log and the metrics set up. It is also given `stop`, an Event."""
         from ...consumers.runtime.metrics import report
         from ...consumers.runtime.process import use_one_blas_thread
 
         stop = self.start(role)
         use_one_blas_thread()
-        with self.watched(store_path, lambda: [report(role)]):
+        with self.serving_metrics(store_path, lambda: [report(role)]):
             return job(store_path=store_path, stop=stop, **arguments)
 
 
 _service_options = options.group(
     "service",
-    _Service,
-    metrics_port=setting(
-        "--metrics-port", metavar="PORT", type=click.IntRange(0, 65535), help="Serve /metrics and /health here."
-    ),
-    metrics_host=setting(
-        "--metrics-host", metavar="ADDRESS", default="127.0.0.1", show_default=True, help="Where that port listens."
-    ),
-    log_format=setting(
-        "--log-format", type=click.Choice(["text", "json"]), default="text", show_default=True, help="Of each line."
-    ),
-    log_level=setting(
-        "--log-level",
-        type=click.Choice(["debug", "info", "warning", "error"], case_sensitive=False),
-        default="info",
-        show_default=True,
-        help="The least that is logged.",
-    ),
+    _ServiceOptions,
+    metrics_port=setting("--metrics-port PORT", "A port for /metrics and /health.", type=click.IntRange(0, 65535)),
+    metrics_host=setting("--metrics-host ADDRESS", "The address of that port.", default="127.0.0.1", show_default=True),
+    log_format=setting("--log-format", "How to write the log.", type=_LOG_FORMATS, default="text", show_default=True),
+    log_level=setting("--log-level", "How much to log.", type=_LOG_LEVELS, default="info", show_default=True),
 )
 
 
 @click.command()
 @_ingesting_options
 @_service_options
-def ingest(ingesting: dict[str, Any], service: _Service) -> None:
-    """Store the rows of Kafka topics, until stopped.
+def ingest(ingesting: dict[str, Any], service: _ServiceOptions) -> None:
+    """Run only the ingester, which stores rows from Kafka.
+
+    It runs until stopped, and a restart carries on from where it was. A row goes to the stream that its message names
+    in a "stream" entry, or else in its key, or else to a stream named after the topic.
 
     \b
     Example:
@@ -141,8 +123,10 @@ def ingest(ingesting: dict[str, Any], service: _Service) -> None:
 @options.kafka()
 @options.store()
 @_service_options
-def worker(connection: "Connection", store_path: Path, service: _Service) -> None:
-    """Answer requests from Kafka, until stopped.
+def worker(connection: "Connection", store_path: Path, service: _ServiceOptions) -> None:
+    """Run only the worker, which answers queries over Kafka.
+
+    Commands that are given -b in place of --store need a running worker. It runs until stopped.
 
     \b
     Example:
@@ -155,16 +139,13 @@ def worker(connection: "Connection", store_path: Path, service: _Service) -> Non
 
 @click.command()
 @_ingesting_options
-@setting(
-    "--cluster",
-    is_flag=True,
-    help="Be one node of a cluster that shares the partitions; --store is this node's own folder.",
-)
+@setting("--cluster", "Be one node of a cluster. --store is then this node's own folder.", is_flag=True)
 @_service_options
-def serve(ingesting: dict[str, Any], cluster: bool, service: _Service) -> None:
-    """Run ingest and worker, as two processes.
+def serve(ingesting: dict[str, Any], cluster: bool, service: _ServiceOptions) -> None:
+    """Store rows from Kafka and answer queries, until stopped.
 
-    If either ends, the other is stopped and the exit status is 1.
+    It runs two processes: the ingester, which stores rows, and the worker, which answers. If either fails, the other is
+    stopped and the exit status is 1. "zoomsvd ingest --help" says which stream a row goes to.
 
     \b
     Example:
@@ -176,23 +157,23 @@ def serve(ingesting: dict[str, Any], cluster: bool, service: _Service) -> None:
         service.run("node", run_node, **ingesting)
         return
     stop = service.start("serve")
-    from ..supervisor import start_services
+    from ...consumers.supervisor import start_services
 
-    children = start_services(**ingesting)
-    with service.watched(ingesting["store_path"], children.reports), children:
+    supervisor = start_services(**ingesting)
+    with service.serving_metrics(ingesting["store_path"], supervisor.reports), supervisor:
         while not stop.wait(0.1):
-            children.check()
+            supervisor.check()
 
 
 @click.command()
 @_ingesting_options
-@setting("--until", metavar="TIME", type=options.moment, help="Leave out messages from this Kafka timestamp on.")
+@setting("--until TIME", "Skip messages whose Kafka timestamp is this or later.", type=options.moment)
 @_service_options
 @options.as_json
-def backfill(ingesting: dict[str, Any], until: int | None, service: _Service, as_json: bool) -> None:
-    """Store the rows that topics hold now, then exit.
+def backfill(ingesting: dict[str, Any], until: int | None, service: _ServiceOptions, as_json: bool) -> None:
+    """Store the rows that Kafka already holds, then exit.
 
-    Messages that the store has seen are skipped, so it is safe to run again, and beside an ingester.
+    No message is stored twice, so it is safe to run it again, or while an ingester runs.
 
     \b
     Example:
@@ -201,7 +182,6 @@ def backfill(ingesting: dict[str, Any], until: int | None, service: _Service, as
     if None not in (until, ingesting["since"]) and ingesting["since"] >= until:
         raise click.UsageError("--since must be earlier than --until")
     from ...consumers.ingest.backfill import Totals, run_backfill
-    from ..output.render import show_json
 
     def job(stop: Event, **arguments: Any) -> tuple[Totals, bool]:
         with progress("Backfilling", unit="offsets") as advance:
@@ -214,11 +194,8 @@ def backfill(ingesting: dict[str, Any], until: int | None, service: _Service, as
         say(f"Stored {counted(totals.rows, 'row')} from {counted(totals.messages, 'message')}.")
         say(f"Rejected {totals.rejected:,}, skipped {totals.skipped:,}, no longer in Kafka {totals.lost:,}.")
         if totals.skipped_fields:
-            say(f"Left out {counted(totals.skipped_fields, 'field')} that held text or the like.")
+            say(f"Left out {counted(totals.skipped_fields, 'field')} whose values were not numbers.")
         if totals.rejected:
             say("'zoomsvd dead-letters' says why messages were rejected.")
     if stopped:
         raise NotReadyError("the backfill was stopped before its end; run it again to finish")
-
-
-COMMANDS = [serve, ingest, worker, backfill]

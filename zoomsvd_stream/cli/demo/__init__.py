@@ -6,11 +6,11 @@ from typing import Any
 
 import click
 
+from ...consumers.runtime.logs import set_up_log
 from .. import options
 from ..commands import loading
-from ..output.terminal import set_up_output
 
-# Keeps a large file's demo short, and its rows, which numpy needs whole, in memory.
+# The most values read from a file. It keeps the demo short, and the check against numpy needs them all in memory.
 MAX_VALUES = 7_000_000
 
 
@@ -20,26 +20,20 @@ MAX_VALUES = 7_000_000
 def demo(read: "loading.Reader | None", settings: dict[str, Any]) -> None:
     """See it all work, on a simulated plant or on your CSV FILE.
 
-    Starts a broker, an ingester and a worker, sends rows, asks about ranges, searches the history, raises an alert
-    and checks the answers against numpy. It needs no Kafka, and leaves nothing behind.
+    It stores the rows, finds when the sensors' behaviour changed, raises an alert, and checks its own answers against
+    numpy. It brings its own stand-in for Kafka, so there is nothing to set up, and it leaves nothing behind.
 
     \b
     Example:
       zoomsvd demo
       zoomsvd demo pump.csv
     """
-    from .story import tell_of_file, tell_of_plant
+    from .story import run_on_file, run_on_plant
 
-    set_up_output(level=logging.WARNING)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the temporary store is removed then too
+    set_up_log(level=logging.WARNING)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # as Ctrl-C, so that the temporary store is removed
     if read is None:
-        tell_of_plant(settings)
+        run_on_plant(settings)
     else:
-        tell_of_file(
-            read(time_unit=settings.get("time_unit"), missing=settings.get("missing"), max_values=MAX_VALUES),
-            MAX_VALUES,
-            settings,
-        )
-
-
-COMMANDS = [demo]
+        table = read(time_unit=settings.get("time_unit"), missing=settings.get("missing"), max_values=MAX_VALUES)
+        run_on_file(table, MAX_VALUES, settings)

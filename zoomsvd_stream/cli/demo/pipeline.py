@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...consumers.ingest.formats import MessageMapping
+from ...consumers.supervisor import Supervisor, start_services
 from ...errors import RequestTimeoutError
 from ...kafka.client import Client
 from ...kafka.connection import Connection
@@ -23,7 +24,6 @@ from ...settings import Settings
 from ...storage.monitors import outbox
 from ...store import Store
 from ...types import Floats
-from ..supervisor import Children, start_services
 
 TOPIC = "sensors"
 STREAM = "demo"
@@ -35,9 +35,11 @@ _PATIENCE_SECONDS = 30.0
 
 @dataclass(frozen=True)
 class Pipeline:
+    """The running services, and the demo's ways to send them rows and to ask them."""
+
     client: Client
     publisher: Publisher
-    children: Children
+    supervisor: Supervisor
     connection: Connection
     folder: Path
 
@@ -53,7 +55,7 @@ class Pipeline:
         self._wait_for(before + len(rows))
 
     def alerts(self) -> list[dict[str, Any]]:
-        """All that the rows sent so far have raised, from the topic."""
+        """Every alert that the rows so far have raised, read from the topic once all are published."""
 
         def all_sent() -> bool:
             with Store(self.folder, readonly=True) as store, store._database.read() as snapshot:
@@ -72,7 +74,7 @@ class Pipeline:
     def _wait(self, is_done: Callable[[], bool], task: str) -> None:
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while not is_done():
-            self.children.check()
+            self.supervisor.check()
             if time.monotonic() > deadline:
                 raise RequestTimeoutError(f"the ingester stopped before {task}; see its log above")
             time.sleep(0.01)
@@ -80,12 +82,13 @@ class Pipeline:
 
 @contextmanager
 def running(defaults: Settings) -> Iterator[Pipeline]:
+    """Start everything. When the `with` block ends, stop it and delete the store."""
     with TemporaryDirectory(prefix="zoomsvd-demo-") as folder, embedded_broker() as brokers:
         connection = Connection(brokers)
         with (
             Publisher(brokers, TOPIC) as publisher,
-            start_services(connection, Path(folder), topics=[TOPIC], mapping=MessageMapping(defaults)) as children,
+            start_services(connection, Path(folder), topics=[TOPIC], mapping=MessageMapping(defaults)) as supervisor,
             Client(brokers) as client,
         ):
             client.streams()  # answered once the worker is up
-            yield Pipeline(client, publisher, children, connection, Path(folder))
+            yield Pipeline(client, publisher, supervisor, connection, Path(folder))

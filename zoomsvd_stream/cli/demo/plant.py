@@ -10,7 +10,7 @@ START = to_nanoseconds("2026-03-01T00:00Z")
 N_ROWS = 2 * 24 * 3600  # two days at 1 Hz
 FAULT_ROW = 34 * 3600
 
-# A sensor's mean and deviation, how it follows the demand and the weather, and how a rubbing bearing drives it.
+# For each sensor: its mean, its standard deviation, and how strongly it follows demand, weather and a rubbing bearing.
 _OF_A_PUMP = {
     "flow": (120.0, 14.0, 1.0, 0.0, 0.0),
     "pressure": (6.2, 0.35, -1.0, 0.0, 0.0),

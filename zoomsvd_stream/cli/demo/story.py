@@ -18,7 +18,7 @@ from ...queries.results import PCAResult
 from ...settings import Settings
 from ...times import TimeLike, format_time, to_nanoseconds
 from ...types import Floats
-from ..output.render import bar, leading, line, listed, show, table
+from ..output.render import bar, leading_sensors, line, listed, show, table
 from ..output.terminal import counted
 from . import plant
 from .pipeline import STREAM, Pipeline, running
@@ -33,66 +33,73 @@ _SECOND = 10**9
 
 
 @dataclass(frozen=True)
-class _Data:
+class _DemoData:
+    """The raw rows that the demo sends."""
+
     sensors: tuple[str, ...]
     times: NDArray[np.int64]  # ascending
     rows: Floats
-    timed: bool = True  # else row n is at second n
+    timed: bool = True  # if not, row n is sent with the time n seconds
 
     def label(self, row: int) -> str:
+        """How a row is named in the output: by its time, or else its number."""
         return format_time(self.times[row]).replace("T", " ").rstrip("Z") if self.timed else f"row {row:,}"
 
     def label_at(self, moment: TimeLike) -> str:
-        """Of the first row from that time on."""
+        """The label of the first row from that time on."""
         return self.label(min(int(self.times.searchsorted(to_nanoseconds(moment))), len(self.times) - 1))
 
     def time(self, row: int) -> np.datetime64 | None:
+        """A row's time as the bound of a range. Past the last row it is None, an open end."""
         return np.datetime64(int(self.times[row]), "ns") if row < len(self.times) else None
 
 
-def tell_of_plant(settings: dict[str, Any]) -> None:
-    data = _Data(*plant.simulate())
+def run_on_plant(settings: dict[str, Any]) -> None:
+    data = _DemoData(*plant.simulate())
     show(
         line("A SIMULATED pumping station", "bold"),
-        line(f"Three pumps, {len(data.sensors)} sensors, one row a second for two days."),
-        line(f"At {data.label(plant.FAULT_ROW)} a bearing of pump 2 starts to rub. No sensor's level"),
-        line("or spread changes, so no threshold would trip. Can the store find it?"),
+        f"Three pumps, {len(data.sensors)} sensors, one row a second for two days.",
+        f"At {data.label(plant.FAULT_ROW)} a bearing of pump 2 starts to rub. No sensor's level",
+        "or spread changes, so no threshold would trip. Can zoomsvd find it?",
     )
-    _tell(data, Settings.checked(**settings))
-    show("", line("Real sensors compress less than simulated ones. Try yours: zoomsvd demo FILE"))
+    _run(data, Settings.checked(**settings))
+    show("", "Real sensors compress less than simulated ones. Try yours: zoomsvd demo FILE")
 
 
-def tell_of_file(file: Table, max_values: int, settings: dict[str, Any]) -> None:
+def run_on_file(file: Table, max_values: int, settings: dict[str, Any]) -> None:
     if file.n_rows == max_values // len(file.sensors):
-        show(line("The demo reads no further than that; 'zoomsvd import' takes a file of any size."))
+        show("The demo reads no further than that; 'zoomsvd import' takes a file of any size.")
     chunks = list(file.chunks())
     rows = np.concatenate([chunk.rows for chunk in chunks])
     if file.span is None:
-        data = _Data(file.sensors, _SECOND * np.arange(len(rows), dtype=np.int64), rows, timed=False)
+        data = _DemoData(file.sensors, _SECOND * np.arange(len(rows), dtype=np.int64), rows, timed=False)
     else:
         times = np.concatenate([chunk.times for chunk in chunks if chunk.times is not None])
         order = np.argsort(times, kind="stable")
-        data = _Data(file.sensors, times[order], rows[order])
-    _tell(data, Settings.checked(**settings))
+        data = _DemoData(file.sensors, times[order], rows[order])
+    _run(data, Settings.checked(**settings))
 
 
-def _tell(data: _Data, settings: Settings) -> None:
-    _heading("1. Rows go into Kafka, and only their factors are kept")
+def _run(data: _DemoData, settings: Settings) -> None:
+    _heading("1. Rows go into Kafka, and are stored compressed")
     with running(settings) as pipeline:
-        show(line("An embedded broker is up, with an ingester and a worker as two processes."))
+        show("A stand-in for Kafka is up. An ingester stores rows, and a worker answers.")
         watched_from = _load(pipeline, data)
         _compare_windows(pipeline, data)
         _search(pipeline, data)
-        _alert(pipeline, data, watched_from)
-        _check(pipeline, data, settings)
+        _show_alerts(pipeline, data, watched_from)
+        _check_against_numpy(pipeline, data, settings)
 
 
 def _heading(text: str) -> None:
     show("", line(text, "bold"))
 
 
-def _load(pipeline: Pipeline, data: _Data) -> int | None:
-    """Sends the first half, has a baseline of it watch, and sends the rest. Gives the first row watched."""
+def _load(pipeline: Pipeline, data: _DemoData) -> int | None:
+    """Send half of the rows, fit a baseline to them and have it watch, then send the rest.
+
+    Returns the number of the first watched row, or None if no baseline could be fitted.
+    """
 
     def send(rows: slice) -> float:
         started = time.perf_counter()
@@ -110,13 +117,13 @@ def _load(pipeline: Pipeline, data: _Data) -> int | None:
     ratio = data.rows.nbytes / info.n_bytes
     saving = f"{ratio:.1f} times smaller" if ratio > 1 else "no saving at this size and these settings"
     show(
-        line(f"Publishing {counted(info.n_rows, 'row')} as msgpack and storing them took {seconds:.1f} s."),
-        line(f"As float64 they are {decimal(data.rows.nbytes)}; as stored factors, {decimal(info.n_bytes)}: {saving}."),
+        f"Publishing {counted(info.n_rows, 'row')} and storing them took {seconds:.1f} s.",
+        f"As raw numbers they take {decimal(data.rows.nbytes)}; stored, {decimal(info.n_bytes)}: {saving}.",
     )
     return watched_from
 
 
-def _ask(pipeline: Pipeline, data: _Data, first: int, end: int, k: int) -> tuple[PCAResult, float]:
+def _timed_pca(pipeline: Pipeline, data: _DemoData, first: int, end: int, k: int) -> tuple[PCAResult, float]:
     """The standardised PCA of a range of rows, and the milliseconds from request to reply."""
     started = time.perf_counter()
     result = pipeline.client[STREAM].pca(data.time(first), data.time(end), k=k, scale=True)
@@ -124,23 +131,23 @@ def _ask(pipeline: Pipeline, data: _Data, first: int, end: int, k: int) -> tuple
 
 
 def _correlation(result: PCAResult, sensors: tuple[str, ...]) -> Floats:
-    """Between all of `sensors`, as far as the components hold it."""
+    """The correlation matrix of all `sensors`, rebuilt from the components. It is 0 for sensors that were left out."""
     loadings = np.zeros((len(result.components_), len(sensors)))
     loadings[:, np.isin(sensors, result.sensors)] = result.singular_values_[:, None] * result.components_
     return loadings.T @ loadings / float(result.n_rows)
 
 
-def _compare_windows(pipeline: Pipeline, data: _Data) -> None:
+def _compare_windows(pipeline: Pipeline, data: _DemoData) -> None:
     _heading("2. Did the sensors always move together in the same way?")
     count = min(_WINDOWS, max(len(data.rows) // _LEAST_WINDOW_ROWS, 1))
     results, milliseconds = {}, []
     for first, end in pairwise(len(data.rows) * n // count for n in range(count + 1)):
         if data.time(first) != data.time(end):
             with suppress(EmptyRangeError):
-                results[first], taken = _ask(pipeline, data, first, end, _WINDOW_COMPONENTS)
+                results[first], taken = _timed_pca(pipeline, data, first, end, _WINDOW_COMPONENTS)
                 milliseconds.append(taken)
     if len(results) < 2 or len(data.sensors) < 2:
-        show(line("There are too few rows or sensors to compare one range with another."))
+        show("There are too few rows or sensors to compare one range with another.")
         return
 
     (opening, *later), changes = results, {}
@@ -152,17 +159,16 @@ def _compare_windows(pipeline: Pipeline, data: _Data) -> None:
     worst = max(sizes, key=sizes.__getitem__)
     rows = [(data.label(first), f"{size:.0%}", bar(size / max(sizes[worst], 0.1), 30)) for first, size in sizes.items()]
     show(
-        line(
-            f"The PCAs of {len(results)} ranges, asked over the request topic (median {median(milliseconds):.0f} ms):"
-        ),
+        f"The worker analysed {len(results)} ranges by PCA, in about {median(milliseconds):.0f} ms each:",
         "",
         table(
-            ["range from", ">change", "in correlations, from the first range"], [[data.label(opening), "-", ""], *rows]
+            ["range from", ">change", "in how they move together, since the first range"],
+            [[data.label(opening), "-", ""], *rows],
         ),
         "",
     )
     if sizes[worst] < _LEAST_SHARE:
-        show(line("Nothing changed."))
+        show("Nothing changed.")
         return
     # Every sensor changes a little, through its correlation with those that changed a lot.
     change = changes[worst]
@@ -171,11 +177,13 @@ def _compare_windows(pipeline: Pipeline, data: _Data) -> None:
     for title, first in (("In the first range", opening), (f"From {data.label(worst)}", worst)):
         result = results[first]
         shares = [share for share in result.explained_variance_ratio_[:_SHOWN_COMPONENTS] if share >= _LEAST_SHARE]
-        parts = [[f"{share:.1%}", leading(result.components_[n], result.sensors)] for n, share in enumerate(shares)]
-        show("", table([">variance", f"{title}, these move as one (with their weights)"], parts))
+        parts = [
+            [f"{share:.1%}", leading_sensors(result.components_[n], result.sensors)] for n, share in enumerate(shares)
+        ]
+        show("", table([">variance", f"{title}, these sensors move together (with weights)"], parts))
 
 
-def _search(pipeline: Pipeline, data: _Data) -> None:
+def _search(pipeline: Pipeline, data: _DemoData) -> None:
     _heading("3. When did it behave as it does at the end?")
     first = len(data.rows) - max(len(data.rows) // (4 * _WINDOWS), _LEAST_WINDOW_ROWS)
     started, matches = time.perf_counter(), []
@@ -183,26 +191,26 @@ def _search(pipeline: Pipeline, data: _Data) -> None:
         with suppress(BadRequestError, EmptyRangeError, TooLargeError):
             matches = list(pipeline.client[STREAM].similar(data.time(first), None, top=_SHOWN_COMPONENTS))
     if not matches:
-        show(line("There are too few rows to search."))
+        show("There are too few rows to search.")
         return
     milliseconds = 1000 * (time.perf_counter() - started)
     rows = [[data.label_at(match.start), f"{match.distance:.2f}"] for match in matches]
     show(
-        line(f"The best matches for the rows from {data.label(first)} on ({milliseconds:.0f} ms):"),
+        f"The best matches for the rows from {data.label(first)} on ({milliseconds:.0f} ms):",
         "",
         table(["range from", ">distance"], rows),
     )
 
 
-def _alert(pipeline: Pipeline, data: _Data, watched_from: int | None) -> None:
-    _heading("4. Would anyone have been told?")
+def _show_alerts(pipeline: Pipeline, data: _DemoData, watched_from: int | None) -> None:
+    _heading("4. Would it have raised an alert?")
     if watched_from is None:
-        show(line("There are too few rows, or too little varies, to learn what is normal."))
+        show("There are too few rows, or too little varies, to learn what is normal.")
         return
     starts = [alert for alert in pipeline.alerts() if alert["event"] == "start"]
     show(
-        line(f"A baseline of the rows before {data.label(watched_from)} watched the rest arrive."),
-        line(f"It published {counted(len(starts), 'alert')} to {pipeline.connection.alerts_topic}."),
+        f"A baseline learnt what is normal before {data.label(watched_from)}, and then watched.",
+        f"It published {counted(len(starts), 'alert')} to {pipeline.connection.alerts_topic}.",
     )
     for alert in starts[:_SHOWN_COMPONENTS]:
         when = data.label_at(alert["first_time"])
@@ -210,7 +218,10 @@ def _alert(pipeline: Pipeline, data: _Data, watched_from: int | None) -> None:
 
 
 def _filled(rows: Floats, settings: Settings) -> tuple[Floats, NDArray[np.bool_]]:
-    """Rows with their gaps filled by the store's rule, NaN in the blocks before a sensor's first; and what was seen."""
+    """The rows with their gaps filled as the store fills them, and a mask of the values that were present.
+
+    A gap takes the sensor's last value. In the blocks before the sensor's first value, it stays NaN.
+    """
     seen = (np.abs(rows) <= MAX_VALUE) & ~np.isin(rows, settings.missing)
     numbers, first = np.arange(len(rows))[:, None], seen.argmax(axis=0)
     filled = np.take_along_axis(rows, np.maximum.accumulate(np.where(seen, numbers, first), axis=0), axis=0)
@@ -218,13 +229,14 @@ def _filled(rows: Floats, settings: Settings) -> tuple[Floats, NDArray[np.bool_]
     return filled, seen
 
 
-def _check(pipeline: Pipeline, data: _Data, settings: Settings) -> None:
-    _heading("5. Is it right? The largest singular values, beside numpy's on the raw rows")
+def _check_against_numpy(pipeline: Pipeline, data: _DemoData, settings: Settings) -> None:
+    """Compare a PCA with numpy's on the raw rows, and raise if they differ by more than the error bound."""
+    _heading("5. Is it right? The sizes of the main components, beside numpy's from raw rows")
     n = len(data.rows)
     # Most of the rows, with ends that cut through blocks.
     first = int(np.searchsorted(data.times, data.times[n // 97]))
     end = int(np.searchsorted(data.times, data.times[n - 1 - n // 89], side="right"))
-    ours, our_milliseconds = _ask(pipeline, data, first, end, _SHOWN_COMPONENTS)
+    ours, our_milliseconds = _timed_pca(pipeline, data, first, end, _SHOWN_COMPONENTS)
 
     filled, seen = _filled(data.rows, settings)
     rows = filled[first:end, seen[first:end].any(axis=0)]
@@ -249,9 +261,7 @@ def _check(pipeline: Pipeline, data: _Data, settings: Settings) -> None:
             [[who, *(f"{value:.3f}" for value in values), f"{taken:.0f} ms"] for who, values, taken in answers],
         ),
         "",
-        line(f"They differ by {difference:.3g}; the answer promised {ours.error_bound:.3g} at most, plus rounding."),
+        f"They differ by {difference:.3g}; the error bound allowed {ours.error_bound:.3g}, plus rounding.",
     )
     if ours.n_rows != end - first or difference > ours.error_bound + rounding:
-        raise ZoomSVDError(
-            "the answer is not within its bound of numpy's; this is a fault in zoomsvd, please report it"
-        )
+        raise ZoomSVDError("the answer is not within its bound of numpy's; please report this bug in zoomsvd")
