@@ -57,6 +57,11 @@ def test_help_has_examples_that_parse(zoomsvd, command):
     assert {parse(example).info_name for example in examples} == {command}
 
 
+def test_the_main_help_lists_every_command_with_its_whole_summary(zoomsvd):
+    listed = dict(re.findall(r"^  ([a-z-]+)  +(.*)", zoomsvd("--help").out.partition("Start here")[2], re.MULTILINE))
+    assert listed == {name: command.help.splitlines()[0] for name, command in cli.zoomsvd.commands.items()}
+
+
 def test_the_reference_names_every_flag_and_its_examples_parse():
     pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
     page = "".join(path.read_text() for path in pages)
@@ -90,6 +95,7 @@ WHAT_TO_DROP = "Give either a STREAM or --match PATTERN, with the pattern in quo
 # The command whose help is pointed to, the rest of the line, and the message.
 USAGE_MISTAKES = [
     ("", "pcs s", "No such command 'pcs'. Did you mean 'pca'?"),
+    ("cluster", "", "Missing command."),
     ("pca", "", "Missing argument 'STREAM'."),
     ("pca", "s", WHERE),
     ("pca", f"s --store d {NOWHERE}", WHERE),

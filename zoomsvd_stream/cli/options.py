@@ -189,7 +189,7 @@ def kafka(*, required: bool = True) -> Decorator:
         brokers=setting("-b --brokers HOST:PORT", "Kafka's address. Put commas between several.", required=required),
         properties=option("-X KEY=VALUE", about_x, "properties", type=_property, multiple=True),
         properties_file=setting("-F FILE", about_f, "properties_file", type=Path),
-        prefix=setting("--prefix NAME", "How zoomsvd's own topics' names begin.", default="zoomsvd", show_default=True),
+        prefix=setting("--prefix NAME", "The prefix of zoomsvd's own topics.", default="zoomsvd", show_default=True),
     )
 
 

@@ -27,7 +27,7 @@ _SHARED = {
     ),
     "window": option(
         "--window LENGTH",
-        "Each window's length: 15m, or rows if there are no times.  [default: about 1/40]",
+        "Such as 15m; without times, a count of rows.  [default: about 40 windows]",
         type=_length,
     ),
     "step": option("--step LENGTH", "How far apart to try ranges.  [default: a quarter of the range]", type=_length),

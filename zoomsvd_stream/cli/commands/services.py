@@ -45,7 +45,7 @@ _ingesting_options = options.group(
     store_path=options.store(),
     stream=setting("--stream NAME", "Put all rows in this stream, whichever one a message names.", type=options.name),
     stream_from=setting(
-        "--stream-from FIELD", "Name streams after this field or tag; may repeat.", type=options.name, multiple=True
+        "--stream-from FIELD", "Name streams after this field; several are joined.", type=options.name, multiple=True
     ),
     time_field=setting(
         "--time-field FIELD", "The field with the time, if not time, timestamp, ts or @timestamp.", type=options.name

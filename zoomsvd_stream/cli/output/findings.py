@@ -221,7 +221,7 @@ def _caveats(result: RangeResult) -> Paragraphs:
     if result.left_out:
         yield _warning(f"Left out, as never observed in this range: {listed(result.left_out)}.")
     if result.unresolved:
-        yield _warning(f"Compression blurs these, as they vary so little here: {listed(result.unresolved)}.")
+        yield _warning(f"Compression blurs these over so short or quiet a range: {listed(result.unresolved)}.")
     if result.widened:
         yield _warning("The range was widened to whole blocks, because their rows were pruned.")
 
