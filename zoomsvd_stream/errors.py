@@ -55,6 +55,10 @@ class StoreFullError(ZoomSVDError):
     code = "store_full"
 
 
+class OutOfMemoryError(StoreFullError, MemoryError):
+    """LMDB ran out of memory. The store is intact, and a smaller write may fit. It keeps the code `store_full`."""
+
+
 class PrunedError(ZoomSVDError):
     """The answer needs row factors that were pruned."""
 

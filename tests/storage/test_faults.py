@@ -189,6 +189,30 @@ def test_a_full_disk_keeps_the_store_whole_and_work_goes_on(start, tmp_path):
     assert verify(tmp_path).problems == []
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts mapped memory against RLIMIT_DATA")
+def test_a_write_that_lmdb_has_no_memory_for_is_a_memory_error_and_store_full(start, tmp_path):
+    child = start("""
+        import re, resource
+        store = Store(path)
+        stream = store.stream("s")
+        stream.append(np.ones((5, 2)))
+        def fill(transaction):
+            for number in range(2000):
+                transaction.put(b"x%d" % number, bytes(100_000))
+        in_use = 1024 * int(re.search(r"VmData:\\s+(\\d+)", open("/proc/self/status").read())[1])
+        resource.setrlimit(resource.RLIMIT_DATA, (in_use + 30 * 2**20, resource.RLIM_INFINITY))
+        try:
+            Database(path).write(fill)
+        except ZoomSVDError as error:
+            print(error.code, isinstance(error, MemoryError), "too little memory" in str(error))
+        resource.setrlimit(resource.RLIMIT_DATA, (resource.RLIM_INFINITY,) * 2)  # or OpenBLAS waits for its buffers
+        stream.append(np.ones((5, 2)))
+        print(stream.describe().n_rows)
+    """)
+    assert output(child).split() == ["store_full", "True", "True", "10"]
+    assert verify(tmp_path).problems == []
+
+
 def test_two_processes_append_to_a_small_map_while_a_third_queries(start, tmp_path):
     reader = start("""
         from concurrent.futures import ThreadPoolExecutor

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import lmdb
 
-from ..errors import BadRequestError, CorruptStoreError, NotReadyError, StoreFullError, ZoomSVDError
+from ..errors import BadRequestError, CorruptStoreError, NotReadyError, OutOfMemoryError, StoreFullError, ZoomSVDError
 from . import migrations, schema
 from .environment import DATA_FILE, LOCK_FILE, Environment, acquire
 from .transaction import Snapshot, Transaction, damaged
@@ -85,8 +85,6 @@ class Database:
                     return result
                 except lmdb.MapFullError:
                     pass
-                except lmdb.MemoryError:  # for the pages that wait for the commit; a smaller one may fit
-                    raise MemoryError("there is too little memory for this write; nothing of it was kept") from None
                 except lmdb.Error as error:
                     raise self._explain(error) from None
                 finally:
@@ -222,6 +220,10 @@ class Database:
             )
         if isinstance(error, lmdb.ReadersFullError):
             return NotReadyError("too many threads and processes are reading the store at once; try again")
+        if isinstance(error, lmdb.MemoryError):  # for the map, or for the pages that wait for a commit
+            return OutOfMemoryError(
+                f"there is too little memory for {where} ({error}); allow more, or write less at once"
+            )
         if isinstance(error, lmdb.DiskError) or any(cause in str(error) for cause in _NO_ROOM):
             return StoreFullError(f"there is no room to write to {where} ({error}); free some disk space")
         return BadRequestError(f"the store at {where} cannot be used: {error}")
