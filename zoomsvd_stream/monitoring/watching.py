@@ -11,18 +11,19 @@ import numpy as np
 
 from .._ext.gather import is_sorted
 from ..storage import monitors, schema
+from ..storage.cache import RecordCache
 from ..storage.catalog import Definition
 from ..storage.transaction import Snapshot, Transaction
 from ..times import format_time
 from ..types import Floats, Ints
-from .baseline import Baseline, load
+from .baseline import load
 from .episodes import Episodes, Event
 from .model import Model, Scored, Scorer, blame_order
 
 _BLAMED = 5
 _GRACE_NANOSECONDS = 60 * 10**9  # one stream's senders do not keep step, and the slowest must be heard too
 _WEIGHED_ROWS = 16  # of each chunk of a long alarm; more would only slow the ingester
-_CACHED_BYTES = 64 * 2**20
+_MODELS: RecordCache[Model] = RecordCache(64 * 2**20)
 
 
 @dataclass
@@ -137,7 +138,7 @@ def observe(transaction: Transaction, definition: Definition, watch: Watch, time
     if first == len(times):
         return
     times, rows = times[first:], rows[first:]
-    model = _BASELINES.get(transaction, definition, watch).model
+    model = _model(transaction, definition, watch)
     scorer = watch.scorer(model)
 
     def events(scored: Scored) -> Iterator[Event]:
@@ -181,20 +182,9 @@ def _find(snapshot: Snapshot, definition: Definition, name: str) -> Watch | None
     return None if record is None else Watch.parse(record)
 
 
-class _Baselines:
-    """Keyed by a digest of the stored bytes, so it cannot go stale."""
-
-    def __init__(self) -> None:
-        self._found: dict[bytes, Baseline] = {}
-        self._n_bytes = 0
-
-    def get(self, snapshot: Snapshot, definition: Definition, watch: Watch) -> Baseline:
-        if (found := self._found.get(watch.version)) is None:
-            if self._n_bytes > _CACHED_BYTES:
-                self._found, self._n_bytes = {}, 0
-            found = self._found[watch.version] = load(snapshot, definition, watch.name)
-            self._n_bytes += found.model.weights.nbytes + 4096
-        return found
-
-
-_BASELINES = _Baselines()
+def _model(snapshot: Snapshot, definition: Definition, watch: Watch) -> Model:
+    """The model of the watch's baseline, cached by the digest of its record."""
+    if (model := _MODELS.get(watch.version)) is None:
+        model = load(snapshot, definition, watch.name).model
+        _MODELS.add(watch.version, model, model.weights.nbytes + 4096)
+    return model

@@ -3,16 +3,19 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from difflib import get_close_matches
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Literal
 
 from ..errors import BadRequestError, TooLargeError, UnknownStreamError
 from ..limits import MAX_STREAMS
 from ..settings import Settings
 from . import schema
+from .cache import RecordCache
 from .transaction import Snapshot, Transaction
 
 FAN_OUT = 8  # children of a node in the tree of summaries, for new streams
+_CACHED_BYTES, _CACHED_STREAMS = 256 * 2**20, 16_384
+_CACHE: RecordCache["Definition"] = RecordCache(_CACHED_BYTES)
 
 
 @dataclass(frozen=True)
@@ -100,8 +103,16 @@ def is_name(name: object) -> bool:
 
 
 def find(snapshot: Snapshot, name: str) -> Definition | None:
-    record = snapshot.get(_key(name)) if is_name(name) else None
-    return None if record is None else _parse(record.tobytes())
+    """The stream's definition, or None. It is cached, because every commit looks up every stream that it writes to."""
+    if not is_name(name) or (stored := snapshot.get(_key(name))) is None:
+        return None
+    record = stored.tobytes()
+    if (definition := _CACHE.get(record)) is None:
+        definition = _parse(record)
+        # The names are held twice, as bytes and as text, and `columns` has an entry for each.
+        n_bytes = 2 * len(record) + 150 * len(definition.sensors) + 32 * len(definition.settings.missing)
+        _CACHE.add(record, definition, max(n_bytes, _CACHED_BYTES // _CACHED_STREAMS))
+    return definition
 
 
 def require(snapshot: Snapshot, name: str) -> Definition:
@@ -125,7 +136,7 @@ def hint(wrong: str, known: list[str], kind: str) -> str:
 
 def definitions(snapshot: Snapshot) -> Iterator[Definition]:
     """Every stream, in no useful order. It bypasses the cache, so that a listing does not evict the busy streams."""
-    return (_parse.__wrapped__(record.tobytes()) for _, record in snapshot.scan(schema.DEFINITIONS))
+    return (_parse(record) for _, record in snapshot.scan(schema.DEFINITIONS))
 
 
 def count(snapshot: Snapshot) -> int:
@@ -166,9 +177,7 @@ def _key(name: str) -> bytes:
     return schema.DEFINITIONS + schema.digest(name)
 
 
-# Keyed by the stored bytes, so it cannot go stale.
-@lru_cache(maxsize=16384)
-def _parse(record: bytes) -> Definition:
+def _parse(record: bytes | memoryview) -> Definition:
     stored = schema.DEFINITION_VALUE.unpack(record)
     settings = schema.SETTINGS.unnest(stored["settings"])
     return Definition(
