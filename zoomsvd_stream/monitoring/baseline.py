@@ -90,37 +90,7 @@ class Baseline(RangeResult):
 
 def encode(baseline: Baseline) -> bytes:
     """The baseline's record. It leaves out `watching`, which is whether a watch's record exists."""
-    model, limits = baseline.model, (baseline.limits.t2, baseline.limits.spe, baseline.limits.shift)
-    return schema.BASELINE_VALUE.pack(
-        n_rows=baseline.n_rows,
-        first_time=baseline.first_time,
-        last_time=baseline.last_time,
-        sensors=baseline.sensors,
-        left_out=baseline.left_out,
-        coverage=baseline.coverage,
-        unresolved=baseline.unresolved,
-        widened=baseline.widened,
-        name=baseline.name,
-        n_components=baseline.n_components,
-        limits=limits,
-        raised=baseline.raised,
-        new_state=baseline.new_state,
-        confidence=baseline.confidence,
-        error_bound=baseline.error_bound,
-        stream_sensors=baseline.stream_sensors,
-        missing=baseline.missing,
-        time_unit=baseline.time_unit,
-        model=schema.MODEL.nest(
-            mean=model.mean,
-            scale=model.scale,
-            constant=model.constant,
-            holds=model.holds,
-            weights=model.weights,
-            variances=model.variances,
-            shift_variances=model.shift_variances,
-            limits=limits,
-        ),
-    )
+    return schema.BASELINE_VALUE.pack(baseline, model=schema.MODEL.nest(baseline.model))
 
 
 def load(snapshot: Snapshot, definition: Definition, name: str) -> Baseline:
@@ -139,35 +109,10 @@ def load_all(snapshot: Snapshot, definition: Definition) -> Iterable[Baseline]:
 
 def _decode(snapshot: Snapshot, definition: Definition, record: memoryview) -> Baseline:
     stored = schema.BASELINE_VALUE.unpack(record)
-    model, limits = schema.MODEL.unnest(stored["model"]), Limits(*stored["limits"])
-    return Baseline(
-        n_rows=stored["n_rows"],
-        first_time=schema.unpack_time(stored["first_time"]),
-        last_time=schema.unpack_time(stored["last_time"]),
-        sensors=stored["sensors"],
-        left_out=stored["left_out"],
-        coverage=stored["coverage"],
-        unresolved=stored["unresolved"],
-        widened=stored["widened"],
-        name=stored["name"],
-        n_components=stored["n_components"],
-        limits=limits,
-        raised=stored["raised"],
-        new_state=stored["new_state"],
-        confidence=stored["confidence"],
-        error_bound=stored["error_bound"],
-        stream_sensors=stored["stream_sensors"],
-        missing=tuple(stored["missing"]),
-        time_unit=stored["time_unit"],
-        model=Model(
-            mean=model["mean"],
-            scale=model["scale"],
-            constant=model["constant"],
-            holds=model["holds"],
-            weights=model["weights"],
-            variances=model["variances"],
-            shift_variances=model["shift_variances"],
-            limits=limits,
-        ),
-        watching=monitors.find_watch(snapshot, definition, stored["name"]) is not None,
+    model = schema.MODEL.unnest(stored["model"])
+    model["limits"] = limits = Limits(*stored["limits"])
+    stored.update(model=Model(**model), limits=limits, missing=tuple(stored["missing"]))
+    stored.update(
+        first_time=schema.unpack_time(stored["first_time"]), last_time=schema.unpack_time(stored["last_time"])
     )
+    return Baseline(**stored, watching=monitors.find_watch(snapshot, definition, stored["name"]) is not None)

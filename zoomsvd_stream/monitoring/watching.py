@@ -40,55 +40,15 @@ class Watch:
     @classmethod
     def parse(cls, record: memoryview) -> "Watch":
         stored = schema.WATCH_VALUE.unpack(record)
-        episodes = schema.EPISODES.unnest(stored["episodes"])
-        return cls(
-            name=stored["name"],
-            sensors=stored["sensors"],
-            version=stored["version"],
-            since=stored["since"],
-            live_from=stored["live_from"],
-            serial=stored["serial"],
-            memory=stored["memory"],
-            episodes=Episodes(
-                n_alarms=episodes["n_alarms"],
-                start=episodes["start"],
-                last=episodes["last"],
-                suspicion=episodes["suspicion"],
-                calm=episodes["calm"],
-                calm_needed=episodes["calm_needed"],
-                previous_start=episodes["previous_start"],
-                repeat=episodes["repeat"],
-                ended=episodes["ended"],
-                rows_since_end=episodes["rows_since_end"],
-            ),
-        )
+        stored["episodes"] = Episodes(**schema.EPISODES.unnest(stored["episodes"]))
+        return cls(**stored)
 
     def scorer(self, model: Model) -> Scorer:
         """A scorer that goes on from the last row that was scored."""
         return Scorer(model, None if self.memory is None else np.frombuffer(self.memory))
 
     def save(self, transaction: Transaction, definition: Definition) -> None:
-        record = schema.WATCH_VALUE.pack(
-            name=self.name,
-            sensors=self.sensors,
-            version=self.version,
-            since=self.since,
-            live_from=self.live_from,
-            serial=self.serial,
-            memory=self.memory,
-            episodes=schema.EPISODES.nest(
-                n_alarms=self.episodes.n_alarms,
-                start=self.episodes.start,
-                last=self.episodes.last,
-                suspicion=self.episodes.suspicion,
-                calm=self.episodes.calm,
-                calm_needed=self.episodes.calm_needed,
-                previous_start=self.episodes.previous_start,
-                repeat=self.episodes.repeat,
-                ended=self.episodes.ended,
-                rows_since_end=self.episodes.rows_since_end,
-            ),
-        )
+        record = schema.WATCH_VALUE.pack(self, episodes=schema.EPISODES.nest(self.episodes))
         monitors.save_watch(transaction, definition, self.name, record)
 
 

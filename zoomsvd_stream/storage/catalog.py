@@ -39,22 +39,7 @@ class Definition:
         return {name: column for column, name in enumerate(self.sensors)}
 
     def save(self, transaction: Transaction) -> None:
-        settings = schema.SETTINGS.nest(
-            block_size=self.settings.block_size,
-            energy=self.settings.energy,
-            normalize=self.settings.normalize,
-            time_unit=self.settings.time_unit,
-            missing=self.settings.missing,
-        )
-        record = schema.DEFINITION_VALUE.pack(
-            name=self.name,
-            number=self.number,
-            settings=settings,
-            fan_out=self.fan_out,
-            sensors=self.sensors,
-            unnamed_width=self.unnamed_width,
-            clock=self.clock,
-        )
+        record = schema.DEFINITION_VALUE.pack(self, settings=schema.SETTINGS.nest(self.settings))
         transaction.put(_key(self.name), record)
 
 
@@ -180,18 +165,6 @@ def _key(name: str) -> bytes:
 def _parse(record: bytes | memoryview) -> Definition:
     stored = schema.DEFINITION_VALUE.unpack(record)
     settings = schema.SETTINGS.unnest(stored["settings"])
-    return Definition(
-        name=stored["name"],
-        number=stored["number"],
-        settings=Settings(
-            block_size=settings["block_size"],
-            energy=settings["energy"],
-            normalize=settings["normalize"],
-            time_unit=settings["time_unit"],
-            missing=tuple(settings["missing"]),
-        ),
-        fan_out=stored["fan_out"],
-        sensors=tuple(stored["sensors"]),
-        unnamed_width=stored["unnamed_width"],
-        clock=stored["clock"],
-    )
+    settings["missing"] = tuple(settings["missing"])
+    stored.update(settings=Settings(**settings), sensors=tuple(stored["sensors"]))
+    return Definition(**stored)

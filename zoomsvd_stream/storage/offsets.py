@@ -126,18 +126,7 @@ def load(snapshot: Snapshot, source: InputPartition) -> PartitionProgress:
 
 
 def save(transaction: Transaction, progress: PartitionProgress) -> None:
-    record = schema.PROGRESS_VALUE.pack(
-        topic=progress.topic,
-        partition=progress.partition,
-        topic_id=progress.topic_id,
-        life=progress.life,
-        scanned=progress.scanned.edges,
-        reached=progress.reached,
-        high=progress.high,
-        rejected=progress.rejected,
-        lost=progress.lost,
-        epoch=progress.epoch,
-    )
+    record = schema.PROGRESS_VALUE.pack(progress, scanned=progress.scanned.edges)
     transaction.put(_key(progress.topic, progress.partition) + schema.UINT32.pack(progress.life), record)
 
 
@@ -229,15 +218,5 @@ def _key(topic: str, partition: int) -> bytes:
 
 def _parse(record: memoryview) -> PartitionProgress:
     stored = schema.PROGRESS_VALUE.unpack(record)
-    return PartitionProgress(
-        topic=stored["topic"],
-        partition=stored["partition"],
-        topic_id=stored["topic_id"],
-        life=stored["life"],
-        scanned=Intervals(stored["scanned"]),
-        reached=stored["reached"],
-        high=stored["high"],
-        rejected=stored["rejected"],
-        lost=stored["lost"],
-        epoch=stored["epoch"],
-    )
+    stored["scanned"] = Intervals(stored["scanned"])
+    return PartitionProgress(**stored)

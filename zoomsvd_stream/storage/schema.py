@@ -1,7 +1,7 @@
 """The stored format: the key and the value of every record, in a store and in a cluster's topics.
 
-The names and orders here are what is on users' disks. The classes that hold these records in memory can be renamed
-freely; a change here needs a new `FORMAT_VERSION` and a migration.
+The names and orders here are what is on users' disks. A change here needs a new `FORMAT_VERSION` and a migration.
+Renaming a class's field never changes the bytes: packing and unpacking fail until the field is given its stored name.
 
 Numbers are big-endian in keys, so that keys sort by them, and little-endian in values. A time is an int64: nanoseconds
 since 1970, or a row number. The tapes hold blocks and summaries, whose bytes `factors.codecs` and `Summary` define.
@@ -51,14 +51,17 @@ class Map:
         self._names: Fields = dict.fromkeys([*names.split(), *added])
         self._added = added
 
-    def pack(self, **fields: Any) -> bytes:
-        return bytes(msgpack.packb(self.nest(**fields), default=_pack_numpy))
+    def pack(self, holder: object = None, /, **fields: Any) -> bytes:
+        """The record of `fields`. Each name that is not among them is read from that attribute of `holder`."""
+        return bytes(msgpack.packb(self.nest(holder, **fields), default=_pack_numpy))
 
     def unpack(self, record: bytes | memoryview) -> Fields:
         return self.unnest(msgpack.unpackb(record, ext_hook=_unpack_array))
 
-    def nest(self, **fields: Any) -> Fields:
+    def nest(self, holder: object = None, /, **fields: Any) -> Fields:
         """Like `pack`, for a map that goes inside another."""
+        if holder is not None:
+            fields |= {name: getattr(holder, name) for name in self._names if name not in fields}
         if fields.keys() != self._names.keys():
             raise TypeError(f"need the fields {list(self._names)}, found {list(fields)}")
         return self._names | fields
