@@ -1,4 +1,4 @@
-"""Rows, times and names as a caller gives them to `Stream.append` or `Publisher.publish`, checked."""
+"""Checking and converting the rows, times and names that a caller gives to `Stream.append` or `Publisher.publish`."""
 
 import time
 from collections.abc import Iterable
@@ -15,7 +15,10 @@ from .types import Floats, Ints
 
 
 def as_rows(rows: Any) -> Floats:
-    """A flat sequence is one row. None, pandas' NA and masked values become NaN; text is never read as a number."""
+    """The rows as a float64 matrix, or BadRowError. A flat sequence is one row.
+
+    None, pandas' NA and masked values become NaN. Text is never read as a number.
+    """
     try:
         array = np.asarray(rows)
     except ValueError:
@@ -56,6 +59,7 @@ def given_rows(rows: Any, times: Any, sensors: Iterable[str] | None) -> tuple[Fl
 
 
 def sensor_names(sensors: Iterable[str]) -> tuple[str, ...]:
+    """The names as a tuple, or BadRequestError unless they are an ordered collection of strings."""
     if isinstance(sensors, str | bytes | set | frozenset) or not isinstance(sensors, Iterable):  # a set has no order
         raise BadRequestError(f"sensors must be a list of names, not {sensors!r:.60}")
     names = list(sensors)
@@ -66,7 +70,7 @@ def sensor_names(sensors: Iterable[str]) -> tuple[str, ...]:
 
 
 def _from_series(series: Any) -> Any:
-    """Over times it is one sensor's column. Over names it is a row, whose own name may be its time."""
+    """A Series indexed by times is one sensor's column. One indexed by names is a row, whose name may be its time."""
     import pandas as pd
 
     if isinstance(series.index, pd.DatetimeIndex | pd.PeriodIndex):
@@ -75,6 +79,7 @@ def _from_series(series: Any) -> Any:
 
 
 def _from_frame(frame: Any, times: Any, sensors: Iterable[str] | None) -> tuple[Floats, Any, Iterable[str] | None]:
+    """A DataFrame's values. Its index gives the times, and its columns the names, unless the caller gave them."""
     import pandas as pd
 
     values = np.empty(frame.shape, order="F")
@@ -97,6 +102,7 @@ def _from_frame(frame: Any, times: Any, sensors: Iterable[str] | None) -> tuple[
 
 
 def checked_times(times: Any, n_rows: int, unit: str | None) -> Ints:
+    """A time in nanoseconds for each row, or BadRowError. A time more than a day ahead is refused."""
     try:
         moments = all_to_nanoseconds(times if np.iterable(times) and not isinstance(times, str) else [times], unit)
     except ValueError as error:

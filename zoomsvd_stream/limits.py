@@ -1,4 +1,4 @@
-"""The stated limits."""
+"""The limits on sizes and costs that the documentation states."""
 
 from .errors import TooLargeError
 
@@ -19,6 +19,6 @@ MAX_VALUE = 1e150
 
 
 def check_new_name(kind: str, name: str) -> None:
-    """Only for a stream, sensor or baseline that is being created: a store may hold longer names already."""
+    """Refuse a name that is too long. Call it only for new names, because a store may hold longer ones already."""
     if (size := len(name.encode())) > MAX_NAME_BYTES:
         raise TooLargeError(f"a {kind}'s name may have {MAX_NAME_BYTES:,} bytes, and {name[:60]!r}... has {size:,}")

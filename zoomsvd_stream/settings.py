@@ -1,4 +1,4 @@
-"""What is fixed about a stream when it is created."""
+"""A stream's settings, which are fixed when it is created, and the checks of users' values."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -29,11 +29,12 @@ class Settings:
 
 
 def is_number(value: object) -> TypeGuard[float]:
-    """Python counts a bool as a number, and numpy a length of time."""
+    """Whether this is a real number. A bool and a numpy timedelta64 are not, though Python counts them as such."""
     return isinstance(value, Real) and not isinstance(value, bool) and type(value).__name__ != "timedelta64"
 
 
 def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
+    """The value as an int, or BadRequestError unless it is a whole number from `least` to `most`."""
     if isinstance(value, Integral) and is_number(value):
         number = int(value)
         if number >= least and (most is None or number <= most):
@@ -43,18 +44,21 @@ def whole_number(name: str, value: object, least: int, most: int | None = None) 
 
 
 def share(name: str, value: object) -> float:
+    """The value as a float, or BadRequestError unless it is above 0 and at most 1."""
     if is_number(value) and 0 < value <= 1:
         return float(value)
     raise BadRequestError(f"{name} must be above 0 and at most 1, not {value!r:.60}")
 
 
 def one_of(name: str, value: object, choices: Iterable[str]) -> str:
+    """The value, or BadRequestError unless it is among the choices."""
     if isinstance(value, str) and value in choices:
         return value
     raise BadRequestError(f"{name} must be one of {', '.join(choices)}, not {value!r:.60}")
 
 
 def _sentinels(given: object) -> tuple[float, ...]:
+    """The values that mark a gap, sorted. Those beyond `MAX_VALUE` are left out, as they count as gaps anyway."""
     values: list[Any] = list(given) if isinstance(given, Iterable) else [given]
     if not all(map(is_number, values)):
         raise BadRequestError(f"missing must be a list of numbers, not {given!r:.60}")

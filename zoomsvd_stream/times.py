@@ -24,7 +24,7 @@ _OUT_OF_RANGE = "is outside the years 1678 to 2261; check the time unit"
 
 
 def to_nanoseconds(value: object, unit: str | None = None) -> int:
-    """One time. Raises ValueError, with a message for the user, if it is none.
+    """Convert one time. Raises ValueError, with a message for the user, if the value is not a time.
 
     >>> to_nanoseconds("1970-01-01T01:00:00.000000005+01:00"), to_nanoseconds(1.5), to_nanoseconds(7, "ms")
     (5, 1500000000, 7000000)
@@ -45,7 +45,7 @@ def to_nanoseconds(value: object, unit: str | None = None) -> int:
 
 
 def all_to_nanoseconds(values: Any, unit: str | None = None) -> NDArray[np.int64]:
-    """A sequence of times, by the rules of `to_nanoseconds`."""
+    """Convert a sequence of times, by the rules of `to_nanoseconds`."""
     if getattr(getattr(values, "dtype", None), "tz", None) is not None:  # pandas, with a zone
         values = values.to_numpy(dtype=f"datetime64[{values.dtype.unit}]")
     if np.ma.is_masked(values):
@@ -72,11 +72,12 @@ def format_time(nanoseconds: int) -> str:
 
 
 def _guessed_scale(number: int) -> int:
+    """The nanoseconds in the unit of a time since 1970. Its size tells whether that is s, ms, us or ns."""
     return int(10 ** (9 - 3 * sum(abs(number) >= int(threshold) for threshold in _UNIT_THRESHOLDS)))
 
 
 def _parse_iso(text: str) -> int:
-    # datetime drops the digits past microseconds, so the fraction is read apart.
+    # datetime drops the digits past microseconds, so the fraction is read separately.
     fraction = _FRACTION.search(text)
     try:
         moment = datetime.fromisoformat(_FRACTION.sub(r"\1", text.strip().upper(), count=1))
@@ -105,6 +106,7 @@ def _from_datetime64(array: NDArray[np.datetime64]) -> NDArray[np.int64]:
 
 
 def _from_numbers(array: NDArray[Any], unit: str | None) -> NDArray[np.int64]:
+    """Numbers of `unit` since 1970, as nanoseconds. Floats are rounded to whole microseconds."""
     if array.dtype.kind == "f":
         array = array.astype(np.float64)
         _refuse(array, ~np.isfinite(array), "is not a finite number")
@@ -129,5 +131,6 @@ def _from_numbers(array: NDArray[Any], unit: str | None) -> NDArray[np.int64]:
 
 
 def _refuse(array: NDArray[Any], wrong: NDArray[np.bool_], cause: str) -> None:
+    """Raise ValueError for the first time that is `wrong`, if any is."""
     if wrong.any():
         raise ValueError(f"the time {array[wrong.argmax()]} {cause}")

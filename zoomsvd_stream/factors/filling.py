@@ -1,4 +1,4 @@
-"""Raw rows made into a block: sorted by time, their gaps filled."""
+"""Making raw rows into a block: sorting them by time and filling their gaps."""
 
 from typing import NamedTuple
 
@@ -32,7 +32,7 @@ def fill(times: Ints, values: Floats, carry: Carry, sentinels: tuple[float, ...]
 
 
 def blank(values: Floats, sentinels: tuple[float, ...]) -> None:
-    """Puts NaN in place of the values that mark a gap."""
+    """Put NaN in place of the values that mark a gap."""
     for sentinel in sentinels:
         # A sender of float32 turns -999.9 into -999.900024.
         with np.errstate(over="ignore"):

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import suppress
 from pathlib import Path
 
 from ..errors import BadRequestError
@@ -30,7 +29,6 @@ def back_up(database: Database, target: Path, on_progress: Callable[[int], None]
                 os.fsync(file.fileno())
                 partial.rename(target / DATA_FILE)
             finally:
-                with suppress(FileNotFoundError):
-                    partial.unlink()
+                partial.unlink(missing_ok=True)
         sync_folder(target)
         return (target / DATA_FILE).stat().st_size

@@ -24,25 +24,25 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Baseline(RangeResult):
-    """A model of normal rows. It is a value: it scores rows without the store, or Kafka."""
+    """A model of normal rows. Once fetched, it scores rows without the store and without Kafka."""
 
     name: str
     watching: bool
     n_components: int
     limits: Limits
-    raised: float  # the most that a limit was multiplied by, because the range's halves differ
+    raised: float  # the largest factor by which a limit was raised, because the range's two halves differ
     new_state: bool  # the second half has a state that the first lacks, and it was taken for normal
     confidence: float
-    error_bound: float  # as of `pca` with `scale`
-    stream_sensors: list[str]  # all that the stream had, in its order
-    missing: tuple[float, ...]  # the stream's settings
+    error_bound: float  # as `pca` gives it with `scale=True`
+    stream_sensors: list[str]  # all the sensors that the stream had at the fit, in its order
+    missing: tuple[float, ...]  # this and `time_unit` are the stream's settings
     time_unit: str | None
     model: Model
 
     def score(self, rows: ArrayLike, times: Any = None, sensors: Iterable[str] | None = None) -> Scores:
-        """Chart rows that are in order of time, given as to `append`.
+        """Score rows against the baseline. Give them in order of time, in any form that `append` takes.
 
-        Rows without names have a column for each of `sensors`, or else for each that the stream had.
+        Rows without names have a column for each of `sensors`, or else for each sensor that the stream had.
 
         >>> import numpy as np
         >>> normal = np.random.default_rng(0).normal(size=(500, 3))
@@ -53,8 +53,9 @@ class Baseline(RangeResult):
         """
         if sensors is None and hasattr(rows, "columns"):  # other columns may be labels, or text
             known = set(self.sensors)
-            if (ours := [str(column) in known for column in rows.columns]).count(True):
-                rows = rows.loc[:, ours]  # type: ignore[union-attr]
+            is_known = [str(column) in known for column in rows.columns]
+            if any(is_known):
+                rows = rows.loc[:, is_known]  # type: ignore[union-attr]
         values, times, names = given_rows(rows, times, sensors)
         moments = None if times is None else checked_times(times, len(values), self.time_unit)
         if not len(values):
@@ -62,7 +63,7 @@ class Baseline(RangeResult):
         return self._score([values], names, moments)
 
     def to_frame(self) -> "DataFrame":
-        """Each sensor's normal mean and deviation."""
+        """A DataFrame of each sensor's normal mean, standard deviation and coverage."""
         columns = {"mean": self.model.mean, "std": np.where(self.model.constant, 0, self.model.scale)}
         return frame({**columns, "coverage": self.coverage}, self.sensors, "sensor")
 
@@ -73,10 +74,12 @@ class Baseline(RangeResult):
         )
 
     def _score(self, chunks: Iterable[Floats], names: Sequence[str] | None, moments: Ints | None) -> Scores:
+        """Score rows that come in chunks, so that a large file need not be held in memory."""
         times = None if moments is None else moments.view("datetime64[ns]")
         return score_all(self.model, self.sensors, (self._in_order(chunk, names) for chunk in chunks), times)
 
     def _in_order(self, values: Floats, names: Sequence[str] | None) -> Floats:
+        """The rows with a column for each of the baseline's sensors, and NaN for what is missing."""
         width = values.shape[1]
         if names is None:
             names = self.sensors if width == len(self.sensors) else self.stream_sensors
@@ -94,6 +97,7 @@ def encode(baseline: Baseline) -> bytes:
 
 
 def load(snapshot: Snapshot, definition: Definition, name: str) -> Baseline:
+    """The baseline of that name, or BadRequestError with a hint."""
     if (record := monitors.find_baseline(snapshot, definition, name)) is None:
         known = [baseline.name for baseline in load_all(snapshot, definition)]
         raise BadRequestError(

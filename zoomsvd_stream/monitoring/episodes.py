@@ -1,4 +1,9 @@
-"""Rows' alarms made into alerts: slow to start, slower to end, and ever slower to end while a sensor flaps."""
+"""Turning rows' alarms into alerts, with hysteresis.
+
+An episode is a run of alarms with no calm between them; a calm is `CALM_ROWS` consecutive rows without an alarm. An
+episode becomes an alert once it has `CONFIRMING_ROWS` alarms, and ends with a calm. Each time an alert returns soon
+after it ended, the calm that it needs doubles, so a flapping sensor causes few alerts.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -18,17 +23,19 @@ _RELAPSE_NANOSECONDS = 60 * 10**9
 
 
 class Event(NamedTuple):
+    """The start or the end of an alert."""
+
     kind: Literal["start", "end"]
-    start: int
+    start: int  # the time of the first row in alarm
     repeat: int  # how many alerts began at that same time before
     last: int  # the time of the last row in alarm so far
     n_rows: int  # in alarm
-    suspicion: Floats  # their mean
+    suspicion: Floats  # `Model.suspicion`, averaged over the rows in alarm
 
 
 @dataclass
 class Episodes:
-    """Rows in alarm belong together until a calm comes between them. The events do not depend on the batching."""
+    """The state of one watch's current episode. The events do not depend on how the rows are split into batches."""
 
     n_alarms: int = 0  # in the episode, which is an alert from CONFIRMING_ROWS on
     start: int = 0
@@ -36,7 +43,7 @@ class Episodes:
     suspicion: list[list[float]] = field(default_factory=list)
     calm: int = 0  # rows since the last alarm
     calm_needed: int = CALM_ROWS  # to end the alert
-    # Of the alert before
+    # About the previous alert
     previous_start: int | None = None
     repeat: int = 0
     ended: int = 0
@@ -47,7 +54,7 @@ class Episodes:
         return self.n_alarms >= CONFIRMING_ROWS
 
     def advance(self, times: Ints, alarm: Mask, weigh: Callable[[Ints], Floats]) -> Iterator[Event]:
-        """`weigh` gives the summed suspicion of some of these rows."""
+        """Take the next rows, and yield the events they cause. `weigh` sums the suspicion of given rows."""
         rows, done = alarm.nonzero()[0], 0
         for burst in bursts(rows):
             yield from self._pass_calm(times[done : burst[0]])
@@ -64,11 +71,13 @@ class Episodes:
         yield from self._pass_calm(times[done:])
 
     def close(self) -> Iterator[Event]:
+        """End the episode now. If it was an alert, yield its end."""
         if self.alerting:
             yield self._event("end")
         self.n_alarms, self.suspicion = 0, []
 
     def _begin(self) -> Event:
+        """Make the episode an alert, and decide how long a calm will end it."""
         soon = self.rows_since_end < _RELAPSE_CALMS * self.calm_needed or self.start - self.ended < _RELAPSE_NANOSECONDS
         relapse = self.previous_start is not None and soon
         self.calm_needed = min(2 * self.calm_needed, _LONGEST_CALM) if relapse else CALM_ROWS
@@ -77,6 +86,7 @@ class Episodes:
         return self._event("start")
 
     def _pass_calm(self, times: Ints) -> Iterator[Event]:
+        """Take rows that are not in alarm, and end the episode if they complete its calm."""
         lacking = (self.calm_needed if self.alerting else CALM_ROWS) - self.calm
         self.calm += len(times)
         self.rows_since_end += len(times)
@@ -90,7 +100,7 @@ class Episodes:
 
 
 def bursts(rows: Ints) -> list[Ints]:
-    """The numbers of rows in alarm, split wherever a calm comes between."""
+    """Split the numbers of the rows in alarm into groups, wherever there is a calm between two of them."""
     if not len(rows):
         return []
     cuts = ((rows[1:] - rows[:-1] > CALM_ROWS).nonzero()[0] + 1).tolist()

@@ -1,4 +1,8 @@
-"""Fitting a baseline's model to a range: components from the summaries, and limits tried on the range itself."""
+"""Fitting a baseline's model to a range.
+
+The components come from the range's summary, and the control limits from theory. Then the limits are validated: a model
+of the first half scores the second half, and each limit is raised by the factor that this needs to avoid false alarms.
+"""
 
 import math
 from dataclasses import replace
@@ -21,49 +25,52 @@ from .model import LEAST_VARIANCE, SMOOTHED_ROWS, Limits, Model, Scorer
 LEAST_ROWS = 20
 _CHARTS = len(Limits._fields)
 _KEPT_VARIANCE = 0.9
-_CLEAR_GAP = 0.7  # an eigenvalue this much of the one before
+_CLEAR_GAP = 0.7  # there is a gap where an eigenvalue is at most this share of the one before
 _LEAST_SHARE = 0.01
 _STRETCHES = 32
 _LEAST_WIDENING = 1.5  # of a direction's variance; less than this comes by chance in steady rows
 _SLOW_RIDGE = 1e-3
-_NEW_STATE = 3  # deviations
+_NEW_STATE = 3  # standard deviations, beyond which later rows count as another operating state
 _ROUNDING = 1e-6  # a constant that is sent as float32 still counts as unchanged
 _SAMPLE_VALUES = 2_000_000
 
 
 class _Sample(NamedTuple):
-    """A range as the fit sees it."""
+    """What the fit reads of a range."""
 
     summary: Summary
-    stretch_means: Floats
-    runs: list[Floats]  # of stored rows; none if they were pruned
+    stretch_means: Floats  # the mean of each of several equal parts, which shows slow drift
+    runs: list[Floats]  # runs of consecutive stored rows; none if they were pruned
 
 
-def fit(source: QueryContext, span: Span, seen: Overview, confidence: float) -> tuple[Model, float, bool]:
-    """The model, the largest factor by which the trial raised a limit, and whether that met a new state."""
-    if seen.summary.n_rows < LEAST_ROWS:
+def fit(context: QueryContext, span: Span, range_overview: Overview, confidence: float) -> tuple[Model, float, bool]:
+    """The model, the largest factor by which a limit was raised, and whether the second half has a new state."""
+    if (n_rows := range_overview.summary.n_rows) < LEAST_ROWS:
         raise BadRequestError(
-            f"a baseline needs at least {LEAST_ROWS} rows, and better hundreds; this range has {seen.summary.n_rows}"
+            f"a baseline needs at least {LEAST_ROWS} rows, and better hundreds; this range has {n_rows}"
         )
-    if not _varying(seen.summary).any():
+    if not _varying(range_overview.summary).any():
         raise EmptyRangeError("no sensor varies in this range, so it cannot show what is normal; take a longer one")
-    rows = extent(source, span)
+    rows = extent(context, span)
     # The three charts share the false alarms that are allowed.
     level = 1 - (1 - confidence) / _CHARTS
-    model = _textbook(_sample(source, Span(rows.start, rows.end), seen.columns), level)
-    halves = [_sample(source, half, seen.columns) for half in equal_shares(source, rows, 2)]
+    model = _gaussian_model(_sample(context, Span(rows.start, rows.end), range_overview.columns), level)
+    halves = [_sample(context, half, range_overview.columns) for half in equal_shares(context, rows, 2)]
     if len(halves) < 2 or halves[0].summary.n_rows < LEAST_ROWS // 2 or not _varying(halves[0].summary).any():
         return model, 1.0, False
-    early = _textbook(halves[0], level)
+    early = _gaussian_model(halves[0], level)
     # A sensor that only began to vary later would make any limit look too low.
     early = replace(early, scale=np.where(early.constant, np.inf, early.scale), constant=early.constant & False)
-    widened = _granting_new_state(early, halves[1].summary)
-    growth = _growth(widened or early, halves[1], confidence)
-    return replace(model, limits=Limits(*(growth * model.limits).tolist())), float(growth.max()), widened is not None
+    widened = _widened_for_new_state(early, halves[1].summary)
+    factors = _limit_factors(widened or early, halves[1], confidence)
+    return replace(model, limits=Limits(*(factors * model.limits).tolist())), float(factors.max()), widened is not None
 
 
 def standardised(model: Model, summary: Summary) -> tuple[Floats, Floats]:
-    """A few rows with the sums of squares and products of the standardised rows, and the variance that those lost."""
+    """A few rows that stand in for the summary's standardised rows, and the variances lost to compression.
+
+    They have the same sums of squares and of products, so they give the same sums of T² and SPE.
+    """
     root = math.sqrt(summary.n_rows)
     offset = np.nan_to_num(summary.mean - model.mean)
     with np.errstate(over="ignore"):
@@ -73,29 +80,31 @@ def standardised(model: Model, summary: Summary) -> tuple[Floats, Floats]:
     return z, lost * lost
 
 
-def _sample(source: QueryContext, span: Span, columns: Ints) -> _Sample:
-    width = len(source.definition.sensors)
-    summary = summary_of(source, span, columns)
-    rows = extent(source, span)
-    stretches = equal_shares(source, rows, min(_STRETCHES, max(rows.n_rows // SMOOTHED_ROWS, 1)))
+def _sample(context: QueryContext, span: Span, columns: Ints) -> _Sample:
+    """Read a range's summary, the means of its stretches, and at most about `_SAMPLE_VALUES` of its stored values."""
+    width = len(context.definition.sensors)
+    summary = summary_of(context, span, columns)
+    rows = extent(context, span)
+    stretches = equal_shares(context, rows, min(_STRETCHES, max(rows.n_rows // SMOOTHED_ROWS, 1)))
     means = []
     for stretch in stretches:
         total, counts = np.zeros(width), np.zeros(width)
-        for part, _, _ in source.parts(stretch):
+        for part, _, _ in context.parts(stretch):
             total[: len(part.mean)] += part.n_rows * np.nan_to_num(part.mean)
             counts[: len(part.mean)] += part.n_rows * ~np.isnan(part.mean)
         means.append(np.where(counts[columns], total[columns] / np.maximum(counts[columns], 1), summary.mean))
     wanted = max(_SAMPLE_VALUES // len(columns) // len(stretches), 8 * SMOOTHED_ROWS)
     if rows.n_rows <= wanted * len(stretches):
         stretches, wanted = [span], rows.n_rows
-    runs = [_first_rows(source, stretch, columns, wanted) for stretch in stretches]
+    runs = [_first_rows(context, stretch, columns, wanted) for stretch in stretches]
     return _Sample(summary, np.array(means), [run for run in runs if len(run) >= SMOOTHED_ROWS])
 
 
-def _first_rows(source: QueryContext, span: Span, columns: Ints, wanted: int) -> Floats:
+def _first_rows(context: QueryContext, span: Span, columns: Ints, wanted: int) -> Floats:
+    """Up to `wanted` stored rows from the start of the range. It stops at a pruned block."""
     found = [np.zeros((0, len(columns)))]
     try:
-        for block, start, stop in source.pieces(span):
+        for block, start, stop in context.pieces(span):
             found.append(stored_rows(Piece(block, start, min(stop, start + wanted)), columns, filled=True))
             if not (wanted := wanted - len(found[-1])):
                 break
@@ -104,7 +113,7 @@ def _first_rows(source: QueryContext, span: Span, columns: Ints, wanted: int) ->
     return np.vstack(found)
 
 
-def _textbook(sample: _Sample, level: float) -> Model:
+def _gaussian_model(sample: _Sample, level: float) -> Model:
     """The standardised PCA, with limits for Gaussian rows."""
     summary, n = sample.summary, sample.summary.n_rows
     mean = np.nan_to_num(summary.mean)
@@ -118,11 +127,11 @@ def _textbook(sample: _Sample, level: float) -> Model:
     rank = _rank(variances, n)
 
     means = np.nan_to_num(sample.stretch_means - mean) * varies / scale
-    weights = _discounting_drift(vectors, variances, means, n, level)
+    weights = _weights_allowing_drift(vectors, variances, means, n, level)
     whitening = vectors[:, :rank] / np.sqrt(variances[:rank])
     runs = [np.nan_to_num(run - mean) * varies / scale @ whitening for run in sample.runs]
-    shift_variances, turn = _shift_directions(runs, rank)
-    weights[:, :rank] = weights[:, :rank] / np.sqrt(variances[:rank]) @ turn
+    shift_variances, rotation = _shift_directions(runs, rank)
+    weights[:, :rank] = weights[:, :rank] / np.sqrt(variances[:rank]) @ rotation
 
     t2 = rank * (n * n - 1) / (n * (n - rank)) * float(special.fdtri(rank, n - rank, level))
     total, squares = float(variances[rank:].sum()), float(variances[rank:] @ variances[rank:])
@@ -134,9 +143,9 @@ def _textbook(sample: _Sample, level: float) -> Model:
 
 
 def _optimism(variances: Floats, rank: int, n_rows: int) -> float:
-    """How many times the SPE of new rows is that of the rows which chose the components. Large if those were few.
+    """The ratio of the SPE of new rows to that of the rows that were fitted. It is large if those were few.
 
-    It is leave-one-out, of a row with a typical score in each component.
+    It is estimated by leaving out one row that has a typical score in each component.
     """
     typical = np.sqrt(variances)
     without = np.linalg.eigh(np.diag(variances) - np.outer(typical, typical) / (n_rows - 1))[1]
@@ -145,13 +154,15 @@ def _optimism(variances: Floats, rank: int, n_rows: int) -> float:
 
 
 def _varying(summary: Summary) -> Mask:
+    """The sensors that change by enough to be standardised."""
     return summary.varies & (np.hypot(summary.spread(), summary.loss) > NEGLIGIBLE)
 
 
 def _rank(variances: Floats, n_rows: int) -> int:
-    """Enough for 90% of the variance, and on to a clear gap: a cut between equals would be arbitrary.
+    """How many components to keep: enough for 90% of the variance, and then more up to a clear gap in the variances.
 
-    A component that outweighs all the later ones is kept too, or SPE would see little but that.
+    A cut between equal variances would be arbitrary. A component that outweighs all the later ones is kept too, because
+    it would dominate SPE.
     """
     rank = int(np.searchsorted(np.cumsum(variances), _KEPT_VARIANCE * variances.sum())) + 1
     while rank < len(variances) and variances[rank] > LEAST_VARIANCE:
@@ -162,10 +173,11 @@ def _rank(variances: Floats, n_rows: int) -> int:
     return min(rank, n_rows // 4)
 
 
-def _discounting_drift(vectors: Floats, variances: Floats, means: Floats, n_rows: int, level: float) -> Floats:
-    """The vectors, changed so that rows first shrink in each direction in which the range wanders slowly.
+def _weights_allowing_drift(vectors: Floats, variances: Floats, means: Floats, n_rows: int, level: float) -> Floats:
+    """The weights: the vectors, scaled down in each direction in which the range drifts slowly.
 
-    There the rows are worth only a few independent ones, and Student's t says how much wider later rows may spread.
+    In such a direction the rows count as only a few independent ones, and Student's t says how much wider later rows
+    may spread.
     The directions tried are those in which the stretches' means differ most, and each sensor's against the others.
     """
     deviations = np.sqrt(variances + _SLOW_RIDGE)
@@ -173,22 +185,23 @@ def _discounting_drift(vectors: Floats, variances: Floats, means: Floats, n_rows
     whitened = (means - means.mean(axis=0)) @ whitening
     slowest = np.linalg.svd(whitened, full_matrices=False)[2]
     directions = np.vstack([slowest, whitening / np.linalg.norm(whitening, axis=1, keepdims=True)])
-    courses = whitened @ directions.T
-    squares = np.maximum(np.square(courses).sum(axis=0), NEGLIGIBLE)
-    persistence = np.clip((courses[1:] * courses[:-1]).sum(axis=0) / squares, 0, 0.99)
+    trends = whitened @ directions.T
+    squares = np.maximum(np.square(trends).sum(axis=0), NEGLIGIBLE)
+    persistence = np.clip((trends[1:] * trends[:-1]).sum(axis=0) / squares, 0, 0.99)
     variance_of_mean = squares / len(means) ** 2 * (1 + persistence) / (1 - persistence)
     independent = 1 / np.clip(variance_of_mean, 1 / n_rows, 1)
     quantile = (1 + level) / 2
     widening = (special.stdtrit(independent, quantile) / special.ndtri(quantile)) ** 2 * (1 + 1 / independent)
-    added, turn = np.linalg.eigh((directions.T * np.where(widening > _LEAST_WIDENING, widening - 1, 0)) @ directions)
-    weights: Floats = whitening @ (turn / np.sqrt(1 + added)) @ turn.T * deviations
+    excess = np.where(widening > _LEAST_WIDENING, widening - 1, 0)
+    added, rotation = np.linalg.eigh((directions.T * excess) @ directions)
+    weights: Floats = whitening @ (rotation / np.sqrt(1 + added)) @ rotation.T * deviations
     return weights
 
 
 def _shift_directions(runs: list[Floats], rank: int) -> tuple[Floats, Floats]:
     """The variances and directions of five-row means of scores that have unit variance.
 
-    What averaging removes is measured, so whatever compression lost counts as not averaging out.
+    It measures the variance that averaging removes from the stored rows. What compression lost is assumed to remain.
     """
     removed, count = np.zeros((rank, rank)), 0
     for run in runs:
@@ -199,10 +212,10 @@ def _shift_directions(runs: list[Floats], rank: int) -> tuple[Floats, Floats]:
     return np.clip(variances, 1 / SMOOTHED_ROWS, 1), directions
 
 
-def _granting_new_state(model: Model, later: Summary) -> Model | None:
-    """The model, widened in the direction in which later rows differ most, if there they are another state.
+def _widened_for_new_state(model: Model, later: Summary) -> Model | None:
+    """If later rows are in another operating state, the model widened in that one direction; else None.
 
-    The whole range's model knows that state. To raise the limits for it would hide faults in all other directions.
+    The whole range's model includes that state. Raising the limits for it would hide faults in all other directions.
     """
     deviations = np.sqrt(model.variances + _SLOW_RIDGE)
     whitening = model.weights / deviations
@@ -214,8 +227,8 @@ def _granting_new_state(model: Model, later: Summary) -> Model | None:
     return replace(model, weights=(whitening - removed) * deviations)
 
 
-def _growth(model: Model, later: _Sample, confidence: float) -> Floats:
-    """By how much each of a model's limits must rise for it to accept later rows."""
+def _limit_factors(model: Model, later: _Sample, confidence: float) -> Floats:
+    """The factor by which each of a model's limits must rise for it to accept the later rows."""
     z, lost = standardised(model, later.summary)
     exact = model.sums(z) / later.summary.n_rows + model.noise(lost)
     if not later.runs:
@@ -225,8 +238,8 @@ def _growth(model: Model, later: _Sample, confidence: float) -> Floats:
     stored = np.vstack(runs)[:, :2].mean(axis=0)
     medians = np.vstack([np.median(sliding_window_view(run[:, :2], SMOOTHED_ROWS, axis=0), axis=2) for run in runs])
     # Stored rows carry rounding noise and lack the smallest components; the summaries have the true averages.
-    seen = np.quantile(medians, confidence, axis=0) * np.minimum(exact / np.maximum(stored, NEGLIGIBLE), 1)
-    t2, spe = np.maximum((seen + np.maximum(exact - stored, 0)) / model.limits[:2], 1)
-    pulled_in = model.limits._replace(t2=t2 * model.limits.t2)
-    shifts = [part.statistics[:, 2] for run in later.runs for part in Scorer(model, None, pulled_in).score(run)]
+    observed = np.quantile(medians, confidence, axis=0) * np.minimum(exact / np.maximum(stored, NEGLIGIBLE), 1)
+    t2, spe = np.maximum((observed + np.maximum(exact - stored, 0)) / model.limits[:2], 1)
+    raised_limits = model.limits._replace(t2=t2 * model.limits.t2)
+    shifts = [part.statistics[:, 2] for run in later.runs for part in Scorer(model, None, raised_limits).score(run)]
     return np.array([t2, spe, max(np.quantile(np.concatenate(shifts), confidence) / model.limits.shift, 1)])

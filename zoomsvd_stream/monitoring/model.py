@@ -1,4 +1,4 @@
-"""A baseline's model of normal rows, and what it says of other rows: their statistics, alarms and suspects."""
+"""A baseline's model of normal rows, and how it scores other rows: their statistics, alarms and suspects."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,15 +12,17 @@ from ..factors.spectrum import thin_svd
 from ..limits import MAX_VALUE
 from ..types import Floats, Ints, Mask
 
-SMOOTHED_ROWS = 5  # the kernel's, too
-# No direction is held to less than a hundredth of a deviation.
+SMOOTHED_ROWS = 5  # the statistics are smoothed over this many rows; the compiled kernel has the same number
+# No direction counts as steadier than a hundredth of a standard deviation.
 LEAST_VARIANCE = 1e-4
-_STANDS_OUT = 3**2
+_STANDS_OUT = 3**2  # a squared z-score
 _LARGEST_Z = 1e12
 _CHUNK_VALUES = 2**17
 
 
 class Limits(NamedTuple):
+    """The control limit of each statistic."""
+
     t2: float
     spe: float
     shift: float
@@ -31,7 +33,7 @@ class Model:
     """Standardised rows times `weights` are scores: the squares of the first `rank` add up to T², the rest to SPE."""
 
     mean: Floats
-    scale: Floats  # for a constant sensor, the change that is only rounding
+    scale: Floats  # each sensor's standard deviation; for a constant one, the size of a rounding error
     constant: Mask
     holds: Mask  # sensors that report less often than the rows come, and so keep their value through a gap
     weights: Floats
@@ -51,11 +53,15 @@ class Model:
 
     @cached_property
     def caps(self) -> Floats:
-        """A constant sensor has no deviation to measure by, so any change counts the same: enough for an alarm."""
+        """The largest z-score that each sensor is given.
+
+        A constant sensor has no deviation to measure by, so any change in it counts as just enough for an alarm.
+        """
         return np.where(self.constant, max(10, np.sqrt(2 * self.limits.spe)), _LARGEST_Z)
 
     @cached_property
     def kernel_arrays(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """The model in the form that the compiled kernel takes."""
         table = np.array([self.mean, 1 / self.scale, self.caps, self.holds]).T
         shift_weights = 1 / (SMOOTHED_ROWS**2 * self.shift_variances)
         return table, np.asfortranarray(self.weights), self.precision, shift_weights
@@ -73,32 +79,36 @@ class Model:
     def suspicion(self, z: Floats, missing: Mask) -> Floats:
         """For each sensor, summed over the rows: how far it is from its mean, and from what the others imply.
 
-        Both are squared z-scores. The second finds a sensor that left its fellows but not its range.
+        Both are squared z-scores. The second finds a sensor that is in its usual range but no longer follows
+        the others.
         """
-        alone = np.square(np.where(missing, 0, z)).sum(axis=0) / self._allowed
+        alone = np.square(np.where(missing, 0, z)).sum(axis=0) / self._sensor_variances
         given_others = np.square(z @ self.precision).sum(axis=0) / self.precision.diagonal()
         return np.array([alone, given_others])
 
     def evidence(self, z: Floats, missing: Mask) -> Floats:
-        """The suspicion, and below it each sensor's part of T² and of SPE."""
+        """Four values for each sensor: the two of `suspicion`, and its contributions to T² and to SPE."""
         return np.vstack([self.suspicion(z, missing), *(np.square(z @ root).sum(axis=0) for root in self._roots)])
 
     def completed(self, z: Floats, missing: Mask) -> Floats:
-        """With the most likely values for the sensors that all these rows lack."""
+        """The standardised rows, with the most likely values filled in for the `missing` sensors."""
         if missing.any():
             z = np.where(missing, 0, z)
             z[:, missing] = -np.linalg.solve(self.precision[missing][:, missing], self.precision[missing] @ z.T).T
         return z
 
     @cached_property
-    def _allowed(self) -> Floats:
+    def _sensor_variances(self) -> Floats:
         """Each standardised sensor's variance: 1, and more for one that drifts."""
         variances: Floats = np.maximum(np.linalg.inv(self.precision).diagonal(), 1)
         return variances
 
     @cached_property
     def _roots(self) -> list[Floats]:
-        """A statistic is z M z. The squares of z times the root of M add up to it, and belong to a sensor each."""
+        """The square root of M, for T² and for SPE, each of which is z M z' for some matrix M.
+
+        The squares of z times that root add up to the statistic, and each is one sensor's contribution.
+        """
         roots = []
         for part in np.hsplit(self.weights, [self.rank]):
             left, values = thin_svd(np.asfortranarray(part))[:2] if part.size else (part, np.zeros(0))
@@ -109,21 +119,22 @@ class Model:
 def blame_order(suspicion: Floats) -> Ints:
     """The sensors, worst first, from the mean of `Model.suspicion`."""
     alone, given_others = suspicion
-    # A fault shows in what the others imply for its neighbours too, so that decides only if nothing else stands out.
+    # A faulty sensor also makes its neighbours look wrong given the others. So that measure is used only if no sensor
+    # stands out by itself.
     return np.argsort(-alone if alone.max() >= _STANDS_OUT else -alone - given_others, kind="stable")
 
 
 class Scored(NamedTuple):
-    """Some rows' verdicts."""
+    """The scores of one chunk of rows."""
 
-    start: int
+    start: int  # the number of its first row, among those given to `Scorer.score`
     statistics: Floats  # the columns are T², SPE and shift
     alarm: Mask
     z: Floats  # the standardised rows: those in alarm are set, and the others only with `keep_all`
 
 
 class Scorer:
-    """Scores rows in order of time. `memory` is all that it carries from one row to the next."""
+    """Scores rows in order of time. `memory` is its whole state: a new scorer that is given it carries on."""
 
     def __init__(self, model: Model, memory: Floats | None = None, limits: Limits | None = None) -> None:
         self.model = model
@@ -136,6 +147,7 @@ class Scorer:
         self._kernel = Kernel(*model.kernel_arrays, limits or model.limits, past, last)
 
     def score(self, rows: Floats, keep_all: bool = False) -> Iterator[Scored]:
+        """Score rows that have a column for each of the model's sensors, one chunk at a time."""
         step = max(_CHUNK_VALUES // rows.shape[1], 96)
         for start in range(0, len(rows), step):
             yield Scored(start, *self._kernel.score(np.ascontiguousarray(rows[start : start + step]), keep_all))

@@ -1,4 +1,4 @@
-"""Rows as a baseline sees them: the result of `Baseline.score`."""
+"""The result of `Baseline.score`: statistics and alarms for each row, and the sensors to blame."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -21,21 +21,21 @@ class Blame(Drawable):
     """The sensors to blame for the rows in alarm, or for all rows if none is."""
 
     limits: Limits
-    blame: list[str]  # every sensor, worst first; the next three are means, in this order
-    z2: Floats
+    blame: list[str]  # every sensor, worst first. The next three have a mean for each sensor, in this order
+    z2: Floats  # the squared z-score
     t2_contribution: Floats
     spe_contribution: Floats
     absent: list[str]  # the baseline's sensors of which these rows have no value
 
     def blame_frame(self) -> "DataFrame":
-        """A row for each sensor, worst first."""
+        """The blame as a DataFrame, with one row per sensor, worst first."""
         columns = {"z2": self.z2, "t2_contribution": self.t2_contribution, "spe_contribution": self.spe_contribution}
         return frame(columns, self.blame, "sensor")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scores(Blame):
-    """A value for each row."""
+    """The result of `Baseline.score`. Each array has an entry for each scored row."""
 
     times: Times | None
     t2: Floats
@@ -44,7 +44,7 @@ class Scores(Blame):
     alarm: Mask
 
     def to_frame(self) -> "DataFrame":
-        """A row for each row."""
+        """The scores as a DataFrame, with one row per scored row."""
         columns = {"t2": self.t2, "spe": self.spe, "shift": self.shift, "alarm": self.alarm}
         return frame(columns, self.times, None if self.times is None else "time")
 
@@ -54,6 +54,7 @@ class Scores(Blame):
 
 
 def score_all(model: Model, sensors: list[str], chunks: Iterable[Floats], times: Times | None) -> Scores:
+    """Score chunks of rows, which are in order of time and have a column for each of the model's `sensors`."""
     scorer, statistics, alarms = Scorer(model), [], []
     evidence, n_counted, any_alarm = np.zeros((4, len(sensors))), 0, False
     seen = np.zeros(len(sensors), bool)
@@ -64,7 +65,7 @@ def score_all(model: Model, sensors: list[str], chunks: Iterable[Floats], times:
             given = rows[start : start + len(z)]
             if not seen.all():
                 seen |= np.isfinite(given).any(axis=0)
-            if alarm.any() and not any_alarm:
+            if alarm.any() and not any_alarm:  # from the first alarm on, only rows in alarm count for the blame
                 evidence[:], n_counted, any_alarm = 0, 0, True
             if any_alarm:
                 z, given = z[alarm], given[alarm]

@@ -1,4 +1,8 @@
-"""A baseline that watches: where its alarm stands, and the alerts that wait for Kafka. Both change with the rows."""
+"""Watches: scoring rows against a baseline as they are ingested.
+
+A watch's state and its alerts are written in the same transaction as the rows, so a crash loses no alert. The alerts
+wait in the store's outbox until Kafka has confirmed them.
+"""
 
 import json
 import time
@@ -21,20 +25,22 @@ from .episodes import Episodes, Event
 from .model import Model, Scored, Scorer, blame_order
 
 _BLAMED = 5
-_GRACE_NANOSECONDS = 60 * 10**9  # one stream's senders do not keep step, and the slowest must be heard too
-_WEIGHED_ROWS = 16  # of each chunk of a long alarm; more would only slow the ingester
+_GRACE_NANOSECONDS = 60 * 10**9  # rows this far behind the newest are still scored, since senders differ in delay
+_WEIGHED_ROWS = 16  # rows sampled for the blame from each chunk of a long alarm; more would slow the ingester
 _MODELS: RecordCache[Model] = RecordCache(64 * 2**20)
 
 
 @dataclass
 class Watch:
+    """The stored state of watching a stream with the baseline `name`."""
+
     name: str
     sensors: list[str]
     version: bytes  # a digest of the baseline's record
-    since: int | None  # what Kafka took before this is history; None once a later row has come
-    live_from: int  # an earlier row is late
+    since: int | None  # messages that Kafka received before this are not scored; None once a row has been
+    live_from: int  # rows with an earlier time are late, and are not scored
     serial: int = 0  # orders the outbox
-    memory: bytes | None = None  # the scorer's
+    memory: bytes | None = None  # `Scorer.memory`
     episodes: Episodes = field(default_factory=Episodes)
 
     @classmethod
@@ -57,21 +63,22 @@ def watches(snapshot: Snapshot, definition: Definition) -> list[Watch]:
 
 
 def alarm_since(snapshot: Snapshot, definition: Definition, name: str) -> int | None:
+    """When the watch's current alert started, or None if it has none."""
     watch = _find(snapshot, definition, name)
     return watch.episodes.start if watch and watch.episodes.alerting else None
 
 
 def start(transaction: Transaction, definition: Definition, name: str, now: int, last_time: int) -> None:
+    """Start watching with a baseline, unless it is watched already. `last_time` is that of the stream's newest row."""
     if _find(transaction, definition, name) is None:
-        sensors, version = (
-            load(transaction, definition, name).sensors,
-            monitors.baseline_digest(transaction, definition, name),
-        )
+        sensors = load(transaction, definition, name).sensors
+        version = monitors.baseline_digest(transaction, definition, name)
         since = now - now % 10**6  # Kafka counts milliseconds
         Watch(name, sensors, version, since, min(last_time, now)).save(transaction, definition)
 
 
 def stop(transaction: Transaction, definition: Definition, name: str) -> None:
+    """Stop watching with a baseline, if it is watched, and end its current alert."""
     if watch := _find(transaction, definition, name):
         for event in watch.episodes.close():
             _post(transaction, definition, watch, event, "unwatched")
@@ -79,7 +86,7 @@ def stop(transaction: Transaction, definition: Definition, name: str) -> None:
 
 
 def refitted(transaction: Transaction, definition: Definition, name: str) -> bool:
-    """Has the watch, if there is one, go on with the baseline that was just saved."""
+    """If the baseline that was just saved is being watched, switch the watch to the new fit. Says whether it is."""
     watch = _find(transaction, definition, name)
     if watch and watch.version != (version := monitors.baseline_digest(transaction, definition, name)):
         for event in watch.episodes.close():
@@ -90,7 +97,7 @@ def refitted(transaction: Transaction, definition: Definition, name: str) -> boo
 
 
 def observe(transaction: Transaction, definition: Definition, watch: Watch, times: Ints, rows: Floats) -> None:
-    """Scores live rows, which have a column for each of the watch's sensors. Late ones are passed over."""
+    """Score new rows, post their alerts and save the watch. The rows have a column for each of the watch's sensors."""
     if not is_sorted(times):
         order = np.argsort(times, kind="stable")
         times, rows = times[order], rows[order]
@@ -119,6 +126,7 @@ def observe(transaction: Transaction, definition: Definition, watch: Watch, time
 
 
 def _post(transaction: Transaction, definition: Definition, watch: Watch, event: Event, reason: str) -> None:
+    """Put an alert's start or end in the outbox. Both have the same id, and only the end states the `reason`."""
     identity = blake2b(msgpack.packb((definition.name, watch.name, event.start, event.repeat)), digest_size=12)
     blamed = blame_order(event.suspicion)[:_BLAMED]
     alert = {

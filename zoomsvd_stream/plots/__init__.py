@@ -1,4 +1,4 @@
-"""Pictures of results. matplotlib is an extra, so it is loaded only when one is asked for."""
+"""Plots of results. matplotlib is an optional dependency, so it is loaded only when a plot is asked for."""
 
 import os
 import warnings
@@ -23,6 +23,7 @@ _STYLE: Any = {
 
 
 def check_can_plot(path: str | PathLike[str] | None) -> None:
+    """Raise BadRequestError if matplotlib is missing, or cannot write a file with `path`'s suffix."""
     try:
         from matplotlib.backend_bases import FigureCanvasBase
     except ImportError:
@@ -32,12 +33,13 @@ def check_can_plot(path: str | PathLike[str] | None) -> None:
 
 
 def plot(result: object, path: str | PathLike[str] | None, title: str | None) -> "Figure":
+    """What a result's `plot` method calls. `queries.results` finds this function by its name."""
     check_can_plot(path)
     import matplotlib
     from matplotlib.figure import Figure
 
     from .figures import draw
-    from .marks import plain
+    from .marks import as_label
 
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
@@ -48,7 +50,7 @@ def plot(result: object, path: str | PathLike[str] | None, title: str | None) ->
         else:  # pyplot would keep it, and perhaps start a window system
             figure = Figure(layout="constrained")
         heading = draw(result, figure)
-        figure.suptitle(plain(title or heading, 120), x=0.01, ha="left", fontsize=12, fontweight="bold")
+        figure.suptitle(as_label(title or heading, 120), x=0.01, ha="left", fontsize=12, fontweight="bold")
         if path is not None:
             figure.savefig(path, dpi=130)
     return figure

@@ -1,4 +1,4 @@
-"""The picture of each kind of result. Each layout fills a figure and returns its heading."""
+"""The layout of the plot of each kind of result."""
 
 from functools import singledispatch
 from typing import Any
@@ -17,7 +17,21 @@ from ..queries.results import PCAResult, RangeResult, SVDResult
 from ..queries.similar import Matches
 from ..queries.timeline import Timeline
 from ..types import Floats, Mask
-from .marks import ALARM, INK, MAIN, OTHERS, QUIET, bins, colours, heaviest, plain, series, steps, time_axis, when
+from .marks import (
+    ALARM,
+    INK,
+    MAIN,
+    OTHERS,
+    QUIET,
+    as_label,
+    heat_map,
+    heaviest,
+    pixel_starts,
+    series,
+    steps,
+    time_axis,
+    time_label,
+)
 
 _WIDTH = 11
 _MOST_COMPONENTS = 15
@@ -29,6 +43,7 @@ _TRACED_MATCHES = 3
 
 @singledispatch
 def draw(result: object, figure: Figure) -> str:
+    """Fill the figure and return its heading. Register a function here for each type of result."""
     raise NotImplementedError(type(result))
 
 
@@ -41,10 +56,8 @@ def _pca(result: PCAResult, figure: Figure) -> str:
 
 @draw.register
 def _svd(result: SVDResult, figure: Figure) -> str:
-    height, count = (
-        _loadings_height(result, result.Vt),
-        0 if result.U is None else min(result.U.shape[1], _LEFT_VECTORS),
-    )
+    height = _loadings_height(result, result.Vt)
+    count = 0 if result.U is None else min(result.U.shape[1], _LEFT_VECTORS)
     figure.set_size_inches(_WIDTH, height + 1.2 * count)
     upper: Any = figure
     if result.U is not None and result.times is not None and count:
@@ -68,17 +81,17 @@ def _description(result: Description, figure: Figure) -> str:
     side = min(4 + 0.12 * len(names), _WIDTH - 1)
     figure.set_size_inches(max(side + 1, 8.5), side)
     axes = figure.subplots()
-    colours(axes, result.correlation[np.ix_(shown, shown)], names, names, "correlation")
-    axes.set_title(_of_all(len(shown), result, "most correlated"))
+    heat_map(axes, result.correlation[np.ix_(shown, shown)], names, names, "correlation")
+    axes.set_title(_selection_title(len(shown), result, "most correlated"))
     return _heading("Correlations", result)
 
 
 @draw.register
 def _timeline(result: Timeline, figure: Figure) -> str:
     figure.set_size_inches(_WIDTH, 5.5)
-    turns, values = figure.subplots(2, sharex=True)
-    turns.fill_between(*steps(result.start, result.end, result.angle), color=ALARM, linewidth=0.3)
-    turns.set(title="Angle from the window before", ylabel="degrees", ylim=(0, 90), yticks=range(0, 91, 30))
+    angles, values = figure.subplots(2, sharex=True)
+    angles.fill_between(*steps(result.start, result.end, result.angle), color=ALARM, linewidth=0.3)
+    angles.set(title="Angle from the window before", ylabel="degrees", ylim=(0, 90), yticks=range(0, 91, 30))
     # Per row, so that a window with fewer rows does not look quieter.
     sizes = result.singular_values[:, : len(OTHERS)] / np.sqrt(result.n_rows)[:, None]
     for number, column in enumerate(sizes.T):
@@ -94,7 +107,7 @@ def _matches(result: Matches, figure: Figure) -> str:
     stream, asked = result._stream, result._arguments
     query = stream.describe(asked["start"], asked["end"], sensors=asked.get("sensors"))
     whole = stream.describe(sensors=query.sensors)
-    # The sensors that move most in the query, for what they usually do.
+    # The sensors that vary most in the queried range, relative to their whole history.
     order = np.argsort(-query.std / np.where(whole.std > 0, whole.std, 1), kind="stable")[:_TRACES]
     sensors = [query.sensors[column] for column in order]
     figure.set_size_inches(_WIDTH, 2.4 + 1.7 * len(sensors))
@@ -108,13 +121,13 @@ def _matches(result: Matches, figure: Figure) -> str:
         history.plot(ends, [match.distance] * 2, color=colour, linewidth=7, solid_capstyle="projecting")
         history.annotate(str(rank + 1), (ends[0], match.distance), (0, 6), textcoords="offset points")
         if rank < _TRACED_MATCHES:
-            traces.append((f"{rank + 1}: {when(match.start)}", colour, match.start, match.end))
+            traces.append((f"{rank + 1}: {time_label(match.start)}", colour, match.start, match.end))
     extent = np.array([whole.first_time, whole.last_time])
     time_axis(history, extent)
     history.set(title="The query (black) and its matches in the stream's history", ylabel="distance", xlim=extent)
     history.set_ylim(np.multiply([-0.1, 1.35], max((match.distance for match in result), default=0) or 1).tolist())
 
-    unit, size = _unit(np.array([query.first_time, query.last_time]))
+    unit, size = _time_unit(np.array([query.first_time, query.last_time]))
     for number, (label, colour, start, end) in enumerate(traces):
         try:
             times, rows = stream.reconstruct(start, end, sensors=sensors)
@@ -125,23 +138,23 @@ def _matches(result: Matches, figure: Figure) -> str:
         for axes, values in zip(panels, rows.T, strict=True):
             series(axes, offsets, values, colour, label=label, zorder=9 - number, alpha=0.8 if number else 1)
     for axes, sensor in zip(panels, sensors, strict=True):
-        axes.set_title(plain(sensor, 80))
+        axes.set_title(as_label(sensor, 80))
         axes.margins(x=0)
     panels[-1].set_xlabel(f"{unit} from the start of each range")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(traces))
-    return f"Ranges like {when(query.first_time)} to {when(query.last_time)}"
+    return f"Ranges like {time_label(query.first_time)} to {time_label(query.last_time)}"
 
 
 @draw.register
 def _scores(result: Scores, figure: Figure) -> str:
     x = np.arange(len(result.t2)) if result.times is None else result.times
     charts = _control_chart(figure, result, ["T²", "SPE", "shift"], x)
-    firsts = bins(len(x))
+    firsts = pixel_starts(len(x))
     # A column of pixels is as dark as the share of its rows in alarm.
     shares = np.add.reduceat(result.alarm, firsts, dtype=np.int64) / np.diff(firsts, append=len(x))
     for axes, values, limit in zip(charts, (result.t2, result.spe, result.shift), result.limits, strict=True):
         series(axes, x, values, MAIN)
-        _limit(axes, values, limit)
+        _draw_limit(axes, values, limit)
         for marked in (shares > 0, shares > 0.1, shares > 0.5):
             _shade(axes, x[firsts], np.append(x[firsts[1:]], x[-1]), marked, 0.08)
     return f"{result.alarm.sum():,} of {len(x):,} rows in alarm"
@@ -153,32 +166,33 @@ def _check(result: Check, figure: Figure) -> str:
     for axes, values in zip(charts, (result.t2, result.spe, result.alarm_share), strict=True):
         axes.plot(*steps(result.start, result.end, values), color=MAIN, linewidth=1.2)
         _shade(axes, result.start, result.end, result.alarm, 0.2)
-    _limit(charts[0], result.t2, result.limits.t2)
-    _limit(charts[1], result.spe, result.limits.spe)
+    _draw_limit(charts[0], result.t2, result.limits.t2)
+    _draw_limit(charts[1], result.spe, result.limits.spe)
     charts[2].set_ylim(-0.03, 1.03)
     charts[2].yaxis.set_major_formatter(ticker.PercentFormatter(1))
     return f"{result.alarm.sum():,} of {len(result.alarm):,} windows in alarm"
 
 
 def _heading(kind: str, result: RangeResult) -> str:
-    return f"{kind} of {result.n_rows:,} rows, {when(result.first_time)} to {when(result.last_time)}"
+    return f"{kind} of {result.n_rows:,} rows, {time_label(result.first_time)} to {time_label(result.last_time)}"
 
 
-def _of_all(count: int, result: RangeResult, which: str) -> str:
+def _selection_title(count: int, result: RangeResult, which: str) -> str:
     return f"The {count} {which} of {len(result.sensors):,} sensors" if count < len(result.sensors) else ""
 
 
 def _loadings_height(result: RangeResult, vectors: Floats) -> float:
-    return 2.2 + 0.065 * max(len(plain(name)) for name in result.sensors) + 0.2 * min(len(vectors), _MOST_COMPONENTS)
+    return 2.2 + 0.065 * max(len(as_label(name)) for name in result.sensors) + 0.2 * min(len(vectors), _MOST_COMPONENTS)
 
 
 def _components(figure: Any, result: RangeResult, shares: Floats, vectors: Floats, measure: str) -> None:
+    """Draw each component's share of the `measure` as a bar, beside a heat map of the loadings."""
     count = min(len(vectors), _MOST_COMPONENTS)
     bars, table = figure.subplots(1, 2, sharey=True, width_ratios=[1, 6])
     shown = heaviest(shares @ np.square(vectors))
     names = [result.sensors[column] for column in shown]
-    colours(table, vectors[:count, shown], [str(number + 1) for number in range(count)], names, "loading")
-    table.set_title(_of_all(len(shown), result, "heaviest") or "Loadings")
+    heat_map(table, vectors[:count, shown], [str(number + 1) for number in range(count)], names, "loading")
+    table.set_title(_selection_title(len(shown), result, "heaviest") or "Loadings")
     drawn = bars.barh(range(count), shares[:count], color=MAIN)
     bars.bar_label(drawn, [f"{share:.1%}" for share in shares[:count]], padding=2, fontsize=8)
     bars.set(title=f"{measure.capitalize()}: {shares[:count].sum():.1%}", xticks=[], xlim=(0, 1.6 * shares[0] or 1))
@@ -186,7 +200,8 @@ def _components(figure: Any, result: RangeResult, shares: Floats, vectors: Float
     bars.spines["bottom"].set_visible(False)
 
 
-def _unit(ends: NDArray[Any]) -> tuple[str, float]:
+def _time_unit(ends: NDArray[Any]) -> tuple[str, float]:
+    """The name and the size of a unit that suits an axis between these two times."""
     if ends.dtype.kind != "M":
         return "rows", 1
     length = int(np.ptp(ends.view(np.int64)))
@@ -195,7 +210,7 @@ def _unit(ends: NDArray[Any]) -> tuple[str, float]:
 
 
 def _control_chart(figure: Figure, result: Blame, labels: list[str], x: NDArray[Any]) -> list[Axes]:
-    """Draws the blame, and gives the axes for the charts beside it."""
+    """Draw the blame on the right, and return the axes of an empty chart for each label on the left."""
     figure.set_size_inches(_WIDTH, 5.2)
     left, right = figure.subfigures(1, 2, width_ratios=[5, 3], squeeze=False).flat
     charts = list(left.subplots(len(labels), sharex=True))
@@ -215,12 +230,13 @@ def _control_chart(figure: Figure, result: Blame, labels: list[str], x: NDArray[
         axes.set(title=title, xticks=[], xlim=(0, 1.8 * (1 if number else shown.max() or 1)))
         axes.spines["bottom"].set_visible(False)
         axes.tick_params(length=0)
-    panels[0].set_yticks(range(count), [plain(name, 24) for name in result.blame[:count]])
+    panels[0].set_yticks(range(count), [as_label(name, 24) for name in result.blame[:count]])
     panels[0].set(ylim=(max(count, 6) - 0.5, -0.5), ylabel="sensors to blame, worst first")
     return charts
 
 
-def _limit(axes: Axes, values: Floats, limit: float) -> None:
+def _draw_limit(axes: Axes, values: Floats, limit: float) -> None:
+    """Draw a control limit, and set a logarithmic scale that shows both it and the values."""
     axes.axhline(limit, color=ALARM, linewidth=1, linestyle="--")
     axes.annotate("limit", (1, limit), (3, 0), xycoords=axes.get_yaxis_transform(), textcoords="offset points",
                   color=ALARM, va="center")  # fmt: skip
@@ -230,6 +246,7 @@ def _limit(axes: Axes, values: Floats, limit: float) -> None:
 
 
 def _shade(axes: Axes, start: NDArray[Any], end: NDArray[Any], marked: Mask, alpha: float) -> None:
+    """Shade the `marked` intervals over the full height of the axes."""
     x, flags = steps(start, end, marked.astype(np.float64))
     style: dict[str, Any] = {"color": ALARM, "alpha": alpha, "linewidth": 0, "zorder": 0}
     axes.fill_between(x, 0, 1, where=list(flags == 1), transform=axes.get_xaxis_transform(), **style)

@@ -1,4 +1,4 @@
-"""What the pictures are made of: names, time axes, long series and tables of colour."""
+"""The parts that plots share: labels, time axes, long series and heat maps."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,15 +12,15 @@ from ..times import Time, Times
 from ..types import Floats, Ints
 
 INK, MAIN, ALARM, QUIET = "#222222", "#0072b2", "#d55e00", "#999999"
-OTHERS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9")  # Okabe and Ito's, for the colour-blind too
+OTHERS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9")  # Okabe and Ito's colour-blind palette
 MOST_NAMES = 60
 _COLUMNS = 1000  # about a plot's width in pixels
 
 
-def plain(text: str, most: int = 32) -> str:
-    r"""A user's text as matplotlib must be given it, to show it and not typeset it.
+def as_label(text: str, most: int = 32) -> str:
+    r"""A user's text, shortened and escaped so that matplotlib shows it and does not typeset it as mathematics.
 
-    >>> print(plain("$x$\n"), plain("pump-station-7.inlet.pressure", 16))
+    >>> print(as_label("$x$\n"), as_label("pump-station-7.inlet.pressure", 16))
     \$x\$\n pump-sta…ressure
     """
     text = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
@@ -29,7 +29,7 @@ def plain(text: str, most: int = 32) -> str:
     return text.replace("$", r"\$")
 
 
-def when(time: Time) -> str:
+def time_label(time: Time) -> str:
     return str(time.astype("datetime64[s]")).replace("T", " ") if isinstance(time, np.datetime64) else f"row {time:,}"
 
 
@@ -44,15 +44,18 @@ def time_axis(axes: Axes, times: NDArray[Any]) -> None:
     axes.margins(x=0)
 
 
-def bins(n_values: int) -> Ints:
+def pixel_starts(n_values: int) -> Ints:
     """Where each run of values that share a column of pixels begins."""
     return np.arange(0, n_values, -(-n_values // _COLUMNS))
 
 
 def series(axes: Axes, x: NDArray[Any], y: Floats, colour: str, **style: Any) -> None:
-    """A line; or, for more values than pixels, their mean within a band that hides no spike. Pauses break it."""
+    """Draw a line, with a break at each pause in `x`.
+
+    With more values than pixels, it draws each pixel's mean in a band from its minimum to its maximum, so spikes show.
+    """
     resumed = _after_pauses(x)
-    firsts = np.union1d(bins(len(y)), resumed) if len(y) > 3 * _COLUMNS else np.arange(len(y))
+    firsts = np.union1d(pixel_starts(len(y)), resumed) if len(y) > 3 * _COLUMNS else np.arange(len(y))
     breaks = firsts.searchsorted(resumed)
 
     def broken(values: Floats) -> Floats:
@@ -75,23 +78,23 @@ def _after_pauses(x: NDArray[Any]) -> Ints:
 
 
 def steps(start: Times, end: Times, values: Floats) -> tuple[NDArray[Any], Floats]:
-    """A level line over each window, broken where there is none."""
+    """The points of a line that is level over each window, and has a break wherever windows do not touch."""
     joined = np.append(end[:-1] == start[1:], False)
     x = np.column_stack([start, end, end]).ravel()
     return x, np.column_stack([values, values, np.where(joined, values, np.nan)]).ravel()
 
 
-def colours(axes: Axes, table: Floats, rows: Sequence[str], columns: Sequence[str], label: str) -> None:
-    """Signed values, with a name on each row and column."""
+def heat_map(axes: Axes, table: Floats, rows: Sequence[str], columns: Sequence[str], label: str) -> None:
+    """Draw signed values in red and blue, with a name on each row and column."""
     largest = float(np.nanmax(np.abs(table), initial=0)) or 1
     image = axes.imshow(table, cmap="RdBu_r", vmin=-largest, vmax=largest, aspect="auto", interpolation="nearest")
-    axes.set_yticks(range(len(rows)), [plain(name) for name in rows], fontsize=8)
-    axes.set_xticks(range(len(columns)), [plain(name) for name in columns], fontsize=8, rotation=90)
+    axes.set_yticks(range(len(rows)), [as_label(name) for name in rows], fontsize=8)
+    axes.set_xticks(range(len(columns)), [as_label(name) for name in columns], fontsize=8, rotation=90)
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
     axes.figure.colorbar(image, ax=axes, label=label, aspect=20, pad=0.01)
 
 
 def heaviest(weights: Floats) -> Ints:
-    """As many sensors as can be named, in their own order."""
+    """The columns of the sensors with the largest weights, as many as an axis can name, in their own order."""
     return np.sort(np.argsort(-weights, kind="stable")[:MOST_NAMES])

@@ -1,7 +1,8 @@
-"""What queries return. A result's fields are its names in replies and in JSON."""
+"""What queries return. The names of a result's fields are also its keys in replies and in JSON."""
 
 from dataclasses import dataclass
 from os import PathLike
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -17,14 +18,20 @@ if TYPE_CHECKING:
 
 
 class Drawable:
-    def plot(self, path: str | PathLike[str] | None = None, *, title: str | None = None) -> "Figure":
-        """A matplotlib figure: saved in the format of `path`'s suffix, or without a path left for `pyplot.show`."""
-        from ..plots import plot
+    """A result that has a plot. Its layout is registered by type in `plots.figures`."""
 
-        return plot(self, path, title)
+    def plot(self, path: str | PathLike[str] | None = None, *, title: str | None = None) -> "Figure":
+        """Draw the result, and return the matplotlib figure.
+
+        It is saved to `path`, in the format of its suffix. Without a path, it is left open for `pyplot.show`.
+        """
+        # Looked up by name, because `plots` imports the results, and imports must run one way.
+        figure: Figure = resolve_name("zoomsvd_stream.plots:plot")(self, path, title)
+        return figure
 
 
 def frame(columns: dict[str, Any], index: Any = None, index_name: str | None = None) -> "DataFrame":
+    """A DataFrame of these columns. pandas is slow to import, so that waits until now."""
     import pandas as pd
 
     return pd.DataFrame(columns, index=index).rename_axis(index_name)
@@ -38,9 +45,9 @@ class RangeResult:
     first_time: Time
     last_time: Time
     sensors: list[str]
-    left_out: list[str]  # never observed in the range
+    left_out: list[str]  # sensors that have no value in the range
     coverage: Floats  # the share of each sensor's values that were observed
-    unresolved: list[str]  # compression lost over a quarter of their variance in the range
+    unresolved: list[str]  # sensors that lost over a quarter of their variance in the range to compression
     widened: bool  # the range cut pruned blocks, which were taken whole
 
 
@@ -58,7 +65,7 @@ class SVDResult(RangeResult, Drawable):
     error_bound: float
 
     def to_frame(self) -> "DataFrame":
-        """`Vt`: a row for each component, and a column for each sensor."""
+        """`Vt` as a DataFrame, with one row per component and one column per sensor."""
         return _loadings(self.Vt, self.sensors)
 
     def __repr__(self) -> str:
@@ -78,7 +85,7 @@ class PCAResult(RangeResult, Drawable):
     error_bound: float
 
     def transform(self, rows: ArrayLike) -> Floats:
-        """The scores of rows that have a column for each of `sensors`; a DataFrame's are found by name."""
+        """Project rows onto the components. They need a column for each of `sensors`; a DataFrame's go by name."""
         if hasattr(rows, "columns"):
             by_name = {str(column): column for column in rows.columns}
             if lacking := [name for name in self.sensors if name not in by_name]:
@@ -87,11 +94,11 @@ class PCAResult(RangeResult, Drawable):
         return ((_of_width(rows, len(self.sensors)) - self.mean_) / self.scale_) @ self.components_.T
 
     def inverse_transform(self, scores: ArrayLike) -> Floats:
-        """The rows that scores stand for."""
+        """Turn scores from `transform` back into rows, in the sensors' own units."""
         return (_of_width(scores, len(self.components_)) @ self.components_) * self.scale_ + self.mean_
 
     def to_frame(self) -> "DataFrame":
-        """`components_`: a row for each component, and a column for each sensor."""
+        """`components_` as a DataFrame, with one row per component and one column per sensor."""
         return _loadings(self.components_, self.sensors)
 
     def __repr__(self) -> str:
@@ -113,7 +120,7 @@ class Rows(tuple[Times, Floats]):
         return self.times, self.rows, self.sensors
 
     def to_frame(self) -> "DataFrame":
-        """A row for each row, and a column for each sensor."""
+        """The rows as a DataFrame, indexed by time, with one column per sensor."""
         return frame(dict(zip(self.sensors, self.rows.T, strict=True)), self.times, "time")
 
 

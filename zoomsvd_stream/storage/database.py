@@ -102,7 +102,7 @@ class Database:
 
     @contextmanager
     def explaining(self, folder: Path | None = None) -> Iterator[None]:
-        """Turns what LMDB and the system raise about this store, or about `folder`, into our errors."""
+        """Turn LMDB's and the system's errors about this store, or about `folder`, into ZoomSVDErrors."""
         try:
             yield
         except (lmdb.Error, OSError) as error:
@@ -208,6 +208,7 @@ class Database:
         return CorruptStoreError(f"{str(self.path)!r} is not a store: {why}. Name a store, or a new or empty folder")
 
     def _explain(self, error: Exception, target: Path | None = None) -> ZoomSVDError:
+        """The ZoomSVDError, with advice, for one of LMDB's or the system's errors."""
         where = repr(str(target or self.path))
         if isinstance(error, lmdb.InvalidError | lmdb.VersionMismatchError):
             return self._foreign("its data.mdb is damaged or is not LMDB's")

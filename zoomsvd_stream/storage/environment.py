@@ -43,7 +43,7 @@ class Environment:
         """Call before a transaction begins, and `leave` when it has ended. Waits while the map is being resized."""
         if self._process != os.getpid():
             raise BadRequestError(
-                "the store was open when this process was forked, which LMDB cannot bear: start processes with "
+                "the store was open when this process was forked, which LMDB does not support: start processes with "
                 "multiprocessing's spawn method, or close the store before forking"
             )
         thread = threading.get_ident()

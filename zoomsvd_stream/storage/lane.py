@@ -85,7 +85,7 @@ class Lane:
         """The siblings at `level` whose parent has, or will have, the number `group`."""
         record = self.snapshot.require(self.group_key(level, group))
         entries = enumerate(schema.INDEX_ENTRY.iter_unpack(record), group * self.definition.fan_out)
-        # Quicker than Node(...), in a loop that every query runs.
+        # Quicker than TreeNode(...), in a loop that every query runs.
         return [tuple.__new__(TreeNode, (level, number, *entry)) for number, entry in entries]
 
     def group_key(self, level: int, group: int) -> bytes:

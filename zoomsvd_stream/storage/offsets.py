@@ -120,9 +120,9 @@ class PartitionInfo:
     lost: int
 
 
-def load(snapshot: Snapshot, source: InputPartition) -> PartitionProgress:
+def load(snapshot: Snapshot, input_partition: InputPartition) -> PartitionProgress:
     """The progress in the topic's current life, which is empty if that is new to the store."""
-    return _current_life(_lives(snapshot, source), source)
+    return _current_life(_lives(snapshot, input_partition), input_partition)
 
 
 def save(transaction: Transaction, progress: PartitionProgress) -> None:
@@ -133,7 +133,7 @@ def save(transaction: Transaction, progress: PartitionProgress) -> None:
 def reconcile(
     transaction: Transaction,
     before: PartitionProgress,
-    source: InputPartition,
+    input_partition: InputPartition,
     end: LogEnd,
     rewritten_from: int | None = None,
 ) -> tuple[PartitionProgress, str | None]:
@@ -142,8 +142,8 @@ def reconcile(
     `before` is the record as it was before Kafka was asked, and `rewritten_from` the first of its offsets that a later
     leader has used again. If another reader has reconciled it since, nothing changes.
     """
-    lives = _lives(transaction, source)
-    progress, warning = _current_life(lives, source), None
+    lives = _lives(transaction, input_partition)
+    progress, warning = _current_life(lives, input_partition), None
     if progress.epoch != before.epoch or progress.reached < before.reached:
         return progress, None
     if lives and progress.life == len(lives):
@@ -151,16 +151,16 @@ def reconcile(
     elif rewritten_from is not None or end.offset < before.reached:
         cut = end.offset if rewritten_from is None else rewritten_from
         # Without an id, a log that has shrunk is far more likely to be a new topic than a truncated one.
-        cut = cut if source.topic_id else 0
-        cause = f"lost its offsets from {cut:,} on" if source.topic_id else "was deleted and made anew"
+        cut = cut if input_partition.topic_id else 0
+        cause = f"lost its offsets from {cut:,} on" if input_partition.topic_id else "was deleted and made anew"
         warning = f"{cause}, with at least {progress.lag:,} offsets unread"
         progress.lost += progress.lag
         progress.scanned.remove(cut, NO_END)
         progress.reached = progress.high = cut
-    progress.topic_id = source.topic_id or progress.topic_id
+    progress.topic_id = input_partition.topic_id or progress.topic_id
     progress.epoch = max(progress.epoch, end.epoch)
     save(transaction, progress)
-    return progress, warning and f"{source} {warning}; its rows in the store stay"
+    return progress, warning and f"{input_partition} {warning}; its rows in the store stay"
 
 
 def partitions(snapshot: Snapshot) -> list[PartitionInfo]:
@@ -198,18 +198,18 @@ def add_streams_fed(transaction: Transaction, topic: str, numbers: Iterable[int]
         transaction.put(schema.STREAMS_FED + schema.digest(topic), msgpack.packb(fed.edges))
 
 
-def _lives(snapshot: Snapshot, source: InputPartition) -> list[PartitionProgress]:
-    return [_parse(stored) for _, stored in snapshot.scan(_key(source.topic, source.partition))]
+def _lives(snapshot: Snapshot, input_partition: InputPartition) -> list[PartitionProgress]:
+    return [_parse(stored) for _, stored in snapshot.scan(_key(input_partition.topic, input_partition.partition))]
 
 
-def _current_life(lives: list[PartitionProgress], source: InputPartition) -> PartitionProgress:
+def _current_life(lives: list[PartitionProgress], input_partition: InputPartition) -> PartitionProgress:
     """The life that has the topic's id, or else a new one."""
     for life in reversed(lives):
-        if source.topic_id in (life.topic_id, ""):
+        if input_partition.topic_id in (life.topic_id, ""):
             return life
     if lives and not lives[-1].topic_id:  # the broker was upgraded
         return lives[-1]
-    return PartitionProgress(*source, life=len(lives))
+    return PartitionProgress(*input_partition, life=len(lives))
 
 
 def _key(topic: str, partition: int) -> bytes:

@@ -1,7 +1,7 @@
 """The frame that the svd and exact codecs share: a header, and then six sections.
 
-TIMES is as `factors.clock` writes it. GAPS is empty, or a raw-deflated bitmap with a bit for each value, sensor by
-sensor. Each codec says what its other four sections hold.
+TIMES is as `factors.block_times` writes it. GAPS is empty, or a raw-deflated bitmap with a bit for each value, sensor
+by sensor. Each codec says what its other four sections hold.
 """
 
 import zlib
