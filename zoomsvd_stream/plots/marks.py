@@ -8,6 +8,7 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
+from ..escaping import printable
 from ..times import Time, Times
 from ..types import Floats, Ints
 
@@ -23,7 +24,7 @@ def as_label(text: str, most: int = 32) -> str:
     >>> print(as_label("$x$\n"), as_label("pump-station-7.inlet.pressure", 16))
     \$x\$\n pump-sta…ressure
     """
-    text = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+    text = printable(text)
     if len(text) > most:
         text = f"{text[: most // 2]}…{text[-((most - 1) // 2) :]}"
     return text.replace("$", r"\$")
