@@ -12,6 +12,7 @@ import numpy as np
 from tests import datasets
 from zoomsvd_stream import Store
 from zoomsvd_stream.consumers.ingest.ingester import open_ingester
+from zoomsvd_stream.consumers.ingest.reader import Selection
 from zoomsvd_stream.kafka.connection import Connection
 from zoomsvd_stream.maintenance.backup import back_up
 from zoomsvd_stream.protocol.encoding import pack_array
@@ -74,7 +75,7 @@ def _rates(connection: Connection, records: Iterable[Record], streams: list[str]
 
 def _seconds(connection: Connection, topic: str, store: Path) -> float:
     """Of the processor. Waiting for Kafka and the disk would only hide some of the cost."""
-    with open_ingester(connection, [topic], store, Event()) as ingester:
+    with open_ingester(connection, Selection([topic]), store, Event()) as ingester:
         assert ingester is not None
         began = time.thread_time()
         while ingester.totals.rows < N_ROWS:

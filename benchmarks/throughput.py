@@ -14,6 +14,7 @@ from sklearn.decomposition import IncrementalPCA
 
 from zoomsvd_stream.consumers.ingest.fetching import TUNING
 from zoomsvd_stream.consumers.ingest.ingester import open_ingester
+from zoomsvd_stream.consumers.ingest.reader import Selection
 from zoomsvd_stream.kafka.connection import Connection
 
 from .measure import Figure, K, scratch
@@ -28,7 +29,7 @@ Use = Callable[[list[Message]], None]
 
 def ingest_seconds(connection: Connection, topic: str, n_rows: int) -> float:
     """Until the last row is durable in a new store."""
-    with scratch() as folder, open_ingester(connection, [topic], folder, Event()) as ingester:
+    with scratch() as folder, open_ingester(connection, Selection([topic]), folder, Event()) as ingester:
         assert ingester is not None
         began = time.perf_counter()
         while ingester.totals.rows < n_rows:

@@ -14,6 +14,7 @@ from ...storage import catalog, schema
 from ...storage.transaction import Transaction
 from ..ingest.formats import MessageMapping
 from ..ingest.ingester import Ingester
+from ..ingest.reader import Selection
 from ..runtime.notices import WaitLog
 from .cluster_topics import ClusterTopics, Record
 from .directory import Claim, Directory, entry
@@ -153,8 +154,8 @@ class Partition:
 
     def _ingest(self, tenure: _Tenure, since: int | None) -> None:
         layout, committer = self._duty.layout, MirrorCommitter(tenure.mirror, self._duty.mapping)
-        options: dict[str, Any] = {"since": since, "partition": self.number, "committer": committer}
-        with closing(Ingester(layout.topics.public, layout.inputs, tenure.mirror, self.stop, **options)) as ingester:
+        wanted = Selection(layout.inputs, self.number, since)
+        with closing(Ingester(layout.topics.public, wanted, tenure.mirror, self.stop, committer=committer)) as ingester:
             self._wait_log.all_clear()
             self._tenure = tenure
             try:

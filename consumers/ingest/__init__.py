@@ -1,1 +1,14 @@
-"""From sensor topics into a store: the ingester and the backfill."""
+"""From sensor topics into a store. A message passes through these modules, in this order:
+
+    fetching      the Kafka consumer
+    batching      groups what was fetched into batches that are worth a commit
+    reader        which offsets to read; follows topics and leaders, with `reconcile` to check a log against the store
+    splitting     divides a batch that is too costly for one commit
+    commit        the five steps of a commit, which use:
+      apply         skips offsets that the store has, and writes rows and offsets in one transaction
+      formats       turns bytes into rows
+      admission     rejects messages that their stream cannot take
+      dead_letters, alerts, group_offsets
+
+`ingester` is the loop that drives them, and `backfill` is that loop with an end.
+"""

@@ -1,9 +1,9 @@
-"""Decodes a batch, and settles which messages the store refuses before any row is written.
+"""Finds the messages that the store would refuse, before any row is written.
 
-A run may hold many messages, and a message many runs. So the store cannot be left to refuse run by run.
+The writer takes runs of rows, but a message is stored or rejected whole. One run may hold many messages, and one
+message many runs, so the writer's rules are tried here first, on the messages.
 """
 
-import logging
 from collections.abc import Iterable
 from itertools import groupby
 from operator import itemgetter
@@ -16,55 +16,40 @@ from ...storage import catalog
 from ...storage.catalog import Definition
 from ...storage.transaction import Snapshot
 from ...storage.writer import Writer, admitting
-from .formats import MessageMapping
+from . import formats
 
-# A message's position; its rows' stream, sensors, width and number.
+# What a message asks of one stream: the message's position, the stream, the sensors, their number, and how many rows.
 Claim = tuple[int, str, tuple[str, ...] | None, int, int]
 
 _MANY_STREAMS = 1000  # the first warning comes here, and another at each doubling
 
-_SKIPPING = "skipping fields that are not sensors, such as %.200r; if one tells devices apart, give --stream-from FIELD"
-_MIXING = (
-    "the stream %.200r gets Telegraf metrics that differ in name or tags, and takes their fields of one name as one "
-    "sensor; to keep them apart, give --stream-from name, and --stream-from TAG for each such tag"
-)
-_UNTIMED = (
-    "the stream %.200r gets maps without time, timestamp, ts or @timestamp, which take Kafka's timestamp; if another "
-    "field holds their time, give --time-field FIELD"
-)
 _MULTIPLYING = (
     "the store has {count:,} streams or more, the newest being %.200r, and takes no more than {limit:,}. If these are "
     "not devices but keys that differ for each message, give --stream NAME or --stream-from FIELD, and clear them with "
     "`zoomsvd drop --match PATTERN`"
 )
 
-log = logging.getLogger("zoomsvd")
-_remarked: set[str] = set()
-
 
 class Admission:
     """For one transaction. The writer will admit all the runs that `decode` gives, in the order given."""
 
-    def __init__(self, writer: Writer, snapshot: Snapshot, mapping: MessageMapping, horizon: int) -> None:
+    def __init__(self, writer: Writer, snapshot: Snapshot, mapping: formats.MessageMapping, horizon: int) -> None:
         self._writer, self._mapping, self._horizon = writer, mapping, horizon
-        self._promised: dict[str, Definition] = {}
+        self._reserved: dict[str, Definition] = {}
         self._n_streams = catalog.count(snapshot)
         self._newest_stream: str | None = None
         self.n_cells = 0  # of all the runs so far, at their streams' full width
 
     def decode(self, messages: Records) -> Decoded:
-        mapping = self._mapping
-        decoded = Decoded(
-            messages, self._time_unit, self._horizon, mapping.stream, mapping.stream_from, mapping.time_field
-        )
+        """Decode messages, and reject those that the writer would refuse. The runs that are left can all be stored."""
+        decoded = formats.decode(messages, self._mapping, self._time_unit, self._horizon)
+        # Nearly always every run fits. Only if one does not are the messages checked one by one.
         if self._refusals((0, run.stream, run.sensors, run.values.shape[1], len(run.times)) for run in decoded.runs):
             decoded.reject_messages(self._refusals(decoded.claims()))
-        _remark(decoded.skipped_field, _SKIPPING)
-        _remark(decoded.mixed_stream, _MIXING)
-        _remark(decoded.untimed_stream, _UNTIMED)
+        formats.warn_of_misreadings(decoded)
         if doublings := (self._n_streams // _MANY_STREAMS).bit_length():
             passed = _MANY_STREAMS * 2 ** (doublings - 1)
-            _remark(self._newest_stream, _MULTIPLYING.format(count=passed, limit=MAX_STREAMS))
+            formats.warn_once(_MULTIPLYING.format(count=passed, limit=MAX_STREAMS), self._newest_stream)
         return decoded
 
     def _time_unit(self, name: str) -> str | None:
@@ -72,20 +57,21 @@ class Admission:
         return (self._mapping.defaults if definition is None else definition.settings).time_unit
 
     def _refusals(self, claims: Iterable[Claim]) -> dict[int, ZoomSVDError]:
-        """Plays the claims through by the writer's rules. Those of one position are all granted, or none."""
+        """Try the claims by the writer's rules. Returns the error for each position whose claims are refused."""
         refusals: dict[int, ZoomSVDError] = {}
         for position, together in groupby(claims, itemgetter(0)):
             try:
-                self._promise(together)
+                self._reserve(together)
             except (BadRowError, TooLargeError) as error:
                 refusals[position] = error.with_traceback(None)
         return refusals
 
-    def _promise(self, claims: Iterable[Claim]) -> None:
+    def _reserve(self, claims: Iterable[Claim]) -> None:
+        """Reserve the streams, sensors and cells that one message needs; or raise, and reserve none."""
         wanted: dict[str, Definition] = {}
         n_streams, newest, n_cells = self._n_streams, self._newest_stream, 0
         for _, name, sensors, width, n_rows in claims:
-            before = wanted.get(name) or self._promised.get(name) or self._writer.find(name)
+            before = wanted.get(name) or self._reserved.get(name) or self._writer.find(name)
             if before is None:
                 if not name:
                     raise BadRowError("a stream's name must not be empty")
@@ -100,13 +86,6 @@ class Admission:
                 f"the message's rows times their streams' sensors make {n_cells:,} cells, over the limit of {limit:,}; "
                 "send fewer rows in a message"
             )
-        self._promised |= wanted
+        self._reserved |= wanted
         self._n_streams, self._newest_stream = n_streams, newest
         self.n_cells += n_cells
-
-
-def _remark(name: str | None, text: str) -> None:
-    """Once in the life of the process."""
-    if name is not None and text not in _remarked:
-        _remarked.add(text)
-        log.warning(text, name)

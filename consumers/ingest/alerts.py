@@ -1,8 +1,7 @@
-"""Live alerts: a batch's rows shown to the baselines that watch, and the store's outbox sent to Kafka."""
+"""Live alerts: scores a batch's rows against the watched baselines, and sends the store's outbox to Kafka."""
 
 import json
 import logging
-import time
 from collections.abc import Iterable
 from functools import partial
 from itertools import islice
@@ -24,11 +23,12 @@ from ...storage.database import Database
 from ...storage.monitors import Unsent, any_watched, maybe_watched, outbox
 from ...storage.transaction import Transaction
 from ...types import Floats, Ints
+from ..runtime.clock import SystemClock
 
 TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
 _MAX_ALERT_BYTES = 2**16  # names within their limit never come to this
 _SHORT_NAME_CHARACTERS = 60
-_MOST_IN_FLIGHT = 1000
+_MAX_IN_FLIGHT = 1000
 _CREATE_SECONDS = 2.0
 _RETRY_SECONDS = 10.0
 _CLOSE_SECONDS = 2.0
@@ -77,6 +77,7 @@ def _short(name: str) -> str:
 
 
 def _live_rows(decoded: Decoded, run: Run, definition: Definition, watch: Watch) -> tuple[Ints, Floats]:
+    """The times and rows of a run that were sent since the watch began, with the watch's sensors as columns."""
     names = run.sensors or definition.sensors[: run.values.shape[1]]
     places = {name: column for column, name in enumerate(names)}
     rows = aligned(run.values, [places.get(name, -1) for name in watch.sensors], definition.settings.missing)
@@ -89,9 +90,9 @@ def _live_rows(decoded: Decoded, run: Run, definition: Definition, watch: Watch)
 class AlertSender:
     """Deletes an alert only once Kafka has confirmed it. Ingestion goes on while Kafka will not take alerts."""
 
-    def __init__(self, connection: Connection) -> None:
-        self._connection = connection
-        self._producer: Producer | None = None  # and no topic, until there is an alert
+    def __init__(self, connection: Connection, clock: SystemClock) -> None:
+        self._connection, self._clock = connection, clock
+        self._producer: Producer | None = None  # made with the first alert, and so is the topic
         self._in_flight: set[bytes] = set()
         self._confirmed: list[bytes] = []
         self._failure: str | None = None
@@ -100,11 +101,12 @@ class AlertSender:
         self._room = _MAX_ALERT_BYTES
 
     def step(self, database: Database) -> None:
-        self._settle(database, 0)
-        if self._in_flight or time.monotonic() < self._retry_at:
+        """Delete the alerts that Kafka has confirmed, and send the next from the outbox without waiting for them."""
+        self._collect_reports(database, 0)
+        if self._in_flight or self._clock.monotonic() < self._retry_at:
             return
         with database.read() as snapshot:
-            waiting = list(islice(outbox(snapshot), _MOST_IN_FLIGHT))
+            waiting = list(islice(outbox(snapshot), _MAX_IN_FLIGHT))
         try:
             for unsent in waiting:
                 key, value = _record(unsent, self._room)
@@ -120,7 +122,7 @@ class AlertSender:
 
     def close(self, database: Database) -> None:
         """What Kafka does not confirm soon stays in the store, for the next ingester."""
-        self._settle(database, _CLOSE_SECONDS)
+        self._collect_reports(database, _CLOSE_SECONDS)
 
     def _connect(self) -> Producer:
         if self._producer is None:
@@ -139,7 +141,8 @@ class AlertSender:
         elif self._failure is None:  # after a failure the rest go again too, so that an end still follows its start
             self._confirmed.append(key)
 
-    def _settle(self, database: Database, seconds: float) -> None:
+    def _collect_reports(self, database: Database, seconds: float) -> None:
+        """Wait up to `seconds` for delivery reports. After a failure, pause, then start over with a new producer."""
         if self._producer is not None and self._in_flight:
             try:
                 self._producer.flush(seconds)
@@ -153,7 +156,7 @@ class AlertSender:
             )
             if self._producer is not None:
                 self._producer.purge()
-            self._producer, self._failure, self._retry_at = None, None, time.monotonic() + _RETRY_SECONDS
+            self._producer, self._failure, self._retry_at = None, None, self._clock.monotonic() + _RETRY_SECONDS
             self._in_flight.clear()
         if self._confirmed:
             database.write(self._forget)

@@ -1,79 +1,87 @@
-"""Commits a batch to a store on this machine, and sends to Kafka what must go before and after."""
+"""The commit of a batch to a store on this machine: the five steps of docs/guarantees.md, in order."""
 
-import time
 from contextlib import suppress
 from threading import Event
 from typing import Protocol
 
 from ...errors import StoreFullError
 from ...kafka.connection import Connection
-from ...limits import MAX_FUTURE_NANOSECONDS
 from ...storage.database import Database
 from ...storage.transaction import Transaction
+from ..runtime.clock import SystemClock
 from .alerts import AlertSender
-from .apply import CommitResult, OffsetSpan, Rejection, apply_spans
+from .apply import CommitResult, DecodedBatch, OffsetSpan
 from .dead_letters import DeadLetters
 from .formats import MessageMapping
 from .group_offsets import GroupOffsets
 
 
 class Committer(Protocol):
-    group: str  # where lag dashboards find the positions
+    group: str  # the consumer group in which lag dashboards find the positions
 
     def commit(self, spans: list[OffsetSpan]) -> CommitResult:
-        """Called on every step, also with no spans. After NotReadyError or StoreFullError the same spans come again."""
+        """Store the spans' rows and offsets, all or nothing. Offsets that the store has passed are skipped.
 
-    def close(self) -> None: ...
+        On return, the rows are durable and Kafka has confirmed a dead letter for each rejected message. This may
+        block for as long as that takes. It is called on every step of the loop, also with no spans, for upkeep.
 
+        It is always safe to give the same spans again, and the caller does so after these errors:
+        - NotReadyError or StoreFullError: Kafka or the disk refuses for now. The same spans come after a pause.
+        - TooManyCellsError or MemoryError: the batch costs too much. Its spans come again a few at a time.
+        Any other error ends the ingester.
+        """
 
-class _UnsentError(Exception):
-    """Gives up a transaction that would pass over these messages before the dead-letter topic has them."""
-
-    def __init__(self, rejections: list[Rejection]) -> None:
-        self.rejections = rejections
+    def close(self) -> None:
+        """Give what is still on its way to Kafka a few seconds. Nothing is lost if it does not arrive."""
 
 
 class LocalCommitter:
-    """Dead letters first, then rows and offsets in one transaction, then alerts and the group's copy of the offsets."""
+    """The Committer for one machine. Only a `live` one raises and sends alerts; a backfill's is not live."""
 
     def __init__(
-        self, connection: Connection, database: Database, mapping: MessageMapping, stop: Event, live: bool
+        self, connection: Connection, db: Database, mapping: MessageMapping, stop: Event, clock: SystemClock, live: bool
     ) -> None:
-        self._database, self._mapping, self._live = database, mapping, live
-        self.group = f"{connection.prefix}.ingest.{database.store_id}"
+        self._database, self._mapping, self._clock, self._live = db, mapping, clock, live
+        self.group = f"{connection.prefix}.ingest.{db.store_id}"
         self._dead_letters = DeadLetters(connection, stop)
-        self._group_offsets = GroupOffsets(connection, self.group)
-        self._alerts = AlertSender(connection)
+        self._alerts = AlertSender(connection, clock)
+        self._group_offsets = GroupOffsets(connection, self.group, clock)
 
     def commit(self, spans: list[OffsetSpan]) -> CommitResult:
-        result = self._store(spans) if spans else CommitResult()
-        self._group_offsets.update(result.progress.values())
+        """See `Committer.commit`. Kafka is never waited for inside the transaction, which would hold up other writers.
+
+        What is new, and what a stream takes, depends on the store. So decoding shares a transaction with writing, and
+        a batch that has dead letters goes through twice: once to find them, and again when Kafka has confirmed them.
+        """
+        now, dead_letters = self._clock.time_ns(), self._dead_letters
+
+        def decode_and_store(transaction: Transaction) -> CommitResult:
+            # 1. Decode the messages that the store has not passed. This writes nothing.
+            batch = DecodedBatch(transaction, spans, self._mapping, now)
+            # 2. No offset is stored before its dead letter is confirmed. The loop below sends those that are not.
+            if not dead_letters.unconfirmed(batch.result.rejections):
+                # 3. Write rows, blocks, tree, alarms and offsets.
+                batch.store(live=self._live)
+            return batch.result
+
+        result = CommitResult()
+        if spans:
+            result = self._database.write(decode_and_store)
+            while unconfirmed := dead_letters.unconfirmed(result.rejections):
+                dead_letters.send(unconfirmed)
+                result = self._database.write(decode_and_store)
+            dead_letters.forget_confirmed()
+
+        # 4. Send the alerts in the store's outbox. They stay there until Kafka confirms them, so this need not wait.
         if self._live:
             with suppress(StoreFullError):  # the batch is committed, and the sender tries again by itself
                 self._alerts.step(self._database)
+
+        # 5. Copy the offsets to the consumer group, without waiting.
+        self._group_offsets.update(result.progress.values())
         return result
 
     def close(self) -> None:
         self._group_offsets.close()
         with suppress(StoreFullError):
             self._alerts.close(self._database)
-
-    def _store(self, spans: list[OffsetSpan]) -> CommitResult:
-        horizon = time.time_ns() + MAX_FUTURE_NANOSECONDS
-
-        def vet(rejections: list[Rejection]) -> None:
-            if unsent := self._dead_letters.unsent(rejections):
-                raise _UnsentError(unsent)
-
-        def work(transaction: Transaction) -> CommitResult:
-            return apply_spans(transaction, spans, mapping=self._mapping, horizon=horizon, vet=vet, live=self._live)
-
-        while True:
-            try:
-                result = self._database.write(work)
-            except _UnsentError as error:
-                unsent = error.rejections
-            else:
-                self._dead_letters.forget()
-                return result
-            self._dead_letters.send(unsent)  # outside the transaction, so that Kafka never holds up other writers

@@ -1,8 +1,7 @@
 """Forwards rejected messages to the dead-letter topic, with their origin and cause in Kafka Connect's headers."""
 
 import logging
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from threading import Event
 from typing import cast
@@ -13,6 +12,7 @@ from ...errors import NotReadyError
 from ...kafka.connection import Connection
 from ...kafka.metadata import offset_of
 from ...storage.offsets import InputPartition
+from ..runtime.clock import SystemClock
 from ..runtime.notices import SUMMARY_SECONDS
 from .alerts import TOO_LARGE
 from .apply import Rejection
@@ -27,10 +27,11 @@ log = logging.getLogger("zoomsvd")
 
 
 def headers_for(rejection: Rejection, connector: str) -> Headers:
-    source, message, error = rejection
+    """The headers that a dead letter gains: where the message came from, and why it was rejected."""
+    partition, message, error = rejection
     connect = {
-        "topic": source.topic,
-        "partition": source.partition,
+        "topic": partition.topic,
+        "partition": partition.partition,
         "offset": message.offset(),
         "connector.name": connector,
         "task.id": 0,
@@ -54,7 +55,7 @@ def own_headers(message: Message) -> Headers:
 
 
 def _sizes(message: Message) -> tuple[int, int, int]:
-    """Of the key, the value and the headers."""
+    """The bytes of a message's key, value and headers."""
     headers = sum(len(name) + len(value or "") + 2 for name, value in own_headers(message))
     return len(message.key() or b""), len(message.value() or b""), headers
 
@@ -71,7 +72,7 @@ def letter(rejection: Rejection, connector: str, limit: int | None) -> tuple[byt
 
 
 class DeadLetters:
-    """Remembers what Kafka has confirmed until `forget`, so that a repeated commit does not send a letter twice."""
+    """Sends dead letters, and remembers which Kafka has confirmed, so that a repeated commit does not resend them."""
 
     def __init__(self, connection: Connection, stop: Event) -> None:
         self._connection, self._stop = connection, stop
@@ -81,17 +82,18 @@ class DeadLetters:
     def _connect(self) -> None:
         self._producer = self._connection.producer(_TUNING, **{"enable.idempotence": True, "acks": "all"})
 
-    def unsent(self, rejections: Sequence[Rejection]) -> list[Rejection]:
-        return [each for each in rejections if (each.source, offset_of(each.message)) not in self._confirmed]
+    def unconfirmed(self, rejections: Sequence[Rejection]) -> list[Rejection]:
+        return [each for each in rejections if (each.partition, offset_of(each.message)) not in self._confirmed]
 
-    def forget(self) -> None:
+    def forget_confirmed(self) -> None:
+        """Call it once the confirmed letters' offsets are stored."""
         self._confirmed.clear()
 
     def send(self, rejections: Sequence[Rejection]) -> None:
         """Returns once Kafka has confirmed them all. Raises NotReadyError if it will not take them."""
         self._deliver(rejections, None)
         # The broker's limit is on a batch, and is unknown: send the rest one by one, halving each until it fits.
-        for rejection in self.unsent(rejections):
+        for rejection in self.unconfirmed(rejections):
             limit = max(_sizes(rejection.message))
             while not self._deliver([rejection], limit):
                 if limit == 0:
@@ -99,12 +101,12 @@ class DeadLetters:
                 limit //= 2
 
     def _deliver(self, rejections: Sequence[Rejection], limit: int | None) -> bool:
-        """False if some were too large."""
+        """Send letters cut to `limit` bytes, and wait for Kafka. Returns False if some were too large."""
         failures: list[KafkaError] = []
 
         def on_delivery(rejection: Rejection, error: KafkaError | None, _: Message | None) -> None:
             if error is None:
-                self._confirmed.add((rejection.source, offset_of(rejection.message)))
+                self._confirmed.add((rejection.partition, offset_of(rejection.message)))
             else:
                 failures.append(error)
 
@@ -144,21 +146,21 @@ class DeadLetters:
 class RejectionLog:
     """Logs the first rejection at once, and then at most one line every ten seconds."""
 
-    def __init__(self, dead_topic: str, clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(self, dead_topic: str, clock: SystemClock) -> None:
         self._dead_topic, self._clock = dead_topic, clock
         self._count, self._example, self._due = 0, "", float("-inf")
 
     def add(self, rejections: Sequence[Rejection]) -> None:
         """Call it also with none, so that a summary that is due gets written."""
         if rejections and not self._count:
-            source, message, error = rejections[0]
-            self._example = f"{source} offset {message.offset()}: {error}"
+            partition, message, error = rejections[0]
+            self._example = f"{partition} offset {message.offset()}: {error}"
         self._count += len(rejections)
-        if self._clock() >= self._due:
+        if self._clock.monotonic() >= self._due:
             self.flush()
 
     def flush(self) -> None:
         if self._count:
             count = "1 message" if self._count == 1 else f"{self._count:,} messages"
             log.warning("rejected %s (see the topic %s), starting at %s", count, self._dead_topic, self._example)
-            self._count, self._due = 0, self._clock() + SUMMARY_SECONDS
+            self._count, self._due = 0, self._clock.monotonic() + SUMMARY_SECONDS

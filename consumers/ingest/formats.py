@@ -1,16 +1,67 @@
-"""What an ingester is told about the messages that it reads."""
+"""Where messages' bytes become rows. Every ingester, on one machine or in a cluster, decodes through `decode`.
 
+The native decoder, `Decoded`, reads msgpack and JSON in the documented message forms. To add a format, convert its
+messages to one of those forms here, before that call:
+
+- Keep each message at its position in the batch: errors and dead letters go by position.
+- Reject a message that cannot be converted with `Decoded.reject_messages`; do not raise. Its dead letter holds the
+  original bytes.
+- Do not wait for the network. This runs inside a write transaction, and may run several times for one batch.
+"""
+
+import logging
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from ..._ext.decode import Decoded
+from ..._ext.records import Records
 from ...settings import Settings
+
+_SKIPPING = "skipping fields that are not sensors, such as %.200r; if one tells devices apart, give --stream-from FIELD"
+_MIXING = (
+    "the stream %.200r gets Telegraf metrics that differ in name or tags, and takes their fields of one name as one "
+    "sensor; to keep them apart, give --stream-from name, and --stream-from TAG for each such tag"
+)
+_UNTIMED = (
+    "the stream %.200r gets maps without time, timestamp, ts or @timestamp, which take Kafka's timestamp; if another "
+    "field holds their time, give --time-field FIELD"
+)
+
+log = logging.getLogger("zoomsvd")
+_warned: set[str] = set()
 
 
 @dataclass(frozen=True)
 class MessageMapping:
-    defaults: Settings = field(default_factory=Settings)  # of the streams that it creates
-    stream: str | None = None  # takes all rows
+    """The user's options for how messages map to streams and rows."""
+
+    defaults: Settings = field(default_factory=Settings)  # for the streams that messages create
+    stream: str | None = None  # if given, every row goes to this stream
     stream_from: tuple[str, ...] = ()  # the fields or tags whose values make a stream's name
     time_field: str | None = None
 
 
 DEFAULT_MAPPING = MessageMapping()
+
+
+def decode(messages: Records, mapping: MessageMapping, time_unit: Callable[[str], str | None], horizon: int) -> Decoded:
+    """Decode one topic's messages into runs of rows, and an error for each message that cannot be read.
+
+    `time_unit` gives a stream's unit for times that are bare numbers. A time after `horizon`, in nanoseconds, is an
+    error.
+    """
+    return Decoded(messages, time_unit, horizon, mapping.stream, mapping.stream_from, mapping.time_field)
+
+
+def warn_of_misreadings(decoded: Decoded) -> None:
+    """Log what may have been misread in the messages that were accepted, with the flag that cures it."""
+    warn_once(_SKIPPING, decoded.skipped_field)
+    warn_once(_MIXING, decoded.mixed_stream)
+    warn_once(_UNTIMED, decoded.untimed_stream)
+
+
+def warn_once(text: str, example: str | None) -> None:
+    """If there is an example, log `text % example`. Each text is logged once in the life of the process."""
+    if example is not None and text not in _warned:
+        _warned.add(text)
+        log.warning(text, example)

@@ -1,19 +1,19 @@
 """Copies the store's positions to a Kafka consumer group, for lag dashboards. Nothing here is ever read back."""
 
 import logging
-import time
 from collections.abc import Iterable
 
 from confluent_kafka import KafkaError, TopicPartition
 
 from ...kafka.connection import QUIET, Connection
 from ...storage.offsets import PartitionProgress
+from ..runtime.clock import SystemClock
 from ..runtime.process import close_consumer
 
 _EVERY_SECONDS = 1.0
 # Kafka forgets the offsets of a group that has no members, by default a week after they were committed.
 _REFRESH_SECONDS = 600.0
-_PATIENCE_SECONDS = 2.0
+_CLOSE_SECONDS = 2.0
 
 log = logging.getLogger("zoomsvd")
 
@@ -25,11 +25,12 @@ class GroupOffsets:
     when the broker restarts (https://github.com/confluentinc/librdkafka/issues/4605).
     """
 
-    def __init__(self, connection: Connection, group: str) -> None:
-        self._group = group
+    def __init__(self, connection: Connection, group: str, clock: SystemClock) -> None:
+        self._group, self._clock = group, clock
         self._consumer = connection.consumer(
             {**QUIET, "session.timeout.ms": 3000},  # here only how long a commit waits for a broker that is away
-            **{"group.id": group, "group.protocol": "classic", "enable.auto.commit": False, "on_commit": self._note},
+            on_commit=self._on_commit,
+            **{"group.id": group, "group.protocol": "classic", "enable.auto.commit": False},
         )
         self._positions: dict[tuple[str, int], int] = {}
         self._changed = self._is_waiting = False
@@ -37,28 +38,28 @@ class GroupOffsets:
         self._n_failures = 0
 
     def update(self, progress: Iterable[PartitionProgress]) -> None:
-        """Call it also with none, so that what is due gets sent."""
-        for known in progress:
-            self._positions[known.topic, known.partition] = known.reached
+        """Note new positions, and send them at most once a second. Call it on every step, also with none."""
+        for stored in progress:
+            self._positions[stored.topic, stored.partition] = stored.reached
             self._changed = True
         self._consumer.poll(0)
-        if time.monotonic() >= self._sent_at + (_EVERY_SECONDS if self._changed else _REFRESH_SECONDS):
+        if self._clock.monotonic() >= self._sent_at + (_EVERY_SECONDS if self._changed else _REFRESH_SECONDS):
             self._send()
 
     def close(self) -> None:
-        deadline = time.monotonic() + _PATIENCE_SECONDS
-        while (self._changed or self._is_waiting) and time.monotonic() < deadline:
+        deadline = self._clock.monotonic() + _CLOSE_SECONDS
+        while (self._changed or self._is_waiting) and self._clock.monotonic() < deadline:
             self._send()
             self._consumer.poll(0.02)
         close_consumer(self._consumer)
 
     def _send(self) -> None:
         if not self._is_waiting and self._positions:
-            self._is_waiting, self._changed, self._sent_at = True, False, time.monotonic()
+            self._is_waiting, self._changed, self._sent_at = True, False, self._clock.monotonic()
             partitions = [TopicPartition(*place, offset) for place, offset in self._positions.items()]
             self._consumer.commit(offsets=partitions, asynchronous=True)
 
-    def _note(self, error: KafkaError | None, partitions: list[TopicPartition]) -> None:
+    def _on_commit(self, error: KafkaError | None, partitions: list[TopicPartition]) -> None:
         failure = error or next((each.error for each in partitions if each.error), None)
         self._is_waiting = False
         self._n_failures = 0 if failure is None else self._n_failures + 1

@@ -1,8 +1,7 @@
-"""The ingester: reads a batch, confirms its dead letters, and commits its rows with their offsets."""
+"""The ingest loop: read a batch, commit it, and repeat. commit.py has the steps of a commit."""
 
 import gc
 import logging
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from os import PathLike
@@ -16,24 +15,27 @@ from ...kafka.topics import ensure_topics, wait_for_topics
 from ...storage.database import Database
 from ...store import Store
 from ..runtime import metrics
+from ..runtime.clock import SYSTEM_CLOCK, SystemClock
 from ..runtime.notices import WaitLog
 from .apply import CommitResult, Totals
 from .commit import Committer, LocalCommitter
 from .dead_letters import RejectionLog
-from .feed import Feed
+from .fetching import PartitionConsumer
 from .formats import DEFAULT_MAPPING, MessageMapping
-from .portions import Portions
+from .reader import BatchReader, Selection
+from .splitting import BatchSplitter
 
 _POLL_SECONDS = 0.2  # how long a stop can go unnoticed
 _RETRY_SECONDS = 1.0
 _LAG_SECONDS = 1.0
+_LOST = "lost offsets %d to %d of %s: Kafka deleted them before this store read them"
 
 log = logging.getLogger("zoomsvd")
 
 
 @contextmanager
 def _collector_paused() -> Iterator[None]:
-    """A batch is many thousands of objects with no cycles, which the collector would walk again and again."""
+    """Pause the garbage collector, which would walk a batch's thousands of objects again and again, for nothing."""
     if not gc.isenabled():
         yield
         return
@@ -45,86 +47,82 @@ def _collector_paused() -> Iterator[None]:
 
 
 class Ingester:
-    """Any number of these may feed one store from the same topics: the store's offsets decide what is new.
+    """Moves messages from Kafka into a store, one batch for each `step`.
 
-    Given a `partition`, it reads only that one of each topic.
+    Any number of these may feed one store from the same topics: the store's offsets decide what is new. The consumer,
+    the metadata client and the committer are made from `connection`, unless they are given. `close` closes them.
     """
 
     def __init__(
         self,
         connection: Connection,
-        topics: Sequence[str],
+        wanted: Selection,
         database: Database,
         stop: Event,
         *,
         mapping: MessageMapping = DEFAULT_MAPPING,
-        since: int | None = None,
-        until: int | None = None,
-        bounded: bool = False,
-        partition: int | None = None,
+        consumer: PartitionConsumer | None = None,
+        metadata: KafkaMetadata | None = None,
         committer: Committer | None = None,
+        clock: SystemClock = SYSTEM_CLOCK,
     ) -> None:
-        self._stop = stop
-        catalog = KafkaMetadata(connection, stop, partition)
-        self._committer = committer or LocalCommitter(connection, database, mapping, stop, not bounded)
-        self._portions = Portions(self._committer)
-        self.group = self._committer.group
-        self._rejection_log = RejectionLog(connection.dead_topic)
-        self._wait_log = WaitLog()
-        self.totals = Totals()
-        self.lag: dict[str, int] = {}  # by topic, as of the last second
-        self._lag_due = 0.0
-        self.feed = Feed(
-            connection, topics, database, catalog, group=self.group, since=since, until=until, bounded=bounded
-        )
+        self._stop, self._clock = stop, clock
+        metadata = metadata or KafkaMetadata(connection, stop)
+        self._committer = committer or LocalCommitter(connection, database, mapping, stop, clock, not wanted.bounded)
+        self._splitter, self.group = BatchSplitter(self._committer), self._committer.group
+        # Kafka answers a waiting fetch as soon as a message comes; librdkafka's mock, only when the wait is over.
+        fetch_wait = 0.01 if metadata.is_mock or wanted.bounded else 0.5
+        consumer = consumer or PartitionConsumer(connection, self.group, fetch_wait)
+        self.reader = BatchReader(wanted, database, consumer, metadata, clock)
+        self._rejection_log, self._wait_log = RejectionLog(connection.dead_topic, clock), WaitLog(clock)
+        self.totals, self._lag_due = Totals(), 0.0
+        self.lag: dict[str, int] = {}  # by topic, at most a second old
 
     @_collector_paused()
     def step(self, timeout: float = _POLL_SECONDS) -> None:
-        """Commits at most one batch. If Kafka or the disk will not have it, says so and keeps it for the next step."""
-        if time.monotonic() >= self._lag_due:
-            self.lag = self.feed.lag()
-            self._lag_due = time.monotonic() + _LAG_SECONDS
+        """Read a batch, waiting up to `timeout` seconds for its first message, and make one commit.
+
+        If Kafka or the disk refuses, this logs why, pauses for a second and keeps the batch for the next step. A batch
+        that is too costly for one commit takes several steps.
+        """
+        if self._clock.monotonic() >= self._lag_due:
+            self.lag, self._lag_due = self.reader.lag(), self._clock.monotonic() + _LAG_SECONDS
         try:
-            spans = self.feed.read(timeout)
-            began = time.monotonic()
-            with self.feed.reading_ahead():
-                result = self._portions.commit(spans)
+            spans = self.reader.read(timeout)
+            began = self._clock.monotonic()
+            with self.reader.batcher.prefetching():
+                result = self._splitter.commit(spans)
         except (NotReadyError, StoreFullError) as error:
             if not self._stop.is_set():
                 self._wait_log.warn(str(error))
-                self._stop.wait(_RETRY_SECONDS)
+                self._clock.wait(self._stop, _RETRY_SECONDS)
             return
         self._wait_log.all_clear()
         self._rejection_log.add(result.rejections)
         if spans:
-            seconds = time.monotonic() - began
-            if self._portions.is_done:
-                result.totals = result.totals.plus(self.feed.stored(result))
-            self._account(result, seconds)
+            metrics.COMMIT_SECONDS.observe(self._clock.monotonic() - began)
+            if self._splitter.is_done:
+                result.totals = result.totals.plus(self.reader.mark_committed(result))
+            self._report(result)
 
     def close(self) -> None:
         self._rejection_log.flush()
         self._committer.close()
-        self.feed.close()
+        self.reader.batcher.close()
 
-    def _account(self, result: CommitResult, seconds: float) -> None:
-        added = result.totals
-        self.totals = self.totals.plus(added)
-        metrics.committed(
-            seconds,
-            messages=added.messages,
-            rows=added.rows,
-            skipped_fields=added.skipped_fields,
-            lost=added.lost,
-            errors=[rejection.error for rejection in result.rejections],
-        )
-        for source, start, end in result.losses:
-            log.error(
-                "lost offsets %d to %d of %s: Kafka deleted them before this store read them", start, end - 1, source
-            )
+    def _report(self, result: CommitResult) -> None:
+        """Add a commit to the totals and the metrics, and log the offsets that it found lost."""
+        self.totals = self.totals.plus(result.totals)
+        for name, counter in metrics.INGESTED.items():
+            counter.inc(getattr(result.totals, name))
+        for rejection in result.rejections:
+            metrics.REJECTED.labels(rejection.error.code).inc()
+        for partition, start, end in result.losses:
+            log.error(_LOST, start, end - 1, partition)
 
 
 def check_topics(connection: Connection, topics: Sequence[str]) -> None:
+    """Refuse an empty list, and the topics that the ingester itself writes to."""
     if not topics:
         raise BadRequestError("name at least one topic to read")
     for own in (connection.dead_topic, connection.alerts_topic):
@@ -134,14 +132,18 @@ def check_topics(connection: Connection, topics: Sequence[str]) -> None:
 
 @contextmanager
 def open_ingester(
-    connection: Connection, topics: Sequence[str], store_path: str | PathLike[str], stop: Event, **options: Any
+    connection: Connection, wanted: Selection, store_path: str | PathLike[str], stop: Event, **options: Any
 ) -> Iterator[Ingester | None]:
-    """Waits for the broker and the topics. Gives None if `stop` is set first."""
+    """Open the store, and wait for the broker and the topics. Gives None if `stop` is set first.
+
+    The options are those of `Ingester`.
+    """
+    topics = wanted.topics
     check_topics(connection, topics)
     with Store(store_path) as store:
         while ensure_topics(connection, [connection.dead_topic], stop) and wait_for_topics(connection, topics, stop):
             try:
-                ingester = Ingester(connection, topics, store._database, stop, **options)
+                ingester = Ingester(connection, wanted, store._database, stop, **options)
             except NotReadyError:  # the broker went away again
                 continue
             with closing(ingester):
@@ -155,12 +157,11 @@ def run_ingester(
     topics: Sequence[str],
     store_path: str | PathLike[str],
     stop: Event,
-    *,
-    mapping: MessageMapping = DEFAULT_MAPPING,
     since: int | None = None,
+    **options: Any,
 ) -> None:
-    """Ingests until `stop` is set. `since` is a Kafka timestamp, in nanoseconds."""
-    with open_ingester(connection, topics, store_path, stop, mapping=mapping, since=since) as ingester:
+    """Ingest until `stop` is set. `since` is a Kafka timestamp, in nanoseconds; the options are those of `Ingester`."""
+    with open_ingester(connection, Selection(topics, since=since), store_path, stop, **options) as ingester:
         if ingester is None:
             return
         log.info("ingesting %s into %s, as the group %s", ", ".join(topics), store_path, ingester.group)

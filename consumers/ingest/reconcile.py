@@ -1,4 +1,8 @@
-"""Before a partition is read: its bounds are asked of Kafka, and the store's record is checked against its log."""
+"""Before a partition is read, its log's bounds are asked of Kafka, and the store's offsets are checked against them.
+
+If the log has lost a tail that the store had read, the store forgets those offsets, since other messages will get them.
+Forgetting by mistake stores rows twice. So it takes the word of a later leader, or of a partition's only replica.
+"""
 
 import logging
 from collections.abc import Mapping
@@ -13,88 +17,85 @@ from ...storage.transaction import Transaction
 log = logging.getLogger("zoomsvd")
 
 
-class Opening(NamedTuple):
-    known: PartitionProgress
-    low: int  # Kafka has [low, high)
+class LogBounds(NamedTuple):
+    progress: PartitionProgress  # the store's, after the check
+    low: int  # Kafka holds the offsets [low, high)
     high: int
-    start: int  # [start, stop) of what is there, or ever was, is between the timestamps asked for
+    start: int  # the offsets [start, stop) lie between `since` and `until`; Kafka may have deleted some of them
     stop: int
 
 
-class Opened(NamedTuple):
-    partitions: dict[InputPartition, Opening]
-    n_lost: int  # unread offsets that went with a replaced topic or a log's tail
-    obstacles: list[str]  # why the other partitions have to wait
-
-
-def open_partitions(
+def reconcile_partitions(
     database: Database,
-    catalog: KafkaMetadata,
+    metadata: KafkaMetadata,
     replicas: Mapping[InputPartition, Replicas],
     epochs_seen: Mapping[InputPartition, int],
     since: int | None,
     until: int | None,
-) -> Opened:
-    """Opens the partitions in `replicas`, but for those whose leader is missing or cannot be believed.
+) -> tuple[dict[InputPartition, LogBounds], int, list[str]]:
+    """Check the partitions in `replicas` against the store, except those whose leader is missing or may be stale.
 
-    `epochs_seen` has the latest leader epoch in the messages that the caller has fetched.
+    `epochs_seen` has the latest leader epoch in the messages that the caller has fetched. Returns the
+    bounds of the partitions that can be read now, how many unread offsets went with a replaced topic or a log's tail,
+    and why the other partitions have to wait.
     """
-    sources = sorted(source for source in replicas if replicas[source].leader is not None)
-    obstacles = [f"{source} has no leader" for source in sorted(replicas.keys() - sources)]
+    partitions = sorted(partition for partition in replicas if replicas[partition].leader is not None)
+    delays = [f"{partition} has no leader" for partition in sorted(replicas.keys() - partitions)]
     with database.read() as snapshot:
-        before = {source: offsets.load(snapshot, source) for source in sources}
-    lows, ends, rewritten = catalog.starts(sources), {}, {}
-    for source, said in catalog.ends(sources).items():
-        # Not every broker says who leads, but its messages do.
-        end = LogEnd(said.offset, max(said.epoch, epochs_seen.get(source, NO_EPOCH)))
-        if replicas[source].how_many > 1 and _is_out_of_date(said, end.epoch, before[source]):
-            catalog.reconnect_soon()
-            obstacles.append(_why_not_believed(source, said, before[source]))
+        before = {partition: offsets.load(snapshot, partition) for partition in partitions}
+    lows, ends, rewritten = metadata.starts(partitions), {}, {}
+    for partition, answer in metadata.ends(partitions).items():
+        # Not every broker gives the leader epoch with the log's end, but fetched messages carry one.
+        end = LogEnd(answer.offset, max(answer.epoch, epochs_seen.get(partition, NO_EPOCH)))
+        if replicas[partition].how_many > 1 and _may_be_stale(answer, end.epoch, before[partition]):
+            metadata.reconnect_soon()
+            delays.append(_stale_answer_message(partition, answer, before[partition]))
         else:
-            ends[source] = end
-            rewritten[source] = _first_rewritten(catalog, source, before[source], lows[source], end)
-    highs = {source: end.offset for source, end in ends.items()}
-    firsts = None if since is None else catalog.first_from(since, highs)
-    stops = highs if until is None else catalog.first_from(until, highs)
+            ends[partition] = end
+            rewritten[partition] = _first_rewritten(metadata, partition, before[partition], lows[partition], end)
+    highs = {partition: end.offset for partition, end in ends.items()}
+    firsts = None if since is None else metadata.first_from(since, highs)
+    stops = highs if until is None else metadata.first_from(until, highs)
     if not ends:
-        return Opened({}, 0, obstacles)
-    # A topic may have been deleted meanwhile, and these be the answers of its successor.
-    current = sorted(catalog.partitions(sorted({source.topic for source in ends})).keys() & ends.keys())
+        return {}, 0, delays
+    # If a topic was recreated meanwhile, the answers may be about the new topic. Its new id leaves them out.
+    current = sorted(metadata.partitions(sorted({partition.topic for partition in ends})).keys() & ends.keys())
 
     def reconcile(transaction: Transaction) -> tuple[list[tuple[PartitionProgress, str | None]], int]:
         lost_before = _n_lost(transaction)
         found = [offsets.reconcile(transaction, before[each], each, ends[each], rewritten[each]) for each in current]
         return found, max(_n_lost(transaction) - lost_before, 0)
 
-    opened = {}
+    bounds = {}
     reconciled, n_lost = database.write(reconcile)
-    for source, (known, news) in zip(current, reconciled, strict=True):
-        if news:
-            log.error("%s", news)
-        start = 0 if firsts is None else firsts[source]
-        if firsts is not None and start <= lows[source]:  # deleted messages may have been later than `since` too
-            start = min([lows[source], *known.scanned.edges[:1]])
-        opened[source] = Opening(known, lows[source], highs[source], start, max(stops[source], start))
-    return Opened(opened, n_lost, obstacles)
+    for partition, (progress, warning) in zip(current, reconciled, strict=True):
+        if warning:
+            log.error("%s", warning)
+        start = 0 if firsts is None else firsts[partition]
+        if firsts is not None and start <= lows[partition]:  # deleted messages may have been later than `since` too
+            start = min([lows[partition], *progress.scanned.edges[:1]])
+        bounds[partition] = LogBounds(progress, lows[partition], highs[partition], start, max(stops[partition], start))
+    return bounds, n_lost, delays
 
 
-def _is_out_of_date(said: LogEnd, epoch_seen: int, known: PartitionProgress) -> bool:
+def _may_be_stale(answer: LogEnd, epoch_seen: int, progress: PartitionProgress) -> bool:
     """Whether an answer may come from a broker that no longer leads, and does not know it.
 
     Offsets that we forget are read again, so a log that seems shorter needs proof: a leader later than any whose
     messages we have stored. A partition with one replica needs none, since no other broker can have taken it over.
     """
-    if NO_EPOCH < said.epoch < max(epoch_seen, known.epoch):
+    if NO_EPOCH < answer.epoch < max(epoch_seen, progress.epoch):
         return True
-    is_later_leader = NO_EPOCH < known.epoch < said.epoch
-    return said.offset < known.reached and not is_later_leader
+    is_later_leader = NO_EPOCH < progress.epoch < answer.epoch
+    return answer.offset < progress.reached and not is_later_leader
 
 
-def _why_not_believed(source: InputPartition, said: LogEnd, known: PartitionProgress) -> str:
+def _stale_answer_message(partition: InputPartition, answer: LogEnd, progress: PartitionProgress) -> str:
     return (
-        f"the broker that answers for {source} seems out of date: it says that the log ends at {said.offset:,} under "
-        f"leader epoch {said.epoch}, but the store has read to {known.reached:,} under epoch {known.epoch}. "
-        "This passes once the current leader answers. If Kafka was restored from a backup, see docs/ingesting.md"
+        f"the broker that answers for {partition} seems out of date: it says that the log ends at {answer.offset:,} "
+        f"under leader epoch {answer.epoch}, but the store has read to {progress.reached:,} under epoch "
+        f"{progress.epoch}. This passes once the current leader answers. "
+        "If Kafka was restored from a backup, see docs/ingesting.md"
     )
 
 
@@ -103,9 +104,12 @@ def _n_lost(transaction: Transaction) -> int:
 
 
 def _first_rewritten(
-    catalog: KafkaMetadata, source: InputPartition, known: PartitionProgress, low: int, end: LogEnd
+    metadata: KafkaMetadata, partition: InputPartition, progress: PartitionProgress, low: int, end: LogEnd
 ) -> int | None:
-    """A new leader may have lacked the tail that we read, and have used its offsets for other messages."""
-    if NO_EPOCH < known.epoch < end.epoch and low < (passed := min(known.reached, end.offset)):
-        return catalog.first_rewritten(source, known.epoch, low, passed)
+    """The first offset that the store has passed and a later leader has used again, if any.
+
+    That happens when the new leader lacked the old one's tail, and its log has since grown past the cut.
+    """
+    if NO_EPOCH < progress.epoch < end.epoch and low < (passed := min(progress.reached, end.offset)):
+        return metadata.first_rewritten(partition, progress.epoch, low, passed)
     return None

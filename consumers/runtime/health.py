@@ -24,7 +24,7 @@ log = logging.getLogger("zoomsvd")
 
 
 @dataclass(frozen=True)
-class _Service:
+class _Pages:
     reports: Callable[[], list[Report]]
     store_path: Path
 
@@ -64,7 +64,7 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 10
 
     def do_GET(self) -> None:
-        status, kind, body = self.server.service.page(self.path.partition("?")[0])
+        status, kind, body = self.server.pages.page(self.path.partition("?")[0])
         self.send_response(status)
         self.send_header("Content-Type", kind)
         self.send_header("Content-Length", str(len(body)))
@@ -81,8 +81,8 @@ class _Handler(BaseHTTPRequestHandler):
 class _Server(ThreadingTCPServer):
     allow_reuse_address = daemon_threads = True
 
-    def __init__(self, host: str, port: int, service: _Service) -> None:
-        self.service, self.address_family = service, socket.AF_INET6 if ":" in host else socket.AF_INET
+    def __init__(self, host: str, port: int, pages: _Pages) -> None:
+        self.pages, self.address_family = pages, socket.AF_INET6 if ":" in host else socket.AF_INET
         super().__init__((host, port), _Handler)
 
     def handle_error(self, request: object, client_address: object) -> None:
@@ -93,7 +93,7 @@ class _Server(ThreadingTCPServer):
 def endpoint(host: str, port: int, store_path: Path, reports: Callable[[], list[Report]]) -> Iterator[None]:
     """Listens for the length of a `with` block. The port 0 stands for any that is free."""
     try:
-        server = _Server(host, port, _Service(reports, store_path))
+        server = _Server(host, port, _Pages(reports, store_path))
     except OSError as error:
         raise BadRequestError(
             f"cannot serve metrics on {host}, port {port} ({error.strerror}); change --metrics-port or --metrics-host"

@@ -4,7 +4,7 @@ The loops report once a batch or a request, never once a row. Labels have few va
 """
 
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Metric, ProcessCollector
@@ -29,14 +29,17 @@ def _timer(name: str, meaning: str, *labels: str) -> Histogram:
     return Histogram(f"zoomsvd_{name}_duration_seconds", meaning, labels, registry=_OURS, buckets=_SECONDS)
 
 
-_MESSAGES = _counter("messages", "Sensor messages that were new to the store, rejected ones included.")
-_ROWS = _counter("rows", "Rows committed to the store.")
-_REJECTED = _counter("rejected_messages", "Messages sent to the dead-letter topic, by error code.", "code")
-_SKIPPED_FIELDS = _counter("skipped_fields", "Fields of stored messages that were left out for not being numbers.")
-_LOST = _counter("lost_offsets", "Offsets that Kafka deleted before the store had read them.")
+# Each has the name of the field of the ingester's `Totals` that it counts.
+INGESTED = {
+    "messages": _counter("messages", "Sensor messages that were new to the store, rejected ones included."),
+    "rows": _counter("rows", "Rows committed to the store."),
+    "skipped_fields": _counter("skipped_fields", "Fields of stored messages that were left out for not being numbers."),
+    "lost": _counter("lost_offsets", "Offsets that Kafka deleted before the store had read them."),
+}
+REJECTED = _counter("rejected_messages", "Messages sent to the dead-letter topic, by error code.", "code")
 _LAG = Gauge("zoomsvd_lag_offsets", "Offsets in a topic that the store has yet to pass.", ["topic"], registry=_OURS)
 STRAY = _counter("stray_records", "Records on our own topics that we did not write, and skipped.", "topic")
-_COMMITS = _timer("commit", "Time to decode a batch, confirm its dead letters and commit it durably.")
+COMMIT_SECONDS = _timer("commit", "Time to decode a batch, confirm its dead letters and commit it durably.")
 _QUERIES = _timer("query", "Time from reading a request to having its reply, by operation.", "op")
 _QUERY_ERRORS = _counter("query_errors", "Requests that were answered with an error, by its code.", "code")
 PARTITIONS = Gauge(
@@ -48,24 +51,11 @@ CHANGELOG_RESTORED = _counter("changelog_restored_bytes", "Bytes that this node 
 STORE_SIZE = ("zoomsvd_store_size_bytes", "The size of the store's data file.")
 
 for _code in ("bad_row", "too_large"):  # a rate needs the zero before the first rejection
-    _REJECTED.labels(_code)
+    REJECTED.labels(_code)
 
 _heartbeats: dict[str, float] = {}
 _last_wait = ("", float("-inf"))
 _dead_threads: list[str] = []
-
-
-def committed(
-    seconds: float, *, messages: int, rows: int, skipped_fields: int, lost: int, errors: Iterable[ZoomSVDError]
-) -> None:
-    """A batch is in the store."""
-    _COMMITS.observe(seconds)
-    _MESSAGES.inc(messages)
-    _ROWS.inc(rows)
-    _SKIPPED_FIELDS.inc(skipped_fields)
-    _LOST.inc(lost)
-    for error in errors:
-        _REJECTED.labels(error.code).inc()
 
 
 def lagging(offsets_by_topic: Mapping[str, int]) -> None:

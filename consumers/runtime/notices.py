@@ -6,8 +6,9 @@ import time
 from confluent_kafka import Message
 
 from . import metrics
+from .clock import SYSTEM_CLOCK, SystemClock
 
-_REMINDER_SECONDS = 60.0
+_REPEAT_SECONDS = 60.0
 SUMMARY_SECONDS = 10.0
 
 log = logging.getLogger("zoomsvd")
@@ -16,20 +17,22 @@ log = logging.getLogger("zoomsvd")
 class WaitLog:
     """Logs why work is held up, once a minute for each cause, and reports it to the health check."""
 
-    def __init__(self) -> None:
-        self._said: dict[str, float] = {}
+    def __init__(self, clock: SystemClock = SYSTEM_CLOCK) -> None:
+        self._clock = clock
+        self._logged_at: dict[str, float] = {}
 
     def warn(self, cause: str) -> None:
         metrics.waiting(cause)
-        now = time.monotonic()
-        self._said = {text: when for text, when in self._said.copy().items() if now < when + _REMINDER_SECONDS}
-        if cause not in self._said:
-            self._said[cause] = now
+        now = self._clock.monotonic()
+        self._logged_at = {text: at for text, at in self._logged_at.copy().items() if now < at + _REPEAT_SECONDS}
+        if cause not in self._logged_at:
+            self._logged_at[cause] = now
             log.warning("waiting: %s", cause)
 
     def all_clear(self) -> None:
-        if self._said:
-            self._said = {}
+        """Call it after each success. It logs the end of a wait, if there was one."""
+        if self._logged_at:
+            self._logged_at = {}
             log.info("the wait is over")
 
 

@@ -8,10 +8,11 @@ import msgpack
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, TopicPartition
 
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers.ingest import fetching
+from zoomsvd_stream.consumers.ingest import batching
 from zoomsvd_stream.consumers.ingest.backfill import run_backfill
 from zoomsvd_stream.consumers.ingest.formats import MessageMapping
 from zoomsvd_stream.consumers.ingest.ingester import open_ingester
+from zoomsvd_stream.consumers.ingest.reader import Selection
 from zoomsvd_stream.settings import Settings
 from zoomsvd_stream.storage import offsets
 
@@ -33,7 +34,7 @@ def step_until(ingester, condition, seconds=30):
 @contextmanager
 def held_back(ingester, topic):
     """The ingester fetches nothing, as if it were slow."""
-    consumer, partitions = ingester.feed._inbox._fetcher.consumer, [TopicPartition(topic, 0)]
+    consumer, partitions = ingester.reader._consumer._fetcher.consumer, [TopicPartition(topic, 0)]
     consumer.pause(partitions)
     yield
     consumer.resume(partitions)
@@ -41,8 +42,8 @@ def held_back(ingester, topic):
 
 def use_small_batches(set_attribute=setattr):
     """Each is one stretch, and the next is fetched while it is committed."""
-    for name in ("BATCH_BYTES", "_BYTES_A_STREAM", "_BUSY_BYTES"):
-        set_attribute(fetching, name, 1)
+    for name in ("BATCH_BYTES", "_BYTES_PER_STREAM", "_BUSY_BYTES"):
+        set_attribute(batching, name, 1)
 
 
 class Site:
@@ -66,13 +67,19 @@ class Site:
         for answer in admin.delete_records([TopicPartition(self.topic, 0, offset)]).values():
             answer.result(30)
 
-    @contextmanager
-    def ingester(self, **options):
-        with open_ingester(self.connection, [self.topic], self.path, Event(), **{"mapping": LOSSLESS} | options) as one:
-            yield one
+    def doubles(self):
+        """What an ingester is given in place of its own clients and clock."""
+        return {}
+
+    def held_back(self, ingester):
+        return held_back(ingester, self.topic)
+
+    def ingester(self, mapping=LOSSLESS, **selection):
+        wanted = Selection([self.topic], **selection)
+        return open_ingester(self.connection, wanted, self.path, Event(), mapping=mapping, **self.doubles())
 
     def backfill(self, path=None, **options):
-        options = {"mapping": LOSSLESS} | options
+        options = {"mapping": LOSSLESS} | self.doubles() | options
         return run_backfill(self.connection, [self.topic], path or self.path, Event(), **options)
 
     def streams(self):
@@ -108,3 +115,8 @@ class Site:
                 unfinished.discard(letter.partition())
         consumer.close()
         return sorted(letters, key=lambda letter: int(dict(letter.headers())["__connect.errors.offset"]))
+
+
+def causes(site):
+    """Why each dead letter was rejected."""
+    return [dict(each.headers())["__connect.errors.exception.message"].decode() for each in site.dead_letters()]

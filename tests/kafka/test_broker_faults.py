@@ -84,7 +84,7 @@ def test_a_log_that_lost_its_tail_is_read_on_from_the_cut(broker, tmp_path, capl
                 site.backfill()
             if reader != "stopped":
                 ingesters[site] = stack.enter_context(site.ingester())
-                step_until(ingesters[site], lambda: ingesters[site].feed.extent[0] == 20)  # noqa: B023
+                step_until(ingesters[site], lambda: ingesters[site].reader.offsets_passed[0] == 20)  # noqa: B023
                 holds.enter_context(held_back(ingesters[site], site.topic))
         broker.stop(kill=True)
         for segment, head in cuts.items():

@@ -66,7 +66,7 @@ def test_fifty_kills_under_load_lose_and_double_nothing(site, service):
     [
         pytest.param("dead_letters:DeadLetters.send", 1, False, 1, id="read"),
         pytest.param("apply:Writer.flush", 2, False, 2, id="dead letters sent, rows half written"),
-        pytest.param("dead_letters:DeadLetters.forget", 2, True, 1, id="committed, group not told"),
+        pytest.param("dead_letters:DeadLetters.forget_confirmed", 2, True, 1, id="committed, group not told"),
     ],
 )
 def test_a_kill_at_each_step_of_a_commit(site, method, nth, is_stored, n_letters):

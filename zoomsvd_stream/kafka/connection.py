@@ -49,24 +49,24 @@ class _LibraryLog(logging.LoggerAdapter[logging.Logger]):
 
     def __init__(self) -> None:
         super().__init__(logging.getLogger("zoomsvd.librdkafka"))
-        self._said: set[str] = set()
+        self._logged: set[str] = set()
         self._forget_at = 0.0
 
     def log(self, level: int, msg: object, *args: object, **kwargs: Any) -> None:
-        if level >= logging.WARNING and not self._is_news(str(args[-1] if args else msg)):
+        if level >= logging.WARNING and not self._is_new(str(args[-1] if args else msg)):
             level = logging.DEBUG
         super().log(level, msg, *args, **kwargs)
 
-    def _is_news(self, text: str) -> bool:
+    def _is_new(self, text: str) -> bool:
         """While a broker is away, librdkafka says so twenty times a second; once a minute will do."""
         if "will be ignored by this" in text:  # one set of properties serves producers and consumers
             return False
         if time.monotonic() >= self._forget_at:
-            self._said, self._forget_at = set(), time.monotonic() + 60
+            self._logged, self._forget_at = set(), time.monotonic() + 60
         cause = without_timing(text)
-        is_news = cause not in self._said
-        self._said.add(cause)
-        return is_news
+        is_new = cause not in self._logged
+        self._logged.add(cause)
+        return is_new
 
 
 def without_timing(text: str) -> str:

@@ -23,7 +23,7 @@ MESSAGE_BYTES = 500_000
 GATHER_SECONDS = 0.01
 
 
-class _Batch:
+class _PendingRows:
     """Rows of one stream and one layout that wait to share a message."""
 
     def __init__(self, stream: str, sensors: tuple[str, ...] | None, width: int) -> None:
@@ -64,7 +64,7 @@ class Publisher:
         self, brokers: str, topic: str, *, config: Mapping[str, Any] | None = None, timeout: float = 30.0
     ) -> None:
         self._delivery = Delivery(Connection(brokers, config or {}), topic, min(checked_timeout(timeout), 10**6))
-        self._batches: dict[str, _Batch] = {}
+        self._batches: dict[str, _PendingRows] = {}
         self._lock = Lock()
         self._timer: Timer | None = None
         # A program that forgets to close loses nothing: Python waits for the timer, and then runs this.
@@ -115,16 +115,16 @@ class Publisher:
             if str(failure) != str(error):
                 error.add_note(str(failure))
 
-    def _batch_for(self, stream: str, sensors: tuple[str, ...] | None, width: int) -> _Batch:
+    def _batch_for(self, stream: str, sensors: tuple[str, ...] | None, width: int) -> _PendingRows:
         batch = self._batches.get(stream) if isinstance(stream, str) else None
         if batch is None or (batch.sensors, batch.width) != (sensors, width):
-            earlier, batch = batch, _Batch(stream, sensors, width)
+            earlier, batch = batch, _PendingRows(stream, sensors, width)
             if earlier is not None:
                 earlier.send(self._delivery)
             self._batches[stream] = batch
         return batch
 
-    def _gather(self, batch: _Batch, times: Ints, values: Floats) -> None:
+    def _gather(self, batch: _PendingRows, times: Ints, values: Floats) -> None:
         if self._timer is None:
             self._timer = Timer(GATHER_SECONDS, self._send_due)
             self._timer.start()

@@ -30,8 +30,8 @@ _COST_WITHOUT = {
 }
 _REFUSALS = (KafkaError.POLICY_VIOLATION, KafkaError.INVALID_CONFIG, KafkaError.INVALID_REQUEST)
 _LONGEST_CALL_SECONDS = 5.0
-_REMINDER_SECONDS = 60.0
-_TURNED_AWAY = {
+_REPEAT_SECONDS = 60.0
+_LOGIN_ADVICE = {
     KafkaError._AUTHENTICATION: "check the password, the user's name and the mechanism: the sasl.* properties",
     KafkaError._SSL: "check that the broker's certificate names its host and is signed by ssl.ca.location",
 }
@@ -52,12 +52,12 @@ class BrokerTrouble:
 
     @property
     def is_refusal(self) -> bool:
-        return self.last is not None and self.last.code() in _TURNED_AWAY
+        return self.last is not None and self.last.code() in _LOGIN_ADVICE
 
     def __str__(self) -> str:
         cause = without_timing(self.last.str()) if self.last is not None else "no answer"
         if self.last is not None and self.is_refusal:
-            return f"cannot log in to Kafka at {self._brokers} ({cause}); {_TURNED_AWAY[self.last.code()]}"
+            return f"cannot log in to Kafka at {self._brokers} ({cause}); {_LOGIN_ADVICE[self.last.code()]}"
         return f"cannot reach Kafka at {self._brokers} ({cause}); check the address and the security settings"
 
 
@@ -139,6 +139,7 @@ def _check_names(names: Sequence[str]) -> None:
 
 
 def _lacking(cluster: ClusterMetadata, names: Sequence[str]) -> str | None:
+    """Why one of the topics cannot be used yet, or None if all can."""
     for name in names:
         topic = cluster.topics.get(name)
         if topic is None:
@@ -150,38 +151,39 @@ def _lacking(cluster: ClusterMetadata, names: Sequence[str]) -> str | None:
 
 def _wait(
     connection: Connection,
-    obstacle: Callable[[AdminClient, ClusterMetadata], str | None],
+    check: Callable[[AdminClient, ClusterMetadata], str | None],
     stop: Event,
     timeout: float | None,
 ) -> bool:
+    """Repeat `check` until it returns None instead of a reason to wait. The module's docstring has the contract."""
     trouble = BrokerTrouble(connection.brokers)
     admin = connection.admin({"log_level": 2}, error_cb=trouble)  # failures are reported here instead
     started = time.monotonic()
-    said: dict[str, float] = {}
-    patience, n_refusals = 1.0, 0
+    next_warning: dict[str, float] = {}
+    call_seconds, n_refusals = 1.0, 0
     while not stop.is_set():
         left = float("inf") if timeout is None else started + timeout - time.monotonic()
         try:
-            cause = obstacle(admin, admin.list_topics(timeout=max(min(patience, left), 0.05)))
+            cause = check(admin, admin.list_topics(timeout=max(min(call_seconds, left), 0.05)))
         except KafkaException:
             admin.poll(0)
             cause = str(trouble)
             if trouble.last is None:  # nothing failed, so the cluster may only be slow
-                patience = min(2 * patience, _LONGEST_CALL_SECONDS)
+                call_seconds = min(2 * call_seconds, _LONGEST_CALL_SECONDS)
             # One refusal may only be a broker that went down amid the handshake.
             n_refusals = n_refusals + 1 if trouble.is_refusal else 0
             if n_refusals == 2:
                 raise BadRequestError(cause) from None
         if cause is None:
-            if said:
+            if next_warning:
                 log.info("the wait for Kafka is over")
             return True
         now = time.monotonic()
         if timeout is not None:
             if now >= started + timeout:
                 raise RequestTimeoutError(cause)
-        elif not n_refusals and now >= said.get(cause, started + 1):  # a new topic takes a moment to show
+        elif not n_refusals and now >= next_warning.get(cause, started + 1):  # a new topic takes a moment to show
             log.warning("waiting: %s", cause)
-            said[cause] = now + _REMINDER_SECONDS
+            next_warning[cause] = now + _REPEAT_SECONDS
         stop.wait(min(0.02 + (now - started) / 4, 1.0))
     return False

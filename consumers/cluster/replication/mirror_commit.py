@@ -4,9 +4,8 @@ import time
 
 from confluent_kafka import TopicPartition
 
-from ....limits import MAX_FUTURE_NANOSECONDS
 from ....storage.transaction import Transaction
-from ...ingest.apply import CommitResult, OffsetSpan, Rejection, apply_spans
+from ...ingest.apply import CommitResult, DecodedBatch, OffsetSpan, Rejection
 from ...ingest.dead_letters import letter
 from ...ingest.formats import MessageMapping
 from ..cluster_topics import Record
@@ -16,6 +15,8 @@ _HEADER_OVERHEAD_BYTES = 8
 
 
 class MirrorCommitter:
+    """The Committer for a cluster. Dead letters need no step of their own: Kafka commits them with the offsets."""
+
     def __init__(self, mirror: Mirror, mapping: MessageMapping) -> None:
         self._mirror, self._mapping = mirror, mapping
         self._connection = mirror.outlet.topics.public
@@ -28,12 +29,12 @@ class MirrorCommitter:
             return CommitResult()
         self.began_at = time.monotonic()
         self.is_caught_up = sum(len(span.messages) for span in spans) > spans[-1].high - spans[-1].end
-        horizon = time.time_ns() + MAX_FUTURE_NANOSECONDS
+        now = time.time_ns()
 
-        def work(transaction: Transaction) -> CommitResult:
-            return apply_spans(transaction, spans, mapping=self._mapping, horizon=horizon, vet=lambda rejections: None)
+        def decode_and_store(transaction: Transaction) -> CommitResult:
+            return DecodedBatch(transaction, spans, self._mapping, now).store()
 
-        return self._mirror.write(work, self._enclose)
+        return self._mirror.write(decode_and_store, self._enclose)
 
     def close(self) -> None:
         """Nothing waits to be sent."""

@@ -7,16 +7,13 @@ import msgpack
 import pytest
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 
-from tests.kafka.ingesting import Site, numbered, step_until
+from tests.ingest.marks import on_broker
+from tests.kafka.ingesting import numbered, step_until
 from zoomsvd_stream.consumers.ingest.apply import Totals
 from zoomsvd_stream.kafka.topics import ensure_topics
 
 
-@pytest.fixture
-def site(connection, new_topic, tmp_path):
-    return Site(connection, new_topic(max_message_bytes=20_000_000), tmp_path / "store")
-
-
+@on_broker
 def test_a_dead_letter_keeps_the_record_and_gains_connects_headers(site):
     bad, stamp = {"time": 2, "values": ["warm"]}, time.time_ns() // 10**6 - 5000
     site.send(numbered([1]))
@@ -77,12 +74,14 @@ def test_a_flood_is_forwarded_whole_and_logged_in_summary(site, caplog):
     assert sum(int(line.split()[1].replace(",", "")) for line in lines) == 3005
 
 
+@on_broker
 def test_a_header_whose_name_is_not_text_does_not_stop_the_stream(site):
     site.send([b"\xc1"], headers=[(b"\xff", b"1")])
     assert site.backfill().rejected == len(site.dead_letters()) == 1
 
 
 @pytest.mark.real_broker
+@on_broker
 def test_a_letter_too_large_for_the_topic_is_cut_and_marked(site):
     ensure_topics(site.connection, [site.connection.dead_topic], Event(), config={"max.message.bytes": "50000"})
     values = [b"\xc1" * size for size in (10, 100_000, 17 * 2**20, 30_000, 30_000)]
@@ -101,6 +100,7 @@ def test_a_letter_too_large_for_the_topic_is_cut_and_marked(site):
 
 
 @pytest.mark.real_broker
+@on_broker
 def test_the_offset_waits_while_the_dead_letter_topic_refuses(site, caplog):
     topic = site.connection.dead_topic
     ensure_topics(site.connection, [topic], Event(), config={"max.message.bytes": "100"})

@@ -1,4 +1,4 @@
-"""The ingester on a broker: every offset is stored once, or accounted for."""
+"""The ingest loop: every offset is stored once, or accounted for."""
 
 import resource
 import signal
@@ -14,12 +14,13 @@ from confluent_kafka.admin import NewPartitions, NewTopic
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.ext.messages import packed
+from tests.ingest.marks import on_both, on_broker
 from tests.kafka.harness import wait_until
-from tests.kafka.ingesting import Site, held_back, numbered, step_until
+from tests.kafka.ingesting import Site, numbered, step_until
 from zoomsvd_stream import Store
 from zoomsvd_stream._ext.fetch import Stretch
 from zoomsvd_stream._ext.records import Records
-from zoomsvd_stream.consumers.ingest import feed, fetching
+from zoomsvd_stream.consumers.ingest import batching, reader
 from zoomsvd_stream.consumers.ingest.formats import MessageMapping
 from zoomsvd_stream.consumers.ingest.ingester import run_ingester
 from zoomsvd_stream.consumers.runtime import metrics
@@ -30,12 +31,7 @@ from zoomsvd_stream.kafka.topics import ensure_topics, wait_for_topics
 from zoomsvd_stream.storage import offsets
 
 
-@pytest.fixture
-def site(connection, new_topic, tmp_path, monkeypatch):
-    monkeypatch.setattr(feed, "SURVEY_SECONDS", 0.2)
-    return Site(connection, new_topic(), tmp_path / "store")
-
-
+@on_both
 def test_all_four_forms_reach_one_stream(site):
     site.send(
         [
@@ -65,6 +61,7 @@ def test_a_stream_keeps_its_own_time_unit(site):
     assert firsts == {"s": np.datetime64(5, "ms"), "new": np.datetime64(5, "s")}
 
 
+@on_broker
 def test_a_tombstone_is_passed_and_the_offset_reaches_kafka(site):
     site.send([[1], None, [2]])
     with site.ingester() as ingester:
@@ -106,7 +103,7 @@ def test_a_batch_fetched_before_another_reader_met_a_new_leader_is_fetched_again
         site.send(numbered([1, 2]))
         step_until(ingester, lambda: ingester.totals.rows == 2)
         site.send(numbered([3, 4]))
-        wait_until(lambda: ingester.feed.read(0.1))
+        wait_until(lambda: ingester.reader.read(0.1))
         store._database.write(meet_a_new_leader)
         ingester.step()
         assert ingester.totals.rows == 2
@@ -122,39 +119,42 @@ def test_a_backfill_does_not_end_on_a_batch_that_was_refused_for_a_new_leader(si
         def meet_a_new_leader_first(spans):
             if any(span.messages for span in spans):
                 ingester._committer.commit = commit
-                source, epoch = spans[-1].source, spans[-1].epoch + 1
-                ingester.feed._take(Stretch(site.topic, 0, Records(), 0, 3, epoch, None))
+                source, epoch = spans[-1].partition, spans[-1].epoch + 1
+                ingester.reader._take(Stretch(site.topic, 0, Records(), 0, 3, epoch, None))
                 store._database.write(lambda to: offsets.save(to, replace(offsets.load(to, source), epoch=epoch)))
             return commit(spans)
 
         ingester._committer.commit = meet_a_new_leader_first
-        step_until(ingester, lambda: ingester.feed.finished)
+        step_until(ingester, lambda: ingester.reader.finished)
     assert site.numbers() == [1, 2]
 
 
 @pytest.mark.real_broker
+@on_broker
 def test_a_client_that_stalls_in_silence_is_replaced_and_an_idle_one_is_not(site, caplog, monkeypatch):
-    monkeypatch.setattr(feed, "STALL_SECONDS", 0.5)
+    monkeypatch.setattr(reader, "STALL_SECONDS", 0.5)
     site.send(numbered([1]))
     with site.ingester() as ingester:
         step_until(ingester, lambda: ingester.totals.rows == 1)
         idle_until = time.monotonic() + 2
         step_until(ingester, lambda: time.monotonic() > idle_until)
         assert "connecting again" not in caplog.text
-        ingester.feed._inbox._fetcher.consumer.pause([TopicPartition(site.topic, 0)])
+        ingester.reader._consumer._fetcher.consumer.pause([TopicPartition(site.topic, 0)])
         site.send(numbered([2]))
         step_until(ingester, lambda: ingester.totals.rows == 2)
     assert (site.numbers(), caplog.text.count("connecting again")) == ([1, 2], 1)
 
 
+@on_broker
 def test_properties_for_large_messages_suit_the_ingester_too(site):
     site.send(numbered([1]))
     site.connection = replace(site.connection, properties={"message.max.bytes": 50_000_000})
     assert site.backfill().rows == 1
 
 
+@on_both
 def test_a_long_log_is_committed_in_bounded_batches(site, monkeypatch):
-    monkeypatch.setattr(fetching, "BATCH_BYTES", 2**20)
+    monkeypatch.setattr(batching, "BATCH_BYTES", 2**20)
     rows = packed(np.zeros((1000, 16)), "<f8")
     site.send([{"rows": rows}] * 30)
     seen = [0]
@@ -163,13 +163,13 @@ def test_a_long_log_is_committed_in_bounded_batches(site, monkeypatch):
     assert np.diff(seen).max() * len(rows["data"]) < 2.2 * 2**20
 
 
-@pytest.mark.real_broker
+@on_both
 @pytest.mark.parametrize("running", [False, True])
 def test_what_retention_took_is_reported_and_reading_goes_on(site, caplog, running):
     site.send(numbered(range(10)))
     with site.ingester() as ingester:
         step_until(ingester, lambda: ingester.totals.rows == 10)
-        with held_back(ingester, site.topic):
+        with site.held_back(ingester):
             site.send(numbered(range(10, 30)))
             site.delete_before(20)
         if running:
@@ -180,7 +180,7 @@ def test_what_retention_took_is_reported_and_reading_goes_on(site, caplog, runni
     assert caplog.text.count(f"lost offsets 10 to 19 of {site.topic} partition 0") == 1
 
 
-@pytest.mark.real_broker
+@on_both
 def test_a_new_partition_is_picked_up(site):
     with site.ingester() as ingester:
         ingester.step(0)
@@ -191,7 +191,7 @@ def test_a_new_partition_is_picked_up(site):
         step_until(ingester, lambda: ingester.totals.rows == 1)
 
 
-@pytest.mark.real_broker
+@on_both
 @pytest.mark.parametrize("n_new", [2, 20])
 @pytest.mark.parametrize("running", [False, True])
 def test_a_topic_made_anew_is_read_from_its_start(site, caplog, n_new, running):
@@ -211,16 +211,15 @@ def test_a_topic_made_anew_is_read_from_its_start(site, caplog, n_new, running):
     assert "was deleted and made anew" in caplog.text
 
 
-@pytest.mark.real_broker
-def test_the_lag_that_goes_with_a_topic_counts_as_lost_everywhere(connection, new_topic, tmp_path):
+def test_the_lag_that_goes_with_a_topic_counts_as_lost_everywhere(new_site):
     def metric():
         return next(each for each in metrics.report("").families if "lost" in each.name).samples[0].value
 
-    site, before = Site(connection, new_topic(2), tmp_path / "store"), metric()
+    site, before = new_site(2), metric()
     site.send(numbered(range(5)))
     site.send(numbered(range(3)), partition=1)
     site.backfill(until=1)
-    admin = connection.admin()
+    admin = site.connection.admin()
     admin.delete_topics([site.topic])[site.topic].result(30)
     admin.create_topics([NewTopic(site.topic, 1)])[site.topic].result(30)
     wait_until(lambda: len(admin.list_topics(site.topic, 30).topics[site.topic].partitions) == 1)
@@ -280,6 +279,6 @@ def test_it_waits_for_its_topic_and_stops_when_told(connection, tmp_path, caplog
         running.result(30)
 
 
-def test_the_dead_letter_topic_is_refused_as_a_source(connection, tmp_path):
+def test_the_dead_letter_topic_is_refused_as_a_source(site):
     with pytest.raises(BadRequestError, match="would feed on itself"):
-        run_ingester(connection, [connection.dead_topic], tmp_path / "store", Event())
+        run_ingester(site.connection, [site.connection.dead_topic], site.path, Event())

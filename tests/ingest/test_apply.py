@@ -1,5 +1,6 @@
 """Applying spans to a store, in the orders that racing readers can bring about. No broker is needed."""
 
+import time
 from dataclasses import replace
 
 import pytest
@@ -8,12 +9,12 @@ from tests.ext.messages import message
 from tests.kafka.ingesting import LOSSLESS, numbered
 from zoomsvd_stream import Store
 from zoomsvd_stream._ext.records import Records
-from zoomsvd_stream.consumers.ingest.apply import OffsetSpan, Totals, apply_spans
+from zoomsvd_stream.consumers.ingest.apply import DecodedBatch, OffsetSpan, Totals
 from zoomsvd_stream.storage import offsets
 from zoomsvd_stream.storage.offsets import InputPartition, PartitionProgress
-from zoomsvd_stream.times import LATEST
 
 SOURCE = InputPartition("topic", 0, "id")
+MAPPING = replace(LOSSLESS, stream="s")
 
 
 @pytest.fixture
@@ -29,9 +30,8 @@ def span(start, end, present=None, source=SOURCE):
     return OffsetSpan(source, start, end, Records.of(messages), high=end)
 
 
-def apply(store, *spans, vet=lambda rejections: None):
-    options = {"mapping": replace(LOSSLESS, stream="s"), "horizon": LATEST, "vet": vet}
-    return store._database.write(lambda transaction: apply_spans(transaction, spans, **options))
+def apply(store, *spans):
+    return store._database.write(lambda transaction: DecodedBatch(transaction, spans, MAPPING, time.time_ns()).store())
 
 
 def test_overlapping_spans_with_compacted_holes_store_each_message_once(store):
@@ -63,12 +63,14 @@ def test_messages_read_before_another_reader_met_a_new_leader_change_nothing(sto
 
 
 @pytest.mark.parametrize("bad", [b"not msgpack", [1, 2]])
-def test_a_veto_keeps_nothing(store, bad):
-    def vet(rejections):
-        if rejections:
-            raise LookupError([rejection.message.offset() for rejection in rejections])
+def test_decoding_finds_the_rejections_and_writes_nothing(store, bad):
+    def decode(transaction):
+        before = [(key, bytes(value)) for key, value in transaction.scan(b"")]
+        batch = DecodedBatch(transaction, spans, MAPPING, time.time_ns())
+        assert [(key, bytes(value)) for key, value in transaction.scan(b"")] == before
+        return [rejection.message.offset() for rejection in batch.result.rejections]
 
-    with pytest.raises(LookupError, match=r"\[2\]"):
-        apply(store, span(0, 2), OffsetSpan(SOURCE, 2, 3, Records.of([message(bad, offset=2)]), high=3), vet=vet)
+    spans = [span(0, 2), OffsetSpan(SOURCE, 2, 3, Records.of([message(bad, offset=2)]), high=3)]
+    assert store._database.write(decode) == [2]
     assert "s" not in store
     assert apply(store, span(0, 2)).totals.rows == 2

@@ -1,4 +1,4 @@
-"""Backfill on a broker: its bounds, and that any replay changes nothing."""
+"""Backfill: its bounds, and that any replay changes nothing."""
 
 import time
 
@@ -7,17 +7,13 @@ import pytest
 from confluent_kafka import Producer
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.kafka.ingesting import Site, numbered, step_until
+from tests.ingest.marks import on_broker
+from tests.kafka.ingesting import numbered, step_until
 from zoomsvd_stream import Store
 from zoomsvd_stream.consumers.ingest.apply import Totals
 from zoomsvd_stream.consumers.ingest.formats import MessageMapping
 from zoomsvd_stream.errors import BadRequestError
 from zoomsvd_stream.settings import Settings
-
-
-@pytest.fixture
-def site(connection, new_topic, tmp_path):
-    return Site(connection, new_topic(), tmp_path / "store")
 
 
 def contents(path):
@@ -67,8 +63,8 @@ def test_an_empty_topic_ends_at_once(site):
     assert site.backfill() == Totals(0, 0, 0, 0, 0)
 
 
-def test_all_partitions_are_read(connection, new_topic, tmp_path):
-    site = Site(connection, new_topic(3), tmp_path / "store")
+def test_all_partitions_are_read(new_site):
+    site = new_site(3)
     for partition in range(3):
         site.send([*numbered(range(partition, 30, 3)), *[b"bad"] * partition], partition=partition)
     site.backfill()
@@ -76,6 +72,7 @@ def test_all_partitions_are_read(connection, new_topic, tmp_path):
     assert [site.source(partition).rejected for partition in range(3)] == [0, 1, 2]
 
 
+@pytest.mark.parametrize("where", ["memory", "broker"])  # also librdkafka's mock, where times are looked up by hand
 def test_bounds_are_half_open_and_an_ingester_reads_the_gaps_that_they_leave(site):
     stamps = send_a_minute_apart(site, 10)
     assert site.backfill(since=stamps[2], until=stamps[4]).rows == 2
@@ -91,8 +88,8 @@ def test_bounds_are_half_open_and_an_ingester_reads_the_gaps_that_they_leave(sit
 
 
 def test_history_is_backfilled_beside_an_ingester_that_began_now(site, caplog):
-    send_a_minute_apart(site, 5)
-    with site.ingester(since=time.time_ns() - 10**6) as ingester:
+    stamps = send_a_minute_apart(site, 5)
+    with site.ingester(since=stamps[-1] + 1) as ingester:
         ingester.step(0)
         assert (site.source().lag, site.source().unread) == (0, 5)
         assert "lacks 5 offsets from before --since" in caplog.text
@@ -104,7 +101,6 @@ def test_history_is_backfilled_beside_an_ingester_that_began_now(site, caplog):
     assert site.numbers() == list(range(8))
 
 
-@pytest.mark.real_broker
 def test_deleted_offsets_count_as_lost_only_for_a_reader_that_wanted_them(site):
     stamps = send_a_minute_apart(site, 6)
     site.delete_before(2)
@@ -113,6 +109,7 @@ def test_deleted_offsets_count_as_lost_only_for_a_reader_that_wanted_them(site):
 
 
 @pytest.mark.real_broker
+@on_broker
 def test_markers_and_aborted_rows_are_passed_and_an_open_transaction_is_left(site):
     producer = Producer({"bootstrap.servers": site.connection.brokers, "transactional.id": site.topic})
     producer.init_transactions(60)

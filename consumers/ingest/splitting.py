@@ -13,7 +13,9 @@ _ROOM_FOR_A_LARGE_MESSAGE = 2**27
 _LARGE_MESSAGE_BYTES = 2**20  # Kafka's default limit
 
 
-class Portions:
+class BatchSplitter:
+    """Hands a Committer as much of a batch as it can take: nearly always the whole."""
+
     def __init__(self, committer: Committer) -> None:
         self._committer = committer
         self._batch: list[OffsetSpan] = []
@@ -26,7 +28,10 @@ class Portions:
         return not self._left
 
     def commit(self, batch: list[OffsetSpan]) -> CommitResult:
-        """Commits the next portion. Give the same batch until `is_done`; the last result has all its progress."""
+        """Commit the next portion. Give the same batch until `is_done`; the last result has all of its progress.
+
+        A portion that costs too much is made smaller and tried again. After a success, the next may be twice as large.
+        """
         if self.is_done or batch != self._batch:
             self._batch, self._left, self._progress, self._n_messages = list(batch), list(batch), {}, _count(batch)
         while True:
@@ -61,10 +66,8 @@ def _cut(spans: list[OffsetSpan], n_messages: int) -> tuple[list[OffsetSpan], li
     for index, span in enumerate(spans):
         if n_messages < len(span.messages):
             middle = span.messages.offset(n_messages)
-            return [*spans[:index], _part(span, span.start, middle)], [
-                _part(span, middle, span.end),
-                *spans[index + 1 :],
-            ]
+            head, tail = _part(span, span.start, middle), _part(span, middle, span.end)
+            return [*spans[:index], head], [tail, *spans[index + 1 :]]
         n_messages -= len(span.messages)
     return spans, []
 
@@ -74,7 +77,7 @@ def _part(span: OffsetSpan, start: int, end: int) -> OffsetSpan:
 
 
 def _refused(portion: list[OffsetSpan]) -> list[OffsetSpan]:
-    """Marks as a dead letter the one message that has run out of memory; or raises, if it may be innocent."""
+    """Mark for rejection the one message that ran out of memory. Raises NotReadyError if the machine is to blame."""
     if _count(portion) and not any(span.refusal for span in portion):
         size = sum(span.messages.size(0) for span in portion if len(span.messages))
         if _is_free(_ROOM_FOR_A_LARGE_MESSAGE if size > _LARGE_MESSAGE_BYTES else _ROOM_FOR_ANY_WORK):
