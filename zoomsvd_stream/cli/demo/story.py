@@ -1,11 +1,12 @@
 """What the demo shows. Every finding comes from the worker's answers; the rows are kept only to check them."""
 
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from statistics import median
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,12 +24,14 @@ from ..output.terminal import counted
 from . import plant
 from .pipeline import STREAM, Pipeline, running
 
+T = TypeVar("T")
+
 _BASELINE = "normal"
 _WINDOWS = 12
 _LEAST_WINDOW_ROWS = 50
 _WINDOW_COMPONENTS = 20
-_SHOWN_COMPONENTS = 3
-_LEAST_SHARE = 0.001
+_TOP = 3  # how many components, sensors, matches or alerts are shown
+_LEAST_SHARE = 0.001  # a smaller change or component is not worth showing
 _SECOND = 10**9
 
 
@@ -95,24 +98,26 @@ def _heading(text: str) -> None:
     show("", line(text, "bold"))
 
 
+def _timed(call: Callable[..., T], *arguments: Any, **keywords: Any) -> tuple[T, float]:
+    """The call's result, and the milliseconds that it took."""
+    started = time.perf_counter()
+    return call(*arguments, **keywords), 1000 * (time.perf_counter() - started)
+
+
 def _load(pipeline: Pipeline, data: _DemoData) -> int | None:
     """Send half of the rows, fit a baseline to them and have it watch, then send the rest.
 
     Returns the number of the first watched row, or None if no baseline could be fitted.
     """
 
-    def send(rows: slice) -> float:
-        started = time.perf_counter()
-        pipeline.send(data.sensors, data.times[rows], data.rows[rows])
-        return time.perf_counter() - started
-
     half, watched_from = (len(data.rows) + 1) // 2, None
-    seconds = send(slice(half))
+    _, first_half = _timed(pipeline.send, data.sensors, data.times[:half], data.rows[:half])
     with suppress(BadRequestError, EmptyRangeError):  # too few rows, or nothing varies
         pipeline.client[STREAM].fit_baseline(_BASELINE)
         pipeline.client[STREAM].watch(_BASELINE)
         watched_from = half
-    seconds += send(slice(half, None))
+    _, second_half = _timed(pipeline.send, data.sensors, data.times[half:], data.rows[half:])
+    seconds = (first_half + second_half) / 1000
     (info,) = pipeline.client.streams()
     ratio = data.rows.nbytes / info.n_bytes
     saving = f"{ratio:.1f} times smaller" if ratio > 1 else "no saving at this size and these settings"
@@ -125,9 +130,7 @@ def _load(pipeline: Pipeline, data: _DemoData) -> int | None:
 
 def _timed_pca(pipeline: Pipeline, data: _DemoData, first: int, end: int, k: int) -> tuple[PCAResult, float]:
     """The standardised PCA of a range of rows, and the milliseconds from request to reply."""
-    started = time.perf_counter()
-    result = pipeline.client[STREAM].pca(data.time(first), data.time(end), k=k, scale=True)
-    return result, 1000 * (time.perf_counter() - started)
+    return _timed(pipeline.client[STREAM].pca, data.time(first), data.time(end), k=k, scale=True)
 
 
 def _correlation(result: PCAResult, sensors: tuple[str, ...]) -> Floats:
@@ -150,55 +153,44 @@ def _compare_windows(pipeline: Pipeline, data: _DemoData) -> None:
         show("There are too few rows or sensors to compare one range with another.")
         return
 
-    (opening, *later), changes = results, {}
+    # For each later range and each sensor: how far its correlations are from those in the first range.
+    opening, *later = results
     usual = _correlation(results[opening], data.sensors)
-    whole = max(float(np.linalg.norm(usual)), 1.0)  # 0 if every sensor was constant
-    for first in later:
-        changes[first] = np.linalg.norm(_correlation(results[first], data.sensors) - usual, axis=1)
+    changes = {first: np.linalg.norm(_correlation(results[first], data.sensors) - usual, axis=1) for first in later}
+    whole = max(float(np.linalg.norm(usual)), 1.0)  # the norm is 0 if every sensor was constant
     sizes = {first: float(np.linalg.norm(change)) / whole for first, change in changes.items()}
     worst = max(sizes, key=sizes.__getitem__)
     rows = [(data.label(first), f"{size:.0%}", bar(size / max(sizes[worst], 0.1), 30)) for first, size in sizes.items()]
-    show(
-        f"The worker analysed {len(results)} ranges by PCA, in about {median(milliseconds):.0f} ms each:",
-        "",
-        table(
-            ["range from", ">change", "in how they move together, since the first range"],
-            [[data.label(opening), "-", ""], *rows],
-        ),
-        "",
-    )
+    headings = ["range from", ">change", "in how they move together, since the first range"]
+    show(f"The worker analysed {len(results)} ranges by PCA, in about {median(milliseconds):.0f} ms each:", "")
+    show(table(headings, [[data.label(opening), "-", ""], *rows]), "")
     if sizes[worst] < _LEAST_SHARE:
         show("Nothing changed.")
         return
     # Every sensor changes a little, through its correlation with those that changed a lot.
     change = changes[worst]
-    order = [i for i in np.argsort(-change)[:_SHOWN_COMPONENTS] if change[i] >= change.max() / 2]
+    order = [i for i in np.argsort(-change)[:_TOP] if change[i] >= change.max() / 2]
     show(line(f"Changed most: {listed([data.sensors[i] for i in order])}.", "bold yellow"))
     for title, first in (("In the first range", opening), (f"From {data.label(worst)}", worst)):
         result = results[first]
-        shares = [share for share in result.explained_variance_ratio_[:_SHOWN_COMPONENTS] if share >= _LEAST_SHARE]
-        parts = [
-            [f"{share:.1%}", leading_sensors(result.components_[n], result.sensors)] for n, share in enumerate(shares)
-        ]
+        top = zip(result.explained_variance_ratio_[:_TOP], result.components_, strict=False)
+        parts = [[f"{share:.1%}", leading_sensors(row, result.sensors)] for share, row in top if share >= _LEAST_SHARE]
         show("", table([">variance", f"{title}, these sensors move together (with weights)"], parts))
 
 
 def _search(pipeline: Pipeline, data: _DemoData) -> None:
     _heading("3. When did it behave as it does at the end?")
     first = len(data.rows) - max(len(data.rows) // (4 * _WINDOWS), _LEAST_WINDOW_ROWS)
-    started, matches = time.perf_counter(), []
+    matches = None
     if first > 0:
         with suppress(BadRequestError, EmptyRangeError, TooLargeError):
-            matches = list(pipeline.client[STREAM].similar(data.time(first), None, top=_SHOWN_COMPONENTS))
+            matches, taken = _timed(pipeline.client[STREAM].similar, data.time(first), None, top=_TOP)
     if not matches:
         show("There are too few rows to search.")
         return
-    milliseconds = 1000 * (time.perf_counter() - started)
-    rows = [[data.label_at(match.start), f"{match.distance:.2f}"] for match in matches]
+    show(f"The best matches for the rows from {data.label(first)} on ({taken:.0f} ms):", "")
     show(
-        f"The best matches for the rows from {data.label(first)} on ({milliseconds:.0f} ms):",
-        "",
-        table(["range from", ">distance"], rows),
+        table(["range from", ">distance"], ([data.label_at(match.start), f"{match.distance:.2f}"] for match in matches))
     )
 
 
@@ -212,7 +204,7 @@ def _show_alerts(pipeline: Pipeline, data: _DemoData, watched_from: int | None) 
         f"A baseline learnt what is normal before {data.label(watched_from)}, and then watched.",
         f"It published {counted(len(starts), 'alert')} to {pipeline.connection.alerts_topic}.",
     )
-    for alert in starts[:_SHOWN_COMPONENTS]:
+    for alert in starts[:_TOP]:
         when = data.label_at(alert["first_time"])
         show(line(f"{when}: blame {listed(alert['blame'][:2])}.", "bold yellow"))
 
@@ -236,7 +228,7 @@ def _check_against_numpy(pipeline: Pipeline, data: _DemoData, settings: Settings
     # Most of the rows, with ends that cut through blocks.
     first = int(np.searchsorted(data.times, data.times[n // 97]))
     end = int(np.searchsorted(data.times, data.times[n - 1 - n // 89], side="right"))
-    ours, our_milliseconds = _timed_pca(pipeline, data, first, end, _SHOWN_COMPONENTS)
+    ours, our_milliseconds = _timed_pca(pipeline, data, first, end, _TOP)
 
     filled, seen = _filled(data.rows, settings)
     rows = filled[first:end, seen[first:end].any(axis=0)]
@@ -244,9 +236,8 @@ def _check_against_numpy(pipeline: Pipeline, data: _DemoData, settings: Settings
     rows = np.where(np.isnan(rows), mean, rows)
     varies = np.ptp(rows, axis=0) > 0
     standardised = (rows - mean) * varies / np.where(varies, rows.std(axis=0), 1)
-    started = time.perf_counter()
-    theirs = np.linalg.svd(standardised, compute_uv=False)[: len(ours.singular_values_)]
-    their_milliseconds = 1000 * (time.perf_counter() - started)
+    singular_values, their_milliseconds = _timed(np.linalg.svd, standardised, compute_uv=False)
+    theirs = np.asarray(singular_values)[: len(ours.singular_values_)]
 
     difference = float(np.linalg.norm(ours.singular_values_ - theirs))
     rounding = 1e-9 * float(np.linalg.norm(rows * varies / ours.scale_))
@@ -254,14 +245,9 @@ def _check_against_numpy(pipeline: Pipeline, data: _DemoData, settings: Settings
         ("zoomsvd, over Kafka", ours.singular_values_, our_milliseconds),
         ("numpy.linalg.svd, in memory", theirs, their_milliseconds),
     )
-    show(
-        "",
-        table(
-            [f"{counted(end - first, 'row')}, standardised", *(f">s{n + 1}" for n in range(len(theirs))), ">time"],
-            [[who, *(f"{value:.3f}" for value in values), f"{taken:.0f} ms"] for who, values, taken in answers],
-        ),
-        "",
-        f"They differ by {difference:.3g}; the error bound allowed {ours.error_bound:.3g}, plus rounding.",
-    )
+    headings = [f"{counted(end - first, 'row')}, standardised", *(f">s{n + 1}" for n in range(len(theirs))), ">time"]
+    cells = [[who, *(f"{value:.3f}" for value in values), f"{taken:.0f} ms"] for who, values, taken in answers]
+    show("", table(headings, cells), "")
+    show(f"They differ by {difference:.3g}; the error bound allowed {ours.error_bound:.3g}, plus rounding.")
     if ours.n_rows != end - first or difference > ours.error_bound + rounding:
         raise ZoomSVDError("the answer is not within its bound of numpy's; please report this bug in zoomsvd")
