@@ -4,14 +4,11 @@ import os
 from collections.abc import Iterable
 from typing import Any, Self
 
-from .budget import UNLIMITED, Budget
 from .errors import BadRequestError, BadRowError
 from .inputs import sensor_names
 from .limits import check_new_name
-from .queries.listing import LISTINGS, PartitionInfo, StreamInfo, list_partitions, list_streams
-from .queries.operation import Query
-from .queries.pooling import SHARE, Pool, pool
-from .queries.results import PCAResult
+from .protocol.backend import LocalBackend
+from .protocol.operations import StoreQueries
 from .settings import Settings
 from .storage import catalog
 from .storage.catalog import Definition
@@ -21,7 +18,7 @@ from .storage.writer import Writer
 from .stream import Stream
 
 
-class Store:
+class Store(StoreQueries):
     """A folder of streams. A missing or empty one becomes a new store, unless `readonly`.
 
     Any number of threads and processes on one machine may read and write it at once.
@@ -94,30 +91,6 @@ class Store:
         with self._database.read() as snapshot:
             return catalog.find(snapshot, name) is not None
 
-    # Without this, Python would iterate by asking for the streams 0, 1, 2 and so on.
-    __iter__ = None
-
-    def streams(self) -> list[StreamInfo]:
-        """Every stream, by name."""
-        with self._database.read() as snapshot:
-            return list_streams(snapshot)
-
-    def partitions(self) -> list[PartitionInfo]:
-        """Every Kafka partition that has been read into the store, with its lag and what was rejected or lost."""
-        with self._database.read() as snapshot:
-            return list_partitions(snapshot)
-
-    def pool(self, streams: Iterable[str]) -> Pool:
-        """Several streams' rows as one set, their sensors matched by name.
-
-        >>> with Store(folder / "fleet.zsvd") as store:
-        ...     store.stream("fan-1", sensors=["speed", "current"]).append([[1400, 3.0], [1420, 3.2]])
-        ...     store.stream("fan-2", sensors=["current", "speed"]).append([[4.0, 1480], [4.2, 1500]])
-        ...     store.pool(["fan-1", "fan-2"]).pca().mean_.round(6).tolist()
-        [1450.0, 3.6]
-        """
-        return Pool(streams, self._answer_pool)
-
     def close(self) -> None:
         """Nothing waits to be written: every append was durable when it returned."""
         self._database.close()
@@ -131,17 +104,9 @@ class Store:
     def __repr__(self) -> str:
         return f"Store({str(self._database.path)!r})"
 
-    def _answer(self, query: Query, stream: str, arguments: dict[str, Any], budget: Budget) -> Any:
-        return Stream(self._database, stream)._ask(query, arguments, budget)
-
-    def _answer_pool(self, arguments: dict[str, Any], budget: Budget = UNLIMITED) -> PCAResult:
-        return pool(
-            lambda names, span: (self._answer(SHARE, name, span, budget) for name in names), budget, **arguments
-        )
-
-    def _answer_listing(self, op: str, budget: Budget) -> Any:
-        with self._database.read() as snapshot:
-            return LISTINGS[op](snapshot, budget)
+    @property
+    def _backend(self) -> LocalBackend:
+        return LocalBackend(self._database)
 
 
 def _refuse_changes(definition: Definition, names: tuple[str, ...], settings: dict[str, Any]) -> None:

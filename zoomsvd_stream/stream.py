@@ -6,12 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .budget import UNLIMITED, Budget
 from .inputs import checked_times, given_rows
+from .protocol.backend import LocalBackend
 from .protocol.operations import StreamQueries
-from .queries.context import QueryContext
-from .queries.listing import catalog_cost
-from .queries.operation import Query
 from .storage import catalog
 from .storage.database import Database
 from .storage.transaction import Transaction
@@ -22,13 +19,14 @@ class Stream(StreamQueries):
     """One stream of a `Store`, which is where to get one. It always shows the store's latest rows."""
 
     def __init__(self, database: Database, name: str) -> None:
+        super().__init__(LocalBackend(database), name)
         self._database = database
-        self.name = name
 
     @property
     def sensors(self) -> list[str]:
         """The sensors' names. The list only grows."""
-        return list(self._definition().sensors)
+        with self._database.read() as snapshot:
+            return list(catalog.require(snapshot, self.name).sensors)
 
     def append(self, rows: ArrayLike, times: Any = None, sensors: Iterable[str] | None = None) -> None:
         """Add rows, in any order of time. They are durable on return; if this raises, none was kept.
@@ -58,15 +56,3 @@ class Stream(StreamQueries):
 
     def __repr__(self) -> str:
         return f"<Stream {self.name!r} of {str(self._database.path)!r}>"
-
-    def _definition(self) -> catalog.Definition:
-        with self._database.read() as snapshot:
-            return catalog.require(snapshot, self.name)
-
-    def _ask(self, query: Query, arguments: dict[str, Any], budget: Budget = UNLIMITED) -> Any:
-        with self._database.read() as snapshot:
-            if (definition := catalog.find(snapshot, self.name)) is None:
-                budget.admit(catalog_cost(snapshot))  # the error suggests a name, from among all the streams
-                definition = catalog.require(snapshot, self.name)
-            outcome = query.run(QueryContext(snapshot, definition, budget), arguments)
-        return self._database.write(outcome) if query.writes else outcome

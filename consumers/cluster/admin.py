@@ -5,15 +5,16 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from threading import Event
-from typing import Any, TypeVar, get_type_hints
+from typing import Any, TypeVar
 
 from ...errors import BadRequestError, NotReadyError
 from ...kafka.connection import Connection
 from ...kafka.metadata import KafkaMetadata
 from ...kafka.topics import wait_for_broker
-from ...queries.listing import StreamInfo
+from ...queries.listing import STREAMS, StreamInfo
 from .cluster_topics import ClusterNames
 from .directory import Directory
+from .routing.partition_operations import PEER_OPERATIONS
 from .routing.peers import Peers, side_by_side
 
 T = TypeVar("T")
@@ -55,15 +56,14 @@ class Upkeep:
         return held
 
     def run(self, store: int, operation: Callable[..., T], **arguments: Any) -> T:
-        result: T = self._peers.tell(store, operation.__name__, get_type_hints(operation)["return"], **arguments)
+        result: T = self._peers.ask(store, PEER_OPERATIONS[operation.__name__], arguments)
         return result
 
     def _status(self, partition: int) -> PartitionStatus:
         claim = self._directory.claim(partition)
         status = partial(PartitionStatus, partition, claim.node if claim else None)
         try:
-            request = {"op": "streams", "partition": partition}
-            found: list[StreamInfo] = self._peers.ask(partition, request, list[StreamInfo], _STATUS_SECONDS)
+            found: list[StreamInfo] = self._peers.ask(partition, STREAMS, {}, timeout=_STATUS_SECONDS)
         except NotReadyError as error:
             return status(str(error))
         return status("ready", len(found), sum(each.n_rows for each in found), sum(each.n_bytes for each in found))

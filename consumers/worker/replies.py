@@ -27,7 +27,7 @@ _PASSING = (
 
 
 class AbandonedError(Exception):
-    """The worker is stopping, and has run out of patience with this reply."""
+    """The worker is stopping, and sends no more replies."""
 
 
 class ReplySender:
@@ -45,7 +45,7 @@ class ReplySender:
             },
             acks="all",
         )
-        self._deadline = float("inf")
+        self._is_abandoned = False
         self._wait_log = WaitLog()
         self._closed = Event()
         self._reports = Thread(target=self._serve_reports, name="zoomsvd-acks")
@@ -58,7 +58,7 @@ class ReplySender:
         size, looked_again = SLICE_BYTES, False
         while (error := self._attempt(reply, size)) is not None:
             if error.code() in _TOO_LARGE and size > _SMALLEST_SLICE_BYTES:
-                size = max(min(size, reply.size) // 2, _SMALLEST_SLICE_BYTES)
+                size = max(min(size, sum(map(len, reply.pieces))) // 2, _SMALLEST_SLICE_BYTES)
             elif error.code() in _UNKNOWN and not looked_again:  # it may be newer than the producer's metadata
                 looked_again = True
                 self._look_up(address.topic)
@@ -69,9 +69,9 @@ class ReplySender:
             else:
                 raise BadRequestError(f"cannot reply on {address.topic}, partition {address.partition}: {error.str()}")
 
-    def give_up_after(self, seconds: float) -> None:
-        """From then on, `send` raises AbandonedError."""
-        self._deadline = time.monotonic() + seconds
+    def abandon(self) -> None:
+        """From now on `send` raises AbandonedError, also in a call that is under way."""
+        self._is_abandoned = True
 
     def close(self) -> None:
         self._closed.set()
@@ -84,7 +84,7 @@ class ReplySender:
         reports: SimpleQueue[KafkaError | None] = SimpleQueue()
         in_flight = 0
         for value, headers in cut(reply.pieces, reply.address.correlation_id, size):
-            self._check_deadline()
+            self._check_abandoned()
             if in_flight == _SLICES_IN_FLIGHT:
                 in_flight -= 1
                 if (error := self._next_report(reports)) is not None:
@@ -108,10 +108,10 @@ class ReplySender:
             try:
                 return reports.get(timeout=0.2)
             except Empty:
-                self._check_deadline()
+                self._check_abandoned()
 
-    def _check_deadline(self) -> None:
-        if time.monotonic() >= self._deadline:
+    def _check_abandoned(self) -> None:
+        if self._is_abandoned:
             raise AbandonedError
 
     def _look_up(self, topic: str) -> None:

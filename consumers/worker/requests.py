@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from queue import SimpleQueue
 from threading import Event, Thread
+from typing import NamedTuple
 
 from confluent_kafka import OFFSET_BEGINNING, OFFSET_STORED, TopicPartition
 
@@ -24,21 +25,21 @@ _DRAIN_SECONDS = 3.0
 _RETRY_SECONDS = 0.2
 
 
-@dataclass(frozen=True)
-class Layout:
-    """What a feed is built on. A change calls for a new feed."""
+class PendingRequest(NamedTuple):
+    request: Request
+    mark_answered: Callable[[], None]  # to be called, from any thread, once Kafka has the reply
+
+
+class _TopicState(NamedTuple):
+    """The request topic as a feed found it. If this changes, a new feed is needed."""
 
     topic_id: str
-    leaders: tuple[int | None, ...]  # a consumer may never hear that the broker which it reads has lost its place
-
-    @property
-    def partitions(self) -> int:
-        return len(self.leaders)
+    leaders: tuple[int | None, ...]  # by partition; a consumer may never hear that its broker is no longer the leader
 
 
 @dataclass
 class _Track:
-    """The requests of one partition, since it was added."""
+    """The requests of one partition, since the feed began to follow it."""
 
     partition: int
     start: int
@@ -49,12 +50,14 @@ class _Track:
 class RequestFeed:
     """Takes partitions by `assign`: a group would make a killed worker's successor wait out its session."""
 
-    def __init__(self, connection: Connection, catalog: KafkaMetadata, layout: Layout, *, is_new_topic: bool) -> None:
-        self._topic, self.layout = connection.requests_topic, layout
-        self._consumer = catalog.connection.consumer(
+    def __init__(
+        self, connection: Connection, metadata: KafkaMetadata, state: _TopicState, *, is_new_topic: bool
+    ) -> None:
+        self._topic, self.state = connection.requests_topic, state
+        self._consumer = metadata.connection.consumer(
             {
                 **QUIET,
-                **prompt_fetches(on_mock=catalog.is_mock),
+                **prompt_fetches(on_mock=metadata.is_mock),
                 "auto.commit.interval.ms": 200,
                 "session.timeout.ms": 3000,  # here only how long the last commit waits for a broker that is away
             },
@@ -67,28 +70,27 @@ class RequestFeed:
                 "enable.partition.eof": False,
             },
         )
+        self.partitions = set(range(len(state.leaders)))  # all that the topic has
         # The group's offsets may be those of the topic that this one replaced.
-        self._from_beginning = set(range(layout.partitions) if is_new_topic else ())
+        self._from_beginning = set(self.partitions if is_new_topic else ())
         self._tracks: dict[int, _Track] = {}
         self._answered: SimpleQueue[tuple[_Track, int]] = SimpleQueue()
         self._wait_log = WaitLog()
         self.outdated = False
 
-    def add(self, partition: int) -> None:
-        """Reads on from the first request that the group has not answered."""
-        start = OFFSET_BEGINNING if partition in self._from_beginning else OFFSET_STORED
-        self._from_beginning.discard(partition)
-        self._consumer.incremental_assign([TopicPartition(self._topic, partition, start)])
-        self._tracks[partition] = _Track(partition, start)
+    def follow(self, partitions: set[int]) -> None:
+        """Read just these partitions. A new one is read from the first request that the group has not answered."""
+        for partition in self._tracks.keys() - partitions:
+            self._store_progress()  # commits what has been answered; the partition's next reader answers the rest
+            self._consumer.incremental_unassign([TopicPartition(self._topic, partition)])
+            del self._tracks[partition]
+        for partition in partitions - self._tracks.keys():
+            start = OFFSET_BEGINNING if partition in self._from_beginning else OFFSET_STORED
+            self._from_beginning.discard(partition)
+            self._consumer.incremental_assign([TopicPartition(self._topic, partition, start)])
+            self._tracks[partition] = _Track(partition, start)
 
-    def remove(self, partition: int) -> None:
-        """Commits what has been answered. The partition's next reader answers the rest."""
-        self._store_progress()
-        self._consumer.incremental_unassign([TopicPartition(self._topic, partition)])
-        del self._tracks[partition]
-
-    def poll(self, timeout: float) -> tuple[Request, Callable[[], None]] | None:
-        """A request, and what to call, from any thread, once Kafka has its reply."""
+    def poll(self, timeout: float) -> PendingRequest | None:
         self._store_progress()
         record = self._consumer.poll(timeout)
         if record is None:
@@ -100,7 +102,8 @@ class RequestFeed:
         track, offset = self._tracks[record.partition() or 0], record.offset() or 0
         track.unanswered.add(offset)
         track.end = offset + 1
-        return Request(record.value() or b"", headers_of(record)), partial(self._answered.put, (track, offset))
+        request = Request(record.value() or b"", headers_of(record), self._topic)
+        return PendingRequest(request, partial(self._answered.put, (track, offset)))
 
     def close(self) -> None:
         """Commits what has been answered, after a short wait for the rest, which would else be answered twice."""
@@ -130,23 +133,23 @@ class RequestFeed:
 
 
 def request_feeds(connection: Connection, stop: Event) -> Generator[RequestFeed, None, None]:
-    """Feeds with no partition added, each to be used until it is `outdated`. Ends once `stop` is set.
+    """Feeds that follow no partition yet, each to be used until it is `outdated`. Ends once `stop` is set.
 
     The worker's topics are created if need be.
     """
-    previous = catalog = None
+    previous = metadata = None
     while ensure_topics(connection, [connection.requests_topic, connection.replies_topic], stop):
-        layout = None
+        state = None
         with suppress(NotReadyError):
-            catalog = catalog or KafkaMetadata(connection, stop)
-            layout = _layout(connection, catalog)
-        if catalog is None or layout is None:
+            metadata = metadata or KafkaMetadata(connection, stop)
+            state = _topic_state(connection, metadata)
+        if metadata is None or state is None:
             stop.wait(_RETRY_SECONDS)
             continue
-        is_new_topic = previous is not None and previous.topic_id != layout.topic_id
-        previous, done = layout, Event()
-        with closing(RequestFeed(connection, catalog, layout, is_new_topic=is_new_topic)) as feed:
-            watcher = Thread(target=_watch, args=(connection, catalog, feed, done), name="zoomsvd-topics")
+        is_new_topic = previous is not None and previous.topic_id != state.topic_id
+        previous, done = state, Event()
+        with closing(RequestFeed(connection, metadata, state, is_new_topic=is_new_topic)) as feed:
+            watcher = Thread(target=_watch, args=(connection, metadata, feed, done), name="zoomsvd-topics")
             watcher.start()
             try:
                 yield feed
@@ -155,25 +158,25 @@ def request_feeds(connection: Connection, stop: Event) -> Generator[RequestFeed,
                 watcher.join()
 
 
-def _watch(connection: Connection, catalog: KafkaMetadata, feed: RequestFeed, done: Event) -> None:
+def _watch(connection: Connection, metadata: KafkaMetadata, feed: RequestFeed, done: Event) -> None:
     wait_log = WaitLog()
     while not feed.outdated and not done.wait(_WATCH_SECONDS):
         try:
-            feed.outdated = _layout(connection, catalog) != feed.layout
+            feed.outdated = _topic_state(connection, metadata) != feed.state
         except NotReadyError as error:
-            if not catalog.stop.is_set():
+            if not metadata.stop.is_set():
                 wait_log.warn(str(error))
         else:
-            if None in feed.layout.leaders:
+            if None in feed.state.leaders:
                 wait_log.warn(f"a partition of {connection.requests_topic} has no leader")
             else:
                 wait_log.all_clear()
 
 
-def _layout(connection: Connection, catalog: KafkaMetadata) -> Layout | None:
+def _topic_state(connection: Connection, metadata: KafkaMetadata) -> _TopicState | None:
     """None if one of the worker's topics is missing."""
-    found = catalog.partitions([connection.requests_topic, connection.replies_topic])
+    found = metadata.partitions([connection.requests_topic, connection.replies_topic])
     requests = sorted(source for source in found if source.topic == connection.requests_topic)
     if not requests or len(requests) == len(found):
         return None
-    return Layout(requests[0].topic_id, tuple(found[source].leader for source in requests))
+    return _TopicState(requests[0].topic_id, tuple(found[source].leader for source in requests))

@@ -9,9 +9,9 @@ from pathlib import Path
 import click
 import pytest
 
-import zoomsvd_stream.protocol.operations  # noqa: F401  fills QUERIES
 from zoomsvd_stream import cli
-from zoomsvd_stream.queries.operation import QUERIES
+from zoomsvd_stream.protocol.operations import OPERATIONS
+from zoomsvd_stream.queries.operation import Scope
 from zoomsvd_stream.settings import Settings
 
 ROOT = Path(__file__).parents[2]
@@ -75,11 +75,13 @@ def test_the_reference_names_every_flag_and_its_examples_parse():
 
 
 @pytest.mark.parametrize(
-    ("command", "query"), [(name, name) for name in COMMANDS if name in QUERIES] + [("baseline fit", "fit_baseline")]
+    ("command", "query"),
+    [(name, name) for name in COMMANDS if name in OPERATIONS and OPERATIONS[name].scope is Scope.STREAM]
+    + [("baseline fit", "fit_baseline")],
 )
 def test_a_query_has_a_flag_for_each_declared_argument(command, query):
     others = parameters("streams") | {"stream", "last", "plot"}
-    assert parameters(command) - others == set(QUERIES[query].signature.parameters)
+    assert parameters(command) - others == set(OPERATIONS[query].signature.parameters)
 
 
 @pytest.mark.parametrize("command", ["import", "ingest", "serve", "backfill", "demo"])

@@ -8,13 +8,10 @@ import pytest
 from tests.cluster.nodes import SENSORS, rows_of
 from zoomsvd_stream import Store
 from zoomsvd_stream.budget import UNLIMITED
-from zoomsvd_stream.consumers.cluster.routing import excerpt
-from zoomsvd_stream.consumers.cluster.routing.excerpt import Depth, Replay, TooShallowError
-from zoomsvd_stream.consumers.cluster.routing.joined import Joined
+from zoomsvd_stream.consumers.cluster.routing.excerpt import Depth, Replay, TooShallowError, excerpt
+from zoomsvd_stream.consumers.cluster.routing.joined import join
 from zoomsvd_stream.errors import TooLargeError
-from zoomsvd_stream.queries.context import QueryContext
-from zoomsvd_stream.queries.operation import QUERIES
-from zoomsvd_stream.storage import catalog
+from zoomsvd_stream.protocol.operations import OPERATIONS
 
 TIMES, ROWS = rows_of("pump", 0, 200_050)
 
@@ -33,9 +30,9 @@ def ask(stores, depth, op, start, end, *, max_bytes=2**28, **arguments):
     parts = []
     for store in stores:
         with store._database.read() as snapshot:
-            replay = Replay(excerpt.take(snapshot, "pump", depth, start, end, max_bytes))
-        parts.append(QueryContext(replay, catalog.require(replay, "pump")))
-    return QUERIES[op].compute(Joined(parts, UNLIMITED), start=start, end=end, **arguments)
+            parts.append(Replay(excerpt(snapshot, UNLIMITED, "pump", depth, start, end, max_bytes)))
+    context, _ = join("pump", parts, UNLIMITED)
+    return OPERATIONS[op].compute(context, start=start, end=end, **arguments)
 
 
 @pytest.mark.parametrize(("start", "stop"), [(0, 200_049), (1234, 98_765), (5010, 5050)])

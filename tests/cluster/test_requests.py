@@ -10,15 +10,16 @@ import pytest
 
 from tests.cluster.nodes import START
 from tests.kafka.harness import STRAYS, send_strays, wait_until
-from zoomsvd_stream.budget import UNLIMITED
-from zoomsvd_stream.consumers.cluster.routing.owner import _Holdings
+from zoomsvd_stream.consumers.cluster.routing.owner import OwnerBackend
+from zoomsvd_stream.consumers.cluster.routing.partition_operations import PEER_OPERATIONS
 from zoomsvd_stream.errors import NotReadyError, TooLargeError
-from zoomsvd_stream.queries.operation import QUERIES
+from zoomsvd_stream.protocol.dispatch import Dispatcher
+from zoomsvd_stream.protocol.operations import OPERATIONS
 
 # A node in which a search goes on until it is stopped.
 ENDLESS = """
 import logging, runpy, time
-from zoomsvd_stream.analysis import similar
+from zoomsvd_stream.queries import similar
 
 def slide(source, span, *_):
     logging.getLogger("zoomsvd").warning("searching")
@@ -34,11 +35,11 @@ runpy.run_module("zoomsvd_stream", run_name="__main__")
 def test_a_query_is_cancelled_when_its_partition_is_given_up(store):
     store.stream("pump").append([[1.0], [2.0]])
     partition = SimpleNamespace(stop=Event(), answering=lambda: nullcontext(store._database))
-    holdings = _Holdings(SimpleNamespace(holders=lambda stream: [0]), {0: partition})
-    assert holdings._answer(QUERIES["pca"], "pump", {}, UNLIMITED).n_rows == 2
+    backend = OwnerBackend(SimpleNamespace(holders=lambda stream: [0]), {0: partition})
+    assert backend.run(OPERATIONS["pca"], {"stream": "pump"}).n_rows == 2
     partition.stop.set()
     with pytest.raises(NotReadyError, match="cancelled"):
-        holdings._answer(QUERIES["pca"], "pump", {}, UNLIMITED)
+        backend.run(OPERATIONS["pca"], {"stream": "pump"})
 
 
 @pytest.mark.real_broker
@@ -85,3 +86,36 @@ def test_strays_and_long_searches_hold_up_nothing_and_a_node_still_stops(new_clu
     cluster.start("a")
     wait_until(lambda: len(cluster.replies("patient")) == 2)
     assert all(msgpack.unpackb(value)["ok"] for _, value in cluster.replies("patient"))
+
+
+def ask(dispatcher, **entries):
+    return msgpack.unpackb(b"".join(dispatcher.answer(msgpack.packb(entries)).pieces))
+
+
+@pytest.mark.parametrize(
+    ("entries", "words"),
+    [
+        ({"op": "drop_streams"}, "numbers"),
+        ({"op": "drop_streams", "numbers": {"pump": "0"}}, "numbers cannot be"),
+        ({"op": "find_streams", "names": [], "pattern": "*", "mirror": 1}, "mirror"),
+        ({"op": "prune_streams", "names": "pump", "before": 1, "dry_run": False}, "names cannot be"),
+        ({"op": "excerpt", "stream": "pump", "depth": 0, "start": [], "end": None, "max_bytes": 999}, "start"),
+        ({"op": "install", "stream": "pump", "name": "a", "record": "?", "is_watching": False}, "base64"),
+        ({"op": "streams", "budget": 1}, "no other entry"),
+        ({"op": "pca", "stream": "pump"}, "op must be one of"),
+    ],
+)
+def test_a_peers_wrong_arguments_are_a_bad_request(store, entries, words):
+    store.stream("pump").append([[1.0], [2.0]])
+    partition = SimpleNamespace(stop=Event(), answering=lambda: nullcontext(store._database))
+    error = ask(Dispatcher(OwnerBackend(None, {0: partition}), PEER_OPERATIONS), partition=0, **entries)["error"]
+    assert error["code"] == "bad_request"
+    assert words in error["message"]
+
+
+@pytest.mark.parametrize("op", PEER_OPERATIONS)
+def test_a_public_request_cannot_address_a_partition(op):
+    dispatcher = Dispatcher(SimpleNamespace(run=lambda *_: pytest.fail("it reached the backend")))
+    assert ask(dispatcher, op=op, partition=0, stream="pump")["error"]["code"] == "bad_request"
+    if op not in OPERATIONS:
+        assert "op must be one of" in ask(dispatcher, op=op, numbers={"pump": 0})["error"]["message"]

@@ -12,10 +12,12 @@ import pytest
 from tests.kafka.harness import running_worker
 from zoomsvd_stream import Client, Store
 from zoomsvd_stream.consumers.worker import requests
-from zoomsvd_stream.consumers.worker.responder import HEAVY, LIGHT, MEDIUM, Request, Responder
+from zoomsvd_stream.consumers.worker.responder import Request, Responder
 from zoomsvd_stream.errors import RequestTimeoutError
+from zoomsvd_stream.protocol.dispatch import Dispatcher
+from zoomsvd_stream.protocol.operations import OPERATIONS
+from zoomsvd_stream.protocol.tiers import HEAVY, LIGHT, MEDIUM
 from zoomsvd_stream.queries import similar as similar_module
-from zoomsvd_stream.queries.operation import QUERIES
 from zoomsvd_stream.storage import catalog
 from zoomsvd_stream.storage.ranges import StreamReader
 
@@ -55,7 +57,7 @@ def content(reply):
 @pytest.fixture
 def responder(store):
     """Its clock stands still, so only estimates count."""
-    return Responder(store, "z.replies", cpu_clock=lambda: 0.0)
+    return Responder(Dispatcher(store._backend, cpu_clock=lambda: 0.0), "z.replies")
 
 
 @pytest.fixture
@@ -105,7 +107,7 @@ def test_work_past_the_limit_is_refused_at_once_with_the_cure(responder, nothing
 
 
 def test_a_store_estimates_and_limits_nothing(store, monkeypatch):
-    monkeypatch.setitem(vars(QUERIES["pca"]), "cost", lambda *_, **__: pytest.fail("it was estimated"))
+    monkeypatch.setitem(vars(OPERATIONS["pca"]), "cost", lambda *_, **__: pytest.fail("it was estimated"))
     assert store["narrow"].pca().n_rows == 60_000
 
 
@@ -116,14 +118,14 @@ def test_a_node_that_waits_on_a_light_thread_is_refused_rather_than_queued(respo
 
 def test_a_request_that_outruns_its_estimate_moves_up(store):
     ticks = itertools.count(step=0.002)
-    responder = Responder(store, "z.replies", cpu_clock=lambda: next(ticks))
+    responder = Responder(Dispatcher(store._backend, cpu_clock=lambda: next(ticks)), "z.replies")
     assert responder.respond(request({"op": "reconstruct", "stream": "narrow"}), LIGHT) == MEDIUM
 
 
 @pytest.mark.parametrize("entries", LOOPS)
 def test_every_long_loop_stops_at_the_limit(store, entries):
     ticks = itertools.count(step=10)
-    responder = Responder(store, "z.replies", cpu_clock=lambda: next(ticks))
+    responder = Responder(Dispatcher(store._backend, cpu_clock=lambda: next(ticks)), "z.replies")
     assert (
         "a worker allows 600"
         in content(responder.respond(request({**entries, "stream": "narrow"})))["error"]["message"]
@@ -138,10 +140,10 @@ def test_every_long_loop_can_be_cancelled(store, entries):
 
     def clock():
         if next(ticks) == 50:
-            responder.cancel()
+            responder.dispatcher.cancel()
         return 0.0
 
-    responder = Responder(store, "z.replies", clock)
+    responder = Responder(Dispatcher(store._backend, cpu_clock=clock), "z.replies")
     assert content(responder.respond(request({**entries, "stream": "narrow"})))["error"]["code"] == "not_ready"
     assert next(ticks) == 51
 

@@ -16,7 +16,7 @@ from zoomsvd_stream.errors import BadRequestError, NotReadyError, RequestTimeout
 from zoomsvd_stream.kafka import rpc
 from zoomsvd_stream.kafka.connection import Connection
 from zoomsvd_stream.kafka.embedded import embedded_broker
-from zoomsvd_stream.queries.listing import LISTINGS
+from zoomsvd_stream.queries.listing import STREAMS
 
 SECONDS = int(START.astype("datetime64[s]").astype(int))
 TIMES = [
@@ -110,7 +110,7 @@ def test_not_ready_is_retried_until_the_timeout(worker, connection, client, monk
             raise refusals.pop()
         return []
 
-    monkeypatch.setitem(LISTINGS, "streams", streams)
+    monkeypatch.setitem(vars(STREAMS), "compute", streams)
     assert client.streams() == []
     refusals += [NotReadyError("restoring") for _ in range(1000)]
     hasty = Client(connection.brokers, prefix=connection.prefix, timeout=2)

@@ -7,10 +7,13 @@ import pytest
 from msgpack import packb
 
 from zoomsvd_stream.budget import Cost
-from zoomsvd_stream.consumers.worker import responder as responder_module
-from zoomsvd_stream.consumers.worker.responder import LIGHT, MEDIUM, TIER_LIMITS, Request, Responder
+from zoomsvd_stream.consumers.runtime import metrics
+from zoomsvd_stream.consumers.worker.responder import Request, Responder
 from zoomsvd_stream.kafka.envelope import ReturnAddress
-from zoomsvd_stream.queries.listing import LISTINGS
+from zoomsvd_stream.protocol import dispatch
+from zoomsvd_stream.protocol.dispatch import Dispatcher
+from zoomsvd_stream.protocol.operations import OPERATIONS
+from zoomsvd_stream.protocol.tiers import LIGHT, MEDIUM, TIER_LIMITS
 
 PCA = {"op": "pca", "stream": "pump"}
 
@@ -45,7 +48,7 @@ def read(reply, decode=msgpack.unpackb):
 
 @pytest.fixture
 def responder(store):
-    return Responder(store, "z.replies", cpu_clock=lambda: 0.0)
+    return Responder(Dispatcher(store._backend, cpu_clock=lambda: 0.0), "z.replies")
 
 
 @pytest.mark.parametrize(("value", "code", "words"), BAD_REQUESTS.values(), ids=BAD_REQUESTS)
@@ -61,7 +64,7 @@ def test_a_bad_request_is_told_why_in_its_own_form(responder, value, code, words
 @pytest.mark.parametrize("op", ["svd", "pca", "reconstruct", "describe", "timeline", "similar", "check", "baseline"])
 def test_no_argument_of_any_type_is_an_internal_error(responder, op):
     odd = [None, True, -1, 0, 10**30, 1e308, float("nan"), "", "x", [], [[]], [None], ["flow", "flow"], {}, {"a": 1}]
-    parameters = responder_module.QUERIES[op].signature.parameters
+    parameters = OPERATIONS[op].signature.parameters
     usual = {"start": "2026-03-01T02:00Z", "end": "2026-03-01T02:01Z", "name": "normal"}
     required = {name: usual[name] for name, each in parameters.items() if each.default is each.empty}
     for name in parameters:
@@ -95,14 +98,14 @@ def test_an_answer_is_light_or_heavy_or_too_large(responder, monkeypatch):
     assert responder.respond(request, LIGHT) == MEDIUM
     assert read(responder.respond(request))["result"]["U"]["shape"] == [100_000, 8]
     with monkeypatch.context() as patch:  # by the estimate, and then by the encoded size
-        patch.setattr(responder_module, "TIER_LIMITS", (*TIER_LIMITS[:2], Cost(600, 2**30, 5 * 2**20)))
+        patch.setattr(dispatch, "TIER_LIMITS", (*TIER_LIMITS[:2], Cost(600, 2**30, 5 * 2**20)))
         assert "a reply may take 5:" in read(responder.respond(request))["error"]["message"]
-    monkeypatch.setattr(responder_module, "MAX_REPLY_BYTES", 5 * 2**20)
+    monkeypatch.setattr(dispatch, "MAX_REPLY_BYTES", 5 * 2**20)
     assert read(responder.respond(request))["error"]["code"] == "too_large"
 
 
 def test_a_fault_of_ours_is_logged_and_replied_to(responder, monkeypatch, caplog):
-    monkeypatch.setitem(LISTINGS, "streams", lambda snapshot, budget: 1 / 0)
+    monkeypatch.setitem(vars(OPERATIONS["streams"]), "compute", lambda snapshot, budget: 1 / 0)
     error = read(responder.respond(Request(packb({"op": "streams"}), {})))["error"]
     assert error["code"] == "internal"
     assert "ZeroDivisionError" in caplog.text
@@ -111,3 +114,9 @@ def test_a_fault_of_ours_is_logged_and_replied_to(responder, monkeypatch, caplog
 def test_old_encoders_may_send_text_as_bin(responder):
     reply = responder.respond(Request(packb({b"op": b"pca", b"stream": b"pump", b"sensors": [b"flow"]}), {}))
     assert read(reply)["result"]["sensors"] == ["flow"]
+
+
+def test_only_a_record_that_is_no_request_counts_as_a_stray(responder):
+    for value in (b"hello", packb({}), packb({"op": "pcb"}), packb(PCA)):
+        responder.respond(Request(value, {}, "counted.requests"))
+    assert metrics.STRAY.labels("counted.requests")._value.get() == 2

@@ -16,13 +16,13 @@ from confluent_kafka.admin import NewPartitions
 from tests.kafka.broker import KafkaBroker
 from tests.kafka.harness import Outsider, assert_same, running_worker, wait_until
 from zoomsvd_stream import Client, Store
-from zoomsvd_stream.budget import Cost
-from zoomsvd_stream.consumers.worker import worker as worker_module
-from zoomsvd_stream.consumers.worker.responder import LIGHT
+from zoomsvd_stream.consumers.worker.responder import Responder
 from zoomsvd_stream.errors import BadRequestError
 from zoomsvd_stream.kafka.connection import Connection
 from zoomsvd_stream.kafka.topics import ensure_topics, wait_for_topics
-from zoomsvd_stream.queries.operation import QUERIES, Query
+from zoomsvd_stream.protocol import tiers
+from zoomsvd_stream.protocol.operations import OPERATIONS
+from zoomsvd_stream.queries.operation import Operation, Scope
 
 PCA = {"op": "pca", "stream": "pump"}
 SLOW = {"op": "slow", "stream": "pump"}
@@ -31,13 +31,13 @@ LARGE = {"op": "svd", "stream": "long"}
 # A worker in which `streams` takes the given number of seconds.
 WORKER_PROCESS = """
 import sys, time
-from zoomsvd_stream.queries.listing import LISTINGS
+from zoomsvd_stream.queries.listing import STREAMS
 from zoomsvd_stream.consumers.runtime.process import stop_on_signals
 from zoomsvd_stream.consumers.worker.worker import run_worker
 from zoomsvd_stream.kafka.connection import Connection
 
 brokers, prefix, path, seconds = sys.argv[1:]
-LISTINGS["streams"] = lambda snapshot, budget: time.sleep(float(seconds)) or []
+vars(STREAMS)["compute"] = lambda snapshot, budget: time.sleep(float(seconds)) or []
 run_worker(Connection(brokers, prefix=prefix), path, stop_on_signals())
 """
 
@@ -61,8 +61,8 @@ def committed(connection):
 def release(monkeypatch, worker):
     """Adds the query `slow`, which returns once this event is set."""
     event = Event()
-    slow = Query("slow", lambda source: event.wait(60), inspect.Signature(), bool, lambda source: Cost())
-    monkeypatch.setitem(QUERIES, "slow", slow)
+    slow = Operation("slow", Scope.STREAM, lambda context: event.wait(60), inspect.Signature(), bool)
+    monkeypatch.setitem(OPERATIONS, "slow", slow)
     yield event
     event.set()
 
@@ -106,14 +106,14 @@ def test_a_slow_request_holds_up_no_other(release, outsider):
 
 def test_heavy_requests_queue_apart_and_only_so_many(connection, store_path, outsider, monkeypatch):
     release = Event()
-    respond = worker_module.Responder.respond
-    monkeypatch.setattr(worker_module, "MAX_WAITING", 10)
+    respond = Responder.respond
+    monkeypatch.setattr(tiers, "MAX_WAITING", 10)
 
     def held(responder, request, tier):
-        assert tier == LIGHT or release.wait(60)
+        assert tier == tiers.LIGHT or release.wait(60)
         return respond(responder, request, tier)
 
-    monkeypatch.setattr(worker_module.Responder, "respond", held)
+    monkeypatch.setattr(Responder, "respond", held)
     with running_worker(connection, store_path):
         for _ in range(11):
             outsider.send({**PCA, "sensors": ["x" * 100_000]})

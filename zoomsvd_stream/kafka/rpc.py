@@ -1,14 +1,16 @@
-"""A client's line to the workers: send a request's bytes and wait for its reply's, from any number of threads."""
+"""The RPC channel of Client and of a cluster's nodes: send a request's bytes, and wait for its reply's."""
 
 import logging
 import os
 import random
 import time
+import weakref
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from queue import Empty, SimpleQueue
 from threading import Event, Lock, Thread
 
-from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, Message, Producer, TopicPartition
 
 from ..errors import BadRequestError, NotReadyError, RequestTimeoutError, TooLargeError, ZoomSVDError
 from ..protocol.messages import MAX_REQUEST_BYTES, is_reply
@@ -16,16 +18,59 @@ from .connection import Connection
 from .envelope import CORRELATION_ID, Headers, Joiner, ReturnAddress, headers_of, timeout_header
 from .topics import BrokerTrouble, ensure_topics, is_mock, prompt_fetches
 
-# A line reads every reply on its partition, other clients' too, so it hangs up when it has no use for them.
+# A session reads every reply on its partition, other clients' too, so it disconnects after this long without a call.
 IDLE_SECONDS = 60.0
-CLOSED = "the client is closed"
+_CLOSED = "the client is closed"
 _POLL_SECONDS = 0.1
 
 log = logging.getLogger("zoomsvd")
 
 
-class ChannelClosedError(Exception):
-    """The line had hung up, and the request was not sent."""
+class RpcChannel:
+    """Connects at the first call, and again after it has been idle or has failed. Threads may share it."""
+
+    def __init__(self, connection: Connection, timeout: float) -> None:
+        """`timeout` is the longest that a call will wait."""
+        self._connection, self._timeout = connection, timeout
+        self._lock = Lock()
+        self._session: _RpcSession | None = None
+        self._end_session: Callable[[], object] = lambda: None
+        self.closed = Event()
+
+    def call(self, request: bytes, deadline: float, partition: int = -1, headers: Headers | None = None) -> bytes:
+        """The reply to a request. `deadline` is by `time.monotonic`. By default the request goes to any partition."""
+        ended = None
+        while True:
+            session = self._connect(deadline, ended)
+            try:
+                return session.call(request, deadline, partition, headers or {})
+            except _SessionEndedError:
+                ended = session
+
+    def close(self) -> None:
+        """Calls that are still waiting, and any later ones, raise BadRequestError."""
+        self.closed.set()
+        with self._lock:
+            self._end_session()
+
+    def _connect(self, deadline: float, ended: "_RpcSession | None") -> "_RpcSession":
+        """The current session, or a new one if there is none or if it is the one that has `ended`."""
+        if not self._lock.acquire(timeout=_seconds_until(deadline)):
+            raise RequestTimeoutError(f"still connecting to Kafka at {self._connection.brokers}; check the address")
+        try:
+            if self.closed.is_set():
+                raise BadRequestError(_CLOSED)
+            if self._session is None or self._session is ended:
+                self._end_session()
+                self._session = _RpcSession(self._connection, self._timeout, deadline, self.closed)
+                self._end_session = weakref.finalize(self, self._session.close)  # also if nobody closes the channel
+            return self._session
+        finally:
+            self._lock.release()
+
+
+class _SessionEndedError(Exception):
+    """The session had disconnected, and the request was not sent."""
 
 
 @dataclass
@@ -42,7 +87,7 @@ class _Call:
             self.outcome.put(_refusal(error, record.topic()))
 
 
-class RpcChannel:
+class _RpcSession:
     """A producer, a consumer of one partition of the reply topic, and a thread that hands each call its reply."""
 
     def __init__(self, connection: Connection, timeout: float, deadline: float, closed: Event) -> None:
@@ -53,12 +98,12 @@ class RpcChannel:
         self._read_error: KafkaError | None = None
         self._calls: dict[bytes, _Call] = {}
         self._lock = Lock()
-        self._hung_up = False
+        self._has_ended = False
         self._idle_until = time.monotonic() + timeout + IDLE_SECONDS
 
         topic = connection.replies_topic
-        if not ensure_topics(connection, [connection.requests_topic, topic], closed, timeout=seconds_until(deadline)):
-            raise BadRequestError(CLOSED)
+        if not ensure_topics(connection, [connection.requests_topic, topic], closed, timeout=_seconds_until(deadline)):
+            raise BadRequestError(_CLOSED)
         quiet = {"log_level": 2, "error_cb": self._trouble}  # a failure is reported by the call that it affects
         self._producer = connection.producer(
             {
@@ -69,8 +114,8 @@ class RpcChannel:
             }
         )
         try:
-            self._producer.list_topics(connection.requests_topic, seconds_until(deadline))
-            cluster = self._producer.list_topics(topic, seconds_until(deadline))
+            self._n_partitions = _count_partitions(self._producer, connection.requests_topic, deadline)
+            cluster = self._producer.list_topics(topic, _seconds_until(deadline))
             self._partition = random.SystemRandom().choice(list(cluster.topics[topic].partitions) or [0])
             self._consumer = connection.consumer(
                 {**quiet, **prompt_fetches(is_mock(cluster)), "group.id": f"{connection.prefix}.client"},
@@ -78,7 +123,7 @@ class RpcChannel:
             )
             # "The end" would be looked up some time after the request went, and a prompt reply be missed.
             _, end = self._consumer.get_watermark_offsets(
-                TopicPartition(topic, self._partition), seconds_until(deadline)
+                TopicPartition(topic, self._partition), _seconds_until(deadline)
             )
             self._consumer.assign([TopicPartition(topic, self._partition, end)])
         except KafkaException as error:
@@ -87,24 +132,25 @@ class RpcChannel:
         self._reader = Thread(target=self._read, name="zoomsvd-replies", daemon=True)
         self._reader.start()
 
-    def call(self, request: bytes, deadline: float, partition: int = -1, more_headers: Headers | None = None) -> bytes:
-        """The reply to a request. `deadline` is by `time.monotonic`; by default it goes to any partition."""
+    def call(self, request: bytes, deadline: float, partition: int, more_headers: Headers) -> bytes:
         if os.getpid() != self._process:  # librdkafka's threads did not come along
             raise BadRequestError("this client connected before the process forked; make a new Client in the child")
+        if partition >= self._n_partitions:
+            self._refresh_metadata(deadline)
         correlation_id, call = os.urandom(16).hex().encode(), _Call()
         topic = self._connection.requests_topic
         headers = ReturnAddress(self._connection.replies_topic, self._partition, correlation_id).request_headers()
-        headers |= timeout_header(deadline) | (more_headers or {})
+        headers |= timeout_header(deadline) | more_headers
         idle_seconds = IDLE_SECONDS
         try:
             with self._lock:
-                if self._hung_up:
-                    raise ChannelClosedError
+                if self._has_ended:
+                    raise _SessionEndedError
                 self._calls[correlation_id] = call
                 self._producer.produce(
                     topic, request, partition=partition, headers=headers, on_delivery=call.on_delivery
                 )
-            outcome = call.outcome.get(timeout=seconds_until(deadline))
+            outcome = call.outcome.get(timeout=_seconds_until(deadline))
             if isinstance(outcome, ZoomSVDError):
                 raise outcome
             return b"".join(outcome)
@@ -121,25 +167,24 @@ class RpcChannel:
                 self._calls.pop(correlation_id, None)
                 self._idle_until = time.monotonic() + idle_seconds
 
-    def look_up_partitions(self, deadline: float) -> int:
-        """Learn of partitions added to the request topic, and give their number."""
-        topic = self._connection.requests_topic
+    def _refresh_metadata(self, deadline: float) -> None:
+        """Learn of partitions that were added to the request topic."""
         with self._lock:
-            if self._hung_up:
-                raise ChannelClosedError
+            if self._has_ended:
+                raise _SessionEndedError
             producer = self._producer
         try:
-            return len(producer.list_topics(topic, seconds_until(deadline)).topics[topic].partitions)
+            self._n_partitions = _count_partitions(producer, self._connection.requests_topic, deadline)
         except KafkaException:
             raise NotReadyError(str(self._trouble)) from None
 
     def close(self) -> None:
         with self._lock:
-            self._hung_up = True
+            self._has_ended = True
         self._reader.join()
 
     def _read(self) -> None:
-        failure: ZoomSVDError = BadRequestError(CLOSED)
+        failure: ZoomSVDError = BadRequestError(_CLOSED)
         try:
             while self._is_wanted():
                 if (record := self._consumer.poll(_POLL_SECONDS)) is not None:
@@ -149,7 +194,7 @@ class RpcChannel:
             failure = ZoomSVDError(f"the Kafka client failed: {error.args[0].str()}")
         finally:
             with self._lock:
-                self._hung_up = True
+                self._has_ended = True
                 for call in self._calls.values():
                     call.outcome.put(failure)
             self._producer.purge()
@@ -160,8 +205,8 @@ class RpcChannel:
     def _is_wanted(self) -> bool:
         with self._lock:
             if not self._calls and time.monotonic() >= self._idle_until:
-                self._hung_up = True
-            return not self._hung_up
+                self._has_ended = True
+            return not self._has_ended
 
     def _take(self, record: Message) -> None:
         if (error := record.error()) is not None:
@@ -197,8 +242,12 @@ class RpcChannel:
         )
 
 
-def seconds_until(deadline: float) -> float:
+def _seconds_until(deadline: float) -> float:
     return min(max(deadline - time.monotonic(), 0.001), 10**6)  # librdkafka counts milliseconds in a C int
+
+
+def _count_partitions(producer: Producer, topic: str, deadline: float) -> int:
+    return len(producer.list_topics(topic, _seconds_until(deadline)).topics[topic].partitions)
 
 
 def _refusal(error: KafkaError, topic: str | None) -> ZoomSVDError:

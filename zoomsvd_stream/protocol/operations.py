@@ -1,23 +1,32 @@
-"""The queries that a stream answers, whether it is in a local store or behind Kafka."""
+"""The table of operations: all that a Store, a Client or the request topic can be asked.
+
+To add a query about a stream, write it in a file of its own and name it in `StreamQueries`.
+"""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 from ..monitoring.baseline_queries import baseline, baselines, drop_baseline, fit_baseline, watch
 from ..monitoring.check import check
 from ..queries.describe import describe
-from ..queries.operation import Query
+from ..queries.listing import PARTITIONS, STREAMS, StreamInfo
+from ..queries.operation import Arguments, Operation, operation_of
 from ..queries.pca import pca
+from ..queries.pooling import POOL, SHARE, Pool
 from ..queries.reconstruct import reconstruct
 from ..queries.similar import similar
 from ..queries.svd import svd
 from ..queries.timeline import timeline
+from ..storage.offsets import PartitionInfo
+from .backend import Backend
 
 
-class StreamQueries(ABC):
-    @abstractmethod
-    def _ask(self, query: Query, arguments: dict[str, Any]) -> Any: ...
+class StreamQueries:
+    """The queries about one stream, as methods. They are the same wherever the stream lives."""
 
+    # These are assignments, and not imports inside the class, because mypy sees no signature through such an import.
     svd = svd
     pca = pca
     reconstruct = reconstruct
@@ -30,3 +39,46 @@ class StreamQueries(ABC):
     watch = watch
     drop_baseline = drop_baseline
     check = check
+
+    def __init__(self, backend: Backend, name: str) -> None:
+        self._backend = backend
+        self.name = name
+
+    def _ask(self, operation: Operation, arguments: Arguments) -> Any:
+        return self._backend.run(operation, {"stream": self.name, **arguments})
+
+
+class StoreQueries(ABC):
+    """The queries about a whole store, which Store and Client share."""
+
+    # Without this, Python would iterate by asking for the streams 0, 1, 2 and so on.
+    __iter__ = None
+
+    @property
+    @abstractmethod
+    def _backend(self) -> Backend: ...
+
+    def streams(self) -> list[StreamInfo]:
+        """Every stream, by name."""
+        return list(self._backend.run(STREAMS, {}))
+
+    def partitions(self) -> list[PartitionInfo]:
+        """Every Kafka partition that has been read into the store, with its lag and what was rejected or lost."""
+        return list(self._backend.run(PARTITIONS, {}))
+
+    def pool(self, streams: Iterable[str]) -> Pool:
+        """Several streams' rows as one set, their sensors matched by name.
+
+        >>> from zoomsvd_stream import Store
+        >>> with Store(folder / "fleet.zsvd") as store:
+        ...     store.stream("fan-1", sensors=["speed", "current"]).append([[1400, 3.0], [1420, 3.2]])
+        ...     store.stream("fan-2", sensors=["current", "speed"]).append([[4.0, 1480], [4.2, 1500]])
+        ...     store.pool(["fan-1", "fan-2"]).pca().mean_.round(6).tolist()
+        [1450.0, 3.6]
+        """
+        return Pool(streams, partial(self._backend.run, POOL))
+
+
+_STREAM_QUERIES = [operation_of(method) for name, method in vars(StreamQueries).items() if not name.startswith("_")]
+
+OPERATIONS = {operation.name: operation for operation in [STREAMS, PARTITIONS, *_STREAM_QUERIES, POOL, SHARE]}

@@ -21,6 +21,7 @@ class QueryContext(StreamReader):
         return self.definition.clock == "row"
 
     def span(self, start: TimeLike | None, end: TimeLike | None) -> Span:
+        """The range from `start` up to `end`, as the user gave them. None leaves that side open."""
         span = Span(
             EARLIEST if start is None else self.moment("start", start),
             LATEST + 1 if end is None else self.moment("end", end),

@@ -44,12 +44,12 @@ class Size(NamedTuple):
         return Cost(work, 24 * self.width * min(self.n_rows, self.block_size))
 
 
-def size_of(source: QueryContext, start: TimeLike | None, end: TimeLike | None, sensors: object = None) -> Size:
-    span, state, width = source.span(start, end), source.state, len(source.definition.sensors)
+def size_of(context: QueryContext, start: TimeLike | None, end: TimeLike | None, sensors: object = None) -> Size:
+    span, state, width = context.span(start, end), context.state, len(context.definition.sensors)
     held = Span(max(span.start, state.first_time), min(span.end, state.last_time + 1))
     n_columns = min(len(sensors), width) if isinstance(sensors, Sized) else width
-    block_size = source.definition.settings.block_size
-    return Size(source.count_roughly(span), width, n_columns, block_size, max(held.end - held.start, 1))
+    block_size = context.definition.settings.block_size
+    return Size(context.count_roughly(span), width, n_columns, block_size, max(held.end - held.start, 1))
 
 
 def triangularising(n_rows: float, width: int) -> Cost:

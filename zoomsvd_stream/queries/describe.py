@@ -43,15 +43,15 @@ class Description(RangeResult, Drawable):
         return f"<Description of {self.n_rows:,} rows x {len(self.sensors)} sensors>\n{self.to_frame()}"
 
 
-def _cost(source: QueryContext, start: Any = None, end: Any = None, sensors: Any = None) -> Cost:
-    size = size_of(source, start, end, sensors)
+def _cost(context: QueryContext, start: Any, end: Any, sensors: Any) -> Cost:
+    size = size_of(context, start, end, sensors)
     pairs = Cost(20e-9, 0, 16) * size.n_columns**2
     return size.merging() + triangularising(min(size.n_rows, size.width), size.n_columns) + pairs
 
 
 @query(_cost)
 def describe(
-    source: QueryContext,
+    context: QueryContext,
     start: TimeLike | None = None,
     end: TimeLike | None = None,
     *,
@@ -63,15 +63,15 @@ def describe(
     >>> d.count, d.mean.round(2).tolist(), d.max.tolist(), d.correlation.round(6).tolist()
     (3, [8.0, 10.67], [12.0, 16.0], [[1.0, 1.0], [1.0, 1.0]])
     """
-    span, columns = source.span(start, end), source.columns(sensors)
-    seen = overview(source, span, columns)
+    span, columns = context.span(start, end), context.columns(sensors)
+    seen = overview(context, span, columns)
     n_rows = seen.summary.n_rows
     varies = seen.summary.varies & (seen.spread > NEGLIGIBLE)
     unit = seen.summary.factor * varies / np.where(varies, seen.spread, 1)
     correlation = np.clip(unit.T @ unit, -1, 1)
     np.fill_diagonal(correlation, 1)
     std = seen.spread * varies / math.sqrt(n_rows - 1) if n_rows > 1 else np.full(len(varies), np.nan)
-    low, high = _extremes(source, span)[:, seen.columns]
+    low, high = _extremes(context, span)[:, seen.columns]
     return Description(
         count=n_rows,
         mean=seen.summary.mean.copy(),
@@ -85,20 +85,20 @@ def describe(
     )
 
 
-def _extremes(source: QueryContext, span: Span) -> Floats:
+def _extremes(context: QueryContext, span: Span) -> Floats:
     """A summary of part of a compressed block has the whole block's limits, so those parts' rows are looked at."""
-    found = np.full((2, len(source.definition.sensors)), np.nan)
+    found = np.full((2, len(context.definition.sensors)), np.nan)
 
     def include(low: Floats, high: Floats) -> None:
         lows, highs = found[:, : len(low)]
         np.fmin(lows, low, out=lows)
         np.fmax(highs, high, out=highs)
 
-    for summary, first, last in source.parts(span):
-        if not summary.loss.any() or summary.n_rows >= source.definition.settings.block_size:
+    for summary, first, last in context.parts(span):
+        if not summary.loss.any() or summary.n_rows >= context.definition.settings.block_size:
             include(summary.low, summary.high)
             continue
-        for block, start, stop in source.pieces(Span(first, last + 1)):
+        for block, start, stop in context.pieces(Span(first, last + 1)):
             rows = block.rows(start, stop, clip=True)
             include(rows.min(axis=0), rows.max(axis=0))
     return found

@@ -1,17 +1,20 @@
 """The `streams` and `partitions` queries: what a store holds, and where it came from."""
 
-from dataclasses import dataclass
-from itertools import groupby
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from itertools import chain, groupby
+from typing import Any, NamedTuple
 
-from ..budget import UNLIMITED, Budget, Cost
+import numpy as np
+
+from ..budget import Budget, Cost
 from ..storage import catalog, offsets
 from ..storage.offsets import PartitionInfo
 from ..storage.transaction import Snapshot
 from ..times import Time
 from .context import QueryContext
+from .operation import Scope, declare
 
-__all__ = ["LISTINGS", "PartitionInfo", "StreamInfo", "catalog_cost", "list_partitions", "list_streams"]
+_ADDITIVE = ("n_rows", "n_bytes", "lag", "rejected", "lost")
 
 
 @dataclass(frozen=True)
@@ -42,20 +45,19 @@ class _Topic(NamedTuple):
 
 
 def catalog_cost(snapshot: Snapshot) -> Cost:
-    """That of going through every stream's definition."""
+    """The cost of going through every stream's definition."""
     n_streams = catalog.count(snapshot)
     return Cost(40e-6 * n_streams, 2000 * n_streams)
 
 
-def list_partitions(snapshot: Snapshot, budget: Budget = UNLIMITED) -> list[PartitionInfo]:
+def partitions(snapshot: Snapshot, budget: Budget) -> list[PartitionInfo]:
     budget.check()  # there is one small record a partition, so it needs no estimate
     return offsets.partitions(snapshot)
 
 
-def list_streams(snapshot: Snapshot, budget: Budget = UNLIMITED) -> list[StreamInfo]:
-    budget.admit(catalog_cost(snapshot))
+def streams(snapshot: Snapshot, budget: Budget) -> list[StreamInfo]:
     topics = []
-    for name, group in groupby(list_partitions(snapshot), lambda each: each.topic):
+    for name, group in groupby(offsets.partitions(snapshot), lambda each: each.topic):
         counts = zip(*((each.lag, each.rejected, each.lost) for each in group), strict=True)
         topics.append(_Topic(name, offsets.streams_fed(snapshot, name), *map(sum, counts)))
     found = [
@@ -65,19 +67,46 @@ def list_streams(snapshot: Snapshot, budget: Budget = UNLIMITED) -> list[StreamI
     return sorted(found, key=lambda info: info.name)
 
 
-LISTINGS = {"streams": list_streams, "partitions": list_partitions}
+def _combine_partitions(lists: list[list[PartitionInfo]]) -> list[PartitionInfo]:
+    return sorted(chain(*lists), key=lambda info: (info.topic, info.partition))
 
 
-def _info(source: QueryContext, topics: list[_Topic]) -> StreamInfo:
-    source.budget.check()
-    definition, state = source.definition, source.state
+def _combine_streams(lists: list[list[StreamInfo]]) -> list[StreamInfo]:
+    by_name: dict[str, list[StreamInfo]] = {}
+    for info in chain(*lists):
+        by_name.setdefault(info.name, []).append(info)
+    return [parts[0] if len(parts) == 1 else _together(parts) for _, parts in sorted(by_name.items())]
+
+
+def _together(parts: list[StreamInfo]) -> StreamInfo:
+    """One stream, from what each of its partitions says of it. The sensors of the oldest part come first."""
+    timed: list[Any] = [part for part in parts if isinstance(part.first_time, np.datetime64)]
+    timed.sort(key=lambda part: part.first_time)
+    first: StreamInfo = (timed or parts)[0]
+    totals: dict[str, Any] = {name: sum(getattr(part, name) for part in parts) for name in _ADDITIVE}
+    return replace(
+        first,
+        sensors=list(dict.fromkeys(sensor for part in [*timed, *parts] for sensor in part.sensors)),
+        last_time=max((part.last_time for part in timed), default=first.last_time),
+        topics=sorted({topic for part in parts for topic in part.topics}),
+        **totals,
+    )
+
+
+STREAMS = declare(Scope.STORE, streams, catalog_cost, combine=_combine_streams)
+PARTITIONS = declare(Scope.STORE, partitions, combine=_combine_partitions)
+
+
+def _info(context: QueryContext, topics: list[_Topic]) -> StreamInfo:
+    context.budget.check()
+    definition, state = context.definition, context.state
     row_bytes = 8 * (1 + len(definition.sensors))
     return StreamInfo(
         name=definition.name,
         n_rows=state.n_rows,
         sensors=list(definition.sensors),
-        first_time=source.time_out(state.first_time) if state.n_rows else None,
-        last_time=source.time_out(state.last_time) if state.n_rows else None,
+        first_time=context.time_out(state.first_time) if state.n_rows else None,
+        last_time=context.time_out(state.last_time) if state.n_rows else None,
         n_bytes=sum(
             lane.summary_bytes + lane.factor_bytes - lane.pruned_bytes + lane.n_open * row_bytes for lane in state.lanes
         ),

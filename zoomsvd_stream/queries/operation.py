@@ -1,13 +1,17 @@
-"""How a query is declared, once, for Stream, Client, the worker and the command line."""
+"""How an operation is declared, once, for Store, Client, the worker and the cluster.
+
+A query about one stream is a function with the decorator `query`. `protocol/operations.py` lists them all.
+"""
 
 import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeAlias, TypeVar, get_args
 
-from ..budget import UNLIMITED, Cost
+from ..budget import UNLIMITED, Budget, Cost
 from ..errors import BadRequestError, EmptyRangeError
 from ..storage.transaction import Transaction
 from .context import QueryContext
@@ -15,84 +19,106 @@ from .context import QueryContext
 P = ParamSpec("P")
 R = TypeVar("R")
 
+Arguments: TypeAlias = Mapping[str, Any]
 Change: TypeAlias = Callable[[Transaction], R]
-# Takes the source and, by name, the arguments that were given. They are unchecked, and may be of any type.
+# Takes the operation's subject, and all its arguments by name, with their defaults filled in. The arguments have not
+# been checked yet, and may be of any type.
 Estimate: TypeAlias = Callable[..., Cost]
 
 
+class Scope(Enum):
+    """What an operation is about. That decides where it runs, and what `compute` takes before the arguments."""
+
+    STREAM = auto()  # a QueryContext, which holds the budget. The request's entry `stream` says of which stream.
+    STREAMS = auto()  # a function that runs an operation on each of several streams, and the budget
+    STORE = auto()  # a snapshot of a store, and the budget
+    PARTITION = auto()  # the Database of a cluster's partition. No budget: a write that has begun must end.
+
+    @property
+    def takes_budget(self) -> bool:
+        return self in (Scope.STREAMS, Scope.STORE)
+
+
 @dataclass(frozen=True)
-class Query:
-    """A named question about one stream. `compute` checks the arguments' values itself."""
+class Operation:
+    """Something that can be asked by name. `compute` checks the values of its arguments itself."""
 
     name: str
+    scope: Scope
     compute: Callable[..., Any]
-    signature: inspect.Signature  # without the source
+    signature: inspect.Signature  # of the caller's arguments only
     result_type: Any
-    cost: Estimate
-    writes: bool = False  # then `compute` returns a Change, and the result is what that returns
+    cost: Estimate | None = None
+    # For a stream's query that saves something: `compute` returns a Change, and the result is what that returns.
+    writes: bool = False
+    # For a store's operation: makes a cluster's result from those of its partitions. A stream's query needs none,
+    # because the cluster joins the stream's parts first, and the query sees one stream.
+    combine: Callable[[list[Any]], Any] = list
 
-    def run(self, source: QueryContext, arguments: Mapping[str, Any]) -> Any:
-        """`compute`, unless the estimated cost is over the source's budget."""
-        if source.budget is not UNLIMITED:
+    def run(self, subject: Any, arguments: Arguments, budget: Budget) -> Any:
+        """Call `compute`, unless the estimated cost is over the budget. For `subject`, see Scope."""
+        if budget is not UNLIMITED and self.cost is not None:
+            bound = self.signature.bind(**arguments)
+            bound.apply_defaults()
             with suppress(BadRequestError, EmptyRangeError):  # `compute` reports bad arguments, in its own order
-                source.budget.admit(self.cost(source, **arguments))
-        return self.compute(source, **arguments)
+                budget.admit(self.cost(subject, **bound.arguments))
+        if self.scope.takes_budget:
+            return self.compute(subject, budget, **arguments)
+        return self.compute(subject, **arguments)
 
-    def check_names(self, arguments: Mapping[str, Any]) -> None:
-        """Refuse arguments that came from outside Python, if one is unknown or missing."""
-        try:
-            self.signature.bind(**arguments)
-        except TypeError as error:
-            takes = ", ".join(self.signature.parameters)
-            raise BadRequestError(f"{self.name}: {error!s:.200}; it takes {takes}") from None
+
+def declare(scope: Scope, compute: Callable[..., Any], cost: Estimate | None = None, **fields: Any) -> Operation:
+    """An operation with the name, the arguments and the result type of the function `compute`."""
+    full = inspect.signature(compute)
+    n_supplied = 2 if scope.takes_budget else 1
+    signature = full.replace(parameters=list(full.parameters.values())[n_supplied:])
+    return Operation(compute.__name__, scope, compute, signature, full.return_annotation, cost, **fields)
 
 
 class Asker(Protocol):
-    """Where a query's method sends it: to a store, or over Kafka."""
+    """A stream that has queries as its methods, wherever it lives."""
 
-    def _ask(self, query: Query, arguments: dict[str, Any]) -> Any: ...
-
-
-QUERIES: dict[str, Query] = {}
+    def _ask(self, operation: Operation, arguments: Arguments) -> Any: ...
 
 
 def query(cost: Estimate) -> Callable[[Callable[Concatenate[QueryContext, P], R]], Callable[Concatenate[Asker, P], R]]:
-    """A decorator that registers a query, and returns it as a method for `StreamQueries`."""
-    return lambda compute: _method(declare(compute, cost))
+    """A decorator that declares a query about one stream, and makes it a method for `StreamQueries`."""
+    return lambda compute: _method(declare(Scope.STREAM, compute, cost))
 
 
 def writing_query(
     cost: Estimate,
 ) -> Callable[[Callable[Concatenate[QueryContext, P], Change[R]]], Callable[Concatenate[Asker, P], R]]:
-    """The same for a query that saves something. It does the slow part on a snapshot, holding up no writer."""
+    """The same for a query that saves a baseline or a watch, under its argument `name`.
 
-    def register(prepare: Callable[..., Any]) -> Callable[..., Any]:
-        declared = declare(prepare, cost)
-        return _method(replace(declared, result_type=get_args(declared.result_type)[-1], writes=True))
+    The function does the slow part on a snapshot, where it holds up no writer, and returns the change to make.
+    """
 
-    return register
+    def decorate(prepare: Callable[..., Any]) -> Callable[..., Any]:
+        operation = declare(Scope.STREAM, prepare, cost, writes=True)
+        return _method(replace(operation, result_type=get_args(operation.result_type)[-1]))
+
+    return decorate
 
 
 def listing_query(
     cost: Estimate, finish: Callable[[Any, Asker, dict[str, Any]], R]
 ) -> Callable[[Callable[Concatenate[QueryContext, P], Any]], Callable[Concatenate[Asker, P], R]]:
     """The same for a query that gives a plain list. Python callers get `finish(list, stream, arguments)`."""
-    return lambda compute: _method(declare(compute, cost), finish)
+    return lambda compute: _method(declare(Scope.STREAM, compute, cost), finish)
 
 
-def declare(compute: Callable[..., Any], cost: Estimate, n_supplied: int = 1) -> Query:
-    """The first `n_supplied` parameters of `compute` are not the asker's arguments."""
-    full = inspect.signature(compute)
-    signature = full.replace(parameters=list(full.parameters.values())[n_supplied:])
-    return Query(compute.__name__, compute, signature, full.return_annotation, cost)
+def operation_of(method: Callable[..., Any]) -> Operation:
+    """The declaration behind a method that one of these decorators made."""
+    operation: Operation = vars(method)["operation"]
+    return operation
 
 
-def _method(declared: Query, finish: Callable[..., Any] = lambda result, *_: result) -> Callable[..., Any]:
-    QUERIES[declared.name] = declared
-
-    @wraps(declared.compute)
+def _method(operation: Operation, finish: Callable[..., Any] = lambda result, *_: result) -> Callable[..., Any]:
+    @wraps(operation.compute)
     def method(self: Asker, /, *args: Any, **kwargs: Any) -> Any:
-        arguments = declared.signature.bind(*args, **kwargs).arguments
-        return finish(self._ask(declared, arguments), self, arguments)
+        arguments = operation.signature.bind(*args, **kwargs).arguments
+        return finish(self._ask(operation, arguments), self, arguments)
 
+    vars(method)["operation"] = operation
     return method

@@ -59,15 +59,15 @@ class Overview:
         }
 
 
-def overview(source: QueryContext, span: Span, columns: Ints, stored: bool = False) -> Overview:
+def overview(context: QueryContext, span: Span, columns: Ints, stored: bool = False) -> Overview:
     """From exact summaries as far as they go; or, with `stored`, of the rows as the factors give them."""
-    names = source.definition.sensors
+    names = context.definition.sensors
     total, first, last = Total(), LATEST, EARLIEST
-    for part in source.parts(span, stored):
+    for part in context.parts(span, stored):
         total.add(part.summary)
         first, last = min(first, part.first_time), max(last, part.last_time)
     if first > last:
-        raise source.empty(span)
+        raise context.empty(span)
     summary = total.summary(len(names))
     seen = summary.observed[columns] > 0
     used = columns[seen]
@@ -79,8 +79,8 @@ def overview(source: QueryContext, span: Span, columns: Ints, stored: bool = Fal
         [names[column] for column in used.tolist()],
         [names[column] for column in columns[~seen].tolist()],
         {
-            "first_time": source.time_out(first),
-            "last_time": source.time_out(last),
+            "first_time": context.time_out(first),
+            "last_time": context.time_out(last),
             "widened": first < span.start or last >= span.end,
         },
     )

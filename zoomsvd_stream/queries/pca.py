@@ -13,14 +13,14 @@ from .overview import Overview, overview
 from .results import PCAResult
 
 
-def _cost(source: QueryContext, start: Any = None, end: Any = None, sensors: Any = None, **_: Any) -> Cost:
-    size = size_of(source, start, end, sensors)
+def _cost(context: QueryContext, start: Any, end: Any, sensors: Any, **_: Any) -> Cost:
+    size = size_of(context, start, end, sensors)
     return size.merging() + size.decomposing()
 
 
 @query(_cost)
 def pca(
-    source: QueryContext,
+    context: QueryContext,
     start: TimeLike | None = None,
     end: TimeLike | None = None,
     k: int | None = None,
@@ -37,9 +37,9 @@ def pca(
     >>> p.components_.round(6).tolist(), p.explained_variance_ratio_.round(6).tolist(), p.error_bound
     ([[0.6, 0.8]], [1.0], 0.0)
     """
-    k, energy = source.rank(k, energy)
+    k, energy = context.rank(k, energy)
     scale = flag("scale", scale)
-    return principal_components(overview(source, source.span(start, end), source.columns(sensors)), k, energy, scale)
+    return principal_components(overview(context, context.span(start, end), context.columns(sensors)), k, energy, scale)
 
 
 def principal_components(seen: Overview, k: int | None, energy: float, scale: bool) -> PCAResult:

@@ -16,7 +16,7 @@ from ..times import Time, TimeLike
 from ..types import Floats, Ints
 from .context import QueryContext, distinct_names, flag
 from .costs import decomposing, size_of, triangularising
-from .operation import declare
+from .operation import Arguments, Operation, Scope, declare
 from .overview import Overview, overview
 from .pca import principal_components
 from .results import PCAResult
@@ -39,8 +39,8 @@ class Share:
     widened: bool = False
 
 
-# Given streams' names and the arguments of SHARE, their shares in that order.
-Fetch: TypeAlias = Callable[[list[str], dict[str, Any]], Iterable[Share]]
+# Runs an operation on each of the named streams, wherever they live, and gives the results in that order.
+ForEach: TypeAlias = Callable[[Operation, list[str], Arguments, Budget], Iterable[Any]]
 
 
 class Pool:
@@ -68,24 +68,30 @@ class Pool:
         return f"<Pool of {len(self.streams):,} streams>"
 
 
-def _share_cost(source: QueryContext, start: Any = None, end: Any = None) -> Cost:
-    size = size_of(source, start, end)
+def _share_cost(context: QueryContext, start: Any, end: Any) -> Cost:
+    size = size_of(context, start, end)
     return size.merging() + Cost(answer=8 * size.width * min(size.n_rows, size.width))
 
 
-def pool_share(source: QueryContext, start: TimeLike | None = None, end: TimeLike | None = None) -> Share:
-    known, energy = list(source.definition.sensors), source.definition.settings.energy
-    if not source.state.n_rows:  # and so no clock to read the range by
+def pool_share(context: QueryContext, start: TimeLike | None = None, end: TimeLike | None = None) -> Share:
+    """What one stream contributes to a pool."""
+    known, energy = list(context.definition.sensors), context.definition.settings.energy
+    if not context.state.n_rows:  # and so no clock to read the range by
         return Share(known, energy, [])
     try:
-        seen = overview(source, source.span(start, end), source.columns(None))
+        seen = overview(context, context.span(start, end), context.columns(None))
     except EmptyRangeError:
         return Share(known, energy, [])
     return Share(known, energy, seen.sensors, *seen.summary, **seen.covers)
 
 
+def _pool_cost(for_each: ForEach, streams: Any, **_: Any) -> Cost:
+    """Only that of asking. The rest shows as the shares come, so each later step is admitted by itself."""
+    return Cost(200e-6) * len(distinct_names("streams", streams))
+
+
 def pool(
-    fetch: Fetch,
+    for_each: ForEach,
     budget: Budget,
     streams: Iterable[str],
     start: TimeLike | None = None,
@@ -96,20 +102,19 @@ def pool(
     energy: float | None = None,
     sensors: Iterable[str] | None = None,
 ) -> PCAResult:
+    """The PCA of the streams' rows together; see `Pool.pca`."""
     names, scale = distinct_names("streams", streams), flag("scale", scale)
     wanted = None if sensors is None else distinct_names("sensors", sensors)
     k = None if k is None else whole_number("k", k, 1)
     energy = None if energy is None else share("energy", energy)
-    budget.admit(Cost(200e-6) * len(names))
     fleet = _Fleet(budget)
-    for name, given in zip(names, fetch(names, {"start": start, "end": end}), strict=True):
+    for name, given in zip(names, for_each(SHARE, names, {"start": start, "end": end}, budget), strict=True):
         fleet.add(name, given)
     return principal_components(fleet.overview(wanted), k, energy or fleet.energy, scale)
 
 
-SHARE = declare(pool_share, _share_cost)
-# A pool's cost shows only as its shares come, so `pool` has each step admitted itself.
-POOL = declare(pool, lambda source, **_: Cost(), n_supplied=2)
+SHARE = declare(Scope.STREAM, pool_share, _share_cost)
+POOL = declare(Scope.STREAMS, pool, _pool_cost)
 
 
 class _Fleet:

@@ -18,14 +18,14 @@ from .results import Rows
 from .stacking import stack
 
 
-def _cost(source: QueryContext, start: Any = None, end: Any = None, sensors: Any = None, fill: Any = False) -> Cost:
-    size = size_of(source, start, end, sensors)
+def _cost(context: QueryContext, start: Any, end: Any, sensors: Any, fill: Any) -> Cost:
+    size = size_of(context, start, end, sensors)
     return size.reading_rows() + size.merging() if fill else size.reading_rows()
 
 
 @query(_cost)
 def reconstruct(
-    source: QueryContext,
+    context: QueryContext,
     start: TimeLike | None = None,
     end: TimeLike | None = None,
     fill: bool = False,
@@ -41,19 +41,19 @@ def reconstruct(
     >>> times.tolist(), rows.tolist()
     ([1, 2], [[12.0, 16.0], [3.0, 4.0]])
     """
-    fill, span, columns = flag("fill", fill), source.span(start, end), source.columns(sensors)
-    n_rows = source.count(span)
+    fill, span, columns = flag("fill", fill), context.span(start, end), context.columns(sensors)
+    n_rows = context.count(span)
     if not n_rows:
-        raise source.empty(span)
+        raise context.empty(span)
 
     def write(piece: Piece, out: Floats) -> None:
         out[:] = stored_rows(piece, columns, fill)
 
-    times, rows = stack(source, span, (n_rows, len(columns)), write)
+    times, rows = stack(context, span, (n_rows, len(columns)), write)
     if fill:
         total = Total()
-        for part in source.parts(span, stored=True):
+        for part in context.parts(span, stored=True):
             total.add(part.summary)
-        for values, mean in zip(rows.T, total.summary(len(source.definition.sensors)).mean[columns], strict=True):
+        for values, mean in zip(rows.T, total.summary(len(context.definition.sensors)).mean[columns], strict=True):
             values[np.isnan(values)] = mean
-    return Rows(source.times_out(times), rows, [source.definition.sensors[column] for column in columns])
+    return Rows(context.times_out(times), rows, [context.definition.sensors[column] for column in columns])

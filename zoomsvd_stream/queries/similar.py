@@ -18,9 +18,10 @@ from ..times import EARLIEST, LATEST, Time, TimeLike
 from ..types import Floats
 from .context import QueryContext, flag
 from .costs import decomposing, size_of
-from .operation import QUERIES, listing_query
+from .operation import listing_query, operation_of
 from .overview import Overview, overview
 from .results import Drawable, SVDResult, frame
+from .svd import svd
 from .windows import MAX_WINDOWS, Length, extent, length_of, slide
 
 if TYPE_CHECKING:
@@ -57,15 +58,15 @@ class Matches(list[Match], Drawable):
         return list, (list(self),)  # a stream cannot be pickled or copied
 
 
-def _cost(source: QueryContext, start: Any, end: Any, step: Any = None, sensors: Any = None, **given: Any) -> Cost:
-    history = size_of(source, given.get("search_start"), given.get("search_end"), sensors)
-    asked = size_of(source, start, end, sensors).window(source.count(source.span(start, end)))
+def _cost(context: QueryContext, start: Any, end: Any, step: Any, sensors: Any, **given: Any) -> Cost:
+    history = size_of(context, given["search_start"], given["search_end"], sensors)
+    asked = size_of(context, start, end, sensors).window(context.count(context.span(start, end)))
     steps_per_window = 4.0
     with suppress(BadRequestError):
-        steps_per_window = asked.duration / length_of(source, "step", step, (start, end))
+        steps_per_window = asked.duration / length_of(context, "step", step, (start, end))
     # A window with under half the rows is skipped, so pauses in the history cost next to nothing.
     n_windows = steps_per_window * min(history.duration / asked.duration, 2 * history.n_rows / asked.n_rows)
-    if given.get("metric") == "shape":
+    if given["metric"] == "shape":
         each = asked.merging() * 2 + asked.decomposing() + asked.reading_rows()
     else:
         each = asked.merging() + decomposing(asked.n_columns, asked.n_columns)
@@ -74,7 +75,7 @@ def _cost(source: QueryContext, start: Any, end: Any, step: Any = None, sensors:
 
 @listing_query(_cost, Matches)
 def similar(
-    source: QueryContext,
+    context: QueryContext,
     start: TimeLike | None,
     end: TimeLike | None,
     top: int = 5,
@@ -99,20 +100,20 @@ def similar(
     top, metric, raw = whole_number("top", top, 1), one_of("metric", metric, METRICS), flag("raw", raw)
     if raw and metric != "shape":
         raise BadRequestError('raw is only for metric="shape"')
-    span, history = source.span(start, end), source.span(search_start, search_end)
-    seen, rows = overview(source, span, source.columns(sensors)), extent(source, span)
+    span, history = context.span(start, end), context.span(search_start, search_end)
+    seen, rows = overview(context, span, context.columns(sensors)), extent(context, span)
     if rows.n_rows < 2:
         raise BadRequestError("the range has one row, and it takes at least two to compare it with others")
     asked = Span(rows.start if span.start == EARLIEST else span.start, rows.end if span.end > LATEST else span.end)
     length = asked.end - asked.start
-    step = max(length // 4, 1) if step is None else length_of(source, "step", step, (start, end))
-    measure = _by_shape(source, asked, seen, raw) if metric == "shape" else _by_distribution(source, seen)
+    step = max(length // 4, 1) if step is None else length_of(context, "step", step, (start, end))
+    measure = _by_shape(context, asked, seen, raw) if metric == "shape" else _by_distribution(context, seen)
 
-    candidates, own = [], _with_pruned(asked, source.parts(asked))
-    for window, n_rows in slide(source, history, length, step):
+    candidates, own = [], _with_pruned(asked, context.parts(asked))
+    for window, n_rows in slide(context, history, length, step):
         # A window with under half the rows is mostly a pause.
         if 2 * n_rows >= max(rows.n_rows, 4):
-            parts = list(source.parts(window))
+            parts = list(context.parts(window))
             window = _with_pruned(window, parts)
             if not _overlap(window, own) and (distance := measure(window, parts)) is not None:
                 candidates.append((distance, window, sum(part.summary.n_rows for part in parts)))
@@ -122,7 +123,7 @@ def similar(
         place = bisect.bisect(taken, window)
         if not any(_overlap(window, other) for other in taken[max(place - 1, 0) : place + 1]):
             taken.insert(place, window)
-            matches.append(Match(source.time_out(window.start), source.time_out(window.end), distance, n_rows))
+            matches.append(Match(context.time_out(window.start), context.time_out(window.end), distance, n_rows))
             if len(matches) == top:
                 break
     return matches
@@ -139,9 +140,9 @@ def _overlap(first: Span, second: Span) -> bool:
     return first.start < second.end and second.start < first.end
 
 
-def _by_distribution(source: QueryContext, seen: Overview) -> Measure:
+def _by_distribution(context: QueryContext, seen: Overview) -> Measure:
     """The distance of the means, and the log-Euclidean distance of the covariances, in the stream's deviations."""
-    whole = overview(source, Span(EARLIEST, LATEST + 1), seen.columns)
+    whole = overview(context, Span(EARLIEST, LATEST + 1), seen.columns)
     centre, divisors = whole.summary.mean, whole.scale(True)
 
     def features(summary: Summary) -> Floats:
@@ -151,20 +152,20 @@ def _by_distribution(source: QueryContext, seen: Overview) -> Measure:
         return np.append(np.nan_to_num(summary.mean - centre) / divisors, (vectors * logarithms) @ vectors.T)
 
     def measure(window: Span, parts: list[SummaryPart]) -> float | None:
-        summary = merge([part.summary for part in parts], len(source.definition.sensors)).select(seen.columns)
+        summary = merge([part.summary for part in parts], len(context.definition.sensors)).select(seen.columns)
         return float(np.linalg.norm(features(summary) - wanted)) if summary.observed.any() else None
 
     wanted = features(seen.summary)
     return measure
 
 
-def _by_shape(source: QueryContext, asked: Span, seen: Overview, raw: bool) -> Measure:
+def _by_shape(context: QueryContext, asked: Span, seen: Overview, raw: bool) -> Measure:
     """One less the size of the cosine. A window's vector is read at the query's times, as its own may differ."""
 
     def first_vector(window: Span) -> tuple[Floats, Floats] | None:
-        bounds = map(source.time_out, window)
+        bounds = map(context.time_out, window)
         try:
-            result: SVDResult = QUERIES["svd"].compute(source, *bounds, 1, not raw, not raw, sensors=seen.sensors)
+            result: SVDResult = operation_of(svd).compute(context, *bounds, 1, not raw, not raw, sensors=seen.sensors)
         except EmptyRangeError:
             return None
         except PrunedError:

@@ -11,13 +11,13 @@ from .context import QueryContext
 
 
 def stack(
-    source: QueryContext, span: Span, shape: tuple[int, int], make: Callable[[Piece, Floats], None]
+    context: QueryContext, span: Span, shape: tuple[int, int], make: Callable[[Piece, Floats], None]
 ) -> tuple[Ints, Floats]:
     """The range's times, and the matrix of which `make` has written each piece's rows."""
-    source.reserve(shape[0] * (shape[1] + 1))
+    context.reserve(shape[0] * (shape[1] + 1))
     times, matrix = np.empty(shape[0], np.int64), np.empty(shape, order="F")
     row = 0
-    for piece in source.pieces(span):
+    for piece in context.pieces(span):
         block, start, stop = piece
         rows = slice(row, row + stop - start)
         times[rows] = block.times()[start:stop]

@@ -26,18 +26,16 @@ _PASS_ROWS = 4096
 _CLEAR_OF_NOISE = 16
 
 
-def _cost(
-    source: QueryContext, start: Any = None, end: Any = None, sensors: Any = None, compute_u: Any = True, **_: Any
-) -> Cost:
+def _cost(context: QueryContext, start: Any, end: Any, sensors: Any, compute_u: Any, **_: Any) -> Cost:
     """The size of U is known only with the rank, so `stack` reserves that."""
-    size = size_of(source, start, end, sensors)
+    size = size_of(context, start, end, sensors)
     spectrum = size.merging() + size.decomposing()
     return spectrum * 2 + size.reading_rows() if compute_u else spectrum
 
 
 @query(_cost)
 def svd(
-    source: QueryContext,
+    context: QueryContext,
     start: TimeLike | None = None,
     end: TimeLike | None = None,
     k: int | None = None,
@@ -57,12 +55,12 @@ def svd(
     >>> r.U.round(6).tolist(), r.s.round(6).tolist(), r.Vt.round(6).tolist()
     ([[0.6], [0.8]], [25.0], [[0.6, 0.8]])
     """
-    k, energy = source.rank(k, energy)
+    k, energy = context.rank(k, energy)
     center, scale, compute_u = flag("center", center), flag("scale", scale), flag("compute_u", compute_u)
-    span, columns = source.span(start, end), source.columns(sensors)
+    span, columns = context.span(start, end), context.columns(sensors)
 
     def decompose(stored: bool, k: int | None) -> tuple[Overview, Floats, Spectrum]:
-        seen = overview(source, span, columns, stored)
+        seen = overview(context, span, columns, stored)
         divisors = seen.scale(scale)
         return seen, divisors, leading(seen.factor(center, divisors), k, energy, seen.summary.n_rows)
 
@@ -75,10 +73,10 @@ def svd(
         noise, floor = _rounding_noise(seen, divisors, spectrum, center)
         rank = int(np.cumprod(spectrum.values > np.maximum(floor, NEGLIGIBLE)).sum())
         spectrum = Spectrum(*(part[:rank] for part in spectrum))
-        moments, left = _left_vectors(source, span, seen, (spectrum.vectors / divisors).T / spectrum.values, mean)
+        moments, left = _left_vectors(context, span, seen, (spectrum.vectors / divisors).T / spectrum.values, mean)
         if (noise[:rank] > _ORTHONORMAL_WITHIN * spectrum.values).any():
-            _orthonormalise(source, left)
-        times = source.times_out(moments)
+            _orthonormalise(context, left)
+        times = context.times_out(moments)
     return SVDResult(
         U=left,
         s=spectrum.values,
@@ -108,10 +106,10 @@ def _rounding_noise(seen: Overview, divisors: Floats, spectrum: Spectrum, center
 
 
 def _left_vectors(
-    source: QueryContext, span: Span, seen: Overview, basis: Floats, centre: Floats
+    context: QueryContext, span: Span, seen: Overview, basis: Floats, centre: Floats
 ) -> tuple[Ints, Floats]:
     """(stored rows - centre) @ basis, from each block's factors."""
-    width = len(source.definition.sensors)
+    width = len(context.definition.sensors)
     projection = Projection(np.zeros((width, basis.shape[1]), order="F"), np.zeros(width), np.zeros(width))
     for whole, used in zip(projection, (basis, seen.summary.mean, centre), strict=True):
         whole[seen.columns] = used
@@ -119,16 +117,16 @@ def _left_vectors(
     def project(piece: Piece, out: Floats) -> None:
         piece.block.project(piece.start, piece.stop, projection, out)
 
-    return stack(source, span, (seen.summary.n_rows, basis.shape[1]), project)
+    return stack(context, span, (seen.summary.n_rows, basis.shape[1]), project)
 
 
-def _orthonormalise(source: QueryContext, left: Floats) -> None:
+def _orthonormalise(context: QueryContext, left: Floats) -> None:
     """Gram-Schmidt in place, as U R^-1. The columns are nearly orthonormal, so R is close to the identity."""
     rank = left.shape[1]
     chunks = [left[row : row + _PASS_ROWS] for row in range(0, len(left), _PASS_ROWS)]
     factor = np.zeros((0, rank), order="F")
     for chunk in chunks:
-        source.budget.check()
+        context.budget.check()
         factor = triangular(np.asfortranarray(np.vstack([factor, triangular(chunk)])))
     correction = np.asfortranarray(np.linalg.inv(factor * np.sign(factor.diagonal())[:, None]))
     for chunk in chunks:

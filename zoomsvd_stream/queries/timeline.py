@@ -47,18 +47,16 @@ class Timeline(Drawable):
         return f"<Timeline of {len(self.start):,} windows x {len(self.sensors)} sensors>\n{self.to_frame()}"
 
 
-def _cost(
-    source: QueryContext, start: Any = None, end: Any = None, sensors: Any = None, window: Any = None, **_: Any
-) -> Cost:
-    size = size_of(source, start, end, sensors)
-    n_windows = count_tiles(source, size, window, (start, end))
+def _cost(context: QueryContext, start: Any, end: Any, sensors: Any, window: Any, **_: Any) -> Cost:
+    size = size_of(context, start, end, sensors)
+    n_windows = count_tiles(context, size, window, (start, end))
     each = size.window(size.n_rows / n_windows)
     return size.merging() + (each.merging() + each.decomposing()) * n_windows
 
 
 @query(_cost)
 def timeline(
-    source: QueryContext,
+    context: QueryContext,
     start: TimeLike | None = None,
     end: TimeLike | None = None,
     window: Length | None = None,
@@ -75,14 +73,14 @@ def timeline(
     >>> pump.timeline(window=3, k=1, scale=False).angle.round(3).tolist()
     [nan, 90.0]
     """
-    k, scale, span = whole_number("k", k, 1), flag("scale", scale), source.span(start, end)
-    seen = overview(source, span, source.columns(sensors))
-    windows, divisors, k = tiles(source, span, window, (start, end)), seen.scale(scale), min(k, len(seen.sensors))
-    source.reserve(len(windows) * (k + 5))
+    k, scale, span = whole_number("k", k, 1), flag("scale", scale), context.span(start, end)
+    seen = overview(context, span, context.columns(sensors))
+    windows, divisors, k = tiles(context, span, window, (start, end)), seen.scale(scale), min(k, len(seen.sensors))
+    context.reserve(len(windows) * (k + 5))
     values, angles, bounds = np.zeros((len(windows), k)), np.full(len(windows), np.nan), np.zeros(len(windows))
     counts, before = np.zeros(len(windows), np.int64), None
     for number, tile in enumerate(windows):
-        summary = summary_of(source, tile, seen.columns)
+        summary = summary_of(context, tile, seen.columns)
         found, vectors, _ = leading(np.divide(summary.factor, divisors, order="F"), k, 1, summary.n_rows)
         values[number, : len(found)], counts[number] = found, summary.n_rows
         bounds[number] = math.hypot(*(summary.loss / divisors).tolist())
@@ -91,7 +89,7 @@ def timeline(
             angles[number] = _angle(before, current)
         before = current
     return Timeline(
-        **edges(source, windows),
+        **edges(context, windows),
         n_rows=counts,
         singular_values=values,
         angle=angles,

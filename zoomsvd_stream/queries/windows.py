@@ -51,16 +51,16 @@ def as_text(length: timedelta | np.timedelta64) -> str:
     return f"{int(length.astype(np.int64)) * int(np.timedelta64(1, unit) // np.timedelta64(1, 'ns'))}ns"  # type: ignore[call-overload]
 
 
-def length_of(source: QueryContext, name: str, value: object, bounds: Bounds) -> int:
+def length_of(context: QueryContext, name: str, value: object, bounds: Bounds) -> int:
     """In nanoseconds, or in rows if the stream counts rows. A number has the unit of the range's `bounds`."""
     if isinstance(value, timedelta | np.timedelta64):
         value = as_text(value)
-    if source.row_clock:
+    if context.row_clock:
         if is_number(value) and 1 <= value <= LATEST and value == int(value):
             return int(value)
         raise BadRequestError(f"{name}: this stream has no times, so give a number of rows, not {value!r:.60}")
     if is_number(value) and 0 < value <= LATEST:
-        unit = source.definition.settings.time_unit or _unit_of(bounds)
+        unit = context.definition.settings.time_unit or _unit_of(bounds)
         if (length := round(Fraction(np.asarray(value).item()) * TIME_UNITS[unit])) > LATEST:
             raise BadRequestError(f"{name}: {value} {unit} is centuries; give it with its unit, as 90s, 500ms or 15m")
         return max(length, 1)
@@ -70,63 +70,65 @@ def length_of(source: QueryContext, name: str, value: object, bounds: Bounds) ->
         raise BadRequestError(f"{name}: {error}") from None
 
 
-def extent(source: QueryContext, span: Span) -> RowExtent:
-    parts = [(part.first_time, part.last_time, part.summary.n_rows) for part in source.parts(span)]
+def extent(context: QueryContext, span: Span) -> RowExtent:
+    parts = [(part.first_time, part.last_time, part.summary.n_rows) for part in context.parts(span)]
     if not parts:
-        raise source.empty(span)
+        raise context.empty(span)
     firsts, lasts, counts = zip(*parts, strict=True)
     first, last, n_rows = min(firsts), max(lasts), sum(counts)
     end = last + max((last - first) // max(n_rows - 1, 1), 1)
     return RowExtent(max(first, span.start), min(end, span.end), n_rows)
 
 
-def summary_of(source: QueryContext, span: Span, columns: Ints) -> Summary:
+def summary_of(context: QueryContext, span: Span, columns: Ints) -> Summary:
     """Unlike an overview, it keeps the sensors that are absent, so that windows compare. The span must have rows."""
-    return merge([part.summary for part in source.parts(span)], len(source.definition.sensors)).select(columns)
+    return merge([part.summary for part in context.parts(span)], len(context.definition.sensors)).select(columns)
 
 
-def tiles(source: QueryContext, span: Span, window: object, bounds: Bounds) -> list[Span]:
+def tiles(context: QueryContext, span: Span, window: object, bounds: Bounds) -> list[Span]:
     """Windows end to end from the range's start, or else from its first row. Those without rows are left out."""
-    rows = extent(source, span)
-    length = _usual_length(source, rows) if window is None else length_of(source, "window", window, bounds)
+    rows = extent(context, span)
+    length = _usual_length(context, rows) if window is None else length_of(context, "window", window, bounds)
     _check_count(min(-((rows.start - rows.end) // length), rows.n_rows), "window")
     start = rows.start if span.start == EARLIEST else rows.start - (rows.start - span.start) % length
-    return [Span(first, min(first + length, span.end)) for first, _ in _starts(source, start, rows.end, length, length)]
+    return [
+        Span(first, min(first + length, span.end)) for first, _ in _starts(context, start, rows.end, length, length)
+    ]
 
 
-def count_tiles(source: QueryContext, size: Size, window: object, bounds: Bounds) -> float:
+def count_tiles(context: QueryContext, size: Size, window: object, bounds: Bounds) -> float:
     """For an estimate: about how many windows `tiles` gives. One, if it will refuse them."""
     if window is None:
         return min(_USUAL_WINDOWS, 1 + size.n_rows / _LEAST_USUAL_ROWS)
     with suppress(BadRequestError):
-        count = min(size.duration / length_of(source, "window", window, bounds), size.n_rows)
+        count = min(size.duration / length_of(context, "window", window, bounds), size.n_rows)
         return max(count, 1) if count <= MAX_WINDOWS else 1
     return 1
 
 
-def slide(source: QueryContext, span: Span, length: int, step: int) -> Iterator[tuple[Span, int]]:
+def slide(context: QueryContext, span: Span, length: int, step: int) -> Iterator[tuple[Span, int]]:
     """Whole windows and their rows, a step apart from the range's first row. Those without rows are left out."""
-    rows = extent(source, span)
+    rows = extent(context, span)
     _check_count(min((rows.end - rows.start - length) // step, rows.n_rows * -(-length // step)), "step")
-    for first, n_rows in _starts(source, rows.start, rows.end - length + 1, length, step):
+    for first, n_rows in _starts(context, rows.start, rows.end - length + 1, length, step):
         yield Span(first, first + length), n_rows
 
 
-def equal_shares(source: QueryContext, rows: RowExtent, count: int) -> list[Span]:
+def equal_shares(context: QueryContext, rows: RowExtent, count: int) -> list[Span]:
     """Up to `count` spans that have about as many rows each, however unevenly the rows came."""
     cuts = [rows.start]
     for share in range(1, count):
         low, high, wanted = cuts[-1], rows.end, rows.n_rows * share // count
         cut = min(max(rows.start + (rows.end - rows.start) * share // count, low), high)
         while high - low > 1:
-            excess = source.count(Span(rows.start, cut)) - wanted
+            excess = context.count(Span(rows.start, cut)) - wanted
             if abs(excess) <= rows.n_rows // (16 * count):
                 break
             low, high = (low, cut) if excess > 0 else (cut, high)
             cut = (low + high + 1) // 2
         cuts.append(cut)
     spans = map(Span, cuts, [*cuts[1:], rows.end])
-    return [span for span in spans if span.start < span.end and source.count(span)]
+    return [span for span in spans if span.start < span.end and context.count(span)]
 
 
 def were_widened(whole: Overview, counts: Ints) -> bool:
@@ -134,10 +136,10 @@ def were_widened(whole: Overview, counts: Ints) -> bool:
     return bool(whole.covers["widened"] or counts.sum() > whole.summary.n_rows)
 
 
-def edges(source: QueryContext, windows: list[Span]) -> dict[str, Any]:
+def edges(context: QueryContext, windows: list[Span]) -> dict[str, Any]:
     """The fields `start` and `end` of a result."""
     moments: Ints = np.array(windows, np.int64).T.copy()
-    return {"start": source.times_out(moments[0]), "end": source.times_out(moments[1])}
+    return {"start": context.times_out(moments[0]), "end": context.times_out(moments[1])}
 
 
 def _unit_of(bounds: Bounds) -> str:
@@ -146,9 +148,9 @@ def _unit_of(bounds: Bounds) -> str:
     return next(unit for unit, scale in TIME_UNITS.items() if scale * size == to_nanoseconds(size))
 
 
-def _starts(source: QueryContext, start: int, stop: int, length: int, step: int) -> Iterator[tuple[int, int]]:
+def _starts(context: QueryContext, start: int, stop: int, length: int, step: int) -> Iterator[tuple[int, int]]:
     def rows_within(steps: int) -> int:
-        return source.count(Span(start, min(start + steps * step + length, LATEST + 1)))
+        return context.count(Span(start, min(start + steps * step + length, LATEST + 1)))
 
     while start < stop:
         if n_rows := rows_within(0):
@@ -162,9 +164,9 @@ def _starts(source: QueryContext, start: int, stop: int, length: int, step: int)
         start += high * step
 
 
-def _usual_length(source: QueryContext, rows: RowExtent) -> int:
+def _usual_length(context: QueryContext, rows: RowExtent) -> int:
     least = (rows.end - rows.start) // min(_USUAL_WINDOWS, max(rows.n_rows // _LEAST_USUAL_ROWS, 1))
-    lengths = _ROUND_NUMBERS if source.row_clock or least < _ROUND_TIMES[0] else _ROUND_TIMES
+    lengths = _ROUND_NUMBERS if context.row_clock or least < _ROUND_TIMES[0] else _ROUND_TIMES
     return next((length for length in lengths if length >= least), least)
 
 

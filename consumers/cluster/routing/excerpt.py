@@ -3,24 +3,24 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ....budget import UNLIMITED, Budget, Cost
+from ....budget import Budget, Cost
 from ....errors import PrunedError, TooLargeError
 from ....queries.context import QueryContext
+from ....queries.operation import Scope, declare
 from ....storage import catalog, schema
 from ....storage.lane import Lane, TreeNode
 from ....storage.ranges import Span
-from ....storage.transaction import Snapshot, damaged
-from ....times import TimeLike
+from ....storage.transaction import Snapshot, Transaction, damaged
 
 
 class Depth(IntEnum):
-    """A query is tried on each in turn, until it finds all that it reads."""
+    """How much an excerpt holds. A query is tried at each depth in turn, until it finds all that it reads."""
 
     SUMMARIES = 0  # those that cover the range: O(log n)
-    RANGE = 1
-    STREAM = 2
+    RANGE = 1  # every summary and block in the range
+    STREAM = 2  # all of the stream's records
 
 
 class Excerpt(NamedTuple):
@@ -32,30 +32,27 @@ class TooShallowError(Exception):
     """A query has read past the excerpt."""
 
 
-def take(
-    snapshot: Snapshot,
-    stream: str,
-    depth: int,
-    start: TimeLike | None,
-    end: TimeLike | None,
-    max_bytes: int,
-    budget: Budget = UNLIMITED,
+def excerpt(
+    snapshot: Snapshot, budget: Budget, stream: str, depth: int, start: Any, end: Any, max_bytes: int
 ) -> Excerpt | None:
     """None if the partition does not have the stream. `max_bytes` is the room that the asking node has for it."""
-    reader = _Reader(snapshot, stream, max_bytes, budget)
+    reader = _RecordingSnapshot(snapshot, stream, max_bytes, budget)
     if (definition := catalog.find(reader, stream)) is None:
         return None
     for part in [b""] if depth == Depth.STREAM else [schema.BASELINE, schema.WATCH]:
         list(reader.scan(definition.prefix + part))
-    source = QueryContext(reader, definition, budget)
-    span = source.span(start, end)
+    context = QueryContext(reader, definition, budget)
+    span = context.span(start, end)
     with suppress(PrunedError):  # the query will meet it again
-        for _ in source.parts(span):
+        for _ in context.parts(span):
             pass
     if depth == Depth.RANGE:
-        for lane in source.lanes:
+        for lane in context.lanes:
             _read_all(lane, lane.roots(), span)
     return reader.excerpt
+
+
+EXCERPT = declare(Scope.STORE, excerpt)
 
 
 def _read_all(lane: Lane, nodes: list[TreeNode], span: Span) -> None:
@@ -69,15 +66,8 @@ def _read_all(lane: Lane, nodes: list[TreeNode], span: Span) -> None:
                 lane.block(node)
 
 
-class _Copied(Snapshot):
-    def require(self, key: bytes) -> memoryview:
-        if (value := self.get(key)) is None:
-            raise damaged(f"the record {key.hex()} is missing")
-        return value
-
-
-class _Reader(_Copied):
-    """Keeps what is read through it."""
+class _RecordingSnapshot(Snapshot):
+    """Reads another snapshot, and keeps every record that is read in `excerpt`."""
 
     def __init__(self, snapshot: Snapshot, name: str, max_bytes: int, budget: Budget) -> None:
         self._snapshot, self._name, self._max_bytes, self._budget = snapshot, name, max_bytes, budget
@@ -88,6 +78,9 @@ class _Reader(_Copied):
         value = self._snapshot.get(key)
         self._keep(key, value)
         return value
+
+    def require(self, key: bytes) -> memoryview:
+        return self.get(key) or self._snapshot.require(key)
 
     def scan(self, prefix: bytes) -> Iterator[tuple[bytes, memoryview]]:
         for key, value in self._snapshot.scan(prefix):
@@ -107,8 +100,8 @@ class _Reader(_Copied):
             self._budget.admit(Cost(answer=self._n_bytes))
 
 
-class Replay(_Copied):
-    """An excerpt, read as the store that it came from."""
+class Replay(Transaction):
+    """An excerpt, read as the store that it came from. What is written changes only the excerpt."""
 
     def __init__(self, excerpt: Excerpt) -> None:
         self._records, self._complete = excerpt.records, tuple(excerpt.complete)
@@ -118,6 +111,17 @@ class Replay(_Copied):
             raise TooShallowError
         value = self._records.get(key)
         return None if value is None else memoryview(value)
+
+    def require(self, key: bytes) -> memoryview:
+        if (value := self.get(key)) is None:
+            raise damaged(f"the record {key.hex()} is missing")
+        return value
+
+    def put(self, key: bytes, value: bytes) -> None:
+        self._records[key] = value
+
+    def delete(self, key: bytes) -> None:
+        self._records[key] = None
 
     def scan(self, prefix: bytes) -> Iterator[tuple[bytes, memoryview]]:
         if not prefix.startswith(self._complete):

@@ -1,7 +1,8 @@
 """A stream that is on several partitions, as one: a stream is a set of lanes, and this has the lanes of them all."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -11,42 +12,52 @@ from ....factors.block import Block, Projection
 from ....factors.summary import Summary
 from ....queries.context import QueryContext
 from ....queries.pooling import spread_out
+from ....storage import catalog, schema
 from ....storage.catalog import State
 from ....storage.lane import Lane, TreeNode
 from ....types import Floats, Ints, Mask
+from .excerpt import Replay
 
 
-class Joined(QueryContext):
-    """Has the settings of the first part. Sensors are matched by name."""
+def join(stream: str, replays: Iterable[Replay], budget: Budget) -> tuple[QueryContext, Replay]:
+    """The stream as a query sees it, with its sensors matched by name; and the excerpt that leads.
 
-    def __init__(self, parts: Sequence[QueryContext], budget: Budget) -> None:
-        first = parts[0].definition
-        filled = [part for part in parts if part.state.n_rows] or parts[:1]
-        if len({part.definition.clock for part in filled}) > 1:
-            raise BadRequestError(f"the stream {first.name!r:.200} has times on one partition and none on another")
-        sensors = tuple(dict.fromkeys(sensor for part in parts for sensor in part.definition.sensors))
-        definition = replace(first, sensors=sensors, clock=filled[0].definition.clock)
-        super().__init__(parts[0].snapshot, definition, budget)
-        states = [part.state for part in filled]
-        self.state = State(
-            sum(state.n_rows for state in states),
-            min(state.first_time for state in states),
-            max(state.last_time for state in states),
-        )
-        self.lanes = []
-        for part in filled:
-            own = part.definition.sensors
-            places = np.array([self.definition.columns[sensor] for sensor in own])
-            is_in_place = own == sensors[: len(own)]
-            self.lanes += [lane if is_in_place else _MovedLane(lane, places, len(sensors)) for lane in part.lanes]
+    The settings and the baselines are those of the leading excerpt: the one with most baselines, or else the oldest.
+    """
+    found = {replay: QueryContext(replay, catalog.require(replay, stream)) for replay in replays}
+    order = sorted(found, key=lambda replay: (-_n_baselines(found[replay]), found[replay].state.first_time))
+    parts = [found[replay] for replay in order]
+    filled = [part for part in parts if part.state.n_rows] or parts[:1]
+    if len({part.definition.clock for part in filled}) > 1:
+        raise BadRequestError(f"the stream {stream!r:.200} has times on one partition and none on another")
+    sensors = tuple(dict.fromkeys(sensor for part in parts for sensor in part.definition.sensors))
+    definition = replace(parts[0].definition, sensors=sensors, clock=filled[0].definition.clock)
+    joined = QueryContext(order[0], definition, budget)
+    joined.state = State(
+        sum(part.state.n_rows for part in filled),
+        min(part.state.first_time for part in filled),
+        max(part.state.last_time for part in filled),
+    )
+    joined.lanes = []
+    for part in filled:
+        own = part.definition.sensors
+        places = np.array([definition.columns[sensor] for sensor in own])
+        is_in_place = own == sensors[: len(own)]
+        for lane in part.lanes:
+            joined.lanes.append(lane if is_in_place else cast(Lane, _MovedLane(lane, places, len(sensors))))
+    return joined, order[0]
 
 
-class _MovedLane(Lane):
-    """A lane whose sensors are at `places` among `width`."""
+def _n_baselines(part: QueryContext) -> int:
+    return sum(1 for _ in part.snapshot.scan(part.definition.prefix + schema.BASELINE))
+
+
+class _MovedLane:
+    """Shows a lane with its sensors at `places` among `width` columns. It has all that a range walk reads of a Lane."""
 
     def __init__(self, lane: Lane, places: Ints, width: int) -> None:
-        vars(self).update(vars(lane))
         self._lane, self._places, self._width = lane, places, width
+        self.definition, self.state, self.roots, self.children = lane.definition, lane.state, lane.roots, lane.children
 
     def exact_summary(self, node: TreeNode) -> Summary | None:
         return self._moved(self._lane.exact_summary(node))
@@ -57,7 +68,7 @@ class _MovedLane(Lane):
     def block(self, node: TreeNode) -> Block:
         return _MovedBlock(self._lane.block(node), self._places, self._width)
 
-    def open_block(self) -> Block:  # type: ignore[override]
+    def open_block(self) -> Block:
         return _MovedBlock(self._lane.open_block(), self._places, self._width)
 
     def _moved(self, summary: Summary | None) -> Summary | None:
@@ -65,6 +76,8 @@ class _MovedLane(Lane):
 
 
 class _MovedBlock(Block):
+    """The same for a block."""
+
     def __init__(self, block: Block, places: Ints, width: int) -> None:
         self._block, self._places = block, places[: block.width]
         self.n_rows, self.width = block.n_rows, width

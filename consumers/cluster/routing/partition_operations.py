@@ -1,28 +1,20 @@
-"""What other nodes, and `zoomsvd cluster`, can ask of one partition's store."""
+"""What other nodes, and `zoomsvd cluster`, can ask of one partition's store. Such a request has the entry `partition`.
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+Only the dispatcher of the topic between nodes is given this table, so the public request topic cannot reach it.
+"""
 
 from ....maintenance import removing
-from ....queries.listing import list_partitions, list_streams
+from ....queries.listing import PARTITIONS, STREAMS
+from ....queries.operation import Scope, declare
 from ....storage import catalog, schema
 from ....storage.transaction import Transaction
 from ..directory import entry
 from ..replication.mirror import Enclosures, Mirror
-from . import baseline_copies, excerpt
+from .baseline_copies import BASELINES, INSTALL
+from .excerpt import EXCERPT
 
 
-def _read(read: Callable[..., Any], mirror: Mirror, **arguments: Any) -> Any:
-    with mirror.read() as snapshot:
-        return read(snapshot, **arguments)
-
-
-def _install(mirror: Mirror, stream: str, **baseline: Any) -> None:
-    mirror.write(partial(baseline_copies.install, stream=stream, baseline=baseline_copies.Saved(**baseline)))
-
-
-def _drop_streams(mirror: Mirror, numbers: dict[str, int]) -> None:
+def drop_streams(mirror: Mirror, numbers: dict[str, int]) -> None:
     """The directory is read uncommitted, so the streams leave it in a second transaction, once they are gone."""
 
     def tombstones(transaction: Transaction) -> Enclosures:
@@ -33,13 +25,6 @@ def _drop_streams(mirror: Mirror, numbers: dict[str, int]) -> None:
     mirror.write(tombstones, lambda enclosures: enclosures)
 
 
-OPERATIONS: dict[str, Callable[..., Any]] = {
-    "streams": partial(_read, list_streams),
-    "partitions": partial(_read, list_partitions),
-    "excerpt": partial(_read, excerpt.take),
-    "baselines": partial(_read, baseline_copies.all_saved),
-    "install": _install,
-    "find_streams": removing.find_streams,
-    "prune_streams": removing.prune_streams,
-    "drop_streams": _drop_streams,
-}
+_REMOVING = [declare(Scope.PARTITION, each) for each in (removing.find_streams, removing.prune_streams, drop_streams)]
+
+PEER_OPERATIONS = {each.name: each for each in [STREAMS, PARTITIONS, EXCERPT, BASELINES, INSTALL, *_REMOVING]}

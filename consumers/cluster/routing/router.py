@@ -10,18 +10,16 @@ from confluent_kafka import KafkaError, KafkaException, Message
 
 from ....errors import NotReadyError, ZoomSVDError
 from ....kafka.envelope import ReturnAddress, timeout_header
+from ....protocol.dispatch import Dispatcher, resolve
 from ....protocol.messages import MAX_REQUEST_BYTES, unpack_request
-from ....queries.operation import QUERIES
-from ...worker.replies import ReplySender
-from ...worker.requests import RequestFeed, request_feeds
-from ...worker.responder import Request, Responder
-from ...worker.worker import Dispatcher
+from ....queries.operation import Scope
+from ...worker.requests import PendingRequest, RequestFeed, request_feeds
+from ...worker.responder import Request
+from ...worker.worker import Worker
 from ..cluster_topics import ClusterNames
 from ..directory import ROUTING, Claim, Directory
-from .gather import Gatherer
+from .gather import ClusterBackend
 from .peers import Peers
-
-Job = tuple[Request, Callable[[], None]]
 
 _POLL_SECONDS = 0.1
 _RETRY_SECONDS = 2.0
@@ -31,49 +29,45 @@ _MOST_WAITING = 1000
 
 
 def run_router(topics: ClusterNames, directory: Directory, stop: Event) -> None:
-    """Gives way as soon as another router has begun, and begins again if the group still has not set `stop`."""
+    """Route until `stop` is set. If another node claims the routing, give way, and claim it again a little later."""
     while not stop.is_set():
-        own = _Waiting()
-        forwarder = _Forwarder(topics, directory, own)
+        forwarder = _Forwarder(topics, directory)
         with suppress(NotReadyError):
             forwarder.claim()
-            _route(topics, directory, forwarder, own, stop)
+            _route(topics, directory, forwarder, stop)
         stop.wait(_RETRY_SECONDS)
 
 
-def _route(topics: ClusterNames, directory: Directory, forwarder: "_Forwarder", own: "_Waiting", stop: Event) -> None:
+def _route(topics: ClusterNames, directory: Directory, forwarder: "_Forwarder", stop: Event) -> None:
     """Requests that it answers itself wait apart, so that a partition without an owner holds up only those."""
     done, peers = Event(), Peers(topics)
-    gatherer = Gatherer(directory, peers, forwarder.refresh)
-    responder = Responder(gatherer, topics.public.replies_topic)
+    cluster = ClusterBackend(directory, peers, forwarder.refresh)
 
     def share_baselines() -> None:
         done.wait(_SHARE_SECONDS)
-        gatherer.share_baselines(done)
+        cluster.share_baselines(done)
 
     with (
-        closing(ReplySender(topics.public)) as sender,
-        closing(Dispatcher(responder, sender)) as dispatcher,
+        closing(Worker(topics.public, Dispatcher(cluster))) as worker,
         ThreadPoolExecutor(3, "zoomsvd-router") as threads,
         closing(peers),  # first, which ends every wait for another node
     ):
-        steps = [lambda: dispatcher.step(own), forwarder.report, share_baselines]
+        steps = [lambda: worker.step(forwarder.poll_kept), forwarder.report, share_baselines]
         helpers = [threads.submit(_repeat, step, done) for step in steps]
         try:
             with closing(request_feeds(topics.public, stop)) as feeds:
                 for feed in feeds:
-                    for partition in range(feed.layout.partitions):
-                        feed.add(partition)
+                    feed.follow(feed.partitions)
                     while not (stop.is_set() or feed.outdated):
                         forwarder.check_claim()
                         for ended in filter(lambda helper: helper.done(), helpers):
                             ended.result()
-                        if own.jobs.qsize() < _MOST_WAITING:
+                        if forwarder.kept.qsize() < _MOST_WAITING:
                             forwarder.route(_next_jobs(feed))
                         else:
                             stop.wait(_POLL_SECONDS)
         finally:
-            sender.give_up_after(0)  # what is unanswered now is left for the next router
+            worker.stop_replying()  # what is unanswered now is left for the next router
             done.set()
 
 
@@ -82,29 +76,19 @@ def _repeat(step: Callable[[], None], done: Event) -> None:
         step()
 
 
-def _next_jobs(feed: RequestFeed) -> list[Job]:
-    jobs: list[Job] = []
+def _next_jobs(feed: RequestFeed) -> list[PendingRequest]:
+    jobs: list[PendingRequest] = []
     while len(jobs) < _MOST_AT_ONCE and (job := feed.poll(0 if jobs else _POLL_SECONDS)) is not None:
         jobs.append(job)
     return jobs
 
 
-class _Waiting:
-    def __init__(self) -> None:
-        self.jobs: SimpleQueue[Job] = SimpleQueue()
-
-    def poll(self, timeout: float) -> Job | None:
-        try:
-            return self.jobs.get(timeout=timeout)
-        except Empty:
-            return None
-
-
 class _Forwarder:
     """A request counts as answered once Kafka has it on its partition, where it waits for whoever owns that."""
 
-    def __init__(self, topics: ClusterNames, directory: Directory, own: _Waiting) -> None:
-        self._topics, self._directory, self._own, self._claim = topics, directory, own, Claim.new()
+    def __init__(self, topics: ClusterNames, directory: Directory) -> None:
+        self._topics, self._directory, self._claim = topics, directory, Claim.new()
+        self.kept: SimpleQueue[PendingRequest] = SimpleQueue()  # the requests that the router answers itself
         self._topic, self._replies_topic = topics.inner.requests_topic, topics.public.replies_topic
         tuning = {"linger.ms": 0, "message.timeout.ms": 15_000, "log_level": 2, "error_cb": lambda error: None}
         self._producer = topics.public.producer(
@@ -128,8 +112,8 @@ class _Forwarder:
         self._directory.refresh_all()
         self.check_claim()
 
-    def route(self, jobs: list[Job]) -> None:
-        """Whatever cannot be passed on is left to the Responder, which also knows what to say of a bad request."""
+    def route(self, jobs: list[PendingRequest]) -> None:
+        """Forward each request, or keep it for the router's own worker, which also refuses the bad ones."""
         try:
             if jobs:
                 self.refresh()
@@ -139,16 +123,23 @@ class _Forwarder:
         else:
             unsent = [job for job in jobs if not self._forward(job)]
         for job in unsent:
-            self._own.jobs.put(job)
+            self.kept.put(job)
+
+    def poll_kept(self, timeout: float) -> PendingRequest | None:
+        try:
+            return self.kept.get(timeout=timeout)
+        except Empty:
+            return None
 
     def report(self) -> None:
+        """Serve the producer's delivery reports."""
         self._producer.poll(_POLL_SECONDS)
 
-    def _forward(self, job: Job) -> bool:
+    def _forward(self, job: PendingRequest) -> bool:
         request, answered = job
 
         def on_delivery(error: KafkaError | None, _: Message) -> None:
-            answered() if error is None else self._own.jobs.put(job)
+            answered() if error is None else self.kept.put(job)
 
         with suppress(ZoomSVDError, KafkaException, BufferError):
             headers = ReturnAddress.read(request.headers, self._replies_topic).request_headers()
@@ -161,7 +152,7 @@ class _Forwarder:
         return False
 
     def _holders(self, request: Request) -> list[int]:
-        entries = unpack_request(request.value)
-        op, stream = entries.get("op"), entries.get("stream")
-        is_routable = isinstance(op, str) and op in QUERIES and isinstance(stream, str) and "partition" not in entries
-        return self._directory.holders(str(stream)) if is_routable else []
+        """The partitions of the stream that a valid public request is about; none if it is about no single stream."""
+        operation, arguments = resolve(unpack_request(request.value))
+        is_routable = operation.scope is Scope.STREAM and "partition" not in arguments
+        return self._directory.holders(arguments["stream"]) if is_routable else []

@@ -1,0 +1,47 @@
+"""Backends: where the streams live. This one is a local store; `kafka/client.py` and the cluster have the others."""
+
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+from ..budget import UNLIMITED, Budget
+from ..queries.context import QueryContext
+from ..queries.listing import catalog_cost
+from ..queries.operation import Arguments, Operation, Scope
+from ..storage import catalog
+from ..storage.database import Database
+
+
+class Backend(Protocol):
+    def run(self, operation: Operation, arguments: Arguments, budget: Budget = UNLIMITED) -> Any:
+        """The operation's result. `arguments` are a request's entries without `op`, so `stream` is among them."""
+
+
+class LocalBackend:
+    """Runs operations on one store, in the calling thread."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def run(self, operation: Operation, arguments: Arguments, budget: Budget = UNLIMITED) -> Any:
+        match operation.scope:
+            case Scope.STREAM:
+                return self._run_on_stream(operation, dict(arguments), budget)
+            case Scope.STREAMS:
+                return operation.run(self._for_each, arguments, budget)
+            case Scope.STORE:
+                with self._database.read() as snapshot:
+                    return operation.run(snapshot, arguments, budget)
+            case Scope.PARTITION:
+                return operation.run(self._database, arguments, budget)
+
+    def _run_on_stream(self, operation: Operation, arguments: dict[str, Any], budget: Budget) -> Any:
+        name = arguments.pop("stream")
+        with self._database.read() as snapshot:
+            if (definition := catalog.find(snapshot, name)) is None:
+                budget.admit(catalog_cost(snapshot))  # the error suggests a name, from among all the streams
+                definition = catalog.require(snapshot, name)
+            outcome = operation.run(QueryContext(snapshot, definition, budget), arguments, budget)
+        return self._database.write(outcome) if operation.writes else outcome
+
+    def _for_each(self, operation: Operation, streams: list[str], given: Arguments, budget: Budget) -> Iterator[Any]:
+        return (self.run(operation, {"stream": stream, **given}, budget) for stream in streams)
