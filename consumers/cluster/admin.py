@@ -71,6 +71,7 @@ class Upkeep:
 
 @contextmanager
 def open_upkeep(connection: Connection) -> Iterator[Upkeep]:
+    """Connect to a running cluster. Refuses a prefix that has none."""
     topics = ClusterNames(connection)
     wait_for_broker(connection, Event(), timeout=_CONNECT_SECONDS)
     catalog = KafkaMetadata(connection, Event())

@@ -80,6 +80,7 @@ class ReplySender:
         self._producer.flush(0)
 
     def _attempt(self, reply: Reply, size: int) -> KafkaError | None:
+        """Send the reply once, in slices of `size` bytes. Returns the first error, or None if Kafka has them all."""
         topic, partition = reply.address.topic, reply.address.partition
         reports: SimpleQueue[KafkaError | None] = SimpleQueue()
         in_flight = 0

@@ -159,6 +159,7 @@ def request_feeds(connection: Connection, stop: Event) -> Generator[RequestFeed,
 
 
 def _watch(connection: Connection, metadata: KafkaMetadata, feed: RequestFeed, done: Event) -> None:
+    """Mark the feed as outdated once the request topic is re-created, grows, or has new leaders."""
     wait_log = WaitLog()
     while not feed.outdated and not done.wait(_WATCH_SECONDS):
         try:

@@ -47,8 +47,7 @@ def _loading_cost(context: QueryContext, **_: Any) -> Cost:
     return Cost(2e-9 * n_bytes, 4 * n_bytes)
 
 
-@writing_query(_fitting_cost)
-def fit_baseline(
+def _fit_baseline(
     context: QueryContext,
     name: str,
     start: TimeLike | None = None,
@@ -99,23 +98,29 @@ def fit_baseline(
     return save
 
 
-@query(_loading_cost)
-def baseline(context: QueryContext, name: str) -> Baseline:
+fit_baseline = writing_query(_fit_baseline, _fitting_cost)
+
+
+def _baseline(context: QueryContext, name: str) -> Baseline:
     """The baseline that was saved under `name`."""
     found = load(context.snapshot, context.definition, name)
     context.reserve(found.model.weights.size)
     return found
 
 
-@query(_loading_cost)
-def baselines(context: QueryContext) -> list[BaselineInfo]:
+baseline = query(_baseline, _loading_cost)
+
+
+def _baselines(context: QueryContext) -> list[BaselineInfo]:
     """The stream's baselines, sorted by name."""
     found = (_info(context, each) for each in load_all(context.snapshot, context.definition))
     return sorted(found, key=lambda info: info.name)
 
 
-@writing_query(_loading_cost)
-def watch(context: QueryContext, name: str, on: bool = True) -> Change[BaselineInfo]:
+baselines = query(_baselines, _loading_cost)
+
+
+def _watch(context: QueryContext, name: str, on: bool = True) -> Change[BaselineInfo]:
     """Start watching with a baseline: the ingester scores new rows and publishes alerts. `on=False` stops it."""
     on, since = flag("on", on), time.time_ns()
     if on and context.row_clock:
@@ -136,8 +141,10 @@ def watch(context: QueryContext, name: str, on: bool = True) -> Change[BaselineI
     return switch
 
 
-@writing_query(lambda context, name: Cost())
-def drop_baseline(context: QueryContext, name: str) -> Change[bool]:
+watch = writing_query(_watch, _loading_cost)
+
+
+def _drop_baseline(context: QueryContext, name: str) -> Change[bool]:
     """Delete a baseline, and say whether there was one."""
 
     def drop(transaction: Transaction) -> bool:
@@ -148,6 +155,9 @@ def drop_baseline(context: QueryContext, name: str) -> Change[bool]:
         return found
 
     return drop
+
+
+drop_baseline = writing_query(_drop_baseline, lambda context, name: Cost())
 
 
 def _info(context: QueryContext, found: Baseline) -> BaselineInfo:

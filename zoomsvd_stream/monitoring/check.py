@@ -64,8 +64,7 @@ def _cost(context: QueryContext, start: Any = None, end: Any = None, window: Any
     return size.merging() + size.reading_rows() + scoring + (each.merging() * 2 + Cost(500e-6)) * n_windows
 
 
-@query(_cost)
-def check(
+def _check(
     context: QueryContext,
     name: str,
     start: TimeLike | None = None,
@@ -105,6 +104,9 @@ def check(
         widened=were_widened(range_overview, counts),
         **blame_fields(baseline.sensors, evidence),
     )
+
+
+check = query(_check, _cost)
 
 
 class _Verdict(NamedTuple):

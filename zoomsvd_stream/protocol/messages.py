@@ -67,6 +67,7 @@ def unpack_request(request: bytes) -> dict[str, Any]:
 
 
 def pack_result(result: Any, as_json: bool, check: Callable[[], None] = lambda: None) -> Pieces:
+    """A successful reply. `check` is called while JSON is being written, and may raise to stop that."""
     reply = {"ok": True, "result": result}
     return to_json(reply, check) if as_json else to_msgpack(reply)
 
@@ -100,7 +101,7 @@ def _check_size(request: bytes) -> None:
 
 
 def _simplify_argument(value: Any) -> Any:
-    """Numbers and text travel as they are, for only the stream knows its time unit and its kind of clock."""
+    """An argument in a type that msgpack knows. A number or text stays as it is: only the stream knows its unit."""
     if isinstance(value, np.datetime64 | date):
         return msgpack.Timestamp.from_unix_nano(to_nanoseconds(value))
     if isinstance(value, np.bool_):
@@ -122,11 +123,12 @@ def _as_map(pairs: Iterable[tuple[str | bytes, Any]]) -> dict[str, Any]:
 
 
 def _text(value: str | bytes) -> str:
-    """Some encoders send text as bin, and JSON can spell half a surrogate pair."""
+    """Valid text, or ValueError. Some encoders send text as bin, and JSON can spell half a surrogate pair."""
     return (value if isinstance(value, bytes) else value.encode()).decode()
 
 
 def _argument(value: Any, depth: int) -> Any:
+    """A request's value with its text decoded and its timestamps converted. Refuses deep nesting."""
     if depth > _MAX_DEPTH:
         raise BadRequestError(_TOO_DEEP)
     if isinstance(value, str | bytes):

@@ -1,6 +1,6 @@
 """The table of operations: all that a Store, a Client or the request topic can be asked.
 
-To add a query about a stream, write it in a file of its own and name it in `StreamQueries`.
+To add a query about a stream, write it in a file of its own and import it in `StreamQueries`.
 """
 
 from abc import ABC, abstractmethod
@@ -8,17 +8,9 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
-from ..monitoring.baseline_queries import baseline, baselines, drop_baseline, fit_baseline, watch
-from ..monitoring.check import check
-from ..queries.describe import describe
 from ..queries.listing import PARTITIONS, STREAMS, StreamInfo
-from ..queries.operation import Arguments, Operation, operation_of
-from ..queries.pca import pca
+from ..queries.operation import Arguments, Operation
 from ..queries.pooling import POOL, SHARE, Pool
-from ..queries.reconstruct import reconstruct
-from ..queries.similar import similar
-from ..queries.svd import svd
-from ..queries.timeline import timeline
 from ..storage.offsets import PartitionInfo
 from .backend import Backend
 
@@ -26,19 +18,15 @@ from .backend import Backend
 class StreamQueries:
     """The queries about one stream, as methods. They are the same wherever the stream lives."""
 
-    # These are assignments, and not imports inside the class, because mypy sees no signature through such an import.
-    svd = svd
-    pca = pca
-    reconstruct = reconstruct
-    describe = describe
-    timeline = timeline
-    similar = similar
-    fit_baseline = fit_baseline
-    baseline = baseline
-    baselines = baselines
-    watch = watch
-    drop_baseline = drop_baseline
-    check = check
+    # Each import adds a method here, and an entry to OPERATIONS.
+    from ..monitoring.baseline_queries import baseline, baselines, drop_baseline, fit_baseline, watch
+    from ..monitoring.check import check
+    from ..queries.describe import describe
+    from ..queries.pca import pca
+    from ..queries.reconstruct import reconstruct
+    from ..queries.similar import similar
+    from ..queries.svd import svd
+    from ..queries.timeline import timeline
 
     def __init__(self, backend: Backend, name: str) -> None:
         self._backend = backend
@@ -79,6 +67,6 @@ class StoreQueries(ABC):
         return Pool(streams, partial(self._backend.run, POOL))
 
 
-_STREAM_QUERIES = [operation_of(method) for name, method in vars(StreamQueries).items() if not name.startswith("_")]
+_STREAM_QUERIES = [method.operation for name, method in vars(StreamQueries).items() if not name.startswith("_")]
 
 OPERATIONS = {operation.name: operation for operation in [STREAMS, PARTITIONS, *_STREAM_QUERIES, POOL, SHARE]}

@@ -17,7 +17,10 @@ def aligned(values: Floats, columns: list[int], sentinels: tuple[float, ...] = (
 
 
 def stored_rows(piece: Piece, columns: Ints, filled: bool) -> Floats:
-    """NaN for a sensor that the block lacks. Unless `filled`, for gaps too, and clipped to the true extremes."""
+    """A piece's rows, with NaN for a sensor that its block lacks.
+
+    Unless `filled`, gaps are NaN too, and the values are clipped to the block's true minimum and maximum.
+    """
     block, start, stop = piece
     rows = block.rows(start, stop, clip=not filled)
     if not filled and (gaps := block.gaps()) is not None:

@@ -1,4 +1,4 @@
-"""A stream as a query sees it: users' arguments checked and turned into its terms, and its times turned back."""
+"""A stream as a query sees it. The context also checks users' arguments, and converts their times and sensors."""
 
 import math
 from collections import Counter
@@ -16,8 +16,11 @@ from ..types import Ints
 
 
 class QueryContext(StreamReader):
+    """The stream that a query runs on. Inside a query a time is an int: nanoseconds, or a row number."""
+
     @property
     def row_clock(self) -> bool:
+        """Whether the stream numbers its rows, and has no times."""
         return self.definition.clock == "row"
 
     def span(self, start: TimeLike | None, end: TimeLike | None) -> Span:
@@ -33,7 +36,7 @@ class QueryContext(StreamReader):
         return span
 
     def moment(self, name: str, value: object) -> int:
-        """A time, or a row number if the stream counts rows."""
+        """The argument `name` as nanoseconds, or as a row number if the stream counts rows."""
         if not self.row_clock:
             try:
                 return to_nanoseconds(value, self.definition.settings.time_unit)
@@ -46,6 +49,7 @@ class QueryContext(StreamReader):
         raise BadRequestError(f"{name}: this stream has no times, so give a row number, not {value!r:.60}")
 
     def columns(self, sensors: Iterable[str] | None) -> Ints:
+        """The positions of the named sensors, in the order given. None means all of them."""
         if sensors is None:
             return np.arange(len(self.definition.sensors))
         names, known = distinct_names("sensors", sensors), self.definition.columns
@@ -55,6 +59,7 @@ class QueryContext(StreamReader):
         return np.array([known[name] for name in names])
 
     def rank(self, k: object, energy: object) -> tuple[int | None, float]:
+        """The arguments `k` and `energy`, checked. The default energy is the stream's own."""
         return (
             None if k is None else whole_number("k", k, 1),
             self.definition.settings.energy if energy is None else share("energy", energy),
@@ -65,15 +70,18 @@ class QueryContext(StreamReader):
         self.budget.admit(Cost(answer=8 * n_values))
 
     def time_out(self, moment: int) -> Time:
+        """A time as users get it in a result."""
         return moment if self.row_clock else np.datetime64(moment, "ns")
 
     def times_out(self, moments: Ints) -> Times:
         return moments if self.row_clock else moments.view("datetime64[ns]")
 
     def show(self, moment: int) -> str:
+        """A time as users read it in an error message."""
         return f"row {moment:,}" if self.row_clock else format_time(moment)
 
     def empty(self, span: Span) -> EmptyRangeError:
+        """The error for a range without rows. It says where the stream's rows are."""
         state, name = self.state, f"{self.definition.name!r:.200}"
         if not state.n_rows:
             return EmptyRangeError(f"the stream {name} has no rows yet")
@@ -86,6 +94,7 @@ class QueryContext(StreamReader):
 
 
 def distinct_names(kind: str, given: object) -> list[str]:
+    """The argument as a list of names. It must have at least one, and none twice."""
     names = list(given) if isinstance(given, Iterable) and not isinstance(given, str | bytes) else []
     if not names or not all(isinstance(name, str) for name in names):
         raise BadRequestError(f"{kind} must be a list of one or more names, not {given!r:.60}")
@@ -96,6 +105,7 @@ def distinct_names(kind: str, given: object) -> list[str]:
 
 
 def flag(name: str, value: object) -> bool:
+    """The argument as a bool. Other values, such as 1 or "no", are refused."""
     if not isinstance(value, bool | np.bool_):
         raise BadRequestError(f"{name} must be true or false, not {value!r:.60}")
     return bool(value)

@@ -24,6 +24,7 @@ class Size(NamedTuple):
     duration: int
 
     def window(self, n_rows: float) -> "Size":
+        """The size of a part of the range that has so many rows."""
         return self._replace(n_rows=max(n_rows, 1))
 
     def merging(self) -> Cost:
@@ -45,6 +46,7 @@ class Size(NamedTuple):
 
 
 def size_of(context: QueryContext, start: TimeLike | None, end: TimeLike | None, sensors: object = None) -> Size:
+    """The size of the range from `start` up to `end`, from the index alone. Its rows may be overcounted."""
     span, state, width = context.span(start, end), context.state, len(context.definition.sensors)
     held = Span(max(span.start, state.first_time), min(span.end, state.last_time + 1))
     n_columns = min(len(sensors), width) if isinstance(sensors, Sized) else width

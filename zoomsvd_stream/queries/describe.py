@@ -49,8 +49,7 @@ def _cost(context: QueryContext, start: Any, end: Any, sensors: Any) -> Cost:
     return size.merging() + triangularising(min(size.n_rows, size.width), size.n_columns) + pairs
 
 
-@query(_cost)
-def describe(
+def _describe(
     context: QueryContext,
     start: TimeLike | None = None,
     end: TimeLike | None = None,
@@ -85,8 +84,11 @@ def describe(
     )
 
 
+describe = query(_describe, _cost)
+
+
 def _extremes(context: QueryContext, span: Span) -> Floats:
-    """A summary of part of a compressed block has the whole block's limits, so those parts' rows are looked at."""
+    """Each sensor's minimum and maximum. Where the range cuts a compressed block, its rows have to be read."""
     found = np.full((2, len(context.definition.sensors)), np.nan)
 
     def include(low: Floats, high: Floats) -> None:

@@ -1,6 +1,6 @@
 """How an operation is declared, once, for Store, Client, the worker and the cluster.
 
-A query about one stream is a function with the decorator `query`. `protocol/operations.py` lists them all.
+A query about one stream is a function, declared with `query`. `protocol/operations.py` lists them all.
 """
 
 import inspect
@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import wraps
-from typing import Any, Concatenate, ParamSpec, Protocol, TypeAlias, TypeVar, get_args
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeAlias, TypeVar, cast, get_args
 
 from ..budget import UNLIMITED, Budget, Cost
 from ..errors import BadRequestError, EmptyRangeError
@@ -18,6 +18,7 @@ from .context import QueryContext
 
 P = ParamSpec("P")
 R = TypeVar("R")
+R_co = TypeVar("R_co", covariant=True)
 
 Arguments: TypeAlias = Mapping[str, Any]
 Change: TypeAlias = Callable[[Transaction], R]
@@ -68,11 +69,11 @@ class Operation:
 
 
 def declare(scope: Scope, compute: Callable[..., Any], cost: Estimate | None = None, **fields: Any) -> Operation:
-    """An operation with the name, the arguments and the result type of the function `compute`."""
+    """An operation with the name, the arguments and the result type of `compute`, less a leading underscore."""
     full = inspect.signature(compute)
     n_supplied = 2 if scope.takes_budget else 1
     signature = full.replace(parameters=list(full.parameters.values())[n_supplied:])
-    return Operation(compute.__name__, scope, compute, signature, full.return_annotation, cost, **fields)
+    return Operation(compute.__name__.lstrip("_"), scope, compute, signature, full.return_annotation, cost, **fields)
 
 
 class Asker(Protocol):
@@ -81,44 +82,46 @@ class Asker(Protocol):
     def _ask(self, operation: Operation, arguments: Arguments) -> Any: ...
 
 
-def query(cost: Estimate) -> Callable[[Callable[Concatenate[QueryContext, P], R]], Callable[Concatenate[Asker, P], R]]:
-    """A decorator that declares a query about one stream, and makes it a method for `StreamQueries`."""
-    return lambda compute: _method(declare(Scope.STREAM, compute, cost))
+class QueryMethod(Protocol[P, R_co]):
+    """A plain function, as editors and mypy see it once `StreamQueries` has imported it: a method of a stream."""
+
+    operation: Operation
+
+    def __get__(self, stream: Asker | None, owner: type, /) -> Callable[P, R_co]: ...
 
 
-def writing_query(
-    cost: Estimate,
-) -> Callable[[Callable[Concatenate[QueryContext, P], Change[R]]], Callable[Concatenate[Asker, P], R]]:
+def query(compute: Callable[Concatenate[QueryContext, P], R], cost: Estimate) -> QueryMethod[P, R]:
+    """Declare a query about one stream, as in `pca = query(_pca, _cost)`.
+
+    Call it as a function. Used as a decorator, it would hide the signature from mypy in `StreamQueries`.
+    """
+    return _method(declare(Scope.STREAM, compute, cost))
+
+
+def writing_query(prepare: Callable[Concatenate[QueryContext, P], Change[R]], cost: Estimate) -> QueryMethod[P, R]:
     """The same for a query that saves a baseline or a watch, under its argument `name`.
 
-    The function does the slow part on a snapshot, where it holds up no writer, and returns the change to make.
+    `prepare` does the slow part on a snapshot, where it holds up no writer, and returns the change to make.
     """
-
-    def decorate(prepare: Callable[..., Any]) -> Callable[..., Any]:
-        operation = declare(Scope.STREAM, prepare, cost, writes=True)
-        return _method(replace(operation, result_type=get_args(operation.result_type)[-1]))
-
-    return decorate
+    operation = declare(Scope.STREAM, prepare, cost, writes=True)
+    return _method(replace(operation, result_type=get_args(operation.result_type)[-1]))
 
 
 def listing_query(
-    cost: Estimate, finish: Callable[[Any, Asker, dict[str, Any]], R]
-) -> Callable[[Callable[Concatenate[QueryContext, P], Any]], Callable[Concatenate[Asker, P], R]]:
+    compute: Callable[Concatenate[QueryContext, P], Any],
+    cost: Estimate,
+    finish: Callable[[Any, Asker, dict[str, Any]], R],
+) -> QueryMethod[P, R]:
     """The same for a query that gives a plain list. Python callers get `finish(list, stream, arguments)`."""
-    return lambda compute: _method(declare(Scope.STREAM, compute, cost), finish)
+    return _method(declare(Scope.STREAM, compute, cost), finish)
 
 
-def operation_of(method: Callable[..., Any]) -> Operation:
-    """The declaration behind a method that one of these decorators made."""
-    operation: Operation = vars(method)["operation"]
-    return operation
-
-
-def _method(operation: Operation, finish: Callable[..., Any] = lambda result, *_: result) -> Callable[..., Any]:
+def _method(operation: Operation, finish: Callable[..., Any] = lambda result, *_: result) -> QueryMethod[P, R]:
     @wraps(operation.compute)
     def method(self: Asker, /, *args: Any, **kwargs: Any) -> Any:
         arguments = operation.signature.bind(*args, **kwargs).arguments
         return finish(self._ask(operation, arguments), self, arguments)
 
+    method.__name__ = method.__qualname__ = operation.name
     vars(method)["operation"] = operation
-    return method
+    return cast(QueryMethod[P, R], method)

@@ -17,6 +17,8 @@ from .context import QueryContext
 
 @dataclass
 class Overview:
+    """The merged summary of a range, and what a result says about that range."""
+
     summary: Summary  # of the sensors that were asked for and observed
     columns: Ints  # where those are among the stream's sensors
     sensors: list[str]
@@ -25,10 +27,11 @@ class Overview:
 
     @cached_property
     def spread(self) -> Floats:
+        """The 2-norm of each sensor's centred values."""
         return self.summary.spread()
 
     def scale(self, wanted: bool) -> Floats:
-        """The population standard deviations, or ones; and 1 for a constant sensor."""
+        """What to divide each sensor by: its population standard deviation if `wanted` and it varies, or else 1."""
         if not wanted:
             return np.ones(len(self.sensors))
         deviation = self.spread / math.sqrt(self.summary.n_rows)
@@ -60,7 +63,7 @@ class Overview:
 
 
 def overview(context: QueryContext, span: Span, columns: Ints, stored: bool = False) -> Overview:
-    """From exact summaries as far as they go; or, with `stored`, of the rows as the factors give them."""
+    """Summarise the range. It uses the original rows' summaries where it can, or with `stored` the compressed rows'."""
     names = context.definition.sensors
     total, first, last = Total(), LATEST, EARLIEST
     for part in context.parts(span, stored):

@@ -18,8 +18,7 @@ def _cost(context: QueryContext, start: Any, end: Any, sensors: Any, **_: Any) -
     return size.merging() + size.decomposing()
 
 
-@query(_cost)
-def pca(
+def _pca(
     context: QueryContext,
     start: TimeLike | None = None,
     end: TimeLike | None = None,
@@ -42,7 +41,11 @@ def pca(
     return principal_components(overview(context, context.span(start, end), context.columns(sensors)), k, energy, scale)
 
 
+pca = query(_pca, _cost)
+
+
 def principal_components(seen: Overview, k: int | None, energy: float, scale: bool) -> PCAResult:
+    """The PCA of a summarised range: `k` components, or else the fewest that keep `energy`."""
     divisors, n_rows = seen.scale(scale), seen.summary.n_rows
     values, vectors, shares = leading(seen.factor(True, divisors), k, energy, n_rows)
     return PCAResult(

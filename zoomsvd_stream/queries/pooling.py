@@ -1,4 +1,4 @@
-"""The PCA of several streams as one set of rows. Each gives its share apart, so they may live on different machines."""
+"""The PCA of several streams as one set of rows. Each is summarised separately, so they may be on different nodes."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -118,7 +118,7 @@ POOL = declare(Scope.STREAMS, pool, _pool_cost)
 
 
 class _Fleet:
-    """Merges as it goes, so that its memory does not grow with the number of streams."""
+    """Collects the streams' shares. It merges them as they come, so memory does not grow with their number."""
 
     def __init__(self, budget: Budget) -> None:
         self._budget = budget
@@ -155,6 +155,7 @@ class _Fleet:
             self._n_factor_rows += len(alike[0].factor)
 
     def overview(self, wanted: list[str] | None) -> Overview:
+        """The merged shares, for the `wanted` sensors or else for all."""
         names = wanted or list(self._columns)
         for name in names:
             if name not in self._columns:

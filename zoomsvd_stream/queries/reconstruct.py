@@ -23,8 +23,7 @@ def _cost(context: QueryContext, start: Any, end: Any, sensors: Any, fill: Any) 
     return size.reading_rows() + size.merging() if fill else size.reading_rows()
 
 
-@query(_cost)
-def reconstruct(
+def _reconstruct(
     context: QueryContext,
     start: TimeLike | None = None,
     end: TimeLike | None = None,
@@ -57,3 +56,6 @@ def reconstruct(
         for values, mean in zip(rows.T, total.summary(len(context.definition.sensors)).mean[columns], strict=True):
             values[np.isnan(values)] = mean
     return Rows(context.times_out(times), rows, [context.definition.sensors[column] for column in columns])
+
+
+reconstruct = query(_reconstruct, _cost)

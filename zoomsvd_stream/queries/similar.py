@@ -18,7 +18,7 @@ from ..times import EARLIEST, LATEST, Time, TimeLike
 from ..types import Floats
 from .context import QueryContext, flag
 from .costs import decomposing, size_of
-from .operation import listing_query, operation_of
+from .operation import listing_query
 from .overview import Overview, overview
 from .results import Drawable, SVDResult, frame
 from .svd import svd
@@ -37,6 +37,8 @@ Measure: TypeAlias = Callable[[Span, list[SummaryPart]], float | None]
 
 @dataclass(frozen=True)
 class Match:
+    """A range that resembles the one asked about. A smaller distance means more alike."""
+
     start: Time
     end: Time
     distance: float
@@ -73,8 +75,7 @@ def _cost(context: QueryContext, start: Any, end: Any, step: Any, sensors: Any, 
     return history.merging() + each * (1 + n_windows if n_windows <= MAX_WINDOWS else 1)  # `slide` refuses more
 
 
-@listing_query(_cost, Matches)
-def similar(
+def _similar(
     context: QueryContext,
     start: TimeLike | None,
     end: TimeLike | None,
@@ -129,8 +130,11 @@ def similar(
     return matches
 
 
+similar = listing_query(_similar, _cost, Matches)
+
+
 def _with_pruned(window: Span, parts: Iterable[SummaryPart]) -> Span:
-    """A pruned block is taken whole, so two windows that cut the same one would match by sharing its rows."""
+    """The window, widened to the pruned blocks that it cuts. Else two windows could match by sharing such a block."""
     for part in parts:
         window = Span(min(window.start, part.first_time), max(window.end, part.last_time + 1))
     return window
@@ -160,12 +164,13 @@ def _by_distribution(context: QueryContext, seen: Overview) -> Measure:
 
 
 def _by_shape(context: QueryContext, asked: Span, seen: Overview, raw: bool) -> Measure:
-    """One less the size of the cosine. A window's vector is read at the query's times, as its own may differ."""
+    """One minus the absolute cosine between first left singular vectors, interpolated to the asked range's times."""
 
     def first_vector(window: Span) -> tuple[Floats, Floats] | None:
+        """The rows' offsets from the window's start, and the first left singular vector; None if it has none."""
         bounds = map(context.time_out, window)
         try:
-            result: SVDResult = operation_of(svd).compute(context, *bounds, 1, not raw, not raw, sensors=seen.sensors)
+            result: SVDResult = svd.operation.compute(context, *bounds, 1, not raw, not raw, sensors=seen.sensors)
         except EmptyRangeError:
             return None
         except PrunedError:

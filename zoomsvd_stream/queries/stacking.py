@@ -13,7 +13,7 @@ from .context import QueryContext
 def stack(
     context: QueryContext, span: Span, shape: tuple[int, int], make: Callable[[Piece, Floats], None]
 ) -> tuple[Ints, Floats]:
-    """The range's times, and the matrix of which `make` has written each piece's rows."""
+    """The range's times and a matrix of `shape`, both in time order. `make` writes each piece's rows of the matrix."""
     context.reserve(shape[0] * (shape[1] + 1))
     times, matrix = np.empty(shape[0], np.int64), np.empty(shape, order="F")
     row = 0

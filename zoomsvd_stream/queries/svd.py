@@ -33,8 +33,7 @@ def _cost(context: QueryContext, start: Any, end: Any, sensors: Any, compute_u: 
     return spectrum * 2 + size.reading_rows() if compute_u else spectrum
 
 
-@query(_cost)
-def svd(
+def _svd(
     context: QueryContext,
     start: TimeLike | None = None,
     end: TimeLike | None = None,
@@ -88,6 +87,9 @@ def svd(
         error_bound=seen.error_bound(divisors),
         **seen.range_fields(),
     )
+
+
+svd = query(_svd, _cost)
 
 
 def _rounding_noise(seen: Overview, divisors: Floats, spectrum: Spectrum, center: bool) -> tuple[Floats, Floats]:

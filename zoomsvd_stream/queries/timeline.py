@@ -54,8 +54,7 @@ def _cost(context: QueryContext, start: Any, end: Any, sensors: Any, window: Any
     return size.merging() + (each.merging() + each.decomposing()) * n_windows
 
 
-@query(_cost)
-def timeline(
+def _timeline(
     context: QueryContext,
     start: TimeLike | None = None,
     end: TimeLike | None = None,
@@ -98,6 +97,9 @@ def timeline(
         left_out=seen.left_out,
         widened=were_widened(seen, counts),
     )
+
+
+timeline = query(_timeline, _cost)
 
 
 def _angle(first: Floats, second: Floats) -> float:

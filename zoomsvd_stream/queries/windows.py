@@ -38,7 +38,7 @@ class RowExtent(NamedTuple):
 
 
 def as_text(length: timedelta | np.timedelta64) -> str:
-    """A form that a request can carry.
+    """A length of time as text, which a request can carry.
 
     >>> as_text(timedelta(seconds=2)), as_text(np.timedelta64(3, "us"))
     ('2000000000ns', '3000ns')
@@ -71,6 +71,7 @@ def length_of(context: QueryContext, name: str, value: object, bounds: Bounds) -
 
 
 def extent(context: QueryContext, span: Span) -> RowExtent:
+    """Where the range's rows begin and end, and how many there are. Refuses an empty range."""
     parts = [(part.first_time, part.last_time, part.summary.n_rows) for part in context.parts(span)]
     if not parts:
         raise context.empty(span)
@@ -81,7 +82,7 @@ def extent(context: QueryContext, span: Span) -> RowExtent:
 
 
 def summary_of(context: QueryContext, span: Span, columns: Ints) -> Summary:
-    """Unlike an overview, it keeps the sensors that are absent, so that windows compare. The span must have rows."""
+    """The summary of a window, which must have rows. It keeps absent sensors, so all windows have the same columns."""
     return merge([part.summary for part in context.parts(span)], len(context.definition.sensors)).select(columns)
 
 
@@ -107,7 +108,7 @@ def count_tiles(context: QueryContext, size: Size, window: object, bounds: Bound
 
 
 def slide(context: QueryContext, span: Span, length: int, step: int) -> Iterator[tuple[Span, int]]:
-    """Whole windows and their rows, a step apart from the range's first row. Those without rows are left out."""
+    """Each whole window and its row count, a `step` apart from the range's first row. Empty ones are left out."""
     rows = extent(context, span)
     _check_count(min((rows.end - rows.start - length) // step, rows.n_rows * -(-length // step)), "step")
     for first, n_rows in _starts(context, rows.start, rows.end - length + 1, length, step):
@@ -137,18 +138,20 @@ def were_widened(whole: Overview, counts: Ints) -> bool:
 
 
 def edges(context: QueryContext, windows: list[Span]) -> dict[str, Any]:
-    """The fields `start` and `end` of a result."""
+    """The windows' starts and ends, as the fields `start` and `end` of a result."""
     moments: Ints = np.array(windows, np.int64).T.copy()
     return {"start": context.times_out(moments[0]), "end": context.times_out(moments[1])}
 
 
 def _unit_of(bounds: Bounds) -> str:
-    """That in which times that are numbers are read, so that `end - start` is a length. Else seconds."""
+    """The unit in which the bounds were read if they are numbers, so that `end - start` is a length. Else seconds."""
     size = max([1, *(abs(int(bound)) for bound in bounds if is_number(bound))])
     return next(unit for unit, scale in TIME_UNITS.items() if scale * size == to_nanoseconds(size))
 
 
 def _starts(context: QueryContext, start: int, stop: int, length: int, step: int) -> Iterator[tuple[int, int]]:
+    """The start and the row count of each window that has rows. Pauses are skipped by bisection."""
+
     def rows_within(steps: int) -> int:
         return context.count(Span(start, min(start + steps * step + length, LATEST + 1)))
 
@@ -165,6 +168,7 @@ def _starts(context: QueryContext, start: int, stop: int, length: int, step: int
 
 
 def _usual_length(context: QueryContext, rows: RowExtent) -> int:
+    """The default window: a round length that gives up to 40 windows, of at least 50 rows on average."""
     least = (rows.end - rows.start) // min(_USUAL_WINDOWS, max(rows.n_rows // _LEAST_USUAL_ROWS, 1))
     lengths = _ROUND_NUMBERS if context.row_clock or least < _ROUND_TIMES[0] else _ROUND_TIMES
     return next((length for length in lengths if length >= least), least)

@@ -35,7 +35,10 @@ class TooShallowError(Exception):
 def excerpt(
     snapshot: Snapshot, budget: Budget, stream: str, depth: int, start: Any, end: Any, max_bytes: int
 ) -> Excerpt | None:
-    """None if the partition does not have the stream. `max_bytes` is the room that the asking node has for it."""
+    """What a query on the range would read, down to `depth`; None if the partition does not have the stream.
+
+    `max_bytes` is the room that the asking node has for it.
+    """
     reader = _RecordingSnapshot(snapshot, stream, max_bytes, budget)
     if (definition := catalog.find(reader, stream)) is None:
         return None
@@ -56,6 +59,7 @@ EXCERPT = declare(Scope.STORE, excerpt)
 
 
 def _read_all(lane: Lane, nodes: list[TreeNode], span: Span) -> None:
+    """Read every summary and block under these nodes that touches the range, so that they are recorded."""
     for node in nodes:
         if node.first_time < span.end and node.last_time >= span.start:
             lane.exact_summary(node)

@@ -77,6 +77,7 @@ def _repeat(step: Callable[[], None], done: Event) -> None:
 
 
 def _next_jobs(feed: RequestFeed) -> list[PendingRequest]:
+    """The requests that have arrived, after a short wait for the first. One directory refresh serves them all."""
     jobs: list[PendingRequest] = []
     while len(jobs) < _MOST_AT_ONCE and (job := feed.poll(0 if jobs else _POLL_SECONDS)) is not None:
         jobs.append(job)
@@ -97,6 +98,7 @@ class _Forwarder:
         self._n_reachable = 0
 
     def claim(self) -> None:
+        """Announce in the directory that this node is the router."""
         topic, key, value, partition, _ = self._claim.record(self._topics, ROUTING)
         self._producer.produce(topic, value, key, partition)
         self._producer.flush(_RETRY_SECONDS)
@@ -109,6 +111,7 @@ class _Forwarder:
             raise NotReadyError("another node has taken over the request topic; ask again")
 
     def refresh(self) -> None:
+        """Bring the directory up to date. Raises NotReadyError if another node has become the router."""
         self._directory.refresh_all()
         self.check_claim()
 
@@ -136,6 +139,7 @@ class _Forwarder:
         self._producer.poll(_POLL_SECONDS)
 
     def _forward(self, job: PendingRequest) -> bool:
+        """Send the request on to its stream's only partition. False if the router has to answer it itself."""
         request, answered = job
 
         def on_delivery(error: KafkaError | None, _: Message) -> None:

@@ -6,7 +6,8 @@ import numpy as np
 from rich.filesize import decimal
 from rich.text import Text
 
-from ...queries.listing import PartitionInfo, StreamInfo
+from ...queries.listing import StreamInfo
+from ...storage.offsets import PartitionInfo
 from ...times import Time
 from .render import Paragraphs, line, table, when
 
