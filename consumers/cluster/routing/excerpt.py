@@ -108,7 +108,9 @@ class Replay(Transaction):
     """An excerpt, read as the store that it came from. What is written changes only the excerpt."""
 
     def __init__(self, excerpt: Excerpt) -> None:
-        self._records, self._complete = excerpt.records, tuple(excerpt.complete)
+        self._records = excerpt.records
+        # Saving a watch also looks at the partition's marks of watched streams, on which no result depends.
+        self._complete = (*excerpt.complete, schema.WATCHED)
 
     def get(self, key: bytes) -> memoryview | None:
         if key not in self._records and not key.startswith(self._complete):
