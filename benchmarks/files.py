@@ -6,7 +6,7 @@ import pandas as pd
 
 from tests import datasets
 from zoomsvd_stream import Store
-from zoomsvd_stream.files import exporting, importing, read_table, writing
+from zoomsvd_stream.files import exporting, importing, read_table
 
 from .measure import Figure, duration, medians, scratch
 
@@ -22,12 +22,12 @@ def run() -> Iterator[Figure]:
 
         def load(number: int) -> None:
             stream = store.stream(str(len(store.streams())))
-            jobs = importing.plan(None, stream.name, [read_table(path)], "refuse")
+            jobs = importing.prepare(None, stream.name, [read_table(path)], "refuse")
             importing.run(store._database, stream.name, jobs, "refuse", lambda done: None)
 
         def export(number: int) -> None:
             with (folder / "out.csv").open("wb") as file:
-                writing.write_csv(file, exporting.rows(store["0"], names, {}))
+                exporting.write_csv(file, exporting.rows(store["0"], names, {}))
 
         load(0)
         rebuilt = pd.DataFrame(store["0"].reconstruct().rows, times, names)

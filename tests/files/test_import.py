@@ -17,7 +17,7 @@ either_clock = pytest.mark.parametrize("timed", [True, False])
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr("zoomsvd_stream.files.text.BLOCK_CHARACTERS", 400)
+    monkeypatch.setattr("zoomsvd_stream.files.formats.delimited.BLOCK_CHARACTERS", 400)
 
 
 def stored():

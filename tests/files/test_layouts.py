@@ -182,7 +182,7 @@ def test_cells(read, text, expected):
 def test_what_is_left_out_is_accounted_for(read):
     table = read("id,time,a,site,b\n1,2026-03-01,1,x,\n\n2,2026-03-02,Bad,x,\n3,2026-03-03,3,x,\n4,2026-0")
     account = table.account
-    assert account.skipped_columns == {"id": "row counter", "site": "text", "b": "empty"}
+    assert table.plan.skipped == {"id": "row counter", "site": "text", "b": "empty"}
     assert (account.status_words, account.skipped_lines, table.n_gaps) == ({"Bad": 1}, {"empty": 1}, 1)
     assert account.warnings == ["Line 6, the last, is cut short and was left out."]
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tests.files.tables import content, rows, times
 from zoomsvd_stream import ZoomSVDError
-from zoomsvd_stream.files.stamps import ORDERS, read_stamps
+from zoomsvd_stream.files.time.stamps import ORDERS, read_stamps
 
 NOON = "2026-03-14T12:05:00Z"
 MARCH = {"start": "2026-03-01"}
@@ -176,7 +176,9 @@ def test_a_time_that_cannot_be_read_does_not_pass_in_silence(read, text):
 
 
 def test_dates_in_both_orders_are_refused(read):
-    with pytest.raises(ZoomSVDError, match=r"no one order: see '13/02/2026' \(line 2\) and '02/14/2026' \(line 3\)"):
+    with pytest.raises(
+        ZoomSVDError, match=r"mix day-first and month-first: see '13/02/2026' \(line 2\) and '02/14/2026' \(line 3\)"
+    ):
         read("t,a\n13/02/2026,1\n02/14/2026,1\n")
 
 
@@ -226,6 +228,6 @@ def test_a_phones_second_clock_is_no_sensor(read):
 
 
 def test_a_clock_that_does_not_follow_the_zone(read):
-    with pytest.raises(ZoomSVDError, match="02:30:00 never was in Europe/Berlin"):
+    with pytest.raises(ZoomSVDError, match="02:30:00 does not exist in Europe/Berlin"):
         read("t,a\n2025-03-30 02:30,1\n", timezone="Europe/Berlin")
     assert "--timezone" in read("t,a\n2025-10-26 02:30,1\n", timezone="Europe/Berlin").account.warnings[0]

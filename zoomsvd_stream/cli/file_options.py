@@ -3,7 +3,7 @@
 import codecs
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,11 +23,12 @@ _ZONE_SOURCES = {
     "preamble": ", as the preamble says",
     "default": ", as the file names none (see --timezone)",
 }
+_LAYOUT_KEYS = ("format", "compression", "encoding", "separator", "decimal", "header_line", "data_line")
 _LISTED = 60
 
 
 @dataclass(frozen=True)
-class Reader:
+class InputFiles:
     """The files of a command line, with its flags for them."""
 
     files: Sequence[Path]
@@ -43,13 +44,16 @@ class Reader:
 
     def tables(self, *, max_values: int | None = None, **more: Any) -> "list[Table]":
         from ..errors import BadRequestError
-        from ..files.choices import Choices
-        from ..files.reader import Reader
+        from ..files import read_table
+        from ..files.spool import Spool
 
-        reader, tables = Reader(Choices(**self.choices, **{k: v for k, v in more.items() if v is not None})), []
+        choices = self.choices | {name: value for name, value in more.items() if value is not None}
+        spool, tables, n_rows = Spool(), [], 0
         for file in self.files:
-            with progress(f"Reading {file.name}", unit="bytes") as advance:
-                tables.append(table := reader.read(file, advance, max_values))
+            with progress(f"Reading {file.name}", unit="bytes") as watch:
+                table = read_table(file, max_values=max_values, spool=spool, watch=watch, rows_before=n_rows, **choices)
+            tables.append(table)
+            n_rows += table.n_rows if table.plan.time.step else 0
             if (table.span is None) != (tables[0].span is None):
                 timed, untimed = sorted((tables[0], table), key=lambda table: table.span is None)
                 raise BadRequestError(
@@ -74,9 +78,9 @@ def _encoding(text: str) -> str:
         raise ValueError(f"{text!r} is not known; try cp1252, cp1251 or shift_jis") from None
 
 
-def _reader(
+def _input_files(
     files: Sequence[Path], no_header: bool, day_first: bool, month_first: bool, year_first: bool, **given: Any
-) -> Reader | None:
+) -> InputFiles | None:
     orders = [order for order, chosen in zip(_ORDERS, (day_first, month_first, year_first), strict=True) if chosen]
     for clash, flags in (
         (len(orders) > 1, "--day-first, --month-first and --year-first"),
@@ -91,7 +95,7 @@ def _reader(
     if (given["data_line"] or 2**63) <= (given["header_line"] or 0):
         raise click.UsageError("--data-line must come after --header-line")
     given |= {"date_order": next(iter(orders), None), "header_line": 0 if no_header else given["header_line"]}
-    return Reader(files, given) if files else None
+    return InputFiles(files, given) if files else None
 
 
 def _columns(flag: str, text: str) -> options.Decorator:
@@ -107,7 +111,7 @@ def reading(*, required: bool = True) -> options.Decorator:
     line = click.IntRange(1)
     return options.group(
         "read",
-        _reader,
+        _input_files,
         files=click.argument(
             "files", metavar="FILE..." if required else "[FILE...]", type=Path, nargs=-1, required=required
         ),
@@ -145,13 +149,29 @@ def reading(*, required: bool = True) -> options.Decorator:
 
 
 def document(table: "Table") -> dict[str, Any]:
-    """The account, for programs."""
+    """The plan and the account, as `--json` prints them."""
     from ..times import format_time
 
     first, last = map(format_time, table.span) if table.span else (None, None)
-    account = {field.name: getattr(table.account, field.name) for field in fields(table.account)}
-    size = {"sensors": table.sensors, "n_rows": table.n_rows, "n_gaps": table.n_gaps}
-    return {"file": table.account.file, **size, "first_time": first, "last_time": last, **account}
+    plan, account = table.plan, table.account
+    return {
+        "file": account.file,
+        "sensors": table.sensors,
+        "n_rows": table.n_rows,
+        "n_gaps": table.n_gaps,
+        "first_time": first,
+        "last_time": last,
+        **{key: getattr(plan, key) or None for key in _LAYOUT_KEYS},
+        "decimal": plan.decimal or "." if plan.separator else None,
+        "time_columns": plan.labels(plan.time.columns),
+        "time_kind": plan.time.description,
+        "date_order": plan.time.date_order,
+        "timezone": plan.time.zone,
+        "timezone_from": plan.time.zone_from,
+        "tag_columns": plan.labels(plan.tags),
+        "skipped_columns": plan.skipped,
+        **vars(account),
+    }
 
 
 def tell(tables: "Sequence[Table]") -> None:
@@ -177,30 +197,31 @@ def warn(tables: "Sequence[Table]", first: int = 0) -> None:
 def _account(table: "Table") -> Iterator[tuple[str, str]]:
     from ..times import format_time
 
-    account = table.account
-    layout = [account.compression, account.encoding or account.format]
-    if account.separator:
+    plan, rule, account = table.plan, table.plan.time, table.account
+    layout = [plan.compression, plan.encoding or plan.format]
+    if plan.separator:
         marks = {mark: f"{name}s" for name, mark in _SEPARATORS.items()}
         layout += [
-            f"separated by {marks.get(account.separator, repr(account.separator))}",
-            "decimal comma" if account.decimal == "," else None,
-            f"names on line {account.header_line}" if account.header_line else "no header",
-            f"rows from line {account.data_line}" if account.data_line != (account.header_line or 0) + 1 else None,
+            f"separated by {marks.get(plan.separator, repr(plan.separator))}",
+            "decimal comma" if plan.decimal == "," else None,
+            f"names on line {plan.header_line}" if plan.header_line else "no header",
+            f"rows from line {plan.data_line}" if plan.data_line != (plan.header_line or 0) + 1 else None,
         ]
     yield "format", ", ".join(filter(None, layout))
     if table.span:
-        source = f" in {' + '.join(map(repr, account.time_columns))}" if account.time_columns else ""
-        order = f", {_ORDERS[account.date_order]}" if account.date_order else ""
-        yield "time", f"{account.time_kind}{source}{order}"
-        zone = account.timezone_from
-        yield "zone", f"{account.timezone}{_ZONE_SOURCES[zone]}" if zone in _ZONE_SOURCES else "given by the times"
+        source = f" in {' + '.join(map(repr, plan.labels(rule.columns)))}" if rule.columns else ""
+        order = f", {_ORDERS[rule.date_order]}" if rule.date_order else ""
+        yield "time", f"{rule.description}{source}{order}"
+        zone = rule.zone_from
+        yield "zone", f"{rule.zone}{_ZONE_SOURCES[zone]}" if zone in _ZONE_SOURCES else "given by the times"
         yield "span", f"{format_time(table.span[0])} to {format_time(table.span[1])}"
     else:
         yield "time", "no column; rows are numbered (see --time-column, or --start and --rate)"
-    yield "tags", " + ".join(map(repr, account.tag_columns)) + " (long format; see --wide)" * bool(account.tag_columns)
+    yield "tags", " + ".join(map(repr, plan.labels(plan.tags))) + " (long format; see --wide)" * bool(plan.tags)
     yield "sensors", _listed(table.sensors)
-    for why in dict.fromkeys(account.skipped_columns.values()):
-        yield "skipped", f"{_listed([name for name, one in account.skipped_columns.items() if one == why])} ({why})"
+    skipped = plan.skipped
+    for why in dict.fromkeys(skipped.values()):
+        yield "skipped", f"{_listed([name for name, one in skipped.items() if one == why])} ({why})"
     yield "left out", ", ".join(counted(count, f"{why} line") for why, count in account.skipped_lines.items())
     yield "words", _words(account.status_words)
     yield from (("note", note) for note in account.notes)

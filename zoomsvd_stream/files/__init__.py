@@ -1,6 +1,53 @@
-"""Files to rows and back. `read_table` checks a file and gives a `Table`, whatever its format and shape."""
+"""Files to rows and back.
 
-from .reader import read_table
-from .table import Chunk, Table
+`detect/` guesses how a file is written, and gives a `Plan`. `scan` and `read` follow a plan, and guess nothing.
+Some guesses need the whole file, which is parsed only once, so the two take turns: see `read_table`.
+"""
 
-__all__ = ["Chunk", "Table", "read_table"]
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ..errors import ZoomSVDError
+from .detect import Detector
+from .detect.choices import Choices
+from .formats.unpacking import open_file
+from .plan import Plan
+from .read import build_table
+from .scan import Scan
+from .spool import Spool
+from .table import Account, Chunk, Table
+
+__all__ = ["Chunk", "Plan", "Table", "read_table"]
+
+
+def read_table(
+    path: Path,
+    plan: Plan | None = None,
+    *,
+    max_values: int | None = None,
+    spool: Spool | None = None,
+    watch: Callable[[int, int], None] = lambda done, total: None,
+    **choices: Any,
+) -> Table:
+    """Check a file to its end, and return its rows. `-` is standard input.
+
+    Without a `plan`, one is detected, and `choices` (the fields of `Choices`) overrule the guesses. A plan that is
+    given is trusted: it is not checked against the file as a guess is.
+
+    With `max_values`, only the first rows are returned, up to that many values. `watch` is told the bytes read and
+    the file's size. Files that are read together should share a `spool`, which holds one temporary file open.
+    """
+    account = Account("standard input" if str(path) == "-" else str(path))
+    try:
+        with open_file(path, account.file) as file:
+            detector = Detector(Choices(**choices), account)
+            scan = Scan(plan or detector.draft(file), account, spool or Spool())
+            scan.run(file, watch, max_values)
+        return build_table(plan or detector.complete(scan), scan, file.digest, max_values)
+    except ZoomSVDError as error:
+        if str(error).startswith("cannot read"):  # which names the file already
+            raise
+        joint = "," if re.match(r"(line|row) \d", str(error)) else ":"
+        raise type(error)(f"{account.file}{joint} {error}") from None

@@ -1,41 +1,59 @@
-"""Lines cut into cells, and the kind of thing that a cell holds."""
+"""What one cell holds: a number as people and locales write it, perhaps with a unit; or text."""
 
-import csv
 import re
-from collections.abc import Iterable, Iterator
-from enum import Enum, auto
-from functools import lru_cache
-from typing import NamedTuple
+import unicodedata
+from typing import Any, NamedTuple, TypeAlias
 
-from ..errors import BadRowError
+import pandas as pd
+
 from . import words
-from .numbers import read_number
-from .stamps import fields_of
 
-SPACES = " "
+Cells: TypeAlias = "pd.Series[Any]"
 
-
-class Kind(Enum):
-    GAP = auto()
-    NUMBER = auto()
-    TIME = auto()
-    WORD = auto()
-
-
-class Record(NamedTuple):
-    line: int
-    cells: list[str]
+_OTHER = {".": ",", ",": "."}
+_PLAIN = {mark: re.compile(rf"[-+]?(\d+\{mark}?\d*|\{mark}\d+)(e[-+]?\d+)?", re.ASCII) for mark in ".,"}
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d?\d?(?P<by>[ '’{_OTHER[mark]}])\d{{3}}((?P=by)\d{{3}})*(\{mark}\d*)?", re.ASCII)  # noqa: RUF001
+    for mark in ".,"
+}
+EITHER_MARK = re.compile(r"[-+]?[1-9]\d?\d?[.,]\d{3}")
+_NEGATIVE = re.compile(r"\(([\d., ]+)\)|([\d., ]+)-")
+_FORTRAN = re.compile(r"(?<=\.)(\d+)d(?=[-+]\d)")
+_WORDS = {"true": 1.0, "false": 0.0, "inf": float("inf"), "+inf": float("inf"), "-inf": -float("inf")}
 
 
-@lru_cache(maxsize=4096)
-def kind(cell: str) -> Kind:
-    if cell in words.GAPS:
-        return Kind.GAP
-    if read_number(cell, "."):
-        return Kind.NUMBER
-    if fields_of(cell) or (":" in cell and fields_of(cell, dated=False)):
-        return Kind.TIME
-    return Kind.NUMBER if split_unit(cell) else Kind.WORD
+class Number(NamedTuple):
+    value: float
+    doubtful: bool = False  # as 1,234, whose mark was taken to separate thousands
+    foreign: bool = False  # it can only be read with the other decimal mark
+
+
+def read_number(text: str, decimal: str) -> Number | None:
+    """Read a cell with the given decimal mark, or failing that with the other. None if it is no number.
+
+    >>> [read_number(text, ",").value for text in ("1.234,5", "(2,5)", "1.234", "1.25")]
+    [1234.5, -2.5, 1234.0, 1.25]
+    """
+    if not text.isascii():
+        if re.search("[²³¹]", text):
+            return None
+        text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
+    text = text.strip().lower()
+    if text.startswith(("+ ", "- ")):  # loggers align the digits, and leave the sign at the left
+        text = text[0] + text[1:].lstrip()
+    if text in _WORDS:
+        return Number(_WORDS[text])
+    if negative := _NEGATIVE.fullmatch(text):
+        text = f"-{negative[1] or negative[2]}"
+    if "d" in text:
+        text = _FORTRAN.sub(r"\1e", text)
+    for mark in (decimal, _OTHER[decimal]):
+        if _PLAIN[mark].fullmatch(text):
+            return Number(float(text.replace(",", ".")), foreign=mark != decimal)
+        if grouped := _GROUPED[mark].fullmatch(text):
+            value = float(text.replace(grouped["by"], "").replace(",", "."))
+            return Number(value, bool(EITHER_MARK.fullmatch(text)), mark != decimal)
+    return None
 
 
 def split_unit(cell: str) -> tuple[str, str] | None:
@@ -44,24 +62,14 @@ def split_unit(cell: str) -> tuple[str, str] | None:
     return (found[1], found[2]) if found and words.UNIT.fullmatch(found[2]) else None
 
 
-def has_values(cells: Iterable[str]) -> bool:
-    return any(kind(cell) in (Kind.NUMBER, Kind.TIME) for cell in cells)
+def as_text(cells: Cells) -> Cells:
+    """Cells of any type as they would stand in a text file. Gaps stay gaps."""
+    if pd.api.types.infer_dtype(cells) in ("string", "empty"):
+        return cells.astype(object)
+    return cells.astype(object).map(_text, na_action="ignore")
 
 
-def is_summary(cells: list[str]) -> bool:
-    """A line of totals, means or the like."""
-    return bool(words.SUMMARY.fullmatch(next(filter(None, cells), ""))) and Kind.TIME not in map(kind, cells)
-
-
-def records(lines: list[str], separator: str, first: int = 1) -> Iterator[Record]:
-    """A record has the number of the line that it starts on."""
-    if separator == SPACES:
-        lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    line = first
-    try:
-        for cells in reader:
-            yield Record(line, [cell.strip() for cell in cells])
-            line = first + reader.line_num
-    except csv.Error:
-        raise BadRowError(f"line {line}: a quotation mark is never closed; remove it") from None
+def _text(cell: object) -> str:
+    if isinstance(cell, bytes):
+        return cell.decode(errors="replace")
+    return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)

@@ -1,20 +1,34 @@
-"""What `export` writes, as tables: a range's rows, a stretch at a time, or its factors."""
+"""Export: a range's rows, factors or scores as a `Listing`, and a listing as CSV, Parquet or .npz."""
 
+import os
+import re
+import secrets
+import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from typing import Any, NamedTuple
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import fields
+from itertools import chain
+from pathlib import Path
+from typing import IO, Any, NamedTuple
 
 import numpy as np
+from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from ..errors import EmptyRangeError, TooLargeError
+from ..errors import BadRequestError, EmptyRangeError, TooLargeError
 from ..protocol.operations import StreamQueries
 from ..queries.results import SVDResult
 from ..times import Time
 from ..types import Floats
+from .formats.typed import require_pyarrow
+from .spool import Spool
+from .table import distinct
+from .words import CELL_START, FORMULA
 
 STRETCH_VALUES = 2**20
 _PROBED_SENSORS = 8
+_LABELS = {"M": "time", "i": "row", "U": "component"}  # the first column's name, by its dtype
+_CSV_VALUES = 2**16
 
 
 class Listing(NamedTuple):
@@ -26,12 +40,12 @@ class Listing(NamedTuple):
 
 
 def rows(stream: StreamQueries, sensors: list[str], bounds: dict[str, Any]) -> Listing:
-    """Only public queries are used, so the stream may be behind Kafka."""
+    """A range's rows, fetched a stretch at a time. Only public queries are used, so the stream may be behind Kafka."""
     whole = _extent(stream, sensors, bounds)
     most = max(1, STRETCH_VALUES // (len(sensors) + 1))
 
     def stretches(first: int, last: int, n_rows: int) -> Iterator[tuple[NDArray[Any], Floats]]:
-        """Of the rows from `first` up to and with `last`."""
+        """The rows from `first` to `last`, both included. The range is split until each stretch is small enough."""
         if n_rows <= most or first == last:
             try:
                 with suppress(EmptyRangeError):
@@ -60,7 +74,7 @@ def rows(stream: StreamQueries, sensors: list[str], bounds: dict[str, Any]) -> L
 
 
 def _extent(stream: StreamQueries, sensors: list[str], bounds: dict[str, Any]) -> SVDResult:
-    """Any answer from the summaries gives a range's ends and its number of rows, and a narrow one is quick."""
+    """A result that tells a range's ends and its number of rows. Any SVD does, and one of few sensors is quick."""
     with suppress(EmptyRangeError):
         return stream.svd(**bounds, k=1, compute_u=False, sensors=sensors[:_PROBED_SENSORS] or None)
     return stream.svd(**bounds, k=1, compute_u=False, sensors=sensors or None)
@@ -78,10 +92,112 @@ def factors(result: SVDResult) -> Listing:
 
 
 def scores(result: SVDResult) -> Listing:
-    """U times s."""
+    """A line for each row, with its time and its row of U times s."""
     left, times = result.U, result.times
     assert left is not None
     assert times is not None
     step = STRETCH_VALUES // (len(result.s) + 1)
     parts = ((times[row : row + step], left[row : row + step] * result.s) for row in range(0, len(left), step))
     return Listing([f"component_{number}" for number in range(1, len(result.s) + 1)], parts, len(left))
+
+
+@contextmanager
+def new_file(path: Path, replace: bool) -> Iterator[IO[bytes]]:
+    """Open a file to write. It appears under its name only when the block ends without an error."""
+    if path.is_dir() or (os.path.lexists(path) and not replace):
+        raise _taken(path)
+    try:
+        if path.exists() and not path.is_file():  # a pipe or a device must not be renamed over
+            with path.open("wb") as file:
+                yield file
+            return
+        target = path.resolve()
+        partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
+        try:
+            with partial.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if not replace and target.exists():
+                raise _taken(path)
+            partial.replace(target)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise BadRequestError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _taken(path: Path) -> BadRequestError:
+    return BadRequestError(
+        f"{path} is a folder; name a file" if path.is_dir() else f"{path} exists; --force replaces it"
+    )
+
+
+def _with_names(listing: Listing) -> tuple[list[str], Iterator[tuple[NDArray[Any], NDArray[Any]]]]:
+    """The names of all the columns, the first included, and the listing's parts."""
+    first = next(listing.parts)
+    return distinct([_LABELS[first[0].dtype.kind], *listing.names]), chain([first], listing.parts)
+
+
+def _quoted(name: str) -> str:
+    """A name as a CSV cell. A spreadsheet runs a formula even if it is quoted, but not after an apostrophe."""
+    return '"' + re.sub(f"{CELL_START}(?={FORMULA})", "'", name).replace('"', '""') + '"'
+
+
+def write_csv(file: IO[bytes], listing: Listing, piped: bool = False) -> None:
+    names, parts = _with_names(listing)
+    header = ",".join(name if re.fullmatch(r"\w+", name) else _quoted(name) for name in names)
+    # Without the mark, Excel takes UTF-8 for a Windows encoding.
+    file.write(f"{header}\n".encode("utf-8" if header.isascii() or piped else "utf-8-sig"))
+    step = max(1, _CSV_VALUES // len(names))
+    for labels, values in parts:
+        texts = _time_texts(labels) if labels.dtype.kind == "M" else labels
+        for row in range(0, len(values), step):
+            lines = zip(texts[row : row + step].tolist(), values[row : row + step].tolist(), strict=True)
+            block = "".join(f"{label},{','.join(map(repr, numbers))}\n" for label, numbers in lines)
+            file.write(block.replace(",nan", ",").encode())
+
+
+def _time_texts(times: NDArray[Any]) -> NDArray[Any]:
+    """ISO 8601, with no more decimals than these times need."""
+    counts = times.view(np.int64)
+    units: dict[Any, int] = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+    unit = next(unit for unit, length in units.items() if not (counts % length).any())
+    return np.datetime_as_string(times, unit, "UTC")
+
+
+def write_parquet(file: IO[bytes], listing: Listing) -> None:
+    pyarrow = require_pyarrow()
+    names, parts = _with_names(listing)
+    with ExitStack() as stack:
+        writer = None
+        for labels, values in parts:
+            first = pyarrow.array(labels, pyarrow.timestamp("ns", "UTC") if labels.dtype.kind == "M" else None)
+            table = pyarrow.table([first, *(pyarrow.array(column, from_pandas=True) for column in values.T)], names)
+            writer = writer or stack.enter_context(pyarrow.parquet.ParquetWriter(file, table.schema))
+            writer.write_table(table)
+
+
+def write_npz(file: IO[bytes], listing: Listing) -> None:
+    # An array's header gives its length, and rows may arrive while a stream is being read.
+    spool = Spool()
+    parts = [(spool.put(part), len(part[0])) for part in listing.parts]
+    with zipfile.ZipFile(file, "w") as archive:
+        for position, name in enumerate(("times", "rows")):
+            header = npy.header_data_from_array_1_0(np.ascontiguousarray(parts[0][0]()[position]))
+            header["shape"] = (sum(n_rows for _, n_rows in parts), *header["shape"][1:])
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                npy.write_array_header_1_0(member, header)
+                for load, _ in parts:
+                    member.write(load()[position].tobytes())
+        with archive.open("sensors.npy", "w") as member:
+            npy.write_array(member, np.array(listing.names), allow_pickle=False)
+
+
+def write_result(file: IO[bytes], result: SVDResult) -> None:
+    """An .npz with every field of the Python result."""
+    arrays: dict[str, Any] = {field.name: getattr(result, field.name) for field in fields(result)}
+    arrays |= {name: np.array(value, str) for name, value in arrays.items() if isinstance(value, list)}
+    np.savez(file, **arrays)

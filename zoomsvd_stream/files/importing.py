@@ -30,16 +30,16 @@ class Job:
 
     table: Table
     key: str
-    found: Progress | None = None  # under that key; another process must not change it meanwhile
+    found: Progress | None = None  # the store's record under that key; no other process may change it meanwhile
     start: int = 0  # the rows before this one are in the stream already
     n_added: int = 0
     n_skipped: int = 0
-    sensors_before: frozenset[str] = frozenset()  # the stream's
-    dropped_new: bool = False  # skipped rows had values of other sensors
+    sensors_before: frozenset[str] = frozenset()  # the stream's sensors when this import began
+    dropped_new: bool = False  # some skipped rows had values of sensors that the stream lacked
 
 
 class _Checksum:
-    """Of the first rows of a table, however they were cut into chunks."""
+    """A checksum of a table's first rows. It does not depend on how they were cut into chunks."""
 
     def __init__(self, table: Table, n_rows: int) -> None:
         self._times, self._rows = xxh3_128(repr(table.sensors).encode()), xxh3_128()
@@ -55,8 +55,11 @@ class _Checksum:
         return xxh3_128(self._times.digest() + self._rows.digest()).digest()
 
 
-def plan(snapshot: Snapshot | None, name: str, tables: Sequence[Table], overlap: str) -> list[Job]:
-    """What is to be done with each table; or a refusal, before anything is written. There may be no store yet."""
+def prepare(snapshot: Snapshot | None, name: str, tables: Sequence[Table], overlap: str) -> list[Job]:
+    """Find where each table's import starts, or refuse it, before anything is written.
+
+    `snapshot` is None if there is no store yet. `overlap` is "refuse", "skip" or "add".
+    """
     stored = catalog.find(snapshot, name) if snapshot else None
     definition = stored or Definition(name, 0, Settings())
     for table in tables:
@@ -96,7 +99,7 @@ def plan(snapshot: Snapshot | None, name: str, tables: Sequence[Table], overlap:
 
 
 def _jobs(tables: Sequence[Table], overlap: str) -> list[Job]:
-    """In order of time, if there are times, so that no rows come late."""
+    """A job for each table, in order of time so that no rows come late. Overlaps between the tables are checked."""
     jobs: dict[str, Job] = {}
     latest: Table | None = None
     twins = _twins(tables) if overlap != "add" else {}
@@ -115,7 +118,7 @@ def _jobs(tables: Sequence[Table], overlap: str) -> list[Job]:
 
 
 def _twins(tables: Sequence[Table]) -> dict[int, Table]:
-    """By the id of each table without times whose rows are the first of another's: that other."""
+    """Find tables without times that are the start of another table. Maps the id of each to that other table."""
     untimed = sorted((table for table in tables if not table.span), key=lambda table: -table.n_rows)
     alike: dict[bytes, list[Table]] = {}
     twins = {}
@@ -130,7 +133,7 @@ def _twins(tables: Sequence[Table]) -> dict[int, Table]:
 
 
 def _recognised(job: Job, records: list[Progress]) -> Progress | None:
-    """The file's own import, or else the one that stored most of its first rows."""
+    """The record of an earlier import of this file, or else of the import that stored most of its first rows."""
     table = job.table
     first_row = _Checksum(table, 1).value()
     alike = [record for record in records if record.first_row == first_row and record.done <= table.n_rows]
@@ -139,6 +142,7 @@ def _recognised(job: Job, records: list[Progress]) -> Progress | None:
 
 
 def _refuse_stored(stream: StreamReader, job: Job, first: int, last: int) -> None:
+    """Refuse the job if the stream has rows within the span of those that remain to be imported."""
     if job.start:
         (times, _), *_ = sliced(job.table.chunks(), job.start - 1, job.start)
         assert times is not None
@@ -151,7 +155,10 @@ def _refuse_stored(stream: StreamReader, job: Job, first: int, last: int) -> Non
 
 
 def run(database: Database, name: str, jobs: list[Job], overlap: str, advance: Callable[[int], None]) -> None:
-    """Each chunk is committed with the record of it. `advance` is told how many rows have been dealt with."""
+    """Import the jobs. Each chunk is committed together with the progress, so an interrupted import can go on.
+
+    `advance` is told how many rows have been dealt with.
+    """
     # Files that are added once more lose their records together, so that this import too can be finished later.
     if again := [job for job in jobs if job.found and job.found.done > job.start]:
         database.write(partial(_forget, name, again))
@@ -180,7 +187,7 @@ def _forget(name: str, jobs: list[Job], transaction: Transaction) -> None:
 
 
 def _remaining(job: Job, with_turns: bool) -> Iterator[tuple[Chunk, Ints | None]]:
-    """Chunks, and for each row how many of the file's rows before it have the same time."""
+    """The chunks still to import, and each row's turn: how many of the file's rows before it have its time."""
     done, last, run_length = 0, None, 0
     for times, rows in job.table.chunks() if job.start < job.table.n_rows else ():
         turns = None
@@ -194,6 +201,7 @@ def _remaining(job: Job, with_turns: bool) -> Iterator[tuple[Chunk, Ints | None]
 
 
 def _store(name: str, job: Job, chunk: Chunk, turns: Ints | None, after: Progress, transaction: Transaction) -> int:
+    """Write a chunk and the progress after it, and return the number of rows added. `turns` means skip stored rows."""
     (times, rows), definition = chunk, catalog.require(transaction, name)
     if progress_of(transaction, definition, job.key) != job.found:
         raise BadRequestError(f"another process is importing {job.table.account.file} too; let that one finish")

@@ -24,6 +24,7 @@ class Sentinels:
         self._counts: Counter[tuple[int, float]] = Counter()
 
     def add(self, rows: Floats) -> None:
+        """Take note of a chunk. Only a column that has such a number at an end of its range is looked into."""
         least, most = np.fmin.reduce(rows), np.fmax.reduce(rows)
         for column in np.flatnonzero(_is_usual(least) | _is_usual(most)).tolist():
             values = rows[:, column]

@@ -1,15 +1,15 @@
 """Arrays kept on disk between two steps, so that a file of any size is parsed once, in bounded memory."""
 
 import os
+import pickle
 import tempfile
 import weakref
-from io import BufferedRandom
-from typing import Any, NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
+from collections.abc import Callable
+from typing import IO, Any, TypeVar
 
 from ..errors import StoreFullError
+
+T = TypeVar("T")
 
 
 def _folder() -> str:
@@ -17,35 +17,30 @@ def _folder() -> str:
     return "/var/tmp" if "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK) else tempfile.gettempdir()
 
 
-def scratch_file() -> BufferedRandom:
-    """It has no name, so nothing is left behind however the process ends."""
+def scratch_file() -> IO[bytes]:
+    """A temporary file without a name, so that nothing is left behind however the process ends."""
     return tempfile.TemporaryFile(dir=_folder())
 
 
 class Spool:
-    def __init__(self) -> None:
-        self.file = scratch_file()
-        weakref.finalize(self, self.file.close)
+    """A scratch file of values. It holds only what this process has put there, so unpickling them is safe."""
 
-    def put(self, array: NDArray[Any]) -> "Spooled":
-        offset = self.file.seek(0, os.SEEK_END)
+    def __init__(self) -> None:
+        self._file = scratch_file()
+        weakref.finalize(self, self._file.close)
+
+    def put(self, value: T) -> Callable[[], T]:
+        """Write a value to disk, and return a function that loads a fresh copy of it."""
+        offset = self._file.seek(0, os.SEEK_END)
         try:
-            self.file.write(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
-            self.file.flush()
+            pickle.dump(value, self._file, protocol=5)
+            self._file.flush()
         except OSError as error:
             cause = f"the rows cannot be kept in {_folder()} meanwhile ({error.strerror})"
             raise StoreFullError(f"{cause}; set TMPDIR to a folder with room for 8 bytes a cell") from None
-        return Spooled(self, offset, array.shape, array.dtype)
 
+        def load() -> Any:
+            self._file.seek(offset)
+            return pickle.load(self._file)
 
-class Spooled(NamedTuple):
-    spool: Spool
-    offset: int
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-
-    def get(self) -> NDArray[Any]:
-        array = np.empty(self.shape, self.dtype)
-        self.spool.file.seek(self.offset)
-        self.spool.file.readinto(array.reshape(-1).view(np.uint8).data)
-        return array
+        return load

@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import BadRowError, TooLargeError
 from ..limits import MAX_FUTURE_NANOSECONDS, MAX_SENSORS
 from ..types import Floats, Ints
+from .plan import Plan
 
 CHUNK_VALUES = 2**19
 
@@ -25,25 +26,11 @@ class Chunk(NamedTuple):
 
 @dataclass
 class Account:
-    """What was found in a file, and what was guessed. Each step of the reading adds what it knows."""
+    """What the user should know about a file besides its plan. Each step of the reading adds to it."""
 
     file: str = ""
-    format: str = ""
-    compression: str | None = None
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    header_line: int | None = None
-    data_line: int | None = None
-    time_columns: list[str] = field(default_factory=list)
-    time_kind: str | None = None
-    date_order: str | None = None
-    timezone: str | None = None
-    timezone_from: str | None = None
-    tag_columns: list[str] = field(default_factory=list)
-    skipped_columns: dict[str, str] = field(default_factory=dict)  # with the reason for each
     skipped_lines: Counter[str] = field(default_factory=Counter)  # by reason
-    status_words: Counter[str] = field(default_factory=Counter)
+    status_words: Counter[str] = field(default_factory=Counter)  # in sensors' columns, and read as gaps
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -58,6 +45,7 @@ class Table:
     span: tuple[int, int] | None  # the earliest and the latest time
     chunks: Callable[[], Iterator[Chunk]]  # in order of time; each call starts from the first row
     account: Account = field(default_factory=Account)
+    plan: Plan = field(default_factory=Plan)
     digest: str = ""  # of the file's bytes
 
     def __post_init__(self) -> None:
@@ -83,10 +71,29 @@ class Table:
 
 
 def check_width(n_sensors: int) -> None:
+    """Refuse more sensors than a stream can have."""
     if n_sensors > MAX_SENSORS:
         raise TooLargeError(
             f"there are {n_sensors:,} sensors, and a stream takes no more than {MAX_SENSORS:,}; choose with --sensor"
         )
+
+
+def distinct(names: list[str]) -> list[str]:
+    """Number the repeats of a name, avoiding the other names. Empty names stay empty.
+
+    >>> distinct(["a", "a", "", "a_2", ""])
+    ['a', 'a_3', '', 'a_2', '']
+    """
+    taken, seen, result = set(names), set(), []
+    for name in names:
+        new, number = name, 1
+        while name and name in seen and new in taken:
+            number += 1
+            new = f"{name}_{number}"
+        seen.add(name)
+        taken.add(new)
+        result.append(new)
+    return result
 
 
 def sliced(chunks: Iterator[Chunk], start: int, stop: int) -> Iterator[Chunk]:

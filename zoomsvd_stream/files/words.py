@@ -70,9 +70,10 @@ IDENTIFIER = re.compile(r"(.*[\W_])?(?i:id|serial\W?(no|number)?)\W*|.*[a-z]I[Dd
 CAPTION = _any_of("descript(ion|or) beschreibung comment (eng(ineering)?)?units? einheit (data)?type")
 REMARK = _any_of(".*(status|quality|flag|comment|remark|note|ratified|error|alarm|event|valid).* units? uom state mode")
 
-# A name that a spreadsheet would run. An apostrophe before it keeps it text, so one that has some needs another.
+# A name that a spreadsheet would run as a formula. Export puts an apostrophe before it, and import takes one off.
+# A name that starts with apostrophes already must get another, to come back unchanged.
 FORMULA = r"'*(\s*[-=+@]|[\t\r])"
-# One that parts fields at semicolons or tabs does not see the quotation marks of a file with commas.
+# A spreadsheet that splits fields at semicolons or tabs does not see the quotation marks of a file with commas.
 CELL_START = r"(?:^|(?<=[;\t\r\n]))"
 
 _BRACKETS = re.compile(r"\(.*?\)|\[.*?\]")
@@ -89,4 +90,5 @@ def plain(name: str) -> str:
 
 
 def is_named(name: str, *kinds: re.Pattern[str]) -> bool:
+    """Whether the whole of the `plain` name is in one of these lists."""
     return any(kind.fullmatch(plain(name)) for kind in kinds)

@@ -57,7 +57,7 @@ def export(
       zoomsvd export pump-1 --store plant.zsvd --last 24h -o today.csv
       zoomsvd export pump-1 -b localhost:9092 --what factors -k 3 --center -o pump.npz
     """
-    from ...files import exporting, writing
+    from ...files import exporting
 
     piped = str(output) == "-"
     with backend as opened, ExitStack() as stack:
@@ -66,7 +66,7 @@ def export(
             raise click.UsageError("-k, --energy, --center and --scale go with --what factors or --what scores")
         # SIGTERM acts as Ctrl-C until the export ends, so that an unfinished file is removed.
         stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
-        file = sys.stdout.buffer if piped else stack.enter_context(writing.new_file(output, force))
+        file = sys.stdout.buffer if piped else stack.enter_context(exporting.new_file(output, force))
         on_terminal = file.isatty()
         if on_terminal and kind != "csv":
             raise click.UsageError(f"A terminal cannot show {kind}; give -o FILE")
@@ -82,16 +82,16 @@ def export(
             result = opened[stream].svd(**arguments)
             listing = exporting.factors(result) if what == "factors" else exporting.scores(result)
         if (what, kind) == ("factors", "npz"):
-            writing.write_result(file, result)
+            exporting.write_result(file, result)
         else:
             advance = None if on_terminal else stack.enter_context(progress("Exporting", listing.n_lines))
             if on_terminal:
                 listing = listing._replace(names=[printable(name) for name in listing.names])
             listing = listing._replace(parts=_parts_with_progress(listing, advance))
             if kind == "csv":
-                writing.write_csv(file, listing, piped)
+                exporting.write_csv(file, listing, piped)
             else:
-                (writing.write_parquet if kind == "parquet" else writing.write_npz)(file, listing)
+                (exporting.write_parquet if kind == "parquet" else exporting.write_npz)(file, listing)
         file.flush()
     if not piped:
         wrote = f"the {what} of {counted(result.n_rows, 'row')}" if what != "rows" else counted(listing.n_lines, "row")

@@ -12,7 +12,7 @@ import click
 
 from ...errors import ZoomSVDError
 from .. import options
-from ..file_options import Reader, document, reading, tell, warn
+from ..file_options import InputFiles, document, reading, tell, warn
 from ..output.terminal import counted, progress, say
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ...kafka.connection import Connection
     from ...storage.transaction import Snapshot
 
-__all__ = ["COMMANDS", "Reader", "reading"]
+__all__ = ["COMMANDS", "InputFiles", "reading"]
 
 # These say how to read a file, so a stream that exists takes a file with other values than its own.
 _OF_THE_FILE = ("time_unit", "missing")
@@ -64,7 +64,13 @@ def _looking_at(store_path: Path) -> "Iterator[Snapshot | None]":
 @reading()
 @options.stream_settings
 def import_(
-    store_path: Path, stream: str, overlap: str, dry_run: bool, as_json: bool, read: Reader, settings: dict[str, Any]
+    store_path: Path,
+    stream: str,
+    overlap: str,
+    dry_run: bool,
+    as_json: bool,
+    read: InputFiles,
+    settings: dict[str, Any],
 ) -> None:
     """Add files' rows to a store, without Kafka.
 
@@ -93,7 +99,7 @@ def import_(
     if not as_json:
         tell(tables)
     with _looking_at(store_path) as snapshot:
-        jobs = importing.plan(snapshot, stream, tables, overlap)
+        jobs = importing.prepare(snapshot, stream, tables, overlap)
     if not dry_run:
         with Store(store_path) as store, progress("Importing", sum(job.table.n_rows for job in jobs)) as advance:
             if not known:
@@ -137,7 +143,13 @@ def _tell_outcome(stream: str, jobs: "list[Job]", dry_run: bool, as_json: bool) 
 @options.time_unit
 @click.option("--missing", type=float, multiple=True, help="A value that stands for a gap; may repeat.")
 def publish(
-    connection: "Connection", topic: str, stream: str, timeout: float, dry_run: bool, read: Reader, **of_the_file: Any
+    connection: "Connection",
+    topic: str,
+    stream: str,
+    timeout: float,
+    dry_run: bool,
+    read: InputFiles,
+    **of_the_file: Any,
 ) -> None:
     """Send files' rows to a Kafka topic, as msgpack.
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from .. import options, query_options
-from ..file_options import Reader, reading, tell, warn
+from ..file_options import InputFiles, reading, tell, warn
 from ..options import flag, option
 from ..output.terminal import say, show_json, warn_skipped
 from ..query_options import Question, question
@@ -152,7 +152,7 @@ def check(stream: str, question: Question) -> None:
 @query_options.stream
 @question(name=_name, ranged=False)
 @reading()
-def score(stream: str, question: Question, read: Reader) -> None:
+def score(stream: str, question: Question, read: InputFiles) -> None:
     """Compare a file's rows with the baseline NAME.
 
     It says which rows are in alarm and which sensors are to blame, and stores nothing. Files are read as by import.

@@ -17,7 +17,7 @@ MAX_VALUES = 7_000_000
 @click.command()
 @loading.reading(required=False)
 @options.stream_settings
-def demo(read: "loading.Reader | None", settings: dict[str, Any]) -> None:
+def demo(read: "loading.InputFiles | None", settings: dict[str, Any]) -> None:
     """See it all work, on a simulated plant or on your CSV FILE.
 
     It stores the rows, finds when the sensors' behaviour changed, raises an alert, and checks its own answers against

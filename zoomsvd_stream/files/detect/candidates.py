@@ -7,15 +7,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from . import words
-from .numbers import read_number
-from .sheet import Sheet
-from .stamps import DAY, NO_TIME, fields_of, month_named, read_stamps
-from .zones import ABBREVIATIONS
+from .. import words
+from ..cells import read_number
+from ..time.stamps import DAY, NO_TIME, fields_of, month_named, read_stamps
+from ..time.zones import ABBREVIATIONS
 
 _SAMPLE = 200
 _ZONE = re.compile(r"[A-Z]{2,3}T|UTC|(UTC|GMT)?[-+]\d\d:\d\d|[-+](0\d|1[0-4])[034][05]")
-_UTC = re.compile("utc|gmt", re.IGNORECASE)
 _UNITS = {
     "s|secs?|seconds?": ("s", 1), "ms|msec|millis(econds?)?": ("ms", 1), "[uµμ]s|usec|micros(econds?)?": ("us", 1),
     "ns|nanos(econds?)?": ("ns", 1), "min|minutes?": ("s", 60), "h|hrs?|hours?": ("s", 3600), "d|days": ("s", 86_400),
@@ -23,25 +21,25 @@ _UNITS = {
 
 
 class Candidate:
-    def __init__(self, sheet: Sheet, index: int) -> None:
-        self.index, self.label, self.heading = index, sheet.label(index), sheet.heading(index)
-        self.cells = sheet.head[index]
-        self._caption = sheet.captions[index].strip("[]() ").lower() if sheet.captions else ""
+    """One column's name and first cells, without the empty ones. `caption` is what stands below the name."""
+
+    def __init__(self, index: int, name: str, cells: list[str], caption: str = "") -> None:
+        self.index, self.full_name, self.cells = index, name, cells
+        self.label, self.heading = name or f"column {index + 1}", f"{name} {caption}".strip()
+        self._caption = caption.strip("[]() ").lower()
         tokens = re.findall(r"[A-Z]?[a-zµμ]+|[A-Z]+", self.heading)
         self.unit = next(
             (unit for word in tokens for key, unit in _UNITS.items() if re.fullmatch(key, word.lower())), None
         )
-        # Without the zone or the unit that may follow it.
-        self.name = re.sub(
-            r"(?i)\W*(GMT|UTC)\s*[-+].*|(?<=\w)[_ /,]+([mnuµ]?s|sec|seconds|min|h)$", "", sheet.names[index]
-        )
+        # The name without the zone or the unit that may follow it.
+        self.name = re.sub(r"(?i)\W*(GMT|UTC)\s*[-+].*|(?<=\w)[_ /,]+([mnuµ]?s|sec|seconds|min|h)$", "", name)
         self.name = " ".join(w for w in re.split(r"[ _]", self.name) if w not in ABBREVIATIONS) or self.name
         # A column of times may be named after its zone, but PDT is also a pressure gauge.
         self.named_time = words.is_named(self.name, words.TIME) or (self.name in ABBREVIATIONS and self.is_text)
 
     @cached_property
     def numbers(self) -> list[float]:
-        """Empty unless most cells are numbers."""
+        """The cells as numbers; empty unless most cells are numbers."""
         found = [read_number(cell, ",") if "," in cell else read_number(cell, ".") for cell in self.cells]
         return [number.value for number in found if number] if _most(list(map(bool, found))) else []
 
@@ -83,16 +81,17 @@ class Candidate:
 
     @property
     def is_part_of_day(self) -> bool:
-        """As spreadsheets keep a time of day."""
+        """Whether it is a time of day as spreadsheets keep it, from 0 to 1."""
         return self.named_time and not self.unit and 0 < max(self.numbers, default=0) < 1
 
     @property
     def hinted(self) -> bool:
-        """Digits can only be taken for a time by the column's name or place."""
+        """Whether its name or its place suggests a time. Plain numbers are taken for one only then."""
         return self.named_time or self.index == 0 or words.is_named(self.name, words.ABOUT_TIME, words.MAYBE_TIME)
 
     @cached_property
     def has_clock(self) -> bool:
+        """Whether its dates have a time of day."""
         return bool((read_stamps(self.cells).clock > 0).any())
 
     @cached_property
@@ -106,15 +105,29 @@ class Candidate:
 
     def _is_compact_clock(self) -> bool:
         """Numbers such as 95958, 95959, 100000 step evenly as times of day, and not as counts."""
-        if not self.named_time or self.unit or not all(map(str.isdecimal, self.cells)):
+        if not self.named_time or self.unit or not all(map(str.isdecimal, self.cells)) or not self.clock_digits:
             return False
-        if not (digits := clock_digits(self)):
-            return False
-        steps = np.diff(read_stamps([cell.zfill(digits) for cell in self.cells], dated=False).clock) % DAY
+        steps = np.diff(read_stamps([cell.zfill(self.clock_digits) for cell in self.cells], dated=False).clock) % DAY
         return len(set(steps.tolist())) < len(set(np.diff(self.numbers).tolist()))
 
     @cached_property
+    def clock_digits(self) -> int:
+        """4 or 6 if it holds times of day such as 0930 or 93000, else 0."""
+        wholes = [cell.partition(".")[0] for cell in self.cells]
+        lengths = sorted(map(len, wholes))
+        if lengths[-1 - len(lengths) // 20] <= 2 or lengths[-1] > 6:  # one stray long cell does not make it a clock
+            return 0
+        digits = 4 if lengths[-1] <= 4 else 6
+        return 0 if NO_TIME in read_stamps([whole.zfill(digits) for whole in wholes], dated=False).clock else digits
+
+    @property
+    def may_be_days(self) -> bool:
+        """Whether the numbers would be 1970 to 2036, as the days since 1900 that spreadsheets count."""
+        return not self.unit and bool(self.numbers) and all(25_569 <= value < 50_000 for value in self.numbers)
+
+    @cached_property
     def is_epoch(self) -> bool:
+        """Whether it is a time, as a number since 1970."""
         by_name = self.named_time or words.is_named(self.name, words.ABOUT_TIME, words.MAYBE_TIME)
         return self.hinted and bool(self.numbers) and (by_name or self.rises) and self.since_1970
 
@@ -129,6 +142,7 @@ class Candidate:
 
     @property
     def is_elapsed(self) -> bool:
+        """Whether it is a time, as a number since the start. Some such names are more often a temperature."""
         if self.name in ("T", "DT", "dT", "Ts", "TS", "Data", "data", "temps") or not self.numbers:
             return self.name in ("T", "temps") and self.unit is not None and self.rises
         if self.named_time or (self.index == 0 and self.rises and re.fullmatch("s|sec|seconds?|ms", self._caption)):
@@ -143,6 +157,7 @@ def _most(found: list[bool]) -> bool:
 
 
 def named_parts(columns: list[Candidate]) -> dict[str, Candidate]:
+    """The columns that are named like a year, a month and so on, and hold such numbers."""
     parts: dict[str, Candidate] = {}
     for column in columns:
         for part, pattern in words.PARTS.items():
@@ -157,79 +172,10 @@ def named_parts(columns: list[Candidate]) -> dict[str, Candidate]:
 
 
 def _fits(column: Candidate, part: str) -> bool:
-    """HR may be a heart rate, and Min a minimum."""
+    """Whether the cells fit the part. HR may also be a heart rate, and Min a minimum."""
     if part == "minute" and any(value % 1 for value in column.numbers):
         return False
     if part == "month" and column.is_text:
         return all(map(month_named, column.cells))
     most = {"year": 2261, "month": 12, "hour": 24, "minute": 59, "second": 61, "millisecond": 1000}.get(part, 366)
-    return _most([0 <= value <= most for value in column.numbers]) or (part == "hour" and clock_digits(column) > 0)
-
-
-def completion(date: Candidate, columns: list[Candidate], parts: dict[str, Candidate]) -> list[Candidate]:
-    """The columns that add the time of day to a date."""
-    nearby = sorted((c for c in columns if c is not date), key=lambda column: abs(column.index - date.index - 0.4))
-    found: list[Candidate] = []
-    if not (date.is_date and date.has_clock):
-        found = [column for column in nearby if column.is_time_of_day or column.is_part_of_day][:1]
-        if not found and "hour" in parts:
-            found = [parts["hour"]]
-            for part in ("minute", "second"):
-                if part not in parts or parts[part].index != found[-1].index + 1:
-                    break
-                found.append(parts[part])
-        found = found or [c for c in nearby if c.named_time and not c.unit and c.numbers and clock_digits(c)][:1]
-    last = max(column.index for column in [date, *found])
-    milliseconds = parts.get("millisecond")
-    if milliseconds and milliseconds.index == last + 1 and all(0 <= value < 1000 for value in milliseconds.numbers):
-        found.append(milliseconds)
-    for column in columns:
-        # A zone beside a time in UTC is where the logger stands.
-        if column.index == last + 1 and (column.is_half_of_day or (column.is_zone and not _UTC.search(date.heading))):
-            found.append(column)
-            last += 1
-    return found
-
-
-def clock_digits(column: Candidate) -> int:
-    """4 or 6 if the column holds times such as 0930 or 93000, else 0."""
-    lengths = sorted(len(cell.partition(".")[0]) for cell in column.cells)
-    longest = lengths[-1] if lengths[-1 - len(lengths) // 20] > 2 else 0  # one stray cell does not decide
-    digits = 0 if longest <= 2 or longest > 6 else longest + longest % 2
-    cells = [cell.partition(".")[0].zfill(digits) for cell in column.cells]
-    return digits if digits and (read_stamps(cells, dated=False).clock != NO_TIME).all() else 0
-
-
-def is_coarse(group: list[Candidate]) -> bool:
-    if any(column.is_time_of_day or column.is_epoch or (column.is_date and column.has_clock) for column in group):
-        return False
-    rows = list(zip(*(column.cells for column in group), strict=False))
-    return len(set(rows)) < len(rows)
-
-
-def may_be_days(column: Candidate) -> bool:
-    """Spreadsheets count days from 1900, so these would be 1970 to 2036."""
-    return not column.unit and bool(column.numbers) and all(25_569 <= value < 50_000 for value in column.numbers)
-
-
-def unnamed_date(columns: list[Candidate]) -> str:
-    """The numbers of the columns that could be a year, month, day and so on, if the first can be the year."""
-
-    def within(column: Candidate, least: int, most: int) -> bool:
-        return bool(column.numbers) and all(least <= value <= most and value % 1 == 0 for value in column.numbers)
-
-    if len(columns) < 3 or not within(columns[0], 1900, 2100) or not within(columns[1], 1, 366):
-        return ""
-    limits = [(1, 12), (1, 31), (0, 24), (0, 59), (0, 60)]
-    # A day of the year may stand between the year and the month.
-    readings = []
-    for rest in (columns[1:], columns[2:]):
-        fits = [within(column, *limit) for column, limit in zip(rest, limits, strict=False)]
-        readings.append([columns[0], *rest[: [*fits, False].index(False)]])
-    skips = len(readings[1]) > 2 and (len(readings[0]) < 3 or _is_day_of_year(columns[1], *readings[1][1:3]))
-    return ",".join(str(column.index + 1) for column in readings[skips])
-
-
-def _is_day_of_year(column: Candidate, month: Candidate, day: Candidate) -> bool:
-    rows = zip(column.numbers, month.numbers, day.numbers, strict=False)
-    return all(abs(30.4 * (months - 1) + days - number) < 3 for number, months, days in rows)
+    return _most([0 <= value <= most for value in column.numbers]) or (part == "hour" and column.clock_digits > 0)

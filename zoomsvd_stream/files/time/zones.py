@@ -1,7 +1,6 @@
-"""Time zones: as flags and headers name them, and a wall clock's times in UTC."""
+"""Time zones: as flags and headers name them, and local times in UTC."""
 
 import re
-from collections.abc import Iterable
 from contextlib import suppress
 from datetime import datetime, timedelta, timezone, tzinfo
 from typing import Any
@@ -11,8 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..errors import BadRequestError, BadRowError
-from ..types import Ints
+from ...errors import BadRequestError, BadRowError
+from ...types import Ints
 
 # Hours ahead of UTC.
 ABBREVIATIONS: dict[str, float] = {
@@ -53,50 +52,51 @@ def unclear_zone(name: str) -> BadRowError:
 
 
 def given_zone(text: str) -> tzinfo:
+    """The zone that --timezone or a plan names."""
     # The database's CET has summer time, which is what a user who says so expects.
     with suppress(LookupError, ValueError, OSError):
         if not re.search(r"[-+]\d", text) or "/" in text:
             return ZoneInfo(text)
     if re.fullmatch(rf"(?i:UTC|GMT)?{_OFFSET}|[A-Za-z]+", text) and (zone := zone_in(text.upper())):
         return zone
-    raise BadRequestError(f"--timezone: {text!r:.60} is no zone; give a name such as Europe/Berlin, or +01:00")
+    raise BadRequestError(f"--timezone: {text!r:.60} is not a known zone; give a name such as Europe/Berlin, or +01:00")
 
 
-def to_utc(wall: Ints, zone: tzinfo) -> tuple[Ints, Ints]:
+def to_utc(local: Ints, zone: tzinfo) -> tuple[Ints, Ints]:
     """The earlier and the later reading of each time; they differ in the hour that comes twice as clocks go back."""
     if (fixed := zone.utcoffset(None)) is not None:
-        moments = wall - fixed // timedelta(microseconds=1) * 1000
+        moments = local - fixed // timedelta(microseconds=1) * 1000
         return moments, moments
-    index = pd.DatetimeIndex(wall.view("datetime64[ns]"))
-    one, other = (index.tz_localize(zone, np.full(len(wall), summer), "NaT") for summer in (True, False))
+    index = pd.DatetimeIndex(local.view("datetime64[ns]"))
+    one, other = (index.tz_localize(zone, np.full(len(local), summer), "NaT") for summer in (True, False))
     if one.hasnans:
         raise BadRowError(
-            f"{index[one.isna()][0]} never was in {zone}, as the clocks went forward; if the logger's clock does not "
-            "change, give --timezone as an offset such as +01:00"
+            f"{index[one.isna()][0]} does not exist in {zone}, as the clocks went forward; if the logger's clock "
+            "does not change, give --timezone as an offset such as +01:00"
         )
     moments, others = (np.asarray(times.tz_convert(None), "datetime64[ns]").view(np.int64) for times in (one, other))
     return np.minimum(moments, others), np.maximum(moments, others)
 
 
 def has_unclear_name(moment: int, zone: tzinfo) -> bool:
+    """Whether at that moment the zone goes by an abbreviation that has several meanings."""
     return datetime.fromtimestamp(moment // 10**9, zone).tzname() in _UNCLEAR
 
 
-def second_passes(wall: Ints, series: NDArray[Any], descending: bool) -> tuple[NDArray[np.bool_], int]:
+def second_passes(local: Ints, series: NDArray[Any], descending: bool) -> tuple[NDArray[np.bool_], int]:
     """Of times that come twice, in the file's order: which are the later ones, and how many cannot be told.
 
     Each series passes through the hour twice, so the later pass begins where its clock steps back.
     """
-    later, untold = np.zeros(len(wall), bool), 0
-    nights = wall.view("datetime64[ns]").astype("datetime64[M]").view(np.int64)
-    groups: Iterable[Any] = pd.DataFrame({"night": nights, "of": series}).groupby(["night", "of"]).indices.values()
-    for rows in groups:
+    later, n_undecided = np.zeros(len(local), bool), 0
+    nights = local.view("datetime64[ns]").astype("datetime64[M]").view(np.int64)
+    for rows in pd.Series(local).groupby([nights, series]).indices.values():
         rows = rows[::-1] if descending else rows
-        steps = np.diff(wall[rows])
+        steps = np.diff(local[rows])
         if np.count_nonzero(steps < 0) == 1:
             later[rows[steps.argmin() + 1 :]] = True
         elif not steps.any() and len(rows) % 2 == 0:
             later[rows[len(rows) // 2 :]] = True
         else:
-            untold += len(rows)
-    return later, untold
+            n_undecided += len(rows)
+    return later, n_undecided

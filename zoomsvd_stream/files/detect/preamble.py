@@ -5,7 +5,7 @@ from contextlib import suppress
 from fractions import Fraction
 from itertools import pairwise
 
-from .words import plain
+from ..words import plain
 
 _UNITS: dict[str, int | Fraction] = {
     "": 1, "s": 1, "sec": 1, "second": 1, "seconds": 1, "ms": Fraction(1, 10**3), "us": Fraction(1, 10**6),
@@ -26,14 +26,16 @@ class Preamble:
                 self._entries[:0] = zip(above, below, strict=True)
 
     def _entry(self, keys: str) -> tuple[str, str]:
+        """The last key that matches, and its value."""
         return next((entry for entry in reversed(self._entries) if re.fullmatch(keys, plain(entry[0]))), ("", ""))
 
     def zone(self) -> str:
+        """The zone as it is written, or ""."""
         zone = self._entry("timezone|tz|utcoffset|zeitzone")[1]
         return f"+{zone}" if zone.isdecimal() else zone
 
     def start(self) -> str:
-        """A date alone may be that of the export, so it is not enough."""
+        """The start as it is written, or "". A date alone may be that of the export, so it is not enough."""
         date = self._entry("(start)?date")[1].split(",")[0]
         time = self._entry("(start)?time|t0|start(ed)?|startdatetime|(acquisition|recording)start(time)?")[1]
         time = re.sub(r",(?=\d+:).*", "", time)  # one for each channel
@@ -46,6 +48,7 @@ class Preamble:
         return interval or (1 / rate if rate else None)
 
     def _amount(self, keys: str, units: dict[str, int | Fraction]) -> Fraction | None:
+        """An entry's number times its unit, which follows the number or stands in brackets in the key."""
         key, value = self._entry(keys)
         if ":" not in value and (found := _AMOUNT.match(value)):
             in_key = re.search(r"[(\[](.*?)[)\]]", key)

@@ -3,20 +3,26 @@
 import numpy as np
 import pandas as pd
 
-from ..errors import BadRowError
-from . import words
-from .columns import Column
-from .scan import Scan
-from .table import Account
+from ...errors import BadRowError
+from .. import words
+from ..scan import Scan
+from ..tally import Tally
 
+FEW_WORDS = 5
 _SAMPLE = 100_000
 
 
-def find_tags(scan: Scan, order: str, values: list[Column], account: Account) -> list[Column]:
+def is_text(column: Tally) -> bool:
+    """Whether a column is mostly words. A sensor may be out of order for most of a file, but has few words for that."""
+    few = FEW_WORDS * (6 if 10 * column.n_numbers >= column.n_words else 1)
+    return column.n_words > column.n_numbers and (column.n_numbers < 2 or len(column.words) > few)
+
+
+def find_tags(scan: Scan, order: str | None, values: list[Tally]) -> list[Tally]:
     """The columns whose labels tell apart the lines of one time, or else those that are named like tags."""
     values = [column for column in values if not _has_tag_name(column)] or values
     value = value_column(values)
-    possible = [column for column in scan.columns if column not in values and _may_be_tag(column)]
+    possible = [column for column in scan.tallies.values() if column not in values and _may_be_tag(column)]
     for column in possible:
         if column.is_full and value and words.is_named(column.name, words.WHAT):
             raise BadRowError(f"{column.label!r} has more tags than a stream has room for; split the file")
@@ -25,10 +31,10 @@ def find_tags(scan: Scan, order: str, values: list[Column], account: Account) ->
     possible = [column for column in possible if not column.is_full and len(column.labels) <= most]
     varying = sorted((column for column in possible if len(column.labels) > 1), key=_has_tag_name, reverse=True)
     if not varying:
-        return [c for c in possible if value and value.name and c.is_text and words.is_named(c.name, words.WHAT)][-1:]
+        return [c for c in possible if value and value.name and is_text(c) and words.is_named(c.name, words.WHAT)][-1:]
 
     sample = _sample(scan, order, varying)
-    tags = _parting_times(sample, varying, one_value=len(values) == 1 or value is not None)
+    tags = _separating_lines(sample, varying, one_value=len(values) == 1 or value is not None)
     # Each sensor may also report at moments of its own.
     for column in varying:
         if column in tags or (tags and sample.groupby([tag.index for tag in tags])[column.index].nunique().max() == 1):
@@ -37,32 +43,32 @@ def find_tags(scan: Scan, order: str, values: list[Column], account: Account) ->
         if not _has_tag_name(column):
             is_tag = not tags and value is not None and column.index < value.index
             is_tag &= len(column.labels) < max(scan.n_lines / 2, 3)
-        elif column.is_text:
+        elif is_text(column):
             is_tag = takes_turns or len(values) == 1 or value is not None
         else:
             is_tag = value is not None or (takes_turns and words.plain(column.name).endswith("id"))
         if is_tag:
             tags.append(column)
-        elif takes_turns and column.is_text and len(values) == 1 and not tags:
-            account.warnings.append(
+        elif takes_turns and is_text(column) and len(values) == 1 and not tags:
+            scan.account.warnings.append(
                 f"If {column.label!r} says which sensor each value of {values[0].label!r} is from, give --tag-column; "
                 "--wide says that it does not."
             )
     return sorted(tags, key=lambda column: column.index)
 
 
-def _may_be_tag(column: Column) -> bool:
+def _may_be_tag(column: Tally) -> bool:
     numbered = _has_tag_name(column) and all(text.isdecimal() or text in column.words for text in column.labels)
-    return bool(column.labels) and (column.is_text or numbered) and not words.is_named(column.name, words.REMARK)
+    return bool(column.labels) and (is_text(column) or numbered) and not words.is_named(column.name, words.REMARK)
 
 
-def _parting_times(sample: pd.DataFrame, columns: list[Column], one_value: bool) -> list[Column]:
+def _separating_lines(sample: pd.DataFrame, columns: list[Tally], one_value: bool) -> list[Tally]:
     """The fewest columns that, with the time, tell the lines apart; or none."""
 
-    def repeats(tags: list[Column]) -> int:
+    def repeats(tags: list[Tally]) -> int:
         return int(sample.duplicated(["time", *(tag.index for tag in tags)]).sum())
 
-    tags: list[Column] = []
+    tags: list[Tally] = []
     while rest := [column for column in columns if column not in tags]:
         best = min(rest, key=lambda column: repeats([*tags, column]))
         if repeats([*tags, best]) >= repeats(tags) - 0.01 * len(sample):
@@ -70,14 +76,15 @@ def _parting_times(sample: pd.DataFrame, columns: list[Column], one_value: bool)
         tags.append(best)
     if not tags or repeats([]) < 0.1 * len(sample):
         return []
-    if all(tag.is_text and _has_tag_name(tag) for tag in tags):
+    if all(is_text(tag) and _has_tag_name(tag) for tag in tags):
         return tags
-    # A coarse clock repeats times too, and a column of many labels parts those by chance. But then a time has few.
+    # A coarse clock repeats times too, and a column of many labels may separate those lines by chance.
+    # Each time then has only a few of the labels, where real tags nearly fill the grid of times and labels.
     grid = sample["time"].nunique() * sample.groupby([tag.index for tag in tags]).ngroups
     return tags if repeats(tags) <= 0.1 * repeats([]) and len(sample) >= (0.25 if one_value else 0.5) * grid else []
 
 
-def value_column(values: list[Column]) -> Column | None:
+def value_column(values: list[Tally]) -> Tally | None:
     """The column that holds every sensor's values, if its name says that there is one."""
     named = [column for column in values if words.is_named(column.name, words.VALUE)]
     if len(values) == 1:
@@ -85,18 +92,16 @@ def value_column(values: list[Column]) -> Column | None:
     return next((column for column in named if words.plain(column.name) not in ("v", "state")), None)
 
 
-def _has_tag_name(column: Column) -> bool:
+def _has_tag_name(column: Tally) -> bool:
     return words.is_named(column.name, words.WHAT, words.WHERE)
 
 
-def _sample(scan: Scan, order: str, columns: list[Column]) -> pd.DataFrame:
-    """All the lines of some times, wherever in the file they are."""
+def _sample(scan: Scan, order: str | None, columns: list[Tally]) -> pd.DataFrame:
+    """The times and labels of about _SAMPLE lines. Of each time, it has all the lines or none."""
     one_in = 1 + scan.n_lines // _SAMPLE
     frames: list[pd.DataFrame] = []
-    for part in scan.parts:
-        times = part.times[order].get()
+    for times, labels in zip(scan.times(order), scan.labels([column.index for column in columns]), strict=True):
         chosen = pd.util.hash_array(times) % one_in == 0
         chosen[:100] |= not frames  # so that there are some, however few the times
-        codes = {column.index: part.codes(scan.columns.index(column))[chosen] for column in columns}
-        frames.append(pd.DataFrame(codes).assign(time=times[chosen]))
+        frames.append(labels.assign(time=times)[chosen])
     return pd.concat(frames)

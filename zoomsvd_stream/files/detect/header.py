@@ -1,15 +1,17 @@
-"""How a text file is laid out, judged by its first lines: separator, preamble, header, units and first row."""
+"""The separator, the header and the first row of a text file, judged by its first lines."""
 
 import csv
 import re
 import unicodedata
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import islice, pairwise, zip_longest
 
-from ..errors import BadRequestError, BadRowError
-from . import words
-from .cells import SPACES, Kind, Record, has_values, is_summary, kind, records
+from ...errors import BadRequestError, BadRowError
+from .. import words
+from ..formats.lines import SPACES, CellKind, SplitLine, has_values, is_summary, kind, split_lines
+from ..plan import Plan
+from ..table import Account
 from .choices import Choices
 from .shape import Shape
 
@@ -18,31 +20,23 @@ _BODY_LINES = 40
 _COMMENT = re.compile(r"(#+|%(?=\s)|//)\s*(?=\S)")
 
 
-@dataclass(frozen=True)
-class Layout:
-    separator: str
-    names: list[str]
-    captions: list[str]
-    header_line: int | None
-    above: list[Record]  # everything before the first row
-    rows: list[Record]  # the first ones
-    width: int  # the fields that most rows have
-    needed: int  # a line with fewer has lost a value
-
-
-def find_layout(lines: list[str], choices: Choices) -> Layout:
+def find_header(
+    lines: list[str], plan: Plan, choices: Choices, account: Account
+) -> tuple[Plan, list[str], list[str], list[list[str]]]:
+    """The plan with the file's layout; the columns' names; what stands below each name; and the first rows."""
     told = re.fullmatch(r'"?sep=(.)"?\W*', lines[0]) if lines else None  # Excel's convention
     separator = choices.separator or (told[1] if told else _find_separator(lines))
-    found = [record for record in records(lines, separator) if not (told and record.line == 1)]
-    filled = [record for record in found if any(record.cells)]
+    filled = [
+        record for record in split_lines(lines, separator) if any(record.cells) and not (told and record.line == 1)
+    ]
     past = max(choices.header_line or 0, (choices.data_line or 1) - 1)
     if not (body := _body([record for record in filled if record.line > past])):
         cause = "no line holds numbers; check --separator and --encoding" if len(filled) > 1 else "it has no rows"
         raise BadRowError(cause)
     shape = Shape(body)
     if separator == SPACES and not choices.separator and shape.is_prose:
-        raise BadRowError("it has words, but no rows; if spaces do part its fields, give --separator space")
-    header = _find_header(filled, shape, choices, separator)
+        raise BadRowError("it has words, but no rows; if spaces separate its fields, give --separator space")
+    header = _header_line(filled, shape, choices, separator)
     below = [record for record in filled if record.line > (header.line if header else 0)]
     first = choices.data_line or next((line for line, cells in below if shape.may_start(cells, bool(header))), None)
     if first is None:
@@ -62,11 +56,14 @@ def find_layout(lines: list[str], choices: Choices) -> Layout:
     names += [""] * (shape.width - len(names))
     units = [record.cells for record in above if header and record.line > header.line]
     captions = [" ".join(cells) for _, *cells in zip_longest(names, *units, fillvalue="")][: len(names)]
-    return Layout(separator, names, captions, header and header.line, above, rows, shape.width, shape.needed)
+    if above and not any(names) and choices.header_line is None:
+        account.notes.append("No line above the rows fits as their names; --header-line or --names gives some.")
+    plan = replace(plan, separator=separator, header_line=header and header.line, data_line=rows[0].line)
+    return replace(plan, n_fields=shape.width, min_fields=shape.needed), names, captions, [cells for _, cells in rows]
 
 
-def _body(filled: list[Record]) -> list[list[str]]:
-    """The last lines with values. A line of names ends them, or in a short file they would reach the preamble."""
+def _body(filled: list[SplitLine]) -> list[list[str]]:
+    """The last lines with values, as examples of rows. They stop at a line of names, to keep the preamble out."""
     body: list[list[str]] = []
     n_below = 0
     for _, cells in reversed(filled):
@@ -80,17 +77,17 @@ def _body(filled: list[Record]) -> list[list[str]]:
 
 
 def _find_separator(lines: list[str]) -> str:
-    """The one that leaves most cells readable. Where there is one column, any that does not occur will do."""
+    """The separator that leaves most cells readable. Where there is one column, any that does not occur will do."""
     body = list(islice((line for line in reversed(lines) if re.search(r"\d", line)), _BODY_LINES))
 
     def merit(separator: str) -> tuple[float, bool]:
-        rows = [cells[:200] for line in body for _, cells in records([line], separator) if cells]
+        rows = [cells[:200] for line in body for _, cells in split_lines([line], separator) if cells]
         widths = Counter(map(len, rows)).most_common(1)
-        shares = [sum(kind(cell) != Kind.WORD for cell in cells) / len(cells) for cells in rows]
+        shares = [sum(kind(cell) != CellKind.WORD for cell in cells) / len(cells) for cells in rows]
         return round(sum(shares) / max(len(shares), 1), 1), bool(widths) and widths[0][0] > 1
 
     merits = {separator: merit(separator) for separator in _SEPARATORS}
-    # A space is also found inside cells, so it must do better than a mark that parts every line.
+    # A space is also found inside cells, so it must do better than a mark that splits every line.
     marks = [mark for mark in _SEPARATORS[:-1] if merits[mark][1] and merits[mark][0]]
     if marks and merits[SPACES][0] < 0.9:
         return max(marks, key=merits.__getitem__)
@@ -98,14 +95,15 @@ def _find_separator(lines: list[str]) -> str:
     return best if merits[best][1] or any("," in line for line in body) else ","
 
 
-def _find_header(filled: list[Record], shape: Shape, choices: Choices, separator: str) -> Record | None:
-    filled = [Record(line, _uncommented(cells, separator)) for line, cells in filled]
+def _header_line(filled: list[SplitLine], shape: Shape, choices: Choices, separator: str) -> SplitLine | None:
+    """Of the lines above the first rows, the one that looks most like names. The tests in `merit` go by rank."""
+    filled = [SplitLine(line, _uncommented(cells, separator)) for line, cells in filled]
     if choices.header_line is not None:
         header = next((record for record in filled if record.line == choices.header_line), None)
         if choices.header_line and not header:
             raise BadRequestError(f"--header-line: line {choices.header_line} has no names")
         return header
-    above: list[Record] = []
+    above: list[SplitLine] = []
     for index, record in enumerate(filled):
         ahead = (shape.is_row(cells) for _, cells in filled[index : index + 3])
         if record.line >= choices.data_line if choices.data_line else all(ahead):
@@ -113,7 +111,7 @@ def _find_header(filled: list[Record], shape: Shape, choices: Choices, separator
         above.append(record)
     candidates = [record for record in above if shape.may_name(record.cells)][-8:]
 
-    def merit(record: Record) -> tuple[int, ...]:
+    def merit(record: SplitLine) -> tuple[int, ...]:
         names = [cell for cell in record.cells if cell]
         n_units = sum(bool(words.UNIT.fullmatch(name)) for name in names)
         return (
@@ -122,7 +120,7 @@ def _find_header(filled: list[Record], shape: Shape, choices: Choices, separator
             any(map(_names_time, names)) and not has_values(names) and all(record.cells[: shape.needed][-1:]),
             not words.is_named(record.cells[0], words.CAPTION),
             2 * n_units < len(names),
-            sum(kind(name) == Kind.WORD and not words.STATUS.fullmatch(name) for name in names),
+            sum(kind(name) == CellKind.WORD and not words.STATUS.fullmatch(name) for name in names),
             len(names) <= shape.width and not has_values(names),
             len(set(names)),
             -n_units,
@@ -141,7 +139,7 @@ def _names_time(name: str) -> bool:
     return words.is_named(name, words.TIME, words.PARTS["year"]) and (len(name) > 3 or not words.UNIT.fullmatch(name))
 
 
-def _with_other_levels(header: Record, above: list[Record]) -> Record:
+def _with_other_levels(header: SplitLine, above: list[SplitLine]) -> SplitLine:
     """Names may take several lines: groups above names that repeat, and the time's name on a line of its own."""
     names = list(header.cells)
     levels = {line - header.line: cells for line, cells in above if len(cells) == len(names) and not has_values(cells)}
@@ -152,24 +150,25 @@ def _with_other_levels(header: Record, above: list[Record]) -> Record:
     if len(set(grouped[1:]) - {""}) > len(set(names[1:]) - {""}):
         names[1:] = [name if _names_time(name) else longer for name, longer in zip(names, grouped, strict=True)][1:]
     names[0] = names[0] or next((levels[n][0] for n in (1, -1) if n in levels and _names_time(levels[n][0])), "")
-    return Record(header.line, names)
+    return SplitLine(header.line, names)
 
 
 def _uncommented(cells: list[str], separator: str) -> list[str]:
     if separator == SPACES and cells[0] in ("#", "%", "//"):
         return cells[1:] or cells
     mark = _COMMENT.match(cells[0])
-    return [cells[0][mark.end() :], *cells[1:]] if mark and kind(cells[0][mark.end() :]) == Kind.WORD else cells
+    return [cells[0][mark.end() :], *cells[1:]] if mark and kind(cells[0][mark.end() :]) == CellKind.WORD else cells
 
 
-def _fit_names(header: Record, rows: list[Record], shape: Shape, separator: str) -> list[str]:
+def _fit_names(header: SplitLine, rows: list[SplitLine], shape: Shape, separator: str) -> list[str]:
+    """The header's names, one for each field of the rows. A header that does not fit them is refused."""
     if shape.is_numbering(header.cells):
         return [] if header.cells[0] else ["index"]
     names = [
         unicodedata.normalize("NFC", re.sub(f"{words.CELL_START}'(?={words.FORMULA})", "", name))
         for name in header.cells
     ]
-    if len(names) < shape.needed or (len(names) < shape.width and shape.kinds[-1] != Kind.GAP):
+    if len(names) < shape.needed or (len(names) < shape.width and shape.kinds[-1] != CellKind.GAP):
         if len(names) == shape.width - 1 and _starts_with_labels(names, rows, shape):
             return ["", *names]
         if len(names) < shape.needed:
@@ -179,17 +178,17 @@ def _fit_names(header: Record, rows: list[Record], shape: Shape, separator: str)
     return names
 
 
-def _starts_with_labels(names: list[str], rows: list[Record], shape: Shape) -> bool:
+def _starts_with_labels(names: list[str], rows: list[SplitLine], shape: Shape) -> bool:
     """R writes a label before each row, and no name above it. Between spaces, a date and its time are two fields."""
-    if shape.kinds[0] == Kind.NUMBER:
+    if shape.kinds[0] == CellKind.NUMBER:
         labels = [int(cells[0]) for _, cells in rows if cells[0].isdecimal()]
         counts = len(labels) == len(rows) and all(one < other for one, other in pairwise(labels))
-        return counts and (Kind.TIME in shape.kinds or not shape.whole)
-    return shape.kinds[1] == Kind.TIME or not words.is_named(names[0], words.TIME)
+        return counts and (CellKind.TIME in shape.kinds or not shape.whole)
+    return shape.kinds[1] == CellKind.TIME or not words.is_named(names[0], words.TIME)
 
 
-def _refuse_rows_above(above: list[Record]) -> None:
-    rowlike = [line for line, cells in above if has_values(cells[:1]) and Kind.NUMBER in map(kind, cells[1:])]
+def _refuse_rows_above(above: list[SplitLine]) -> None:
+    rowlike = [line for line, cells in above if has_values(cells[:1]) and CellKind.NUMBER in map(kind, cells[1:])]
     if len(rowlike) > 2:
         raise BadRowError(
             f"line {rowlike[0]}: it looks like a row, but unlike those below line {above[-1].line}; cut the file in "
@@ -197,14 +196,14 @@ def _refuse_rows_above(above: list[Record]) -> None:
         )
 
 
-def _refuse_unfit_header(record: Record, shape: Shape) -> None:
-    if len(record.cells) == shape.width > 2 and all(kind(cell) == Kind.TIME for cell in record.cells[1:]):
+def _refuse_unfit_header(record: SplitLine, shape: Shape) -> None:
+    if len(record.cells) == shape.width > 2 and all(kind(cell) == CellKind.TIME for cell in record.cells[1:]):
         raise BadRowError(f"line {record.line}: the times run along a line; transpose the table, or give --no-header")
     if sum(map(bool, record.cells)) > 1 and not has_values(record.cells) and not _COMMENT.match(record.cells[0]):
         raise _unfit(record, shape)
 
 
-def _unfit(header: Record, shape: Shape) -> BadRowError:
+def _unfit(header: SplitLine, shape: Shape) -> BadRowError:
     return BadRowError(
         f"line {header.line}: {len(header.cells)} names stand above rows of {shape.width} fields; give the names with "
         "--names, or check --separator and --header-line"

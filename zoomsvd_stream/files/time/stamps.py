@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..types import Ints
+from ...types import Ints
 from .zones import ABBREVIATIONS
 
 NO_TIME = np.iinfo(np.int64).min
@@ -85,7 +85,7 @@ def _match(shape: str, dated: bool) -> re.Match[str] | None:
 
 @lru_cache
 def _compiled(pattern: str) -> re.Pattern[str]:
-    """A space in a pattern stands for any run of them."""
+    """Compile one of the patterns above, where a space stands for any run of them."""
     spaced = re.sub(r"\[[^]]*\]| (\??)", _spaces, pattern)
     return re.compile(rf"[\s'#]*{spaced}[\s'#]*", re.IGNORECASE)
 
@@ -101,6 +101,7 @@ def fields_of(text: str, dated: bool = True) -> set[str]:
 
 
 def read_stamps(cells: Sequence[str] | NDArray[Any], dated: bool = True) -> Stamps:
+    """Read cells as dates, each with or without a time of day; or, unless `dated`, as times of day alone."""
     texts = np.asarray(cells, dtype=f"U{min(max(map(len, cells), default=0), _LONGEST) + 1}")
     letters = texts.view(np.uint32).reshape(len(texts), texts.itemsize // 4)
     shapes = np.where(letters - 48 < 10, np.uint32(57), letters)
@@ -116,6 +117,7 @@ def read_stamps(cells: Sequence[str] | NDArray[Any], dated: bool = True) -> Stam
 
 
 def _read_shape(found: re.Match[str], letters: NDArray[np.uint32], dated: bool) -> tuple[Any, Any, Any]:
+    """The fields of `Stamps`, for cells of one shape. `letters` has a row of code points for each cell."""
     written = {name: text for name, text in found.groupdict().items() if text}
 
     def number(name: str, default: int = 0) -> Ints:
@@ -156,17 +158,17 @@ def _read_shape(found: re.Match[str], letters: NDArray[np.uint32], dated: bool) 
 
 
 def month_named(text: str) -> int:
-    """From 1, or 0 if it is no month's name."""
+    """The month's number from 1, or 0 if it is no month's name."""
     return next((number for number, name in enumerate(_MONTHS, 1) if re.match(name, text.strip().lower())), 0)
 
 
 def full_year(year: Ints) -> Ints:
-    """Two digits stand for 1969 to 2068, as in POSIX."""
+    """The years with their century. Two digits stand for 1969 to 2068, as in POSIX."""
     return np.where(year < 69, year + 2000, np.where(year < 100, year + 1900, year))
 
 
 def day_start(year: Ints, month: Ints, day: Ints) -> Ints:
-    """NO_TIME where there is no such day."""
+    """Nanoseconds from 1970 to the start of each day, or NO_TIME where there is no such day."""
     valid = (year >= 1678) & (year <= 2261) & (month >= 1) & (month <= 12) & (day >= 1)
     months = np.where(valid, (year - 1970) * 12 + month - 1, 0)
     earliest = int(months.min(initial=0))

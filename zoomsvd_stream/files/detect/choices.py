@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
-from ..errors import BadRequestError
-from ..storage.catalog import hint
+from ...errors import BadRequestError
+from ...storage.catalog import hint
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Choices:
     tag_column: Sequence[str] = ()
     wide: bool = False
     missing: Sequence[float] = ()
+    rows_before: int = 0  # no flag: the rows of the files before this one, which --start and --rate have timed
 
 
 def find_columns(flag: str, wanted: Iterable[str], names: Sequence[str]) -> list[int]:
@@ -52,6 +53,7 @@ def find_columns(flag: str, wanted: Iterable[str], names: Sequence[str]) -> list
 
 
 def _matching(text: str, names: Sequence[str]) -> Sequence[int]:
+    """The columns that one name, number, range or pattern stands for."""
     if text and text in names:
         return [names.index(text)]
     if numbers := re.fullmatch(r"(\d{1,9})(?:-(\d{1,9})(?:/([1-9]\d{0,8}))?)?", text):

@@ -1,0 +1,63 @@
+"""What ties a file's times to UTC: a zone, and a start for rows without dates. Flags come before the file."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from ...errors import BadRequestError, BadRowError
+from ...times import to_nanoseconds
+from .. import words
+from ..cells import read_number
+from ..plan import TimeRule
+from ..time.stamps import NO_TIME, ORDERS, fields_of, read_stamps
+from ..time.zones import given_zone, to_utc, unclear_zone, zone_in
+from .head import Head
+
+_UTC = re.compile(r"(Etc/)?(UTC|GMT|Z)?[-+]?[0:.]*")
+
+
+def find_start(head: Head) -> tuple[int | None, bool]:
+    """The start that --start or the preamble gives, if any, and whether it is in UTC already."""
+    if (start := head.choices.start) is not None:
+        try:
+            return to_nanoseconds(start), not isinstance(start, str) or bool({"zone", "sign"} & fields_of(start))
+        except ValueError as error:
+            raise BadRequestError(f"--start: {error}") from None
+    text = head.preamble.start()
+    if "H" not in fields_of(text):
+        return None, True
+    dates, (clock,), (offset,) = read_stamps([text])
+    days = {day for order, (day,) in zip(ORDERS, dates, strict=True) if head.choices.date_order in (None, order)}
+    days.discard(NO_TIME)
+    if len(days) != 1 or clock == NO_TIME:
+        raise BadRowError(f"its start, {text!r}, is not one clear time; give --day-first, --month-first or --start")
+    return int(days.pop() + clock - (0 if offset == NO_TIME else offset)), bool(offset != NO_TIME)
+
+
+def with_origin(rule: TimeRule, head: Head) -> TimeRule:
+    """The rule with the moment in UTC from which its rows count, if that is known."""
+    start, in_utc = find_start(head)
+    if not in_utc:
+        rule = with_zone(rule, head)
+        start = int(to_utc(np.array([start]), given_zone(str(rule.zone)))[0][0])
+    return replace(rule, origin=start)
+
+
+def with_zone(rule: TimeRule, head: Head) -> TimeRule:
+    """The rule with a zone for its local times: the flag's, the header's, the preamble's, or else UTC."""
+    if head.choices.timezone:
+        return replace(rule, zone=str(given_zone(head.choices.timezone)), zone_from="flag")
+    for index in rule.columns:
+        if zone := zone_in(head.columns[index].heading):
+            return replace(rule, zone=str(zone), zone_from="header")
+    if text := head.preamble.zone():
+        if not (zone := zone_in(text)):
+            raise unclear_zone(f"the preamble's {text!r:.60}")
+        return replace(rule, zone=str(zone), zone_from="preamble")
+    for column in head.columns:
+        name, cells = column.full_name, column.cells
+        torque = words.plain(name) == "tz" and any(read_number(cell, ".") for cell in cells)
+        if words.is_named(name, words.ZONE) and not torque and not all(map(_UTC.fullmatch, cells)):
+            raise BadRowError(f"{name!r:.60} says {cells[0]!r:.60}; give the zone of the times with --timezone")
+    return replace(rule, zone="UTC", zone_from="default")

@@ -1,0 +1,105 @@
+"""The start of a file: its encoding and layout, and the first cells of each column, by which the rest is judged."""
+
+import codecs
+import math
+import re
+from dataclasses import replace
+from functools import partial
+from itertools import filterfalse, islice
+from typing import IO, NamedTuple
+
+import pandas as pd
+from charset_normalizer import from_bytes
+
+from ...errors import BadRequestError, BadRowError
+from .. import words
+from ..cells import EITHER_MARK, as_text, read_number
+from ..formats import typed
+from ..formats.lines import HEAD_LINES, first_lines, has_values, is_summary
+from ..formats.unpacking import OpenFile
+from ..plan import Plan
+from ..table import Account, distinct
+from .candidates import Candidate
+from .choices import Choices
+from .header import find_header
+from .preamble import Preamble
+
+# In order of preference. With a free choice, charset_normalizer takes Western names for other scripts.
+_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_WINDOWS = "windows-1252"
+_NUMBER = re.compile(r"[0-9][0-9.,;\t\r\n]")  # 8-bit text read as UTF-16 has none, nor has the reverse
+_GARBLED = re.compile(r"[^\x00-\x7f]{3}|ÿþ|þÿ")  # another script, or the start of damaged UTF-16, read as Windows-1252
+
+
+class Head(NamedTuple):
+    """What detection knows of a file before it is parsed."""
+
+    columns: list[Candidate]
+    preamble: Preamble
+    choices: Choices
+    account: Account
+
+
+def read_head(file: OpenFile, choices: Choices, account: Account) -> tuple[Plan, Head]:
+    """A plan that says how to get at the cells, but nothing yet about the columns; and the first cells."""
+    plan = Plan(file.format, file.compression, bad_lines=choices.bad_lines, missing=tuple(choices.missing))
+    if file.format != "text":
+        return plan, Head(_typed_columns(file.content, file.format, choices), Preamble([]), choices, account)
+
+    plan = replace(plan, encoding=choices.encoding or _find_encoding(file))
+    lines = first_lines(file.content, plan.encoding, max(choices.header_line or 0, choices.data_line or 0))
+    plan, names, captions, rows = find_header(lines, plan, choices, account)
+    if not choices.encoding and plan.encoding == _WINDOWS and any(map(_GARBLED.search, names)):
+        raise BadRowError("its names are in neither UTF-8 nor Windows-1252; give --encoding, such as cp1251 or gbk")
+    rows = [cells for cells in rows if len(cells) >= plan.min_fields and has_values(cells)]
+    while len(rows) > 1 and is_summary(rows[-1]):
+        rows.pop()
+    columns = []
+    for index, name in enumerate(distinct(names)):
+        cells = [row[index] for row in rows if index < len(row) and row[index] not in words.GAPS]
+        columns.append(Candidate(index, name, cells, captions[index]))
+    plan = replace(plan, decimal=choices.decimal or _find_decimal(columns, plan.separator))
+    return plan, Head(columns, Preamble(lines[: (plan.header_line or plan.data_line) - 1]), choices, account)
+
+
+def _find_encoding(file: OpenFile) -> str:
+    """Judge by the start of the file, and by its first piece that is not plain ASCII: the first "°" may be far down."""
+    # A packed file is searched for 2 MB only, or it would be unpacked twice.
+    pieces = islice(iter(partial(file.content.read, 2**16), b""), 32 if file.compression else None)
+    sample = next(pieces, b"")
+    if sample.isascii():
+        sample += next(filterfalse(bytes.isascii, pieces), b"")
+    while not sample[-1:].isascii() and len(sample) < 2**18 and (more := file.content.read(4)):
+        sample += more  # so as not to end inside a character
+    # The library scores text as prose, and would refuse a column of `9.8℃`. So it lists all that decode the sample.
+    matches = from_bytes(sample, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
+    if not matches:
+        raise BadRowError(
+            "it is neither text in a usual encoding nor Parquet nor .npy; give --encoding, such as cp1251"
+        )
+    best = max(
+        matches, key=lambda match: (len(_NUMBER.findall(str(match))), -_ENCODINGS.index(match.encoding))
+    ).encoding
+    return _WINDOWS if best == "cp1252" else codecs.lookup(best).name
+
+
+def _find_decimal(columns: list[Candidate], separator: str) -> str | None:
+    """The mark that most of the first cells need, or None if they do not tell."""
+    sample = (cell for column in columns for cell in column.cells[: 1 + 20_000 // len(columns)])
+    telling = (cell for cell in sample if ("." in cell or "," in cell) and not EITHER_MARK.fullmatch(cell))
+    if lead := sum(-1 if number.foreign else 1 for cell in telling if (number := read_number(cell, "."))):
+        return "." if lead > 0 else ","
+    # Semicolons are used where the comma is the decimal mark.
+    return "," if separator == ";" and any("," in cell for column in columns for cell in column.cells) else None
+
+
+def _typed_columns(content: IO[bytes], format_: str, choices: Choices) -> list[Candidate]:
+    first = next(typed.READERS[format_](content), pd.DataFrame())
+    if first.empty:
+        raise BadRowError("it has no rows")
+    names = [name.strip() for name in choices.names.split(",")] if choices.names else list(map(str, first.columns))
+    if len(names) > first.shape[1]:
+        raise BadRequestError(f"--names gives {len(names)} names for {first.shape[1]} columns")
+    names = distinct(names + [""] * (first.shape[1] - len(names)))
+    sample = first.iloc[: min(HEAD_LINES, 50 + 50_000 // len(names))]
+    return [Candidate(i, name, as_text(sample.iloc[:, i]).dropna().tolist()) for i, name in enumerate(names)]

@@ -1,0 +1,160 @@
+"""Which columns give the time, judged by their names and first cells."""
+
+import re
+
+from ...errors import BadRequestError, BadRowError
+from ..plan import TimeRule
+from . import time_rule
+from .candidates import Candidate, named_parts
+from .choices import find_columns
+from .head import Head
+
+_TIME_INSIDE = re.compile(r"\d:\d\d|\d([-/])\d\d?\1\d")
+_UTC = re.compile("utc|gmt", re.IGNORECASE)
+_OR_NO_TIME = "or --no-time to number the rows"
+
+
+def find_time(head: Head, barred: set[int]) -> tuple[TimeRule, set[int]]:
+    """The time rule, and the other columns that tell a time too. `barred` columns have a role by some flag."""
+    choices, account = head.choices, head.account
+    chosen = find_columns("--time-column", choices.time_column, [column.full_name for column in head.columns])
+    free = [column for column in head.columns if column.cells and column.index not in barred.union(chosen)]
+    groups = [] if choices.no_time else _groups(free, head)
+    used = [head.columns[index] for index in chosen] or next(iter(groups), [])
+    if not used:
+        if not choices.no_time:
+            _refuse_hidden_time(free, head)
+        return TimeRule(), set()
+    rule, label = time_rule.draft(used, head), used[0].label
+    others = [column for group in groups for column in group if column not in used]
+    if choices.rate or (choices.start is not None and rule.origin is None):
+        raise BadRequestError(f"it has times in {label!r}; leave out --start and --rate, or give --no-time")
+    if others and not chosen:
+        account.notes.append("Several columns tell the time, and the first was taken; --time-column names one.")
+    if any(column.label == f"{label}_2" for column in others):
+        account.warnings.append(
+            f"{label!r} comes more than once. If each sensor has times of its own, import them apart, with "
+            "--time-column and --sensor."
+        )
+    return rule, {column.index for column in others}
+
+
+def _groups(columns: list[Candidate], head: Head) -> list[list[Candidate]]:
+    """Each set of columns that gives a time, the best first."""
+    parts, guessing = named_parts(columns), not head.choices.time_column
+    groups: list[list[Candidate]] = []
+
+    def is_free(column: Candidate) -> bool:
+        return not any(column in group for group in groups)
+
+    for column in filter(is_free, columns):
+        if column.is_date:
+            groups.append([column, *_completion(column, columns, parts)])
+        elif column is parts.get("year") and {"month", "day of year"} & set(parts):
+            dated = [parts[name] for name in ("month", "day", "day of year") if name in parts]
+            groups.append([column, *dated, *_completion(column, columns, parts)])
+        elif column.is_epoch:
+            groups.append([column, *(c for c in columns if c.index == column.index + 1 and c.part_of_second)])
+    # A day that many rows share is not the whole of their time, and a moment that all share is the export's.
+    groups.sort(key=lambda group: (all(len(set(c.cells)) == 1 for c in group), _is_coarse(group)))
+    if groups and guessing:
+        if not _is_coarse(groups[0]):
+            return groups + [[column] for column in columns if column.is_elapsed and column.rises]
+        _refuse_unread_time(list(filter(is_free, columns)), head)
+    for column in filter(is_free, columns):
+        if (column.is_elapsed or column.is_time_of_day) and (guessing or column.rises):
+            if groups and guessing and _is_coarse(groups[0]) and groups[0][0].is_date:
+                raise BadRowError(
+                    f"{groups[0][0].label!r} has days, and it is not clear what {column.label!r} adds to them; "
+                    "give --time-column, and --time-format or --start"
+                )
+            groups.append([column, *_completion(column, columns, {})] if column.may_be_days else [column])
+    named = [column for column in columns if column.named_time]
+    return groups or ([named] if named and head.choices.time_format else [])
+
+
+def _completion(date: Candidate, columns: list[Candidate], parts: dict[str, Candidate]) -> list[Candidate]:
+    """The columns that add the time of day to a date."""
+    nearby = sorted((c for c in columns if c is not date), key=lambda column: abs(column.index - date.index - 0.4))
+    found: list[Candidate] = []
+    if not (date.is_date and date.has_clock):
+        found = [column for column in nearby if column.is_time_of_day or column.is_part_of_day][:1]
+        if not found and "hour" in parts:
+            found = [parts["hour"]]
+            for part in ("minute", "second"):
+                if part not in parts or parts[part].index != found[-1].index + 1:
+                    break
+                found.append(parts[part])
+        found = found or [c for c in nearby if c.named_time and not c.unit and c.numbers and c.clock_digits][:1]
+    last = max(column.index for column in [date, *found])
+    milliseconds = parts.get("millisecond")
+    if milliseconds and milliseconds.index == last + 1 and all(0 <= value < 1000 for value in milliseconds.numbers):
+        found.append(milliseconds)
+    for column in columns:
+        # A zone beside a time in UTC is where the logger stands.
+        if column.index == last + 1 and (column.is_half_of_day or (column.is_zone and not _UTC.search(date.heading))):
+            found.append(column)
+            last += 1
+    return found
+
+
+def _is_coarse(group: list[Candidate]) -> bool:
+    """Whether the columns give only a day or an hour, which several rows share."""
+    if any(column.is_time_of_day or column.is_epoch or (column.is_date and column.has_clock) for column in group):
+        return False
+    rows = list(zip(*(column.cells for column in group), strict=False))
+    return len(set(rows)) < len(rows)
+
+
+def _refuse_unread_time(columns: list[Candidate], head: Head) -> None:
+    """Refuse text that looks like a time, but is in no known spelling."""
+    for column in columns:
+        timelike = column.named_time or (len(set(column.cells)) > 1 and _TIME_INSIDE.search(column.cells[0]))
+        if timelike and column.is_text and not column.is_time_of_day and not head.choices.time_format:
+            raise BadRowError(
+                f"{column.cells[0]!r:.60} in {column.label!r} is not a known form of time; give --time-column and "
+                f"--time-format, {_OR_NO_TIME}"
+            )
+
+
+def _refuse_hidden_time(columns: list[Candidate], head: Head) -> None:
+    """For a file in which no time was found: one that cannot be read must not pass for sensors."""
+    _refuse_unread_time(columns, head)
+    parts = named_parts(columns)
+    if {"month", "day"} <= set(parts) or {"hour", "minute"} <= set(parts):
+        raise BadRowError(
+            f"it has parts of a time ({', '.join(parts)}) but no whole date; give --time-column, {_OR_NO_TIME}"
+        )
+    for column in columns:
+        if column.rises and column.since_1970:
+            head.account.warnings.append(f"{column.label!r} may be a time since 1970; if so, give --time-column.")
+    for place, column in enumerate(columns[:4]):
+        if not column.full_name and (found := _unnamed_date(columns[place : place + 7])):
+            how = f"--time-column {found}" if found.count(",") > 1 else "--names, as year, doy and hhmm"
+            raise BadRowError(
+                f"it has no names, and a date seems to be spread over its columns; say which, perhaps with {how}, "
+                f"and choose the sensors with --sensor; {_OR_NO_TIME}"
+            )
+
+
+def _unnamed_date(columns: list[Candidate]) -> str:
+    """The numbers of the columns that could be a year, month, day and so on, if the first can be the year."""
+
+    def within(column: Candidate, least: int, most: int) -> bool:
+        return bool(column.numbers) and all(least <= value <= most and value % 1 == 0 for value in column.numbers)
+
+    if len(columns) < 3 or not within(columns[0], 1900, 2100) or not within(columns[1], 1, 366):
+        return ""
+    limits = [(1, 12), (1, 31), (0, 24), (0, 59), (0, 60)]
+    # A day of the year may stand between the year and the month.
+    readings = []
+    for rest in (columns[1:], columns[2:]):
+        fits = [within(column, *limit) for column, limit in zip(rest, limits, strict=False)]
+        readings.append([columns[0], *rest[: [*fits, False].index(False)]])
+    skips = len(readings[1]) > 2 and (len(readings[0]) < 3 or _is_day_of_year(columns[1], *readings[1][1:3]))
+    return ",".join(str(column.index + 1) for column in readings[skips])
+
+
+def _is_day_of_year(column: Candidate, month: Candidate, day: Candidate) -> bool:
+    rows = zip(column.numbers, month.numbers, day.numbers, strict=False)
+    return all(abs(30.4 * (months - 1) + days - number) < 3 for number, months, days in rows)

@@ -1,0 +1,188 @@
+"""CSV and the like to frames. pandas parses a block at once; only one with odd lines is gone through line by line."""
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain, pairwise
+from typing import IO, Any
+
+import pandas as pd
+
+from ...errors import BadRowError
+from .. import words
+from ..plan import Plan
+from ..table import Account
+from .lines import SPACES, CellKind, SplitLine, blocks, first_lines, has_values, is_summary, kind, split_lines
+
+BLOCK_CHARACTERS = 2**21
+
+_FOOTER_LINES = 30
+_JOINT = "\x1f"
+_COMMENT = re.compile(r"^ *(#|//)", re.MULTILINE)
+# Before 3.1, pandas was a last digit off unless asked.
+_EXACT: dict[str, Any] = (
+    {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
+)
+
+
+class TextParser:
+    """Parses the rows of a text file. Lines that are not rows are counted in the account, or refused."""
+
+    def __init__(self, content: IO[bytes], plan: Plan, account: Account) -> None:
+        self._content, self._plan, self._account = content, plan, account
+        self._width = len(plan.columns)
+        self._texts = [*plan.time.columns, *(column.index for column in plan.columns if column.labelled)]
+        head = list(split_lines(first_lines(content, plan.encoding, plan.data_line), plan.separator))
+        self._above = {tuple(cells) for line, cells in head if line < plan.data_line}
+        self._header = next((cells for line, cells in head if line == plan.header_line), [])
+        self._names = {name for name in self._header if kind(name) == CellKind.WORD}
+        # A line that starts like the first rows is neither a comment nor a footer: rows may be labelled #1, or Mean.
+        starts = [cells[0] for line, cells in head if line >= plan.data_line and any(cells)] or [""]
+        self._hash_marks_comments = not starts[0].startswith("#")
+        self._row_labels = set(starts[:-_FOOTER_LINES] or starts[:1])
+
+    def frames(self) -> Iterator[pd.DataFrame]:
+        """A frame for each block. The columns of the time and the labelled ones are left as text."""
+        # pandas pays for each column of each block, so a wide file gets longer blocks.
+        size = BLOCK_CHARACTERS * min(1 + self._width // 256, 4)
+        texts = _with_whole_end(blocks(self._content, self._plan.encoding, size))
+        line, first = 1, self._plan.data_line
+        for block, following in pairwise(chain(texts, [None])):
+            assert block is not None
+            if line < first:
+                *passed, block = block.split("\n", first - line)
+                line += len(passed)
+            if following is None:
+                block = self._without_footer(block, line)
+            n_lines = block.count("\n")
+            if block.strip():
+                frame = self._at_once(block, line, n_lines)
+                yield self._line_by_line(block, line) if frame is None else frame
+            line += n_lines
+
+    def _parse(self, block: str, separator: str, width: int, **more: Any) -> pd.DataFrame:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", pd.errors.ParserWarning)  # it would cut long lines
+            frame: pd.DataFrame = pd.read_csv(
+                io.BytesIO(block.encode()),
+                sep=separator,
+                names=range(width),
+                index_col=False,
+                dtype=dict.fromkeys(self._texts, object),
+                decimal="," if self._plan.decimal == "," and separator != "," else ".",
+                keep_default_na=False,
+                na_values=words.GAPS,
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                low_memory=False,
+                **_EXACT,
+                **more,
+            )
+        return frame
+
+    def _at_once(self, block: str, line: int, n_lines: int) -> pd.DataFrame | None:
+        """Parse a block with pandas alone. None unless every line is plainly a row."""
+        plan = self._plan
+        if plan.separator.isascii() and not (("#" in block or "//" in block) and _COMMENT.search(block)):
+            with suppress(pd.errors.ParserError, pd.errors.ParserWarning, OverflowError):
+                frame = self._parse(block, plan.separator.replace(SPACES, r"\s+"), plan.n_fields)
+                even = (
+                    plan.separator != SPACES
+                    and block.count(plan.separator) == n_lines * (plan.n_fields - 1)
+                    and not self._has_quoted_separator(block)
+                )
+                whole = even or frame[plan.min_fields - 1].notna().all()
+                if len(frame) == n_lines and whole and not self._may_hold_other_lines(frame):
+                    frame.index = pd.RangeIndex(line, line + n_lines)
+                    return frame if plan.n_fields == self._width else frame.reindex(columns=range(self._width))
+        return None
+
+    def _has_quoted_separator(self, block: str) -> bool:
+        return '"' in block and self._plan.separator in "".join(block.split('"')[1::2])
+
+    def _may_hold_other_lines(self, frame: pd.DataFrame) -> bool:
+        """Whether some line may be empty or all words. Such a line leaves no number in any column."""
+        numeric = frame.select_dtypes("number")
+        if numeric.shape[1] and numeric.iloc[:, 0].notna().all():
+            return False
+        return not numeric.shape[1] or any(
+            not has_values(str(cell) for cell in cells) for cells in frame[numeric.isna().all(axis=1)].to_numpy()
+        )
+
+    def _line_by_line(self, block: str, first: int) -> pd.DataFrame:
+        """Pick the rows of a block, then let pandas parse those, so that cells are read as in any other block."""
+        lines = list(io.StringIO(block))
+        kept = [record for record in split_lines(lines, self._plan.separator, first) if self._is_row(record)]
+        joined = "".join(_JOINT.join(cells[: self._width]).replace("\n", " ") + "\n" for _, cells in kept)
+        if joined.count(_JOINT) != sum(len(cells[: self._width]) - 1 for _, cells in kept):
+            raise BadRowError(f"from line {first} on, it holds control characters; check --encoding")
+        frame = self._parse(joined, _JOINT, self._width, quoting=csv.QUOTE_NONE)
+        frame.index = pd.Index([line for line, _ in kept], dtype="int64")
+        return frame
+
+    def _is_row(self, record: SplitLine) -> bool:
+        """Whether a line is a row. Any other line is counted in the account, or refused."""
+        line, cells = record
+        plan, skipped = self._plan, self._account.skipped_lines
+        if not any(cells):
+            skipped["empty"] += 1
+            return False
+        if tuple(cells) in self._above:
+            skipped["repeated header"] += 1
+            return False
+        if any("\n" in cell and cell.count(plan.separator) >= plan.n_fields - 1 for cell in cells):
+            raise BadRowError(f"line {line}: a quotation mark is never closed; remove it")
+        fits = len(cells) >= plan.min_fields and not any(cells[self._width :])
+        if _COMMENT.match(cells[0]) and not (
+            fits and (words.STATUS.fullmatch(cells[0]) or not self._hash_marks_comments)
+        ):
+            skipped["comment"] += 1
+            return False
+        if not has_values(cells):
+            if len(self._names.intersection(cells)) >= min(2, len(self._header)) > 0:
+                raise BadRowError(f"line {line}: the columns change here; cut the file in two at this line")
+            if not fits:
+                skipped["text"] += 1
+                return False
+        if fits or (self._plan.bad_lines == "pad" and len(cells) < plan.min_fields):
+            return True
+        if self._plan.bad_lines == "skip":
+            skipped["bad"] += 1
+            return False
+        cure = "--bad-lines skip leaves such lines out"
+        if len(cells) < plan.min_fields:
+            cure += ", and pad ends them with gaps"
+        raise BadRowError(f"line {line}: {len(cells)} fields, where the rows have {plan.n_fields}; {cure}")
+
+    def _without_footer(self, block: str, first: int) -> str:
+        """The last block without its totals and closing words, and without a line that the logger never finished."""
+        unfinished, in_totals = not block.endswith("\n"), False
+        lines = block.rstrip("\n").rsplit("\n", _FOOTER_LINES)
+        while len(lines) > 1 and lines[-1].count('"') % 2 == 0:
+            (_, cells), *_ = split_lines([lines[-1] + "\n"], self._plan.separator)
+            word, short = next(filter(None, cells), ""), len(cells) < self._plan.min_fields
+            foreign = word not in self._row_labels and kind(word) == CellKind.WORD
+            if short and unfinished and has_values([word]) and self._plan.bad_lines != "pad":
+                number = first + block.count("\n")
+                self._account.warnings.append(f"Line {number}, the last, is cut short and was left out.")
+            elif foreign and (short or is_summary(cells) or (in_totals and not has_values(cells))):
+                self._account.skipped_lines["footer"] += 1
+                in_totals |= is_summary(cells)
+            elif word:
+                break
+            lines.pop()
+            unfinished = False
+        return "\n".join(lines) + "\n"
+
+
+def _with_whole_end(texts: Iterator[str]) -> Iterator[str]:
+    """The same blocks, but the last two joined, so that a footer is all in the last."""
+    held: list[str] = []
+    for block in texts:
+        held.append(block)
+        if len(held) > 2:
+            yield held.pop(0)
+    yield "".join(held)

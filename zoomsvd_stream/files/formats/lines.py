@@ -1,0 +1,109 @@
+"""A text file's lines: decoded, cut into cells, and told apart by the kinds of their cells."""
+
+import csv
+import io
+from collections.abc import Iterable, Iterator
+from enum import Enum, auto
+from functools import lru_cache
+from itertools import chain
+from typing import IO, NamedTuple
+
+from ...errors import BadRequestError, BadRowError
+from .. import words
+from ..cells import read_number, split_unit
+from ..time.stamps import fields_of
+
+SPACES = " "  # as a separator: any run of spaces and tabs
+HEAD_LINES = 1000
+
+_LONGEST_LINE = 2**24
+_LINES_IN_A_CELL = 200
+_HEAD_CHARACTERS = 2**20
+
+
+def first_lines(content: IO[bytes], encoding: str, n_skipped: int) -> list[str]:
+    """The first `n_skipped` lines and HEAD_LINES more; only 50 more if the lines are very long."""
+    lines: list[str] = []
+    size = 0
+    for line in chain.from_iterable(map(io.StringIO, blocks(content, encoding, 2**16))):
+        lines.append(line)
+        size += len(line)
+        if len(lines) >= n_skipped + (HEAD_LINES if size < _HEAD_CHARACTERS else 50):
+            break
+    return lines
+
+
+def blocks(content: IO[bytes], encoding: str, size: int) -> Iterator[str]:
+    """The text from its start, in blocks of whole lines, of `size` characters or a little more.
+
+    Every line ends in a line feed, whatever it ended in, and no block ends inside quotation marks.
+    """
+    content.seek(0)
+    try:
+        text = io.TextIOWrapper(content, encoding)
+    except LookupError:
+        raise BadRequestError(f"--encoding: {encoding!r:.60} is not known; try cp1252, cp1251 or shift_jis") from None
+    try:
+        while block := text.read(size):
+            lines = [block, text.readline(_LONGEST_LINE)]
+            if len(lines[1]) == _LONGEST_LINE:
+                raise BadRowError("a line has over 16 million characters; a row must be a line")
+            quotes = block.count('"') + lines[1].count('"')
+            while quotes % 2 and len(lines) < _LINES_IN_A_CELL:
+                lines.append(text.readline(_LONGEST_LINE))
+                quotes += lines[-1].count('"')
+            # Files joined end to end have several byte-order marks; a power cut leaves NULs, and DOS a Ctrl-Z.
+            yield "".join(lines).replace("\ufeff", "").replace("\0", "").replace("\x1a", "")
+    except UnicodeError:
+        raise BadRowError(f"it is not {encoding} text throughout; give the right --encoding, such as cp1252") from None
+    finally:
+        if not content.closed:
+            text.detach()
+
+
+class CellKind(Enum):
+    GAP = auto()
+    NUMBER = auto()
+    TIME = auto()
+    WORD = auto()
+
+
+class SplitLine(NamedTuple):
+    line: int  # the number of the line that it starts on
+    cells: list[str]
+
+
+@lru_cache(maxsize=4096)
+def kind(cell: str) -> CellKind:
+    """What a cell looks like. A number may have either decimal mark, and a unit."""
+    if cell in words.GAPS:
+        return CellKind.GAP
+    if read_number(cell, "."):
+        return CellKind.NUMBER
+    if fields_of(cell) or (":" in cell and fields_of(cell, dated=False)):
+        return CellKind.TIME
+    return CellKind.NUMBER if split_unit(cell) else CellKind.WORD
+
+
+def has_values(cells: Iterable[str]) -> bool:
+    """Whether any cell is a number or a time."""
+    return any(kind(cell) in (CellKind.NUMBER, CellKind.TIME) for cell in cells)
+
+
+def is_summary(cells: list[str]) -> bool:
+    """Whether these cells are a line of totals, means or the like."""
+    return bool(words.SUMMARY.fullmatch(next(filter(None, cells), ""))) and CellKind.TIME not in map(kind, cells)
+
+
+def split_lines(lines: list[str], separator: str, first: int = 1) -> Iterator[SplitLine]:
+    """Cut lines into cells. `first` is the first line's number. A quoted cell may run over several lines."""
+    if separator == SPACES:
+        lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    line = first
+    try:
+        for cells in reader:
+            yield SplitLine(line, [cell.strip() for cell in cells])
+            line = first + reader.line_num
+    except csv.Error:
+        raise BadRowError(f"line {line}: a quotation mark is never closed; remove it") from None

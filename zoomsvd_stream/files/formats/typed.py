@@ -1,0 +1,96 @@
+"""Formats whose columns have names and types: Parquet, .npy, and the .npz that `export` writes."""
+
+import math
+import zipfile
+from collections.abc import Callable, Iterator
+from tokenize import TokenError
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+from numpy.lib import format as npy
+
+from ...errors import BadRequestError, BadRowError
+from .. import table
+
+
+def require_pyarrow() -> Any:
+    """The pyarrow module with its Parquet part, or an error that says how to install it."""
+    try:
+        import pyarrow.parquet
+    except ImportError:
+        raise BadRequestError("Parquet needs pyarrow: pip install 'zoomsvd-stream[parquet]'") from None
+    return pyarrow
+
+
+def _parquet_frames(content: IO[bytes]) -> Iterator[pd.DataFrame]:
+    pyarrow = require_pyarrow()
+    try:
+        file = pyarrow.parquet.ParquetFile(content, buffer_size=2**16, pre_buffer=False)
+        for batch in file.iter_batches(_rows_at_once(len(file.schema_arrow)), use_threads=False):
+            frame = batch.to_pandas(ignore_metadata=True, integer_object_nulls=True)
+            yield frame.rename(columns={"__index_level_0__": "index"})
+    except (pyarrow.ArrowException, OSError) as error:
+        raise BadRowError(f"it is a damaged or unfinished Parquet file ({error!s:.100}); copy it again") from None
+
+
+def _npz_frames(content: IO[bytes]) -> Iterator[pd.DataFrame]:
+    with zipfile.ZipFile(content) as archive:
+        if not {"rows.npy", "times.npy", "sensors.npy"} <= set(archive.namelist()):
+            raise BadRowError("an .npz file needs the arrays rows, times and sensors; or save one as .npy")
+        sensors = [str(name) for frame in _npy_frames(archive.open("sensors.npy")) for name in frame.iloc[:, 0]]
+        rows, times = (
+            _npy_frames(archive.open(name), _rows_at_once(len(sensors))) for name in ("rows.npy", "times.npy")
+        )
+        try:
+            for frame, clock in zip(rows, times, strict=True):
+                frame.columns = pd.Index(sensors)
+                moments = clock.iloc[:, 0].to_numpy()
+                counts_rows = moments.dtype.kind == "i" and moments[0] < 1e9
+                frame.insert(0, "row" if counts_rows else "time", moments, allow_duplicates=True)
+                yield frame
+        except BadRowError:
+            raise
+        except (ValueError, TypeError):
+            raise BadRowError("its rows, times and sensors do not fit each other") from None
+
+
+def _rows_at_once(width: int) -> int:
+    return max(1, table.CHUNK_VALUES // max(width, 4))
+
+
+def _npy_frames(file: IO[bytes], step: int | None = None) -> Iterator[pd.DataFrame]:
+    """An array, `step` rows at a time. `np.load` would hold all of it in memory, and cannot map a packed file."""
+    file.seek(0)
+    try:
+        read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+        shape, by_column, dtype = read_header(file)
+    except (ValueError, TokenError) as error:
+        raise BadRowError(f"it is a damaged .npy file ({error!s:.100})") from None
+    kinds = {(dtype[name] if name else dtype).kind for name in dtype.names or [""]}
+    if len(shape) not in ((1,) if dtype.names else (1, 2)) or not kinds <= set("biufMUS"):
+        raise BadRowError(f"it holds an array of {dtype} in the shape {shape}; save real numbers, a row for each time")
+    n_rows, width, start = shape[0], math.prod(shape[1:]), file.tell()
+    table.check_width(width // 8)  # some may be left out, but a transposed array is refused before it is read
+
+    def take(first: int, count: int) -> Any:
+        file.seek(start + first * dtype.itemsize)
+        data = file.read(count * dtype.itemsize)
+        if len(data) < count * dtype.itemsize:
+            raise BadRowError("it is an unfinished .npy file; copy it again")
+        return np.frombuffer(data, dtype).astype(dtype.newbyteorder("="))
+
+    step = step or _rows_at_once(width * len(dtype.names or [""]))
+    for row in range(0, n_rows if width else 0, step):
+        count = min(step, n_rows - row)
+        if dtype.names:
+            yield pd.DataFrame(take(row, count))
+        elif by_column:
+            columns = [take(column * n_rows + row, count) for column in range(width)]
+            yield pd.DataFrame(np.column_stack(columns), columns=[""] * width)
+        else:
+            yield pd.DataFrame(take(row * width, count * width).reshape(count, width), columns=[""] * width)
+
+
+_Frames = Callable[[IO[bytes]], Iterator[pd.DataFrame]]
+READERS: dict[str, _Frames] = {"parquet": _parquet_frames, "npy": _npy_frames, "npz": _npz_frames}

@@ -1,0 +1,116 @@
+"""Opening and unpacking a file. Its first bytes tell its compression and its format; its name is never used."""
+
+import bz2
+import gzip
+import hashlib
+import lzma
+import re
+import shutil
+import sys
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from xxhash import xxh3_128
+
+from ...errors import BadRequestError, BadRowError, ZoomSVDError
+from ..spool import scratch_file
+
+_PACKERS: dict[str, tuple[bytes, Callable[[IO[bytes]], Any]]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh\d1AY", bz2.open),
+    "xz": (rb"\xfd7zXZ", lzma.open),
+}
+_FORMATS = {"parquet": rb"PAR1\x15", "npy": rb"\x93NUMPY"}
+_SPREADSHEET = "a spreadsheet; save the sheet as CSV"
+_FOREIGN = {
+    rb"\xd0\xcf\x11\xe0": _SPREADSHEET,
+    rb"\x28\xb5\x2f\xfd": "packed with zstd; unpack it into a pipe: zstd -dc FILE | zoomsvd import -",
+    rb"7z\xbc\xaf|Rar!\x1a": "an archive of a kind that cannot be read; unpack it",
+    rb"\x89HDF|CDF[\x01\x02]|TDSm|SQLite format|MATLAB \d|ARROW1|%PDF": "not CSV, Parquet or .npy; convert it to one",
+    rb'(\xef\xbb\xbf)?\s*(\[\s*)?(\{\s*"|\[\s*\[)': "JSON; convert it to CSV, or send it to a topic as messages",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html)": "XML or a web page; save the data as CSV",
+}
+
+
+class OpenFile:
+    """A file's unpacked `content`, which can be read again from its start."""
+
+    format = "text"
+    compression: str | None = None
+
+    def open(self, path: Path, stack: ExitStack) -> None:
+        """Whatever must be closed later goes on the stack. A pipe is copied, as it can be read only once."""
+        raw: IO[bytes] = sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
+        if raw.isatty():
+            raise BadRequestError("it is a terminal; name a file, or pipe one in")
+        if not raw.seekable() or raw.tell():
+            pipe, raw = raw, stack.enter_context(scratch_file())
+            shutil.copyfileobj(pipe, raw)
+            raw.seek(0)
+        self.digest: str = hashlib.file_digest(raw, xxh3_128).hexdigest()  # type: ignore[call-overload]
+        self.content, self.size, self.position = raw, raw.tell(), raw.tell  # size and position are before unpacking
+        self._unpack(stack)
+        start = self._start()
+        for mark, what in _FOREIGN.items():
+            if re.match(mark, start):
+                raise BadRowError(f"it is {what}")
+        self.format = next((name for name, mark in _FORMATS.items() if re.match(mark, start)), self.format)
+
+    def _start(self) -> bytes:
+        self.content.seek(0)
+        start = self.content.read(512)
+        self.content.seek(0)
+        return start
+
+    def _unpack(self, stack: ExitStack) -> None:
+        for name, (mark, unpack) in _PACKERS.items():
+            if re.match(mark, self._start()):
+                self.compression, self.content = name, stack.enter_context(unpack(self.content))
+        if self._start()[257:263] in (b"ustar\0", b"ustar "):
+            self.compression = "tar"
+            tar = stack.enter_context(tarfile.TarFile(fileobj=self.content))
+            self.content = tar.extractfile(_only([member.name for member in tar if member.isfile()])) or self.content
+        elif self._start().startswith(b"PK\3\4"):
+            self.compression = "zip"
+            archive = stack.enter_context(zipfile.ZipFile(self.content))
+            members = [member.filename for member in archive.infolist() if not member.is_dir()]
+            if {"[Content_Types].xml", "mimetype"} & set(members):
+                raise BadRowError(f"it is {_SPREADSHEET}")
+            if len(members) > 1 and all(member.endswith(".npy") for member in members):
+                self.format, self.compression = "npz", None
+                return
+            try:
+                self.content = stack.enter_context(archive.open(_only(members)))
+            except RuntimeError:
+                raise BadRowError("it has a password, or is packed in an unusual way; unpack it") from None
+
+
+@contextmanager
+def open_file(path: Path, name: str) -> Iterator[OpenFile]:
+    """Open a file, or `-` for standard input. Damage that shows while it is being read gets a clear error too."""
+    file = OpenFile()
+    try:
+        with ExitStack() as stack:
+            file.open(path, stack)
+            yield file
+    except ZoomSVDError:
+        raise
+    except IsADirectoryError:
+        raise BadRequestError(f"it is a folder; name the files in it, as in {path / '*.csv'}") from None
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError) as error:
+        if isinstance(error, OSError) and error.errno:
+            raise BadRequestError(f"cannot read {name}: {error.strerror}") from None
+        raise BadRowError(f"it is a damaged or unfinished {file.compression} file; copy it again") from None
+
+
+def _only(members: list[str]) -> str:
+    """The one file in an archive; any other number is refused."""
+    files = [member for member in members if not Path(member).name.startswith(".")]  # macOS adds hidden ones
+    if len(files) != 1:
+        raise BadRowError(f"the archive holds {len(files)} files, not one; unpack it, and name those to read")
+    return files[0]
