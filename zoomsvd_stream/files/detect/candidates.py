@@ -143,13 +143,14 @@ class Candidate:
     @property
     def is_elapsed(self) -> bool:
         """Whether it is a time, as a number since the start. Some such names are more often a temperature."""
-        if self.name in ("T", "DT", "dT", "Ts", "TS", "Data", "data", "temps") or not self.numbers:
+        if self.name in ("T", "DT", "dT", "Ts", "TS", "Data", "data", "temps"):
             return self.name in ("T", "temps") and self.unit is not None and self.rises
         if self.named_time or (self.index == 0 and self.rises and re.fullmatch("s|sec|seconds?|ms", self._caption)):
-            return True
+            return bool(self.numbers)
+        if not words.is_named(self.name, words.MAYBE_TIME, words.ELAPSED) or not self.rises:
+            return False
         steps = np.diff(self.numbers)
-        steady = self.numbers[0] == 0 or (len(steps) >= 10 and np.mean(steps > 0) > 0.9)
-        return words.is_named(self.name, words.MAYBE_TIME, words.ELAPSED) and self.rises and bool(steady)
+        return self.numbers[0] == 0 or bool(len(steps) >= 10 and np.mean(steps > 0) > 0.9)
 
 
 def _most(found: list[bool]) -> bool:

@@ -103,7 +103,7 @@ def split_lines(lines: list[str], separator: str, first: int = 1) -> Iterator[Sp
     line = first
     try:
         for cells in reader:
-            yield SplitLine(line, [cell.strip() for cell in cells])
+            yield SplitLine(line, list(map(str.strip, cells)))
             line = first + reader.line_num
     except csv.Error:
         raise BadRowError(f"line {line}: a quotation mark is never closed; remove it") from None
