@@ -64,10 +64,14 @@ class Soak:
     def cut_broker_off(self):
         """Gives the addresses at which to ask, as the checks themselves must not be misled."""
         self.brokers.cables[self.broker].pull_out()
-        others = self.brokers.addresses(self.brokers.others(self.broker))
-        admin = self.brokers.admin(self.brokers.others(self.broker))
-        wait_until(lambda: self.broker not in admin.list_topics(timeout=30).brokers, pause=0.5)
-        return others
+        others = self.brokers.others(self.broker)
+
+        def is_fenced():
+            admin = self.brokers.admin(others)  # a new one, as the last may have gone on to the broker that is cut off
+            return self.broker not in admin.list_topics(timeout=30).brokers
+
+        wait_until(is_fenced, pause=0.5)
+        return self.brokers.addresses(others)
 
     def kill_broker_and_service(self):
         self.service.kill()
