@@ -89,6 +89,7 @@ class BatchReader:
 
     @property
     def finished(self) -> bool:
+        """Whether a bounded reader has passed every offset, and all of them are committed."""
         return self._has_every_partition and not self._batch and self._all_passed()
 
     def lag(self) -> dict[str, int]:
@@ -215,7 +216,7 @@ class BatchReader:
         self._stalled = {}
         try:
             ends = self._metadata.ends(cursors)
-        except NotReadyError as error:  # this must not keep other partitions from being bounds
+        except NotReadyError as error:  # this must not keep other partitions from being started
             if not self._metadata.stop.is_set():
                 self._read_waits.warn(str(error))
             return False
