@@ -4,13 +4,16 @@ import codecs
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..errors import BadRequestError
 from . import options
-from .output.terminal import counted, printable, progress, say
+from .options import flag, option
+from .output.terminal import counted, progress, say
 
 if TYPE_CHECKING:
     from ..files import Table
@@ -31,34 +34,32 @@ _LISTED = 60
 class InputFiles:
     """The files of a command line, with its flags for them."""
 
-    files: Sequence[Path]
+    paths: Sequence[Path]
     choices: dict[str, Any]
 
-    def __call__(self, *, max_values: int | None = None, **more: Any) -> "Table":
-        """All the files as one table, having said how each was read."""
+    def read_joined(self, *, max_values: int | None = None, **more: Any) -> "Table":
+        """Read the files, print how each was read, and return them as one table."""
         from ..files.table import joined
 
-        tables = self.tables(max_values=max_values, **more)
-        tell(tables)
+        tables = self.read_each(max_values=max_values, **more)
+        print_accounts(tables)
         return joined(tables)
 
-    def tables(self, *, max_values: int | None = None, **more: Any) -> "list[Table]":
-        from ..errors import BadRequestError
+    def read_each(self, *, max_values: int | None = None, **more: Any) -> "list[Table]":
+        """A table for each file. `more` adds to the flags, and reading stops after about `max_values` values."""
         from ..files import read_table
         from ..files.spool import Spool
 
         choices = self.choices | {name: value for name, value in more.items() if value is not None}
         spool, tables, n_rows = Spool(), [], 0
-        for file in self.files:
+        for file in self.paths:
             with progress(f"Reading {file.name}", unit="bytes") as watch:
                 table = read_table(file, max_values=max_values, spool=spool, watch=watch, rows_before=n_rows, **choices)
             tables.append(table)
             n_rows += table.n_rows if table.plan.time.step else 0
             if (table.span is None) != (tables[0].span is None):
-                timed, untimed = sorted((tables[0], table), key=lambda table: table.span is None)
-                raise BadRequestError(
-                    f"{timed.account.file} has times and {untimed.account.file} has none; load them apart"
-                )
+                timed, untimed = (each.account.file for each in sorted((tables[0], table), key=lambda t: not t.span))
+                raise BadRequestError(f"{timed} has times and {untimed} has none; load them apart, into two streams")
             if max_values is not None and (max_values := max_values - table.n_rows * len(table.sensors)) < 10_000:
                 break
         return tables
@@ -67,7 +68,7 @@ class InputFiles:
 def _separator(text: str) -> str:
     mark = _SEPARATORS.get(text, text.replace("\\t", "\t"))
     if len(mark) != 1 or mark in '"\r\n' or mark.isalnum():
-        raise ValueError(f"need one mark, or one of {', '.join(_SEPARATORS)}")
+        raise ValueError(f"need one mark such as ';', or one of {', '.join(_SEPARATORS)}")
     return mark
 
 
@@ -79,7 +80,7 @@ def _encoding(text: str) -> str:
 
 
 def _input_files(
-    files: Sequence[Path], no_header: bool, day_first: bool, month_first: bool, year_first: bool, **given: Any
+    paths: Sequence[Path], no_header: bool, day_first: bool, month_first: bool, year_first: bool, **given: Any
 ) -> InputFiles | None:
     orders = [order for order, chosen in zip(_ORDERS, (day_first, month_first, year_first), strict=True) if chosen]
     for clash, flags in (
@@ -95,60 +96,48 @@ def _input_files(
     if (given["data_line"] or 2**63) <= (given["header_line"] or 0):
         raise click.UsageError("--data-line must come after --header-line")
     given |= {"date_order": next(iter(orders), None), "header_line": 0 if no_header else given["header_line"]}
-    return InputFiles(files, given) if files else None
+    return InputFiles(paths, given) if paths else None
 
 
-def _columns(flag: str, text: str) -> options.Decorator:
-    return click.option(flag, metavar="COLUMNS", multiple=True, help=text)
-
-
-def _flag(flag: str, text: str) -> options.Decorator:
-    return click.option(flag, is_flag=True, help=text)
-
-
-def reading(*, required: bool = True) -> options.Decorator:
-    """FILE... and how to read them. Gives `read`, which is None without a file."""
-    line = click.IntRange(1)
+def input_files(*, required: bool = True) -> options.Decorator:
+    """Adds FILE... and the flags that say how to read it. The command gets `files`, which is None without a file."""
+    columns, line = partial(option, multiple=True), click.IntRange(1)
     return options.group(
-        "read",
+        "files",
         _input_files,
-        files=click.argument(
-            "files", metavar="FILE..." if required else "[FILE...]", type=Path, nargs=-1, required=required
+        paths=click.argument(
+            "paths", metavar="FILE..." if required else "[FILE...]", type=Path, nargs=-1, required=required
         ),
-        sensor=_columns("--sensor", "Only these are sensors: names, patterns such as 'T_*', or numbers such as 2,5-9."),
-        exclude=_columns("--exclude", "These are not sensors."),
-        time_column=_columns("--time-column", "The time, or its parts from the year or the date down."),
-        no_time=_flag("--no-time", "No column is the time."),
-        time_format=click.option("--time-format", metavar="FORMAT", help="As '%d.%m.%Y %H:%M', or excel."),
-        day_first=_flag("--day-first", "01/02/2026 is in February."),
-        month_first=_flag("--month-first", "01/02/2026 is in January."),
-        year_first=_flag("--year-first", "26/02/01 is in 2026."),
-        timezone=click.option("--timezone", metavar="ZONE", help="Of times without one: Europe/Berlin, or +01:00."),
-        start=click.option(
-            "--start", metavar="TIME", type=options.time_value, help="When rows without dates start, or count from."
-        ),
-        rate=click.option("--rate", metavar="HZ", type=options.positive, help="With --start: rows a second."),
-        tag_column=_columns("--tag-column", "Long format: these say which sensor a line belongs to."),
-        wide=_flag("--wide", "Not long format: every line is a row."),
-        separator=click.option("--separator", metavar="MARK", type=_separator, help="Between fields: ';', tab, space."),
-        decimal=click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
-        encoding=click.option("--encoding", metavar="NAME", type=_encoding, help="As cp1251 or shift_jis."),
-        header_line=click.option("--header-line", metavar="N", type=line, help="The line with the columns' names."),
-        no_header=_flag("--no-header", "No line has names."),
-        data_line=click.option("--data-line", metavar="N", type=line, help="The line with the first row."),
-        names=click.option(
-            "--names", metavar="A,B,...", type=options.name, help="Name the columns, from the first on."
-        ),
-        bad_lines=click.option(
+        sensor=columns("--sensor COLUMNS", "Take only these as sensors: names, patterns ('T_*') or numbers (2,5-9)."),
+        exclude=columns("--exclude COLUMNS", "Leave these columns out."),
+        time_column=columns("--time-column COLUMNS", "The column with the time. If several, the date or year first."),
+        no_time=flag("--no-time", "No column holds the time."),
+        time_format=option("--time-format FORMAT", "How times are written, such as '%d.%m.%Y %H:%M', or excel."),
+        day_first=flag("--day-first", "Read 01/02/2026 as 1 February."),
+        month_first=flag("--month-first", "Read 01/02/2026 as 2 January."),
+        year_first=flag("--year-first", "Read 26/02/01 as 1 February 2026."),
+        timezone=option("--timezone ZONE", "The zone of times that name none, such as Europe/Berlin or +01:00."),
+        start=option("--start TIME", "For a file without dates: when its rows start.", type=options.time_value),
+        rate=option("--rate HZ", "For a file without times: rows per second. Needs --start.", type=options.positive),
+        tag_column=columns("--tag-column COLUMNS", "If each line has one sensor's value: the column that names it."),
+        wide=flag("--wide", "Each sensor has its own column; do not look for a tag column."),
+        separator=option("--separator MARK", "The mark between fields, such as ';', tab or space.", type=_separator),
+        decimal=option("--decimal", "The decimal mark.", type=click.Choice([".", ","])),
+        encoding=option("--encoding NAME", "The text encoding, such as cp1251 or shift_jis.", type=_encoding),
+        header_line=option("--header-line N", "The number of the line with the columns' names.", type=line),
+        no_header=flag("--no-header", "No line holds the columns' names."),
+        data_line=option("--data-line N", "The number of the line with the first row.", type=line),
+        names=option("--names A,B,...", "Give the columns these names, from the first on.", type=options.name),
+        bad_lines=option(
             "--bad-lines",
+            "What to do with a line that has too many or too few fields, or no readable time.  [default: stop]",
             type=click.Choice(["stop", "skip", "pad"]),
             default="stop",
-            help="For lines with too many or too few fields, or no readable time.  [default: stop]",
         ),
     )
 
 
-def document(table: "Table") -> dict[str, Any]:
+def account_as_json(table: "Table") -> dict[str, Any]:
     """The plan and the account, as `--json` prints them."""
     from ..times import format_time
 
@@ -174,27 +163,27 @@ def document(table: "Table") -> dict[str, Any]:
     }
 
 
-def tell(tables: "Sequence[Table]") -> None:
-    """What a file has in common with the one before it is not said again."""
+def print_accounts(tables: "Sequence[Table]") -> None:
+    """Print how each file was read, leaving out what it has in common with the file before it."""
     before: list[str] = []
     for table in tables:
         size = f"{counted(table.n_rows, 'row')} of {counted(len(table.sensors), 'sensor')}"
         say(f"Read {table.account.file}: {size}, {counted(table.n_gaps, 'gap')}.")
         lines = [f"  {label:<8} {text}" for label, text in _account(table) if text]
-        for line in lines:
-            if line not in before:
-                say(line)
+        say(*(line for line in lines if line not in before))
         before = lines
-        warn([table])
+        print_warnings([table])
 
 
-def warn(tables: "Sequence[Table]", first: int = 0) -> None:
+def print_warnings(tables: "Sequence[Table]", first: int = 0) -> None:
+    """Print each file's warnings, from the index `first` on."""
     for table in tables:
         for warning in table.account.warnings[first:]:
-            click.echo(printable(f"warning: {table.account.file}: {warning}"), err=True)
+            say(f"warning: {table.account.file}: {warning}", err=True)
 
 
 def _account(table: "Table") -> Iterator[tuple[str, str]]:
+    """The label and text of each line of a file's account. The text is empty if there is nothing to say."""
     from ..times import format_time
 
     plan, rule, account = table.plan, table.plan.time, table.account
@@ -233,5 +222,6 @@ def _listed(names: Sequence[str]) -> str:
 
 
 def _words(words: Counter[str]) -> str:
+    """Says which words, such as "Bad Input", stood where numbers should be."""
     commonest = ", ".join(f"{word[:30]!r} ({count:,})" for word, count in words.most_common(5))
     return commonest and f"{words.total():,} in place of numbers, read as gaps: {commonest}{', ...' * (len(words) > 5)}"

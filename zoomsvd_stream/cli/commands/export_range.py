@@ -31,20 +31,14 @@ _COMPRESSORS: dict[str, Callable[[IO[bytes]], Any]] = {
 
 @click.command()
 @query_options.stream
-@option("-o --output FILE", "The file to write.  [default: standard output]", type=Path, default="-")
+@option("-o --output FILE", "The file to write.  [default: standard output]", "path", type=Path, default="-")
 @option("--format", "[default: by the file's name, or else csv]", "kind", type=click.Choice(_FORMATS))
 @flag("--force", "Replace the file if it exists.")
 @option("--what", "What to write.  [default: rows]", type=click.Choice(["rows", "factors", "scores"]), default="rows")
 @query_options.arguments("sensors", "k", "energy", "center", "scale")
 @options.backend()
 def export(
-    stream: str,
-    output: Path,
-    kind: str | None,
-    force: bool,
-    what: str,
-    arguments: dict[str, Any],
-    backend: StoreOrClient,
+    stream: str, path: Path, kind: str | None, force: bool, what: str, arguments: dict[str, Any], backend: StoreOrClient
 ) -> None:
     """Write a range to a CSV, Parquet or .npz file.
 
@@ -59,23 +53,22 @@ def export(
     """
     from ...files import exporting
 
-    piped = str(output) == "-"
+    piped = str(path) == "-"
     with backend as opened, ExitStack() as stack:
-        kind = _format(output, kind)
+        kind = _format(path, kind)
         if what == "rows" and arguments.keys() - {"start", "end", "sensors"}:
             raise click.UsageError("-k, --energy, --center and --scale go with --what factors or --what scores")
         # SIGTERM acts as Ctrl-C until the export ends, so that an unfinished file is removed.
         stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
-        file = sys.stdout.buffer if piped else stack.enter_context(exporting.new_file(output, force))
+        file = sys.stdout.buffer if piped else stack.enter_context(exporting.new_file(path, force))
         on_terminal = file.isatty()
         if on_terminal and kind != "csv":
             raise click.UsageError(f"A terminal cannot show {kind}; give -o FILE")
-        if compress := _COMPRESSORS.get(output.suffix.lower()):
+        if compress := _COMPRESSORS.get(path.suffix.lower()):
             file = stack.enter_context(compress(file))
         if what == "rows":
-            names = arguments.pop("sensors", None) or next(
-                (s.sensors for s in opened.streams() if s.name == stream), []
-            )
+            names = arguments.pop("sensors", None)  # what is left is the range
+            names = names or next((info.sensors for info in opened.streams() if info.name == stream), [])
             listing = exporting.rows(opened[stream], list(names), arguments)
         else:
             # Always with U, so that factors and scores belong to one SVD, that of the stored rows.
@@ -95,16 +88,16 @@ def export(
         file.flush()
     if not piped:
         wrote = f"the {what} of {counted(result.n_rows, 'row')}" if what != "rows" else counted(listing.n_lines, "row")
-        say(f"Wrote {wrote} of {stream} to {output}.")
+        say(f"Wrote {wrote} of {stream} to {path}.")
 
 
-def _format(output: Path, given: str | None) -> str:
+def _format(path: Path, given: str | None) -> str:
     """The format that --format gives, or else the file's name."""
-    plain = output.with_suffix("") if output.suffix.lower() in _COMPRESSORS else output
+    plain = path.with_suffix("") if path.suffix.lower() in _COMPRESSORS else path
     kind = given or {"": "csv", "txt": "csv", "pq": "parquet"}.get(ending := plain.suffix[1:].lower(), ending)
     if kind not in _FORMATS:
         raise click.UsageError("Name the file .csv, .csv.gz, .parquet or .npz, or give --format")
-    if kind != "csv" and plain != output:
+    if kind != "csv" and plain != path:
         raise click.UsageError("Only CSV can be compressed; take .gz, .bz2 or .xz off the file's name")
     return kind
 

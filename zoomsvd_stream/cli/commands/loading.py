@@ -3,16 +3,17 @@
 import json
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import closing, contextmanager
 from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ...errors import ZoomSVDError
+from ...errors import BadRequestError, ZoomSVDError
 from .. import options
-from ..file_options import InputFiles, document, reading, tell, warn
+from ..file_options import InputFiles, account_as_json, input_files, print_accounts, print_warnings
+from ..options import flag, option
 from ..output.terminal import counted, progress, say
 
 if TYPE_CHECKING:
@@ -20,48 +21,43 @@ if TYPE_CHECKING:
     from ...kafka.connection import Connection
     from ...storage.transaction import Snapshot
 
-__all__ = ["COMMANDS", "InputFiles", "reading"]
-
-# These say how to read a file, so a stream that exists takes a file with other values than its own.
-_OF_THE_FILE = ("time_unit", "missing")
+# These two say how to read a file. Unlike the other settings, they may differ from those of a stream that exists.
+_FILE_SETTINGS = ("time_unit", "missing")
 
 _NEVER_MERGED = (
     "Skipped rows had values of sensors that the stream lacked; join the files first, or use another stream."
 )
 
-_stream = click.option("--stream", metavar="NAME", type=options.name, required=True, help="The stream to add to.")
-_dry_run = click.option("--dry-run", is_flag=True, help="Only say how the files would be read.")
+_stream = option("--stream NAME", "The stream to add the rows to, such as pump-1.", type=options.name, required=True)
+_dry_run = flag("--dry-run", "Only say how the files would be read.")
 
 
 @contextmanager
-def _looking_at(store_path: Path) -> "Iterator[Snapshot | None]":
-    """None if there is no store yet."""
+def _snapshot_if_any(store_path: Path) -> "Iterator[Snapshot | None]":
+    """A snapshot of the store, or None if there is no store yet. It creates nothing."""
     from ...storage.database import Database
 
-    with ExitStack() as stack:
-        try:
-            database = Database(store_path, readonly=True)
-        except ZoomSVDError as error:
-            if error.code != "bad_request":  # if it is not only missing, opening it for writing will tell
-                raise
-            yield None
-        else:
-            stack.callback(database.close)
-            yield stack.enter_context(database.read())
+    try:
+        database = Database(store_path, readonly=True)
+    except BadRequestError:  # if the store is not simply missing, opening it to write will report the cause
+        yield None
+    else:
+        with closing(database), database.read() as snapshot:
+            yield snapshot
 
 
 @click.command("import")
 @options.store()
 @_stream
-@click.option(
+@option(
     "--overlap",
+    "What to do if the stream has rows in a file's time span: skip the rows it has, or add all.  [default: refuse]",
     type=click.Choice(["refuse", "skip", "add"]),
     default="refuse",
-    help="If the stream has rows in a file's span: skip those it has, or add all.  [default: refuse]",
 )
 @_dry_run
 @options.as_json
-@reading()
+@input_files()
 @options.stream_settings
 def import_(
     store_path: Path,
@@ -69,14 +65,14 @@ def import_(
     overlap: str,
     dry_run: bool,
     as_json: bool,
-    read: InputFiles,
+    files: InputFiles,
     settings: dict[str, Any],
 ) -> None:
     """Add files' rows to a store, without Kafka.
 
-    A FILE is CSV or the like (also compressed), Parquet or .npy; - is standard input. How to read it is worked out and
-    told, and each guess has a flag. Every file is checked to its end first. If the import is interrupted, the same
-    command finishes it.
+    A FILE is CSV or similar text (which may be compressed), Parquet or .npy; - is standard input. The command works out
+    how to read it, and says what it found. If it guessed wrong, correct it with a flag below; --dry-run lets you look
+    first. Every file is checked to its end before any row is stored. If the import is interrupted, run it again.
 
     \b
     Example:
@@ -87,18 +83,18 @@ def import_(
     from ...storage import catalog
     from ...store import Store
 
-    with _looking_at(store_path) as snapshot:
+    with _snapshot_if_any(store_path) as snapshot:
         known = snapshot and catalog.find(snapshot, stream)
     if known:
-        with Store(store_path, readonly=True) as store:  # which refuses other settings
-            store.stream(stream, **{key: value for key, value in settings.items() if key not in _OF_THE_FILE})
-    tables = read.tables(
+        with Store(store_path, readonly=True) as store:  # stream() refuses settings that differ
+            store.stream(stream, **{key: value for key, value in settings.items() if key not in _FILE_SETTINGS})
+    tables = files.read_each(
         time_unit=settings.get("time_unit") or (known.settings.time_unit if known else None),
         missing=(*settings.get("missing", ()), *(known.settings.missing if known else ())),
     )
     if not as_json:
-        tell(tables)
-    with _looking_at(store_path) as snapshot:
+        print_accounts(tables)
+    with _snapshot_if_any(store_path) as snapshot:
         jobs = importing.prepare(snapshot, stream, tables, overlap)
     if not dry_run:
         with Store(store_path) as store, progress("Importing", sum(job.table.n_rows for job in jobs)) as advance:
@@ -108,23 +104,21 @@ def import_(
                 importing.run(store._database, stream, jobs, overlap, advance)
             except (ZoomSVDError, KeyboardInterrupt):
                 if added := sum(job.n_added for job in jobs):
-                    click.echo(f"Stopped after {counted(added, 'row')}; the same command imports the rest.", err=True)
+                    say(f"Stopped after {counted(added, 'row')}; the same command imports the rest.", err=True)
                 raise
-    _tell_outcome(stream, jobs, dry_run, as_json)
+    _print_outcome(stream, jobs, dry_run, as_json)
 
 
-def _tell_outcome(stream: str, jobs: "list[Job]", dry_run: bool, as_json: bool) -> None:
+def _print_outcome(stream: str, jobs: "list[Job]", dry_run: bool, as_json: bool) -> None:
     added, passed = sum(job.n_added for job in jobs), sum(job.start + job.n_skipped for job in jobs)
     for job in jobs:
         if job.dropped_new:
             job.table.account.warnings.append(_NEVER_MERGED)
         if as_json or job.dropped_new:
-            warn([job.table], first=0 if as_json else -1)  # a person has seen the others
+            print_warnings([job.table], first=0 if as_json else -1)  # without --json, the others are printed
     if as_json:
-        files = [document(job.table) for job in jobs]
-        click.echo(
-            json.dumps({"stream": stream, "dry_run": dry_run, "n_added": added, "n_present": passed, "files": files})
-        )
+        outcome = {"stream": stream, "dry_run": dry_run, "n_added": added, "n_present": passed}
+        click.echo(json.dumps({**outcome, "files": [account_as_json(job.table) for job in jobs]}))
         return
     present = f"; it had {passed:,} already" if passed else ""
     if dry_run:
@@ -135,26 +129,20 @@ def _tell_outcome(stream: str, jobs: "list[Job]", dry_run: bool, as_json: bool) 
 
 @click.command()
 @options.kafka()
-@click.option("-t", "--topic", required=True, help="The topic to send to; created if it is missing.")
+@option("-t --topic TOPIC", "The topic to send to. It is created if it is missing.", required=True)
 @_stream
 @options.timeout
 @_dry_run
-@reading()
+@input_files()
 @options.time_unit
-@click.option("--missing", type=float, multiple=True, help="A value that stands for a gap; may repeat.")
+@option("--missing VALUE", 'A value that means "no reading", as -9999; may repeat.', type=float, multiple=True)
 def publish(
-    connection: "Connection",
-    topic: str,
-    stream: str,
-    timeout: float,
-    dry_run: bool,
-    read: InputFiles,
-    **of_the_file: Any,
+    connection: "Connection", topic: str, stream: str, timeout: float, dry_run: bool, files: InputFiles, **choices: Any
 ) -> None:
-    """Send files' rows to a Kafka topic, as msgpack.
+    """Send files' rows to a Kafka topic.
 
-    Files are read as by import, and checked to their end first. Rows in Kafka need times: a file without them gets the
-    time of sending, unless --start and --rate give the true ones.
+    Files are read as by import, and checked to their end before any row is sent. Rows in Kafka need times. If a file
+    has none, give the true ones with --start and --rate; otherwise its rows get the time of sending.
 
     \b
     Example:
@@ -163,13 +151,13 @@ def publish(
     from ...kafka.publisher import Publisher
     from ...times import format_time
 
-    table = read(**of_the_file)
+    table = files.read_joined(**choices)
     if dry_run:
         say("A dry run: nothing was sent.")
         return
     with Publisher(connection.brokers, topic, config=connection.properties, timeout=timeout) as publisher:
         if table.span is None:
-            # Distinct, so that a range can cut anywhere, yet so close that a file sent next comes after this one.
+            # The times differ, so that a range can end at any row. They are close, so that the next file comes later.
             now = time.time_ns() // 1000 * 1000
             table = table.clocked(now, Fraction(1000))
             say(f"Rows in Kafka need times, so these are 1 microsecond apart from {format_time(now)}.")
@@ -180,6 +168,3 @@ def publish(
                 advance(publisher.n_delivered)
             publisher.flush()
     say(f"Published {counted(publisher.n_delivered, 'row')} of {stream} to the topic {topic}.")
-
-
-COMMANDS = [import_, publish]

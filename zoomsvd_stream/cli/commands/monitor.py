@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from .. import options, query_options
-from ..file_options import InputFiles, reading, tell, warn
+from ..file_options import InputFiles, input_files, print_accounts, print_warnings
 from ..options import flag, option
 from ..output.terminal import say, show_json, warn_skipped
 from ..query_options import Question, question
@@ -151,8 +151,8 @@ def check(stream: str, question: Question) -> None:
 @click.command()
 @query_options.stream
 @question(name=_name, ranged=False)
-@reading()
-def score(stream: str, question: Question, read: InputFiles) -> None:
+@input_files()
+def score(stream: str, question: Question, files: InputFiles) -> None:
     """Compare a file's rows with the baseline NAME.
 
     It says which rows are in alarm and which sensors are to blame, and stores nothing. Files are read as by import.
@@ -168,8 +168,8 @@ def score(stream: str, question: Question, read: InputFiles) -> None:
 
     with question.backend as opened:
         found = opened[stream].baseline(**question.arguments)
-    tables = read.tables(time_unit=found.time_unit, missing=found.missing)
-    warn(tables) if question.as_json else tell(tables)
+    tables = files.read_each(time_unit=found.time_unit, missing=found.missing)
+    print_warnings(tables) if question.as_json else print_accounts(tables)
     table = joined(tables)
     times = np.concatenate([np.asarray(chunk.times) for chunk in table.chunks()]) if table.span else None
     question.show(found._score((chunk.rows for chunk in table.chunks()), table.sensors, times), stream)

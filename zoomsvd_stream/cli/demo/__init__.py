@@ -8,16 +8,16 @@ import click
 
 from ...consumers.runtime.logs import set_up_log
 from .. import options
-from ..commands import loading
+from ..file_options import InputFiles, input_files
 
 # The most values read from a file. It keeps the demo short, and the check against numpy needs them all in memory.
 MAX_VALUES = 7_000_000
 
 
 @click.command()
-@loading.reading(required=False)
+@input_files(required=False)
 @options.stream_settings
-def demo(read: "loading.InputFiles | None", settings: dict[str, Any]) -> None:
+def demo(files: InputFiles | None, settings: dict[str, Any]) -> None:
     """See it all work, on a simulated plant or on your CSV FILE.
 
     It stores the rows, finds when the sensors' behaviour changed, raises an alert, and checks its own answers against
@@ -32,8 +32,8 @@ def demo(read: "loading.InputFiles | None", settings: dict[str, Any]) -> None:
 
     set_up_log(level=logging.WARNING)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # as Ctrl-C, so that the temporary store is removed
-    if read is None:
+    if files is None:
         run_on_plant(settings)
     else:
-        table = read(time_unit=settings.get("time_unit"), missing=settings.get("missing"), max_values=MAX_VALUES)
-        run_on_file(table, MAX_VALUES, settings)
+        choices = {name: settings.get(name) for name in ("time_unit", "missing")}
+        run_on_file(files.read_joined(max_values=MAX_VALUES, **choices), MAX_VALUES, settings)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 import click
 
 from ...consumers.runtime.logs import log, log_is_json
-from ...escaping import printable as printable
+from ...escaping import printable
 
 if TYPE_CHECKING:
     from confluent_kafka import Message
