@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(CURDIR)/$(VENV)/bin
 PIP := "$(BIN)/python" -m pip --quiet --disable-pip-version-check
-CORE := pyproject.toml setup.py $(wildcard _ext/*.pyx _ext/*.pxd _ext/*.pxi _ext/*.h)
+CORE := pyproject.toml setup.py $(shell find _ext -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
 # Folders are listed too, so that a deleted file counts as a change.
 SOURCES := $(CORE) MANIFEST.in $(shell find zoomsvd_stream consumers _ext -name __pycache__ -prune -o -print)
 
@@ -12,7 +12,7 @@ SOURCES := $(CORE) MANIFEST.in $(shell find zoomsvd_stream consumers _ext -name 
 EXTRAS := import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
 	print(*(r for extra in project["optional-dependencies"].values() for r in extra if project["name"] not in r), sep="\n")
 
-.PHONY: demo test soak bench lint dist clean
+.PHONY: demo test sanitize soak bench lint dist clean
 .NOTPARALLEL:
 
 demo: $(VENV)/.built
@@ -21,6 +21,10 @@ demo: $(VENV)/.built
 # Four at a time, since many tests only wait for Kafka.
 test: $(VENV)/.built $(VENV)/.tools
 	OPENBLAS_NUM_THREADS=1 "$(BIN)/python" -m pytest -n 4 --dist loadfile $(ARGS)
+
+# ARGS: the seconds of fuzzing, and optionally its first seed.
+sanitize: $(VENV)/.built $(VENV)/.tools
+	PYTHON="$(BIN)/python" tests/fuzz/sanitized.sh $(or $(ARGS),60)
 
 soak: $(VENV)/.built $(VENV)/.tools
 	OPENBLAS_NUM_THREADS=1 "$(BIN)/python" -m tests.replicated.soak $(ARGS)
@@ -38,7 +42,7 @@ lint: dist
 dist: build/.dist
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info _ext/*.so
+	rm -rf $(VENV) build dist *.egg-info _ext/*.so _ext/*/*.so
 
 # The wheel is built from the sdist, which proves the sdist complete.
 build/.dist: $(SOURCES) $(VENV)/.tools

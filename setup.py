@@ -1,4 +1,4 @@
-"""The Cython build. ZOOMSVD_CHECKED=1 turns bounds checks on."""
+"""The Cython build. ZOOMSVD_CHECKED=1 turns bounds checks on, and optimises less."""
 
 import os
 from pathlib import Path
@@ -13,27 +13,28 @@ CHECKED = os.environ.get("ZOOMSVD_CHECKED") == "1"
 
 extensions = [
     Extension(
-        f"{PACKAGE}._ext.{source.stem}",
+        ".".join([PACKAGE, *source.with_suffix("").parts]),
         [source.as_posix()],
-        include_dirs=["_ext", numpy.get_include()],
-        depends=[header.as_posix() for header in Path("_ext").glob("*.h")],
-        define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
-        extra_compile_args=["-O3", "-fopenmp-simd", "-fno-math-errno", "-g" if CHECKED else "-g0"],
+        include_dirs=["_ext/kernels/c", "_ext/kafka", numpy.get_include()],
+        depends=[header.as_posix() for header in source.parent.rglob("*.h")],
+        define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION"), ("ZOOMSVD_CHECKED", str(int(CHECKED)))],
+        extra_compile_args=["-fopenmp-simd", "-fno-math-errno", *(["-O1", "-g1"] if CHECKED else ["-O3", "-g0"])],
     )
-    for source in sorted(Path("_ext").glob("*.pyx"))
+    for source in sorted(Path("_ext").rglob("*.pyx"))
 ]
 
 setup(
     packages=[
         *find_packages(include=[f"{PACKAGE}*"]),
         *FOLDERS,
-        *(f"{PACKAGE}.consumers.{name}" for name in find_packages("consumers")),
+        *(f"{package}.{name}" for package, folder in FOLDERS.items() for name in find_packages(folder)),
     ],
     package_dir={PACKAGE: PACKAGE, **FOLDERS},
+    include_package_data=False,  # the sdist has the Cython and C sources, and the wheel needs none
     ext_modules=cythonize(
         extensions,
         build_dir="build/checked" if CHECKED else "build/cython",
-        include_path=["_ext"],
+        include_path=["_ext", "_ext/decode", "_ext/kafka", "_ext/kernels"],
         compiler_directives={
             "language_level": 3,
             "boundscheck": CHECKED,

@@ -1,1 +1,1 @@
-"""The compiled core: message decoding and the numerical kernels."""
+"""The compiled core. It imports nothing from the package above it: limits and error classes are passed in."""

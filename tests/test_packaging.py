@@ -60,5 +60,15 @@ def test_every_metric_is_documented():
 
 
 def test_every_compiled_module_has_a_stub():
-    stubs, sources = ({path.stem for path in ROOT.glob(f"_ext/*.{ending}")} for ending in ("pyi", "pyx"))
+    stubs, sources = ({path.with_suffix("") for path in ROOT.glob(f"_ext/**/*.{end}")} for end in ("pyi", "pyx"))
     assert stubs == sources != set()
+
+
+def test_the_core_imports_nothing_from_the_package_above_it():
+    """The import linter cannot read Cython."""
+    sources = [path for end in ("py", "pyi", "pyx", "pxd") for path in ROOT.glob(f"_ext/**/*.{end}")]
+    assert sources
+    for path in sources:
+        above = "." * len(path.relative_to(ROOT).parts)
+        pattern = rf"^\s*(?:from|import) (?:zoomsvd_stream(?!\._ext)|{re.escape(above)}).*"
+        assert re.findall(pattern, path.read_text(), re.MULTILINE) == [], path

@@ -1,0 +1,1 @@
+"""The numerical kernels, on SciPy's BLAS and LAPACK and the vectorised loops in c/."""

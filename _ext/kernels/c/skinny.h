@@ -1,0 +1,62 @@
+/* Kernels for tall and skinny matrices: compiles skinny_template.h for two vector widths, and picks one at run time. */
+#pragma once
+
+#include "bitpack.h"
+#include "simd.h"
+
+#define ZS_UNROLLED _Pragma("GCC unroll 8")
+
+/* Unpacking turns a field into the double 2^52 + field by giving it that exponent, and then subtracts the bias. */
+#define ZS_BIAS ((int64_t)1 << 52)
+/* For each width from 0 to 8 bits, the bit at which each of eight fields begins. */
+#define ZS_STARTS(width) {0, width, 2 * width, 3 * width, 4 * width, 5 * width, 6 * width, 7 * width}
+static const uint64_t ZS_SHIFTS[9][8] __attribute__((aligned(64), unused)) = {
+    ZS_STARTS(0), ZS_STARTS(1), ZS_STARTS(2), ZS_STARTS(3), ZS_STARTS(4), ZS_STARTS(5), ZS_STARTS(6), ZS_STARTS(7),
+    ZS_STARTS(8),
+};
+
+/* 16 registers of four lanes, which GCC and Clang lower to whatever the target has. */
+#define ZS_NAME(name) zs_##name##_4
+#define ZS_KERNEL ZS_UP_TO_AVX2
+#define ZS_PART ZS_INLINE
+#define ZS_LANES 4
+#define ZS_DOWN 3
+#define ZS_ACROSS 4
+#include "skinny_template.h"
+
+#ifdef ZS_AVX512 /* 32 registers of eight */
+#define ZS_NAME(name) zs_##name##_8
+#define ZS_KERNEL ZS_AVX512 static
+#define ZS_PART ZS_AVX512 ZS_INLINE
+#define ZS_LANES 8
+#define ZS_DOWN 4
+#define ZS_ACROSS 5
+#include "skinny_template.h"
+
+/* Tests set the environment variable to run the four-lane kernels on a processor that has AVX-512. */
+static inline int zs_has_avx512(void) {
+    static int has = -1;
+    if (has < 0) has = __builtin_cpu_supports("x86-64-v4") && !getenv("ZOOMSVD_TEST_NO_AVX512");
+    return has;
+}
+#define ZS_WIDEST(name) (zs_has_avx512() ? zs_##name##_8 : zs_##name##_4)
+#else
+#define ZS_WIDEST(name) zs_##name##_4
+#endif
+
+#define zs_skinny_product ZS_WIDEST(product)
+#define zs_skinny_gram ZS_WIDEST(gram)
+#define zs_unpack_tile ZS_WIDEST(unpack_tile)
+
+/* Copies a row-major matrix to a column-major one, eight rows at a time so that whole cache lines are written. */
+ZS_UP_TO_AVX2 void zs_transpose(const double *a, ptrdiff_t a_stride, int rows, int columns, double *out,
+                                size_t out_stride) {
+    int i = 0;
+    for (; i + 8 <= rows; i += 8)
+        for (int j = 0; j < columns; j++) {
+            if (i + 24 <= rows) __builtin_prefetch(a + (i + 16 + j % 8) * a_stride + j - j % 8);
+            for (int t = i; t < i + 8; t++) out[j * out_stride + t] = a[t * a_stride + j];
+        }
+    for (; i < rows; i++)
+        for (int j = 0; j < columns; j++) out[j * out_stride + i] = a[i * a_stride + j];
+}

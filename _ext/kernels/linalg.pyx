@@ -1,0 +1,232 @@
+"""Factorisations of small and tall matrices, on SciPy's LAPACK.
+
+Every matrix, given or returned, is float64 and column-major; any other raises TypeError. No input is overwritten.
+"""
+
+cimport numpy as cnp
+from libc.float cimport DBL_MAX
+from libc.math cimport sqrt
+from libc.string cimport memcpy, memset
+from scipy.linalg.cython_blas cimport dnrm2
+from scipy.linalg.cython_lapack cimport dgeqrf, dgesdd, dgesvd, dorgqr, dpotrf, dsyevd, dtrtri
+
+from blas cimport SKINNY, Matrix, aligned, column, copy, empty, gram, product, shaped, vector, view, zeros
+from vector_loops cimport zs_count_beyond, zs_eigen
+
+cnp.import_array()
+
+# Cholesky's factor of the Gram matrix is as if each column were off by about eps * sqrt(trace(H^-1)) of its norm, H
+# being that matrix with a unit diagonal. This limit keeps that near 1e-13.
+cdef double MAX_INVERSE_TRACE = 1e5
+# Sums of squares between these have lost nothing to underflow or overflow.
+cdef double MIN_SQUARE = 1e-280, MAX_SQUARE = 1e300
+cdef int QR_PANEL = 64
+
+
+def multiply(cnp.ndarray a, cnp.ndarray b, bint transpose_b=False, cnp.ndarray out=None):
+    """a @ b, or a @ b.T. The result overwrites `out` if that is given, which must not overlap `a` or `b`."""
+    cdef Matrix left = view(a), right = view(b)
+    if left.columns != (right.columns if transpose_b else right.rows):
+        raise ValueError("the shapes do not fit")
+    cdef int columns = right.rows if transpose_b else right.columns
+    if out is None:
+        out = empty(left.rows, columns)
+    cdef Matrix result = shaped(out, left.rows, columns)
+    with nogil:
+        product(left, right, transpose_b, NULL, result)
+    return out
+
+
+def column_norms(cnp.ndarray matrix):
+    """The 2-norm of each column, computed without overflow or underflow."""
+    cdef Matrix a = view(matrix)
+    norms = vector(a.columns)
+    cdef double *norm = view(norms).data
+    cdef int j, one = 1
+    for j in range(a.columns):
+        norm[j] = dnrm2(&a.rows, column(a, j), &one)
+    return norms
+
+
+def triangular(cnp.ndarray matrix):
+    """The upper trapezoid R, with at most as many rows as columns, for which R'R = A'A.
+
+    In a wide matrix, columns of zeros (sensors that are constant or absent) cost no work and add no row to R.
+    """
+    cdef Matrix a = view(matrix)
+    cdef int j
+    if a.columns <= SKINNY:
+        return dense_triangular(matrix)
+    used = [j for j in range(a.columns) if zs_count_beyond(column(a, j), a.rows, 0)] or [0]
+    if len(used) == a.columns:
+        return dense_triangular(matrix)
+    narrow = dense_triangular(matrix.T[used].T)
+    factor = zeros(len(narrow), a.columns)
+    factor[:, used] = narrow  # columns only move right, so it stays upper trapezoidal
+    return factor
+
+
+cdef cnp.ndarray dense_triangular(cnp.ndarray matrix):
+    cdef Matrix a = view(matrix)
+    factor = zeros(min(a.rows, a.columns), a.columns)
+    cdef Matrix r = view(factor), scratch
+    cdef bint accurate
+    if a.rows > a.columns > 0:
+        held = zeros(a.columns, a.columns + 1)
+        scratch = view(held)
+        with nogil:
+            accurate = checked_cholesky(a, r, scratch)
+        if accurate:
+            return factor
+    householder(matrix, r, False)
+    return factor
+
+
+def qr(cnp.ndarray matrix):
+    """The reduced Q (m x k) and R (k x n), where k = min(m, n). Raises FloatingPointError on NaN or infinity."""
+    cdef Matrix a = view(matrix)
+    factor = zeros(min(a.rows, a.columns), a.columns)
+    return householder(matrix, view(factor), True), factor
+
+
+cdef bint checked_cholesky(Matrix a, Matrix r, Matrix scratch) noexcept nogil:
+    """Sets `r` to the Cholesky factor of a'a, which is four times faster than QR.
+
+    Returns False, leaving `r` undefined, unless it is about as accurate as QR's. `scratch` is c x (c + 1) zeros.
+    """
+    cdef int i, j, info, c = a.columns
+    cdef double *inverse_norm = column(scratch, c)
+    cdef double square, trace = 0
+    gram(a, r)
+    for j in range(c):
+        square = column(r, j)[j]
+        if MIN_SQUARE < square < MAX_SQUARE:
+            inverse_norm[j] = 1 / sqrt(square)
+        elif zs_count_beyond(column(a, j), a.rows, 0):
+            return False
+        for i in range(j):
+            column(r, j)[i] *= inverse_norm[i] * inverse_norm[j]
+        column(r, j)[j] = 1  # also for a column of zeros, whose inverse_norm is 0
+    dpotrf(b"U", &c, r.data, &r.stride, &info)
+    if info:
+        return False
+    copy(r, scratch)
+    dtrtri(b"U", b"N", &c, scratch.data, &scratch.stride, &info)
+    for j in range(c):
+        square = 1 / inverse_norm[j] if inverse_norm[j] else 0
+        for i in range(j + 1):
+            trace += column(scratch, j)[i] * column(scratch, j)[i]
+            column(r, j)[i] *= square
+    return not info and trace <= MAX_INVERSE_TRACE
+
+
+cdef cnp.ndarray householder(cnp.ndarray matrix, Matrix r, bint want_q):
+    """QR by reflections. Writes R into `r`, which must hold zeros. The result is Q only with `want_q`."""
+    reflectors = finite_copy(matrix)
+    cdef Matrix a = view(reflectors)
+    cdef int i, j, info, size = QR_PANEL * max(a.columns, 1)
+    held = vector(r.rows + size)
+    cdef double *tau = view(held).data
+    with nogil:
+        dgeqrf(&a.rows, &a.columns, a.data, &a.stride, tau, tau + r.rows, &size, &info)
+        for j in range(a.columns):
+            for i in range(min(j + 1, r.rows)):
+                column(r, j)[i] = column(a, j)[i]
+        if want_q:
+            dorgqr(&a.rows, &r.rows, &r.rows, a.data, &a.stride, tau, tau + r.rows, &size, &info)
+    return reflectors[:, :r.rows]
+
+
+cdef cnp.ndarray finite_copy(cnp.ndarray matrix):
+    # One infinity can hang LAPACK's SVD.
+    cdef Matrix a = view(matrix)
+    cdef int j
+    for j in range(a.columns):
+        if zs_count_beyond(column(a, j), a.rows, DBL_MAX):
+            raise FloatingPointError("the matrix holds a value that is not finite")
+    result = empty(a.rows, a.columns)
+    copy(a, view(result))
+    return result
+
+
+def gram_eigen(cnp.ndarray matrix):
+    """The eigenvalues of A'A in ascending order, and its eigenvectors as columns; None without convergence."""
+    cdef Matrix a = view(matrix)
+    symmetric = zeros(a.columns, a.columns)
+    cdef Matrix square = view(symmetric)
+    with nogil:
+        gram(a, square)
+    return small_eigen(symmetric) or lapack_eigen(symmetric)
+
+
+cpdef tuple small_eigen(cnp.ndarray symmetric):
+    """Ascending eigenvalues and their vectors, from the upper triangle, by our own solver (c/eigen.h).
+
+    None if that solver declines: over 64 columns, a largest entry outside 1e-100 to 1e100, or no convergence.
+    """
+    cdef int i, j, least, solved, c = len(symmetric)
+    if not 0 < c <= SKINNY:
+        return None
+    held, vectors, values = aligned(c, 2 * c), empty(c, c), vector(c)
+    cdef Matrix given = shaped(symmetric, c, c), square = view(held), v = view(vectors)
+    cdef Matrix q = Matrix(column(square, c), c, c, square.stride)
+    cdef double *eigenvalues = view(values).data
+    cdef double[SKINNY] diagonal, work
+    with nogil:
+        memset(square.data, 0, square.stride * c * sizeof(double))
+        copy(given, square)
+        solved = zs_eigen(c, square.data, q.data, q.stride, diagonal, work)
+        for j in range(c if solved else 0):  # a selection sort
+            least = 0
+            for i in range(c):
+                least = i if diagonal[i] < diagonal[least] else least
+            eigenvalues[j], diagonal[least] = diagonal[least], DBL_MAX
+            memcpy(column(v, j), column(q, least), c * sizeof(double))
+    return (values, vectors) if solved else None
+
+
+cpdef tuple lapack_eigen(cnp.ndarray symmetric):
+    """Like `small_eigen`, for any size, by LAPACK's dsyevd. None without convergence."""
+    cdef int info, c = len(symmetric)
+    vectors, values = symmetric.copy("F"), vector(c)
+    cdef Matrix v = shaped(vectors, c, c)
+    cdef double *eigenvalues = view(values).data
+    cdef int size = 1 + (6 + QR_PANEL) * c + 2 * c * c, integers = 3 + 5 * c
+    held = empty(size + integers, 1)
+    cdef double *work = view(held).data
+    with nogil:
+        dsyevd(b"V", b"U", &c, v.data, &v.stride, eigenvalues, work, &size, <int *> (work + size), &integers, &info)
+    return None if info else (values, vectors)
+
+
+def gesdd(cnp.ndarray matrix):
+    """The reduced U, s and Vt, by divide and conquer; None without convergence.
+
+    Raises FloatingPointError on NaN or infinity.
+    """
+    return lapack_svd(matrix, True)
+
+
+def gesvd(cnp.ndarray matrix):
+    """Like `gesdd`, by QR iteration: slower, but it converges on some matrices where `gesdd` does not."""
+    return lapack_svd(matrix, False)
+
+
+cdef tuple lapack_svd(cnp.ndarray matrix, bint divide):
+    overwritten = finite_copy(matrix)
+    cdef Matrix a = view(overwritten)
+    cdef int info, rank = min(a.rows, a.columns)
+    left, values, right = empty(a.rows, rank), vector(rank), empty(rank, a.columns)
+    cdef Matrix u = view(left), vt = view(right)
+    cdef double *s = view(values).data
+    cdef int size = 4 * rank * rank + 7 * rank + QR_PANEL * (a.rows + a.columns + 1)
+    held = empty(size + 4 * rank, 1)  # and 8 integers for each singular value
+    cdef double *work = view(held).data
+    with nogil:
+        if divide:
+            dgesdd(b"S", &a.rows, &a.columns, a.data, &a.stride, s, u.data, &u.stride, vt.data, &vt.stride, work,
+                   &size, <int *> (work + size), &info)
+        else:
+            dgesvd(b"S", b"S", &a.rows, &a.columns, a.data, &a.stride, s, u.data, &u.stride, vt.data, &vt.stride,
+                   work, &size, &info)
+    return None if info else (left, values, right)

@@ -1,0 +1,121 @@
+"""Steps in sealing a block: fill its gaps, find runs of one value, and pack integers. Matrices are column-major."""
+
+cimport numpy as cnp
+from libc.math cimport NAN, fabs, isnan
+from libc.stdint cimport uint8_t
+from libc.string cimport memset
+
+from blas cimport Matrix, column, empty, view
+from vector_loops cimport ZS_GROUP_BYTES, ZS_TILE, zs_count_beyond, zs_pack_tile
+
+cnp.import_array()
+
+cdef double MAX_PACKED = 2.0 ** 46
+
+
+def fill_gaps(cnp.ndarray rows, double limit, cnp.ndarray carried, int carried_from):
+    """Overwrites the gaps in `rows`: values that are NaN, or larger in size than `limit`.
+
+    Returns a boolean mask of the gaps, sensors x rows, or None if there were none. A gap takes the value before it.
+    Without one it takes the sensor's entry in `carried` (only from row `carried_from` on), or else the column's first
+    value. A sensor that has none of these becomes all NaN.
+    """
+    cdef Matrix x = view(rows), carry = view(carried)
+    cdef cnp.npy_intp[2] shape = [x.columns, x.rows]
+    cdef int j
+    for j in range(x.columns):
+        if zs_count_beyond(column(x, j), x.rows, limit):
+            break
+    else:
+        return None
+    gaps = cnp.PyArray_ZEROS(2, shape, cnp.NPY_BOOL, False)
+    cdef uint8_t *marks = <uint8_t *> cnp.PyArray_DATA(gaps)
+    with nogil:
+        for j in range(j, x.columns):
+            fill_column(column(x, j), x.rows, limit, carry.data[j] if j < carry.rows else NAN, carried_from,
+                        marks + <Py_ssize_t> j * x.rows)
+    return gaps
+
+
+cdef void fill_column(double *x, int n, double limit, double carried, int carried_from, uint8_t *marks) noexcept nogil:
+    cdef int i, first = 0
+    if (carried_from == 0 or isnan(carried)) and zs_count_beyond(x, n, limit) == n:  # a silent sensor, held throughout
+        for i in range(n):
+            x[i] = carried
+        memset(marks, True, n)
+        return
+    while first < n and not fabs(x[first]) <= limit:
+        first += 1
+    cdef double value = x[first] if first < n else carried if carried_from < n else NAN
+    for i in range(n):
+        if fabs(x[i]) <= limit:
+            value = x[i]
+            continue
+        if i == carried_from and i < first and not isnan(carried):
+            value = carried
+        x[i] = value
+        marks[i] = True
+
+
+def find_runs(cnp.ndarray rows, int shortest):
+    """Runs of one repeated value, as a matrix with a row (sensor, start, stop, value) for each.
+
+    For each column that varies, it lists the first run, the last run, and any other of `shortest` rows or more.
+    """
+    cdef Matrix x = view(rows)
+    found = empty(x.columns * (2 + x.rows // shortest), 4)
+    cdef double[:, :] runs = found
+    cdef int i, j, kind, start, count = 0
+    cdef double *values
+    with nogil:
+        for kind in range(3):  # first runs, then last runs, then long ones: similar numbers pack smaller
+            for j in range(x.columns):
+                values = column(x, j)
+                i = run_stop(values, 0, x.rows)
+                if i == x.rows or isnan(values[0]):
+                    continue
+                if kind == 0:
+                    count = add_run(runs, count, j, 0, i, values)
+                elif kind == 1:
+                    count = add_run(runs, count, j, run_start(values, x.rows - 1), x.rows, values)
+                while kind == 2 and i + shortest <= x.rows:
+                    # A long run that starts at row i or in the rows up to the probe must cover the probe.
+                    start = run_start(values, i + shortest - 1)
+                    i = run_stop(values, i + shortest - 1, x.rows)
+                    if i - start >= shortest and i < x.rows:
+                        count = add_run(runs, count, j, start, i, values)
+    return found[:count]
+
+
+cdef inline int run_start(double *x, int i) noexcept nogil:
+    while i > 0 and x[i - 1] == x[i]:
+        i -= 1
+    return i
+
+
+cdef inline int run_stop(double *x, int i, int n) noexcept nogil:
+    while i + 1 < n and x[i + 1] == x[i]:
+        i += 1
+    return i + 1
+
+
+cdef inline int add_run(double[:, :] runs, int count, int sensor, int start, int stop, double *x) noexcept nogil:
+    runs[count, 0], runs[count, 1], runs[count, 2], runs[count, 3] = sensor, start, stop, x[start]
+    return count + 1
+
+
+def pack(cnp.ndarray integers):
+    """Whole numbers, held as float64, as bytes in the format of c/bitpack.h. Raises OverflowError beyond 2^46."""
+    cdef Matrix a = view(integers)
+    cdef int j, tile, tiles = (a.rows + ZS_TILE - 1) // ZS_TILE
+    for j in range(a.columns):
+        if zs_count_beyond(column(a, j), a.rows, MAX_PACKED):
+            raise OverflowError("a value is too large to pack")
+    held = empty(<Py_ssize_t> tiles * a.columns * ZS_GROUP_BYTES // 8 + 2, 1)
+    cdef uint8_t *start = <uint8_t *> cnp.PyArray_DATA(held)
+    cdef uint8_t *out = start
+    with nogil:
+        for tile in range(tiles):
+            out = zs_pack_tile(a.data + tile * ZS_TILE, min(<int> ZS_TILE, a.rows - tile * ZS_TILE), a.columns,
+                               a.stride, out)
+    return start[:out - start]
