@@ -12,7 +12,6 @@ from threading import Event
 
 from confluent_kafka import TopicPartition, murmur2
 
-from ..._ext.decode import Decoded
 from ...errors import BadRequestError
 from ...kafka.connection import Connection
 from ...kafka.topics import wait_for_topics
@@ -20,6 +19,7 @@ from ...limits import MAX_FUTURE_NANOSECONDS
 from ...storage import catalog, migrations, offsets, schema
 from ...storage.database import Database
 from ...storage.transaction import Snapshot, Transaction
+from ..ingest.decoding import decode_messages
 from .cluster_topics import ClusterNames, ClusterTopics
 from .replication.mirror import Mirror
 from .replication.producer import TransactionalProducer
@@ -156,7 +156,9 @@ def _recent_places(layout: ClusterTopics) -> dict[str, int]:
                 batch = consumer.consume(100, 0.05)
                 messages = [message for message in batch if message.error() is None]
                 is_read = len(messages) < len(batch)
-                for run in Decoded(messages, lambda name: None, time.time_ns() + MAX_FUTURE_NANOSECONDS, None).runs:
+                for run in decode_messages(
+                    messages, lambda name: None, time.time_ns() + MAX_FUTURE_NANOSECONDS, None
+                ).runs:
                     counts[run.stream][source.partition] += len(run.times)
     return {name: found.most_common(1)[0][0] for name, found in counts.items()}
 

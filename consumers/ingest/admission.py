@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from itertools import groupby
 from operator import itemgetter
 
-from ..._ext.decode import Decoded
-from ..._ext.records import Records
+from ..._ext.decode.decoder import DecodedMessages
+from ..._ext.kafka.batch import RecordBatch
 from ...errors import BadRowError, TooLargeError, ZoomSVDError
 from ...limits import MAX_MESSAGE_CELLS, MAX_STREAMS, check_new_name
 from ...storage import catalog
@@ -40,7 +40,7 @@ class Admission:
         self._newest_stream: str | None = None
         self.n_cells = 0  # of all the runs so far, at their streams' full width
 
-    def decode(self, messages: Records) -> Decoded:
+    def decode(self, messages: RecordBatch) -> DecodedMessages:
         """Decode messages, and reject those that the writer would refuse. The runs that are left can all be stored."""
         decoded = formats.decode(messages, self._mapping, self._time_unit, self._horizon)
         # Nearly always every run fits. Only if one does not are the messages checked one by one.

@@ -10,7 +10,7 @@ from threading import Event
 import numpy as np
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
-from ..._ext.decode import Decoded, Run
+from ..._ext.decode.decoder import DecodedMessages, RowRun
 from ...errors import RequestTimeoutError
 from ...kafka.connection import Connection
 from ...kafka.topics import ensure_topics
@@ -36,11 +36,11 @@ _CLOSE_SECONDS = 2.0
 log = logging.getLogger("zoomsvd")
 
 
-def score_batches(transaction: Transaction, batches: Iterable[Decoded]) -> None:
+def score_batches(transaction: Transaction, batches: Iterable[DecodedMessages]) -> None:
     """Scores the rows that this transaction has stored. Their alerts are committed with them, to the outbox."""
     if not any_watched(transaction):
         return
-    by_stream: dict[str, list[tuple[Decoded, Run]]] = {}
+    by_stream: dict[str, list[tuple[DecodedMessages, RowRun]]] = {}
     for batch in batches:
         for run in batch.runs:
             by_stream.setdefault(run.stream, []).append((batch, run))
@@ -76,7 +76,7 @@ def _short(name: str) -> str:
     return name if len(name) <= _SHORT_NAME_CHARACTERS else name[:_SHORT_NAME_CHARACTERS] + "..."
 
 
-def _live_rows(decoded: Decoded, run: Run, definition: Definition, watch: Watch) -> tuple[Ints, Floats]:
+def _live_rows(decoded: DecodedMessages, run: RowRun, definition: Definition, watch: Watch) -> tuple[Ints, Floats]:
     """The times and rows of a run that were sent since the watch began, with the watch's sensors as columns."""
     names = run.sensors or definition.sensors[: run.values.shape[1]]
     places = {name: column for column, name in enumerate(names)}

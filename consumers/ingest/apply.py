@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from confluent_kafka import Message
 
-from ..._ext.decode import Decoded
-from ..._ext.records import Records
+from ..._ext.decode.decoder import DecodedMessages
+from ..._ext.kafka.batch import RecordBatch
 from ...errors import ZoomSVDError
 from ...limits import MAX_FUTURE_NANOSECONDS
 from ...storage import offsets
@@ -36,7 +36,7 @@ class OffsetSpan(NamedTuple):
     partition: InputPartition
     start: int
     end: int
-    messages: Records
+    messages: RecordBatch
     high: int  # the end of the log, as last seen
     lost: bool = False  # Kafka deleted these offsets before they were read
     epoch: int = NO_EPOCH  # the store's leader epoch when the log was last checked; a change voids the span
@@ -86,7 +86,7 @@ class DecodedBatch:
     def __init__(self, transaction: Transaction, spans: list[OffsetSpan], mapping: MessageMapping, now: int) -> None:
         self._transaction, self._writer, self._defaults = transaction, Writer(transaction), mapping.defaults
         self.result = result = CommitResult()
-        by_topic: dict[str, list[tuple[InputPartition, Records]]] = {}
+        by_topic: dict[str, list[tuple[InputPartition, RecordBatch]]] = {}
         for span in spans:
             for start, end in self._pass_offsets(span):
                 messages = span.messages.between(start, end)
@@ -139,8 +139,10 @@ class DecodedBatch:
         progress.reached, progress.high = max(progress.reached, span.end), max(progress.high, span.high, span.end)
         return gaps
 
-    def _decode(self, admission: Admission, topic: str, parts: list[tuple[InputPartition, Records]]) -> Decoded:
-        messages = Records.joined(topic, [part for _, part in parts])
+    def _decode(
+        self, admission: Admission, topic: str, parts: list[tuple[InputPartition, RecordBatch]]
+    ) -> DecodedMessages:
+        messages = RecordBatch.joined(topic, [part for _, part in parts])
         ends = list(accumulate(len(part) for _, part in parts))
         decoded = admission.decode(messages)
         for position, error in sorted(decoded.errors.items()):

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from threading import Event
 
-from ..._ext.fetch import Stretch
+from ..._ext.kafka.native_fetch import FetchResult
 from ...storage.offsets import InputPartition
 from ..runtime.clock import SystemClock
 from .fetching import PartitionConsumer
@@ -26,20 +26,20 @@ _PREFETCH_POLL_SECONDS = 0.005
 
 
 class Batcher:
-    """A queue of stretches between the consumer and the commits. A stretch is one partition's records, or an event."""
+    """Queues fetch results between the consumer and the commits. Each is one partition's records, or an event."""
 
     def __init__(self, consumer: PartitionConsumer, clock: SystemClock) -> None:
         self._consumer, self._clock = consumer, clock
         self._prefetcher = ThreadPoolExecutor(1, "zoomsvd-fetch")
-        self._queue: deque[Stretch] = deque()
+        self._queue: deque[FetchResult] = deque()
         self._n_queued_bytes = self._n_given_bytes = 0
         self._batch_bytes, self._next_small_batch_at = BATCH_BYTES, 0.0
         self.is_busy = False  # whether the last batch was a busy one
 
-    def batch(self, timeout: float, has_enough: Callable[[], bool]) -> Iterator[Stretch]:
-        """Yield the next batch, waiting up to `timeout` seconds for its first stretch.
+    def batch(self, timeout: float, has_enough: Callable[[], bool]) -> Iterator[FetchResult]:
+        """Yield the next batch, waiting up to `timeout` seconds for its first result.
 
-        A busy batch waits briefly for more, unless `has_enough()`. The caller may `discard` between stretches.
+        A busy batch waits briefly for more, unless `has_enough()`. The caller may `discard` between results.
         """
         yield from self._consumer.poll_errors()
         clock = self._clock
@@ -52,13 +52,13 @@ class Batcher:
                 is_worth_waiting = self.is_busy and clock.monotonic() < busy_until and not has_enough()
                 if not self._fetch(_BUSY_SECONDS / 5 if is_worth_waiting else timeout):
                     return
-            stretch, timeout = self._queue.popleft(), 0
-            n_bytes += _size(stretch)
-            self._n_queued_bytes -= _size(stretch)
-            self._n_given_bytes += _size(stretch)
+            result, timeout = self._queue.popleft(), 0
+            n_bytes += _size(result)
+            self._n_queued_bytes -= _size(result)
+            self._n_given_bytes += _size(result)
             self.is_busy = n_bytes >= _BUSY_BYTES
             self._next_small_batch_at = clock.monotonic() + _TRICKLE_SECONDS
-            yield stretch
+            yield result
 
     def discard(self, partition: InputPartition) -> None:
         """Drop what is queued of a partition."""
@@ -94,11 +94,11 @@ class Batcher:
             self._fetch(_PREFETCH_POLL_SECONDS)
 
     def _fetch(self, timeout: float) -> bool:
-        stretches = self._consumer.fetch(timeout)
-        self._queue += stretches
-        self._n_queued_bytes += sum(map(_size, stretches))
-        return bool(stretches)
+        results = self._consumer.fetch(timeout)
+        self._queue += results
+        self._n_queued_bytes += sum(map(_size, results))
+        return bool(results)
 
 
-def _size(stretch: Stretch) -> int:
-    return stretch.n_bytes + _BYTES_PER_RECORD * len(stretch.records)
+def _size(result: FetchResult) -> int:
+    return result.n_bytes + _BYTES_PER_RECORD * len(result.records)

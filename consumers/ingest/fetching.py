@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from confluent_kafka import Consumer, TopicPartition
 
-from ..._ext.fetch import Fetcher, Stretch
-from ..._ext.records import Records
+from ..._ext.kafka.batch import RecordBatch
+from ..._ext.kafka.native_fetch import FetchResult, NativeFetcher
 from ...kafka.connection import BULK, QUIET, Connection
 from ...kafka.metadata import READING
 from ...storage.offsets import InputPartition
@@ -44,17 +44,17 @@ class PartitionConsumer:
         """Stop a partition that was started. No later `fetch` gives anything that was on its way."""
         self._fetcher.stop(partition.topic, partition.partition)
 
-    def fetch(self, timeout: float) -> list[Stretch]:
+    def fetch(self, timeout: float) -> list[FetchResult]:
         """What has arrived, in each partition's order, after waiting up to `timeout` seconds for anything at all.
 
         Reaching a log's end gives the error _PARTITION_EOF, and an offset outside the log _AUTO_OFFSET_RESET.
         """
         return self._fetcher.fetch(timeout)
 
-    def poll_errors(self) -> list[Stretch]:
+    def poll_errors(self) -> list[FetchResult]:
         """Errors that belong to no partition. Call it often: it also serves librdkafka's log and logins."""
         event = self._fetcher.consumer.poll(0)
-        return [] if event is None else [Stretch("", -1, Records(), 0, 0, -1, event.error())]
+        return [] if event is None else [FetchResult("", -1, RecordBatch(), 0, 0, -1, event.error())]
 
     def high(self, partition: InputPartition) -> int:
         """Where a started partition's log ended at the last fetch. This does not ask the broker."""
@@ -88,7 +88,7 @@ class PartitionConsumer:
             connection = replace(self._connection, brokers=brokers, properties={**given, _PLUGINS: plugins})
             return connection.consumer(self._tuning, **READING, **{"group.id": self._group})
 
-        self._fetcher = Fetcher(make_consumer)
+        self._fetcher = NativeFetcher(make_consumer)
         self._n_received = self._n_unpacked = 0.0
         self._limit_fetches(0)
 

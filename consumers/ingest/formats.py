@@ -1,11 +1,11 @@
 """Where messages' bytes become rows. Every ingester, on one machine or in a cluster, decodes through `decode`.
 
-The native decoder, `Decoded`, reads msgpack and JSON in the documented message forms. To add a format, convert its
-messages to one of those forms here, before that call:
+The native decoder, `DecodedMessages`, reads msgpack and JSON in the documented message forms. To add a format, convert
+its messages to one of those forms here, before that call:
 
 - Keep each message at its position in the batch: errors and dead letters go by position.
-- Reject a message that cannot be converted with `Decoded.reject_messages`; do not raise. Its dead letter holds the
-  original bytes.
+- Reject a message that cannot be converted with `DecodedMessages.reject_messages`; do not raise. Its dead letter holds
+  the original bytes.
 - Do not wait for the network. This runs inside a write transaction, and may run several times for one batch.
 """
 
@@ -13,9 +13,10 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from ..._ext.decode import Decoded
-from ..._ext.records import Records
+from ..._ext.decode.decoder import DecodedMessages
+from ..._ext.kafka.batch import RecordBatch
 from ...settings import Settings
+from .decoding import decode_messages
 
 _SKIPPING = "skipping fields that are not sensors, such as %.200r; if one tells devices apart, give --stream-from FIELD"
 _MIXING = (
@@ -44,16 +45,18 @@ class MessageMapping:
 DEFAULT_MAPPING = MessageMapping()
 
 
-def decode(messages: Records, mapping: MessageMapping, time_unit: Callable[[str], str | None], horizon: int) -> Decoded:
+def decode(
+    messages: RecordBatch, mapping: MessageMapping, time_unit: Callable[[str], str | None], horizon: int
+) -> DecodedMessages:
     """Decode one topic's messages into runs of rows, and an error for each message that cannot be read.
 
     `time_unit` gives a stream's unit for times that are bare numbers. A time after `horizon`, in nanoseconds, is an
     error.
     """
-    return Decoded(messages, time_unit, horizon, mapping.stream, mapping.stream_from, mapping.time_field)
+    return decode_messages(messages, time_unit, horizon, mapping.stream, mapping.stream_from, mapping.time_field)
 
 
-def warn_of_misreadings(decoded: Decoded) -> None:
+def warn_of_misreadings(decoded: DecodedMessages) -> None:
     """Log what may have been misread in the messages that were accepted, with the flag that cures it."""
     warn_once(_SKIPPING, decoded.skipped_field)
     warn_once(_MIXING, decoded.mixed_stream)

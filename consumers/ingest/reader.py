@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from confluent_kafka import KafkaError, KafkaException
 
-from ..._ext.fetch import Stretch
-from ..._ext.records import Records
+from ..._ext.kafka.batch import RecordBatch
+from ..._ext.kafka.native_fetch import FetchResult
 from ...errors import NotReadyError
 from ...kafka.metadata import KafkaMetadata, Replicas
 from ...storage.database import Database
@@ -39,7 +39,7 @@ class Cursor:
     assigned: bool = False
     behind_at: int | None = None  # the position at the last stall check, unless that was the log's end
 
-    def advance(self, end: int, messages: Records, high: int, *, lost: bool = False) -> OffsetSpan:
+    def advance(self, end: int, messages: RecordBatch, high: int, *, lost: bool = False) -> OffsetSpan:
         """Move on to `end`. Returns the span that was passed."""
         start, self.position = self.position, end
         return OffsetSpan(self.partition, start, end, messages, high, lost, self.epoch)
@@ -106,8 +106,8 @@ class BatchReader:
         if not self._batch and self._clock.monotonic() >= self._refresh_due:
             self._try_refresh()
         if not self._batch:
-            for stretch in self.batcher.batch(timeout, self._all_passed):
-                self._take(stretch)
+            for result in self.batcher.batch(timeout, self._all_passed):
+                self._take(result)
         if self._batch:
             # Messages carry no topic id. Asking for it after the fetch shows if they came from a recreated topic.
             topic_ids = {partition.topic: partition.topic_id for partition in self._metadata.partitions(self._topics)}
@@ -136,18 +136,18 @@ class BatchReader:
     def _all_passed(self) -> bool:
         return all(cursor.position >= cursor.stop for cursor in self._cursors.values())
 
-    def _take(self, stretch: Stretch) -> None:
-        """Add a stretch to the batch. An error, or a new leader's message, suspends its partition instead."""
-        cursor, error = self._cursors.get((stretch.topic, stretch.partition)), stretch.error
+    def _take(self, result: FetchResult) -> None:
+        """Add a fetch result to the batch. An error, or a new leader's message, suspends its partition instead."""
+        cursor, error = self._cursors.get((result.topic, result.partition)), result.error
         if error is not None and error.code() != KafkaError._PARTITION_EOF:
             self._recover(cursor, error)
         elif cursor is None or not cursor.assigned:
             return
-        elif stretch.epoch > cursor.epoch:
-            cursor.epoch = stretch.epoch
+        elif result.epoch > cursor.epoch:
+            cursor.epoch = result.epoch
             self._suspend(cursor, pause=0)
-        elif (end := min(stretch.end, cursor.stop)) > cursor.position:
-            self._batch.append(cursor.advance(end, stretch.records, self._high(cursor)))
+        elif (end := min(result.end, cursor.stop)) > cursor.position:
+            self._batch.append(cursor.advance(end, result.records, self._high(cursor)))
 
     def _high(self, cursor: Cursor) -> int:
         return self._consumer.high(cursor.partition) if cursor.assigned else cursor.position
@@ -258,7 +258,7 @@ class BatchReader:
             cursor.epoch = progress.epoch
             # What retention has deleted is committed as a span without messages, so that it counts as lost once.
             retained = max(cursor.position, min(low, cursor.stop))
-            self._batch.append(cursor.advance(retained, Records(), high, lost=True))
+            self._batch.append(cursor.advance(retained, RecordBatch(), high, lost=True))
             self._assign(cursor, progress)
         if n_before_since and not self._wanted.bounded:
             log.warning("the store lacks %d offsets from before --since; `zoomsvd backfill` reads them", n_before_since)

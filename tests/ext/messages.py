@@ -4,7 +4,7 @@ import msgpack
 import numpy as np
 from confluent_kafka import Message
 
-from zoomsvd_stream._ext.decode import Decoded
+from zoomsvd_stream.consumers.ingest.decoding import decode_messages
 from zoomsvd_stream.times import LATEST
 
 RECORD_TIME = 1_700_000_000_123
@@ -22,4 +22,4 @@ def packed(array, dtype):
 
 
 def decode(*messages, unit=None, horizon=LATEST, **flags):
-    return Decoded(list(messages), lambda name: unit, horizon, **flags)
+    return decode_messages(list(messages), lambda name: unit, horizon, **flags)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from tests.ext.messages import decode, message, packed
-from zoomsvd_stream._ext.decode import Decoded
+from zoomsvd_stream.consumers.ingest.decoding import decode_messages
 from zoomsvd_stream.errors import BadRowError
 from zoomsvd_stream.limits import MAX_MESSAGE_BYTES
 from zoomsvd_stream.times import LATEST
@@ -35,7 +35,7 @@ def test_the_stream_is_the_flag_then_the_entry_then_the_key_then_the_topic():
 def test_each_stream_is_asked_once_for_its_time_unit():
     asked = []
     messages = [message({"time": 2, "values": [1]}, unit) for unit in (b"ms", b"ns", b"ms")]
-    decoded = Decoded(messages, lambda name: asked.append(name) or name, LATEST)
+    decoded = decode_messages(messages, lambda name: asked.append(name) or name, LATEST)
     assert asked == ["ms", "ns"]
     assert [run.times.tolist() for run in decoded.runs] == [[2_000_000, 2_000_000], [2]]
 

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests import reference
-from zoomsvd_stream._ext import gather, linalg, seal, stitch
-from zoomsvd_stream._ext.incremental import centre
+from zoomsvd_stream._ext.kernels import linalg, raw_rows, seal, stitch
+from zoomsvd_stream._ext.kernels.updater import centre
 from zoomsvd_stream.factors.block import ExactBlock, Projection
 from zoomsvd_stream.factors.block_times import decode_times, encode_times
 from zoomsvd_stream.factors.codecs import decode_block, truncated_svd
@@ -23,7 +23,7 @@ seeds = st.integers(0, 2**32)
 
 def packed(matrix):
     record = seal.pack(np.asfortranarray(matrix, dtype=float))
-    return stitch.Packed(record, 0, len(record), *matrix.shape)
+    return stitch.PackedMatrix(record, 0, len(record), *matrix.shape)
 
 
 @st.composite
@@ -94,8 +94,8 @@ def test_pieces_of_any_layout_are_put_one_below_another(seed, shapes):
         expected.append(np.full((n, 11), np.nan))
         expected[-1][:, columns] = values
     expected = np.concatenate([piece[0] for piece in pieces]), np.vstack(expected)
-    cells = np.frombuffer(gather.as_chunk(pieces, 11)).reshape(-1, 12)
-    np.testing.assert_equal(gather.as_block(pieces, 11), expected)
+    cells = np.frombuffer(raw_rows.as_chunk(pieces, 11)).reshape(-1, 12)
+    np.testing.assert_equal(raw_rows.as_block(pieces, 11), expected)
     np.testing.assert_equal((cells[:, 0].view(np.int64), cells[:, 1:]), expected)
 
 
@@ -156,7 +156,7 @@ def test_packed_integers_take_the_bits_they_need():
 @given(st.binary(max_size=60), st.integers(1, 70), st.integers(1, 3))
 def test_malformed_packing_is_refused_or_gives_integers(record, n, c):
     try:
-        matrix = stitch.Packed(record, 0, len(record), n, c).unpack(0, n)
+        matrix = stitch.PackedMatrix(record, 0, len(record), n, c).unpack(0, n)
     except ValueError:
         return
     assert (matrix == np.rint(matrix)).all()

@@ -15,14 +15,14 @@ from types import SimpleNamespace
 from confluent_kafka import TIMESTAMP_CREATE_TIME, KafkaError, Message
 
 from tests.kafka.ingesting import Site
-from zoomsvd_stream._ext.fetch import Stretch
-from zoomsvd_stream._ext.records import Records
+from zoomsvd_stream._ext.kafka.batch import RecordBatch
+from zoomsvd_stream._ext.kafka.native_fetch import FetchResult
 from zoomsvd_stream.errors import NotReadyError
 from zoomsvd_stream.kafka.connection import Connection
 from zoomsvd_stream.kafka.metadata import Replicas
 from zoomsvd_stream.storage.offsets import InputPartition, LogEnd
 
-STRETCH_BYTES = 2**20
+RESULT_BYTES = 2**20
 
 
 class FakeClock:
@@ -196,32 +196,32 @@ class MemoryConsumer:
         del self._positions[partition[:2]]
 
     def fetch(self, timeout):
-        stretches = [] if self.is_hung else list(filter(None, map(self._next_stretch, self._positions)))
-        if not stretches:
+        results = [] if self.is_hung else list(filter(None, map(self._next_result, self._positions)))
+        if not results:
             self._kafka.clock.sleep(timeout)
-        return stretches
+        return results
 
-    def _next_stretch(self, place):
+    def _next_result(self, place):
         log, position = self._kafka.logs.get(place), self._positions[place]
         if log is None or log.leader is None or log.is_silent or position is None:
             return None
         self._highs[place] = log.end
         if not log.start <= position <= log.end:
             self._positions[place] = None
-            return Stretch(*place, Records(), 0, position, -1, KafkaError(KafkaError._AUTO_OFFSET_RESET))
+            return FetchResult(*place, RecordBatch(), 0, position, -1, KafkaError(KafkaError._AUTO_OFFSET_RESET))
         messages, n_bytes = [], 0
         for epoch, message in log.between(position, log.end):
             messages.append(message)
             n_bytes += len(message.key() or b"") + len(message.value() or b"")
             self._positions[place], last_epoch = message.offset() + 1, epoch
-            if n_bytes >= STRETCH_BYTES:
+            if n_bytes >= RESULT_BYTES:
                 break
         if messages:
-            return Stretch(*place, Records.of(messages), n_bytes, self._positions[place], last_epoch, None)
+            return FetchResult(*place, RecordBatch.of(messages), n_bytes, self._positions[place], last_epoch, None)
         if self._reported_ends[place] == log.end:
             return None
         self._reported_ends[place] = log.end
-        return Stretch(*place, Records(), 0, log.end, -1, KafkaError(KafkaError._PARTITION_EOF))
+        return FetchResult(*place, RecordBatch(), 0, log.end, -1, KafkaError(KafkaError._PARTITION_EOF))
 
     def poll_errors(self):
         return []

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 from tests.ext.messages import message
 from zoomsvd_stream import Store
-from zoomsvd_stream._ext.records import Records
+from zoomsvd_stream._ext.kafka.batch import RecordBatch
 from zoomsvd_stream.consumers.ingest import admission, formats
 from zoomsvd_stream.consumers.ingest.formats import MessageMapping
 from zoomsvd_stream.settings import Settings
@@ -27,7 +27,7 @@ def store(tmp_path):
 def feed(store, values, **flags):
     """Gives the cause for each rejected position."""
     mapping = MessageMapping(Settings(energy=1.0, block_size=16), **flags)
-    records = Records.of([message(value, b"s") for value in values])
+    records = RecordBatch.of([message(value, b"s") for value in values])
 
     def work(transaction):
         writer = Writer(transaction)

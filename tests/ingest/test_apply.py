@@ -8,7 +8,7 @@ import pytest
 from tests.ext.messages import message
 from tests.kafka.ingesting import LOSSLESS, numbered
 from zoomsvd_stream import Store
-from zoomsvd_stream._ext.records import Records
+from zoomsvd_stream._ext.kafka.batch import RecordBatch
 from zoomsvd_stream.consumers.ingest.apply import DecodedBatch, OffsetSpan, Totals
 from zoomsvd_stream.storage import offsets
 from zoomsvd_stream.storage.offsets import InputPartition, PartitionProgress
@@ -27,7 +27,7 @@ def store(tmp_path):
 def span(start, end, present=None, source=SOURCE):
     numbers = range(start, end) if present is None else present
     messages = [message(value, offset=value["time"]) for value in numbered(numbers)]
-    return OffsetSpan(source, start, end, Records.of(messages), high=end)
+    return OffsetSpan(source, start, end, RecordBatch.of(messages), high=end)
 
 
 def apply(store, *spans):
@@ -44,7 +44,7 @@ def test_overlapping_spans_with_compacted_holes_store_each_message_once(store):
 
 def test_offsets_that_another_reader_got_to_in_time_are_not_lost(store):
     apply(store, span(2, 4))
-    outcome = apply(store, OffsetSpan(SOURCE, 0, 6, Records(), high=9, lost=True))
+    outcome = apply(store, OffsetSpan(SOURCE, 0, 6, RecordBatch(), high=9, lost=True))
     assert outcome.losses == [(SOURCE, 0, 2), (SOURCE, 4, 6)]
     assert outcome.progress[SOURCE].lost == outcome.totals.lost == 4
 
@@ -70,7 +70,7 @@ def test_decoding_finds_the_rejections_and_writes_nothing(store, bad):
         assert [(key, bytes(value)) for key, value in transaction.scan(b"")] == before
         return [rejection.message.offset() for rejection in batch.result.rejections]
 
-    spans = [span(0, 2), OffsetSpan(SOURCE, 2, 3, Records.of([message(bad, offset=2)]), high=3)]
+    spans = [span(0, 2), OffsetSpan(SOURCE, 2, 3, RecordBatch.of([message(bad, offset=2)]), high=3)]
     assert store._database.write(decode) == [2]
     assert "s" not in store
     assert apply(store, span(0, 2)).totals.rows == 2

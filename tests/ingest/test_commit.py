@@ -7,7 +7,7 @@ import numpy as np
 
 from tests.kafka.ingesting import numbered
 from zoomsvd_stream import Store
-from zoomsvd_stream._ext.records import Records
+from zoomsvd_stream._ext.kafka.batch import RecordBatch
 from zoomsvd_stream.consumers.ingest import formats
 from zoomsvd_stream.errors import BadRowError
 from zoomsvd_stream.storage.database import Database
@@ -75,7 +75,7 @@ def test_a_format_can_be_added_as_the_formats_module_says(site, monkeypatch):
                 except ValueError:
                     errors[position] = BadRowError("a cell is not a number")
                     message.set_value(None)
-        decoded = decode(Records.of(messages), *arguments)
+        decoded = decode(RecordBatch.of(messages), *arguments)
         decoded.reject_messages(errors)
         return decoded
 

@@ -41,16 +41,16 @@ def partition(site, metadata):
 
 
 def fetch_until(consumer, code):
-    """The stretches before the first error, and that error's, which must have this code."""
-    stretches = []
-    wait_until(lambda: stretches.extend(consumer.fetch(0.05)) or any(each.error for each in stretches), pause=0)
-    *before, last = stretches
+    """The results before the first error, and that error's, which must have this code."""
+    results = []
+    wait_until(lambda: results.extend(consumer.fetch(0.05)) or any(each.error for each in results), pause=0)
+    *before, last = results
     assert last.error.code() == code
     return before, last
 
 
-def messages_in(stretches):
-    messages = [each.records.message(position) for each in stretches for position in range(len(each.records))]
+def messages_in(results):
+    messages = [each.records.message(position) for each in results for position in range(len(each.records))]
     return [(message.offset(), message.value()) for message in messages]
 
 
@@ -66,11 +66,11 @@ def test_the_doubles_take_the_arguments_that_the_real_ones_do():
 @on_both
 def test_a_fetch_gives_the_messages_from_an_offset_and_then_the_end_once(site, consumer, partition):
     consumer.start(partition, 1)
-    stretches, end = fetch_until(consumer, KafkaError._PARTITION_EOF)
-    assert messages_in(stretches) == list(enumerate(VALUES))[1:]
-    assert {(each.topic, each.partition, each.epoch) for each in stretches} == {(site.topic, 0, 0)}
-    assert sum(each.n_bytes for each in stretches) == 3 + 6  # keys and values
-    assert (stretches[-1].end, end.end, end.epoch, consumer.high(partition)) == (4, 4, -1, 4)
+    results, end = fetch_until(consumer, KafkaError._PARTITION_EOF)
+    assert messages_in(results) == list(enumerate(VALUES))[1:]
+    assert {(each.topic, each.partition, each.epoch) for each in results} == {(site.topic, 0, 0)}
+    assert sum(each.n_bytes for each in results) == 3 + 6  # keys and values
+    assert (results[-1].end, end.end, end.epoch, consumer.high(partition)) == (4, 4, -1, 4)
     assert (consumer.fetch(0.05), consumer.poll_errors()) == ([], [])
     site.send([b"e"])
     assert messages_in(fetch_until(consumer, KafkaError._PARTITION_EOF)[0]) == [(4, b"e")]

@@ -18,8 +18,8 @@ from tests.ingest.marks import on_both, on_broker
 from tests.kafka.harness import wait_until
 from tests.kafka.ingesting import Site, numbered, step_until
 from zoomsvd_stream import Store
-from zoomsvd_stream._ext.fetch import Stretch
-from zoomsvd_stream._ext.records import Records
+from zoomsvd_stream._ext.kafka.batch import RecordBatch
+from zoomsvd_stream._ext.kafka.native_fetch import FetchResult
 from zoomsvd_stream.consumers.ingest import batching, reader
 from zoomsvd_stream.consumers.ingest.formats import MessageMapping
 from zoomsvd_stream.consumers.ingest.ingester import run_ingester
@@ -120,7 +120,7 @@ def test_a_backfill_does_not_end_on_a_batch_that_was_refused_for_a_new_leader(si
             if any(span.messages for span in spans):
                 ingester._committer.commit = commit
                 source, epoch = spans[-1].partition, spans[-1].epoch + 1
-                ingester.reader._take(Stretch(site.topic, 0, Records(), 0, 3, epoch, None))
+                ingester.reader._take(FetchResult(site.topic, 0, RecordBatch(), 0, 3, epoch, None))
                 store._database.write(lambda to: offsets.save(to, replace(offsets.load(to, source), epoch=epoch)))
             return commit(spans)
 

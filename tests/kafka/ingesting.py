@@ -41,7 +41,7 @@ def held_back(ingester, topic):
 
 
 def use_small_batches(set_attribute=setattr):
-    """Each is one stretch, and the next is fetched while it is committed."""
+    """Each is one fetch result, and the next is fetched while it is committed."""
     for name in ("BATCH_BYTES", "_BYTES_PER_STREAM", "_BUSY_BYTES"):
         set_attribute(batching, name, 1)
 

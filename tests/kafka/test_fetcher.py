@@ -7,13 +7,13 @@ import pytest
 from confluent_kafka import KafkaError, TopicPartition
 
 from tests.kafka.harness import wait_until
-from zoomsvd_stream._ext.fetch import Fetcher
-from zoomsvd_stream._ext.records import Records
+from zoomsvd_stream._ext.kafka.batch import RecordBatch
+from zoomsvd_stream._ext.kafka.native_fetch import NativeFetcher
 from zoomsvd_stream.kafka.metadata import READING
 
 
 def new_fetcher(connection):
-    return Fetcher(
+    return NativeFetcher(
         lambda plugin: connection.consumer({"fetch.wait.max.ms": 10, "plugin.library.paths": plugin}, **READING)
     )
 
@@ -61,10 +61,10 @@ def test_records_are_those_that_confluent_kafka_gives(connection, new_topic, cod
     with closing(new_fetcher(connection)) as fetcher:
         for place in places:
             fetcher.start(*place, 3)
-        stretches = until_the_ends(fetcher, 4)
+        results = until_the_ends(fetcher, 4)
     for place in places:  # they outlive the consumer
-        own = [each for each in stretches if (each.topic, each.partition) == place]
-        records = Records.joined(place[0], [each.records for each in own])
+        own = [each for each in results if (each.topic, each.partition) == place]
+        records = RecordBatch.joined(place[0], [each.records for each in own])
         theirs = [parts_of(each) for each in expected if (each.topic(), each.partition()) == place]
         assert [parts_of(records.message(index)) for index in range(len(records))] == theirs
         assert [each.end for each in own] == list(3 + np.cumsum([len(each.records) for each in own]))
@@ -95,4 +95,4 @@ def test_nothing_fetched_before_a_stop_comes_after_it(connection, new_topic):
 def test_a_consumer_without_the_plugin_is_refused(connection):
     new_fetcher(connection)  # dropped unclosed, it must neither hang nor leave its client for the next
     with pytest.raises(ValueError, match="without the plugin"):
-        Fetcher(lambda plugin: connection.consumer())
+        NativeFetcher(lambda plugin: connection.consumer())

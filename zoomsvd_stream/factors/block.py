@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._ext.incremental import centre
-from .._ext.linalg import multiply
+from .._ext.kernels.linalg import multiply
+from .._ext.kernels.updater import centre
 from ..types import Floats, Ints, Mask
 from .summary import OBSERVED, Summary
 

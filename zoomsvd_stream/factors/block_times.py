@@ -4,9 +4,9 @@ from struct import Struct
 
 import numpy as np
 
-from .._ext.gather import regular_step, regular_times
-from .._ext.seal import pack
-from .._ext.stitch import Packed
+from .._ext.kernels.raw_rows import regular_step, regular_times
+from .._ext.kernels.seal import pack
+from .._ext.kernels.stitch import PackedMatrix
 from ..types import Ints
 
 # The first time, the shortest step and the tick. Each step is the shortest plus a whole number of ticks. Unless the
@@ -31,6 +31,6 @@ def decode_times(record: bytes, offset: int, size: int, count: int) -> Ints:
     first, shortest, tick = _HEADER.unpack_from(record, offset)
     times = regular_times(first, shortest, count)
     if tick:
-        halves = Packed(record, offset + _HEADER.size, size - _HEADER.size, count - 1, 2).unpack(0, count - 1)
+        halves = PackedMatrix(record, offset + _HEADER.size, size - _HEADER.size, count - 1, 2).unpack(0, count - 1)
         times.view(np.uint64)[1:] += np.cumsum(np.ascontiguousarray(halves, dtype=np.uint32).view(np.uint64)) * tick
     return times

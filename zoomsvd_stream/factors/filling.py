@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._ext.gather import is_sorted
-from .._ext.seal import fill_gaps
+from .._ext.kernels.raw_rows import is_sorted
+from .._ext.kernels.seal import fill_gaps
 from ..limits import MAX_VALUE
 from ..types import Floats, Ints
 from .block import ExactBlock

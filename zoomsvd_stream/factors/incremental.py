@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._ext.linalg import multiply, qr
+from .._ext.kernels.linalg import multiply, qr
 from ..errors import BadRowError, EmptyRangeError
 from ..inputs import as_rows
 from ..limits import MAX_SENSORS, MAX_VALUE

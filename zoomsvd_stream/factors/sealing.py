@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._ext.compress import compress
-from .._ext.linalg import triangular
-from .._ext.seal import find_runs
+from .._ext.kernels.compress import compress
+from .._ext.kernels.linalg import triangular
+from .._ext.kernels.seal import find_runs
 from ..settings import Settings
 from ..types import NEGLIGIBLE
 from .block import ExactBlock

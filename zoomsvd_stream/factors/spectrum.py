@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._ext import linalg
+from .._ext.kernels import linalg
 from ..errors import ZoomSVDError
 from ..types import NEGLIGIBLE, Floats
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._ext import incremental
-from .._ext.linalg import column_norms
+from .._ext.kernels import updater
+from .._ext.kernels.linalg import column_norms
 from ..types import Floats, Ints, Mask
 
 MEAN, LOW, HIGH, OBSERVED, LOSS = range(5)
@@ -66,22 +66,22 @@ class Summary(NamedTuple):
         """
         table = self.table if np.count_nonzero(self.loss) else self.table[:, :LOSS]
         header = _HEADER.pack(self.n_rows, len(table), len(self.factor), table.shape[1])
-        return b"".join((header, table.tobytes("F"), incremental.pack_trapezoid(self.factor).data))
+        return b"".join((header, table.tobytes("F"), updater.pack_trapezoid(self.factor).data))
 
     @classmethod
     def from_bytes(cls, record: bytes) -> "Summary":
         n_rows, width, factor_rows, table_columns = _HEADER.unpack_from(record)
-        return cls(n_rows, *incremental.unpack_summary(record, _HEADER.size, factor_rows, width, table_columns))
+        return cls(n_rows, *updater.unpack_summary(record, _HEADER.size, factor_rows, width, table_columns))
 
 
 def merge(parts: list[Summary], width: int) -> Summary:
     """The summary of all the parts' rows. Where a part lacks a sensor, it takes the mean of the other parts."""
-    return Summary(*incremental.merge(parts, width))
+    return Summary(*updater.merge(parts, width))
 
 
 def lack_the_same_sensors(parts: list[Summary]) -> bool:
     """If so, merging them fills in nothing, and the result can take their place in any larger range."""
-    return incremental.lack_the_same_sensors(parts)
+    return updater.lack_the_same_sensors(parts)
 
 
 class Total:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._ext.control import Kernel
+from .._ext.kernels.scoring import ScoringKernel
 from ..factors.spectrum import thin_svd
 from ..limits import MAX_VALUE
 from ..types import Floats, Ints, Mask
@@ -144,7 +144,7 @@ class Scorer:
         if memory is None:
             past[::2, -2:] = np.inf  # as many above any limit as below, so the first medians are of the rows so far
             last[:] = np.nan
-        self._kernel = Kernel(*model.kernel_arrays, limits or model.limits, past, last)
+        self._kernel = ScoringKernel(*model.kernel_arrays, limits or model.limits, past, last, MAX_VALUE)
 
     def score(self, rows: Floats, keep_all: bool = False) -> Iterator[Scored]:
         """Score rows that have a column for each of the model's sensors, one chunk at a time."""

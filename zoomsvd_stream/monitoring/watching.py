@@ -13,7 +13,7 @@ from hashlib import blake2b
 import msgpack
 import numpy as np
 
-from .._ext.gather import is_sorted
+from .._ext.kernels.raw_rows import is_sorted
 from ..storage import monitors, schema
 from ..storage.cache import RecordCache
 from ..storage.catalog import Definition

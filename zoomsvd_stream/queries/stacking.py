@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._ext.gather import is_sorted
+from .._ext.kernels.raw_rows import is_sorted
 from ..storage.ranges import Piece, Span
 from ..types import Floats, Ints
 from .context import QueryContext

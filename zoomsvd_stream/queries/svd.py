@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._ext.linalg import multiply, triangular
+from .._ext.kernels.linalg import multiply, triangular
 from ..budget import Cost
 from ..factors.block import Projection
 from ..factors.spectrum import EPSILON, Spectrum, leading

@@ -5,7 +5,7 @@ from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
 
-from .._ext.gather import as_block
+from .._ext.kernels.raw_rows import as_block
 from ..factors.block import Block, ExactBlock
 from ..factors.codecs import decode_block
 from ..factors.filling import NO_CARRY, Carry, fill

@@ -2,7 +2,7 @@
 
 from functools import cached_property
 
-from .._ext.gather import as_chunk, extent
+from .._ext.kernels.raw_rows import as_chunk, extent
 from ..factors.block import ExactBlock
 from ..factors.filling import carry_from
 from ..factors.sealing import seal

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .._ext.gather import extent
+from .._ext.kernels.raw_rows import extent
 from ..errors import BadRowError, TooLargeError
 from ..limits import MAX_SENSORS, check_new_name
 from ..settings import Settings

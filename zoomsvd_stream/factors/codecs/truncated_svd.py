@@ -7,8 +7,8 @@ whole numbers, packed as bitpack.h says: RUNS has each run's sensor, start and s
 
 from typing import NamedTuple
 
-from ..._ext.seal import pack
-from ..._ext.stitch import StoredRows
+from ..._ext.kernels.seal import pack
+from ..._ext.kernels.stitch import StoredRows
 from ...types import Floats, Ints, Mask
 from ..block import Block, ExactBlock, Projection
 from ..summary import HIGH, LOW, Summary
