@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any
 
 from .errors import BadRequestError, BadRowError
 from .inputs import sensor_names
@@ -31,6 +31,7 @@ class Store(StoreQueries):
 
     def __init__(self, path: str | os.PathLike[str], readonly: bool = False) -> None:
         self._database = Database(path, readonly)
+        self._backend = LocalBackend(self._database)
 
     def stream(
         self,
@@ -95,18 +96,8 @@ class Store(StoreQueries):
         """Nothing waits to be written: every append was durable when it returned."""
         self._database.close()
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
-
     def __repr__(self) -> str:
         return f"Store({str(self._database.path)!r})"
-
-    @property
-    def _backend(self) -> LocalBackend:
-        return LocalBackend(self._database)
 
 
 def _refuse_changes(definition: Definition, names: tuple[str, ...], settings: dict[str, Any]) -> None:

@@ -5,7 +5,7 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from threading import Event
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from ...errors import BadRequestError, NotReadyError
 from ...kafka.connection import Connection
@@ -56,8 +56,7 @@ class Upkeep:
         return held
 
     def run(self, store: int, operation: Callable[..., T], **arguments: Any) -> T:
-        result: T = self._peers.ask(store, PEER_OPERATIONS[operation.__name__], arguments)
-        return result
+        return cast(T, self._peers.ask(store, PEER_OPERATIONS[operation.__name__], arguments))
 
     def _status(self, partition: int) -> PartitionStatus:
         claim = self._directory.claim(partition)

@@ -45,9 +45,8 @@ class ReplySender:
             },
             acks="all",
         )
-        self._is_abandoned = False
         self._wait_log = WaitLog()
-        self._closed = Event()
+        self._abandoned = Event()
         self._reports = Thread(target=self._serve_reports, name="zoomsvd-acks")
         self._reports.start()
 
@@ -71,10 +70,10 @@ class ReplySender:
 
     def abandon(self) -> None:
         """From now on `send` raises AbandonedError, also in a call that is under way."""
-        self._is_abandoned = True
+        self._abandoned.set()
 
     def close(self) -> None:
-        self._closed.set()
+        self.abandon()
         self._reports.join()
         self._producer.purge()
         self._producer.flush(0)
@@ -112,7 +111,7 @@ class ReplySender:
                 self._check_abandoned()
 
     def _check_abandoned(self) -> None:
-        if self._is_abandoned:
+        if self._abandoned.is_set():
             raise AbandonedError
 
     def _look_up(self, topic: str) -> None:
@@ -120,5 +119,5 @@ class ReplySender:
             self._producer.list_topics(topic, 1)
 
     def _serve_reports(self) -> None:
-        while not self._closed.is_set():
+        while not self._abandoned.is_set():
             self._producer.poll(0.2)

@@ -65,19 +65,16 @@ class Responder:
             self._report_stray(request, str(answer.error))
         return Reply(address, answer.pieces)
 
-    def refuse(self, request: Request, error: ZoomSVDError) -> Reply:
-        """An error reply, to the request's own address if that is valid."""
-        try:
-            address = ReturnAddress.read(request.headers, self._replies_topic)
-        except BadRequestError as fault:
-            return self.refuse_address(request, fault)
+    def refuse(self, request: Request, error: ZoomSVDError, on_default_topic: bool = False) -> Reply:
+        """An error reply. If the request's own address is invalid, it says that instead, on the default topic."""
+        address = ReturnAddress.default(request.headers, self._replies_topic)
+        if not on_default_topic:
+            try:
+                address = ReturnAddress.read(request.headers, self._replies_topic)
+            except BadRequestError as fault:
+                error = fault
         metrics.refused(error)
         return Reply(address, refusal(request.value, error).pieces)
-
-    def refuse_address(self, request: Request, error: ZoomSVDError) -> Reply:
-        """An error reply on the default topic."""
-        metrics.refused(error)
-        return Reply(ReturnAddress.default(request.headers, self._replies_topic), refusal(request.value, error).pieces)
 
     def _report_stray(self, request: Request, cause: str) -> None:
         """Whoever wrote a record that is no request will hardly read its error reply, so it is logged too."""

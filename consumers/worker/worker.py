@@ -6,7 +6,7 @@ from contextlib import closing, suppress
 from os import PathLike
 from threading import Event
 
-from ...errors import BadRequestError, NotReadyError
+from ...errors import BadRequestError
 from ...kafka.connection import Connection
 from ...protocol.backend import LocalBackend
 from ...protocol.dispatch import Dispatcher
@@ -71,15 +71,12 @@ class Worker:
             self._send(pending, outcome)
             return None
 
-        def refuse(error: NotReadyError) -> None:
-            self._send(pending, self._responder.refuse(pending.request, error))
-
-        self._threads.submit(attempt, refuse)
+        self._threads.submit(attempt, lambda busy: self._send(pending, self._responder.refuse(pending.request, busy)))
 
     def _send(self, pending: PendingRequest, reply: Reply) -> None:
         with suppress(AbandonedError):
             try:
                 self._sender.send(reply)
             except BadRequestError as error:
-                self._sender.send(self._responder.refuse_address(pending.request, error))
+                self._sender.send(self._responder.refuse(pending.request, error, on_default_topic=True))
             pending.mark_answered()

@@ -31,7 +31,7 @@ def ask(stores, depth, op, start, end, *, max_bytes=2**28, **arguments):
     for store in stores:
         with store._database.read() as snapshot:
             parts.append(Replay(excerpt(snapshot, UNLIMITED, "pump", depth, start, end, max_bytes)))
-    context, _ = join("pump", parts, UNLIMITED)
+    context = join("pump", parts, UNLIMITED)
     return OPERATIONS[op].compute(context, start=start, end=end, **arguments)
 
 

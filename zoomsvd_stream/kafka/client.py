@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping
 from datetime import timedelta
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class Client(StoreQueries):
         self, brokers: str, *, config: Mapping[str, Any] | None = None, prefix: str = "zoomsvd", timeout: float = 30.0
     ) -> None:
         self._connection = Connection(brokers, config or {}, prefix)
-        self._kafka = KafkaBackend(self._connection, checked_timeout(timeout))
+        self._backend: KafkaBackend = KafkaBackend(self._connection, checked_timeout(timeout))
 
     def __getitem__(self, name: str) -> "RemoteStream":
         """The stream of that name. If there is none, its queries raise `unknown_stream`."""
@@ -45,20 +45,10 @@ class Client(StoreQueries):
 
     def close(self) -> None:
         """Disconnect. Queries that are still waiting raise an error."""
-        self._kafka.channel.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self.close()
+        self._backend.channel.close()
 
     def __repr__(self) -> str:
         return f"Client({self._connection.brokers!r}, prefix={self._connection.prefix!r})"
-
-    @property
-    def _backend(self) -> "KafkaBackend":
-        return self._kafka
 
 
 class KafkaBackend:

@@ -6,11 +6,12 @@ import random
 import time
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from queue import Empty, SimpleQueue
 from threading import Event, Lock, Thread
 
-from confluent_kafka import KafkaError, KafkaException, Message, Producer, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from ..errors import BadRequestError, NotReadyError, RequestTimeoutError, TooLargeError, ZoomSVDError
 from ..protocol.messages import MAX_REQUEST_BYTES, is_reply
@@ -39,13 +40,9 @@ class RpcChannel:
 
     def call(self, request: bytes, deadline: float, partition: int = -1, headers: Headers | None = None) -> bytes:
         """The reply to a request. `deadline` is by `time.monotonic`. By default the request goes to any partition."""
-        ended = None
         while True:
-            session = self._connect(deadline, ended)
-            try:
-                return session.call(request, deadline, partition, headers or {})
-            except _SessionEndedError:
-                ended = session
+            with suppress(_SessionEndedError):
+                return self._connect(deadline).call(request, deadline, partition, headers or {})
 
     def close(self) -> None:
         """Calls that are still waiting, and any later ones, raise BadRequestError."""
@@ -53,14 +50,14 @@ class RpcChannel:
         with self._lock:
             self._end_session()
 
-    def _connect(self, deadline: float, ended: "_RpcSession | None") -> "_RpcSession":
-        """The current session, or a new one if there is none or if it is the one that has `ended`."""
+    def _connect(self, deadline: float) -> "_RpcSession":
+        """The current session, or a new one if there is none or if it has ended."""
         if not self._lock.acquire(timeout=_seconds_until(deadline)):
             raise RequestTimeoutError(f"still connecting to Kafka at {self._connection.brokers}; check the address")
         try:
             if self.closed.is_set():
                 raise BadRequestError(_CLOSED)
-            if self._session is None or self._session is ended:
+            if self._session is None or self._session.has_ended:
                 self._end_session()
                 self._session = _RpcSession(self._connection, self._timeout, deadline, self.closed)
                 self._end_session = weakref.finalize(self, self._session.close)  # also if nobody closes the channel
@@ -98,7 +95,7 @@ class _RpcSession:
         self._read_error: KafkaError | None = None
         self._calls: dict[bytes, _Call] = {}
         self._lock = Lock()
-        self._has_ended = False
+        self.has_ended = False
         self._idle_until = time.monotonic() + timeout + IDLE_SECONDS
 
         topic = connection.replies_topic
@@ -114,7 +111,7 @@ class _RpcSession:
             }
         )
         try:
-            self._n_partitions = _count_partitions(self._producer, connection.requests_topic, deadline)
+            self._refresh_metadata(deadline)
             cluster = self._producer.list_topics(topic, _seconds_until(deadline))
             self._partition = random.SystemRandom().choice(list(cluster.topics[topic].partitions) or [0])
             self._consumer = connection.consumer(
@@ -144,7 +141,7 @@ class _RpcSession:
         idle_seconds = IDLE_SECONDS
         try:
             with self._lock:
-                if self._has_ended:
+                if self.has_ended:
                     raise _SessionEndedError
                 self._calls[correlation_id] = call
                 self._producer.produce(
@@ -168,19 +165,20 @@ class _RpcSession:
                 self._idle_until = time.monotonic() + idle_seconds
 
     def _refresh_metadata(self, deadline: float) -> None:
-        """Learn of partitions that were added to the request topic."""
+        """Look up the request topic, which may have gained partitions."""
+        topic = self._connection.requests_topic
         with self._lock:
-            if self._has_ended:
+            if self.has_ended:
                 raise _SessionEndedError
             producer = self._producer
         try:
-            self._n_partitions = _count_partitions(producer, self._connection.requests_topic, deadline)
+            self._n_partitions = len(producer.list_topics(topic, _seconds_until(deadline)).topics[topic].partitions)
         except KafkaException:
             raise NotReadyError(str(self._trouble)) from None
 
     def close(self) -> None:
         with self._lock:
-            self._has_ended = True
+            self.has_ended = True
         self._reader.join()
 
     def _read(self) -> None:
@@ -194,7 +192,7 @@ class _RpcSession:
             failure = ZoomSVDError(f"the Kafka client failed: {error.args[0].str()}")
         finally:
             with self._lock:
-                self._has_ended = True
+                self.has_ended = True
                 for call in self._calls.values():
                     call.outcome.put(failure)
             self._producer.purge()
@@ -205,8 +203,8 @@ class _RpcSession:
     def _is_wanted(self) -> bool:
         with self._lock:
             if not self._calls and time.monotonic() >= self._idle_until:
-                self._has_ended = True
-            return not self._has_ended
+                self.has_ended = True
+            return not self.has_ended
 
     def _take(self, record: Message) -> None:
         if (error := record.error()) is not None:
@@ -244,10 +242,6 @@ class _RpcSession:
 
 def _seconds_until(deadline: float) -> float:
     return min(max(deadline - time.monotonic(), 0.001), 10**6)  # librdkafka counts milliseconds in a C int
-
-
-def _count_partitions(producer: Producer, topic: str, deadline: float) -> int:
-    return len(producer.list_topics(topic, _seconds_until(deadline)).topics[topic].partitions)
 
 
 def _refusal(error: KafkaError, topic: str | None) -> ZoomSVDError:

@@ -1,8 +1,10 @@
 """Pruning and dropping streams, in the same way in one store and in the stores of a cluster's partitions."""
 
+import glob
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from fnmatch import fnmatchcase
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from ..errors import BadRequestError, CorruptStoreError, UnknownStreamError
@@ -30,18 +32,7 @@ def matches(pattern: str, name: str) -> bool:
     >>> matches("pump-*.flow", "pump-7.flow"), matches("pump-?", "pump-7"), matches("ab*ba", "aba")
     (True, False, False)
     """
-    if "*" not in pattern:
-        return name == pattern
-    first, *middle, last = pattern.split("*")
-    if not name.startswith(first):
-        return False
-    position = len(first)
-    for piece in middle:  # the earliest place leaves the most room for the rest, so no other needs trying
-        found = name.find(piece, position)
-        if found < 0:
-            return False
-        position = found + len(piece)
-    return name.endswith(last, position)
+    return fnmatchcase(name, "*".join(map(glob.escape, pattern.split("*"))))
 
 
 class Held(NamedTuple):

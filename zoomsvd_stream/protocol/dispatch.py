@@ -114,12 +114,13 @@ def resolve(entries: Arguments, peer_operations: Mapping[str, Operation] | None 
     operation, own = table[op], dict(arguments)
     if table is peer_operations:
         del own["partition"]
-        _check_names(operation, own)
-        _check_types(operation, own)
-        return operation, arguments
-    if operation.scope is Scope.STREAM and not isinstance(stream := own.pop("stream", None), str):
+    elif operation.scope is Scope.STREAM and not isinstance(stream := own.pop("stream", None), str):
         raise BadRequestError(f"{op} needs the entry stream, a stream's name, not {stream!r:.60}")
     _check_names(operation, own)
+    if table is peer_operations:  # a public operation checks its own arguments; these rely on their annotations
+        for name, value in own.items():
+            if not _has_type(value, operation.signature.parameters[name].annotation):
+                raise BadRequestError(f"{op}: {name} cannot be {value!r:.60}")
     return operation, arguments
 
 
@@ -131,21 +132,14 @@ def _check_names(operation: Operation, arguments: Arguments) -> None:
         raise BadRequestError(f"{operation.name}: {error!s:.200}; it takes {takes}") from None
 
 
-def _check_types(operation: Operation, arguments: Arguments) -> None:
-    """A public operation checks its own arguments. One that only our own code sends relies on its annotations."""
-    for name, value in arguments.items():
-        if not _has_type(value, operation.signature.parameters[name].annotation):
-            raise BadRequestError(f"{operation.name}: {name} cannot be {value!r:.60}")
-
-
-def _has_type(value: object, hint: Any) -> bool:
-    if hint is Any:
-        return True
+def _has_type(value: Any, hint: Any) -> bool:
+    """Whether a request's value fits a class, a list or dict of such, or a union."""
     kind, parts = get_origin(hint) or hint, get_args(hint)
     if kind in (Union, UnionType):
         return any(_has_type(value, part) for part in parts)
-    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else []
-    return isinstance(value, kind) and all(_has_type(item, parts[-1]) for item in items)
+    if kind in (list, dict) and isinstance(value, kind):
+        return all(_has_type(item, parts[-1]) for item in (value.values() if kind is dict else value))
+    return isinstance(value, kind)
 
 
 def _limits(request: bytes, max_work: float) -> list[Cost]:

@@ -6,7 +6,7 @@ To add a query about a stream, write it in a file of its own and import it in `S
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 from ..queries.listing import PARTITIONS, STREAMS, StreamInfo
 from ..queries.operation import Arguments, Operation
@@ -37,14 +37,12 @@ class StreamQueries:
 
 
 class StoreQueries(ABC):
-    """The queries about a whole store, which Store and Client share."""
+    """What Store and Client share: the queries about a whole store, and closing at the end of a `with`."""
+
+    _backend: Backend
 
     # Without this, Python would iterate by asking for the streams 0, 1, 2 and so on.
     __iter__ = None
-
-    @property
-    @abstractmethod
-    def _backend(self) -> Backend: ...
 
     def streams(self) -> list[StreamInfo]:
         """Every stream, by name."""
@@ -65,6 +63,15 @@ class StoreQueries(ABC):
         [1450.0, 3.6]
         """
         return Pool(streams, partial(self._backend.run, POOL))
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
 
 
 _STREAM_QUERIES = [method.operation for name, method in vars(StreamQueries).items() if not name.startswith("_")]

@@ -11,7 +11,7 @@ from ..errors import BadRequestError, EmptyRangeError
 from ..settings import is_number, share, whole_number
 from ..storage.catalog import hint
 from ..storage.ranges import Span, StreamReader
-from ..times import EARLIEST, LATEST, Time, TimeLike, Times, format_time, to_nanoseconds
+from ..times import EARLIEST, LATEST, Time, Times, format_time, to_nanoseconds
 from ..types import Ints
 
 
@@ -23,7 +23,7 @@ class QueryContext(StreamReader):
         """Whether the stream numbers its rows, and has no times."""
         return self.definition.clock == "row"
 
-    def span(self, start: TimeLike | None, end: TimeLike | None) -> Span:
+    def span(self, start: object, end: object) -> Span:
         """The range from `start` up to `end`, as the user gave them. None leaves that side open."""
         span = Span(
             EARLIEST if start is None else self.moment("start", start),

@@ -37,8 +37,10 @@ class StreamInfo:
 
 
 class _Topic(NamedTuple):
+    """A topic's totals over its partitions."""
+
     name: str
-    fed: offsets.Intervals
+    fed: offsets.Intervals  # the numbers of the streams that it has fed
     lag: int
     rejected: int
     lost: int

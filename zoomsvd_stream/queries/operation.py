@@ -35,9 +35,8 @@ class Scope(Enum):
     STORE = auto()  # a snapshot of a store, and the budget
     PARTITION = auto()  # the Database of a cluster's partition. No budget: a write that has begun must end.
 
-    @property
-    def takes_budget(self) -> bool:
-        return self in (Scope.STREAMS, Scope.STORE)
+
+_SCOPES_WITH_BUDGET = (Scope.STREAMS, Scope.STORE)
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,7 @@ class Operation:
             bound.apply_defaults()
             with suppress(BadRequestError, EmptyRangeError):  # `compute` reports bad arguments, in its own order
                 budget.admit(self.cost(subject, **bound.arguments))
-        if self.scope.takes_budget:
+        if self.scope in _SCOPES_WITH_BUDGET:
             return self.compute(subject, budget, **arguments)
         return self.compute(subject, **arguments)
 
@@ -71,7 +70,7 @@ class Operation:
 def declare(scope: Scope, compute: Callable[..., Any], cost: Estimate | None = None, **fields: Any) -> Operation:
     """An operation with the name, the arguments and the result type of `compute`, less a leading underscore."""
     full = inspect.signature(compute)
-    n_supplied = 2 if scope.takes_budget else 1
+    n_supplied = 2 if scope in _SCOPES_WITH_BUDGET else 1
     signature = full.replace(parameters=list(full.parameters.values())[n_supplied:])
     return Operation(compute.__name__.lstrip("_"), scope, compute, signature, full.return_annotation, cost, **fields)
 

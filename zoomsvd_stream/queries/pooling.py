@@ -1,6 +1,7 @@
 """The PCA of several streams as one set of rows. Each is summarised separately, so they may be on different nodes."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -76,13 +77,11 @@ def _share_cost(context: QueryContext, start: Any, end: Any) -> Cost:
 def pool_share(context: QueryContext, start: TimeLike | None = None, end: TimeLike | None = None) -> Share:
     """What one stream contributes to a pool."""
     known, energy = list(context.definition.sensors), context.definition.settings.energy
-    if not context.state.n_rows:  # and so no clock to read the range by
-        return Share(known, energy, [])
-    try:
-        seen = overview(context, context.span(start, end), context.columns(None))
-    except EmptyRangeError:
-        return Share(known, energy, [])
-    return Share(known, energy, seen.sensors, *seen.summary, **seen.covers)
+    if context.state.n_rows:  # a stream without rows has no clock to read the range by
+        with suppress(EmptyRangeError):
+            seen = overview(context, context.span(start, end), context.columns(None))
+            return Share(known, energy, seen.sensors, *seen.summary, **seen.covers)
+    return Share(known, energy, [])
 
 
 def _pool_cost(for_each: ForEach, streams: Any, **_: Any) -> Cost:

@@ -4,7 +4,7 @@ import bisect
 import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -54,7 +54,7 @@ class Matches(list[Match], Drawable):
 
     def to_frame(self) -> "DataFrame":
         """A row for each match."""
-        return frame({field.name: [asdict(match)[field.name] for match in self] for field in fields(Match)})
+        return frame({field.name: [getattr(match, field.name) for match in self] for field in fields(Match)})
 
     def __reduce__(self) -> tuple[Any, ...]:
         return list, (list(self),)  # a stream cannot be pickled or copied

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ....budget import Budget, Cost
 from ....errors import PrunedError, TooLargeError
@@ -33,7 +33,7 @@ class TooShallowError(Exception):
 
 
 def excerpt(
-    snapshot: Snapshot, budget: Budget, stream: str, depth: int, start: Any, end: Any, max_bytes: int
+    snapshot: Snapshot, budget: Budget, stream: str, depth: int, start: object, end: object, max_bytes: int
 ) -> Excerpt | None:
     """What a query on the range would read, down to `depth`; None if the partition does not have the stream.
 

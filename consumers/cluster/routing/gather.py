@@ -3,6 +3,7 @@
 import logging
 from collections import ChainMap
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from threading import Event, Lock
 from typing import Any
@@ -10,7 +11,6 @@ from typing import Any
 from ....budget import UNLIMITED, Budget, Cost
 from ....errors import NotReadyError, ZoomSVDError
 from ....queries.operation import Arguments, Operation, Scope
-from ....storage import catalog
 from ..directory import Directory
 from .baseline_copies import BASELINES, INSTALL, BaselineCopy, copy_of
 from .excerpt import EXCERPT, Depth, Replay, TooShallowError
@@ -72,10 +72,8 @@ class ClusterBackend:
         if len(holders) == 1:
             return self._peers.ask(holders[0], operation, arguments, budget)
         for depth in Depth:
-            try:
+            with suppress(TooShallowError):
                 return self._compute(operation, stream, self._fetch(holders, stream, depth, own, budget), own, budget)
-            except TooShallowError:
-                continue
         raise AssertionError(f"{operation.name} reads more than its stream")
 
     def _fetch(
@@ -94,13 +92,13 @@ class ClusterBackend:
     def _compute(
         self, operation: Operation, stream: str, parts: dict[int, Replay], arguments: Arguments, budget: Budget
     ) -> Any:
-        context, leading = join(stream, parts.values(), budget)
+        context = join(stream, parts.values(), budget)
         outcome = operation.run(context, arguments, budget)
         if not operation.writes:
             return outcome
         # The change is made to the excerpt, and the baseline that comes of it is copied to every partition.
-        result = outcome(leading)
-        baseline = copy_of(leading, catalog.require(leading, stream), arguments["name"])
+        result = outcome(context.snapshot)
+        baseline = copy_of(context.snapshot, context.definition, arguments["name"])
         with self._installing:
             for number in parts:
                 self._install(number, stream, baseline)

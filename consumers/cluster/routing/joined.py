@@ -12,27 +12,26 @@ from ....factors.block import Block, Projection
 from ....factors.summary import Summary
 from ....queries.context import QueryContext
 from ....queries.pooling import spread_out
-from ....storage import catalog, schema
+from ....storage import catalog, monitors
 from ....storage.catalog import State
 from ....storage.lane import Lane, TreeNode
 from ....types import Floats, Ints, Mask
 from .excerpt import Replay
 
 
-def join(stream: str, replays: Iterable[Replay], budget: Budget) -> tuple[QueryContext, Replay]:
-    """The stream as a query sees it, with its sensors matched by name; and the excerpt that leads.
+def join(stream: str, replays: Iterable[Replay], budget: Budget) -> QueryContext:
+    """The stream as a query sees it, with its sensors matched by name.
 
-    The settings and the baselines are those of the leading excerpt: the one with most baselines, or else the oldest.
+    Its snapshot, with the settings and baselines, is that of the part with most baselines, or else of the oldest.
     """
-    found = {replay: QueryContext(replay, catalog.require(replay, stream)) for replay in replays}
-    order = sorted(found, key=lambda replay: (-_n_baselines(found[replay]), found[replay].state.first_time))
-    parts = [found[replay] for replay in order]
+    parts = [QueryContext(replay, catalog.require(replay, stream)) for replay in replays]
+    parts.sort(key=lambda part: (-len(list(monitors.baselines(part.snapshot, part.definition))), part.state.first_time))
     filled = [part for part in parts if part.state.n_rows] or parts[:1]
     if len({part.definition.clock for part in filled}) > 1:
         raise BadRequestError(f"the stream {stream!r:.200} has times on one partition and none on another")
     sensors = tuple(dict.fromkeys(sensor for part in parts for sensor in part.definition.sensors))
     definition = replace(parts[0].definition, sensors=sensors, clock=filled[0].definition.clock)
-    joined = QueryContext(order[0], definition, budget)
+    joined = QueryContext(parts[0].snapshot, definition, budget)
     joined.state = State(
         sum(part.state.n_rows for part in filled),
         min(part.state.first_time for part in filled),
@@ -45,11 +44,7 @@ def join(stream: str, replays: Iterable[Replay], budget: Budget) -> tuple[QueryC
         is_in_place = own == sensors[: len(own)]
         for lane in part.lanes:
             joined.lanes.append(lane if is_in_place else cast(Lane, _MovedLane(lane, places, len(sensors))))
-    return joined, order[0]
-
-
-def _n_baselines(part: QueryContext) -> int:
-    return sum(1 for _ in part.snapshot.scan(part.definition.prefix + schema.BASELINE))
+    return joined
 
 
 class _MovedLane:

@@ -129,10 +129,9 @@ class _Forwarder:
             self.kept.put(job)
 
     def poll_kept(self, timeout: float) -> PendingRequest | None:
-        try:
+        with suppress(Empty):
             return self.kept.get(timeout=timeout)
-        except Empty:
-            return None
+        return None
 
     def report(self) -> None:
         """Serve the producer's delivery reports."""
