@@ -32,12 +32,13 @@ soak: $(VENV)/.built $(VENV)/.tools
 bench: $(VENV)/.built $(VENV)/.tools
 	"$(BIN)/python" -m benchmarks $(ARGS)
 
-# _ext/ and consumers/ lie inside the package only once it is installed, so mypy reads the wheel.
+# _ext/ and consumers/ lie inside the package only once it is installed, so mypy and import-linter read the wheel.
 lint: dist
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	site=$$(mktemp -d) && trap 'rm -rf "$$site"' EXIT && $(PIP) install --no-deps --target "$$site" dist/*.whl && \
-	cd "$$site" && "$(BIN)/mypy" --config-file "$(CURDIR)/pyproject.toml" -p zoomsvd_stream
+	cd "$$site" && "$(BIN)/mypy" --config-file "$(CURDIR)/pyproject.toml" -p zoomsvd_stream && \
+	"$(BIN)/lint-imports" --no-cache --no-logo "$(CURDIR)/pyproject.toml"
 
 dist: build/.dist
 
