@@ -35,7 +35,7 @@ from zoomsvd_stream.protocol.encoding import pack_array
 
 from .measure import Figure, duration, megabytes, scratch, seconds
 from .throughput import ingest_seconds
-from .topics import BATCH_ROWS, FIRST_MILLISECOND, Record, filled_topic, list_batches, real_broker, single_rows
+from .topics import BATCH_ROWS, FIRST_MILLISECOND, OutgoingRecord, filled_topic, list_batches, real_broker, single_rows
 
 N_MESSAGES = 2_000_000
 N_BATCHES = 2000
@@ -72,7 +72,7 @@ def node_seconds(connection: Connection, topic: str, n_rows: int) -> float:
         return seconds(wait_until, lambda: value_of(metrics._ROWS) == done, 600)
 
 
-def beside_one_machine(connection: Connection, work: str, records: Iterable[Record], n_rows: int) -> Figure:
+def beside_one_machine(connection: Connection, work: str, records: Iterable[OutgoingRecord], n_rows: int) -> Figure:
     rounds = []
     with filled_topic(connection, records) as topic:
         for _ in range(ROUNDS):
@@ -83,9 +83,9 @@ def beside_one_machine(connection: Connection, work: str, records: Iterable[Reco
     return Figure(f"one node, {work}", "`zoomsvd ingest`", *rates, f"{ours / theirs:.0%} of its rate")
 
 
-def seconds_to_restore(layout: ClusterTopics, folder: Path) -> float:
+def seconds_to_restore(topics: ClusterTopics, folder: Path) -> float:
     return seconds(
-        restore, layout, TransactionalProducer(layout, 0, Event(), None), folder, Event(), lambda share: None
+        restore, topics, TransactionalProducer(topics, 0, Event(), None), folder, Event(), lambda share: None
     )
 
 
@@ -93,10 +93,10 @@ def restoring(connection: Connection) -> Figure:
     n_rows = N_BATCHES * BATCH_ROWS
     with filled_topic(connection, list_batches(N_BATCHES)) as topic, own_prefix(connection) as own:
         ingesting = node_seconds(own, topic, n_rows)
-        layout, taken = ClusterTopics(ClusterNames(own), [topic], Event()), []
+        topics, taken = ClusterTopics(ClusterNames(own), [topic], Event()), []
         for _ in range(ROUNDS):
             with scratch() as folder:
-                taken.append(seconds_to_restore(layout, folder / "copy"))
+                taken.append(seconds_to_restore(topics, folder / "copy"))
                 with Store(folder / "copy", readonly=True) as store:
                     (info,) = store.streams()
     assert info.n_rows == n_rows
@@ -166,8 +166,8 @@ def live(connection: Connection, n_streams: int, hertz: int) -> Iterator[Figure]
         cores = (cpu_seconds(node) - before) / LIVE_SECONDS
         node.stop()
         sizes = [len(record.key()) + len(record) for record in cluster.records(cluster.topics.changelog)]
-        layout = ClusterTopics(cluster.topics, cluster.inputs, Event())
-        taken = seconds_to_restore(layout, cluster.folder / "copy")
+        topics = ClusterTopics(cluster.topics, cluster.inputs, Event())
+        taken = seconds_to_restore(topics, cluster.folder / "copy")
     n_values = n_streams * 45 * hertz * LIVE_SECONDS
     work = f"live, {n_streams:,} streams of 45 sensors at {hertz} Hz"
     yield Figure(work, "", f"{cores:.2f} cores", "", f"{sum(sizes) / n_values:.1f} changelog bytes a value")

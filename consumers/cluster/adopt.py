@@ -33,36 +33,36 @@ _SHARED_OUT = (schema.OUTBOX, schema.COUNTERS, schema.OFFSETS, schema.STREAM_DAT
 _LEFT_BEHIND = (schema.CLUSTER, schema.FORMAT)
 
 
-def adopt(connection: Connection, topics: Sequence[str], store_path: str | PathLike[str]) -> dict[int, int]:
+def adopt(connection: Connection, inputs: Sequence[str], store_path: str | PathLike[str]) -> dict[int, int]:
     """Leaves the store as it is. Gives the number of streams that each partition got."""
     with ExitStack() as stack:
         database = stack.enter_context(closing(Database(store_path, readonly=True)))
-        wait_for_topics(connection, topics, Event(), timeout=_CONNECT_SECONDS)
-        layout = ClusterTopics(ClusterNames(connection), topics, Event())
-        _refuse_running_nodes(layout)
+        wait_for_topics(connection, inputs, Event(), timeout=_CONNECT_SECONDS)
+        topics = ClusterTopics(ClusterNames(connection), inputs, Event())
+        _refuse_running_nodes(topics)
         snapshot = stack.enter_context(database.read())
         _refuse_unknown_records(snapshot)
-        numbers = _numbers(layout, snapshot)
+        numbers = _numbers(topics, snapshot)
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="zoomsvd-adopt-")))
-        mirrors = {number: stack.enter_context(closing(_open(layout, number, scratch))) for number in numbers}
+        mirrors = {number: stack.enter_context(closing(_open(topics, number, scratch))) for number in numbers}
 
         store_id = database.store_id.encode()
         finished = [_is_marked(mirror, schema.ADOPTED, store_id) for mirror in mirrors.values()]
         if all(finished):
             raise BadRequestError("the cluster has this store already; adopt into a new one, with another --prefix")
         if not any(finished):  # or else a try was cut short in its very last step
-            _fill(layout, mirrors, snapshot, store_id)
+            _fill(topics, mirrors, snapshot, store_id)
         finish = partial(_finish, store_id, migrations.stored_version(snapshot))
         return {number: mirror.write(finish) for number, mirror in mirrors.items()}
 
 
-def _fill(layout: ClusterTopics, mirrors: dict[int, Mirror], snapshot: Snapshot, store_id: bytes) -> None:
+def _fill(topics: ClusterTopics, mirrors: dict[int, Mirror], snapshot: Snapshot, store_id: bytes) -> None:
     """Every partition is marked before any is filled, and until all are: no node starts on half a store."""
     for number, mirror in mirrors.items():
         _refuse_rows(mirror, number, store_id)
     for mirror in mirrors.values():
         mirror.write(partial(_begin, store_id))
-    places = _places(layout, [definition.name for definition in catalog.definitions(snapshot)], list(mirrors))
+    places = _places(topics, [definition.name for definition in catalog.definitions(snapshot)], list(mirrors))
     for number, mirror in mirrors.items():
         _copy(mirror, snapshot, {name for name, place in places.items() if place == number})
         watched = _copied(snapshot.scan(schema.WATCHED))  # marks, which do no harm where their stream is not
@@ -78,29 +78,29 @@ def _refuse_unknown_records(snapshot: Snapshot) -> None:
             )
 
 
-def _refuse_running_nodes(layout: ClusterTopics) -> None:
-    group, admin = layout.topics.group, layout.catalog.admin
+def _refuse_running_nodes(topics: ClusterTopics) -> None:
+    group, admin = topics.names.group, topics.metadata.admin
     answer = admin.describe_consumer_groups([group], request_timeout=_CONNECT_SECONDS)[group]
     if answer.exception() is None and answer.result().members:
         raise BadRequestError(f"the cluster {group} has nodes running; adopt a store before the first node starts")
 
 
-def _numbers(layout: ClusterTopics, snapshot: Snapshot) -> list[int]:
+def _numbers(topics: ClusterTopics, snapshot: Snapshot) -> list[int]:
     """The partitions that the store has read, or all if it has read none."""
     read = offsets.partitions(snapshot)
     for each in read:
-        if each.partition >= layout.n_partitions and each.topic not in layout.inputs:
+        if each.partition >= topics.n_partitions and each.topic not in topics.inputs:
             raise BadRequestError(
                 f"the store has also read {each.topic}; add -t {each.topic}, so that its offsets come too"
             )
-    everything = range(layout.n_partitions)
+    everything = range(topics.n_partitions)
     return sorted({each.partition for each in read}.intersection(everything) or everything)
 
 
-def _open(layout: ClusterTopics, number: int, scratch: Path) -> Mirror:
-    outlet = TransactionalProducer(layout, number, Event(), None)
-    restore(layout, outlet, scratch / str(number), Event(), lambda share: None)
-    return Mirror(scratch / str(number), outlet)
+def _open(topics: ClusterTopics, number: int, scratch: Path) -> Mirror:
+    producer = TransactionalProducer(topics, number, Event(), None)
+    restore(topics, producer, scratch / str(number), Event(), lambda share: None)
+    return Mirror(scratch / str(number), producer)
 
 
 def _is_marked(mirror: Mirror, mark: bytes, store_id: bytes) -> bool:
@@ -133,21 +133,21 @@ def _finish(store_id: bytes, version: int, transaction: Transaction) -> int:
     return catalog.count(transaction)
 
 
-def _places(layout: ClusterTopics, names: list[str], numbers: Sequence[int]) -> dict[str, int]:
+def _places(topics: ClusterTopics, names: list[str], numbers: Sequence[int]) -> dict[str, int]:
     """Where each stream's next rows are likely to come. A wrong guess only puts it on two partitions."""
-    recent = _recent_places(layout) if len(numbers) > 1 else {}
+    recent = _recent_places(topics) if len(numbers) > 1 else {}
     return {
         name: recent[name] if recent.get(name) in numbers else numbers[murmur2(name.encode(), len(numbers))]
         for name in names
     }
 
 
-def _recent_places(layout: ClusterTopics) -> dict[str, int]:
-    sources = layout.catalog.partitions(layout.inputs)
-    starts, ends = layout.catalog.starts(sources), layout.catalog.ends(sources)
+def _recent_places(topics: ClusterTopics) -> dict[str, int]:
+    sources = topics.metadata.partitions(topics.inputs)
+    starts, ends = topics.metadata.starts(sources), topics.metadata.ends(sources)
     counts: defaultdict[str, Counter[int]] = defaultdict(Counter)
     required = {"enable.auto.commit": False, "enable.partition.eof": True, "auto.offset.reset": "earliest"}
-    with closing(layout.topics.public.consumer({"fetch.wait.max.ms": 10}, **required)) as consumer:
+    with closing(topics.names.public.consumer({"fetch.wait.max.ms": 10}, **required)) as consumer:
         for source in sources:
             start = max(starts[source], ends[source].offset - _RECENT_OFFSETS)
             consumer.assign([TopicPartition(source.topic, source.partition, start)])

@@ -34,15 +34,15 @@ _ROUTED = {"max.message.bytes": str(2 * MAX_REQUEST_BYTES)}
 log = logging.getLogger("zoomsvd")
 
 
-class _Inner(Connection):
+class _PeerConnection(Connection):
     @property
     def replies_topic(self) -> str:
         """Under the public topic's name, as every reply's must be."""
         return f"{self.prefix.removesuffix('.cluster')}.replies.cluster"
 
 
-class Record(NamedTuple):
-    """To be sent in a transaction."""
+class OutgoingRecord(NamedTuple):
+    """A record to be sent in a Kafka transaction. Partition -1 leaves the choice to the producer."""
 
     topic: str
     key: bytes | None
@@ -53,13 +53,17 @@ class Record(NamedTuple):
 
 @dataclass(frozen=True)
 class ClusterNames:
-    """`public` is the connection that users know. On `inner`, a request's partition says whose it is."""
+    """The names of a cluster's group and topics.
+
+    `public` has the topics that users know. `inner` has the request and reply topics between nodes, where a request is
+    sent to the partition whose owner must answer it.
+    """
 
     public: Connection
 
     @property
     def inner(self) -> Connection:
-        return _Inner(self.public.brokers, self.public.properties, self.group)
+        return _PeerConnection(self.public.brokers, self.public.properties, self.group)
 
     @property
     def group(self) -> str:
@@ -75,18 +79,18 @@ class ClusterNames:
 
 
 class ClusterTopics:
-    """The topics as they exist. Its methods raise NotReadyError while Kafka does not answer."""
+    """Creates a cluster's topics and keeps them in step with its inputs. Raises NotReadyError while Kafka is away."""
 
-    def __init__(self, topics: ClusterNames, inputs: Sequence[str], stop: Event) -> None:
+    def __init__(self, names: ClusterNames, inputs: Sequence[str], stop: Event) -> None:
         """Waits for the input topics, and creates ours."""
-        self.topics, self.inputs = topics, inputs
-        public, inner = topics.public, topics.inner
+        self.names, self.inputs = names, inputs
+        public, inner = names.public, names.inner
         if not wait_for_topics(public, inputs, stop):
             raise NotReadyError("stopped while waiting for Kafka")
-        self.catalog = KafkaMetadata(public, stop)
-        if self.catalog.is_mock:
+        self.metadata = KafkaMetadata(public, stop)
+        if self.metadata.is_mock:
             raise BadRequestError("a cluster needs real Kafka: the embedded broker has no transactions or compaction")
-        compacted = [topics.changelog, topics.directory]
+        compacted = [names.changelog, names.directory]
         ensure_topics(public, compacted, stop, config=_COMPACTED)
         ensure_topics(inner, [inner.requests_topic, inner.replies_topic], stop, config=_ROUTED)
         ensure_topics(
@@ -95,24 +99,24 @@ class ClusterTopics:
         for name in compacted:
             if (policy := self.setting(name, "cleanup.policy")) not in ("compact", None):
                 raise BadRequestError(f"{name} has cleanup.policy={policy}, which would lose rows; set it to compact")
-        self._ids = {source.topic: source.topic_id for source in self.catalog.partitions(compacted)}
+        self._ids = {source.topic: source.topic_id for source in self.metadata.partitions(compacted)}
         if len(self._ids) < len(compacted):
             raise NotReadyError("the cluster's topics are still being created")
-        self.changelog_id = self._ids[topics.changelog]
+        self.changelog_id = self._ids[names.changelog]
         self.n_partitions = self.follow()
         self._warn_of_one_replica()
 
     def follow(self) -> int:
         """Add partitions to our topics as the inputs gain them. Gives the number that the cluster has."""
-        growing = [self.topics.inner.requests_topic, self.topics.changelog]  # the last one starts a rebalance
-        sources = self.catalog.partitions(list({*self.inputs, *growing, *self._ids}))
+        growing = [self.names.inner.requests_topic, self.names.changelog]  # the last one starts a rebalance
+        sources = self.metadata.partitions(list({*self.inputs, *growing, *self._ids}))
         ids = {source.topic: source.topic_id for source in sources}
         for name, known in self._ids.items():
             if ids.get(name, known) != known:
                 raise BadRequestError(f"the topic {name} was deleted and made anew; see docs/cluster.md")
         if missing := {*growing, *self._ids} - ids.keys():
             raise NotReadyError(f"the topic {min(missing)} is gone; start the nodes again")
-        wanted = 1 + max(source.partition for source in sources if source.topic != self.topics.directory)
+        wanted = 1 + max(source.partition for source in sources if source.topic != self.names.directory)
         for name in growing:
             if InputPartition(name, wanted - 1, ids[name]) not in sources:
                 self._grow(name, wanted)
@@ -120,25 +124,25 @@ class ClusterTopics:
         return wanted
 
     def changelog_start(self, partition: int) -> int:
-        source = InputPartition(self.topics.changelog, partition, self.changelog_id)
-        return self.catalog.starts([source])[source]
+        source = InputPartition(self.names.changelog, partition, self.changelog_id)
+        return self.metadata.starts([source])[source]
 
     def setting(self, topic: str, name: str) -> str | None:
         """None if this user may not see it."""
         resource = ConfigResource("topic", topic)
-        admin = self.catalog.admin
+        admin = self.metadata.admin
         try:
             answers = admin.describe_configs([resource], request_timeout=_PATIENCE_SECONDS)
             return str(answers[resource].result()[name].value)
         except KafkaException as error:
             if error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
                 return None
-            self.catalog.reconnect_soon()
+            self.metadata.reconnect_soon()
             raise NotReadyError(f"cannot read the settings of {topic} ({error.args[0].str()})") from None
 
     def _warn_of_one_replica(self) -> None:
-        name, n_brokers = self.topics.changelog, self.catalog.n_brokers
-        if n_brokers > 1 and any(replicas.how_many == 1 for replicas in self.catalog.partitions([name]).values()):
+        name, n_brokers = self.names.changelog, self.metadata.n_brokers
+        if n_brokers > 1 and any(replicas.how_many == 1 for replicas in self.metadata.partitions([name]).values()):
             log.warning(
                 "%s has one replica, although Kafka has %d brokers: losing that broker stops the cluster, and losing "
                 "its disk loses Kafka's copy of the stores. Give our topics three replicas; see docs/cluster.md",
@@ -148,21 +152,21 @@ class ClusterTopics:
 
     def _replace_outputs(self) -> None:
         """Someone may delete these to clear them, and a transaction that writes to a missing topic never commits."""
-        public = self.topics.public
+        public = self.names.public
         outputs = [public.dead_topic, public.alerts_topic]
-        if set(outputs) - {source.topic for source in self.catalog.partitions(outputs)}:
+        if set(outputs) - {source.topic for source in self.metadata.partitions(outputs)}:
             try:
-                ensure_topics(public, outputs, self.catalog.stop, timeout=_PATIENCE_SECONDS)
+                ensure_topics(public, outputs, self.metadata.stop, timeout=_PATIENCE_SECONDS)
             except RequestTimeoutError as error:
                 raise NotReadyError(str(error)) from None
 
     def _grow(self, name: str, count: int) -> None:
-        admin = self.catalog.admin
+        admin = self.metadata.admin
         answers = admin.create_partitions([NewPartitions(name, count)], request_timeout=_PATIENCE_SECONDS)
         failure = answers[name].exception()
         if failure is not None and failure.args[0].code() != KafkaError.INVALID_PARTITIONS:  # another node was quicker
             raise NotReadyError(f"cannot give {name} {count} partitions ({failure.args[0].str()}); have them added")
         deadline = time.monotonic() + _PATIENCE_SECONDS
-        while max((source.partition for source in self.catalog.partitions([name])), default=0) < count - 1:
-            if self.catalog.stop.wait(0.05) or time.monotonic() > deadline:
+        while max((source.partition for source in self.metadata.partitions([name])), default=0) < count - 1:
+            if self.metadata.stop.wait(0.05) or time.monotonic() > deadline:
                 raise NotReadyError(f"the new partitions of {name} are still being created")

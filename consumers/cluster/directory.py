@@ -21,7 +21,7 @@ from ...storage import schema
 from ...storage.catalog import hint
 from ...storage.offsets import NO_EPOCH, InputPartition
 from ..runtime.notices import StrayLog
-from .cluster_topics import ClusterNames, Record
+from .cluster_topics import ClusterNames, OutgoingRecord
 
 ROUTING = 2**32 - 1  # claimed like a partition, by the node that reads the request topic
 _PATIENCE_SECONDS = 5.0
@@ -30,7 +30,7 @@ _NAME_CHARACTERS = 100_000  # what fits in a record
 
 
 class Claim(NamedTuple):
-    """One node's one time with a partition. It is entered before the node changes anything there."""
+    """A node's ownership of a partition. Each takeover makes a new claim, and writes it before anything else."""
 
     node: str
     token: str
@@ -47,26 +47,26 @@ class Claim(NamedTuple):
                 return cls(node, token)
         raise ValueError("it lacks a claim's fields")
 
-    def record(self, topics: ClusterNames, partition: int) -> Record:
+    def record(self, names: ClusterNames, partition: int) -> OutgoingRecord:
         value = schema.CLAIM_VALUE.pack(node=self.node, token=self.token)
-        return Record(topics.directory, schema.UINT32.pack(partition), value, 0)
+        return OutgoingRecord(names.directory, schema.UINT32.pack(partition), value, 0)
 
 
-def entry(topics: ClusterNames, partition: int, digest: bytes, name: str | None) -> Record:
+def entry(names: ClusterNames, partition: int, digest: bytes, name: str | None) -> OutgoingRecord:
     """Says that the partition holds the stream; with no name, that it no longer does."""
     value = None if name is None else name[:_NAME_CHARACTERS].encode()
-    return Record(topics.directory, schema.UINT32.pack(partition) + digest, value, 0)
+    return OutgoingRecord(names.directory, schema.UINT32.pack(partition) + digest, value, 0)
 
 
 class Directory:
     """Follows the topic on a thread. After `refresh`, it knows all that was written before that call."""
 
-    def __init__(self, topics: ClusterNames, n_partitions: int, catalog: KafkaMetadata) -> None:
-        self._topics, self._first_partitions = topics, set(range(n_partitions))
+    def __init__(self, names: ClusterNames, n_partitions: int, metadata: KafkaMetadata) -> None:
+        self._names, self._first_partitions = names, set(range(n_partitions))
         self._closed = Event()
-        self._catalog = catalog
-        self._source = InputPartition(topics.directory, 0, "")
-        self._strays = StrayLog(topics.directory)
+        self._metadata = metadata
+        self._source = InputPartition(names.directory, 0, "")
+        self._strays = StrayLog(names.directory)
         self._is_stuck = False
         self._epoch = NO_EPOCH  # of the latest leader that we have heard of
         self._changed = Condition()
@@ -79,11 +79,11 @@ class Directory:
 
     def refresh(self) -> None:
         """Raises NotReadyError if Kafka does not answer, or answers through a leader that has been replaced."""
-        name = self._topics.directory
-        end = self._catalog.ends([self._source], committed=False)[self._source]
+        name = self._names.directory
+        end = self._metadata.ends([self._source], committed=False)[self._source]
         with self._changed:
             if NO_EPOCH < end.epoch < self._epoch:
-                self._catalog.reconnect_soon()
+                self._metadata.reconnect_soon()
                 raise NotReadyError(f"the broker that answers for {name} is out of date")
             self._epoch = max(self._epoch, end.epoch)
             if not self._changed.wait_for(lambda: self._position >= end.offset, _PATIENCE_SECONDS):
@@ -135,8 +135,8 @@ class Directory:
                     pass
 
     def _new_consumer(self) -> Consumer:
-        consumer = self._catalog.connection.consumer(
-            {**QUIET, **prompt_fetches(on_mock=False), "group.id": f"{self._topics.group}.reader"},
+        consumer = self._metadata.connection.consumer(
+            {**QUIET, **prompt_fetches(on_mock=False), "group.id": f"{self._names.group}.reader"},
             **{
                 "isolation.level": "read_uncommitted",
                 "enable.auto.commit": False,
@@ -144,14 +144,14 @@ class Directory:
                 "auto.offset.reset": "earliest",
             },
         )
-        consumer.assign([TopicPartition(self._topics.directory, 0, self._position or OFFSET_BEGINNING)])
+        consumer.assign([TopicPartition(self._names.directory, 0, self._position or OFFSET_BEGINNING)])
         return consumer
 
     def _read_some(self, consumer: Consumer) -> bool:
         """False if a refresh has waited in vain and nothing comes: the consumer's broker may no longer lead."""
         first = consumer.poll(_POLL_SECONDS)
         records = [] if first is None else [first, *consumer.consume(10_000, 0)]
-        (place,) = consumer.position([TopicPartition(self._topics.directory, 0)])  # past transactions' markers too
+        (place,) = consumer.position([TopicPartition(self._names.directory, 0)])  # past transactions' markers too
         with self._changed:
             before = self._position
             for record in records:

@@ -33,19 +33,19 @@ class Membership:
     """`poll` calls `take` and `leave`. No other node gets a partition until `leave` returns, or the session ends."""
 
     def __init__(
-        self, layout: ClusterTopics, take: Callable[[list[int]], None], leave: Callable[[list[int]], None]
+        self, topics: ClusterTopics, take: Callable[[list[int]], None], leave: Callable[[list[int]], None]
     ) -> None:
-        self._topics, self._catalog, self._take, self._leave = layout.topics, layout.catalog, take, leave
+        self._names, self._metadata_client, self._take, self._leave = topics.names, topics.metadata, take, leave
         self._wait_log = WaitLog()
         self._owned: set[int] = set()
         self._join()
 
     def _join(self) -> None:
-        self._connection, self._in_doubt_since = self._catalog.connection, time.monotonic()
-        self._consumer = self._connection.consumer(_TUNING, **_GUARANTEES, **{"group.id": self._topics.group})
+        self._connection, self._in_doubt_since = self._metadata_client.connection, time.monotonic()
+        self._consumer = self._connection.consumer(_TUNING, **_GUARANTEES, **{"group.id": self._names.group})
         self._metadata = self._consumer.consumer_group_metadata()
         callbacks = {"on_assign": self._assigned, "on_revoke": self._revoked, "on_lost": self._lost}
-        self._consumer.subscribe([self._topics.changelog], **callbacks)
+        self._consumer.subscribe([self._names.changelog], **callbacks)
 
     def metadata(self) -> Any:
         """For a transaction's offsets, which Kafka refuses unless this is of the group's current generation."""
@@ -55,15 +55,15 @@ class Membership:
         record = self._consumer.poll(timeout)
         self._metadata = self._consumer.consumer_group_metadata()
         if record is not None and (error := record.error()) is not None:
-            self._wait_log.warn(f"cannot take part in the group {self._topics.group} ({error.str()})")
+            self._wait_log.warn(f"cannot take part in the group {self._names.group} ({error.str()})")
             # A member with a group.instance.id can be fenced just because the group's coordinator has moved.
             if error.fatal() or error.code() == KafkaError._FATAL:
                 self._join_again()
         waited = time.monotonic() - self._in_doubt_since
         if waited > _WARN_SECONDS:
-            self._wait_log.warn(f"the group {self._topics.group} has not given this node its partitions yet")
+            self._wait_log.warn(f"the group {self._names.group} has not given this node its partitions yet")
         # The consumer may be talking to a coordinator that has been replaced, and does not know it.
-        if waited > _REJOIN_SECONDS and self._catalog.connection != self._connection:
+        if waited > _REJOIN_SECONDS and self._metadata_client.connection != self._connection:
             self._join_again()
 
     def doubt(self) -> None:

@@ -21,12 +21,12 @@ from .cluster_topics import ClusterNames, ClusterTopics
 from .directory import Directory
 from .folder import NodeFolder
 from .membership import Membership
-from .partition import Duty, Partition
+from .partition import NodeContext, Partition
 from .routing.owner import run_owner
 from .routing.router import run_router
 
 _POLL_SECONDS = 0.1
-_SURVEY_SECONDS = 2.0
+_REFRESH_SECONDS = 2.0
 _HAND_OVER_SECONDS = 5.0
 _STUCK_SECONDS = 15.0
 _STOP_SECONDS = 25.0
@@ -48,14 +48,14 @@ def run_node(
     check_topics(connection, topics)
     _allow_more_files()
     with closing(NodeFolder(store_path)) as folder:
-        if (layout := _wait_for_layout(ClusterNames(connection), topics, stop)) is None:
+        if (cluster := _wait_for_topics(ClusterNames(connection), topics, stop)) is None:
             return
-        folder.bind(layout.changelog_id)
+        folder.bind(cluster.changelog_id)
         with (
-            closing(Directory(layout.topics, layout.n_partitions, layout.catalog)) as directory,
-            closing(_Node(layout, directory, folder, mapping, since)) as node,
+            closing(Directory(cluster.names, cluster.n_partitions, cluster.metadata)) as directory,
+            closing(_Node(cluster, directory, folder, mapping, since)) as node,
         ):
-            log.info("joining the cluster %s to ingest %s into %s", layout.topics.group, ", ".join(topics), store_path)
+            log.info("joining the cluster %s to ingest %s into %s", cluster.names.group, ", ".join(topics), store_path)
             while not stop.is_set():
                 node.step()
     log.info("left the cluster")
@@ -74,11 +74,11 @@ def _exit_at_once() -> None:
     os._exit(1)
 
 
-def _wait_for_layout(topics: ClusterNames, inputs: Sequence[str], stop: Event) -> ClusterTopics | None:
+def _wait_for_topics(names: ClusterNames, inputs: Sequence[str], stop: Event) -> ClusterTopics | None:
     wait_log = WaitLog()
     while not stop.is_set():
         try:
-            return ClusterTopics(topics, inputs, stop)
+            return ClusterTopics(names, inputs, stop)
         except NotReadyError as error:
             if not stop.wait(0.5):
                 wait_log.warn(str(error))
@@ -88,22 +88,22 @@ def _wait_for_layout(topics: ClusterNames, inputs: Sequence[str], stop: Event) -
 class _Node:
     def __init__(
         self,
-        layout: ClusterTopics,
+        topics: ClusterTopics,
         directory: Directory,
         folder: NodeFolder,
         mapping: MessageMapping,
         since: int | None,
     ) -> None:
-        self._layout, self._directory, self._folder = layout, directory, folder
+        self._topics, self._directory, self._folder = topics, directory, folder
         self._owned: dict[int, Partition] = {}
         self._latest: dict[int, Partition] = {}  # also those that were left, whose threads may not have ended
         self._wait_log = WaitLog()
-        self._survey_due = 0.0
-        self._membership = Membership(layout, self._take, self._leave)
-        self._duty = Duty(layout, directory, self._membership.metadata, mapping, since)
+        self._refresh_due = 0.0
+        self._membership = Membership(topics, self._take, self._leave)
+        self._context = NodeContext(topics, directory, self._membership.metadata, mapping, since)
         self._threads = ThreadPoolExecutor(4, "zoomsvd-node")
         self._stop_owner, self._stop_router = Event(), Event()
-        self._owner = self._threads.submit(run_owner, layout.topics, directory, self._owned, self._stop_owner)
+        self._owner = self._threads.submit(run_owner, topics.names, directory, self._owned, self._stop_owner)
         self._routers: list[Future[None]] = []  # one, and any that have yet to end
 
     def step(self) -> None:
@@ -119,9 +119,9 @@ class _Node:
         if any(partition.was_expelled for partition in self._owned.values()):
             self._membership.doubt()
         self._report()
-        if time.monotonic() >= self._survey_due:
-            self._survey()
-            self._survey_due = time.monotonic() + _SURVEY_SECONDS
+        if time.monotonic() >= self._refresh_due:
+            self._refresh_topics()
+            self._refresh_due = time.monotonic() + _REFRESH_SECONDS
 
     def close(self) -> None:
         """Requests that have been read are answered while the stores are still open."""
@@ -140,11 +140,11 @@ class _Node:
         if self._stop_owner.is_set():
             return
         for number in numbers:
-            partition = Partition(number, self._folder.of(number), self._duty, self._latest.get(number))
+            partition = Partition(number, self._folder.of(number), self._context, self._latest.get(number))
             self._owned[number] = self._latest[number] = partition
         if _ROUTER in numbers:
             self._stop_router = Event()
-            router = self._threads.submit(run_router, self._layout.topics, self._directory, self._stop_router)
+            router = self._threads.submit(run_router, self._topics.names, self._directory, self._stop_router)
             self._routers.append(router)
 
     def _leave(self, numbers: list[int]) -> None:
@@ -163,7 +163,7 @@ class _Node:
 
     def _report(self) -> None:
         metrics.heartbeat("ingester")
-        lag = Counter(dict.fromkeys(self._layout.inputs, 0))
+        lag = Counter(dict.fromkeys(self._topics.inputs, 0))
         for partition in self._owned.values():
             lag.update(partition.lag)
         metrics.lagging(lag)
@@ -177,12 +177,12 @@ class _Node:
             if partition.is_ready and time.monotonic() > partition.stepped_at + _STUCK_SECONDS:
                 metrics.waiting(f"partition {partition.number} is stuck in a commit")
 
-    def _survey(self) -> None:
+    def _refresh_topics(self) -> None:
         try:
-            self._layout.follow()
+            self._topics.follow()
         except NotReadyError as error:
             self._folder.keep_all()
-            if not self._layout.catalog.stop.is_set():
+            if not self._topics.metadata.stop.is_set():
                 self._wait_log.warn(str(error))
         else:
             self._wait_log.all_clear()

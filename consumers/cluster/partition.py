@@ -16,9 +16,9 @@ from ..ingest.formats import MessageMapping
 from ..ingest.ingester import Ingester
 from ..ingest.reader import Selection
 from ..runtime.notices import WaitLog
-from .cluster_topics import ClusterTopics, Record
+from .cluster_topics import ClusterTopics, OutgoingRecord
 from .directory import Claim, Directory, entry
-from .replication.mirror import Enclosures, Mirror
+from .replication.mirror import Attachments, Mirror
 from .replication.mirror_commit import MirrorCommitter
 from .replication.producer import ExpelledError, TransactionalProducer
 from .replication.restore import restore, set_aside
@@ -33,33 +33,37 @@ log = logging.getLogger("zoomsvd")
 
 
 @dataclass(frozen=True)
-class Duty:
-    """What all of a node's partitions are given."""
+class NodeContext:
+    """What a node shares with all of its partitions."""
 
-    layout: ClusterTopics
+    topics: ClusterTopics
     directory: Directory
     membership: Callable[[], Any]
     mapping: MessageMapping
     since: int | None
 
 
-class _Tenure(NamedTuple):
+class _Ownership(NamedTuple):
     mirror: Mirror
     claim: Claim
 
 
 class Partition:
-    """Recovers from every failure in one way: by taking the partition again, as a new owner would."""
+    """A partition that the group has given to this node, until `stop` is set.
 
-    def __init__(self, number: int, folder: Path, duty: Duty, predecessor: "Partition | None") -> None:
-        self.number, self._folder, self._duty = number, folder, duty
+    It recovers from every failure in one way: by taking the partition over again, as a new owner would. Its thread
+    first waits for that of `predecessor`, the same partition's earlier assignment, which uses the same folder.
+    """
+
+    def __init__(self, number: int, folder: Path, context: NodeContext, predecessor: "Partition | None") -> None:
+        self.number, self._folder, self._context = number, folder, context
         self.given_at = self.stepped_at = time.monotonic()
         self.was_expelled = False
         self.failure: BaseException | None = None
         self.state = "is being taken over"
         self.lag: dict[str, int] = {}
         self.stop = Event()
-        self._tenure: _Tenure | None = None
+        self._ownership: _Ownership | None = None
         self._damage: CorruptStoreError | None = None  # that a query has met
         self._was_repaired = False
         self._wait_log = WaitLog()
@@ -68,30 +72,31 @@ class Partition:
 
     @property
     def is_ready(self) -> bool:
-        return self._tenure is not None
+        return self._ownership is not None
 
     @contextmanager
     def answering(self) -> Iterator[Mirror]:
-        """Whatever comes of the block is replaced by NotReadyError, unless the store is still the latest after it.
+        """Gives the store for one request, and afterwards checks that this node still owns it.
 
-        That rests on no clock: a later owner's claim is in the directory before it changes anything.
+        If not, the block's result or error may be stale, and NotReadyError is raised in its place. The check needs no
+        clock, because a later owner's claim is in the directory before that owner changes anything.
         """
-        if (tenure := self._tenure) is None:
+        if (ownership := self._ownership) is None:
             raise NotReadyError(f"partition {self.number} {self.state}; ask again")
         try:
-            yield tenure.mirror
+            yield ownership.mirror
         except CorruptStoreError as error:
             if not self._was_repaired:
                 self._damage = error
             raise
         finally:
-            self._duty.directory.refresh()
-            if self._tenure is not tenure or not self._holds(tenure):
+            self._context.directory.refresh()
+            if self._ownership is not ownership or not self._holds(ownership):
                 raise NotReadyError(f"partition {self.number} is changing hands; ask again")
 
-    def _holds(self, tenure: _Tenure) -> bool:
-        is_sound = tenure.mirror.is_current and self._damage is None
-        return is_sound and self._duty.directory.claim(self.number) == tenure.claim
+    def _holds(self, ownership: _Ownership) -> bool:
+        is_sound = not ownership.mirror.is_in_doubt and self._damage is None
+        return is_sound and self._context.directory.claim(self.number) == ownership.claim
 
     def _run(self, predecessor: "Partition | None") -> None:
         if predecessor is not None:
@@ -103,8 +108,8 @@ class Partition:
             except (NotReadyError, StoreFullError, CorruptStoreError) as error:
                 self.was_expelled |= isinstance(error, ExpelledError)
                 self.state = f"is held up: {error}"
-                is_teething = isinstance(error, NotReadyError) and time.monotonic() < self.given_at + _QUIET_SECONDS
-                if not (self.stop.is_set() or is_teething):
+                is_starting = isinstance(error, NotReadyError) and time.monotonic() < self.given_at + _QUIET_SECONDS
+                if not (self.stop.is_set() or is_starting):
                     self._wait_log.warn(f"partition {self.number} {self.state}")
                 pause = _DAMAGE_RETRY_SECONDS if isinstance(error, CorruptStoreError) else pause
             except BaseException as error:
@@ -113,14 +118,15 @@ class Partition:
             self.stop.wait(pause)
 
     def _own(self) -> None:
-        duty, began = self._duty, time.monotonic()
-        outlet = TransactionalProducer(duty.layout, self.number, self.stop, duty.membership)
-        restore(duty.layout, outlet, self._folder, self.stop, self._note_progress)
+        """Fence the last owner, restore the store, claim the partition, and ingest until it is lost."""
+        context, began = self._context, time.monotonic()
+        producer = TransactionalProducer(context.topics, self.number, self.stop, context.membership)
+        restore(context.topics, producer, self._folder, self.stop, self._note_progress)
         try:
-            with closing(Mirror(self._folder, outlet)) as mirror:
-                tenure, since = self._claim(mirror)
+            with closing(Mirror(self._folder, producer)) as mirror:
+                ownership, since = self._claim(mirror)
                 log.info("took partition %d in %.1f s", self.number, time.monotonic() - began)
-                self._ingest(tenure, since)
+                self._ingest(ownership, since)
         except CorruptStoreError as error:
             if self._was_repaired:  # so the changelog has the same fault
                 raise
@@ -133,40 +139,42 @@ class Partition:
     def _note_progress(self, share: float) -> None:
         self.state = f"is being restored ({share:.0%})"
 
-    def _claim(self, mirror: Mirror) -> tuple[_Tenure, int | None]:
-        topics, directory, claim = self._duty.layout.topics, self._duty.directory, Claim.new()
+    def _claim(self, mirror: Mirror) -> tuple[_Ownership, int | None]:
+        names, directory, claim = self._context.topics.names, self._context.directory, Claim.new()
         directory.refresh()
 
-        def work(transaction: Transaction) -> tuple[list[Record], int | None]:
+        def work(transaction: Transaction) -> tuple[list[OutgoingRecord], int | None]:
             if transaction.get(schema.ADOPTING) is not None:
                 raise NotReadyError("`zoomsvd cluster adopt` did not finish; stop the nodes, and run it again")
             # Entered again each time, so that the directory can always be made anew from the changelog.
-            names: dict[bytes, str | None] = dict.fromkeys(directory.digests(self.number))
-            names |= {schema.digest(each.name): each.name for each in catalog.definitions(transaction)}
-            entries = [entry(topics, self.number, digest, name) for digest, name in names.items()]
-            return [*entries, claim.record(topics, self.number)], _earliest_since(transaction, self._duty.since)
+            streams: dict[bytes, str | None] = dict.fromkeys(directory.digests(self.number))
+            streams |= {schema.digest(each.name): each.name for each in catalog.definitions(transaction)}
+            entries = [entry(names, self.number, digest, name) for digest, name in streams.items()]
+            return [*entries, claim.record(names, self.number)], _earliest_since(transaction, self._context.since)
 
         if self.stop.is_set():
             raise NotReadyError("stopped")
-        _, since = mirror.write(work, lambda result: Enclosures(result[0]))
+        _, since = mirror.write(work, lambda result: Attachments(result[0]))
         directory.refresh()
-        return _Tenure(mirror, claim), since
+        return _Ownership(mirror, claim), since
 
-    def _ingest(self, tenure: _Tenure, since: int | None) -> None:
-        layout, committer = self._duty.layout, MirrorCommitter(tenure.mirror, self._duty.mapping)
-        wanted = Selection(layout.inputs, self.number, since)
-        with closing(Ingester(layout.topics.public, wanted, tenure.mirror, self.stop, committer=committer)) as ingester:
+    def _ingest(self, ownership: _Ownership, since: int | None) -> None:
+        topics, committer = self._context.topics, MirrorCommitter(ownership.mirror, self._context.mapping)
+        wanted = Selection(topics.inputs, self.number, since)
+        with closing(
+            Ingester(topics.names.public, wanted, ownership.mirror, self.stop, committer=committer)
+        ) as ingester:
             self._wait_log.all_clear()
-            self._tenure = tenure
+            self._ownership = ownership
             try:
-                while not self.stop.is_set() and self._holds(tenure):
+                while not self.stop.is_set() and self._holds(ownership):
                     self.stepped_at = time.monotonic()
                     ingester.step()
                     self.lag = ingester.lag
                     if committer.is_caught_up:
                         self.stop.wait(committer.began_at + _COMMIT_SECONDS - time.monotonic())
             finally:
-                self._tenure, self.state = None, "is changing hands"
+                self._ownership, self.state = None, "is changing hands"
 
 
 def _earliest_since(transaction: Transaction, since: int | None) -> int | None:

@@ -19,7 +19,7 @@ from ...monitoring.watching import Watch, observe, watches
 from ...queries.columns import aligned
 from ...storage import catalog
 from ...storage.catalog import Definition
-from ...storage.database import Database
+from ...storage.database import Transactional
 from ...storage.monitors import Unsent, any_watched, maybe_watched, outbox
 from ...storage.transaction import Transaction
 from ...types import Floats, Ints
@@ -100,7 +100,7 @@ class AlertSender:
         # The topic's limit is unknown, and is learnt from what it refuses.
         self._room = _MAX_ALERT_BYTES
 
-    def step(self, database: Database) -> None:
+    def step(self, database: Transactional) -> None:
         """Delete the alerts that Kafka has confirmed, and send the next from the outbox without waiting for them."""
         self._collect_reports(database, 0)
         if self._in_flight or self._clock.monotonic() < self._retry_at:
@@ -120,7 +120,7 @@ class AlertSender:
         except (BufferError, RequestTimeoutError) as error:
             self._failure = str(error)
 
-    def close(self, database: Database) -> None:
+    def close(self, database: Transactional) -> None:
         """What Kafka does not confirm soon stays in the store, for the next ingester."""
         self._collect_reports(database, _CLOSE_SECONDS)
 
@@ -141,7 +141,7 @@ class AlertSender:
         elif self._failure is None:  # after a failure the rest go again too, so that an end still follows its start
             self._confirmed.append(key)
 
-    def _collect_reports(self, database: Database, seconds: float) -> None:
+    def _collect_reports(self, database: Transactional, seconds: float) -> None:
         """Wait up to `seconds` for delivery reports. After a failure, pause, then start over with a new producer."""
         if self._producer is not None and self._in_flight:
             try:

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from ...errors import StoreFullError
 from ...kafka.connection import Connection
-from ...storage.database import Database
+from ...storage.database import Transactional
 from ...storage.transaction import Transaction
 from ..runtime.clock import SystemClock
 from .alerts import AlertSender
@@ -39,7 +39,13 @@ class LocalCommitter:
     """The Committer for one machine. Only a `live` one raises and sends alerts; a backfill's is not live."""
 
     def __init__(
-        self, connection: Connection, db: Database, mapping: MessageMapping, stop: Event, clock: SystemClock, live: bool
+        self,
+        connection: Connection,
+        db: Transactional,
+        mapping: MessageMapping,
+        stop: Event,
+        clock: SystemClock,
+        live: bool,
     ) -> None:
         self._database, self._mapping, self._clock, self._live = db, mapping, clock, live
         self.group = f"{connection.prefix}.ingest.{db.store_id}"

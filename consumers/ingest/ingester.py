@@ -12,7 +12,7 @@ from ...errors import BadRequestError, NotReadyError, StoreFullError
 from ...kafka.connection import Connection
 from ...kafka.metadata import KafkaMetadata
 from ...kafka.topics import ensure_topics, wait_for_topics
-from ...storage.database import Database
+from ...storage.database import Transactional
 from ...store import Store
 from ..runtime import metrics
 from ..runtime.clock import SYSTEM_CLOCK, SystemClock
@@ -57,7 +57,7 @@ class Ingester:
         self,
         connection: Connection,
         wanted: Selection,
-        database: Database,
+        database: Transactional,
         stop: Event,
         *,
         mapping: MessageMapping = DEFAULT_MAPPING,

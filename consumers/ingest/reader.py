@@ -11,7 +11,7 @@ from ..._ext.kafka.batch import RecordBatch
 from ..._ext.kafka.native_fetch import FetchResult
 from ...errors import NotReadyError
 from ...kafka.metadata import KafkaMetadata, Replicas
-from ...storage.database import Database
+from ...storage.database import Transactional
 from ...storage.offsets import NO_END, NO_EPOCH, InputPartition, PartitionProgress
 from ..runtime.clock import SystemClock
 from ..runtime.notices import WaitLog
@@ -66,7 +66,12 @@ class BatchReader:
     """
 
     def __init__(
-        self, wanted: Selection, db: Database, consumer: PartitionConsumer, metadata: KafkaMetadata, clock: SystemClock
+        self,
+        wanted: Selection,
+        db: Transactional,
+        consumer: PartitionConsumer,
+        metadata: KafkaMetadata,
+        clock: SystemClock,
     ) -> None:
         self._wanted, self._topics, self._database = wanted, sorted(set(wanted.topics)), db
         self._consumer, self._metadata, self._clock = consumer, metadata, clock

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ...kafka.metadata import KafkaMetadata, Replicas
 from ...storage import offsets
-from ...storage.database import Database
+from ...storage.database import Transactional
 from ...storage.offsets import NO_EPOCH, InputPartition, LogEnd, PartitionProgress
 from ...storage.transaction import Transaction
 
@@ -26,7 +26,7 @@ class LogBounds(NamedTuple):
 
 
 def reconcile_partitions(
-    database: Database,
+    database: Transactional,
     metadata: KafkaMetadata,
     replicas: Mapping[InputPartition, Replicas],
     epochs_seen: Mapping[InputPartition, int],

@@ -27,7 +27,7 @@ HASTY = """
 from zoomsvd_stream.cli import main
 from zoomsvd_stream.consumers.cluster import folder, node
 
-folder.TOMBSTONE_SECONDS, node._SURVEY_SECONDS = 0.5, 0.1
+folder.TOMBSTONE_SECONDS, node._REFRESH_SECONDS = 0.5, 0.1
 main()
 """
 

@@ -13,9 +13,10 @@ from zoomsvd_stream.consumers.cluster.cluster_topics import TOMBSTONE_SECONDS, C
 from zoomsvd_stream.consumers.cluster.folder import NodeFolder
 from zoomsvd_stream.consumers.cluster.replication import changelog
 from zoomsvd_stream.consumers.cluster.replication.changelog import Assembler, Position, Recorder
-from zoomsvd_stream.consumers.cluster.replication.mirror import Copy, Mirror
+from zoomsvd_stream.consumers.cluster.replication.mirror import Mirror
 from zoomsvd_stream.errors import BadRequestError, NotReadyError
 from zoomsvd_stream.kafka.connection import Connection
+from zoomsvd_stream.storage.database import Database
 from zoomsvd_stream.storage.transaction import Transaction
 
 # One is a prefix of another, and one looks like a piece of another.
@@ -39,7 +40,7 @@ class Memory(dict):
 def write(store, fingerprint, assignments):
     recorder = Recorder(Transaction(store))
     for key, value in assignments:
-        changelog.assign(recorder, key, value)
+        changelog.assign(recorder.transaction, key, value)
     return recorder.changes(fingerprint)
 
 
@@ -70,8 +71,8 @@ def test_a_write_that_changes_nothing_is_not_sent():
     assert write(store, fingerprint, assignments) == ([], fingerprint)
 
 
-def outlet(commit):
-    return SimpleNamespace(topics=ClusterNames(Connection("unused")), partition=0, commit=commit, alert_bytes=10**6)
+def producer(commit):
+    return SimpleNamespace(names=ClusterNames(Connection("unused")), partition=0, commit=commit, alert_bytes=10**6)
 
 
 def test_a_map_that_grows_at_the_commit_does_not_send_or_work_twice(tmp_path, monkeypatch):
@@ -88,8 +89,8 @@ def test_a_map_that_grows_at_the_commit_does_not_send_or_work_twice(tmp_path, mo
 
     monkeypatch.setattr(Position, "save", save_and_overflow)
     with (
-        closing(Copy(tmp_path, map_size=4 * 2**20)),
-        closing(Mirror(tmp_path, outlet(lambda records, offsets: sent.append(records) or 41))) as mirror,
+        closing(Database(tmp_path, map_size=4 * 2**20, is_partition=True)),
+        closing(Mirror(tmp_path, producer(lambda records, offsets: sent.append(records) or 41))) as mirror,
     ):
         mirror.write(work)
         with mirror.read() as snapshot:
@@ -102,10 +103,10 @@ def test_after_a_commit_in_doubt_nothing_is_written_until_a_restore(tmp_path):
     def commit(records, offsets):
         raise NotReadyError("no answer")
 
-    with closing(Copy(tmp_path)), closing(Mirror(tmp_path, outlet(commit))) as mirror:
+    with closing(Database(tmp_path, is_partition=True)), closing(Mirror(tmp_path, producer(commit))) as mirror:
         with pytest.raises(ZeroDivisionError):
             mirror.write(lambda transaction: 1 / 0)
-        assert mirror.is_current
+        assert not mirror.is_in_doubt
         for cause in ("no answer", "has to catch up"):
             with pytest.raises(NotReadyError, match=cause):
                 mirror.write(partial(changelog.assign, key=b"key", value=b"value"))

@@ -16,12 +16,12 @@ from zoomsvd_stream.consumers.cluster.admin import open_upkeep
 from zoomsvd_stream.consumers.cluster.cluster_topics import ClusterTopics
 from zoomsvd_stream.consumers.cluster.node import run_node
 from zoomsvd_stream.consumers.cluster.replication.changelog import Position
-from zoomsvd_stream.consumers.cluster.replication.mirror import Copy
 from zoomsvd_stream.consumers.cluster.replication.producer import TransactionalProducer
 from zoomsvd_stream.consumers.cluster.replication.restore import restore
 from zoomsvd_stream.errors import BadRequestError
 from zoomsvd_stream.maintenance.verifying import verify
 from zoomsvd_stream.protocol.encoding import pack_array
+from zoomsvd_stream.storage.database import Database
 
 pytestmark = pytest.mark.real_broker
 
@@ -101,10 +101,10 @@ def test_a_damaged_copy_is_restored_and_a_damaged_changelog_is_not_answered_from
 
 def test_a_copy_that_is_ahead_of_the_changelog_is_kept_and_not_used(new_cluster, tmp_path):
     cluster, folder = new_cluster(1), tmp_path / "partition-0"
-    with closing(Copy(folder)) as copy:
+    with closing(Database(folder, is_partition=True)) as copy:
         copy.write(Position(offset=99).save)
-    layout = ClusterTopics(cluster.topics, cluster.inputs, Event())
-    restore(layout, TransactionalProducer(layout, 0, Event(), None), folder, Event(), lambda share: None)
+    topics = ClusterTopics(cluster.topics, cluster.inputs, Event())
+    restore(topics, TransactionalProducer(topics, 0, Event(), None), folder, Event(), lambda share: None)
     for path, offset in [(folder, 0), (next(tmp_path.glob("partition-0.ahead-*")), 99)]:
-        with closing(Copy(path)) as copy, copy.read() as snapshot:
+        with closing(Database(path, is_partition=True)) as copy, copy.read() as snapshot:
             assert Position.load(snapshot).offset == offset

@@ -14,18 +14,20 @@ from tests.kafka.harness import wait_until
 from zoomsvd_stream import Store
 from zoomsvd_stream.consumers.cluster.cluster_topics import ClusterTopics
 from zoomsvd_stream.consumers.cluster.replication import deletions
-from zoomsvd_stream.consumers.cluster.replication.mirror import Copy, Mirror
+from zoomsvd_stream.consumers.cluster.replication.mirror import Mirror
 from zoomsvd_stream.consumers.cluster.replication.producer import TransactionalProducer
 from zoomsvd_stream.consumers.cluster.replication.restore import restore
 from zoomsvd_stream.errors import CorruptStoreError
 from zoomsvd_stream.maintenance import pruning
+from zoomsvd_stream.protocol.backend import LocalBackend
 from zoomsvd_stream.storage import catalog
+from zoomsvd_stream.storage.database import Database
 
 pytestmark = pytest.mark.real_broker
 
 
 def contents(folder):
-    with closing(Copy(folder)) as copy, copy.read() as snapshot:
+    with closing(Database(folder, is_partition=True)) as copy, copy.read() as snapshot:
         return {key: bytes(value) for key, value in snapshot.scan(b"") if key not in (b"format", b"Kposition")}
 
 
@@ -62,11 +64,12 @@ class Changelog:
     """Written by a store's ordinary methods, through a mirror."""
 
     def __init__(self, cluster, folder, *stories):
-        self.cluster, self.layout = cluster, ClusterTopics(cluster.topics, cluster.inputs, Event())
-        outlet = TransactionalProducer(self.layout, 0, Event(), None)
-        restore(self.layout, outlet, folder / "original", Event(), lambda share: None)
-        with Store(folder / "unused") as store, closing(Mirror(folder / "original", outlet)) as mirror:
-            own, store._database = store._database, mirror
+        self.cluster, self.topics = cluster, ClusterTopics(cluster.topics, cluster.inputs, Event())
+        producer = TransactionalProducer(self.topics, 0, Event(), None)
+        restore(self.topics, producer, folder / "original", Event(), lambda share: None)
+        with Store(folder / "unused") as store, closing(Mirror(folder / "original", producer)) as mirror:
+            own, store._database, mirror.readonly = store._database, mirror, False
+            store._backend = LocalBackend(mirror)
             for story in stories:
                 story(store)
             store._database = own
@@ -87,7 +90,7 @@ class Changelog:
         for key, value in records:
             producer.produce(everything.topic, value, key, 0)
         assert producer.flush(60) == 0
-        restore(self.layout, TransactionalProducer(self.layout, 0, Event(), None), folder, Event(), lambda share: None)
+        restore(self.topics, TransactionalProducer(self.topics, 0, Event(), None), folder, Event(), lambda share: None)
         return contents(folder)
 
 

@@ -14,10 +14,11 @@ from zoomsvd_stream import Store
 from zoomsvd_stream.consumers.cluster.cluster_topics import ClusterTopics
 from zoomsvd_stream.consumers.cluster.directory import ROUTING, Claim
 from zoomsvd_stream.consumers.cluster.replication.changelog import Position
-from zoomsvd_stream.consumers.cluster.replication.mirror import Copy, Enclosures, Mirror
+from zoomsvd_stream.consumers.cluster.replication.mirror import Attachments, Mirror
 from zoomsvd_stream.consumers.cluster.replication.producer import TransactionalProducer
 from zoomsvd_stream.consumers.cluster.replication.restore import restore
 from zoomsvd_stream.settings import Settings
+from zoomsvd_stream.storage.database import Database
 from zoomsvd_stream.storage.writer import Writer
 
 pytestmark = pytest.mark.real_broker
@@ -26,9 +27,9 @@ pytestmark = pytest.mark.real_broker
 CRASHING = """
 import os, sys
 from zoomsvd_stream.cli import main
-from zoomsvd_stream.consumers.cluster.replication.producer import Outlet
+from zoomsvd_stream.consumers.cluster.replication.producer import TransactionalProducer
 
-moment, commit, finish = sys.argv.pop(1), Outlet.commit, Outlet._finish
+moment, commit, finish = sys.argv.pop(1), TransactionalProducer.commit, TransactionalProducer._finish
 
 def finish_and_crash(self, call):
     is_commit = call == self._producer.commit_transaction
@@ -39,10 +40,10 @@ def finish_and_crash(self, call):
 
 def watch_for_rows(self, records, offsets):
     if any(each.offset for each in offsets):
-        Outlet._finish = finish_and_crash
+        TransactionalProducer._finish = finish_and_crash
     return commit(self, records, offsets)
 
-Outlet.commit = watch_for_rows
+TransactionalProducer.commit = watch_for_rows
 main()
 """
 
@@ -78,11 +79,11 @@ def test_a_node_that_has_not_heard_of_its_successor_neither_answers_nor_writes(n
     cluster.start("a")
     cluster.send("pump", 150, 0)
     cluster.wait_for_rows()
-    layout, folder = ClusterTopics(cluster.topics, cluster.inputs, Event()), tmp_path / "successor"
+    topics, folder = ClusterTopics(cluster.topics, cluster.inputs, Event()), tmp_path / "successor"
     claims = [Claim.new().record(cluster.topics, number) for number in (0, ROUTING)]
     for claimed in (claims[:1], claims):
-        outlet = TransactionalProducer(layout, 0, Event(), None)
-        restore(layout, outlet, folder, Event(), lambda share: None)
+        producer = TransactionalProducer(topics, 0, Event(), None)
+        restore(topics, producer, folder, Event(), lambda share: None)
         times, rows = rows_of("pump", cluster.sent["pump"], cluster.sent["pump"] + 10)
 
         def append(transaction, times=times, rows=rows):
@@ -90,12 +91,12 @@ def test_a_node_that_has_not_heard_of_its_successor_neither_answers_nor_writes(n
             writer.append(writer.admit("pump", None, 4, Settings()), times.view("i8"), rows)
             writer.flush()
 
-        with closing(Mirror(folder, outlet)) as mirror:
-            mirror.write(append, lambda _, claimed=claimed: Enclosures(claimed))
+        with closing(Mirror(folder, producer)) as mirror:
+            mirror.write(append, lambda _, claimed=claimed: Attachments(claimed))
         cluster.sent["pump"] += 10
         assert cluster.client["pump"].pca().n_rows == cluster.sent["pump"]
 
-    TransactionalProducer(layout, 0, Event(), None)  # fenced, and with no claim to warn it
+    TransactionalProducer(topics, 0, Event(), None)  # fenced, and with no claim to warn it
     cluster.send("pump", 100, 0)
     assert_as_one_machine(cluster, store)
 
@@ -130,20 +131,20 @@ def test_a_crash_on_either_side_of_the_kafka_commit_is_healed(new_cluster, store
 
 def test_a_restore_takes_nothing_of_what_a_later_owner_writes_meanwhile(new_cluster, tmp_path, monkeypatch):
     cluster = new_cluster(1)
-    layout = ClusterTopics(cluster.topics, cluster.inputs, Event())
+    topics = ClusterTopics(cluster.topics, cluster.inputs, Event())
 
     def put(count, transaction):
         for number in range(count):
             transaction.put(b"x%d" % number, b"")
 
-    outlet = TransactionalProducer(layout, 0, Event(), None)
-    restore(layout, outlet, tmp_path / "owner", Event(), lambda share: None)
-    with closing(Mirror(tmp_path / "owner", outlet)) as mirror:
+    producer = TransactionalProducer(topics, 0, Event(), None)
+    restore(topics, producer, tmp_path / "owner", Event(), lambda share: None)
+    with closing(Mirror(tmp_path / "owner", producer)) as mirror:
         mirror.write(partial(put, 1))
         with mirror.read() as snapshot:
             end = Position.load(snapshot).offset
         mirror.write(partial(put, 1000))
-    monkeypatch.setattr(outlet, "changelog_end", lambda: end)
-    restore(layout, outlet, tmp_path / "late", Event(), lambda share: None)
-    with closing(Copy(tmp_path / "late")) as copy, copy.read() as snapshot:
+    monkeypatch.setattr(producer, "changelog_end", lambda: end)
+    restore(topics, producer, tmp_path / "late", Event(), lambda share: None)
+    with closing(Database(tmp_path / "late", is_partition=True)) as copy, copy.read() as snapshot:
         assert [key for key, _ in snapshot.scan(b"x")] == [b"x0"]

@@ -10,7 +10,7 @@ from tests import reference
 from tests.formats.sample import FOLDER, answers, original_rows
 from zoomsvd_stream import Store
 from zoomsvd_stream.maintenance.verifying import verify
-from zoomsvd_stream.storage import imports
+from zoomsvd_stream.storage import catalog, imports
 from zoomsvd_stream.storage.schema import FORMAT_VERSION
 
 
@@ -37,7 +37,7 @@ def test_it_is_sound_and_answers_as_it_did(version, tmp_path):
     with Store(tmp_path, readonly=True) as store:
         assert_holds(answers(store), json.loads((FOLDER / f"v{version}.json").read_text()))
         with store._database.read() as snapshot:
-            assert len(imports.all_progress(snapshot, store["imported"]._definition())) == 1
+            assert len(imports.all_progress(snapshot, catalog.require(snapshot, "imported"))) == 1
 
 
 def test_it_takes_more_rows(version, tmp_path):

@@ -9,11 +9,12 @@ import pytest
 from zoomsvd_stream import Store
 from zoomsvd_stream.consumers.cluster.adopt import adopt
 from zoomsvd_stream.consumers.cluster.cluster_topics import ClusterNames, ClusterTopics
-from zoomsvd_stream.consumers.cluster.replication.mirror import Copy, Mirror
+from zoomsvd_stream.consumers.cluster.replication.mirror import Mirror
 from zoomsvd_stream.consumers.cluster.replication.producer import TransactionalProducer
 from zoomsvd_stream.consumers.cluster.replication.restore import restore
 from zoomsvd_stream.errors import BadRequestError, BadRowError, CorruptStoreError
 from zoomsvd_stream.storage import migrations, schema
+from zoomsvd_stream.storage.database import Database
 
 TODAY = schema.FORMAT_VERSION
 STEPS_RUN = b"steps run"
@@ -68,9 +69,9 @@ def test_a_writer_stops_when_a_later_release_has_upgraded_its_store(old_store, m
             store["pump"].append([[5, 6]])
 
 
-def restored(layout, outlet, folder):
-    restore(layout, outlet, folder, Event(), lambda share: None)
-    with closing(Copy(folder)) as copy:
+def restored(topics, producer, folder):
+    restore(topics, producer, folder, Event(), lambda share: None)
+    with closing(Database(folder, is_partition=True)) as copy:
         return version_and_steps(copy)
 
 
@@ -78,17 +79,17 @@ def restored(layout, outlet, folder):
 def test_a_partition_is_migrated_by_its_owner_through_the_changelog(connection, new_topic, old_store, monkeypatch):
     inputs, folder = [new_topic(1)], old_store.parent
     adopt(connection, inputs, old_store)
-    layout = ClusterTopics(ClusterNames(connection), inputs, Event())
-    outlet = TransactionalProducer(layout, 0, Event(), None)
+    topics = ClusterTopics(ClusterNames(connection), inputs, Event())
+    producer = TransactionalProducer(topics, 0, Event(), None)
     with monkeypatch.context() as later:
         become_a_later_release(later)
-        assert restored(layout, outlet, folder / "owner") == (TODAY, b"")
-        with closing(Mirror(folder / "owner", outlet)) as mirror:
+        assert restored(topics, producer, folder / "owner") == (TODAY, b"")
+        with closing(Mirror(folder / "owner", producer)) as mirror:
             for value in (b"1", b"2"):
                 mirror.write(lambda transaction, value=value: transaction.put(b"key", value))
-        assert restored(layout, outlet, folder / "next owner") == (TODAY + 2, b"ab")
+        assert restored(topics, producer, folder / "next owner") == (TODAY + 2, b"ab")
     with pytest.raises(BadRequestError, match="written by a later release"):
-        restored(layout, outlet, folder / "old node")
+        restored(topics, producer, folder / "old node")
 
 
 @pytest.mark.real_broker
@@ -96,8 +97,8 @@ def test_an_old_store_is_migrated_as_it_is_adopted(connection, new_topic, old_st
     become_a_later_release(monkeypatch)
     inputs = [new_topic(1)]
     adopt(connection, inputs, old_store)
-    layout = ClusterTopics(ClusterNames(connection), inputs, Event())
-    assert restored(layout, TransactionalProducer(layout, 0, Event(), None), old_store.parent / "node") == (
+    topics = ClusterTopics(ClusterNames(connection), inputs, Event())
+    assert restored(topics, TransactionalProducer(topics, 0, Event(), None), old_store.parent / "node") == (
         TODAY + 2,
         b"ab",
     )

@@ -19,7 +19,7 @@ from .time.zones import given_zone, has_unclear_name, second_passes, to_utc
 
 def build_table(plan: Plan, scan: Scan, digest: str, max_values: int | None) -> Table:
     """Go through the rows once, to count them and to add warnings to the account. The table can give them again."""
-    rows, account = _Assembler(plan, scan), scan.account
+    rows, account = _ChunkBuilder(plan, scan), scan.account
     sensors = rows.sensors()
     source = rows.timed() if plan.time.parts else rows.untimed
     most = 2**62 if max_values is None else max_values // len(sensors)
@@ -48,7 +48,7 @@ def build_table(plan: Plan, scan: Scan, digest: str, max_values: int | None) -> 
     return table.clocked(plan.time.origin or 0, plan.time.step * 10**9) if plan.time.step else table
 
 
-class _Assembler:
+class _ChunkBuilder:
     """Puts a scan's columns together as rows. In long format, a series is one combination of tags."""
 
     def __init__(self, plan: Plan, scan: Scan) -> None:

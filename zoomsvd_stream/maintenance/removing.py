@@ -12,7 +12,7 @@ from ..monitoring import watching
 from ..queries.context import QueryContext
 from ..settings import is_number
 from ..storage import catalog
-from ..storage.database import Database
+from ..storage.database import Transactional
 from ..storage.transaction import Transaction
 from ..times import TimeLike
 from . import pruning
@@ -44,7 +44,7 @@ class Held(NamedTuple):
     n_rows: int
 
 
-def find_streams(database: Database, names: list[str], pattern: str) -> list[Held]:
+def find_streams(database: Transactional, names: list[str], pattern: str) -> list[Held]:
     """Those of the named streams that the store has, or without names all that match the pattern."""
     with database.read() as snapshot:
         if names:
@@ -54,7 +54,7 @@ def find_streams(database: Database, names: list[str], pattern: str) -> list[Hel
         return [Held(each.name, each.number, each.clock, catalog.State.load(snapshot, each).n_rows) for each in found]
 
 
-def prune_streams(database: Database, names: list[str], before: TimeLike, dry_run: bool) -> list[Pruned]:
+def prune_streams(database: Transactional, names: list[str], before: TimeLike, dry_run: bool) -> list[Pruned]:
     """Each stream reads `before` by its own clock and time unit."""
 
     def prune(transaction: Transaction) -> list[Pruned]:
@@ -67,7 +67,7 @@ def prune_streams(database: Database, names: list[str], before: TimeLike, dry_ru
         return prune(pruning.DryRun(snapshot))
 
 
-def drop_streams(database: Database, numbers: dict[str, int]) -> None:
+def drop_streams(database: Transactional, numbers: dict[str, int]) -> None:
     """Delete the streams that have these names and numbers, and end their open alerts.
 
     A stream that is created later under the same name has another number, so a late or repeated call spares it.
@@ -96,7 +96,7 @@ class Stores(Protocol):
 
 
 class SingleStore:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Transactional) -> None:
         self._database = database
 
     def locate(self, names: list[str]) -> dict[int, list[str]]:

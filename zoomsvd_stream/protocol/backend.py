@@ -8,7 +8,7 @@ from ..queries.context import QueryContext
 from ..queries.listing import catalog_cost
 from ..queries.operation import Arguments, Operation, Scope
 from ..storage import catalog
-from ..storage.database import Database
+from ..storage.database import Transactional
 
 
 class Backend(Protocol):
@@ -19,7 +19,7 @@ class Backend(Protocol):
 class LocalBackend:
     """Runs operations on one store, in the calling thread."""
 
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Transactional) -> None:
         self._database = database
 
     def run(self, operation: Operation, arguments: Arguments, budget: Budget = UNLIMITED) -> Any:

@@ -7,10 +7,10 @@ import time
 import uuid
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from types import TracebackType
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import lmdb
 
@@ -32,16 +32,34 @@ _READER_CHECK_SECONDS = 1.0
 _NO_ROOM = [os.strerror(number) for number in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.ENOMEM)]
 
 
+class Transactional(Protocol):
+    """What queries and the ingester need of a store: a `Database`, or a cluster's `Mirror` of one."""
+
+    store_id: str
+
+    def read(self) -> AbstractContextManager[Snapshot]: ...
+
+    def write(self, work: Callable[[Transaction], T]) -> T: ...
+
+
 class Database:
-    """An open store. Threads may share one. A missing or empty folder becomes a new store, unless `readonly`."""
+    """An open store. Threads may share one. A missing or empty folder becomes a new store, unless `readonly`.
 
-    _mirrors = False  # whether its writes also reach a cluster's changelog
+    Only a cluster's node passes `is_partition`. Without it, the store of a cluster's partition refuses writes.
+    """
 
-    def __init__(self, path: str | os.PathLike[str], readonly: bool = False, map_size: int = _FIRST_MAP_SIZE) -> None:
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        readonly: bool = False,
+        map_size: int = _FIRST_MAP_SIZE,
+        *,
+        is_partition: bool = False,
+    ) -> None:
         if sys.byteorder != "little":
             raise BadRequestError("stores are little-endian, and this machine is not")
         self.path = Path(path)
-        self.readonly = readonly
+        self.readonly, self._is_partition = readonly, is_partition
         self._readers_checked = 0.0
         with self.explaining():
             self._check_folder()
@@ -77,7 +95,7 @@ class Database:
                 try:
                     map_size = environment.map_size()
                     self._free_dead_readers()
-                    if not self._mirrors and transaction.get(schema.POSITION) is not None:
+                    if not self._is_partition and transaction.get(schema.POSITION) is not None:
                         raise BadRequestError(f"only its node writes to a partition of a cluster: {_IN_A_CLUSTER}")
                     self._upgrade(Transaction(transaction))
                     result = work(Transaction(transaction))
@@ -134,7 +152,7 @@ class Database:
         record = transaction.get(schema.FORMAT)
         if record is not None and (version := schema.version_in(record)) != schema.FORMAT_VERSION:
             store_id = bytes.fromhex(self._identify(transaction) or "")
-            if not self._mirrors:  # a partition's records are migrated through its changelog
+            if not self._is_partition:  # a partition's records are migrated through its changelog
                 migrations.migrate(transaction, version)
             transaction.put(schema.FORMAT, schema.FORMAT_VALUE.pack(schema.FORMAT_VERSION, store_id))
 

@@ -1,6 +1,6 @@
 """Reading and writing records inside one LMDB transaction. Checksums are added on writing and checked on reading."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from ..errors import CorruptStoreError
@@ -64,6 +64,24 @@ class Transaction(Snapshot):
         """Delete every record whose key starts with `prefix`."""
         for key in [key for key, _ in self.scan_unchecked(prefix)]:
             self.delete(key)
+
+    def observed(self, before_change: Callable[[bytes, bytes | None], None]) -> "Transaction":
+        """The same transaction, which first tells each key that it changes, and the new value or None."""
+        return _ObservedTransaction(self._lmdb, before_change)
+
+
+class _ObservedTransaction(Transaction):
+    def __init__(self, transaction: Any, before_change: Callable[[bytes, bytes | None], None]) -> None:
+        super().__init__(transaction)
+        self._before_change = before_change
+
+    def put(self, key: bytes, value: bytes) -> None:
+        self._before_change(key, value)
+        super().put(key, value)
+
+    def delete(self, key: bytes) -> None:
+        self._before_change(key, None)
+        super().delete(key)
 
 
 def checked(key: bytes, stored: memoryview) -> memoryview:

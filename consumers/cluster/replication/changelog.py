@@ -38,7 +38,7 @@ def head(fingerprint: int) -> bytes:
 
 
 def expected_fingerprint(snapshot: Snapshot) -> int | None:
-    """None before the first head."""
+    """The fingerprint that a whole copy has, or None if nothing was ever committed."""
     record = snapshot.get(schema.CHANGELOG_HEAD)
     if record is None:
         return None
@@ -47,7 +47,9 @@ def expected_fingerprint(snapshot: Snapshot) -> int | None:
     return int(schema.CHANGELOG_HEAD_VALUE.unpack(record)[1])
 
 
-class Change(NamedTuple):
+class KeyChange(NamedTuple):
+    """A key's new value, or None if it was deleted."""
+
     key: bytes
     value: bytes | None
     n_pieces_before: int
@@ -62,46 +64,41 @@ class Change(NamedTuple):
             yield key, None if is_gone else schema.UINT32.pack(count) + (value or b"")[start : start + PIECE_BYTES]
 
 
-class Recorder(Transaction):
-    """Writes to a transaction, and remembers what that comes to: each key once, and only if its value changed."""
+class Recorder:
+    """Remembers what is written through its `transaction`, so that it can be sent to the changelog."""
 
     def __init__(self, transaction: Transaction) -> None:
-        super().__init__(transaction._lmdb)
+        self.transaction = transaction.observed(self._note)
         self._before: dict[bytes, tuple[int, int]] = {}  # the hash and the number of pieces
         self._after: dict[bytes, bytes | None] = {}
 
-    def put(self, key: bytes, value: bytes) -> None:
-        self._note(key, value)
-        super().put(key, value)
-
-    def delete(self, key: bytes) -> None:
-        self._note(key, None)
-        super().delete(key)
-
-    def changes(self, fingerprint: int) -> tuple[list[Change], int]:
-        """Also gives what the store's fingerprint has become."""
+    def changes(self, fingerprint: int) -> tuple[list[KeyChange], int]:
+        """The last value of each key that has really changed, and what the store's `fingerprint` has become."""
         found = []
         for key, value in self._after.items():
             before, n_pieces = self._before[key]
             if difference := before ^ _hash(key, value):
-                found.append(Change(key, value, n_pieces))
+                found.append(KeyChange(key, value, n_pieces))
                 fingerprint ^= 0 if key == schema.CHANGELOG_HEAD else difference
         return found, fingerprint
 
-    def births_and_deaths(self) -> list[tuple[bytes, bool]]:
+    def gained_and_lost(self) -> list[tuple[bytes, bool]]:
         """The keys that the store has gained or lost, each with whether it was lost."""
         existed = {key for key, (_, n_pieces) in self._before.items() if n_pieces}
         return [(key, value is None) for key, value in self._after.items() if (value is None) == (key in existed)]
 
     def _note(self, key: bytes, value: bytes | None) -> None:
         if key not in self._before:
-            before = self.get(key)
+            before = self.transaction.get(key)
             self._before[key] = _hash(key, before), _n_pieces(before)
         self._after[key] = value
 
 
 def assign(transaction: Transaction, key: bytes, value: bytes | None) -> None:
-    transaction.delete(key) if value is None else transaction.put(key, value)
+    if value is None:
+        transaction.delete(key)
+    else:
+        transaction.put(key, value)
 
 
 def is_stray(record_key: bytes, record_value: bytes | None) -> bool:
@@ -111,10 +108,8 @@ def is_stray(record_key: bytes, record_value: bytes | None) -> bool:
         return True
     if record_value is None:
         return False
-    return (
-        len(record_value) < schema.UINT32.size
-        or not number < schema.UINT32.unpack_from(record_value)[0] <= _MOST_PIECES
-    )
+    count = int.from_bytes(record_value[: schema.UINT32.size])
+    return len(record_value) < schema.UINT32.size or not number < count <= _MOST_PIECES
 
 
 class Assembler:

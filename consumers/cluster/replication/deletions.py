@@ -21,15 +21,16 @@ _STREAM_BYTES = len(schema.stream_prefix(0))
 
 def mark(recorder: Recorder) -> None:
     """Adds the markers for what a transaction has done."""
-    for key, is_deleted in recorder.births_and_deaths():
+    transaction = recorder.transaction
+    for key, is_deleted in recorder.gained_and_lost():
         is_of_stream = key.startswith(schema.STREAM_DATA)
         if is_of_stream and key.startswith((schema.OPEN_ROWS, schema.FACTOR_TAPE), _STREAM_BYTES):
             continue
         if not is_deleted:
-            if recorder.get(schema.DELETION_MARKER + key) is not None:
-                recorder.put(schema.DELETION_MARKER + key, schema.IS_IN_USE)
-        elif not is_of_stream or recorder.get(key[:_STREAM_BYTES] + schema.STATE) is not None:
-            recorder.put(schema.DELETION_MARKER + key, schema.IS_DELETED)
+            if transaction.get(schema.DELETION_MARKER + key) is not None:
+                transaction.put(schema.DELETION_MARKER + key, schema.IS_IN_USE)
+        elif not is_of_stream or transaction.get(key[:_STREAM_BYTES] + schema.STATE) is not None:
+            transaction.put(schema.DELETION_MARKER + key, schema.IS_DELETED)
 
 
 def sweep(transaction: Transaction) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from threading import Lock
-from typing import Any, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from confluent_kafka import TopicPartition
 
@@ -14,97 +14,99 @@ from ....storage.transaction import Transaction
 from ...ingest.alerts import take_alerts
 from ...runtime import metrics
 from .. import directory
-from ..cluster_topics import Record
+from ..cluster_topics import OutgoingRecord
 from . import changelog, deletions
-from .changelog import Change, Position, Recorder
+from .changelog import KeyChange, Position, Recorder
 from .producer import TransactionalProducer
 
 T = TypeVar("T")
 
 
-class Copy(Database):
-    """A partition's store as a restore writes to it."""
-
-    _mirrors = True
-
-
-class Enclosures(NamedTuple):
+class Attachments(NamedTuple):
     """What goes in the same Kafka transaction as a write."""
 
-    records: Sequence[Record] = ()
+    records: Sequence[OutgoingRecord] = ()
     offsets: Sequence[TopicPartition] = ()
 
 
-class _Sent(NamedTuple):
-    result: Any
-    changes: list[Change]
-    position: Position
+class _Sent(NamedTuple, Generic[T]):
+    result: T
+    changes: list[KeyChange]
+    position: Position | None  # None if there was nothing to send
 
 
-class Mirror(Copy):
-    """The folder must have been restored since the outlet was opened. Alerts go with the write that raises them."""
+class Mirror:
+    """A partition's store, for its owner. The folder must have been restored since `producer` was opened."""
 
-    def __init__(self, path: Path, outlet: TransactionalProducer) -> None:
-        super().__init__(path)
-        self.outlet = outlet
+    def __init__(self, path: Path, producer: TransactionalProducer) -> None:
+        self._copy, self.producer = Database(path, is_partition=True), producer
+        self.store_id, self.read, self.close = self._copy.store_id, self._copy.read, self._copy.close
         self._writing = Lock()
-        self._in_doubt = False
+        self._is_sending = False
+        self.is_in_doubt = False  # a write has failed that Kafka may have kept, and only a restore can tell
 
-    @property
-    def is_current(self) -> bool:
-        """False once a write has failed that Kafka may have kept. Only a restore can tell."""
-        return not self._in_doubt
+    def write(
+        self, work: Callable[[Transaction], T], attach: Callable[[T], Attachments] = lambda _: Attachments()
+    ) -> T:
+        """Run `work`, commit its changes to Kafka, and then to the disk.
 
-    def write(self, work: Callable[[Transaction], T], enclose: Callable[[T], Enclosures] = lambda _: Enclosures()) -> T:
-        sent: _Sent | None = None
-        is_begun = False
+        The Kafka transaction also has the alerts that `work` raised, and what `attach` makes of its result.
+        """
+        sent: _Sent[T] | None = None
 
-        def mirrored(transaction: Transaction) -> _Sent:
-            nonlocal sent, is_begun
-            if sent is not None:  # the map had to grow. Kafka has these changes, so the work must not make others.
+        def mirrored(transaction: Transaction) -> _Sent[T]:
+            nonlocal sent
+            if sent is None:
+                sent = self._run_and_send(transaction, work, attach)
+            else:  # LMDB's map had to grow. Kafka has these changes, so the work must not run again and make others.
                 for change in sent.changes:
                     changelog.assign(transaction, change.key, change.value)
-            else:
-                recorder = Recorder(transaction)
-                migrations.migrate(recorder, migrations.stored_version(recorder))
-                result = work(recorder)
-                taken = take_alerts(recorder, self.outlet.alert_bytes)
-                alerts = [Record(self.outlet.topics.public.alerts_topic, *alert) for alert in taken]
-                deletions.mark(recorder)
-                changes, fingerprint = recorder.changes(Position.load(transaction).fingerprint)
-                records, offsets = enclose(result)
-                if not (changes or records or alerts):
-                    return _Sent(result, [], Position())
-                changes.append(Change(schema.CHANGELOG_HEAD, changelog.head(fingerprint), 1))
-                records = [*records, *alerts, *self._entries(changes)]
-                logged = self._logged(changes)  # first, so that running out of memory here leaves nothing in doubt
-                is_begun = True
-                sent = _Sent(result, changes, Position(self._send(logged, records, offsets) + 1, fingerprint))
-            transaction.put(schema.CHANGELOG_HEAD, changelog.head(sent.position.fingerprint))
-            sent.position.save(transaction)
+            if sent.position is not None:
+                transaction.put(schema.CHANGELOG_HEAD, changelog.head(sent.position.fingerprint))
+                sent.position.save(transaction)
             return sent
 
         with self._writing:
-            if self._in_doubt:
-                raise NotReadyError(f"partition {self.outlet.partition} has to catch up with its changelog")
+            if self.is_in_doubt:
+                raise NotReadyError(f"partition {self.producer.partition} has to catch up with its changelog")
             try:
-                result: T = super().write(mirrored).result
-            except BaseException:
-                self._in_doubt = is_begun
-                raise
+                result, changes, _ = self._copy.write(mirrored)
+                # The directory is read uncommitted, so streams leave it in a second transaction, once they are gone.
+                if tombstones := self._directory_entries(changes, dropped=True):
+                    self.producer.commit(tombstones, [])
+                self._is_sending = False
+            finally:
+                self.is_in_doubt = self._is_sending
             return result
 
-    def _entries(self, changes: list[Change]) -> list[Record]:
-        """Of the streams that are new."""
-        new = [each.value for each in changes if each.key.startswith(schema.DEFINITIONS) and not each.n_pieces_before]
-        names = [schema.DEFINITION_VALUE.unpack(definition)["name"] for definition in new if definition]
-        return [directory.entry(self.outlet.topics, self.outlet.partition, schema.digest(name), name) for name in names]
+    def _run_and_send(
+        self, transaction: Transaction, work: Callable[[Transaction], T], attach: Callable[[T], Attachments]
+    ) -> _Sent[T]:
+        recorder, names = Recorder(transaction), self.producer.names
+        migrations.migrate(recorder.transaction, migrations.stored_version(transaction))
+        result = work(recorder.transaction)
+        alerts = take_alerts(recorder.transaction, self.producer.alert_bytes)
+        deletions.mark(recorder)
+        changes, fingerprint = recorder.changes(Position.load(transaction).fingerprint)
+        attached, offsets = attach(result)
+        others = [*attached, *(OutgoingRecord(names.public.alerts_topic, *alert) for alert in alerts)]
+        if not (changes or others):
+            return _Sent(result, [], None)
+        others += self._directory_entries(changes, dropped=False)
+        changes.append(KeyChange(schema.CHANGELOG_HEAD, changelog.head(fingerprint), 1))
+        pieces = [piece for change in changes for piece in change.records()]
+        records = others + [OutgoingRecord(names.changelog, *piece, self.producer.partition) for piece in pieces]
+        self._is_sending = True  # until the disk has it too
+        last = self.producer.commit(records, list(offsets))
+        metrics.CHANGELOG_WRITTEN.inc(sum(len(key) + len(value or b"") for key, value in pieces))
+        return _Sent(result, changes, Position(last + 1, fingerprint))
 
-    def _logged(self, changes: list[Change]) -> list[Record]:
-        topic, partition = self.outlet.topics.changelog, self.outlet.partition
-        return [Record(topic, key, value, partition) for change in changes for key, value in change.records()]
-
-    def _send(self, logged: list[Record], others: list[Record], offsets: Sequence[TopicPartition]) -> int:
-        last = self.outlet.commit(others + logged, list(offsets))
-        metrics.CHANGELOG_WRITTEN.inc(sum(len(record.key or b"") + len(record.value or b"") for record in logged))
-        return last
+    def _directory_entries(self, changes: list[KeyChange], dropped: bool) -> list[OutgoingRecord]:
+        """Those of the streams that the changes create or, with `dropped`, delete."""
+        entries = []
+        for key, value, n_pieces_before in changes:
+            if key.startswith(schema.DEFINITIONS) and (value is None if dropped else not n_pieces_before):
+                name = None if value is None else schema.DEFINITION_VALUE.unpack(value)["name"]
+                digest = key.removeprefix(schema.DEFINITIONS)
+                entries.append(directory.entry(self.producer.names, self.producer.partition, digest, name))
+        return entries

@@ -8,8 +8,8 @@ from ....storage.transaction import Transaction
 from ...ingest.apply import CommitResult, DecodedBatch, OffsetSpan, Rejection
 from ...ingest.dead_letters import letter
 from ...ingest.formats import MessageMapping
-from ..cluster_topics import Record
-from .mirror import Enclosures, Mirror
+from ..cluster_topics import OutgoingRecord
+from .mirror import Attachments, Mirror
 
 _HEADER_OVERHEAD_BYTES = 8
 
@@ -19,8 +19,8 @@ class MirrorCommitter:
 
     def __init__(self, mirror: Mirror, mapping: MessageMapping) -> None:
         self._mirror, self._mapping = mirror, mapping
-        self._connection = mirror.outlet.topics.public
-        self.group = mirror.outlet.topics.group
+        self._connection = mirror.producer.names.public
+        self.group = mirror.producer.names.group
         self.began_at = 0.0  # of the last commit, by time.monotonic
         self.is_caught_up = True  # whether that left less to read than it took
 
@@ -34,22 +34,22 @@ class MirrorCommitter:
         def decode_and_store(transaction: Transaction) -> CommitResult:
             return DecodedBatch(transaction, spans, self._mapping, now).store()
 
-        return self._mirror.write(decode_and_store, self._enclose)
+        return self._mirror.write(decode_and_store, self._attach)
 
     def close(self) -> None:
         """Nothing waits to be sent."""
 
-    def _enclose(self, result: CommitResult) -> Enclosures:
+    def _attach(self, result: CommitResult) -> Attachments:
         offsets = [TopicPartition(each.topic, each.partition, each.reached) for each in result.progress.values()]
-        return Enclosures([self._letter(rejection) for rejection in result.rejections], offsets)
+        return Attachments([self._letter(rejection) for rejection in result.rejections], offsets)
 
-    def _letter(self, rejection: Rejection) -> Record:
+    def _letter(self, rejection: Rejection) -> OutgoingRecord:
         """Cut to fit before it is sent: a record that the broker refused would abort the whole transaction."""
-        room = limit = self._mirror.outlet.letter_bytes
+        room = limit = self._mirror.producer.letter_bytes
         while True:
             key, value, headers = letter(rejection, self._connection.prefix, limit)
             size = len(key or b"") + len(value or b"")
             size += sum(len(name.encode()) + len(text or b"") + _HEADER_OVERHEAD_BYTES for name, text in headers)
             if size <= room or not limit:
-                return Record(self._connection.dead_topic, key, value, headers=headers)
+                return OutgoingRecord(self._connection.dead_topic, key, value, headers=headers)
             limit //= 2

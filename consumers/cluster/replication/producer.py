@@ -11,7 +11,7 @@ from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from ....errors import NotReadyError
 from ....storage.schema import BARRIER
-from ..cluster_topics import ClusterTopics, Record
+from ..cluster_topics import ClusterTopics, OutgoingRecord
 
 _CALL_SECONDS = 1.0
 _HUNG_SECONDS = 10.0
@@ -40,17 +40,17 @@ class TransactionalProducer:
     """
 
     def __init__(
-        self, layout: ClusterTopics, partition: int, stop: Event, membership: Callable[[], Any] | None
+        self, topics: ClusterTopics, partition: int, stop: Event, membership: Callable[[], Any] | None
     ) -> None:
-        self.topics, self.partition = layout.topics, partition
+        self.names, self.partition = topics.names, partition
         self._stop, self._membership = stop, membership
         self._stopped_at: float | None = None
-        self.letter_bytes = _room(layout, self.topics.public.dead_topic)
-        self.alert_bytes = _room(layout, self.topics.public.alerts_topic)
-        self._producer = self.topics.public.producer(
+        self.letter_bytes = _room(topics, self.names.public.dead_topic)
+        self.alert_bytes = _room(topics, self.names.public.alerts_topic)
+        self._producer = self.names.public.producer(
             _TUNING,
             **{
-                "transactional.id": f"{self.topics.group}.{partition}",
+                "transactional.id": f"{self.names.group}.{partition}",
                 "enable.idempotence": True,
                 "acks": "all",
                 "allow.auto.create.topics": False,  # the broker's own settings would delete a changelog by age
@@ -64,7 +64,7 @@ class TransactionalProducer:
         except KafkaException as error:
             raise self._refusal(error.args[0]) from None
 
-    def commit(self, records: Sequence[Record], offsets: list[TopicPartition]) -> int:
+    def commit(self, records: Sequence[OutgoingRecord], offsets: list[TopicPartition]) -> int:
         """All or nothing. Gives the offset of the last record."""
         try:
             for _ in range(_REBALANCE_TRIES):
@@ -77,16 +77,16 @@ class TransactionalProducer:
                 time.sleep(0.1)
         except KafkaException as error:
             raise self._refusal(error.args[0]) from None
-        raise NotReadyError(f"the group {self.topics.group} is still rebalancing")
+        raise NotReadyError(f"the group {self.names.group} is still rebalancing")
 
     def changelog_end(self) -> int:
         """An offset that is past every transaction committed so far.
 
         Asking would not do, since a leader that has been replaced may still answer. It cannot confirm a write.
         """
-        return self.commit([Record(self.topics.changelog, BARRIER, None, self.partition)], [])
+        return self.commit([OutgoingRecord(self.names.changelog, BARRIER, None, self.partition)], [])
 
-    def _attempt(self, records: Sequence[Record], offsets: list[TopicPartition]) -> int:
+    def _attempt(self, records: Sequence[OutgoingRecord], offsets: list[TopicPartition]) -> int:
         producer = self._producer
         delivered: list[Message] = []
         producer.begin_transaction()
@@ -100,7 +100,7 @@ class TransactionalProducer:
         self._finish(producer.commit_transaction)
         return delivered[0].offset() or 0
 
-    def _produce(self, record: Record, **options: Any) -> None:
+    def _produce(self, record: OutgoingRecord, **options: Any) -> None:
         if record.headers:
             options["headers"] = record.headers
         while True:
@@ -133,15 +133,15 @@ class TransactionalProducer:
 
     def _refusal(self, error: KafkaError) -> NotReadyError:
         if error.code() in (KafkaError.UNKNOWN_MEMBER_ID, KafkaError.FENCED_INSTANCE_ID):
-            return ExpelledError(f"the group {self.topics.group} no longer counts this node as a member")
+            return ExpelledError(f"the group {self.names.group} no longer counts this node as a member")
         if error.code() in (KafkaError._FENCED, KafkaError.PRODUCER_FENCED):
             return NotReadyError(f"another node has taken partition {self.partition}")
         return NotReadyError(f"Kafka did not take a transaction of partition {self.partition} ({error.str()})")
 
 
-def _room(layout: ClusterTopics, topic: str) -> int:
+def _room(topics: ClusterTopics, topic: str) -> int:
     """The bytes that a record for this topic may have."""
-    limit = int(layout.setting(topic, "max.message.bytes") or _DEFAULT_RECORD_BYTES)
+    limit = int(topics.setting(topic, "max.message.bytes") or _DEFAULT_RECORD_BYTES)
     return min(limit, _DEFAULT_RECORD_BYTES) - _OVERHEAD_BYTES
 
 

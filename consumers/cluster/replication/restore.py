@@ -14,6 +14,7 @@ from confluent_kafka import KafkaError, TopicPartition
 from ....errors import CorruptStoreError, NotReadyError
 from ....kafka.connection import BULK, QUIET
 from ....kafka.metadata import offset_of
+from ....storage.database import Database
 from ....storage.schema import BARRIER
 from ....storage.transaction import Transaction
 from ...runtime import metrics
@@ -21,7 +22,6 @@ from ...runtime.notices import StrayLog
 from ..cluster_topics import ClusterTopics
 from . import changelog, deletions
 from .changelog import Assembler, Position, Recorder
-from .mirror import Copy
 from .producer import TransactionalProducer
 
 _COMMIT_BYTES = 32 * 2**20
@@ -47,8 +47,8 @@ log = logging.getLogger("zoomsvd")
 
 
 def restore(
-    layout: ClusterTopics,
-    outlet: TransactionalProducer,
+    topics: ClusterTopics,
+    producer: TransactionalProducer,
     folder: Path,
     stop: Event,
     on_progress: Callable[[float], None],
@@ -57,8 +57,8 @@ def restore(
 
     `on_progress` is given the share that is done.
     """
-    partition = outlet.partition
-    catch_up = partial(_catch_up, layout, partition, outlet.changelog_end(), folder, stop, on_progress)
+    partition = producer.partition
+    catch_up = partial(_catch_up, topics, partition, producer.changelog_end(), folder, stop, on_progress)
     try:
         catch_up()
     except CorruptStoreError as error:
@@ -81,31 +81,31 @@ def _aside(folder: Path) -> Path:
 
 
 def _catch_up(
-    layout: ClusterTopics, partition: int, end: int, folder: Path, stop: Event, on_progress: Callable[[float], None]
+    topics: ClusterTopics, partition: int, end: int, folder: Path, stop: Event, on_progress: Callable[[float], None]
 ) -> None:
-    low = layout.changelog_start(partition)
-    with closing(Copy(folder)) as copy, copy.read() as snapshot:
+    low = topics.changelog_start(partition)
+    with closing(Database(folder, is_partition=True)) as copy, copy.read() as snapshot:
         start = Position.load(snapshot).offset
     if start > end:
         kept = folder.rename(folder.with_name(f"{folder.name}.ahead-{time.time_ns()}"))
         log.error("the changelog of partition %d has lost its end, so its input is read again; see %s", partition, kept)
         start = 0
-    with closing(Copy(folder)) as copy:
+    with closing(Database(folder, is_partition=True)) as copy:
         if start < end:
-            _read(layout, TopicPartition(layout.topics.changelog, partition, start), end, copy, stop, on_progress)
+            _read(topics, TopicPartition(topics.names.changelog, partition, start), end, copy, stop, on_progress)
         with copy.read() as snapshot:
             found, expected = Position.load(snapshot).fingerprint, changelog.expected_fingerprint(snapshot)
         if expected is not None and found != expected and not start:
             with suppress(CorruptStoreError):  # the sweep has met the place of a missing record
                 found = copy.write(partial(_sweep, expected))
     if found != (expected or 0) or (expected is None and low):
-        raise CorruptStoreError(f"records of {layout.topics.changelog} partition {partition} are missing")
+        raise CorruptStoreError(f"records of {topics.names.changelog} partition {partition} are missing")
 
 
 def _sweep(expected: int, transaction: Transaction) -> int:
     """Removes the records that had been deleted, and gives the fingerprint that this leads to."""
     recorder, position = Recorder(transaction), Position.load(transaction)
-    deletions.sweep(recorder)
+    deletions.sweep(recorder.transaction)
     changes, fingerprint = recorder.changes(position.fingerprint)
     if fingerprint == expected:
         log.warning("left out %d records that had been deleted, and that a broker served again", len(changes))
@@ -114,10 +114,10 @@ def _sweep(expected: int, transaction: Transaction) -> int:
 
 
 def _read(
-    layout: ClusterTopics,
+    topics: ClusterTopics,
     place: TopicPartition,
     end: int,
-    copy: Copy,
+    copy: Database,
     stop: Event,
     on_progress: Callable[[float], None],
 ) -> None:
@@ -126,8 +126,8 @@ def _read(
     whole_to = read_to = place.offset
     n_bytes = 0
     heard_at = time.monotonic()
-    options = {**_TUNING, "group.id": f"{layout.topics.group}.reader"}
-    with closing(layout.catalog.connection.consumer(options, **_GUARANTEES)) as consumer:
+    options = {**_TUNING, "group.id": f"{topics.names.group}.reader"}
+    with closing(topics.metadata.connection.consumer(options, **_GUARANTEES)) as consumer:
         consumer.assign([place])
         while read_to < end:
             if stop.is_set():
@@ -164,5 +164,5 @@ def _read(
 def _apply(values: dict[bytes, bytes | None], offset: int, transaction: Transaction) -> None:
     recorder = Recorder(transaction)
     for key, value in sorted(values.items()):
-        changelog.assign(recorder, key, value)
+        changelog.assign(recorder.transaction, key, value)
     Position(offset, recorder.changes(Position.load(transaction).fingerprint)[1]).save(transaction)

@@ -10,7 +10,7 @@ from ....monitoring.baseline import load_all
 from ....queries.operation import Scope, declare
 from ....storage import catalog, monitors
 from ....storage.catalog import Definition, State
-from ....storage.database import Database
+from ....storage.database import Transactional
 from ....storage.transaction import Snapshot, Transaction
 
 
@@ -27,7 +27,7 @@ def copy_of(snapshot: Snapshot, definition: Definition, name: str) -> BaselineCo
     return BaselineCopy(name, None if record is None else base64.b64encode(record).decode(), watch is not None)
 
 
-def baselines(database: Database, stream: str) -> list[BaselineCopy] | None:
+def baselines(database: Transactional, stream: str) -> list[BaselineCopy] | None:
     """The partition's baselines of a stream, or None if it does not have the stream."""
     with database.read() as snapshot:
         if (definition := catalog.find(snapshot, stream)) is None:
@@ -35,7 +35,7 @@ def baselines(database: Database, stream: str) -> list[BaselineCopy] | None:
         return [copy_of(snapshot, definition, baseline.name) for baseline in load_all(snapshot, definition)]
 
 
-def install(database: Database, stream: str, name: str, record: str | None, is_watching: bool) -> None:
+def install(database: Transactional, stream: str, name: str, record: str | None, is_watching: bool) -> None:
     """Make the partition's baseline `name`, and its watch, match a BaselineCopy that has these fields."""
     try:
         stored = None if record is None else base64.b64decode(record, validate=True)
