@@ -1,0 +1,1 @@
+"""The column codec. matrix.h spells out its bytes."""
