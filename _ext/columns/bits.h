@@ -43,6 +43,18 @@ ZS_INLINE float float_of(uint32_t bits) {
     return value;
 }
 
+/* The same as casts, exactly, but they vectorise without AVX-512. Each half is put into the mantissa of a float64 whose
+ * exponent is known, and the sum of the two rounds once.
+ */
+ZS_INLINE double from_unsigned(u64 x) {
+    return (double_of(bits_of(0x1p84) | x >> 32) - (0x1p84 + 0x1p52)) + double_of(bits_of(0x1p52) | (x & 0xffffffff));
+}
+
+ZS_INLINE double from_signed(u64 x) {
+    double high = double_of((bits_of(0x1p84) | 0x80000000) ^ x >> 32) - (0x1p84 + 0x1p63 + 0x1p52);
+    return high + double_of(bits_of(0x1p52) | (x & 0xffffffff));
+}
+
 /* 0, -1, 1, -2, 2... become 0, 1, 2, 3, 4... */
 ZS_INLINE u64 zigzag(u64 x) { return x << 1 ^ -(x >> 63); }
 ZS_INLINE u64 unzigzag(u64 x) { return x >> 1 ^ -(x & 1); }

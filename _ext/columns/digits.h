@@ -29,12 +29,12 @@ typedef struct {
 /* The nearest integer to a value under 2^51: the sum has no bits left for a fraction. */
 ZS_INLINE u64 nearest_integer(double value) { return bits_of(value + 0x1.8p52) - bits_of(0x1.8p52); }
 
-/* For each head, how many digits its tail has. */
+/* For each head, how many digits its tail has: one for each of 10^(digits - 1) ... 10^(digits - cut) above its size. */
 ZS_INLINE void count_tail_digits(Split split, const u64 *heads, int n, u64 *restrict counts) {
     memset(counts, 0, n * sizeof(u64));
     for (int place = 1; place <= split.cut; place++) {
         int64_t limit = POWERS_OF_TEN[split.digits - place];
-        for (int i = 0; i < n; i++) counts[i] += (int64_t)heads[i] < limit && (int64_t)heads[i] >= -limit;
+        for (int i = 0; i < n; i++) counts[i] += (int64_t)(heads[i] ^ -(heads[i] >> 63)) < limit; /* -1 counts as 0 */
     }
 }
 
@@ -42,13 +42,16 @@ ZS_INLINE void count_tail_digits(Split split, const u64 *heads, int n, u64 *rest
 ZS_VECTORISED bool split_digits(Split split, const u64 *x, int n, u64 *restrict heads, u64 *restrict tails,
                                 u64 *restrict counts) {
     double unit = POWERS_OF_TEN[split.cut];
-    for (int i = 0; i < n; i++) heads[i] = nearest_integer(((int64_t)x[i] + 0.5) / unit - 0.5);
+    for (int i = 0; i < n; i++) heads[i] = nearest_integer((from_signed(x[i]) + 0.5) / unit - 0.5);
     count_tail_digits(split, heads, n, counts);
+    /* Looking up each tail's unit in a loop of its own lets the next one vectorise. */
+    for (int i = 0; i < n; i++) tails[i] = bits_of(POWERS_OF_TEN[split.cut - counts[i]]);
     u64 wrong = 0;
     for (int i = 0; i < n; i++) {
-        double rest = (int64_t)x[i] - (int64_t)heads[i] * unit, tail_unit = POWERS_OF_TEN[split.cut - counts[i]];
+        double rest = from_signed(x[i]) - from_signed(heads[i]) * unit;
+        double tail_unit = double_of(tails[i]);
         tails[i] = nearest_integer(rest / tail_unit);
-        wrong |= (rest < 0) | (rest >= unit) | ((int64_t)tails[i] * tail_unit != rest);
+        wrong |= (rest < 0) | (rest >= unit) | (from_signed(tails[i]) * tail_unit != rest);
     }
     return !wrong;
 }

@@ -41,7 +41,7 @@ ZS_UP_TO_AVX2 uint8_t *encode_symbols(const uint16_t *waiting, size_t n, uint8_t
 }
 
 ZS_INLINE int chunk_cost(const u64 *numbers, int n) {
-    int cost = 0;
+    int64_t cost = 0;
     for (int i = 0; i < n; i++) cost += rough_cost(numbers[i]);
     return cost;
 }

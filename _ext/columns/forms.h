@@ -54,11 +54,11 @@ ZS_VECTORISED void to_integers(Form form, const double *values, int n, u64 *rest
 ZS_VECTORISED void to_values(Form form, const u64 *x, int n, double *restrict values) {
     double scale = POWERS_OF_TEN[form.decimals];
     if (form.kind == GRID)
-        for (int i = 0; i < n; i++) values[i] = (int64_t)x[i] * form.step;
+        for (int i = 0; i < n; i++) values[i] = from_signed(x[i]) * form.step;
     else if (form.kind == DECIMAL)
-        for (int i = 0; i < n; i++) values[i] = (int64_t)x[i] / scale;
+        for (int i = 0; i < n; i++) values[i] = from_signed(x[i]) / scale;
     else if (form.kind == DECIMAL_AS_FLOAT32)
-        for (int i = 0; i < n; i++) values[i] = (float)((int64_t)x[i] / scale);
+        for (int i = 0; i < n; i++) values[i] = (float)(from_signed(x[i]) / scale);
     else if (form.kind == FLOAT32)
         for (int i = 0; i < n; i++) values[i] = float_of((uint32_t)x[i] >> 1 | (uint32_t)x[i] << 31);
     else

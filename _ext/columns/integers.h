@@ -39,6 +39,13 @@ ZS_VECTORISED Tally tally_changes(const u64 *x, int n, u64 factor) {
     return (Tally){cost - non_zeros * (rough_cost(factor) - rough_cost(1)), non_zeros};
 }
 
+/* Whether many changes are the least possible. The integers then leave few holes for a dictionary to close. */
+ZS_VECTORISED bool moves_in_single_steps(const u64 *x, int n, u64 factor, Tally changes) {
+    int64_t count = 0;
+    for (int i = 1; i < n; i++) count += (x[i] - x[i - 1] == factor) | (x[i - 1] - x[i] == factor);
+    return count > changes.non_zeros / 32;
+}
+
 ZS_VECTORISED void rebase(const u64 *x, int n, u64 factor, u64 *restrict series) {
     series[-2] = series[-1] = 0;
     for (int i = 0; i < n; i++) series[i] = x[i] - x[0];
@@ -113,7 +120,8 @@ static void write_integers(Writer *out, Context context, const u64 *x, int n, in
     Split split = {digits, 0};
     int64_t split_saving = digits && has_large_changes && factor == 1 ? choose_cut(&split, x, n) : 0;
     u64 *ranks = spare, *entries = spare + n, *rest = entries + n / 2;
-    int count = has_large_changes && nesting < MAX_NESTING ? build_dictionary(x, n, entries, ranks, rest) : 0;
+    bool may_have_holes = has_large_changes && (nesting || !moves_in_single_steps(x, n, factor, changes));
+    int count = may_have_holes && nesting < MAX_NESTING ? build_dictionary(x, n, entries, ranks, rest) : 0;
     if (count > 1 && dictionary_saving(changes, factor, entries, count, ranks, n) > split_saving) {
         put_small(&out->bits, AS_RANKS);
         put_small(&out->bits, count - 2);

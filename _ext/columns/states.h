@@ -13,7 +13,7 @@ ZS_VECTORISED bool is_state(const double *values, int n) {
     for (int start = 0; start < n; start += STATE_STRETCH) {
         int stop = LESSER(n, start + STATE_STRETCH);
         int64_t known = 0;
-        for (int k = 0; k < count; k++)
+        for (int k = count - 1; k >= 0 && known < stop - start; k--)
             for (int i = start; i < stop; i++) known += bits_of(values[i] + 0.0) == seen[k];
         for (int i = start; known < stop - start && i < stop; i++) {
             int k = 0;

@@ -47,9 +47,7 @@ ZS_INLINE int table_index(int level, int shape) { return shape * TOP_LEVEL + tab
 static int least_number(int symbol) { return symbol < PLAIN_SYMBOLS ? symbol : (4 + symbol % 4) << (symbol / 4 - 1); }
 
 /* About BIT * log2(1 + 4 * number): a straight line between powers of two. Its mean is close to a table's entropy. */
-ZS_INLINE int rough_cost(u64 number) {
-    return (int)(bits_of_float(1 + 4 * (float)number) >> 15) - 127 * BIT;
-}
+ZS_INLINE int64_t rough_cost(u64 number) { return (bits_of(0.25 + from_unsigned(number)) - bits_of(0.25)) >> 44; }
 
 /* The same in integers, for numbers up to 2^20. */
 static u64 whole_rough_cost(u64 number) {

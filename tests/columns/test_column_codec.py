@@ -122,7 +122,7 @@ def test_each_kind_of_column_takes_little_more_than_its_entropy():
         "decimals": (walk / 100, 0, entropy),
         "decimals sent as float32": ((walk / 100).astype(np.float32), 0, entropy),
         "a coarse grid": (walk * 0.25, 0, entropy),
-        "a scaled converter": (np.round(30 * noise) * np.pi, 0, entropy + 0.4),
+        "a scaled converter": (np.round(30 * noise) * np.pi, 0, entropy + 1),  # 200 entries of 20 bits
         "readings halfway between steps": (walk / 100, 0.05, entropy - np.log2(10)),
         "a wild reading": (np.r_[walk[:9] / 100, 1e150, walk[10:] / 100], 0, entropy),
         "four digits": ([float(f"{value:.3e}") for value in 10 * normal], 0, 13.9),
