@@ -26,7 +26,7 @@ static void take_probe(const double *values, int n, Probe *probe) {
 
 /* About what the probe's values cost in this form. */
 static int64_t probe_cost(const Probe *probe, Form form) {
-    u64 x[PROBE], changes[PROBE / 2 + 1] = {0};
+    u64 x[PROBE] = {0}, changes[PROBE / 2 + 1] = {0};
     double decoded[PROBE];
     int lost = apply_form(form, probe->values, probe->n, x, decoded), count = 1;
     for (int i = 1; i < probe->n; i += 2)
@@ -76,7 +76,8 @@ static int cheapest_decimals(const int *decimals, int n, int least, double digit
 static Form decimal_form(const Probe *probe, FormKind kind) {
     int decimals[PROBE], digits[PROBE], most = 0, with_most = 0;
     count_decimals(probe, kind, decimals, digits);
-    Form form = {.kind = kind, .decimals = cheapest_decimals(decimals, probe->n, 0, probe->n * DIGIT_COST, EXCEPTION_COST)};
+    Form form = {.kind = kind};
+    form.decimals = cheapest_decimals(decimals, probe->n, 0, probe->n * DIGIT_COST, EXCEPTION_COST);
     for (int i = 0; i < probe->n; i++)
         if (decimals[i] <= form.decimals) most = GREATER(most, digits[i]);
     for (int i = 0; i < probe->n; i++) with_most += digits[i] == most;
@@ -86,13 +87,19 @@ static Form decimal_form(const Probe *probe, FormKind kind) {
 
 /* Returns the lossless form that looks cheapest, and sets its probe_cost(). */
 static Form choose_lossless(const Probe *probe, int64_t *least) {
-    Form best = decimal_form(probe, DECIMAL), others[3] = {{.kind = FLOAT64}, {.kind = FLOAT32}};
+    u64 x[PROBE];
+    double decoded[PROBE];
+    Form best = decimal_form(probe, DECIMAL), others[4] = {{.kind = FLOAT64}};
     *least = probe_cost(probe, best);
-    int n_float32 = 0;
+    int lost = apply_form(best, probe->values, probe->n, x, decoded), n_others = 1, n_float32 = 0;
+    if (lost) others[n_others++] = decimal_form(probe, DECIMAL_PRODUCT);
     for (int i = 0; i < probe->n; i++) n_float32 += (float)probe->values[i] == probe->values[i];
-    bool is_float32 = n_float32 > probe->n * 3 / 4 && (best.decimals > 0 || *least > probe->n * 16 * BIT);
-    if (is_float32) others[2] = decimal_form(probe, DECIMAL_AS_FLOAT32);
-    for (int i = 0; i < (is_float32 ? 3 : 1); i++) {
+    if (n_float32 > probe->n * 3 / 4 && (lost || best.decimals > 0)) {
+        others[n_others++] = (Form){.kind = FLOAT32};
+        others[n_others++] = decimal_form(probe, DECIMAL_AS_FLOAT32);
+    }
+    for (int i = 0; i < n_others; i++) {
+        /* Decimals predict better than their changes show, so they win a near tie. */
         int64_t cost = probe_cost(probe, others[i]) + (is_decimal(others[i]) ? 0 : probe->n * BIT);
         if (cost < *least) *least = cost, best = others[i];
     }

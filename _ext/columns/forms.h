@@ -4,7 +4,7 @@
 
 #include "digits.h"
 
-typedef enum { DECIMAL, GRID, ABSENT, DECIMAL_AS_FLOAT32, FLOAT32, FLOAT64, FORM_KINDS } FormKind;
+typedef enum { DECIMAL, GRID, ABSENT, DECIMAL_AS_FLOAT32, FLOAT32, FLOAT64, DECIMAL_PRODUCT, FORM_KINDS } FormKind;
 
 typedef struct {
     FormKind kind;
@@ -20,7 +20,9 @@ enum { STEP_BITS = 24, STEP_SHIFT = 63 - STEP_BITS };
 /* Below this, an integer times a step, divided by the step, rounds to the same integer. */
 #define MAX_INTEGER 0x1p50
 
-ZS_INLINE bool is_decimal(Form form) { return form.kind == DECIMAL || form.kind == DECIMAL_AS_FLOAT32; }
+ZS_INLINE bool is_decimal(Form form) {
+    return form.kind == DECIMAL || form.kind == DECIMAL_AS_FLOAT32 || form.kind == DECIMAL_PRODUCT;
+}
 
 /* Its step is twice the tolerance, rounded down to 14 significant bits. Multiples of such a step are exact, so rounding
  * seldom pushes a reading halfway between two of them out of the tolerance. A tiny tolerance gives a step of 0.
@@ -50,7 +52,7 @@ ZS_VECTORISED void to_integers(Form form, const double *values, int n, u64 *rest
     }
 }
 
-/* Each value takes one correctly rounded operation, or two in turn, so every machine gets the same bits. */
+/* These operations are correctly rounded, and none can be fused with another, so every machine gets the same bits. */
 ZS_VECTORISED void to_values(Form form, const u64 *x, int n, double *restrict values) {
     double scale = POWERS_OF_TEN[form.decimals];
     if (form.kind == GRID)
@@ -59,6 +61,8 @@ ZS_VECTORISED void to_values(Form form, const u64 *x, int n, double *restrict va
         for (int i = 0; i < n; i++) values[i] = from_signed(x[i]) / scale;
     else if (form.kind == DECIMAL_AS_FLOAT32)
         for (int i = 0; i < n; i++) values[i] = (float)(from_signed(x[i]) / scale);
+    else if (form.kind == DECIMAL_PRODUCT) /* as a gateway scales a register: 3 * 0.1 is not 3 / 10 */
+        for (int i = 0; i < n; i++) values[i] = from_signed(x[i]) * (1 / scale);
     else if (form.kind == FLOAT32)
         for (int i = 0; i < n; i++) values[i] = float_of((uint32_t)x[i] >> 1 | (uint32_t)x[i] << 31);
     else

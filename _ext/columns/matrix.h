@@ -21,6 +21,7 @@
  *             | small 3, decimals:small               x / 10^decimals, rounded to float32
  *             | small 4                               the bits of a float32, rotated left by one
  *             | small 5                               the bits of a float64, rotated left by one
+ *             | small 6, decimals:small               x * (1 / 10^decimals)
  * INTEGERS(n)   small 0, SERIES(n)
  *             | small 1, (entries - 2):small, first:signed, INTEGERS(entries - 1), SERIES(n)
  *                   A dictionary: its first entry, the steps between entries, and each integer's index. Two may nest.

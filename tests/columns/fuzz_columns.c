@@ -33,7 +33,7 @@ static double odd_value(void) {
 static void make_column(double *values, int n, const double *earlier) {
     double scale = below(4) ? pow(10, below(12) - 4) : ldexp(1, below(2090) - 1070), level = 0;
     double memory = below(3) * 0.49, offset = below(2) * 100, unit = pow(10, below(8)), share = below(3) - 1;
-    int rounding = below(9), hold = below(3) ? 1 : 1 + below(30), odd_one_in = below(3) ? 0 : 1 + below(100);
+    int rounding = below(10), hold = below(3) ? 1 : 1 + below(30), odd_one_in = below(3) ? 0 : 1 + below(100);
     int digits = 1 + below(9), n_states = 1 + below(n);
     for (int i = 0; i < n; i++) {
         level = memory * level + noise();
@@ -47,6 +47,7 @@ static void make_column(double *values, int n, const double *earlier) {
         if (rounding == 5) value = double_of((u64)below(n_states) * 0x9e3779b97f4a7c15);
         if (rounding == 6) value = i ? values[i - 1] + below(digits) : rint(scale);
         if (rounding == 7) value = below(10) ? 0 : rint(value);
+        if (rounding == 8) value = rint(value * unit) * (1 / unit);
         if (odd_one_in && below(odd_one_in) == 0) value = odd_value();
         values[i] = i && below(hold) ? values[i - 1] : value;
     }

@@ -10,6 +10,7 @@ from zoomsvd_stream.limits import MAX_BLOCK_SIZE, MAX_SENSORS
 SHAPINGS = {
     "full": lambda signal, rng: signal,
     "decimal": lambda signal, rng: np.round(signal, rng.integers(-2, 9)),
+    "scaled": lambda signal, rng: np.round(signal * 100) * 0.01,
     "float32": lambda signal, rng: signal.astype(np.float32),
     "decimal float32": lambda signal, rng: np.round(signal, 2).astype(np.float32),
     "five digits": lambda signal, rng: [float(f"{value:.4e}") for value in signal],
@@ -114,20 +115,28 @@ def test_a_tolerance_finer_than_the_readings_stores_them_exactly(tolerance):
     assert bits == through(rows)[1]
 
 
+def normal_entropy(steps):
+    """The bits in a standard normal value that is rounded to a small step."""
+    return np.log2(np.sqrt(2 * np.pi * np.e) / steps).mean()
+
+
 def test_each_kind_of_column_takes_little_more_than_its_entropy():
     rng = np.random.default_rng(0)
     noise, normal = rng.normal(size=(2, 4000))
-    walk, entropy = np.cumsum(np.round(30 * noise)), np.log2(30 * 4.133)  # of a rounded normal with a deviation of 30
+    walk, entropy = np.cumsum(np.round(30 * noise)), normal_entropy(1 / 30)
+    sizes = np.abs(normal)
+    last_digit = 10 ** (np.floor(np.log10(sizes)) - 3)
     cases = {
         "decimals": (walk / 100, 0, entropy),
         "decimals sent as float32": ((walk / 100).astype(np.float32), 0, entropy),
+        "a register times 0.1": (walk * 0.1, 0, entropy),
         "a coarse grid": (walk * 0.25, 0, entropy),
         "a scaled converter": (np.round(30 * noise) * np.pi, 0, entropy + 1),  # 200 entries of 20 bits
         "readings halfway between steps": (walk / 100, 0.05, entropy - np.log2(10)),
         "a wild reading": (np.r_[walk[:9] / 100, 1e150, walk[10:] / 100], 0, entropy),
-        "four digits": ([float(f"{value:.3e}") for value in 10 * normal], 0, 13.9),
-        "float32": (normal.astype(np.float32), 0, 27.3),
-        "float64": (normal, 0, 56.3),
+        "four digits": ([float(f"{value:.3e}") for value in normal], 0, normal_entropy(last_digit)),
+        "float32": (normal.astype(np.float32), 0, normal_entropy(np.spacing(sizes.astype(np.float32))) + 0.3),
+        "float64": (normal, 0, normal_entropy(np.spacing(sizes)) + 0.3),
         "held": (np.repeat(walk[:40], 100), 0, 0),
         "absent": (np.full(4000, np.nan), 0, 0),
     }

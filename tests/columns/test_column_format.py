@@ -35,6 +35,7 @@ def golden_rows():
         np.where(scrambled(8, 60) == 0, 1e12, scrambled(9, 4)) + scrambled(10, 300),
         [float(f"{value / 81:.6f}") for value in scrambled(11, 70)],
         [float(f"{value / 7e4:.4e}") for value in scrambled(12, 2_000_000) - 1_000_000],
+        walk * 0.1,
         (walk / 10).astype(np.float32),
         ((scrambled(13, 2**40) - 2**39) / 3e7).astype(np.float32),
         (scrambled(14, 2**53) - 2**52) / 3e11,
