@@ -67,7 +67,8 @@ def encode_columns(cnp.ndarray rows not None, const double[::1] tolerances not N
             raise ValueError(f"a tolerance must be finite and at least 0, not {tolerances[j]}")
     if stored is not None:
         target = columns_of(stored)
-        if target.n_rows != source.n_rows or target.n_sensors != source.n_sensors or not cnp.PyArray_ISWRITEABLE(stored):
+        has_same_shape = target.n_rows == source.n_rows and target.n_sensors == source.n_sensors
+        if not has_same_shape or not cnp.PyArray_ISWRITEABLE(stored):
             raise ValueError("`stored` must be writable, and have the shape of the rows")
     cdef const double *limits = &tolerances[0] if source.n_sensors else NULL
     cdef size_t size = 0
@@ -105,7 +106,7 @@ def decode_columns(const uint8_t[::1] data not None, Py_ssize_t n_rows, Py_ssize
 
 
 def find_states(cnp.ndarray rows not None):
-    """A mask of the columns that are states or counters, as states.h defines them. A constant or absent one is a state."""
+    """A mask of the columns that are states or counters (see states.h). A constant or absent one is a state."""
     cdef Columns source = columns_of(rows)
     cdef cnp.npy_intp n_sensors = source.n_sensors
     cdef cnp.ndarray mask = cnp.PyArray_EMPTY(1, &n_sensors, cnp.NPY_BOOL, False)

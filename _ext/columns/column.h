@@ -23,7 +23,7 @@ static void write_in_form(Writer *out, Context context, Form form, const double 
     }
     for (int i = 0, count = 0; count < lost; i++) {
         if (is_kept(form, values[i], decoded[i])) continue;
-        x[i] = i ? x[i - 1] : 0; /* any integer would do, and this one is cheap */
+        if (values[i] != 0) x[i] = i ? x[i - 1] : 0; /* any would do: the last is cheap, and 0 suits -0.0 */
         decoded[i] = values[i];
         positions[count] = i;
         to_integers((Form){.kind = FLOAT64}, values + i, 1, exceptions + count++);
@@ -39,10 +39,10 @@ static int64_t cost_since(const Writer *out, Writer before) {
     return bits * BIT + out->symbol_cost - before.symbol_cost;
 }
 
-/* Writes them on the tolerance's grid, or without loss if the tolerance is 0 or that is no larger. */
+/* Writes them on the tolerance's grid, or without loss if the tolerance is 0 or that proves no larger. */
 static void write_values(Writer *out, Context context, const double *values, int n, double tolerance, double *decoded,
                          u64 *spare) {
-    Probe probe;
+    Probe probe = {0};
     int64_t lossless_cost;
     take_probe(values, n, &probe);
     Form lossless = choose_lossless(&probe, &lossless_cost), grid = grid_form(tolerance);
@@ -50,7 +50,8 @@ static void write_values(Writer *out, Context context, const double *values, int
 
     Writer before = *out;
     write_in_form(out, context, grid, values, n, decoded, spare);
-    if (n > PROBE && lossless_cost > probe_cost(&probe, grid) * 9 / 8 + probe.n * BIT / 4) return; /* it has no chance */
+    bool lossless_may_win = n <= PROBE || lossless_cost <= probe_cost(&probe, grid) * 9 / 8 + probe.n * BIT / 4;
+    if (!lossless_may_win) return;
     int64_t grid_cost = cost_since(out, before);
     *out = before;
     write_in_form(out, context, lossless, values, n, decoded, spare);

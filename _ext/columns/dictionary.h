@@ -52,7 +52,9 @@ ZS_INLINE u64 *sorting_order(const u64 *values, int n, u64 *spare) {
     return order;
 }
 
-/* Sets up to n / 2 ascending entries, and n ranks. Returns how many entries, or 0 if too many. Needs 6 * n + 2 spare. */
+/* Sets up to n / 2 ascending entries, and n ranks. Returns the count of entries, or 0 if too many.
+ * Needs 6 * n + 2 spare.
+ */
 ZS_VECTORISED int build_dictionary(const u64 *x, int n, u64 *entries, u64 *ranks, u64 *spare) {
     int limit = LESSER(n / 2, MAX_ENTRIES), table_bits = bit_length(4 * limit);
     u64 *used_slots = spare, *distinct = used_slots + limit + 1, *table = distinct + 3 * limit;

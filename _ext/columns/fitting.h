@@ -12,6 +12,7 @@ enum {
     SAMPLE = 256,
     FEWEST_TO_FIT = 64, /* rows: in fewer, terms do not earn their bits */
     MAX_CANDIDATES = 1 + 2 + FEATURES * MAX_OTHERS, /* the constant, the series' own past, and the others */
+    GRAM_WIDTH = 16,                                /* those and the target, padded to whole vectors */
 };
 
 /* A series' features at the sampled rows, less their means. */
@@ -76,10 +77,25 @@ ZS_INLINE void weigh_rows(const float *errors, float *restrict importance) {
 /* Whether a term that explains this share of the squared error saves more bits than it costs, and not by chance. */
 static bool is_worth_a_term(double share, int n) { return share > 1.4 * TERM_BITS / n + 2.0 / SAMPLE; }
 
-/* Forward selection: takes the candidate that explains most, while that pays. Sets the weights and the errors. */
+/* The sweep operator: takes a candidate into the regression, or out again if it is in. */
+ZS_INLINE void sweep(double gram[][GRAM_WIDTH], int size, int pivot) {
+    double row[GRAM_WIDTH], keeps[GRAM_WIDTH], inverse = 1 / gram[pivot][pivot];
+    for (int k = 0; k < GRAM_WIDTH; k++) row[k] = gram[pivot][k] * inverse, keeps[k] = 1;
+    row[pivot] = inverse, keeps[pivot] = 0;
+    for (int j = 0; j < size; j++) {
+        double multiple = gram[j][pivot];
+#pragma omp simd
+        for (int k = 0; k < GRAM_WIDTH; k++) gram[j][k] = gram[j][k] * keeps[k] - multiple * row[k];
+    }
+    memcpy(gram[pivot], row, sizeof row);
+}
+
+/* Takes all candidates, and then drops the least useful while it does not pay. Adding them one by one would miss terms
+ * that help only together, such as the last values of two sensors of one quantity. Sets the weights and the errors.
+ */
 ZS_VECTORISED void regress(Candidates *candidates, const float *target, const float *importance, int n, float *errors) {
     int count = candidates->count;
-    double gram[MAX_CANDIDATES + 1][16] = {{0}}, initial[MAX_CANDIDATES + 1];
+    double gram[MAX_CANDIDATES + 1][GRAM_WIDTH] = {{0}}, initial[MAX_CANDIDATES + 1];
     bool taken[MAX_CANDIDATES] = {false};
     float weighted[SAMPLE];
     candidates->columns[count] = target;
@@ -88,22 +104,20 @@ ZS_VECTORISED void regress(Candidates *candidates, const float *target, const fl
         for (int k = 0; k <= j; k++) gram[j][k] = gram[k][j] = dot(weighted, candidates->columns[k]);
         initial[j] = gram[j][j];
     }
-    for (int pivot = 0; pivot >= 0;) { /* Gauss-Jordan elimination, starting with the constant */
-        double row[16], inverse = 1 / gram[pivot][pivot], most = 0;
-        for (int k = 0; k < 16; k++) row[k] = gram[pivot][k] * inverse;
-        for (int j = 0; j <= count; j++) {
-            double multiple = gram[j][pivot];
-            for (int k = 0; k < 16; k++) gram[j][k] -= multiple * row[k];
+    for (int j = 0; j < count; j++) {
+        taken[j] = gram[j][j] > 1e-5 * initial[j]; /* or else all that it adds is rounding error */
+        if (taken[j]) sweep(gram, count + 1, j);
+    }
+    while (true) {
+        int weakest = 0; /* the constant always stays */
+        double least = INFINITY, unexplained = fabs(gram[count][count]) + 1e-6 * initial[count] + 1e-30;
+        for (int j = 1; j < count; j++) {
+            double explained = taken[j] ? gram[j][count] * gram[j][count] / gram[j][j] : INFINITY;
+            if (explained < least) least = explained, weakest = j;
         }
-        memcpy(gram[pivot], row, sizeof row);
-        taken[pivot] = true;
-        pivot = -1;
-        for (int j = 0; j < count; j++) {
-            if (taken[j] || !(gram[j][j] > 1e-5 * initial[j])) continue; /* the rest of it is rounding error */
-            double explained = gram[j][count] * gram[j][count] / gram[j][j];
-            if (explained > most) most = explained, pivot = j;
-        }
-        if (!is_worth_a_term(most / (fabs(gram[count][count]) + 1e-6 * initial[count] + 1e-30), n)) break;
+        if (!weakest || is_worth_a_term(least / unexplained, n)) break;
+        sweep(gram, count + 1, weakest);
+        taken[weakest] = false;
     }
     memcpy(errors, target, SAMPLE * sizeof(float));
     for (int j = 0; j < count; j++) {

@@ -1,4 +1,4 @@
-/* States and counters: the columns that are stored exactly at any tolerance. Most others are ruled out in a few rows. */
+/* States and counters: the columns that are exact at any tolerance. Most others are ruled out in a few rows. */
 #ifndef ZOOMSVD_COLUMNS_STATES_H
 #define ZOOMSVD_COLUMNS_STATES_H
 

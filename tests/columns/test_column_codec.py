@@ -142,7 +142,17 @@ def test_each_kind_of_column_takes_little_more_than_its_entropy():
     }
     for name, (column, tolerance, bits) in cases.items():
         assert through(np.array(column)[:, None], tolerance)[1] < bits + 0.3, name
-    assert 3 * through(np.c_[walk, np.round(9 * normal), 2 * walk - np.round(9 * normal)])[1] < 2 * entropy - 1
+
+
+def test_a_sensor_costs_only_what_the_earlier_ones_do_not_tell():
+    noise, normal = np.random.default_rng(0).normal(size=(2, 4000))
+    walk, jitter = np.cumsum(np.round(30 * noise)), np.round(9 * normal)
+
+    def bits_of_last(*columns):
+        return through(np.column_stack(columns))[1] * len(columns) - sum(through(c[:, None])[1] for c in columns[:-1])
+
+    assert bits_of_last(walk, jitter, 2 * walk - jitter) < 0.1
+    assert bits_of_last(walk, walk + jitter) < normal_entropy(1 / 9) + 0.2
 
 
 def test_the_widest_and_the_longest_blocks():

@@ -25,7 +25,7 @@ def golden_rows():
     columns = [
         np.cumsum(scrambled(3, 5) - 2) * STEP,
         walk / 100,
-        (3 * walk + scrambled(4, 3)) / 1000,
+        (3 * walk + scrambled(4, 90)) / 1000,
         np.cumsum(np.cumsum(scrambled(5, 7) - 3)) * 50,
         np.full(N_ROWS, np.nan),
         np.full(N_ROWS, -2.5),

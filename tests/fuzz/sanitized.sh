@@ -25,6 +25,6 @@ sanitized -c "from zoomsvd_stream._ext.decode import decoder; assert decoder.__f
 "$python" -m pytest -q --noconftest tests/ext/test_vector_kernels.py tests/columns/test_columns_sanitized.py
 # A sanitizer ends the process, and its report would be lost if pytest captured the file descriptors.
 sanitized -m pytest -q --capture=sys --ignore tests/ext/test_vector_kernels.py tests/ext tests/factors \
-    tests/columns/test_column_*.py \
-    tests/analysis/test_baselines.py -k "not mb_to_spare" # AddressSanitizer cannot run under that memory limit
+    tests/columns/test_column_*.py tests/analysis/test_baselines.py \
+    -k "not mb_to_spare" # AddressSanitizer cannot run under that memory limit
 sanitized -m tests.fuzz.fuzzer "$@"
