@@ -42,6 +42,10 @@ class Block(ABC):
         """The summary of the stored values. Its `loss` bounds their distance from the original ones."""
 
     @abstractmethod
+    def errors(self, start: int, stop: int) -> Floats:
+        """For each sensor, a bound on how far any one stored value is from the original."""
+
+    @abstractmethod
     def project(self, start: int, stop: int, projection: Projection, out: Floats) -> None:
         """Write the projected rows to `out`, which is stored by columns."""
 
@@ -71,6 +75,9 @@ class ExactBlock(Block):
     def summary(self, start: int, stop: int) -> Summary:
         """Its factor is the centred rows themselves."""
         return self._summary(start, stop, *centre(self._values[start:stop]))
+
+    def errors(self, start: int, stop: int) -> Floats:
+        return np.zeros(self.width)
 
     def project(self, start: int, stop: int, projection: Projection, out: Floats) -> None:
         rows = np.empty((stop - start, len(projection.mean)), order="F")

@@ -79,7 +79,7 @@ class LaneWriter(Lane):
     def _seal(self, block: ExactBlock) -> int:
         """Store a full block with its summary, and return its last time."""
         settings, number = self.definition.settings, self.state.n_blocks
-        summary, record = seal(block, settings)
+        summary, record, _ = seal(block, settings, self.definition.sensors)
         carry = carry_from(block)
         self._transaction.put(self.key(schema.CARRY), schema.pack_carry(carry.time, carry.values))
         # A wide block's summary is nearly as large as its rows, so it is kept only until its parent has one.

@@ -93,6 +93,11 @@ class _MovedBlock(Block):
     def summary(self, start: int, stop: int) -> Summary:
         return spread_out(self._block.summary(start, stop), self._places, self.width)
 
+    def errors(self, start: int, stop: int) -> Floats:
+        errors = np.zeros(self.width)
+        errors[self._places] = self._block.errors(start, stop)
+        return errors
+
     def project(self, start: int, stop: int, projection: Projection, out: Floats) -> None:
         order = np.concatenate([self._places, np.setdiff1d(np.arange(self.width), self._places)])
         self._block.project(start, stop, Projection(*(np.asfortranarray(part[order]) for part in projection)), out)

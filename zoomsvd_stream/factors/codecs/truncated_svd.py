@@ -43,6 +43,9 @@ class SVDBlock(Block):
     def summary(self, start: int, stop: int) -> Summary:
         return self._summary(start, stop, *self._stored.partial(start, stop))
 
+    def errors(self, start: int, stop: int) -> Floats:
+        return self.summary(0, self.n_rows).loss
+
     def project(self, start: int, stop: int, projection: Projection, out: Floats) -> None:
         self._stored.stitch(start, stop, *projection, out)
 
