@@ -14,6 +14,7 @@ MAX_REPLY_BYTES = 256 * 2**20
 MAX_QUERY_SECONDS = 600
 MAX_QUERY_MEMORY_BYTES = 4 * 2**30
 MAX_FUTURE_NANOSECONDS = 24 * 3600 * 10**9
+MAX_AGE_NANOSECONDS = 200 * 31_557_600 * 10**9  # 200 years, for `keep` and `keep_summaries`
 # Larger values count as missing, because their squares come close to overflowing.
 MAX_VALUE = 1e150
 

@@ -1,15 +1,22 @@
-"""A stream's settings, which are fixed when it is created, and the checks of users' values."""
+"""A stream's settings, and the checks of users' values."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 from numbers import Integral, Real
-from typing import Any, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 from .errors import BadRequestError
-from .limits import MAX_BLOCK_SIZE, MAX_VALUE
+from .lengths import TIME_UNITS, duration, format_duration
+from .limits import MAX_AGE_NANOSECONDS, MAX_BLOCK_SIZE, MAX_NAME_BYTES, MAX_SENSORS, MAX_VALUE
+from .patterns import first_match
+
+if TYPE_CHECKING:
+    from .types import Floats
 
 NORMALIZATIONS = ("zscore", "none")
-TIME_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+AGES = ("keep", "keep_summaries")  # the settings that are lengths of time
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,11 +28,52 @@ class Settings:
     normalize: str = "zscore"
     time_unit: str | None = None
     missing: tuple[float, ...] = ()
+    tolerance: tuple[tuple[str, float], ...] = ()  # patterns of sensors' names, and their tolerances
+    keep: int | None = None  # in nanoseconds; None is for ever
+    keep_summaries: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.keep and self.keep_summaries and self.keep_summaries < self.keep:
+            raise BadRequestError(
+                f"{self.shown('keep_summaries')} is shorter than {self.shown('keep')}, but rows need their summaries"
+            )
 
     @classmethod
     def checked(cls, **given: Any) -> "Settings":
         """Settings from the values given; None leaves one at its default."""
         return cls(**{name: _CHECKS[name](value) for name, value in given.items() if value is not None})
+
+    def shown(self, name: str) -> str:
+        """A setting as a user would write it, such as keep='90d'."""
+        value = getattr(self, name)
+        if name in AGES:
+            value = format_duration(value) if value else "forever"
+        elif name == "tolerance":
+            value = dict(value)
+        return f"{name}={value!r:.200}"
+
+    def tolerances(self, sensors: Sequence[str]) -> "Floats":
+        """Each sensor's tolerance. One that no pattern matches has NaN, for "as `energy` says", or 0 if that is 1."""
+        import numpy as np  # --help loads this module
+
+        choices = np.array([*(value for _, value in self.tolerance), 0.0 if self.energy == 1 else np.nan])
+        return choices[self._matches(sensors)] if self.tolerance else choices.repeat(len(sensors))
+
+    def unused_patterns(self, sensors: Sequence[str]) -> list[str]:
+        """The patterns of `tolerance` that are the first match of none of these sensors. `*` never counts."""
+        used = set(self._matches(sensors))
+        return [pattern for index, (pattern, _) in enumerate(self.tolerance) if index not in used and pattern != "*"]
+
+    def check_row_clock(self, stream: str) -> None:
+        """Refuse these settings for a stream that counts rows, if one of them is a length of time."""
+        for name in AGES:
+            if getattr(self, name):
+                raise BadRequestError(
+                    f"{self.shown(name)} is a length of time, but the rows of the stream {stream!r:.200} have no times"
+                )
+
+    def _matches(self, sensors: Sequence[str]) -> list[int]:
+        return list(map(first_match(tuple(pattern for pattern, _ in self.tolerance)), sensors))
 
 
 def is_number(value: object) -> TypeGuard[float]:
@@ -65,10 +113,56 @@ def _sentinels(given: object) -> tuple[float, ...]:
     return tuple(sorted({float(value) for value in values if abs(value) <= MAX_VALUE}))
 
 
+def _tolerance(given: object) -> tuple[tuple[str, float], ...]:
+    """Patterns and their tolerances, from a map, from a list of such pairs, or from one number for all sensors."""
+    pairs: Any = [("*", given)] if is_number(given) else list(given.items()) if isinstance(given, Mapping) else given
+    if not isinstance(pairs, list | tuple) or not all(isinstance(p, list | tuple) and len(p) == 2 for p in pairs):
+        raise BadRequestError(f"tolerance must be a number, or a map from patterns to numbers, not {given!r:.60}")
+    if len(pairs) > MAX_SENSORS:
+        raise BadRequestError(f"tolerance may have {MAX_SENSORS:,} patterns, not {len(pairs):,}")
+    found: dict[str, float] = {}
+    for pattern, value in pairs:
+        encoded = pattern.encode(errors="replace") if isinstance(pattern, str) else b""
+        if not 0 < len(encoded) <= MAX_NAME_BYTES or encoded.decode() != pattern:
+            raise BadRequestError(
+                f"a pattern in tolerance must be text of 1 to {MAX_NAME_BYTES:,} bytes, not {pattern!r:.60}"
+            )
+        if pattern in found:
+            raise BadRequestError(f"tolerance has the pattern {pattern!r:.60} twice")
+        if not (is_number(value) and 0 <= value < math.inf and int(value) <= MAX_VALUE):
+            raise BadRequestError(f"a tolerance must be a number from 0 to {MAX_VALUE:g}, not {value!r:.60}")
+        found[str(pattern)] = abs(float(value))  # not -0.0
+    return tuple(found.items())
+
+
+def _age(name: str, given: Any) -> int | None:
+    """Nanoseconds, from text or a timedelta; None for "forever". A bare number is refused, as it has no unit."""
+    if type(given).__name__ == "timedelta64":
+        given = given.astype("m8[us]").item() if given.dtype != "m8" else given
+    if isinstance(given, timedelta):
+        length = given // timedelta(microseconds=1) * 1000
+    elif isinstance(given, str) and given == "forever":
+        return None
+    else:
+        try:
+            length = duration(given) if isinstance(given, str) else 0
+        except ValueError:
+            length = 0
+    if not 0 < length <= MAX_AGE_NANOSECONDS:
+        raise BadRequestError(
+            f"{name} must be a length of time such as 12h, 90d or 5y, at most "
+            f"{format_duration(MAX_AGE_NANOSECONDS)}, or 'forever'; not {given!r:.60}"
+        )
+    return length
+
+
 _CHECKS: dict[str, Any] = {
     "block_size": lambda value: whole_number("block_size", value, 1, MAX_BLOCK_SIZE),
     "energy": lambda value: share("energy", value),
     "normalize": lambda value: one_of("normalize", value, NORMALIZATIONS),
     "time_unit": lambda value: one_of("time_unit", value, TIME_UNITS),
     "missing": _sentinels,
+    "tolerance": _tolerance,
+    "keep": lambda value: _age("keep", value),
+    "keep_summaries": lambda value: _age("keep_summaries", value),
 }

@@ -1,8 +1,8 @@
 """The public Store."""
 
 import os
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
+from datetime import timedelta
 
 from .errors import BadRequestError, BadRowError
 from .inputs import sensor_names
@@ -42,16 +42,33 @@ class Store(StoreQueries):
         normalize: str | None = None,
         time_unit: str | None = None,
         missing: Iterable[float] | float | None = None,
+        *,
+        tolerance: float | Mapping[str, float] | None = None,
+        keep: str | timedelta | None = None,
+        keep_summaries: str | timedelta | None = None,
     ) -> Stream:
-        """Open a stream, or create it. Settings are fixed then, and other values are refused later.
+        """Open a stream, or create it. Settings that differ from those of a stream that exists are refused.
 
         By default a block has 1,000 rows and keeps 0.98 of their energy, measured after `normalize="zscore"`.
         `time_unit` ("s", "ms", "us" or "ns") says how to read times that are numbers, and `missing` lists values
         that mark a gap.
+
+        `tolerance` is how far a stored value may be from its reading, and 0 is lossless. It is a number, or a map such
+        as `{"temp*": 0.05}`, whose first match wins. Rows older than `keep` (such as "90d") are pruned, and summaries
+        older than `keep_summaries` are deleted.
         """
         if not catalog.is_name(name):
             raise BadRequestError(f"a stream's name must be text, and not empty; found {name!r:.60}")
-        given = dict(block_size=block_size, energy=energy, normalize=normalize, time_unit=time_unit, missing=missing)  # noqa: C408
+        given = {
+            "block_size": block_size,
+            "energy": energy,
+            "normalize": normalize,
+            "time_unit": time_unit,
+            "missing": missing,
+            "tolerance": tolerance,
+            "keep": keep,
+            "keep_summaries": keep_summaries,
+        }
         settings = Settings.checked(**given)
         names = () if sensors is None else sensor_names(sensors)
 
@@ -59,7 +76,7 @@ class Store(StoreQueries):
             definition = catalog.find(snapshot, name)
             if definition is None:
                 return False
-            _refuse_changes(definition, names, {key: getattr(settings, key) for key in given if given[key] is not None})
+            _refuse_changes(definition, names, settings, [key for key in given if given[key] is not None])
             return len(names) <= len(definition.sensors)
 
         def prepare(transaction: Transaction) -> None:
@@ -100,11 +117,12 @@ class Store(StoreQueries):
         return f"Store({str(self._database.path)!r})"
 
 
-def _refuse_changes(definition: Definition, names: tuple[str, ...], settings: dict[str, Any]) -> None:
+def _refuse_changes(definition: Definition, names: tuple[str, ...], settings: Settings, given: list[str]) -> None:
     stream = f"the stream {definition.name!r:.200}"
-    for key, value in settings.items():
-        if value != (fixed := getattr(definition.settings, key)):
-            raise BadRequestError(f"{stream} was created with {key}={fixed!r}, which cannot become {value!r}")
+    for key in given:
+        if getattr(settings, key) != getattr(definition.settings, key):
+            held, wanted = definition.settings.shown(key), settings.shown(key).removeprefix(f"{key}=")
+            raise BadRequestError(f"{stream} was created with {held}, which cannot become {wanted}")
     # Rows without names are read in the stream's order, so a caller who believes in another would be misread.
     for position, (given, stored) in enumerate(zip(names, definition.sensors, strict=False)):
         if given != stored:

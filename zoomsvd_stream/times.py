@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .settings import TIME_UNITS
+from .lengths import TIME_UNITS
 
 TimeLike: TypeAlias = np.datetime64 | date | str | int | float | np.integer[Any] | np.floating[Any]
 Time: TypeAlias = np.datetime64 | int

@@ -5,8 +5,8 @@ from functools import partial
 from ..._ext.decode.contract import DecoderContext
 from ..._ext.decode.decoder import DecodedMessages
 from ...errors import BadRowError, TooLargeError
+from ...lengths import TIME_UNITS
 from ...limits import MAX_MESSAGE_BYTES, MAX_SENSORS
-from ...settings import TIME_UNITS
 from ...times import format_time, to_nanoseconds
 
 decode_messages = partial(

@@ -17,8 +17,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import click
 from click.core import ParameterSource
 
-from ..lengths import duration
-from ..settings import NORMALIZATIONS, TIME_UNITS, Settings
+from ..lengths import TIME_UNITS, duration
+from ..settings import NORMALIZATIONS, Settings
 
 if TYPE_CHECKING:
     from ..kafka.client import Client
@@ -197,6 +197,14 @@ def store(*, required: bool = True) -> Decorator:
     return setting("--store DIR", "The store: the folder with the data.", "store_path", type=Path, required=required)
 
 
+def _tolerance(text: str) -> tuple[str, float]:
+    pattern, equals, value = text.rpartition("=")
+    try:
+        return pattern if equals else "*", float(value)
+    except ValueError:
+        raise ValueError(f"need a number, or a pattern and a number as in 'temp*=0.05', not {text!r:.60}") from None
+
+
 def _given_settings(**values: Any) -> dict[str, Any]:
     Settings.checked(**given(**values))  # so that a bad value is refused before anything is created
     return given(**values)
@@ -227,6 +235,14 @@ stream_settings = group(
     missing=setting(
         "--missing VALUE", 'A value that means "no reading", as -9999; may repeat.', type=float, multiple=True
     ),
+    tolerance=setting(
+        "--tolerance [PATTERN=]VALUE",
+        "How far a stored value may be from its reading; 0 is lossless. May repeat, and the first match wins.",
+        type=_tolerance,
+        multiple=True,
+    ),
+    keep=setting("--keep AGE", "Prune rows that are older, as 90d. Their summaries stay.  [default: forever]"),
+    keep_summaries=setting("--keep-summaries AGE", "Delete summaries that are older, as 5y.  [default: forever]"),
 )
 
 timeout = option("--timeout SECONDS", "How long to wait for Kafka.", type=positive, default="30", show_default=True)

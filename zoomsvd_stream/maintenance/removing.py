@@ -1,14 +1,13 @@
 """Pruning and dropping streams, in the same way in one store and in the stores of a cluster's partitions."""
 
-import glob
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from fnmatch import fnmatchcase
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from ..errors import BadRequestError, CorruptStoreError, UnknownStreamError
 from ..monitoring import watching
+from ..patterns import matches
 from ..queries.context import QueryContext
 from ..settings import is_number
 from ..storage import catalog
@@ -24,15 +23,6 @@ T = TypeVar("T")
 _BATCH_STREAMS = 2000
 _BATCH_NAME_BYTES = 2**19
 _BATCH_ROWS = 10**6
-
-
-def matches(pattern: str, name: str) -> bool:
-    """Whether the whole name fits the pattern. `*` stands for any text, and no other character is special.
-
-    >>> matches("pump-*.flow", "pump-7.flow"), matches("pump-?", "pump-7"), matches("ab*ba", "aba")
-    (True, False, False)
-    """
-    return fnmatchcase(name, "*".join(map(glob.escape, pattern.split("*"))))
 
 
 class Held(NamedTuple):

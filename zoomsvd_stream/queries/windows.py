@@ -10,8 +10,8 @@ import numpy as np
 
 from ..errors import BadRequestError, TooLargeError
 from ..factors.summary import Summary, merge
-from ..lengths import duration
-from ..settings import TIME_UNITS, is_number
+from ..lengths import TIME_UNITS, duration
+from ..settings import is_number
 from ..storage.ranges import Span
 from ..times import EARLIEST, LATEST, to_nanoseconds
 from ..types import Ints

@@ -95,7 +95,8 @@ def find(snapshot: Snapshot, name: str) -> Definition | None:
     if (definition := _CACHE.get(record)) is None:
         definition = _parse(record)
         # The names are held twice, as bytes and as text, and `columns` has an entry for each.
-        n_bytes = 2 * len(record) + 150 * len(definition.sensors) + 32 * len(definition.settings.missing)
+        n_names = len(definition.sensors) + len(definition.settings.tolerance)
+        n_bytes = 2 * len(record) + 150 * n_names + 32 * len(definition.settings.missing)
         _CACHE.add(record, definition, max(n_bytes, _CACHED_BYTES // _CACHED_STREAMS))
     return definition
 
@@ -165,6 +166,6 @@ def _key(name: str) -> bytes:
 def _parse(record: bytes | memoryview) -> Definition:
     stored = schema.DEFINITION_VALUE.unpack(record)
     settings = schema.SETTINGS.unnest(stored["settings"])
-    settings["missing"] = tuple(settings["missing"])
+    settings.update(missing=tuple(settings["missing"]), tolerance=tuple(map(tuple, settings["tolerance"])))
     stored.update(settings=Settings(**settings), sensors=tuple(stored["sensors"]))
     return Definition(**stored)

@@ -9,12 +9,23 @@ under a head that has the new version. A restore copies records as they are, and
 
 from collections.abc import Callable
 
-from . import schema
+from . import catalog, schema
 from .transaction import Snapshot, Transaction
+
+
+def _to_format_2(transaction: Transaction) -> None:
+    """Write every definition again, now with the new settings.
+
+    Readers do not need that. But a process of format 1 checks the version only as it opens a store, and one that is
+    still running cannot parse these definitions. So it stops before it misreads, or writes beside, the new records.
+    """
+    for definition in list(catalog.definitions(transaction)):
+        definition.save(transaction)
+
 
 # For each older version, what turns its records into those of the next. A step must fit in one transaction, and in a
 # cluster it sees only one partition's streams. So leave blocks alone: an old block keeps its codec.
-MIGRATIONS: dict[int, Callable[[Transaction], None]] = {}
+MIGRATIONS: dict[int, Callable[[Transaction], None]] = {1: _to_format_2}
 
 
 def stored_version(snapshot: Snapshot) -> int:

@@ -17,7 +17,7 @@ from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
 from ..types import Floats, Ints
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Fields: TypeAlias = dict[str, Any]
 
@@ -102,7 +102,8 @@ COUNTERS_VALUE = Struct("<QQ")  # streams that exist, streams ever created (whic
 
 DEFINITIONS = b"N"  # + digest(stream)
 DEFINITION_VALUE = Map("name number settings fan_out sensors unnamed_width clock")
-SETTINGS = Map("block_size energy normalize time_unit missing")
+# `tolerance` is a list of [pattern, number]. `keep` and `keep_summaries` are nanoseconds, or nil for ever.
+SETTINGS = Map("block_size energy normalize time_unit missing", tolerance=(), keep=None, keep_summaries=None)
 
 WATCHED = b"w"  # + digest(stream). The value is empty: it marks a stream that has a watch
 

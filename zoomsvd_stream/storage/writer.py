@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from .._ext.kernels.raw_rows import extent
-from ..errors import BadRowError, TooLargeError
+from ..errors import BadRequestError, BadRowError, TooLargeError
 from ..limits import MAX_SENSORS, check_new_name
 from ..settings import Settings
 from ..types import Floats, Ints
@@ -150,6 +150,11 @@ def _clock(definition: Definition, timed: bool) -> Literal["time", "row"]:
     if definition.clock == ("row" if timed else "time"):
         cause = "counts rows and has no times, but these rows do" if timed else "has times, but these rows do not"
         raise BadRowError(f"the stream {definition.name!r:.200} {cause}; use another stream")
+    if not timed and definition.clock is None:
+        try:
+            definition.settings.check_row_clock(definition.name)
+        except BadRequestError as error:
+            raise BadRowError(str(error)) from None
     return "time" if timed else "row"
 
 
