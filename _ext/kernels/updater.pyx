@@ -7,7 +7,7 @@ Matrices are float64 and column-major, and no input is overwritten.
 
 cimport numpy as cnp
 from libc.math cimport NAN, fmax, fmin, hypot, isnan, sqrt
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 
 from blas cimport Matrix, aligned, column, copy, shaped, some_rows, vector, view, zeros
 from summary_table cimport HIGH, LOSS, LOW, MEAN, OBSERVED, TABLE_COLUMNS
@@ -126,42 +126,3 @@ def lack_the_same_sensors(list summaries):
 
 cdef inline bint lacks(Matrix table, int sensor) noexcept:
     return sensor >= table.rows or isnan(column(table, MEAN)[sensor])
-
-
-def pack_trapezoid(cnp.ndarray factor):
-    """The entries on and above the diagonal, column after column, as one vector."""
-    cdef Matrix r = view(factor)
-    packed = vector(trapezoid_size(r.rows, r.columns))
-    cdef double *out = view(packed).data
-    cdef int j
-    for j in range(r.columns):
-        memcpy(out, column(r, j), min(j + 1, r.rows) * sizeof(double))
-        out += min(j + 1, r.rows)
-    return packed
-
-
-def unpack_summary(bytes record, Py_ssize_t offset, int rows, int width, int table_columns):
-    """Reads the table and the factor from `record[offset:]`. Raises ValueError unless they fill it exactly.
-
-    The record holds the first `table_columns` columns of the table (the rest become zeros), then the packed factor.
-    """
-    cdef Py_ssize_t cells = <Py_ssize_t> width * table_columns
-    if not (0 <= rows <= width and 0 <= table_columns <= TABLE_COLUMNS and offset >= 0
-            and len(record) - offset == (cells + trapezoid_size(rows, width)) * 8):
-        raise ValueError("a summary has the wrong size")
-    table, factor = zeros(width, TABLE_COLUMNS), zeros(rows, width)
-    cdef Matrix r = view(factor)
-    cdef const char *source = <const char *> record + offset
-    memcpy(view(table).data, source, cells * 8)
-    source += cells * 8
-    cdef int j
-    for j in range(width):
-        memcpy(column(r, j), source, min(j + 1, rows) * 8)
-        source += min(j + 1, rows) * 8
-    return table, factor
-
-
-cdef Py_ssize_t trapezoid_size(Py_ssize_t rows, Py_ssize_t columns) except -1:
-    if rows > columns:
-        raise ValueError("not a trapezoid")
-    return rows * columns - rows * (rows - 1) // 2

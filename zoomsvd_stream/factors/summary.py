@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._ext.kernels import updater
+from .._ext.kernels import summary_bytes, updater
 from .._ext.kernels.linalg import column_norms
 from ..types import Floats, Ints, Mask
 
 MEAN, LOW, HIGH, OBSERVED, LOSS = range(5)
 
 _PARTS_HELD = 64
-_HEADER = Struct("<qHHI")  # rows summarised, sensors, rows of the factor, columns of the table
+# Rows summarised, sensors, rows of the factor, and 0. In format 1 the last was the number of the table's columns.
+_HEADER = Struct("<qHHI")
 
 
 class Summary(NamedTuple):
@@ -60,18 +61,16 @@ class Summary(NamedTuple):
         return Summary(self.n_rows, np.asfortranarray(self.table[columns]), np.asfortranarray(self.factor[:, columns]))
 
     def to_bytes(self) -> bytes:
-        """The stored form: the header, the table by columns, and the factor's upper trapezoid, all values as float64.
-
-        The table's `loss` column is left out if it is zero. The factor must be upper trapezoidal, as after `merge`.
-        """
-        table = self.table if np.count_nonzero(self.loss) else self.table[:, :LOSS]
-        header = _HEADER.pack(self.n_rows, len(table), len(self.factor), table.shape[1])
-        return b"".join((header, table.tobytes("F"), updater.pack_trapezoid(self.factor).data))
+        """The stored form: the header, and then what `summary_bytes` describes."""
+        factor_rows, body = summary_bytes.pack_summary(*self)
+        return _HEADER.pack(self.n_rows, len(self.table), factor_rows, 0) + body
 
     @classmethod
     def from_bytes(cls, record: bytes) -> "Summary":
         n_rows, width, factor_rows, table_columns = _HEADER.unpack_from(record)
-        return cls(n_rows, *updater.unpack_summary(record, _HEADER.size, factor_rows, width, table_columns))
+        if table_columns:
+            return cls(n_rows, *summary_bytes.unpack_format_1(record, _HEADER.size, factor_rows, width, table_columns))
+        return cls(n_rows, *summary_bytes.unpack_summary(record, _HEADER.size, n_rows, factor_rows, width))
 
 
 def merge(parts: list[Summary], width: int) -> Summary:

@@ -63,8 +63,9 @@ class _Pruner:
 
     def _parent(self, node: TreeNode) -> TreeNode:
         children = self._lane.children(node)
-        # Wide blocks have no summaries of their own, so they can be pruned only together with all their siblings.
-        whole = node.level == 1 and node.last_time < self._before and not all(map(self._has_summary, children))
+        # Blocks that have no summaries of their own can be pruned only with all their siblings, if the parent has one.
+        can_stand_in = node.level == 1 and node.summary_size > 0 and node.last_time < self._before
+        whole = can_stand_in and not all(map(self._has_summary, children))
         if all(child.factor_size for child in self.prune_group(children, whole)):
             return node
         return node._replace(factor_offset=0, factor_size=0, indivisible=node.indivisible or whole)

@@ -25,8 +25,8 @@ class TreeNode(NamedTuple):
     first_time: int
     last_time: int
     n_rows: int
-    # Where its exact summary is on the summary tape. The size is 0 if its children lack different sensors, and for a
-    # wide block, whose summary is a record of its own (a loose summary).
+    # Where its exact summary is on the summary tape. The size is 0 if its children lack different sensors; for a
+    # wide block, whose summary is a record of its own (a loose summary); and for a lossless one smaller than that.
     summary_offset: int
     summary_size: int
     # Where the block is on the factor tape; above level 0, the summary of the stored rows. The size is 0 once pruned.
@@ -102,7 +102,16 @@ class Lane:
         """The summary of the node's rows as its blocks give them back, with their loss; None if it has none."""
         if not node.factor_size:
             return None
-        return Summary.from_bytes(self._factors(node)) if node.level else self.block(node).summary(0, node.n_rows)
+        if not node.level:
+            return self.block(node).summary(0, node.n_rows)
+        record = self._factors(node)
+        return self.exact_summary(node) if record == schema.SAME_AS_EXACT else Summary.from_bytes(record)
+
+    def is_lossless(self, node: TreeNode) -> bool:
+        """Whether the node's rows are known to be stored, and exactly."""
+        if node.level or not node.factor_size:
+            return node.factor_size == len(schema.SAME_AS_EXACT)
+        return not self.block(node).errors(0, node.n_rows).any()
 
     def block(self, node: TreeNode) -> Block:
         """The rows of a node of level 0 that has not been pruned."""
@@ -121,7 +130,7 @@ class Lane:
         count = 0
         chunks = self.snapshot.scan(prefix) if self.state.n_open else ()
         for width, alike in groupby(chunks, lambda chunk: schema.OPEN_ROWS_KEY.unpack_from(chunk[0], len(prefix))[1]):
-            times, values = schema.unpack_rows(b"".join([record for _, record in alike]), width)
+            times, values = schema.unpack_rows((record for _, record in alike), width)
             count += len(times)
             yield RawRows(times, values, slice(width))
         if count != self.state.n_open:

@@ -5,7 +5,7 @@ from functools import cached_property
 from .._ext.kernels.raw_rows import as_chunk, extent
 from ..factors.block import ExactBlock
 from ..factors.filling import carry_from
-from ..factors.sealing import seal
+from ..factors.sealing import Sealed, seal
 from ..factors.summary import Summary, lack_the_same_sensors, merge
 from . import schema, tape
 from .catalog import Definition, LaneState
@@ -13,6 +13,8 @@ from .lane import Lane, RawRows, TreeNode
 from .transaction import Transaction
 
 _WIDE_SENSORS = 256
+_SMALL_SUMMARY_BYTES = 4096  # always worth keeping, as it lets its block be pruned alone
+_QUICKLY_DECODED_VALUES = 2**21
 
 
 class LaneWriter(Lane):
@@ -61,7 +63,7 @@ class LaneWriter(Lane):
             return
         state, width = self.state, len(self.definition.sensors)
         key = self.key(schema.OPEN_ROWS) + schema.OPEN_ROWS_KEY.pack(state.n_open, width)
-        self._transaction.put(key, as_chunk(self._waiting, width))
+        self._transaction.put(key, schema.pack_rows(as_chunk(self._waiting, width), width))
         for rows in self._waiting:
             first, last = extent(rows.times)
             if not state.n_open or first < state.open_first:
@@ -79,20 +81,27 @@ class LaneWriter(Lane):
     def _seal(self, block: ExactBlock) -> int:
         """Store a full block with its summary, and return its last time."""
         settings, number = self.definition.settings, self.state.n_blocks
-        summary, record, _ = seal(block, settings, self.definition.sensors)
+        sealed = seal(block, settings, self.definition.sensors)
         carry = carry_from(block)
         self._transaction.put(self.key(schema.CARRY), schema.pack_carry(carry.time, carry.values))
-        # A wide block's summary is nearly as large as its rows, so it is kept only until its parent has one.
-        if block.width >= max(_WIDE_SENSORS, settings.block_size // 4):
-            self._transaction.put(self.loose_key(number), summary.to_bytes())
-            exact = tape.NOWHERE
-        else:
-            exact = self._append_summary(summary)
+        exact = self._store_summary(number, sealed)
         span = int(block.times()[0]), carry.time
         self.state.n_blocks += 1
         self._has_sealed = True
-        self._link(TreeNode(0, number, *span, block.n_rows, *exact, *self._append_factors(record), False))
+        self._link(TreeNode(0, number, *span, block.n_rows, *exact, *self._append_factors(sealed.record), False))
         return carry.time
+
+    def _store_summary(self, number: int, sealed: Sealed) -> tape.Extent:
+        """Store a block's exact summary, if it needs one, and say where it is on the tape."""
+        record, width = sealed.summary.to_bytes(), len(sealed.summary.table)
+        is_quick_to_compute = sealed.is_lossless and sealed.summary.n_rows * width <= _QUICKLY_DECODED_VALUES
+        if is_quick_to_compute and len(record) > max(len(sealed.record), _SMALL_SUMMARY_BYTES):
+            return tape.NOWHERE
+        # A wide block's summary is nearly as large as its rows, so it is kept only until its parent has one.
+        if width >= max(_WIDE_SENSORS, self.definition.settings.block_size // 4):
+            self._transaction.put(self.loose_key(number), record)
+            return tape.NOWHERE
+        return self._append_summary(record)
 
     def _link(self, node: TreeNode) -> None:
         """Add a node to the index. If it completes its group, add their parent too, and so on upwards."""
@@ -106,19 +115,25 @@ class LaneWriter(Lane):
     def _parent(self, children: list[TreeNode], number: int) -> TreeNode:
         """Merge and store the children's summaries, where they can be merged, and return their parent."""
         exact = stored = tape.NOWHERE
-        if summary := _merged([self.exact_summary(child) for child in children]):
-            exact = self._append_summary(summary)
+        if summary := _merged([self.exact_summary(child) or self._computed_summary(child) for child in children]):
+            exact = self._append_summary(summary.to_bytes())
             for child in children:
                 if not child.summary_size and not child.indivisible:  # a pruned block has only this summary
                     self._transaction.delete(self.loose_key(child.number))
-            if summary := _merged([self.stored_summary(child) for child in children]):
+            if all(map(self.is_lossless, children)):
+                stored = self._append_factors(schema.SAME_AS_EXACT)
+            elif summary := _merged([self.stored_summary(child) for child in children]):
                 stored = self._append_factors(summary.to_bytes())
         span = min(child.first_time for child in children), max(child.last_time for child in children)
         n_rows = sum(child.n_rows for child in children)
         return TreeNode(children[0].level + 1, number, *span, n_rows, *exact, *stored, False)
 
-    def _append_summary(self, summary: Summary) -> tape.Extent:
-        place = self._summary_tape.append(self.state.summary_bytes, summary.to_bytes())
+    def _computed_summary(self, node: TreeNode) -> Summary | None:
+        """The exact summary of a lossless block that stores none, from its rows."""
+        return self.stored_summary(node) if not node.level and self.is_lossless(node) else None
+
+    def _append_summary(self, record: bytes) -> tape.Extent:
+        place = self._summary_tape.append(self.state.summary_bytes, record)
         self.state.summary_bytes += place.size
         return place
 

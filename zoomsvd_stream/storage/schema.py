@@ -7,6 +7,7 @@ Numbers are big-endian in keys, so that keys sort by them, and little-endian in 
 since 1970, or a row number. The tapes hold blocks and summaries, whose bytes `factors.codecs` and `Summary` define.
 """
 
+from collections.abc import Iterable
 from hashlib import blake2b
 from struct import Struct
 from typing import Any, TypeAlias
@@ -15,6 +16,7 @@ import msgpack
 import numpy as np
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
+from .._ext.kernels import sparse_rows
 from ..types import Floats, Ints
 
 FORMAT_VERSION = 2
@@ -159,19 +161,27 @@ INDEX_ENTRY = Struct("<3q4Q?")
 
 SUMMARY_TAPE = b"t"  # + UINT64(segment). The exact summaries of blocks and of the nodes above them
 FACTOR_TAPE = b"f"  # + UINT64(segment). Blocks, and each higher node's summary of the rows as those blocks give them
+SAME_AS_EXACT = b"="  # on the factor tape, in place of that summary, if all of the node's blocks are lossless
 SEGMENT_BYTES = 16384 - 16 - CHECKSUM_BYTES  # with LMDB's page header and the checksum, exactly 16 KiB
 
 LOOSE_SUMMARY = b"l"  # + UINT64(block). A wide block's exact summary, until its parent has one
 
 OPEN_ROWS = b"o"  # + OPEN_ROWS_KEY. The value is one commit's rows: for each, its time and a float64 for each sensor
+# A value of odd length is the same in the short form that `_ext.kernels.sparse_rows` describes.
 OPEN_ROWS_KEY = Struct(">IH")  # open rows before these, sensors
 
 CARRY = b"c"  # The last row of the last sealed block, in the same form
 
 
-def unpack_rows(record: bytes, n_sensors: int) -> tuple[Ints, Floats]:
-    """The times and the values of open rows, as views of the record. `_ext.gather.as_chunk` packs them."""
-    cells = np.frombuffer(record).reshape(-1, 1 + n_sensors)
+def pack_rows(chunk: bytes, n_sensors: int) -> bytes:
+    """The record of the open rows that `as_chunk` has packed. A small one is not worth shortening."""
+    return sparse_rows.shorter_form(chunk, 1 + n_sensors) if len(chunk) > 512 else chunk
+
+
+def unpack_rows(records: Iterable[bytes | memoryview], n_sensors: int) -> tuple[Ints, Floats]:
+    """The times and the values in these records of open rows."""
+    chunks = [sparse_rows.expand(record, 1 + n_sensors) if len(record) % 2 else record for record in records]
+    cells = np.frombuffer(b"".join(chunks)).reshape(-1, 1 + n_sensors)
     return cells[:, 0].view(np.int64), cells[:, 1:]
 
 

@@ -53,13 +53,14 @@ def sweep(transaction: Transaction) -> None:
 def _sweep_open_rows(transaction: Transaction, lane: Lane) -> None:
     """The chunks in use follow one another from row 0. Of two at one row the wider counts, as streams only widen."""
     prefix = lane.key(schema.OPEN_ROWS)
-    sizes = {key: len(chunk) for key, chunk in transaction.scan(prefix)}
-    widest = {schema.OPEN_ROWS_KEY.unpack_from(key, len(prefix))[0]: key for key in sizes}  # the keys come in order
+    unused = {key for key, _ in transaction.scan(prefix)}
+    widest = {schema.OPEN_ROWS_KEY.unpack_from(key, len(prefix))[0]: key for key in sorted(unused)}
     row = 0
     while row < lane.state.n_open and (key := widest.pop(row, None)) is not None:
         _, width = schema.OPEN_ROWS_KEY.unpack_from(key, len(prefix))
-        row += sizes.pop(key) // (8 * (1 + width))  # a time, and the values
-    for key in sizes:
+        row += len(schema.unpack_rows([transaction.require(key)], width)[0])
+        unused.remove(key)
+    for key in sorted(unused):
         transaction.delete(key)
 
 

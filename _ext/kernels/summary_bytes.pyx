@@ -1,0 +1,195 @@
+"""A summary's table and factor as bytes.
+
+First come six numbers for each sensor: its mean, low, high, count of gaps and loss, and the exponent e of its column of
+the factor (NaN for a column of zeros). Then come the other columns, each from the top down to the diagonal that they
+make without the columns of zeros. An entry is a whole multiple of 2^(e - 51), in 52 bits. That rounds it as float64
+rounds the column's largest entry, to within a factor of two, and computing the factor has already cost more.
+
+A number is a varint v. With d = v % 16 below 14, it is the decimal zigzag(v // 16) / 10^d. 14 is NaN, and after 15
+comes a float64.
+"""
+
+cimport numpy as cnp
+from libc.math cimport NAN, fabs, frexp, isfinite, isnan, ldexp, rint
+from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.string cimport memcmp, memcpy
+
+from blas cimport Matrix, column, shaped, vector, view, zeros
+from summary_table cimport OBSERVED, TABLE_COLUMNS
+
+from .linalg import triangular
+
+cnp.import_array()
+
+cdef enum:
+    BITS = 52
+    IS_NAN = 14
+    IS_FLOAT = 15
+    LOWEST_EXPONENT = -1023  # whose unit is the smallest float64
+
+cdef double[IS_NAN] POWERS_OF_TEN = [1, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13]
+cdef double LARGEST_ENTRY = 2.0 ** (BITS - 1) - 1
+
+
+def pack_summary(long long n_rows, cnp.ndarray table, cnp.ndarray factor):
+    """The rows that the factor has as an upper trapezoid, and the bytes. Raises ValueError if it is not finite."""
+    cdef Matrix r = view(factor), t = shaped(table, r.columns, TABLE_COLUMNS)
+    cdef int i, j, exponent, height = min(r.rows, r.columns)
+    used = [j for j in range(r.columns) if largest(column(r, j), r.rows)]
+    if 0 < len(used) < r.columns:
+        factor = factor.T[used].T
+    if not is_trapezoid(view(factor)):
+        factor = triangular(factor)
+    r = view(factor)
+    packed = bytearray(9 * (TABLE_COLUMNS + 1) * t.rows + 8 * trapezoid_size(height, len(used)) + 8)
+    cdef uint8_t *start = packed
+    cdef uint8_t *out = start
+    units = vector(t.rows)
+    cdef double *unit = view(units).data
+    cdef int n_used = len(used), done = 0
+    for j in range(t.rows):
+        for i in range(TABLE_COLUMNS):
+            out = put_number(out, n_rows - column(t, i)[j] if i == OBSERVED else column(t, i)[j])
+        if done < n_used and used[done] == j:
+            frexp(largest(column(r, done), r.rows), &exponent)
+            exponent = max(exponent, LOWEST_EXPONENT)
+            unit[done] = ldexp(1, exponent - (BITS - 1))
+            out = put_number(out, exponent)
+            done += 1
+        else:
+            out = put_number(out, NAN)
+    cdef uint64_t word, bit = 0
+    cdef int64_t entry
+    for j in range(n_used):
+        for i in range(min(j + 1, height)):
+            entry = <int64_t> min(rint(column(r, j)[i] / unit[j]), LARGEST_ENTRY) if i < r.rows else 0
+            word = out[bit // 8] | <uint64_t> entry << (64 - BITS) >> (64 - BITS - bit % 8)
+            memcpy(out + bit // 8, &word, 8)
+            bit += BITS
+    return height, start[:out - start + (bit + 7) // 8]
+
+
+def unpack_summary(bytes record, Py_ssize_t offset, long long n_rows, int rows, int width):
+    """The table and the factor of `rows` x `width` in `record[offset:]`. ValueError unless they fill it exactly."""
+    if not (0 <= rows <= width and 8 <= offset <= len(record) - (TABLE_COLUMNS + 1) * width):
+        raise ValueError("a summary has the wrong size")
+    table, factor, exponents = zeros(width, TABLE_COLUMNS), zeros(rows, width), vector(width)
+    cdef Matrix t = view(table), r = view(factor)
+    cdef double *exponent = view(exponents).data
+    cdef const uint8_t *source = <const uint8_t *> record + offset
+    cdef const uint8_t *end = <const uint8_t *> record + len(record)
+    cdef int i, j, n_used = 0, height = 0
+    for j in range(width):
+        for i in range(TABLE_COLUMNS):
+            source = get_number(source, end, column(t, i) + j)
+        column(t, OBSERVED)[j] = n_rows - column(t, OBSERVED)[j]
+        source = get_number(source, end, exponent + j)
+        if fabs(exponent[j]) > 1024:
+            raise ValueError("a summary has an impossible exponent")
+        n_used += not isnan(exponent[j])
+    if end - source != (BITS * trapezoid_size(rows, n_used) + 7) // 8:
+        raise ValueError("a summary has the wrong size")
+    cdef uint64_t word, bit = 0
+    cdef double unit
+    cdef double *entries
+    for j in range(width):
+        if isnan(exponent[j]):
+            continue
+        unit, height, entries = ldexp(1, <int> exponent[j] - (BITS - 1)), min(height + 1, rows), column(r, j)
+        for i in range(height):
+            bit += BITS
+            memcpy(&word, source + (bit + 7) // 8 - 8, 8)  # the word that ends with the entry, so none passes the end
+            entries[i] = unit * (<int64_t> (word << (-bit % 8)) >> (64 - BITS))
+    return table, factor
+
+
+def unpack_format_1(bytes record, Py_ssize_t offset, int rows, int width, int table_columns):
+    """Like `unpack_summary`, for format 1, where all is float64.
+
+    The record holds the first `table_columns` columns of the table (the rest become zeros), then the upper trapezoid.
+    """
+    cdef Py_ssize_t cells = <Py_ssize_t> width * table_columns
+    if not (0 <= rows <= width and 0 <= table_columns <= TABLE_COLUMNS and offset >= 0
+            and len(record) - offset == (cells + trapezoid_size(rows, width)) * 8):
+        raise ValueError("a summary has the wrong size")
+    table, factor = zeros(width, TABLE_COLUMNS), zeros(rows, width)
+    cdef Matrix r = view(factor)
+    cdef const char *source = <const char *> record + offset
+    memcpy(view(table).data, source, cells * 8)
+    source += cells * 8
+    cdef int j
+    for j in range(width):
+        memcpy(column(r, j), source, min(j + 1, rows) * 8)
+        source += min(j + 1, rows) * 8
+    return table, factor
+
+
+cdef Py_ssize_t trapezoid_size(Py_ssize_t rows, Py_ssize_t columns) noexcept:
+    rows = min(rows, columns)
+    return rows * columns - rows * (rows - 1) // 2
+
+
+cdef bint is_trapezoid(Matrix r) except -1:
+    cdef int j
+    for j in range(r.columns):
+        if largest(column(r, j) + j + 1, r.rows - j - 1):
+            return False
+    return True
+
+
+cdef double largest(const double *values, int count) except -1:
+    cdef double found = 0
+    cdef int i
+    for i in range(count):
+        if not isfinite(values[i]):
+            raise ValueError("a summary's factor is not finite")
+        found = max(found, fabs(values[i]))
+    return found
+
+
+cdef uint8_t *put_number(uint8_t *out, double value) noexcept:
+    """Writes at most 9 bytes, and returns their end."""
+    cdef uint64_t code = IS_NAN if isnan(value) else IS_FLOAT
+    cdef int64_t whole
+    cdef double decoded
+    cdef int decimals
+    for decimals in range(IS_NAN):
+        if not fabs(value) * POWERS_OF_TEN[decimals] < 1e12:
+            break
+        whole = <int64_t> rint(value * POWERS_OF_TEN[decimals])
+        decoded = whole / POWERS_OF_TEN[decimals]
+        if not memcmp(&decoded, &value, 8):  # which also tells -0.0 from 0
+            code = 16 * (2 * whole if whole >= 0 else -2 * whole - 1) + decimals
+            break
+    if code == IS_FLOAT:
+        out[0] = IS_FLOAT
+        memcpy(out + 1, &value, 8)
+        return out + 9
+    while code >= 128:
+        out[0] = code % 128 + 128
+        out, code = out + 1, code // 128
+    out[0] = code
+    return out + 1
+
+
+cdef const uint8_t *get_number(const uint8_t *source, const uint8_t *end, double *value) except NULL:
+    """Reads a number, and returns its end."""
+    cdef uint64_t code = 0
+    cdef int shift = 0
+    cdef bint has_more = True
+    while has_more:
+        if source == end or shift > 56:
+            raise ValueError("a summary has the wrong size")
+        code |= <uint64_t> (source[0] % 128) << shift
+        has_more, source, shift = source[0] >= 128, source + 1, shift + 7
+    cdef int64_t zigzag = code // 16
+    if code % 16 < IS_NAN:
+        value[0] = (zigzag >> 1 ^ -(zigzag & 1)) / POWERS_OF_TEN[code % 16]
+    elif code == IS_NAN:
+        value[0] = NAN
+    elif code == IS_FLOAT and end - source >= 8:
+        memcpy(value, source, 8)
+        source += 8
+    else:
+        raise ValueError("a summary has the wrong size")
+    return source
