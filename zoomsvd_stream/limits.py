@@ -3,6 +3,7 @@
 from .errors import TooLargeError
 
 MAX_SENSORS = 2048
+MAX_FORMER_NAMES = 4096  # of one stream's renamed sensors
 MAX_STREAMS = 100_000
 MAX_BLOCK_SIZE = 1_000_000
 MAX_MESSAGE_BYTES = 16 * 2**20

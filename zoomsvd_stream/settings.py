@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, TypeGuard
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 NORMALIZATIONS = ("zscore", "none")
 AGES = ("keep", "keep_summaries")  # the settings that are lengths of time
+CHANGEABLE = ("energy", "tolerance", "missing", *AGES)  # by `configure`
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +32,8 @@ class Settings:
     tolerance: tuple[tuple[str, float], ...] = ()  # patterns of sensors' names, and their tolerances
     keep: int | None = None  # in nanoseconds; None is for ever
     keep_summaries: int | None = None
+    # Sensors that were renamed since `tolerance` was set, each with the name that its patterns know it by.
+    matched_as: tuple[tuple[str, str], ...] = ()
 
     def __post_init__(self) -> None:
         if self.keep and self.keep_summaries and self.keep_summaries < self.keep:
@@ -43,14 +46,27 @@ class Settings:
         """Settings from the values given; None leaves one at its default."""
         return cls(**{name: _CHECKS[name](value) for name, value in given.items() if value is not None})
 
+    def changed(self, **given: Any) -> "Settings":
+        """These settings with other values, which are checked. None gives a setting its default."""
+        wanted = Settings.checked(**given)
+        values = {name: getattr(wanted, name) for name in given}
+        return replace(self, **values, matched_as=() if "tolerance" in given else self.matched_as)
+
+    def renamed(self, old: str, new: str) -> "Settings":
+        """The settings under which a renamed sensor keeps its tolerance."""
+        names = dict(self.matched_as)
+        names[new] = names.pop(old, old)
+        return replace(self, matched_as=tuple(names.items())) if self.tolerance else self
+
+    def as_given(self) -> dict[str, Any]:
+        """The settings as a user would give them."""
+        values = {name: getattr(self, name) for name in _CHECKS}
+        ages = {name: format_duration(values[name]) if values[name] else "forever" for name in AGES}
+        return values | ages | {"tolerance": dict(self.tolerance)}
+
     def shown(self, name: str) -> str:
         """A setting as a user would write it, such as keep='90d'."""
-        value = getattr(self, name)
-        if name in AGES:
-            value = format_duration(value) if value else "forever"
-        elif name == "tolerance":
-            value = dict(value)
-        return f"{name}={value!r:.200}"
+        return f"{name}={self.as_given()[name]!r:.200}"
 
     def tolerances(self, sensors: Sequence[str]) -> "Floats":
         """Each sensor's tolerance. One that no pattern matches has NaN, for "as `energy` says", or 0 if that is 1."""
@@ -73,7 +89,8 @@ class Settings:
                 )
 
     def _matches(self, sensors: Sequence[str]) -> list[int]:
-        return list(map(first_match(tuple(pattern for pattern, _ in self.tolerance)), sensors))
+        names = map(dict(self.matched_as).get, sensors, sensors)
+        return list(map(first_match(tuple(pattern for pattern, _ in self.tolerance)), names))
 
 
 def is_number(value: object) -> TypeGuard[float]:

@@ -9,7 +9,7 @@ from .inputs import sensor_names
 from .limits import check_new_name
 from .protocol.backend import LocalBackend
 from .protocol.operations import StoreQueries
-from .settings import Settings
+from .settings import CHANGEABLE, Settings
 from .storage import catalog
 from .storage.catalog import Definition
 from .storage.database import Database
@@ -122,10 +122,12 @@ def _refuse_changes(definition: Definition, names: tuple[str, ...], settings: Se
     for key in given:
         if getattr(settings, key) != getattr(definition.settings, key):
             held, wanted = definition.settings.shown(key), settings.shown(key).removeprefix(f"{key}=")
-            raise BadRequestError(f"{stream} was created with {held}, which cannot become {wanted}")
+            cure = " here; `configure` changes it" if key in CHANGEABLE else ""
+            has = "has" if definition.revision else "was created with"
+            raise BadRequestError(f"{stream} {has} {held}, which cannot become {wanted}{cure}")
     # Rows without names are read in the stream's order, so a caller who believes in another would be misread.
     for position, (given, stored) in enumerate(zip(names, definition.sensors, strict=False)):
-        if given != stored:
+        if definition.aliases.get(given, given) != stored:
             raise BadRequestError(
                 f"{stream} has the sensor {stored!r:.200} at position {position}, not {given!r:.200}; "
                 "to append in another order, or other sensors, name them in append"

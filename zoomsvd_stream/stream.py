@@ -1,5 +1,6 @@
 """The public Stream."""
 
+import logging
 from collections.abc import Iterable
 from typing import Any
 
@@ -7,12 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .inputs import checked_times, given_rows
+from .maintenance import amending
+from .maintenance.removing import SingleStore
 from .protocol.backend import LocalBackend
 from .protocol.operations import StreamQueries
 from .storage import catalog
 from .storage.database import Database
 from .storage.transaction import Transaction
 from .storage.writer import Writer
+
+log = logging.getLogger("zoomsvd")
 
 
 class Stream(StreamQueries):
@@ -24,7 +29,7 @@ class Stream(StreamQueries):
 
     @property
     def sensors(self) -> list[str]:
-        """The sensors' names. The list only grows."""
+        """The sensors' names. New ones are added at the end."""
         with self._database.read() as snapshot:
             return list(catalog.require(snapshot, self.name).sensors)
 
@@ -45,6 +50,7 @@ class Stream(StreamQueries):
             moments = None if times is None else checked_times(times, len(values), settings.time_unit)
             if not len(values):
                 return
+            catalog.drop_hidden(transaction, self.name)  # a rebuild that is under way would lose these rows
             writer = Writer(transaction)
             slot = writer.admit(self.name, names, values.shape[1], settings, timed=moments is not None)
             if moments is None:
@@ -53,6 +59,30 @@ class Stream(StreamQueries):
             writer.flush()
 
         self._database.write(write)
+
+    def rename_sensor(self, old: str, new: str) -> None:
+        """Rename a sensor. It keeps its history, tolerance and baselines, and takes readings under either name.
+
+        >>> pump.rename_sensor("flow", "inflow")
+        >>> pump.append([[5.0]], sensors=["flow"])
+        >>> pump.sensors
+        ['inflow', 'pressure']
+        """
+        amending.rename_sensor(SingleStore(self._database), self.name, old, new)
+
+    def configure(self, **settings: Any) -> dict[str, Any]:
+        """Change `energy`, `tolerance`, `missing`, `keep` or `keep_summaries` from now on, and return all the settings.
+
+        Blocks that are sealed stay as they are. None gives a setting its default.
+
+        >>> pump.configure(tolerance={"flow": 0.5})["tolerance"]
+        {'flow': 0.5}
+        """
+        (now,) = amending.configure(SingleStore(self._database), self.name, settings).values()
+        if "tolerance" in settings and now.sensors:
+            for pattern in now.settings.unused_patterns(now.sensors):
+                log.warning("the tolerance for %.200r applies to no sensor of the stream %.200r", pattern, self.name)
+        return now.settings.as_given()
 
     def __repr__(self) -> str:
         return f"<Stream {self.name!r} of {str(self._database.path)!r}>"

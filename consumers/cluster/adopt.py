@@ -30,7 +30,7 @@ _COMMIT_BYTES = 16 * 2**20
 _RECENT_OFFSETS = 100_000
 _RECENT_SECONDS = 5.0
 _SHARED_OUT = (schema.OUTBOX, schema.COUNTERS, schema.OFFSETS, schema.STREAM_DATA, schema.DEFINITIONS, schema.WATCHED)
-_LEFT_BEHIND = (schema.CLUSTER, schema.FORMAT)
+_LEFT_BEHIND = (schema.CLUSTER, schema.FORMAT, schema.HIDDEN_DEFINITIONS)
 
 
 def adopt(connection: Connection, inputs: Sequence[str], store_path: str | PathLike[str]) -> dict[int, int]:

@@ -11,4 +11,7 @@
       dead_letters, alerts, group_offsets
 
 `ingester` is the loop that drives them, and `backfill` is that loop with an end.
+
+A rebuild reads one stream again: `rebuild_plan` says what it will do and drives it, `rebuilding` does the writing, and
+both fetch through `rereading`.
 """

@@ -4,7 +4,7 @@ The writer takes runs of rows, but a message is stored or rejected whole. One ru
 message many runs, so the writer's rules are tried here first, on the messages.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import groupby
 from operator import itemgetter
 
@@ -14,8 +14,7 @@ from ...errors import BadRowError, TooLargeError, ZoomSVDError
 from ...limits import MAX_MESSAGE_CELLS, MAX_STREAMS, check_new_name
 from ...storage import catalog
 from ...storage.catalog import Definition
-from ...storage.transaction import Snapshot
-from ...storage.writer import Writer, admitting
+from ...storage.writer import admitting
 from . import formats
 
 # What a message asks of one stream: the message's position, the stream, the sensors, their number, and how many rows.
@@ -31,12 +30,23 @@ _MULTIPLYING = (
 
 
 class Admission:
-    """For one transaction. The writer will admit all the runs that `decode` gives, in the order given."""
+    """For one transaction. The writer will admit all the runs that `decode` gives, in the order given.
 
-    def __init__(self, writer: Writer, snapshot: Snapshot, mapping: formats.MessageMapping, horizon: int) -> None:
-        self._writer, self._mapping, self._horizon = writer, mapping, horizon
+    `find` gives a stream's definition, and `n_streams` is how many the store has. With `only`, that holds for the runs
+    of that stream, and the others are not checked.
+    """
+
+    def __init__(
+        self,
+        find: Callable[[str], Definition | None],
+        n_streams: int,
+        mapping: formats.MessageMapping,
+        horizon: int,
+        only: str | None = None,
+    ) -> None:
+        self._find, self._mapping, self._horizon, self._only = find, mapping, horizon, only
         self._reserved: dict[str, Definition] = {}
-        self._n_streams = catalog.count(snapshot)
+        self._n_streams = n_streams
         self._newest_stream: str | None = None
         self.n_cells = 0  # of all the runs so far, at their streams' full width
 
@@ -53,7 +63,7 @@ class Admission:
         return decoded
 
     def _time_unit(self, name: str) -> str | None:
-        definition = self._writer.find(name)
+        definition = self._find(name)
         return (self._mapping.defaults if definition is None else definition.settings).time_unit
 
     def _refusals(self, claims: Iterable[Claim]) -> dict[int, ZoomSVDError]:
@@ -71,7 +81,9 @@ class Admission:
         wanted: dict[str, Definition] = {}
         n_streams, newest, n_cells = self._n_streams, self._newest_stream, 0
         for _, name, sensors, width, n_rows in claims:
-            before = wanted.get(name) or self._reserved.get(name) or self._writer.find(name)
+            if self._only not in (None, name):
+                continue
+            before = wanted.get(name) or self._reserved.get(name) or self._find(name)
             if before is None:
                 if not name:
                     raise BadRowError("a stream's name must not be empty")

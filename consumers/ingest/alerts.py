@@ -78,7 +78,7 @@ def _short(name: str) -> str:
 
 def _live_rows(decoded: DecodedMessages, run: RowRun, definition: Definition, watch: Watch) -> tuple[Ints, Floats]:
     """The times and rows of a run that were sent since the watch began, with the watch's sensors as columns."""
-    names = run.sensors or definition.sensors[: run.values.shape[1]]
+    names = definition.current_names(run.sensors or definition.sensors[: run.values.shape[1]])
     places = {name: column for column, name in enumerate(names)}
     rows = aligned(run.values, [places.get(name, -1) for name in watch.sensors], definition.settings.missing)
     if watch.since is None:

@@ -11,7 +11,7 @@ from ..._ext.decode.decoder import DecodedMessages
 from ..._ext.kafka.batch import RecordBatch
 from ...errors import ZoomSVDError
 from ...limits import MAX_FUTURE_NANOSECONDS
-from ...storage import offsets
+from ...storage import catalog, offsets
 from ...storage.offsets import NO_EPOCH, InputPartition, PartitionProgress
 from ...storage.transaction import Transaction
 from ...storage.writer import Writer
@@ -96,7 +96,7 @@ class DecodedBatch:
                 else:
                     for position in range(len(messages)):
                         self._reject(span.partition, messages.message(position), span.refusal)
-        admission = Admission(self._writer, transaction, mapping, now + MAX_FUTURE_NANOSECONDS)
+        admission = Admission(self._writer.find, catalog.count(transaction), mapping, now + MAX_FUTURE_NANOSECONDS)
         self._decoded = {topic: self._decode(admission, topic, parts) for topic, parts in by_topic.items()}
         if admission.n_cells > COMMIT_CELLS and result.totals.messages > 1:
             raise TooManyCellsError(result.totals.messages * COMMIT_CELLS // admission.n_cells)

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from ...kafka.metadata import KafkaMetadata, Replicas
-from ...storage import offsets
+from ...storage import catalog, offsets
 from ...storage.database import Transactional
 from ...storage.offsets import NO_EPOCH, InputPartition, LogEnd, PartitionProgress
 from ...storage.transaction import Transaction
@@ -64,6 +64,9 @@ def reconcile_partitions(
     def reconcile(transaction: Transaction) -> tuple[list[tuple[PartitionProgress, str | None]], int]:
         lost_before = _n_lost(transaction)
         found = [offsets.reconcile(transaction, before[each], each, ends[each], rewritten[each]) for each in current]
+        if any(warning for _, warning in found):  # the offsets that a rebuild has read now stand for other messages
+            for hidden in catalog.hidden_definitions(transaction):
+                catalog.drop_hidden(transaction, hidden.name)
         return found, max(_n_lost(transaction) - lost_before, 0)
 
     bounds = {}

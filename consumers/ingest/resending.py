@@ -20,6 +20,7 @@ from .dead_letters import CONNECT, OURS, Headers, own_headers
 _LETTERS_A_TRANSACTION = 5000
 _BYTES_A_TRANSACTION = 32 * 2**20
 _NOTE_KEY = re.compile(rf"{TOPIC_NAME.pattern}/\d+/\d+/-?\d+".encode())  # a letter's `origin`
+_REBUILT = b"rebuilt"  # the value of a note that a rebuild left. That of a message that was sent again is empty
 # Kafka's objections to one message, which say nothing against the others.
 _REFUSALS = (
     KafkaError._UNKNOWN_PARTITION,
@@ -106,6 +107,30 @@ def _already_sent(connection: Connection, timeout: float, on_skip: OnSkip) -> se
         else:
             on_skip(record, "it is not a note of a message that was sent again")
     return origins
+
+
+def resent_offsets(connection: Connection, timeout: float) -> dict[tuple[str, int], list[tuple[int, int]]]:
+    """By topic and partition, the offset and timestamp of each message that has been sent again, in order."""
+    found: dict[tuple[str, int], list[tuple[int, int]]] = {}
+    for record in read_topic(connection, connection.resent_topic, timeout=timeout):
+        if _NOTE_KEY.fullmatch(key := record.key() or b"") and record.value() != _REBUILT:
+            topic, partition, offset, timestamp = key.decode().split("/")
+            found.setdefault((topic, int(partition)), []).append((int(offset), int(timestamp)))
+    return {place: sorted(notes) for place, notes in found.items()}
+
+
+def note_rebuilt(connection: Connection, origins: Iterable[bytes], timeout: float) -> None:
+    """Note that a rebuild has stored these letters' messages, so that they are not sent again."""
+    topic, errors = connection.resent_topic, []
+    ensure_topics(connection, [topic], Event(), config={"cleanup.policy": "compact"}, timeout=timeout)
+    producer = connection.producer({"queue.buffering.max.messages": 0, "log_level": 2})
+    for origin in origins:
+        producer.produce(topic, _REBUILT, origin, on_delivery=lambda error, _: errors.append(error))
+    if producer.flush(timeout) or any(errors):
+        raise NotReadyError(
+            f"the stream is rebuilt, but {topic} does not say which dead letters that has stored. Run the command "
+            "again before sending any of them again"
+        )
 
 
 class Resender:

@@ -35,7 +35,7 @@ class BatchSplitter:
         if self.is_done or batch != self._batch:
             self._batch, self._left, self._progress, self._n_messages = list(batch), list(batch), {}, _count(batch)
         while True:
-            portion, left = _cut(self._left, self._n_messages)
+            portion, left = cut(self._left, self._n_messages)
             try:
                 result = self._committer.commit(portion)
                 break
@@ -58,7 +58,7 @@ def _count(spans: list[OffsetSpan]) -> int:
     return sum(len(span.messages) for span in spans)
 
 
-def _cut(spans: list[OffsetSpan], n_messages: int) -> tuple[list[OffsetSpan], list[OffsetSpan]]:
+def cut(spans: list[OffsetSpan], n_messages: int) -> tuple[list[OffsetSpan], list[OffsetSpan]]:
     """The spans of the first so many messages, and the rest."""
     if n_messages >= _count(spans):
         return spans, []

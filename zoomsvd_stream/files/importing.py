@@ -214,10 +214,12 @@ def _store(name: str, job: Job, chunk: Chunk, turns: Ints | None, after: Progres
                 f"{job.table.account.file} overlaps rows that were pruned, so it cannot be told which of its rows are "
                 "new; cut those off the file, or give --overlap add"
             ) from None
-        unknown = [column for column, sensor in enumerate(job.table.sensors) if sensor not in job.sensors_before]
+        names = definition.current_names(job.table.sensors)
+        unknown = [column for column, sensor in enumerate(names) if sensor not in job.sensors_before]
         job.dropped_new |= not np.isnan(rows[~new][:, unknown]).all()
         times, rows = times[new], rows[new]
     if len(rows):
+        catalog.drop_hidden(transaction, name)  # a rebuild that is under way would lose these rows
         writer = Writer(transaction)
         slot = writer.admit(name, job.table.sensors, rows.shape[1], definition.settings, timed=times is not None)
         writer.append(slot, slot.stream.state.n_rows + np.arange(len(rows)) if times is None else times, rows)

@@ -82,7 +82,7 @@ class Stores(Protocol):
         """The names that each store holds; an unknown name is refused. Without names, every store and no names."""
 
     def run(self, store: int, operation: Callable[..., T], **arguments: Any) -> T:
-        """Call `find_streams`, `prune_streams` or `drop_streams` where that store is."""
+        """Call a function that takes a store, such as `prune_streams`, where that store is."""
 
 
 class SingleStore:

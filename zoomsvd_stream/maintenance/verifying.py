@@ -22,6 +22,7 @@ from ..storage.database import Database
 from ..storage.environment import DATA_FILE
 from ..storage.lane import Lane, TreeNode
 from ..storage.ranges import StreamReader
+from ..storage.rebuilds import RebuildProgress
 from ..storage.transaction import Snapshot, checked
 
 _MOST_PROBLEMS = 20
@@ -161,7 +162,10 @@ def _read_catalog(snapshot: Snapshot, prefixes: set[bytes]) -> None:
     _expect(len(definitions) == expected, f"{len(definitions)} streams are defined, and there should be {expected}")
     for each in definitions:
         _expect(catalog.find(snapshot, each.name) is not None, f"{each.name!r:.200} is filed under another name")
-    _expect(prefixes <= {each.prefix for each in definitions}, "there are records that belong to no stream")
+    hidden = catalog.hidden_definitions(snapshot)
+    for each in hidden:
+        RebuildProgress.load(snapshot, each)
+    _expect(prefixes <= {each.prefix for each in definitions + hidden}, "there are records that belong to no stream")
 
 
 def _read_baselines(snapshot: Snapshot, definition: Definition) -> None:

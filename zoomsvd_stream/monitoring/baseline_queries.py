@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..budget import Cost
-from ..errors import BadRequestError
+from ..errors import BadRequestError, NotReadyError
 from ..limits import check_new_name
 from ..queries.context import QueryContext, flag
 from ..queries.costs import decomposing, size_of
@@ -92,6 +92,8 @@ def _fit_baseline(
 
     def save(transaction: Transaction) -> Baseline:
         definition = catalog.require(transaction, stream.name)
+        if definition.aliases != stream.aliases and definition.revision > stream.revision:
+            raise NotReadyError("a sensor was renamed while the baseline was being fitted; ask again")
         monitors.save_baseline(transaction, definition, name, record)
         return replace(fitted, watching=watching.refitted(transaction, definition, name))
 

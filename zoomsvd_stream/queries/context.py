@@ -54,6 +54,8 @@ class QueryContext(StreamReader):
             return np.arange(len(self.definition.sensors))
         names, known = distinct_names("sensors", sensors), self.definition.columns
         for name in names:
+            if renamed := self.definition.aliases.get(name):
+                raise BadRequestError(f"the sensor {name!r:.200} was renamed to {renamed!r:.200}")
             if name not in known:
                 raise BadRequestError(f"there is no sensor {name!r:.200}; {hint(name, list(known), 'sensors')}")
         return np.array([known[name] for name in names])

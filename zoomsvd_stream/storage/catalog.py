@@ -1,7 +1,7 @@
 """The streams of a store. Each has a definition, which seldom changes, and a state, which every commit changes."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property
 from typing import Literal
@@ -29,6 +29,15 @@ class Definition:
     sensors: tuple[str, ...] = ()
     unnamed_width: int = 0  # the values in a row without sensor names: as many as the stream first had
     clock: Literal["time", "row"] | None = None  # decided by the first rows
+    aliases: dict[str, str] = field(
+        default_factory=dict, hash=False
+    )  # renamed sensors' former names, and their names now
+    # Once `missing` has been changed, values that mark a gap become NaN as they arrive, and not when they are read.
+    blanks_on_arrival: bool = False
+    revision: int = (
+        0  # rises with each rename or change of settings, so a cluster can tell which partition's is the latest
+    )
+    is_hidden: bool = False  # a rebuild is still making it. The key says so, and the record does not
 
     @cached_property
     def prefix(self) -> bytes:
@@ -38,9 +47,15 @@ class Definition:
     def columns(self) -> dict[str, int]:
         return {name: column for column, name in enumerate(self.sensors)}
 
+    def current_names(self, sensors: Iterable[str]) -> tuple[str, ...]:
+        """These names, with each former name of a renamed sensor replaced by its name now."""
+        return tuple(self.aliases.get(name, name) for name in sensors) if self.aliases else tuple(sensors)
+
+    def record(self) -> bytes:
+        return schema.DEFINITION_VALUE.pack(self, settings=schema.SETTINGS.nest(self.settings))
+
     def save(self, transaction: Transaction) -> None:
-        record = schema.DEFINITION_VALUE.pack(self, settings=schema.SETTINGS.nest(self.settings))
-        transaction.put(_key(self.name), record)
+        transaction.put(_hidden_key(self.name) if self.is_hidden else _key(self.name), self.record())
 
 
 @dataclass(slots=True)
@@ -93,9 +108,9 @@ def find(snapshot: Snapshot, name: str) -> Definition | None:
         return None
     record = stored.tobytes()
     if (definition := _CACHE.get(record)) is None:
-        definition = _parse(record)
+        definition = parse(record)
         # The names are held twice, as bytes and as text, and `columns` has an entry for each.
-        n_names = len(definition.sensors) + len(definition.settings.tolerance)
+        n_names = len(definition.sensors) + len(definition.settings.tolerance) + 2 * len(definition.aliases)
         n_bytes = 2 * len(record) + 150 * n_names + 32 * len(definition.settings.missing)
         _CACHE.add(record, definition, max(n_bytes, _CACHED_BYTES // _CACHED_STREAMS))
     return definition
@@ -122,7 +137,7 @@ def hint(wrong: str, known: list[str], kind: str) -> str:
 
 def definitions(snapshot: Snapshot) -> Iterator[Definition]:
     """Every stream, in no useful order. It bypasses the cache, so that a listing does not evict the busy streams."""
-    return (_parse(record) for _, record in snapshot.scan(schema.DEFINITIONS))
+    return (parse(record) for _, record in snapshot.scan(schema.DEFINITIONS))
 
 
 def count(snapshot: Snapshot) -> int:
@@ -152,6 +167,46 @@ def drop(transaction: Transaction, name: str) -> None:
     transaction.put(schema.COUNTERS, schema.COUNTERS_VALUE.pack(existing - 1, ever))
     transaction.delete(_key(name))
     transaction.delete_all(definition.prefix)
+    drop_hidden(transaction, name)
+
+
+def find_hidden(snapshot: Snapshot, name: str) -> Definition | None:
+    """The stream that a rebuild is making to take this one's place, if there is one."""
+    record = snapshot.get(_hidden_key(name))
+    return None if record is None else replace(parse(record), is_hidden=True)
+
+
+def hidden_definitions(snapshot: Snapshot) -> list[Definition]:
+    return [replace(parse(record), is_hidden=True) for _, record in snapshot.scan(schema.HIDDEN_DEFINITIONS)]
+
+
+def create_hidden(transaction: Transaction, wanted: Definition) -> Definition:
+    """Make an empty hidden stream. It gets a number of its own, but is not yet counted."""
+    existing, ever = _counters(transaction)
+    transaction.put(schema.COUNTERS, schema.COUNTERS_VALUE.pack(existing, ever + 1))
+    hidden = replace(wanted, number=ever, is_hidden=True)
+    hidden.save(transaction)
+    State().save(transaction, hidden)
+    return hidden
+
+
+def drop_hidden(transaction: Transaction, name: str) -> None:
+    """Give up the stream's rebuild, if one has begun. Whatever a rebuild would undo must call this."""
+    if hidden := find_hidden(transaction, name):
+        transaction.delete(_hidden_key(name))
+        transaction.delete_all(hidden.prefix)
+
+
+def reveal(transaction: Transaction, hidden: Definition) -> None:
+    """Make a hidden stream the stream of its name. The one that had the name is deleted."""
+    if old := find(transaction, hidden.name):
+        transaction.delete_all(old.prefix)
+    else:
+        existing, ever = _counters(transaction)
+        check_room(existing)
+        transaction.put(schema.COUNTERS, schema.COUNTERS_VALUE.pack(existing + 1, ever))
+    transaction.delete(_hidden_key(hidden.name))
+    replace(hidden, is_hidden=False).save(transaction)
 
 
 def _counters(snapshot: Snapshot) -> tuple[int, ...]:
@@ -163,9 +218,14 @@ def _key(name: str) -> bytes:
     return schema.DEFINITIONS + schema.digest(name)
 
 
-def _parse(record: bytes | memoryview) -> Definition:
+def _hidden_key(name: str) -> bytes:
+    return schema.HIDDEN_DEFINITIONS + schema.digest(name)
+
+
+def parse(record: bytes | memoryview) -> Definition:
     stored = schema.DEFINITION_VALUE.unpack(record)
     settings = schema.SETTINGS.unnest(stored["settings"])
     settings.update(missing=tuple(settings["missing"]), tolerance=tuple(map(tuple, settings["tolerance"])))
+    settings["matched_as"] = tuple(map(tuple, settings["matched_as"]))
     stored.update(settings=Settings(**settings), sensors=tuple(stored["sensors"]))
     return Definition(**stored)

@@ -32,6 +32,10 @@ class Intervals:
     def __iter__(self) -> Iterator[tuple[int, int]]:
         return zip(self.edges[::2], self.edges[1::2], strict=True)
 
+    @property
+    def size(self) -> int:
+        return sum(end - start for start, end in self)
+
     def add(self, start: int, end: int) -> None:
         self._set(start, end, True)
 

@@ -103,9 +103,15 @@ COUNTERS = b"counters"
 COUNTERS_VALUE = Struct("<QQ")  # streams that exist, streams ever created (which is the next stream's number)
 
 DEFINITIONS = b"N"  # + digest(stream)
-DEFINITION_VALUE = Map("name number settings fan_out sensors unnamed_width clock")
+# `aliases` maps each former name of a sensor to its name now.
+DEFINITION_VALUE = Map(
+    "name number settings fan_out sensors unnamed_width clock", aliases={}, blanks_on_arrival=False, revision=0
+)
+HIDDEN_DEFINITIONS = b"R"  # + digest(stream). The same value, for the stream that a rebuild is making
 # `tolerance` is a list of [pattern, number]. `keep` and `keep_summaries` are nanoseconds, or nil for ever.
-SETTINGS = Map("block_size energy normalize time_unit missing", tolerance=(), keep=None, keep_summaries=None)
+SETTINGS = Map(
+    "block_size energy normalize time_unit missing", tolerance=(), keep=None, keep_summaries=None, matched_as=()
+)
 
 WATCHED = b"w"  # + digest(stream). The value is empty: it marks a stream that has a watch
 
@@ -149,6 +155,9 @@ EPISODES = Map("n_alarms start last suspicion calm calm_needed previous_start re
 
 IMPORT = b"p"  # + digest(the file's own digest, as text)
 IMPORT_VALUE = Struct("<QQ16s16s")  # rows done, rows in all, checksum of the first row, checksum of the rows done
+
+REBUILD = b"r"  # Only a hidden stream has it. `done` is a list of [topic, partition, the set of offsets read]
+REBUILD_VALUE = Map("recipe done topics_fed")
 
 # ---- A lane's records. They are a stream's, with the lane's byte after the letter
 

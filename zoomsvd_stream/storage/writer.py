@@ -9,6 +9,7 @@ import numpy as np
 
 from .._ext.kernels.raw_rows import extent
 from ..errors import BadRequestError, BadRowError, TooLargeError
+from ..factors.filling import blank
 from ..limits import MAX_SENSORS, check_new_name
 from ..settings import Settings
 from ..types import Floats, Ints
@@ -41,6 +42,9 @@ class StreamWriter:
 
     def append(self, rows: RawRows) -> None:
         """Rows earlier than the end of the last sealed live block go to the late lane. Batching changes nothing."""
+        if self.definition.blanks_on_arrival and (sentinels := self.definition.settings.missing):
+            rows = rows._replace(values=rows.values.copy())
+            blank(rows.values, sentinels)
         times, values, columns = rows
         state = self.state
         first, last = extent(times)
@@ -90,12 +94,13 @@ class Slot(NamedTuple):
 class Writer:
     """Writes rows within one transaction: `admit`, `append`, and at the end `flush`.
 
-    It keeps nothing from one transaction to the next, so other processes may write in between.
+    It keeps nothing from one transaction to the next, so other processes may write in between. Rows for the name of
+    a `hidden` stream go to that one.
     """
 
-    def __init__(self, transaction: Transaction) -> None:
+    def __init__(self, transaction: Transaction, hidden: Definition | None = None) -> None:
         self._transaction = transaction
-        self._found: dict[str, Definition | None] = {}
+        self._found: dict[str, Definition | None] = {hidden.name: hidden} if hidden else {}
         self._streams: dict[str, StreamWriter] = {}
 
     def find(self, name: str) -> Definition | None:
@@ -125,7 +130,7 @@ class Writer:
             stream.redefine(replace(needed, number=stream.definition.number))
         if sensors is None or sensors == stream.definition.sensors[:width]:
             return Slot(stream, slice(width))
-        return Slot(stream, np.array([stream.definition.columns[sensor] for sensor in sensors]))
+        return Slot(stream, np.array([stream.definition.columns[each] for each in before.current_names(sensors)]))
 
     def append(self, slot: Slot, times: Ints, values: Floats) -> None:
         """The arrays are not copied, so they must not change before `flush`."""
@@ -177,6 +182,13 @@ def _added_sensors(definition: Definition, sensors: tuple[str, ...] | None, widt
         return ()
     if len(set(sensors)) < width:
         raise BadRowError(f"the sensor {Counter(sensors).most_common(1)[0][0]!r:.200} is named twice")
+    sensors = definition.current_names(given := sensors)
+    if definition.aliases and len(set(sensors)) < width:
+        twice = Counter(sensors).most_common(1)[0][0]
+        first, second, *_ = (name for name, current in zip(given, sensors, strict=True) if current == twice)
+        raise BadRowError(
+            f"{first!r:.200} and {second!r:.200} are one sensor, which was renamed; give only one of them"
+        )
     added = tuple(sensor for sensor in sensors if sensor not in definition.columns)
     for sensor in added:
         _check_name("sensor", sensor)

@@ -37,7 +37,7 @@ def sweep(transaction: Transaction) -> None:
     """Deletes every record that has no place in the store."""
     for key in [key for key, marker in transaction.scan(schema.DELETION_MARKER) if bytes(marker) == schema.IS_DELETED]:
         transaction.delete(key.removeprefix(schema.DELETION_MARKER))
-    definitions = list(catalog.definitions(transaction))
+    definitions = [*catalog.definitions(transaction), *catalog.hidden_definitions(transaction)]
     prefixes = {definition.prefix for definition in definitions}
     for key in [
         key for key, _ in transaction.scan_unchecked(schema.STREAM_DATA) if key[:_STREAM_BYTES] not in prefixes

@@ -1,10 +1,11 @@
-"""Keeping a stream's baselines the same on all of its partitions. Each partition watches its own rows."""
+"""Keeping a stream's baselines, renames and settings the same on all of its partitions. Each watches its own rows."""
 
 import base64
 import time
 from typing import NamedTuple
 
 from ....errors import BadRequestError
+from ....maintenance import amending
 from ....monitoring import watching
 from ....monitoring.baseline import load_all
 from ....queries.operation import Scope, declare
@@ -58,3 +59,5 @@ def install(database: Transactional, stream: str, name: str, record: str | None,
 
 BASELINES = declare(Scope.PARTITION, baselines)
 INSTALL = declare(Scope.PARTITION, install)
+DEFINITION = declare(Scope.PARTITION, amending.read_definition)
+FOLLOW = declare(Scope.PARTITION, amending.follow_definition)

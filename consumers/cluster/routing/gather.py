@@ -10,9 +10,10 @@ from typing import Any
 
 from ....budget import UNLIMITED, Budget, Cost
 from ....errors import NotReadyError, ZoomSVDError
+from ....maintenance.amending import from_text
 from ....queries.operation import Arguments, Operation, Scope
 from ..directory import Directory
-from .baseline_copies import BASELINES, INSTALL, BaselineCopy, copy_of
+from .baseline_copies import BASELINES, DEFINITION, FOLLOW, INSTALL, BaselineCopy, copy_of
 from .excerpt import EXCERPT, Depth, Replay, TooShallowError
 from .joined import join
 from .peers import Peers, side_by_side
@@ -49,7 +50,9 @@ class ClusterBackend:
                 except NotReadyError:
                     return
                 except ZoomSVDError as error:
-                    log.error("the baselines of %.200r cannot follow it to another partition: %s", stream, error)
+                    log.error(
+                        "the baselines or settings of %.200r cannot follow it to another partition: %s", stream, error
+                    )
                 self._shared[stream] = holders
 
     def _ask_each(self, numbers: list[int], operation: Operation, arguments: Arguments, budget: Budget) -> list[Any]:
@@ -113,7 +116,17 @@ class ClusterBackend:
             for number, own in found.items():
                 for name in union.keys() - own.keys():
                     self._install(number, stream, union[name])
+            self._share_definition(stream, list(found))
         return len(found) == len(holders)
+
+    def _share_definition(self, stream: str, holders: list[int]) -> None:
+        """Give the stream's latest renames and settings to each partition that lacks them."""
+        texts = {number: self._peers.ask(number, DEFINITION, {"stream": stream}) for number in holders}
+        revisions = {number: from_text(text).revision for number, text in texts.items() if text}
+        for number in revisions:
+            latest = max(revisions, key=revisions.__getitem__)
+            if revisions[number] < revisions[latest]:
+                self._peers.ask(number, FOLLOW, {"latest": texts[latest]})
 
     def _install(self, number: int, stream: str, baseline: BaselineCopy) -> None:
         """Without a budget, which could cancel it: a write that has begun must reach every partition."""

@@ -3,14 +3,43 @@
 Only the dispatcher of the topic between nodes is given this table, so the public request topic cannot reach it.
 """
 
-from ....maintenance import removing
+from collections.abc import Callable
+from functools import partial
+
+from ....maintenance import amending, removing
 from ....queries.listing import PARTITIONS, STREAMS
 from ....queries.operation import Scope, declare
-from .baseline_copies import BASELINES, INSTALL
+from ...ingest import rebuild_plan, rebuilding
+from ...ingest.rereading import Rereader
+from ..replication.mirror import Mirror
+from .baseline_copies import BASELINES, DEFINITION, FOLLOW, INSTALL
 from .excerpt import EXCERPT
 
-_REMOVING = [
-    declare(Scope.PARTITION, each) for each in (removing.find_streams, removing.prune_streams, removing.drop_streams)
-]
 
-PEER_OPERATIONS = {each.name: each for each in [STREAMS, PARTITIONS, EXCERPT, BASELINES, INSTALL, *_REMOVING]}
+def advance_rebuild(
+    mirror: Mirror,
+    definition: str,
+    topics: list[str],
+    flags: dict[str, object],
+    starts: dict[str, int],
+    number: int | None,
+    swap: bool,
+) -> rebuilding.RebuildStep:
+    """A step of a rebuild, which the partition's owner reads from Kafka with its own connection."""
+    open_reader = partial(Rereader, mirror.producer.names.public)
+    return rebuilding.advance_rebuild(mirror, open_reader, definition, topics, flags, starts, number, swap)
+
+
+_UPKEEP: list[Callable[..., object]] = [
+    removing.find_streams,
+    removing.prune_streams,
+    removing.drop_streams,
+    amending.rename_in_store,
+    amending.configure_in_store,
+    rebuild_plan.stored_times,
+    rebuild_plan.passed_offsets,
+    advance_rebuild,
+]
+_OPERATIONS = [STREAMS, PARTITIONS, EXCERPT, BASELINES, INSTALL, DEFINITION, FOLLOW]
+
+PEER_OPERATIONS = {each.name: each for each in [*_OPERATIONS, *(declare(Scope.PARTITION, each) for each in _UPKEEP)]}

@@ -1,0 +1,307 @@
+"""Planning a rebuild and seeing it through, in the same way for one store and for the stores of a cluster.
+
+The plan changes nothing. It reads Kafka once, and looks there for the time of every stored row: a row whose time is
+not found cannot come back.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._ext.decode.decoder import DecodedMessages
+from ...errors import BadRequestError, NotReadyError, UnknownStreamError
+from ...limits import check_new_name
+from ...maintenance import amending
+from ...maintenance.removing import Stores
+from ...settings import Settings
+from ...storage import catalog, offsets
+from ...storage.catalog import Definition, State
+from ...storage.database import Transactional
+from ...storage.lane import Lane, TreeNode
+from ...storage.offsets import NO_END, InputPartition, Intervals
+from ...storage.schema import LATE, LIVE
+from ...types import Ints
+from ..runtime.clock import SystemClock
+from .apply import OffsetSpan
+from .formats import MessageMapping
+from .ingester import check_topics
+from .rebuilding import RebuildStep, admission_for, passed, runs_of
+from .rereading import PATIENCE_SECONDS, Rereader
+from .resending import note_rebuilt, open_letters
+
+_PAGE_ROWS = 2**18
+_RETRY_SECONDS = 60.0  # a lost node's partitions have new owners sooner
+
+OnProgress = Callable[[int, int], None]  # gets the offsets read, and those to read in all
+
+
+class TimesPage(NamedTuple):
+    """The times of some of a lane's rows."""
+
+    times: Ints
+    pruned: list[list[int]]  # for each block that has no times left: its first time, last time and number of rows
+    next_block: int | None
+
+
+class Passed(NamedTuple):
+    """What a store has read from Kafka."""
+
+    scanned: dict[str, list[int]]  # by partition
+    topics_fed: list[str]  # those that have given rows to the stream
+
+
+def stored_times(database: Transactional, stream: str, which: int, first_block: int) -> TimesPage:
+    """The times in a lane's blocks from `first_block` on, as far as one reply holds. The last page has the open rows."""
+    with database.read() as snapshot:
+        definition = catalog.require(snapshot, stream)
+        lane = Lane(snapshot, definition, which, State.load(snapshot, definition).lanes[which])
+        times, pruned, n_rows = [np.zeros(0, np.int64)], [], 0
+        for node in _blocks_from(lane, lane.roots(), first_block):
+            if n_rows >= _PAGE_ROWS:
+                return TimesPage(np.concatenate(times), pruned, node.number)
+            n_rows += node.n_rows
+            if node.factor_size:
+                times.append(lane.block(node).times())
+            elif node.n_rows:
+                pruned.append([node.first_time, node.last_time, node.n_rows])
+        return TimesPage(np.concatenate(times + [rows.times for rows in lane.open_rows()]), pruned, None)
+
+
+def _blocks_from(lane: Lane, nodes: list[TreeNode], first: int) -> Iterator[TreeNode]:
+    for node in nodes:
+        if node.n_rows and (node.number + 1) * lane.definition.fan_out**node.level > first:
+            yield from _blocks_from(lane, lane.children(node), first) if node.level else [node]
+
+
+def passed_offsets(database: Transactional, stream: str, topic_ids: dict[str, str]) -> Passed:
+    with database.read() as snapshot:
+        scanned = {str(partition): each.scanned.edges for partition, each in passed(snapshot, topic_ids).items()}
+        definition, topics = catalog.find(snapshot, stream), {each.topic for each in offsets.partitions(snapshot)}
+        fed = [topic for topic in topics if definition and definition.number in offsets.streams_fed(snapshot, topic)]
+    return Passed(scanned, fed)
+
+
+class _Unmatched:
+    """The stored rows whose times have not been found in Kafka so far."""
+
+    def __init__(self, stores: Stores, stream: str, holders: Sequence[int]) -> None:
+        times, pruned = [np.zeros(0, np.int64)], []
+        for store in holders:
+            for which in (LIVE, LATE):
+                block: int | None = 0
+                while block is not None:
+                    page = stores.run(store, stored_times, stream=stream, which=which, first_block=block)
+                    times.append(page.times)
+                    pruned += page.pruned
+                    block = page.next_block
+        self._times, self._counts = np.unique(np.concatenate(times), return_counts=True)
+        # Pruned rows have no times left, so they are counted by block. A time counts for the last that starts by then.
+        self._firsts, self._lasts, self._pruned = np.array(sorted(pruned), np.int64).reshape(-1, 3).T
+        self._lasts = np.maximum.accumulate(self._lasts)
+
+    def count(self) -> int:
+        return int(self._counts.sum() + max(self._pruned.sum(), 0))
+
+    def extent(self) -> tuple[int, int] | None:
+        pruned = (self._pruned > 0) & (self._pruned.sum() > 0)
+        ends = np.concatenate([self._times[self._counts > 0], self._firsts[pruned], self._lasts[pruned]])
+        return (int(ends.min()), int(ends.max())) if len(ends) else None
+
+    def match(self, found: Ints) -> None:
+        times, counts = np.unique(found, return_counts=True)
+        if len(self._times):
+            places = self._times.searchsorted(times).clip(max=len(self._times) - 1)
+            matched = np.minimum(counts, self._counts[places]) * (self._times[places] == times)
+            np.subtract.at(self._counts, places, matched)
+            counts = counts - matched
+        if len(self._firsts):
+            blocks = self._firsts.searchsorted(times, "right") - 1
+            np.subtract.at(self._pruned, blocks, counts * ((blocks >= 0) & (times <= self._lasts[blocks])))
+
+
+@dataclass
+class RebuildPlan:
+    """What a rebuild will do."""
+
+    stream: str
+    topics: list[str]
+    mapping: MessageMapping
+    old: dict[int, Definition]  # by store
+    new: dict[int, Definition] = field(default_factory=dict)  # what the stream starts as, in each store that takes part
+    starts: dict[str, int] = field(default_factory=dict)  # by partition: the first offset that Kafka has
+    n_offsets: int = 0
+    n_unread: int = 0  # offsets that the store has not passed, which are left to an ingester or a backfill
+    n_stored: int = 0
+    n_found: int = 0  # the stream's rows in Kafka
+    n_lost: int = 0  # stored rows that cannot come back
+    lost_extent: tuple[int, int] | None = None  # their first and last time
+    lost_sensors: list[str] = field(default_factory=list)
+    other_topics: list[str] = field(default_factory=list)  # that have fed the stream, and are not read
+    n_unreadable: int = 0  # messages that are left out; they may be any stream's
+    first_error: str | None = None
+    letters: list[bytes] = field(default_factory=list)  # the origins of the dead letters whose rows will be stored
+
+
+def plan_rebuild(
+    stores: Stores,
+    reader: Rereader,
+    stream: str,
+    topics: Sequence[str],
+    mapping: MessageMapping,
+    changes: Mapping[str, Any],
+    on_progress: OnProgress,
+) -> RebuildPlan:
+    """`changes` are the settings that were given; the stream keeps its others. Refuses a stream that Kafka lacks."""
+    check_topics(reader.connection, topics)
+    try:
+        old = amending.definitions(stores, stream)
+    except UnknownStreamError:
+        check_new_name("stream", stream)
+        old = {}
+    latest = next(iter(old.values()), Definition(stream, 0, Settings()))
+    model = replace(
+        latest, number=0, settings=latest.settings.changed(**changes), clock=None, revision=amending.next_revision(old)
+    )
+    plan = RebuildPlan(stream, sorted(set(topics)), replace(mapping, defaults=model.settings), old)
+    # The times come before the offsets, so that a row which arrives in between does not seem to be lost.
+    unmatched = _Unmatched(stores, stream, list(old))
+    plan.n_stored = unmatched.count()
+    wanted, owners = _find_offsets(stores, reader, plan)
+    survey = _Survey(reader, plan, model, unmatched)
+    n_read = 0
+    with closing(reader.read(wanted)) as batches:
+        for spans in batches:
+            for span in spans:
+                survey.add(span)
+                n_read += span.end - span.start
+            on_progress(n_read, plan.n_offsets)
+    if not plan.n_found:
+        raise BadRequestError(survey.why_nothing())
+    plan.n_lost, plan.lost_extent = unmatched.count(), unmatched.extent()
+    for store in sorted({*old, *(owners[partition] for partition in survey.partitions)}):
+        plan.new[store] = survey.starting_from(old.get(store, latest))
+    kept = set(amending.all_sensors(plan.new))
+    plan.lost_sensors = [sensor for sensor in amending.all_sensors(old) if sensor not in kept]
+    return plan
+
+
+def _find_offsets(
+    stores: Stores, reader: Rereader, plan: RebuildPlan
+) -> tuple[dict[InputPartition, Intervals], dict[InputPartition, int]]:
+    """For each partition, the offsets that a store has passed and Kafka still has, and which store that is."""
+    partitions = {str(each): each for each in reader.metadata.partitions(plan.topics)}
+    topic_ids = {each.topic: each.topic_id for each in partitions.values()}
+    if missing := set(plan.topics) - topic_ids.keys():
+        raise BadRequestError(f"the topic {min(missing)} does not exist, or this user may not see it")
+    wanted, owners, fed = {each: Intervals() for each in partitions.values()}, {}, set()
+    for store in stores.locate([]):
+        found = stores.run(store, passed_offsets, stream=plan.stream, topic_ids=topic_ids)
+        fed.update(found.topics_fed)
+        for name in found.scanned.keys() & partitions.keys():
+            wanted[partitions[name]], owners[partitions[name]] = Intervals(found.scanned[name]), store
+    starts, ends = reader.metadata.starts(wanted), reader.metadata.ends(wanted)
+    for partition, scanned in wanted.items():
+        scanned.remove(0, starts[partition])
+        scanned.remove(ends[partition].offset, NO_END)
+        plan.starts[str(partition)] = starts[partition]
+        plan.n_offsets += scanned.size
+        plan.n_unread += scanned.count_outside(starts[partition], ends[partition].offset)
+    plan.other_topics = sorted(fed - topic_ids.keys())
+    return wanted, owners
+
+
+class _Survey:
+    """Reads messages as the rebuild will, and notes in the plan what they hold."""
+
+    def __init__(self, reader: Rereader, plan: RebuildPlan, model: Definition, unmatched: _Unmatched) -> None:
+        self._plan, self._model, self._unmatched = plan, model, unmatched
+        self._admission = admission_for(model, plan.mapping, reader.clock.time_ns())
+        self._sensors: set[str] = set()
+        self._others: Counter[str] = Counter()
+        self.partitions: set[InputPartition] = set()  # those that have rows of the stream
+        self._letters: dict[tuple[str, int, int], tuple[int, bytes]] = {}  # each one's timestamp and origin
+        if reader.has_records(reader.connection.dead_topic):
+            for letter in open_letters(reader.connection, PATIENCE_SECONDS, lambda record, why: None):
+                self._letters[letter.topic, letter.partition, letter.offset] = letter.timestamp, letter.origin
+
+    def add(self, span: OffsetSpan) -> None:
+        plan, decoded = self._plan, self._admission.decode(span.messages)
+        plan.n_unreadable += len(decoded.errors)
+        if decoded.errors and plan.first_error is None:
+            plan.first_error = str(decoded.errors[min(decoded.errors)])
+        if not plan.n_found and len(self._others) < 5000:
+            self._others.update(run.stream for run in decoded.runs)
+        if not (runs := list(runs_of(plan.stream, decoded.runs))):
+            return
+        self.partitions.add(span.partition)
+        for sensors in {run.sensors for run in runs}:
+            unnamed = self._model.sensors[: self._model.unnamed_width]
+            self._sensors.update(unnamed if sensors is None else self._model.current_names(sensors))
+        times = np.concatenate([run.times for run in runs])
+        plan.n_found += len(times)
+        self._unmatched.match(times)
+        if self._letters:
+            self._find_letters(span, decoded)
+
+    def _find_letters(self, span: OffsetSpan, decoded: DecodedMessages) -> None:
+        """Note the rejected messages that have rows for this stream and no other."""
+        claims = [(position, name == self._plan.stream) for position, name, *_ in decoded.claims()]
+        for position in {at for at, is_ours in claims if is_ours} - {at for at, is_ours in claims if not is_ours}:
+            letter = self._letters.get((*span.partition[:2], span.messages.offset(position)))
+            if letter and letter[0] == span.messages.message(position).timestamp()[1]:
+                self._plan.letters.append(letter[1])
+
+    def starting_from(self, old: Definition) -> Definition:
+        """The new stream's first definition: it has those of the old one's sensors that are in Kafka, in their order."""
+        sensors = tuple(sensor for sensor in old.sensors if sensor in self._sensors)
+        width = len(self._sensors.intersection(old.sensors[: old.unnamed_width]))
+        return replace(self._model, sensors=sensors, unnamed_width=width)
+
+    def why_nothing(self) -> str:
+        plan = self._plan
+        cause = f"with these flags, the messages that the store has read give no row of {plan.stream!r:.200}"
+        if self._others:
+            cause += f"; {catalog.hint(plan.stream, list(self._others), 'streams in them')}"
+        elif plan.first_error:
+            cause += f"; the first cannot be read: {plan.first_error}"
+        elif plan.n_unread:
+            cause += f"; a backfill without --rebuild stores the {plan.n_unread:,} that it has not read"
+        return f"nothing was changed: {cause}"
+
+
+def carry_out(
+    stores: Stores, plan: RebuildPlan, advance: Callable[..., RebuildStep], reader: Rereader, on_progress: OnProgress
+) -> int:
+    """Rebuild, and return the new stream's number of rows. `advance` is `advance_rebuild`, as `stores` can run it.
+
+    Every store catches up before any swaps, so that a stream on several partitions changes nearly at once.
+    """
+    flags = {each.name: getattr(plan.mapping, each.name) for each in fields(MessageMapping) if each.name != "defaults"}
+    shared = {"topics": plan.topics, "flags": flags, "starts": plan.starts}
+    steps: dict[int, RebuildStep] = {}
+    for swap in (False, True):
+        for store, definition in plan.new.items():
+            arguments = {**shared, "definition": amending.as_text(definition), "swap": swap}
+            while True:
+                arguments["number"] = steps[store].number if store in steps else None
+                steps[store] = _patiently(reader.clock, stores.run, store, advance, **arguments)
+                on_progress(min(sum(step.n_read for step in steps.values()), plan.n_offsets), plan.n_offsets)
+                if steps[store].is_done:
+                    break
+    if plan.letters:
+        note_rebuilt(reader.connection, plan.letters, PATIENCE_SECONDS)
+    return sum(step.n_rows for step in steps.values())
+
+
+def _patiently(clock: SystemClock, call: Callable[..., RebuildStep], *arguments: Any, **keywords: Any) -> RebuildStep:
+    """Repeat the call for a while, if Kafka or a partition's owner is not ready."""
+    deadline = clock.monotonic() + _RETRY_SECONDS
+    while clock.monotonic() < deadline:
+        with suppress(NotReadyError):
+            return call(*arguments, **keywords)
+        clock.sleep(1)
+    return call(*arguments, **keywords)

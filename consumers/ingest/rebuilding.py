@@ -1,0 +1,226 @@
+"""The work of a rebuild, done where the store is, in steps of a few seconds. `rebuild_plan` drives it.
+
+The hidden stream gets the rows of exactly those offsets that the store has passed, and takes the old stream's place in
+a transaction in which it has them all. Later offsets are the ingester's, so no message is stored twice or missed. The
+store's offsets stay as they are, and no dead letter or alert is sent.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import closing
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ..._ext.decode.decoder import RowRun
+from ..._ext.kafka.batch import RecordBatch
+from ...errors import BadRequestError, NotReadyError
+from ...limits import MAX_FUTURE_NANOSECONDS
+from ...maintenance.amending import from_text, update_baselines
+from ...monitoring.baseline import load_all
+from ...storage import catalog, offsets, rebuilds, schema
+from ...storage.catalog import Definition, State
+from ...storage.database import Transactional
+from ...storage.offsets import InputPartition, Intervals, PartitionProgress
+from ...storage.rebuilds import RebuildProgress
+from ...storage.transaction import Snapshot, Transaction
+from ...storage.writer import Writer, admitting
+from .admission import Admission
+from .apply import COMMIT_CELLS, OffsetSpan
+from .formats import MessageMapping
+from .reconcile import reconcile_partitions
+from .rereading import Rereader
+
+STEP_SECONDS = 3.0
+_LOCKED_SECONDS = 2.0  # the longest that other writers wait while the last few messages are fetched
+
+
+class RebuildStep(NamedTuple):
+    """Where a rebuild stands in one store."""
+
+    number: int  # of the new stream
+    n_rows: int
+    n_read: int  # offsets
+    is_done: bool  # it has caught up with the store, and if it was asked to swap, it has
+
+
+def passed(snapshot: Snapshot, topic_ids: Mapping[str, str]) -> dict[InputPartition, PartitionProgress]:
+    """The store's progress in each partition that it has read of these topics."""
+    read = [each for each in offsets.partitions(snapshot) if each.topic in topic_ids]
+    partitions = [InputPartition(each.topic, each.partition, topic_ids[each.topic]) for each in read]
+    return {partition: offsets.load(snapshot, partition) for partition in partitions}
+
+
+def admission_for(definition: Definition, mapping: MessageMapping, now: int) -> Admission:
+    """Tries messages by the rules of this stream alone."""
+    find = {definition.name: definition}.get
+    return Admission(find, 0, mapping, now + MAX_FUTURE_NANOSECONDS, only=definition.name)
+
+
+def advance_rebuild(
+    database: Transactional,
+    open_reader: Callable[[], Rereader],
+    definition: str,
+    topics: list[str],
+    flags: dict[str, Any],
+    starts: dict[str, int],
+    number: int | None,
+    swap: bool,
+) -> RebuildStep:
+    """Begin or go on with a rebuild for a few seconds. With `swap`, end it if it catches up. It is safe to repeat.
+
+    `definition` is what the new stream starts as, and `flags` are the fields of a MessageMapping. `starts` has the
+    first offset that Kafka had of each partition when the user agreed. `number` is that of the last step, if any.
+    """
+    wanted = from_text(definition)
+    mapping = MessageMapping(wanted.settings, **{key: _frozen(value) for key, value in flags.items()})
+    if number is None:
+        recipe = schema.digest(repr((definition, sorted(topics), mapping))).hex()
+        number = database.write(lambda transaction: _begin(transaction, wanted, recipe))
+    with database.read() as snapshot:
+        if (shown := catalog.find(snapshot, wanted.name)) and shown.number == number:
+            return RebuildStep(number, State.load(snapshot, shown).n_rows, 0, True)
+    with closing(open_reader()) as reader:
+        return _Rebuild(database, reader, wanted.name, number, topics, mapping, starts).step(swap)
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(value) if isinstance(value, list) else value
+
+
+def _begin(transaction: Transaction, wanted: Definition, recipe: str) -> int:
+    if (old := catalog.find(transaction, wanted.name)) and old.revision >= wanted.revision:
+        raise _overtaken(wanted.name)
+    return rebuilds.begin(transaction, wanted, recipe).number
+
+
+def _overtaken(name: str) -> BadRequestError:
+    return BadRequestError(
+        f"the rebuild of {name!r:.200} was given up: meanwhile the stream was changed, appended to or rebuilt, or its "
+        "topic lost messages. Run the command again"
+    )
+
+
+class _Rebuild:
+    def __init__(
+        self,
+        database: Transactional,
+        reader: Rereader,
+        name: str,
+        number: int,
+        topics: list[str],
+        mapping: MessageMapping,
+        starts: dict[str, int],
+    ) -> None:
+        self._database, self._reader, self._clock = database, reader, reader.clock
+        self._name, self._number, self._topics, self._mapping, self._starts = name, number, topics, mapping, starts
+        self._topic_ids: dict[str, str] = {}
+        self._checked: dict[InputPartition, int] = {}  # the leader epochs at which the logs were checked
+
+    def step(self, swap: bool) -> RebuildStep:
+        deadline = self._clock.monotonic() + STEP_SECONDS
+        self._check_logs()
+        with self._database.read() as snapshot:
+            left = self._left(snapshot)
+        with closing(self._reader.read(left, self._checked)) as batches:
+            for spans in filter(None, batches):
+                self._database.write(lambda transaction: self._store(transaction, spans))  # noqa: B023
+                if self._clock.monotonic() > deadline:
+                    return self._report(is_done=False)
+        if any(epoch > self._checked[partition] for partition, epoch in self._reader.epochs.items()):
+            self._check_logs()
+            return self._report(is_done=False)
+        return (swap and self._database.write(self._finish)) or self._report(is_done=not swap)
+
+    def _check_logs(self) -> None:
+        """Check the logs against the store's offsets, as an ingester does, and that Kafka still has what is needed."""
+        self._topic_ids = self._reader.topic_ids(self._topics)
+        if missing := set(self._topics) - self._topic_ids.keys():
+            raise NotReadyError(f"the topic {min(missing)} does not exist, or this user may not see it")
+        with self._database.read() as snapshot:
+            read = passed(snapshot, self._topic_ids)
+        metadata = self._reader.metadata
+        replicas = {each: held for each, held in metadata.partitions(self._topics).items() if each in read}
+        bounds, _, delays = reconcile_partitions(self._database, metadata, replicas, self._reader.epochs, None, None)
+        if delays:
+            raise NotReadyError(delays[0])
+        self._checked = {partition: each.progress.epoch for partition, each in bounds.items()}
+        with self._database.read() as snapshot:
+            for partition, left in self._left(snapshot).items():
+                if left.edges[0] < bounds[partition].low:
+                    raise BadRequestError(
+                        f"Kafka has just deleted more of {partition}, so nothing was replaced. Run the command again "
+                        "to see what can come back now"
+                    )
+
+    def _hidden(self, snapshot: Snapshot) -> Definition:
+        hidden = catalog.find_hidden(snapshot, self._name)
+        if hidden is None or hidden.number != self._number:
+            raise _overtaken(self._name)
+        return hidden
+
+    def _left(self, snapshot: Snapshot) -> dict[InputPartition, Intervals]:
+        """The offsets that the store has passed, and the hidden stream has not."""
+        done, left = RebuildProgress.load(snapshot, self._hidden(snapshot)).done, {}
+        for partition, progress in passed(snapshot, self._topic_ids).items():
+            for start, end in [(0, self._starts.get(str(partition), 0)), *done.get(partition[:2], ())]:
+                progress.scanned.remove(start, end)
+            if progress.scanned.edges:
+                if partition not in self._checked:
+                    raise NotReadyError(f"{partition} is new, and has not been checked yet")
+                left[partition] = progress.scanned
+        return left
+
+    def _store(self, transaction: Transaction, spans: list[OffsetSpan]) -> int:
+        """Write the spans' rows and offsets to the hidden stream. Returns how many cells that took."""
+        hidden = self._hidden(transaction)
+        progress, writer = RebuildProgress.load(transaction, hidden), Writer(transaction, hidden)
+        admission = admission_for(hidden, self._mapping, self._clock.time_ns())
+        for span in spans:
+            done = progress.done.setdefault(span.partition[:2], Intervals())
+            # The same rebuild may be running twice, as when a request was repeated.
+            parts = [span.messages.between(start, end) for start, end in done.gaps(span.start, span.end)]
+            done.add(span.start, span.end)
+            for run in runs_of(self._name, admission.decode(RecordBatch.joined(span.partition.topic, parts)).runs):
+                slot = writer.admit(self._name, run.sensors, run.values.shape[1], hidden.settings)
+                writer.append(slot, run.times, run.values)
+                progress.topics_fed.add(span.partition.topic)
+        writer.flush()
+        progress.save(transaction, hidden)
+        return admission.n_cells
+
+    def _finish(self, transaction: Transaction) -> RebuildStep | None:
+        """Store what the ingester has passed since, and swap. None if that is too much for one transaction.
+
+        This waits for Kafka inside the transaction. Otherwise a busy ingester could stay just ahead for ever.
+        """
+        deadline, n_cells = self._clock.monotonic() + _LOCKED_SECONDS, 0
+        with closing(self._reader.read(self._left(transaction), self._checked)) as batches:
+            for spans in batches:
+                n_cells += self._store(transaction, spans)
+                if n_cells > COMMIT_CELLS or self._clock.monotonic() > deadline:
+                    break
+        if self._left(transaction):
+            return None
+        step = self._standing(transaction, is_done=True)
+        if not step.n_rows and catalog.find(transaction, self._name) is None:
+            catalog.drop_hidden(transaction, self._name)
+            return step
+        shown = rebuilds.swap(transaction, self._hidden(transaction))
+        # A sensor that only a baseline knows stays, without values, so that the baseline can still be used.
+        if used := tuple(dict.fromkeys(name for each in load_all(transaction, shown) for name in each.sensors)):
+            shown = replace(shown, sensors=admitting(shown, used, len(used), None).sensors)
+            shown.save(transaction)
+        update_baselines(transaction, shown)
+        return step
+
+    def _report(self, is_done: bool) -> RebuildStep:
+        with self._database.read() as snapshot:
+            return self._standing(snapshot, is_done)
+
+    def _standing(self, snapshot: Snapshot, is_done: bool) -> RebuildStep:
+        hidden = self._hidden(snapshot)
+        n_read = sum(each.size for each in RebuildProgress.load(snapshot, hidden).done.values())
+        return RebuildStep(self._number, State.load(snapshot, hidden).n_rows, n_read, is_done)
+
+
+def runs_of(stream: str, runs: Iterable[RowRun]) -> Iterator[RowRun]:
+    return (run for run in runs if run.stream == stream and len(run.times))
