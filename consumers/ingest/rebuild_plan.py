@@ -55,7 +55,7 @@ class Passed(NamedTuple):
 
 
 def stored_times(database: Transactional, stream: str, which: int, first_block: int) -> TimesPage:
-    """The times in a lane's blocks from `first_block` on, as far as one reply holds. The last page has the open rows."""
+    """The times in a lane's blocks from `first_block` on, as many as suit a reply. The last page has the open rows."""
     with database.read() as snapshot:
         definition = catalog.require(snapshot, stream)
         lane = Lane(snapshot, definition, which, State.load(snapshot, definition).lanes[which])
@@ -139,6 +139,7 @@ class RebuildPlan:
     n_found: int = 0  # the stream's rows in Kafka
     n_lost: int = 0  # stored rows that cannot come back
     lost_extent: tuple[int, int] | None = None  # their first and last time
+    sensors: list[str] = field(default_factory=list)  # those that have readings in Kafka
     lost_sensors: list[str] = field(default_factory=list)
     other_topics: list[str] = field(default_factory=list)  # that have fed the stream, and are not read
     n_unreadable: int = 0  # messages that are left out; they may be any stream's
@@ -184,8 +185,8 @@ def plan_rebuild(
     plan.n_lost, plan.lost_extent = unmatched.count(), unmatched.extent()
     for store in sorted({*old, *(owners[partition] for partition in survey.partitions)}):
         plan.new[store] = survey.starting_from(old.get(store, latest))
-    kept = set(amending.all_sensors(plan.new))
-    plan.lost_sensors = [sensor for sensor in amending.all_sensors(old) if sensor not in kept]
+    plan.sensors = sorted(survey.sensors)
+    plan.lost_sensors = [sensor for sensor in amending.all_sensors(old) if sensor not in survey.sensors]
     return plan
 
 
@@ -220,7 +221,7 @@ class _Survey:
     def __init__(self, reader: Rereader, plan: RebuildPlan, model: Definition, unmatched: _Unmatched) -> None:
         self._plan, self._model, self._unmatched = plan, model, unmatched
         self._admission = admission_for(model, plan.mapping, reader.clock.time_ns())
-        self._sensors: set[str] = set()
+        self.sensors: set[str] = set()
         self._others: Counter[str] = Counter()
         self.partitions: set[InputPartition] = set()  # those that have rows of the stream
         self._letters: dict[tuple[str, int, int], tuple[int, bytes]] = {}  # each one's timestamp and origin
@@ -240,7 +241,7 @@ class _Survey:
         self.partitions.add(span.partition)
         for sensors in {run.sensors for run in runs}:
             unnamed = self._model.sensors[: self._model.unnamed_width]
-            self._sensors.update(unnamed if sensors is None else self._model.current_names(sensors))
+            self.sensors.update(unnamed if sensors is None else self._model.current_names(sensors))
         times = np.concatenate([run.times for run in runs])
         plan.n_found += len(times)
         self._unmatched.match(times)
@@ -256,9 +257,9 @@ class _Survey:
                 self._plan.letters.append(letter[1])
 
     def starting_from(self, old: Definition) -> Definition:
-        """The new stream's first definition: it has those of the old one's sensors that are in Kafka, in their order."""
-        sensors = tuple(sensor for sensor in old.sensors if sensor in self._sensors)
-        width = len(self._sensors.intersection(old.sensors[: old.unnamed_width]))
+        """The new stream's first definition. It has the old one's sensors that are in Kafka, in their order."""
+        sensors = tuple(sensor for sensor in old.sensors if sensor in self.sensors)
+        width = len(self.sensors.intersection(old.sensors[: old.unnamed_width]))
         return replace(self._model, sensors=sensors, unnamed_width=width)
 
     def why_nothing(self) -> str:

@@ -64,7 +64,8 @@ class Rereader:
         try:
             while left:
                 spans: list[OffsetSpan] = []
-                results = [*self._consumer.poll_errors(), *self._consumer.fetch(_POLL_SECONDS)]
+                self._consumer.poll_errors()  # these belong to no partition; if one matters, nothing comes
+                results = self._consumer.fetch(_POLL_SECONDS)
                 for result in results:
                     if result.error is not None and result.error.code() != KafkaError._PARTITION_EOF:
                         raise NotReadyError(f"cannot read {result.topic or 'from Kafka'} ({result.error.str()})")

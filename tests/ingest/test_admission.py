@@ -31,7 +31,7 @@ def feed(store, values, **flags):
 
     def work(transaction):
         writer = Writer(transaction)
-        decoded = admission.Admission(writer, transaction, mapping, LATEST).decode(records)
+        decoded = admission.Admission(writer.find, catalog.count(transaction), mapping, LATEST).decode(records)
         for run in decoded.runs:
             slot = writer.admit(run.stream, run.sensors, run.values.shape[1], mapping.defaults)
             writer.append(slot, run.times, run.values)

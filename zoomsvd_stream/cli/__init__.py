@@ -20,7 +20,19 @@ import click
 from ..consumers.runtime.logs import set_up_log
 from ..errors import ZoomSVDError
 from . import demo
-from .commands import analysis, cluster, export_range, loading, monitor, rejected, removal, services, streams, upkeep
+from .commands import (
+    amendments,
+    analysis,
+    cluster,
+    export_range,
+    loading,
+    monitor,
+    rejected,
+    removal,
+    services,
+    streams,
+    upkeep,
+)
 from .output.terminal import report_error
 
 # Every command, under its heading in --help.
@@ -31,6 +43,7 @@ _SECTIONS: dict[str, list[click.Command]] = {
     "Run the services": [services.serve, services.ingest, services.worker, cluster.cluster],
     "Work with Kafka's topics": [loading.publish, services.backfill, rejected.dead_letters],
     "Look after a store": [upkeep.verify, upkeep.backup, removal.prune, removal.drop],
+    "Mend a stream": [amendments.configure, amendments.rename_sensor, amendments.erase],
 }
 
 
@@ -38,7 +51,7 @@ class _SectionedGroup(click.Group):
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for heading, commands in _SECTIONS.items():
             with formatter.section(heading):
-                formatter.write_dl([(f"{command.name:12}", command.get_short_help_str(64)) for command in commands])
+                formatter.write_dl([(f"{command.name:13}", command.get_short_help_str(64)) for command in commands])
 
 
 @click.group(

@@ -197,7 +197,7 @@ def store(*, required: bool = True) -> Decorator:
     return setting("--store DIR", "The store: the folder with the data.", "store_path", type=Path, required=required)
 
 
-def _tolerance(text: str) -> tuple[str, float]:
+def tolerance(text: str) -> tuple[str, float]:
     pattern, equals, value = text.rpartition("=")
     try:
         return pattern if equals else "*", float(value)
@@ -238,7 +238,7 @@ stream_settings = group(
     tolerance=setting(
         "--tolerance [PATTERN=]VALUE",
         "How far a stored value may be from its reading; 0 is lossless. May repeat, and the first match wins.",
-        type=_tolerance,
+        type=tolerance,
         multiple=True,
     ),
     keep=setting("--keep AGE", "Prune rows that are older, as 90d. Their summaries stay.  [default: forever]"),

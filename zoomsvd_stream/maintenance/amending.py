@@ -4,6 +4,7 @@ Each change is first tried on the definitions of all of the stream's parts, and 
 """
 
 import base64
+import time
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
@@ -19,7 +20,9 @@ from ..storage import catalog, monitors, schema
 from ..storage.catalog import Definition, State
 from ..storage.database import Transactional
 from ..storage.lane_writer import LaneWriter
+from ..storage.ranges import Span, StreamReader
 from ..storage.transaction import Transaction
+from ..times import EARLIEST
 from .removing import Stores
 
 
@@ -75,6 +78,11 @@ def configure(stores: Stores, stream: str, changes: Mapping[str, Any]) -> dict[i
     return changed
 
 
+def count_older(stores: Stores, stream: str, age: int) -> int:
+    """About how many of the stream's rows are older than `age`, in nanoseconds, as `keep` counts it."""
+    return sum(stores.run(store, count_older_in_store, stream=stream, age=age) for store in stores.locate([stream]))
+
+
 def configured(definition: Definition, changes: Mapping[str, Any]) -> Definition:
     """The definition with a user's changes to its settings, or a refusal. None gives a setting its default."""
     for name in changes:
@@ -118,6 +126,12 @@ def read_definition(database: Transactional, stream: str) -> str | None:
     with database.read() as snapshot:
         definition = catalog.find(snapshot, stream)
     return None if definition is None else as_text(definition)
+
+
+def count_older_in_store(database: Transactional, stream: str, age: int) -> int:
+    with database.read() as snapshot:
+        reader = StreamReader(snapshot, catalog.require(snapshot, stream))
+        return reader.count(Span(EARLIEST, max(min(reader.state.last_time, time.time_ns()) - age, EARLIEST)))
 
 
 def rename_in_store(database: Transactional, stream: str, old: str, new: str, revision: int) -> None:

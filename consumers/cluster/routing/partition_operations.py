@@ -34,6 +34,7 @@ _UPKEEP: list[Callable[..., object]] = [
     removing.find_streams,
     removing.prune_streams,
     removing.drop_streams,
+    amending.count_older_in_store,
     amending.rename_in_store,
     amending.configure_in_store,
     rebuild_plan.stored_times,

@@ -1,7 +1,7 @@
-"""Commands that look after a cluster: status, adopt, prune and drop."""
+"""Commands that look after a cluster: status, adopt, and those that delete or mend streams."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 from rich.filesize import decimal
@@ -9,9 +9,11 @@ from rich.filesize import decimal
 from ...errors import NotReadyError
 from .. import options
 from ..output.terminal import counted, say, show_json
-from . import removal
+from . import amendments, removal, services
+from .rebuild import RebuildJob
 
 if TYPE_CHECKING:
+    from ...consumers.ingest.formats import MessageMapping
     from ...kafka.connection import Connection
 
 
@@ -111,3 +113,81 @@ def drop(job: removal.DropJob, connection: "Connection") -> None:
 
     with open_upkeep(connection) as upkeep:
         job.run(upkeep)
+
+
+@cluster.command()
+@amendments.configure_options
+@options.kafka()
+def configure(job: amendments.ConfigureJob, connection: "Connection") -> None:
+    """Show a stream's settings, or change them from now on.
+
+    \b
+    Example:
+      zoomsvd cluster configure pump-1 -b localhost:9092 --keep 90d
+    """
+    from ...consumers.cluster.admin import open_upkeep
+
+    with open_upkeep(connection) as upkeep:
+        job.run(upkeep)
+
+
+@cluster.command("rename-sensor")
+@amendments.rename_options
+@options.kafka()
+def rename_sensor(job: amendments.RenameJob, connection: "Connection") -> None:
+    """Give a sensor a new name, and keep its history.
+
+    \b
+    Example:
+      zoomsvd cluster rename-sensor pump-1 TT101 inlet_temp -b localhost:9092
+    """
+    from ...consumers.cluster.admin import open_upkeep
+
+    with open_upkeep(connection) as upkeep:
+        job.run(upkeep)
+
+
+@cluster.command()
+@amendments.erase_options
+@options.kafka()
+def erase(job: amendments.EraseJob, connection: "Connection") -> None:
+    """Delete the rows of a range, or some sensors' values.
+
+    \b
+    Example:
+      zoomsvd cluster erase pump-1 -b localhost:9092 --last 2h --sensor flow
+    """
+    from ...consumers.cluster.admin import open_upkeep
+
+    with open_upkeep(connection) as upkeep:
+        job.run(upkeep)
+
+
+@cluster.command()
+@click.argument("name", metavar="STREAM", type=options.name)
+@options.kafka()
+@services.topics_option
+@services.reading_options
+@removal.SAFEGUARDS["dry_run"]
+@removal.SAFEGUARDS["yes"]
+@options.as_json
+def rebuild(
+    name: str,
+    connection: "Connection",
+    topics: tuple[str, ...],
+    reading: tuple["MessageMapping", dict[str, Any]],
+    **flags: bool,
+) -> None:
+    """Read a stream again from Kafka, with new settings and flags.
+
+    This is "zoomsvd backfill --rebuild" for a cluster. The partitions' owners do the writing.
+
+    \b
+    Example:
+      zoomsvd cluster rebuild pump-1 -b localhost:9092 -t sensors --tolerance 0
+    """
+    from ...consumers.cluster.admin import open_upkeep
+    from ...consumers.cluster.routing.partition_operations import advance_rebuild
+
+    with open_upkeep(connection) as upkeep:
+        RebuildJob(name, connection, topics, *reading, **flags).run(upkeep, advance_rebuild)

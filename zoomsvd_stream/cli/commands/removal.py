@@ -44,10 +44,10 @@ class PruneJob(NamedTuple):
         # A dry run always comes first, so that a time which one stream cannot read is refused before any is pruned.
         plan = dict(removing.prune(stores, targets, self.before, dry_run=True))
         losses = {name: pruned.n_rows for name, pruned in plan.items() if pruned.n_rows}
-        if losses and not (self.dry_run or self.yes) and _on_terminal():
+        if losses and not (self.dry_run or self.yes) and on_terminal():
             what = f"{counted(sum(losses.values()), 'row')} of {counted(len(losses), 'stream')}"
             _preview(losses)
-            _confirm(f"Prune {what} for good, and keep only summaries?", "pruned")
+            confirm(f"Prune {what} for good, and keep only summaries?", "pruned")
 
         outcomes = plan.items() if self.dry_run else removing.prune(stores, targets, self.before, dry_run=False)
         freed = 0
@@ -87,7 +87,7 @@ class DropJob(NamedTuple):
         if not self.yes:
             if len(losses) > 1:
                 _preview(losses)
-            _confirm(f"Delete {what} for good?", "dropped")
+            confirm(f"Delete {what} for good?", "dropped")
         with progress("Dropping", len(targets), "streams") as advance:
             removing.drop(stores, targets, advance)
         say(f"Dropped {what}.")
@@ -99,7 +99,7 @@ def _drop_job(stream: str | None, pattern: str | None, dry_run: bool, yes: bool)
     return DropJob(stream, pattern, dry_run, yes)
 
 
-_SAFEGUARDS = {
+SAFEGUARDS = {
     "dry_run": flag("--dry-run", "Only say what would be deleted, and change nothing."),
     "yes": flag("-y --yes", "Do not ask first."),
 }
@@ -115,7 +115,7 @@ prune_options = options.group(
         type=options.time_value,
         required=True,
     ),
-    **_SAFEGUARDS,
+    **SAFEGUARDS,
 )
 drop_options = options.group(
     "job",
@@ -124,7 +124,7 @@ drop_options = options.group(
     pattern=option(
         "--match PATTERN", "Drop every stream whose name fits; * is any text.", "pattern", type=options.name
     ),
-    **_SAFEGUARDS,
+    **SAFEGUARDS,
 )
 
 
@@ -141,7 +141,7 @@ def prune(job: PruneJob, store_path: Path) -> None:
     Example:
       zoomsvd prune --before now-365d --store plant.zsvd --dry-run
     """
-    with _existing_store(store_path, readonly=job.dry_run) as stores:
+    with existing_store(store_path, readonly=job.dry_run) as stores:
         job.run(stores, ". The store's file does not shrink, but a backup of it is smaller.")
 
 
@@ -158,12 +158,12 @@ def drop(job: DropJob, store_path: Path) -> None:
       zoomsvd drop pump-1 --store plant.zsvd
       zoomsvd drop --match 'test-*' --store plant.zsvd --dry-run
     """
-    with _existing_store(store_path, readonly=job.dry_run) as stores:
+    with existing_store(store_path, readonly=job.dry_run) as stores:
         job.run(stores)
 
 
 @contextmanager
-def _existing_store(store_path: Path, readonly: bool) -> Iterator["Stores"]:
+def existing_store(store_path: Path, readonly: bool) -> Iterator["Stores"]:
     """Opens the store read-only first, so that a mistyped folder is refused and does not become a new store."""
     from ...maintenance.removing import SingleStore
     from ...storage.database import Database
@@ -172,7 +172,7 @@ def _existing_store(store_path: Path, readonly: bool) -> Iterator["Stores"]:
         yield SingleStore(database)
 
 
-def _on_terminal() -> bool:
+def on_terminal() -> bool:
     """Whether someone can both see a question and answer it."""
     return sys.stderr.isatty() and sys.stdin is not None and sys.stdin.isatty()
 
@@ -185,7 +185,7 @@ def _preview(losses: dict[str, int]) -> None:
         say(f"  and {n_more:,} more, none larger; --dry-run lists all", err=True)
 
 
-def _confirm(question: str, verb: str) -> None:
+def confirm(question: str, verb: str) -> None:
     """Return only if the answer is yes. Ctrl-C at a terminal aborts, and the end of piped input counts as no."""
     try:
         if click.confirm(printable(question), err=True):

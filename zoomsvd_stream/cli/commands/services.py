@@ -15,8 +15,10 @@ from ...settings import Settings
 from .. import options
 from ..options import setting
 from ..output.terminal import counted, progress, say, show_json
+from .rebuild import RebuildJob
 
 if TYPE_CHECKING:
+    from ...consumers.ingest.formats import MessageMapping
     from ...consumers.runtime.metrics import Report
     from ...kafka.connection import Connection
 
@@ -26,23 +28,23 @@ _LOG_FORMATS = click.Choice(["text", "json"])
 _LOG_LEVELS = click.Choice(["debug", "info", "warning", "error"], case_sensitive=False)
 
 
-def _ingesting(
-    settings: dict[str, Any], stream: str | None, stream_from: tuple[str, ...], time_field: str | None, **others: Any
-) -> dict[str, Any]:
+def _mapping(
+    settings: dict[str, Any], stream: str | None, stream_from: tuple[str, ...], time_field: str | None
+) -> tuple["MessageMapping", dict[str, Any]]:
     from ...consumers.ingest.formats import MessageMapping
 
     if stream is not None and stream_from:
         raise click.UsageError("Give either --stream or --stream-from")
-    return {"mapping": MessageMapping(Settings.checked(**settings), stream, stream_from, time_field), **others}
+    return MessageMapping(Settings.checked(**settings), stream, stream_from, time_field), settings
 
 
-# The command gets `ingesting`: the arguments that the ingester and a backfill share.
-_ingesting_options = options.group(
-    "ingesting",
-    _ingesting,
-    connection=options.kafka(),
-    topics=setting("-t --topic TOPIC", "A topic with sensor rows; may repeat.", "topics", required=True, multiple=True),
-    store_path=options.store(),
+topics_option = setting(
+    "-t --topic TOPIC", "A topic with sensor rows; may repeat.", "topics", required=True, multiple=True
+)
+# The command gets `reading`: a MessageMapping, and those of the settings in it that were given.
+reading_options = options.group(
+    "reading",
+    _mapping,
     stream=setting("--stream NAME", "Put all rows in this stream, whichever one a message names.", type=options.name),
     stream_from=setting(
         "--stream-from FIELD", "Name streams after this field; several are joined.", type=options.name, multiple=True
@@ -50,8 +52,17 @@ _ingesting_options = options.group(
     time_field=setting(
         "--time-field FIELD", "The field with the time, if not time, timestamp, ts or @timestamp.", type=options.name
     ),
-    since=setting("--since TIME|now", "Skip messages whose Kafka timestamp is before this.", type=options.moment),
     settings=options.stream_settings,
+)
+_INGESTING = {
+    "connection": options.kafka(),
+    "topics": topics_option,
+    "store_path": options.store(),
+    "since": setting("--since TIME|now", "Skip messages whose Kafka timestamp is before this.", type=options.moment),
+}
+# The command gets `ingesting`: the arguments of an ingester.
+_ingesting_options = options.group(
+    "ingesting", lambda reading, **others: {"mapping": reading[0], **others}, **_INGESTING, reading=reading_options
 )
 
 
@@ -166,19 +177,44 @@ def serve(ingesting: dict[str, Any], cluster: bool, service: _ServiceOptions) ->
 
 
 @click.command()
-@_ingesting_options
+@options.group("ingesting", dict, **_INGESTING, reading=reading_options)
 @setting("--until TIME", "Skip messages whose Kafka timestamp is this or later.", type=options.moment)
+@options.option("--rebuild STREAM", "Read this stream again, with these settings and flags.", type=options.name)
+@options.flag("--dry-run", "With --rebuild: only say what cannot come back, and change nothing.")
+@options.flag("-y --yes", "With --rebuild: do not ask first.")
 @_service_options
 @options.as_json
-def backfill(ingesting: dict[str, Any], until: int | None, service: _ServiceOptions, as_json: bool) -> None:
+def backfill(
+    ingesting: dict[str, Any],
+    until: int | None,
+    rebuild: str | None,
+    dry_run: bool,
+    yes: bool,
+    service: _ServiceOptions,
+    as_json: bool,
+) -> None:
     """Store the rows that Kafka already holds, then exit.
 
     No message is stored twice, so it is safe to run it again, or while an ingester runs.
 
+    --rebuild replaces one stream with what Kafka has of it, after a wrong setting or flag, or a drop. The stream keeps
+    the settings that are not given. It first says which rows cannot come back, and asks. Queries see the old stream
+    until the new one is whole, and if it is interrupted, the same command goes on.
+
     \b
     Example:
       zoomsvd backfill -b localhost:9092 -t sensors --store plant.zsvd --since 2026-03-01
+      zoomsvd backfill -b localhost:9092 -t sensors --store plant.zsvd --rebuild pump-1 --tolerance 0
     """
+    ingesting["mapping"], settings = ingesting.pop("reading")
+    if rebuild is not None:
+        if (until, ingesting["since"]) != (None, None):
+            raise click.UsageError("--rebuild reads all that the store has read, so it takes no --since or --until")
+        source = ingesting["connection"], ingesting["topics"], ingesting["mapping"]
+        RebuildJob(rebuild, *source, settings, dry_run, yes, as_json).run_on_store(ingesting["store_path"])
+        return
+    if dry_run or yes:
+        raise click.UsageError("--dry-run and --yes go with --rebuild")
     if None not in (until, ingesting["since"]) and ingesting["since"] >= until:
         raise click.UsageError("--since must be earlier than --until")
     from ...consumers.ingest.backfill import Totals, run_backfill
