@@ -117,9 +117,9 @@ class Store(StoreQueries):
         return f"Store({str(self._database.path)!r})"
 
 
-def _refuse_changes(definition: Definition, names: tuple[str, ...], settings: Settings, given: list[str]) -> None:
+def _refuse_changes(definition: Definition, names: tuple[str, ...], settings: Settings, keys: list[str]) -> None:
     stream = f"the stream {definition.name!r:.200}"
-    for key in given:
+    for key in keys:
         if getattr(settings, key) != getattr(definition.settings, key):
             held, wanted = definition.settings.shown(key), settings.shown(key).removeprefix(f"{key}=")
             cure = " here; `configure` changes it" if key in CHANGEABLE else ""

@@ -59,7 +59,8 @@ def stored_times(database: Transactional, stream: str, which: int, first_block: 
     with database.read() as snapshot:
         definition = catalog.require(snapshot, stream)
         lane = Lane(snapshot, definition, which, State.load(snapshot, definition).lanes[which])
-        times, pruned, n_rows = [np.zeros(0, np.int64)], [], 0
+        times, n_rows = [np.zeros(0, np.int64)], 0
+        pruned: list[list[int]] = []
         for node in _blocks_from(lane, lane.roots(), first_block):
             if n_rows >= _PAGE_ROWS:
                 return TimesPage(np.concatenate(times), pruned, node.number)
@@ -286,7 +287,7 @@ def carry_out(
     steps: dict[int, RebuildStep] = {}
     for swap in (False, True):
         for store, definition in plan.new.items():
-            arguments = {**shared, "definition": amending.as_text(definition), "swap": swap}
+            arguments: dict[str, Any] = {**shared, "definition": amending.as_text(definition), "swap": swap}
             while True:
                 arguments["number"] = steps[store].number if store in steps else None
                 steps[store] = _patiently(reader.clock, stores.run, store, advance, **arguments)

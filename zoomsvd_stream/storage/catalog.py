@@ -29,14 +29,10 @@ class Definition:
     sensors: tuple[str, ...] = ()
     unnamed_width: int = 0  # the values in a row without sensor names: as many as the stream first had
     clock: Literal["time", "row"] | None = None  # decided by the first rows
-    aliases: dict[str, str] = field(
-        default_factory=dict, hash=False
-    )  # renamed sensors' former names, and their names now
+    aliases: dict[str, str] = field(default_factory=dict, hash=False)  # sensors' former names, and their names now
     # Once `missing` has been changed, values that mark a gap become NaN as they arrive, and not when they are read.
     blanks_on_arrival: bool = False
-    revision: int = (
-        0  # rises with each rename or change of settings, so a cluster can tell which partition's is the latest
-    )
+    revision: int = 0  # rises with each rename or change of settings, so a cluster can tell which part is the latest
     is_hidden: bool = False  # a rebuild is still making it. The key says so, and the record does not
 
     @cached_property

@@ -176,7 +176,9 @@ def rebuild(
     connection: "Connection",
     topics: tuple[str, ...],
     reading: tuple["MessageMapping", dict[str, Any]],
-    **flags: bool,
+    dry_run: bool,
+    yes: bool,
+    as_json: bool,
 ) -> None:
     """Read a stream again from Kafka, with new settings and flags.
 
@@ -190,4 +192,4 @@ def rebuild(
     from ...consumers.cluster.routing.partition_operations import advance_rebuild
 
     with open_upkeep(connection) as upkeep:
-        RebuildJob(name, connection, topics, *reading, **flags).run(upkeep, advance_rebuild)
+        RebuildJob(name, connection, topics, *reading, dry_run, yes, as_json).run(upkeep, advance_rebuild)
