@@ -54,7 +54,7 @@ class Stream(StreamQueries):
             writer = Writer(transaction)
             slot = writer.admit(self.name, names, values.shape[1], settings, timed=moments is not None)
             if moments is None:
-                moments = slot.stream.state.n_rows + np.arange(len(values))
+                moments = slot.stream.state.next_row + np.arange(len(values))
             writer.append(slot, moments, values)
             writer.flush()
 

@@ -85,6 +85,7 @@ class DecodedBatch:
 
     def __init__(self, transaction: Transaction, spans: list[OffsetSpan], mapping: MessageMapping, now: int) -> None:
         self._transaction, self._writer, self._defaults = transaction, Writer(transaction), mapping.defaults
+        self._now = now
         self.result = result = CommitResult()
         by_topic: dict[str, list[tuple[InputPartition, RecordBatch]]] = {}
         for span in spans:
@@ -115,7 +116,7 @@ class DecodedBatch:
             self.result.n_streams += len(fed)
         if live:
             score_batches(transaction, self._decoded.values())
-        writer.flush()
+        writer.flush(self._now)
         for progress in self.result.progress.values():
             offsets.save(transaction, progress)
         return self.result

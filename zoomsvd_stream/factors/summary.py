@@ -60,6 +60,13 @@ class Summary(NamedTuple):
     def select(self, columns: Ints) -> "Summary":
         return Summary(self.n_rows, np.asfortranarray(self.table[columns]), np.asfortranarray(self.factor[:, columns]))
 
+    def with_held(self, sensors: Mask, values: Floats) -> "Summary":
+        """The summary if these sensors had only gaps, filled with their entries in `values`. NaN makes one absent."""
+        table, factor = self.table.copy("F"), self.factor.copy("F")
+        table[sensors], factor[:, sensors] = 0, 0
+        table[sensors, MEAN : HIGH + 1] = values[sensors, None]
+        return Summary(self.n_rows, table, factor)
+
     def to_bytes(self) -> bytes:
         """The stored form: the header, and then what `summary_bytes` describes."""
         factor_rows, body = summary_bytes.pack_summary(*self)

@@ -12,6 +12,7 @@ from ..settings import Settings
 from ..storage import catalog
 from ..storage.catalog import Definition
 from ..storage.database import Database
+from ..storage.erasures import load_erasures, without_erased
 from ..storage.imports import ImportProgress as Progress
 from ..storage.imports import all_progress, forget, progress_of, rows_at
 from ..storage.ranges import Span, StreamReader
@@ -152,6 +153,11 @@ def _refuse_stored(stream: StreamReader, job: Job, first: int, last: int) -> Non
             f"{job.table.account.file} would overlap {count:,} of the rows of {stream.definition.name!r:.200}, between "
             f"{format_time(first)} and {format_time(last)}; {_CURE}"
         )
+    sensors = set(job.table.sensors)
+    for erasure in load_erasures(stream.snapshot, stream.definition):
+        if erasure.overlaps(first, last) and not sensors.isdisjoint(erasure.sensors or sensors):
+            erased = f"a range that was erased from {stream.definition.name!r:.200}"
+            raise BadRequestError(f"{job.table.account.file} overlaps {erased}; {_CURE}")
 
 
 def run(database: Database, name: str, jobs: list[Job], overlap: str, advance: Callable[[int], None]) -> None:
@@ -217,12 +223,13 @@ def _store(name: str, job: Job, chunk: Chunk, turns: Ints | None, after: Progres
         names = definition.current_names(job.table.sensors)
         unknown = [column for column, sensor in enumerate(names) if sensor not in job.sensors_before]
         job.dropped_new |= not np.isnan(rows[~new][:, unknown]).all()
-        times, rows = times[new], rows[new]
+        erasures, sensors = load_erasures(transaction, definition), job.table.sensors
+        times, rows = without_erased(erasures, times[new], rows[new], sensors)
     if len(rows):
         catalog.drop_hidden(transaction, name)  # a rebuild that is under way would lose these rows
         writer = Writer(transaction)
         slot = writer.admit(name, job.table.sensors, rows.shape[1], definition.settings, timed=times is not None)
-        writer.append(slot, slot.stream.state.n_rows + np.arange(len(rows)) if times is None else times, rows)
+        writer.append(slot, slot.stream.state.next_row + np.arange(len(rows)) if times is None else times, rows)
         writer.flush()
     after.save(transaction, definition, job.key)
     return len(rows)

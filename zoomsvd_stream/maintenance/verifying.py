@@ -16,14 +16,16 @@ from typing import Any
 from lmdb import verify as lmdb_pages
 
 from ..errors import CorruptStoreError, ZoomSVDError, error_from_code
-from ..storage import catalog, imports, monitors, offsets, schema
+from ..storage import catalog, imports, migrations, monitors, offsets, schema, usage
 from ..storage.catalog import Definition
 from ..storage.database import Database
 from ..storage.environment import DATA_FILE
+from ..storage.erasures import load_erasures
 from ..storage.lane import Lane, TreeNode
 from ..storage.ranges import StreamReader
 from ..storage.rebuilds import RebuildProgress
 from ..storage.transaction import Snapshot, checked
+from .erasing import EraseJob
 
 _MOST_PROBLEMS = 20
 _PREFIX_BYTES = len(schema.stream_prefix(0))
@@ -130,6 +132,7 @@ def _record_problems(snapshot: Snapshot) -> Iterator[str]:
         "the baselines of ": _read_baselines,
         "the watches of ": _read_watches,
         "the imports of ": imports.all_progress,
+        "the erasures of ": _read_erasures,
     }
     for definition in definitions:
         for part, read in readers.items():
@@ -195,6 +198,12 @@ def _read_watches(snapshot: Snapshot, definition: Definition) -> None:
         )
 
 
+def _read_erasures(snapshot: Snapshot, definition: Definition) -> None:
+    for edges, _ in load_erasures(snapshot, definition):
+        _expect(len(edges) % 2 == 0 and bool((edges[:-1] <= edges[1:]).all()), "a range ends before it starts")
+    EraseJob.load(snapshot, definition)
+
+
 class _RowReader:
     """Reads every block of a stream, and tells the parent process how far it has come."""
 
@@ -225,15 +234,23 @@ def _read_lane(lane: Lane) -> Iterator[int]:
     lane.carry()
     if lane.state.n_open:
         yield lane.open_block().n_rows
+    _expect(not usage.unused_keys(lane), "it has records that its tree does not use")
+    if migrations.stored_version(lane.snapshot) > 1:
+        is_counted = all(bytes(lane.snapshot.require(key)) == count for key, count in usage.freed_counts(lane).items())
+        _expect(is_counted, "the bytes that were freed on its tapes do not add up")
 
 
 def _read_node(lane: Lane, node: TreeNode) -> Iterator[int]:
+    if not node.n_rows:
+        return
     where = f"node {node.number} of level {node.level}"
     for summary in (lane.exact_summary(node), lane.stored_summary(node)):
         _expect(summary is None or summary.n_rows == node.n_rows, f"{where} has the summary of other rows")
     if node.level:
         children = lane.children(node)
         _expect(sum(child.n_rows for child in children) == node.n_rows, f"{where} is not the sum of its children")
+        span = min(child.first_time for child in children), max(child.last_time for child in children)
+        _expect(span == (node.first_time, node.last_time), f"{where} has other times than its children")
         for child in children:
             yield from _read_node(lane, child)
         return

@@ -89,7 +89,7 @@ def _sample(context: QueryContext, span: Span, columns: Ints) -> _Sample:
     means = []
     for stretch in stretches:
         total, counts = np.zeros(width), np.zeros(width)
-        for part, _, _ in context.parts(stretch):
+        for part, *_ in context.parts(stretch):
             total[: len(part.mean)] += part.n_rows * np.nan_to_num(part.mean)
             counts[: len(part.mean)] += part.n_rows * ~np.isnan(part.mean)
         means.append(np.where(counts[columns], total[columns] / np.maximum(counts[columns], 1), summary.mean))

@@ -96,8 +96,8 @@ def _extremes(context: QueryContext, span: Span) -> Floats:
         np.fmin(lows, low, out=lows)
         np.fmax(highs, high, out=highs)
 
-    for summary, first, last in context.parts(span):
-        if not summary.loss.any() or summary.n_rows >= context.definition.settings.block_size:
+    for summary, first, last, is_cut in context.parts(span):
+        if not (is_cut and summary.loss.any()):
             include(summary.low, summary.high)
             continue
         for block, start, stop in context.pieces(Span(first, last + 1)):

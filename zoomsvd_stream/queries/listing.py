@@ -110,7 +110,7 @@ def _info(context: QueryContext, topics: list[_Topic]) -> StreamInfo:
         first_time=context.time_out(state.first_time) if state.n_rows else None,
         last_time=context.time_out(state.last_time) if state.n_rows else None,
         n_bytes=sum(
-            lane.summary_bytes + lane.factor_bytes - lane.pruned_bytes + lane.n_open * row_bytes for lane in state.lanes
+            lane.summary_bytes + lane.factor_bytes - lane.freed_bytes + lane.n_open * row_bytes for lane in state.lanes
         ),
         topics=[topic.name for topic in topics],
         lag=sum(topic.lag for topic in topics),

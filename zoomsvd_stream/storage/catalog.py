@@ -61,14 +61,14 @@ class LaneState:
     n_blocks: int = 0
     summary_bytes: int = 0  # the length of the summary tape
     factor_bytes: int = 0  # the length of the factor tape
-    pruned_bytes: int = 0  # of the factor tape, since deleted
+    freed_bytes: int = 0  # of the tapes, since deleted, less what is stored off them
     n_open: int = 0  # rows that are not yet in a sealed block
     open_first: int = 0  # the earliest time among them
     open_last: int = 0
 
     def stored(self) -> tuple[int, ...]:
         """The fields in the order of `schema.STATE_VALUE`."""
-        tapes = self.summary_bytes, self.factor_bytes, self.pruned_bytes
+        tapes = self.summary_bytes, self.factor_bytes, self.freed_bytes
         return self.n_blocks, *tapes, self.n_open, self.open_first, self.open_last
 
 
@@ -81,15 +81,28 @@ class State:
     last_time: int = 0
     live_from: int = 0  # earlier rows go to the late lane
     lanes: tuple[LaneState, LaneState] = field(default_factory=lambda: (LaneState(), LaneState()))
+    n_removed: int = 0  # rows that were erased, or deleted for their age
+    retained_to: int = schema.NEVER_RETAINED  # rows before this time were too old when retention was last due
+
+    @property
+    def next_row(self) -> int:
+        """The next row's number, in a stream that counts rows. No number is used twice."""
+        return self.n_rows + self.n_removed
 
     @classmethod
     def load(cls, snapshot: Snapshot, definition: Definition) -> "State":
-        fields = schema.STATE_VALUE.unpack(snapshot.require(definition.prefix + schema.STATE))
-        return cls(fields[0], fields[1], fields[2], fields[3], (LaneState(*fields[4:11]), LaneState(*fields[11:])))
+        record = snapshot.require(definition.prefix + schema.STATE)
+        fields = schema.STATE_VALUE.unpack_from(record)
+        state = cls(fields[0], fields[1], fields[2], fields[3], (LaneState(*fields[4:11]), LaneState(*fields[11:])))
+        if len(record) > schema.STATE_VALUE.size:
+            state.n_removed, state.retained_to = schema.STATE_ADDED.unpack(record[schema.STATE_VALUE.size :])
+        return state
 
     def save(self, transaction: Transaction, definition: Definition) -> None:
         live, late = (lane.stored() for lane in self.lanes)
         record = schema.STATE_VALUE.pack(self.n_rows, self.first_time, self.last_time, self.live_from, *live, *late)
+        if self.n_removed or self.retained_to:
+            record += schema.STATE_ADDED.pack(self.n_removed, self.retained_to)
         transaction.put(definition.prefix + schema.STATE, record)
 
 

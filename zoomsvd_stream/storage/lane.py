@@ -25,14 +25,25 @@ class TreeNode(NamedTuple):
     first_time: int
     last_time: int
     n_rows: int
-    # Where its exact summary is on the summary tape. The size is 0 if its children lack different sensors; for a
-    # wide block, whose summary is a record of its own (a loose summary); and for a lossless one smaller than that.
+    # Where its exact summary is on the summary tape. The size is 0 if its children lack different sensors, for a
+    # wide block once its parent has one, and for a lossless block that is smaller than its summary would be.
+    # In format 1, a wide block's is a record of its own (a loose summary).
     summary_offset: int
     summary_size: int
     # Where the block is on the factor tape; above level 0, the summary of the stored rows. The size is 0 once pruned.
     factor_offset: int
     factor_size: int
     indivisible: bool  # pruned, so that a range can only take it whole, by its exact summary
+
+    @classmethod
+    def empty(cls, level: int, number: int) -> "TreeNode":
+        """A node whose rows are all gone. No range touches it."""
+        return cls(level, number, 2**63 - 1, -(2**63), 0, 0, 0, 0, 0, False)
+
+    @property
+    def is_all_pruned(self) -> bool:
+        """Whether it is known that no block under it has rows left to prune."""
+        return not self.factor_size and (not self.level or self.factor_offset == schema.PRUNED)
 
     def entry(self) -> bytes:
         """Its entry in the index."""

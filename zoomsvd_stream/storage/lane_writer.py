@@ -2,9 +2,9 @@
 
 from functools import cached_property
 
-from .._ext.kernels.raw_rows import as_chunk, extent
+from .._ext.kernels.raw_rows import as_block, as_chunk, extent
 from ..factors.block import ExactBlock
-from ..factors.filling import carry_from
+from ..factors.filling import Carry, carry_from
 from ..factors.sealing import Sealed, seal
 from ..factors.summary import Summary, lack_the_same_sensors, merge
 from . import schema, tape
@@ -25,7 +25,7 @@ class LaneWriter(Lane):
         self._transaction = transaction
         self._waiting: list[RawRows] = []
         self._n_waiting = 0
-        self._has_sealed = False
+        self.n_sealed = 0
 
     @cached_property
     def _summary_tape(self) -> tape.TapeWriter:
@@ -54,11 +54,29 @@ class LaneWriter(Lane):
         self._waiting, self._n_waiting, self.state.n_open = [], 0, 0
         return self._seal(block)
 
+    def take_open_rows(self) -> RawRows:
+        """Delete the stored open rows and return them, so that the caller can `add` some of them again."""
+        width = len(self.definition.sensors)
+        times, values = as_block(list(self.open_rows()), width)
+        self._transaction.delete_all(self.key(schema.OPEN_ROWS))
+        self.state.n_open = 0
+        return RawRows(times, values, slice(width))
+
+    def seal_before(self, before: int) -> int:
+        """Seal the stored open rows before a time, of which there must be some. Returns the block's last time."""
+        times, values, columns = self.take_open_rows()
+        old = times < before
+        self.add(RawRows(times[~old], values[~old], columns))
+        return self._seal(self.assemble([RawRows(times[old], values[old], columns)]))
+
+    def save_carry(self, carry: Carry) -> None:
+        self._transaction.put(self.key(schema.CARRY), schema.pack_carry(carry.time, carry.values))
+
     def flush(self) -> None:
         """Store the tapes' last segments, and this transaction's open rows as one record."""
-        if self._has_sealed:
-            self._summary_tape.flush()
-            self._factor_tape.flush()
+        for name in ("_summary_tape", "_factor_tape"):
+            if (opened := vars(self).get(name)) is not None:
+                self.state.freed_bytes += opened.flush()
         if not self._n_waiting:
             return
         state, width = self.state, len(self.definition.sensors)
@@ -80,28 +98,29 @@ class LaneWriter(Lane):
 
     def _seal(self, block: ExactBlock) -> int:
         """Store a full block with its summary, and return its last time."""
-        settings, number = self.definition.settings, self.state.n_blocks
-        sealed = seal(block, settings, self.definition.sensors)
-        carry = carry_from(block)
-        self._transaction.put(self.key(schema.CARRY), schema.pack_carry(carry.time, carry.values))
-        exact = self._store_summary(number, sealed)
-        span = int(block.times()[0]), carry.time
+        sealed, carry = seal(block, self.definition.settings, self.definition.sensors), carry_from(block)
+        self.save_carry(carry)
+        self._link(self._leaf(self.state.n_blocks, block, sealed))
         self.state.n_blocks += 1
-        self._has_sealed = True
-        self._link(TreeNode(0, number, *span, block.n_rows, *exact, *self._append_factors(sealed.record), False))
+        self.n_sealed += 1
         return carry.time
 
-    def _store_summary(self, number: int, sealed: Sealed) -> tape.Extent:
-        """Store a block's exact summary, if it needs one, and say where it is on the tape."""
-        record, width = sealed.summary.to_bytes(), len(sealed.summary.table)
-        is_quick_to_compute = sealed.is_lossless and sealed.summary.n_rows * width <= _QUICKLY_DECODED_VALUES
-        if is_quick_to_compute and len(record) > max(len(sealed.record), _SMALL_SUMMARY_BYTES):
-            return tape.NOWHERE
-        # A wide block's summary is nearly as large as its rows, so it is kept only until its parent has one.
-        if width >= max(_WIDE_SENSORS, self.definition.settings.block_size // 4):
-            self._transaction.put(self.loose_key(number), record)
-            return tape.NOWHERE
-        return self._append_summary(record)
+    def _leaf(self, number: int, block: ExactBlock, sealed: Sealed) -> TreeNode:
+        """Store a block's record, and its summary if it needs one, and return its node."""
+        summary = sealed.summary.to_bytes()
+        is_quick_to_compute = sealed.is_lossless and block.n_rows * block.width <= _QUICKLY_DECODED_VALUES
+        if is_quick_to_compute and len(summary) > max(len(sealed.record), _SMALL_SUMMARY_BYTES):
+            exact = tape.NOWHERE
+        elif self._is_wide(sealed.summary):
+            exact = self._summary_tape.put_aside(0, number, summary)
+        else:
+            exact = self._store_summary(0, number, summary)
+        times, factors = block.times(), self._store_factors(0, number, sealed.record)
+        return TreeNode(0, number, int(times[0]), int(times[-1]), block.n_rows, *exact, *factors, False)
+
+    def _is_wide(self, summary: Summary) -> bool:
+        """A wide block's summary is nearly as large as its rows, so it is kept only until its parent has one."""
+        return len(summary.table) >= max(_WIDE_SENSORS, self.definition.settings.block_size // 4)
 
     def _link(self, node: TreeNode) -> None:
         """Add a node to the index. If it completes its group, add their parent too, and so on upwards."""
@@ -112,32 +131,44 @@ class LaneWriter(Lane):
         if position + 1 == self.definition.fan_out:
             self._link(self._parent(self.group(node.level, group), group))
 
-    def _parent(self, children: list[TreeNode], number: int) -> TreeNode:
+    def _parent(self, children: list[TreeNode], number: int, summarise: bool = True) -> TreeNode:
         """Merge and store the children's summaries, where they can be merged, and return their parent."""
+        level, filled = children[0].level + 1, [child for child in children if child.n_rows]
+        if not filled:
+            self._transaction.delete(self.group_key(level - 1, number))
+            return TreeNode.empty(level, number)
         exact = stored = tape.NOWHERE
-        if summary := _merged([self.exact_summary(child) or self._computed_summary(child) for child in children]):
-            exact = self._append_summary(summary.to_bytes())
-            for child in children:
-                if not child.summary_size and not child.indivisible:  # a pruned block has only this summary
-                    self._transaction.delete(self.loose_key(child.number))
-            if all(map(self.is_lossless, children)):
-                stored = self._append_factors(schema.SAME_AS_EXACT)
-            elif summary := _merged([self.stored_summary(child) for child in children]):
-                stored = self._append_factors(summary.to_bytes())
-        span = min(child.first_time for child in children), max(child.last_time for child in children)
-        n_rows = sum(child.n_rows for child in children)
-        return TreeNode(children[0].level + 1, number, *span, n_rows, *exact, *stored, False)
+        parts = [self._best_summary(child) if summarise else None for child in filled]
+        if summary := _merged(parts):
+            exact = self._store_summary(level, number, summary.to_bytes())
+            # A pruned block has only its summary, and keeps it.
+            wide = [node for node, part in zip(filled, parts, strict=True) if part and self._is_wide(part)]
+            if spent := [node for node in wide if not node.level and not node.indivisible]:
+                self.write_group([self._without_summary(child) if child in spent else child for child in children])
+            if all(map(self.is_lossless, filled)):
+                stored = self._store_factors(level, number, schema.SAME_AS_EXACT)
+            elif summary := _merged([self.stored_summary(child) for child in filled]):
+                stored = self._store_factors(level, number, summary.to_bytes())
+        span = min(child.first_time for child in filled), max(child.last_time for child in filled)
+        return TreeNode(level, number, *span, sum(child.n_rows for child in filled), *exact, *stored, False)
 
-    def _computed_summary(self, node: TreeNode) -> Summary | None:
-        """The exact summary of a lossless block that stores none, from its rows."""
-        return self.stored_summary(node) if not node.level and self.is_lossless(node) else None
+    def _best_summary(self, node: TreeNode) -> Summary | None:
+        """The exact summary. For a block that has none, that of its stored rows, with any loss."""
+        return self.exact_summary(node) or (None if node.level else self.stored_summary(node))
 
-    def _append_summary(self, record: bytes) -> tape.Extent:
+    def _without_summary(self, node: TreeNode) -> TreeNode:
+        """Free the node's exact summary, and return the node as it then is."""
+        self._summary_tape.free(tape.Extent(node.summary_offset, node.summary_size))
+        if not node.level and not node.summary_size:
+            self._transaction.delete(self.loose_key(node.number))
+        return node._replace(summary_offset=0, summary_size=0)
+
+    def _store_summary(self, level: int, number: int, record: bytes) -> tape.Extent:
         place = self._summary_tape.append(self.state.summary_bytes, record)
         self.state.summary_bytes += place.size
         return place
 
-    def _append_factors(self, record: bytes) -> tape.Extent:
+    def _store_factors(self, level: int, number: int, record: bytes) -> tape.Extent:
         place = self._factor_tape.append(self.state.factor_bytes, record)
         self.state.factor_bytes += place.size
         return place

@@ -9,7 +9,8 @@ under a head that has the new version. A restore copies records as they are, and
 
 from collections.abc import Callable
 
-from . import catalog, schema
+from . import catalog, schema, usage
+from .lane import Lane
 from .transaction import Snapshot, Transaction
 
 
@@ -18,9 +19,16 @@ def _to_format_2(transaction: Transaction) -> None:
 
     Readers do not need that. But a process of format 1 checks the version only as it opens a store, and one that is
     still running cannot parse these definitions. So it stops before it misreads, or writes beside, the new records.
+
+    Format 1 also did not count the bytes that pruning had freed in the segments that it kept.
     """
     for definition in list(catalog.definitions(transaction)):
         definition.save(transaction)
+        for which, state in enumerate(catalog.State.load(transaction, definition).lanes):
+            lane = Lane(transaction, definition, which, state)
+            if not all(root.factor_size for root in lane.roots()):
+                for key, count in usage.freed_counts(lane).items():
+                    transaction.put(key, count)
 
 
 # For each older version, what turns its records into those of the next. A step must fit in one transaction, and in a

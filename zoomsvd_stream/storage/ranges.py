@@ -37,6 +37,7 @@ class SummaryPart(NamedTuple):
     summary: Summary
     first_time: int
     last_time: int
+    is_cut: bool = False  # they are part of a block, so their limits may be those of the whole block
 
 
 class StreamReader:
@@ -164,4 +165,4 @@ def _cut(block: Block, span: Span) -> list[Piece]:
 def _summarise(piece: Piece) -> SummaryPart:
     block, start, stop = piece
     times = block.times()
-    return SummaryPart(block.summary(start, stop), int(times[start]), int(times[stop - 1]))
+    return SummaryPart(block.summary(start, stop), int(times[start]), int(times[stop - 1]), stop - start < block.n_rows)

@@ -137,8 +137,16 @@ def stream_prefix(number: int) -> bytes:
 
 STATE = b"a"
 # n_rows, first_time, last_time, live_from; then for the live lane and for the late lane:
-# n_blocks, summary_bytes, factor_bytes, pruned_bytes, n_open, open_first, open_last
+# n_blocks, summary_bytes, factor_bytes, freed_bytes, n_open, open_first, open_last
 STATE_VALUE = Struct("<4q7q7q")
+STATE_ADDED = Struct("<2q")  # n_removed, retained_to. They follow the rest, unless both are 0
+NEVER_RETAINED = 0
+
+ERASURE = b"e"  # + the XXH3-128 of the value
+ERASURE_VALUE = Map("edges columns")  # int64: the start and the end of each range. `columns` is nil for whole rows
+
+ERASE_JOB = b"j"  # An erasure that is not finished
+ERASE_JOB_VALUE = Map("start end columns lane block stale")
 
 BASELINE = b"b"  # + digest(baseline)
 BASELINE_VALUE = Map(
@@ -166,14 +174,19 @@ LIVE, LATE = 0, 1
 INDEX = b"i"  # + INDEX_KEY. The value is an INDEX_ENTRY for each of up to fan_out sibling nodes
 INDEX_KEY = Struct(">BQ")  # level, the parent's number
 # first_time, last_time, n_rows, summary_offset, summary_size, factor_offset, factor_size, indivisible
+# A node with no rows has no children in the index, and its first time is after its last.
 INDEX_ENTRY = Struct("<3q4Q?")
+PRUNED = 1  # as the factor_offset of a higher node with no factor_size: all of its blocks are pruned
 
 SUMMARY_TAPE = b"t"  # + UINT64(segment). The exact summaries of blocks and of the nodes above them
 FACTOR_TAPE = b"f"  # + UINT64(segment). Blocks, and each higher node's summary of the rows as those blocks give them
 SAME_AS_EXACT = b"="  # on the factor tape, in place of that summary, if all of the node's blocks are lossless
 SEGMENT_BYTES = 16384 - 16 - CHECKSUM_BYTES  # with LMDB's page header and the checksum, exactly 16 KiB
+FREED = b"-"  # after a segment's key. The value is UINT32: how many of its bytes are no longer in use
+# A block or summary with an offset from here on is a record of its own, whose key has that offset for the segment.
+OFF_TAPE = 1 << 63  # + (level << 56) + the node's number
 
-LOOSE_SUMMARY = b"l"  # + UINT64(block). A wide block's exact summary, until its parent has one
+LOOSE_SUMMARY = b"l"  # + UINT64(block). A wide block's exact summary, in format 1. Now that goes off the tape
 
 OPEN_ROWS = b"o"  # + OPEN_ROWS_KEY. The value is one commit's rows: for each, its time and a float64 for each sensor
 # A value of odd length is the same in the short form that `_ext.kernels.sparse_rows` describes.

@@ -1,12 +1,16 @@
 """A tape: an append-only sequence of bytes, stored in segments that fill LMDB's pages exactly.
 
 A value of its own for each block would waste half a page on average, a third of a narrow stream's size.
+
+A segment is deleted once all of its bytes have been freed. What is likely to be replaced or deleted soon does not go on
+the tape, where it would leave a hole, but beside it as a record of its own.
 """
 
+from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from .schema import SEGMENT_BYTES, UINT64
+from .schema import FREED, OFF_TAPE, SEGMENT_BYTES, UINT32, UINT64
 from .transaction import Snapshot, Transaction, damaged
 
 
@@ -28,6 +32,8 @@ class Tape:
         self._number, self._segment = -1, memoryview(b"")
 
     def read(self, offset: int, size: int) -> bytes:
+        if offset >= OFF_TAPE:
+            return self._snapshot.require(self._prefix + UINT64.pack(offset)).tobytes()
         number, skip = divmod(offset, SEGMENT_BYTES)
         parts = []
         while size:
@@ -51,6 +57,8 @@ class TapeWriter(Tape):
         super().__init__(transaction, prefix)
         self._transaction = transaction
         self._tail_number, self._tail = -1, b""
+        self._freed: list[Extent] = []
+        self._n_bytes_freed = 0
 
     def append(self, length: int, data: bytes) -> Extent:
         """Add `data` to the tape, which is `length` bytes long so far, and say where it went."""
@@ -63,22 +71,62 @@ class TapeWriter(Tape):
         self._tail_number, self._tail, self._number = number, joined[whole:], -1
         return Extent(length, len(data))
 
-    def flush(self) -> None:
+    def put_aside(self, level: int, number: int, data: bytes) -> Extent:
+        """Store a tree node's data off the tape. Any that it had there must have been freed first."""
+        offset = OFF_TAPE + (level << 56) + number
+        self._transaction.put(self._prefix + UINT64.pack(offset), data)
+        self._n_bytes_freed -= len(data)
+        return Extent(offset, len(data))
+
+    def free(self, extent: Extent) -> None:
+        """Give up an extent. Each may be freed only once."""
+        if extent.offset >= OFF_TAPE:
+            self._transaction.delete(self._prefix + UINT64.pack(extent.offset))
+            self._n_bytes_freed += extent.size
+        elif extent.size:
+            self._freed.append(extent)
+
+    def flush(self) -> int:
+        """Returns the bytes that were deleted since the last flush, less those that were put aside."""
         if self._tail:
             self._transaction.put(self._prefix + UINT64.pack(self._tail_number), self._tail)
+        for number, count in _bytes_by_segment(self._freed).items():
+            key = self._prefix + UINT64.pack(number)
+            count += int.from_bytes(self._transaction.get(key + FREED) or b"")
+            if count < SEGMENT_BYTES:
+                self._transaction.put(key + FREED, UINT32.pack(count))
+            else:
+                self._transaction.delete(key)
+                self._transaction.delete(key + FREED)
+                self._n_bytes_freed += SEGMENT_BYTES
+        n_bytes, self._freed, self._n_bytes_freed = self._n_bytes_freed, [], 0
+        return n_bytes
 
     def _load(self, number: int) -> memoryview:
         return memoryview(self._tail) if number == self._tail_number else super()._load(number)
 
 
-def keep_only(transaction: Transaction, prefix: bytes, length: int, extents: Iterable[Extent]) -> int:
-    """Delete the full segments that no extent touches. Returns how many bytes that freed."""
-    needed = {length // SEGMENT_BYTES}
+def unused_keys(snapshot: Snapshot, prefix: bytes, length: int, extents: list[Extent]) -> list[bytes]:
+    """The keys of the tape's records that it does not need, if only these extents are in use."""
+    needed = {length // SEGMENT_BYTES, *_bytes_by_segment(extents), *(at for at, _ in extents if at >= OFF_TAPE)}
+    return [key for key, _ in snapshot.scan_unchecked(prefix) if UINT64.unpack_from(key, len(prefix))[0] not in needed]
+
+
+def freed_counts(prefix: bytes, length: int, extents: list[Extent]) -> dict[bytes, bytes]:
+    """The records of freed bytes that the tape should have, if only these extents are in use."""
+    used = _bytes_by_segment(extents)
+    written = {
+        number: min(length - number * SEGMENT_BYTES, SEGMENT_BYTES) for number in [*used, length // SEGMENT_BYTES]
+    }
+    freed = {number: count - used[number] for number, count in written.items()}
+    return {prefix + UINT64.pack(number) + FREED: UINT32.pack(count) for number, count in freed.items() if count}
+
+
+def _bytes_by_segment(extents: Iterable[Extent]) -> Counter[int]:
+    """How many bytes of each segment the extents on the tape take."""
+    counts: Counter[int] = Counter()
     for offset, size in extents:
-        needed.update(range(offset // SEGMENT_BYTES, (offset + size - 1) // SEGMENT_BYTES + 1))
-    unused = [
-        key for key, _ in transaction.scan_unchecked(prefix) if UINT64.unpack(key[len(prefix) :])[0] not in needed
-    ]
-    for key in unused:
-        transaction.delete(key)
-    return len(unused) * SEGMENT_BYTES
+        if offset < OFF_TAPE:
+            for number in range(offset // SEGMENT_BYTES, (offset + size - 1) // SEGMENT_BYTES + 1):
+                counts[number] += min(offset + size, (number + 1) * SEGMENT_BYTES) - max(offset, number * SEGMENT_BYTES)
+    return counts

@@ -1,5 +1,6 @@
 """The only path by which rows enter a store: they are checked against their stream, and split between its two lanes."""
 
+import time
 from collections import Counter
 from dataclasses import replace
 from functools import cached_property
@@ -17,6 +18,7 @@ from . import catalog
 from .catalog import Definition, State
 from .lane import RawRows
 from .lane_writer import LaneWriter
+from .retention import retain
 from .schema import LATE, LIVE
 from .transaction import Transaction
 
@@ -73,10 +75,13 @@ class StreamWriter:
             self._add_live(RawRows(times[window][~late], values[window][~late], columns))
             done = window.stop
 
-    def flush(self) -> None:
+    def flush(self, now: int) -> None:
         self.live.flush()
+        n_sealed = self.live.n_sealed
         if "late" in vars(self):
             self.late.flush()
+            n_sealed += self.late.n_sealed
+        retain(self._transaction, self.definition, self.state, now, n_sealed)
         self.state.save(self._transaction, self.definition)
 
     def _add_live(self, rows: RawRows) -> None:
@@ -137,9 +142,11 @@ class Writer:
         if len(times):
             slot.stream.append(RawRows(times, values, slot.columns))
 
-    def flush(self) -> None:
+    def flush(self, now: int | None = None) -> None:
+        """Store the rest, and apply each stream's retention. `now` is in nanoseconds since 1970."""
+        now = time.time_ns() if now is None else now
         for stream in self._streams.values():
-            stream.flush()
+            stream.flush(now)
 
 
 def admitting(before: Definition, sensors: tuple[str, ...] | None, width: int, timed: bool | None = True) -> Definition:

@@ -4,19 +4,18 @@ Each broker compacts its own replica. One that was away for longer than the tomb
 serves the deleted records once it leads. A restore therefore sweeps out what the rest of the store shows to be deleted,
 and the fingerprint then proves that the sweep was right.
 
-Open rows, tape segments and a dropped stream's records are the bulk of all deletions, and other records show which of
-them are in use. Any other deletion leaves a marker: an ordinary record, which compaction never removes.
+Open rows, the tapes, the index and a dropped stream's records are the bulk of all deletions, and other records show
+which of them are in use. Any other deletion leaves a marker: an ordinary record, which compaction never removes.
 """
 
-from collections.abc import Iterator
-
-from ....storage import catalog, schema, tape
+from ....storage import catalog, schema, usage
 from ....storage.catalog import State
-from ....storage.lane import Lane, TreeNode
+from ....storage.lane import Lane
 from ....storage.transaction import Transaction
 from .changelog import Recorder
 
 _STREAM_BYTES = len(schema.stream_prefix(0))
+_UNMARKED = (schema.OPEN_ROWS, schema.FACTOR_TAPE, schema.SUMMARY_TAPE, schema.INDEX)
 
 
 def mark(recorder: Recorder) -> None:
@@ -24,7 +23,7 @@ def mark(recorder: Recorder) -> None:
     transaction = recorder.transaction
     for key, is_deleted in recorder.gained_and_lost():
         is_of_stream = key.startswith(schema.STREAM_DATA)
-        if is_of_stream and key.startswith((schema.OPEN_ROWS, schema.FACTOR_TAPE), _STREAM_BYTES):
+        if is_of_stream and key.startswith(_UNMARKED, _STREAM_BYTES):
             continue
         if not is_deleted:
             if transaction.get(schema.DELETION_MARKER + key) is not None:
@@ -47,7 +46,8 @@ def sweep(transaction: Transaction) -> None:
         for which, state in enumerate(State.load(transaction, definition).lanes):
             lane = Lane(transaction, definition, which, state)
             _sweep_open_rows(transaction, lane)
-            _sweep_tree(transaction, lane)
+            for key in usage.unused_keys(lane):
+                transaction.delete(key)
 
 
 def _sweep_open_rows(transaction: Transaction, lane: Lane) -> None:
@@ -62,23 +62,3 @@ def _sweep_open_rows(transaction: Transaction, lane: Lane) -> None:
         unused.remove(key)
     for key in sorted(unused):
         transaction.delete(key)
-
-
-def _sweep_tree(transaction: Transaction, lane: Lane) -> None:
-    """Removes the factors that were pruned, and the summaries of wide blocks that a parent has taken in."""
-    in_use = []
-    for node in _walk(lane, lane.roots()):
-        if node.factor_size:
-            in_use.append(tape.Extent(node.factor_offset, node.factor_size))
-        if node.level == 1 and node.summary_size:
-            for block in lane.children(node):
-                if not block.summary_size and not block.indivisible:
-                    transaction.delete(lane.loose_key(block.number))
-    tape.keep_only(transaction, lane.key(schema.FACTOR_TAPE), lane.state.factor_bytes, in_use)
-
-
-def _walk(lane: Lane, nodes: list[TreeNode]) -> Iterator[TreeNode]:
-    for node in nodes:
-        yield node
-        if node.level:
-            yield from _walk(lane, lane.children(node))
