@@ -76,6 +76,23 @@ def smd(machine):
     return np.loadtxt(train, delimiter=","), np.loadtxt(test, delimiter=","), np.loadtxt(labels) > 0, events
 
 
+def whole_blocks():
+    """Five frames that are cut to whole blocks of 1,000 rows, by name. Those with a RangeIndex have no times."""
+    if FOLDER is None:
+        water = _hourly(generated(9405, 8), "2020-02-08")
+    else:
+        path = FOLDER / "skab" / "anomaly-free" / "anomaly-free.csv.gz"
+        water = pd.read_csv(path, sep=";", index_col=0, parse_dates=True)
+    frames = {
+        "dsads": pd.DataFrame(dsads()[1]),
+        "beijing": beijing(3),  # Dongsi
+        "london": london(),
+        "skab": water,
+        "smd": pd.DataFrame(np.vstack(smd("1-6")[:2])),
+    }
+    return {name: frame.iloc[: len(frame) // 1000 * 1000].rename(columns=str) for name, frame in frames.items()}
+
+
 def _with_faults(n_rows, n_sensors, seed, events):
     rows = generated(n_rows, n_sensors, seed)
     deviation = rows.std(axis=0)

@@ -75,10 +75,12 @@ class Settings:
         choices = np.array([*(value for _, value in self.tolerance), 0.0 if self.energy == 1 else np.nan])
         return choices[self._matches(sensors)] if self.tolerance else choices.repeat(len(sensors))
 
-    def unused_patterns(self, sensors: Sequence[str]) -> list[str]:
-        """The patterns of `tolerance` that are the first match of none of these sensors. `*` never counts."""
-        used = set(self._matches(sensors))
-        return [pattern for index, (pattern, _) in enumerate(self.tolerance) if index not in used and pattern != "*"]
+    def unused_patterns(self, sensors: Sequence[str]) -> tuple[str, ...]:
+        """The patterns of `tolerance` that are the first match of none of these sensors."""
+        used = set(self._matches(sensors)) if self.tolerance else ()
+        return tuple(
+            pattern for index, (pattern, _) in enumerate(self.tolerance) if index not in used and pattern != "*"
+        )
 
     def check_row_clock(self, stream: str) -> None:
         """Refuse these settings for a stream that counts rows, if one of them is a length of time."""
@@ -91,6 +93,15 @@ class Settings:
     def _matches(self, sensors: Sequence[str]) -> list[int]:
         names = map(dict(self.matched_as).get, sensors, sensors)
         return list(map(first_match(tuple(pattern for pattern, _ in self.tolerance)), names))
+
+
+def unused_notice(patterns: Sequence[str], stream: str) -> str:
+    """What to tell a user about `Settings.unused_patterns`. They are no error, as such sensors may yet be added."""
+    listed = ", ".join(f"{pattern!r:.60}" for pattern in patterns[:8]) + (", ..." if len(patterns) > 8 else "")
+    return (
+        f"the tolerance for {listed} matches no sensor that the stream {stream!r:.200} has so far; only * is special "
+        "in a pattern, and a sensor takes the first that matches"
+    )
 
 
 def is_number(value: object) -> TypeGuard[float]:

@@ -15,7 +15,7 @@ from .storage.catalog import Definition
 from .storage.database import Database
 from .storage.transaction import Snapshot, Transaction
 from .storage.writer import Writer
-from .stream import Stream
+from .stream import Stream, warn_of_unused_patterns
 
 
 class Store(StoreQueries):
@@ -86,10 +86,12 @@ class Store(StoreQueries):
                 check_new_name("stream", name)
                 catalog.create(transaction, name, settings).save(transaction)
                 return
+            writer = Writer(transaction)
             try:
-                Writer(transaction).admit(name, names, len(names), settings, timed=None)
+                writer.admit(name, names, len(names), settings, timed=None)
             except BadRowError as error:
                 raise BadRequestError(str(error)) from None
+            warn_of_unused_patterns(writer)
 
         with self._database.read() as snapshot:
             ready = is_ready(snapshot)

@@ -1,6 +1,7 @@
 """The public Stream."""
 
 import logging
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,12 +13,19 @@ from .maintenance import amending
 from .maintenance.removing import SingleStore
 from .protocol.backend import LocalBackend
 from .protocol.operations import StreamQueries
+from .settings import unused_notice
 from .storage import catalog
 from .storage.database import Database
 from .storage.transaction import Transaction
 from .storage.writer import Writer
 
 log = logging.getLogger("zoomsvd")
+
+
+def warn_of_unused_patterns(writer: Writer) -> None:
+    """Call it in a public method's transaction, so that nothing is kept where warnings are made errors."""
+    for patterns, name in writer.unused_patterns():
+        warnings.warn(unused_notice(patterns, name), stacklevel=5)
 
 
 class Stream(StreamQueries):
@@ -53,6 +61,7 @@ class Stream(StreamQueries):
             catalog.drop_hidden(transaction, self.name)  # a rebuild that is under way would lose these rows
             writer = Writer(transaction)
             slot = writer.admit(self.name, names, values.shape[1], settings, timed=moments is not None)
+            warn_of_unused_patterns(writer)
             if moments is None:
                 moments = slot.stream.state.next_row + np.arange(len(values))
             writer.append(slot, moments, values)

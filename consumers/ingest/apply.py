@@ -1,5 +1,6 @@
 """Applies what was read from Kafka to one transaction of the store: rows and offsets together, and each only once."""
 
+import logging
 from bisect import bisect_right
 from dataclasses import dataclass, field
 from itertools import accumulate
@@ -11,6 +12,7 @@ from ..._ext.decode.decoder import DecodedMessages
 from ..._ext.kafka.batch import RecordBatch
 from ...errors import ZoomSVDError
 from ...limits import MAX_FUTURE_NANOSECONDS
+from ...settings import unused_notice
 from ...storage import catalog, offsets
 from ...storage.offsets import NO_EPOCH, InputPartition, PartitionProgress
 from ...storage.transaction import Transaction
@@ -21,6 +23,11 @@ from .formats import MessageMapping
 
 # Rows times their streams' sensors. A commit's time and memory follow this, however few bytes the messages have.
 COMMIT_CELLS = 2**24
+# Patterns that match no sensor are logged for the first such stream only, as thousands may share the settings.
+_REPORTED: set[tuple[str, ...]] = set()
+_MOST_REPORTS = 100
+
+log = logging.getLogger("zoomsvd")
 
 
 class TooManyCellsError(Exception):
@@ -114,6 +121,10 @@ class DecodedBatch:
                 fed.add(slot.stream.definition.number)
             offsets.add_streams_fed(transaction, topic, fed)
             self.result.n_streams += len(fed)
+        for patterns, stream in writer.unused_patterns():
+            if patterns not in _REPORTED and len(_REPORTED) < _MOST_REPORTS:
+                _REPORTED.add(patterns)
+                log.warning("%s", unused_notice(patterns, stream))
         if live:
             score_batches(transaction, self._decoded.values())
         writer.flush(self._now)

@@ -10,6 +10,7 @@ from zoomsvd_stream import Store
 from zoomsvd_stream._ext.kafka.batch import RecordBatch
 from zoomsvd_stream.consumers.ingest import formats
 from zoomsvd_stream.errors import BadRowError
+from zoomsvd_stream.settings import Settings
 from zoomsvd_stream.storage.database import Database
 
 
@@ -85,3 +86,10 @@ def test_a_format_can_be_added_as_the_formats_module_says(site, monkeypatch):
     (letter,) = site.dead_letters()
     assert (site.numbers(), letter.value()) == ([10, 3, 40], b"csv:2,x")
     assert dict(letter.headers())["__connect.errors.exception.message"] == b"a cell is not a number"
+
+
+def test_a_pattern_that_matches_no_sensor_is_logged_for_the_first_such_stream(site, caplog):
+    for stream in (b"a", b"b"):
+        site.send(numbered([1]), stream)
+    site.backfill(mapping=formats.MessageMapping(Settings.checked(tolerance={"no such*": 1, "*": 0})))
+    assert (len(site.streams()), caplog.text.count("the tolerance for 'no such*' matches no sensor")) == (2, 1)

@@ -150,7 +150,7 @@ def definitions(snapshot: Snapshot) -> Iterator[Definition]:
 
 
 def count(snapshot: Snapshot) -> int:
-    return _counters(snapshot)[0]
+    return counters(snapshot)[0]
 
 
 def check_room(existing: int) -> None:
@@ -161,7 +161,7 @@ def check_room(existing: int) -> None:
 
 def create(transaction: Transaction, name: str, settings: Settings) -> Definition:
     """Make an empty stream. The caller must save the definition, with any sensors, in the same transaction."""
-    existing, ever = _counters(transaction)
+    existing, ever = counters(transaction)
     check_room(existing)
     transaction.put(schema.COUNTERS, schema.COUNTERS_VALUE.pack(existing + 1, ever + 1))
     definition = Definition(name, ever, settings)
@@ -172,7 +172,7 @@ def create(transaction: Transaction, name: str, settings: Settings) -> Definitio
 def drop(transaction: Transaction, name: str) -> None:
     """Delete a stream's definition and all of its records. Kafka offsets stay."""
     definition = require(transaction, name)
-    existing, ever = _counters(transaction)
+    existing, ever = counters(transaction)
     transaction.put(schema.COUNTERS, schema.COUNTERS_VALUE.pack(existing - 1, ever))
     transaction.delete(_key(name))
     transaction.delete_all(definition.prefix)
@@ -191,7 +191,7 @@ def hidden_definitions(snapshot: Snapshot) -> list[Definition]:
 
 def create_hidden(transaction: Transaction, wanted: Definition) -> Definition:
     """Make an empty hidden stream. It gets a number of its own, but is not yet counted."""
-    existing, ever = _counters(transaction)
+    existing, ever = counters(transaction)
     transaction.put(schema.COUNTERS, schema.COUNTERS_VALUE.pack(existing, ever + 1))
     hidden = replace(wanted, number=ever, is_hidden=True)
     hidden.save(transaction)
@@ -211,16 +211,17 @@ def reveal(transaction: Transaction, hidden: Definition) -> None:
     if old := find(transaction, hidden.name):
         transaction.delete_all(old.prefix)
     else:
-        existing, ever = _counters(transaction)
+        existing, ever = counters(transaction)
         check_room(existing)
         transaction.put(schema.COUNTERS, schema.COUNTERS_VALUE.pack(existing + 1, ever))
     transaction.delete(_hidden_key(hidden.name))
     replace(hidden, is_hidden=False).save(transaction)
 
 
-def _counters(snapshot: Snapshot) -> tuple[int, ...]:
-    record = snapshot.get(schema.COUNTERS)
-    return (0, 0) if record is None else schema.COUNTERS_VALUE.unpack(record)
+def counters(snapshot: Snapshot) -> tuple[int, ...]:
+    """How many streams exist, and how many were ever created."""
+    record = bytes(snapshot.get(schema.COUNTERS) or b"")
+    return schema.COUNTERS_VALUE.unpack(record.ljust(schema.COUNTERS_VALUE.size, b"\0"))
 
 
 def _key(name: str) -> bytes:

@@ -15,13 +15,14 @@ from .transaction import Snapshot, Transaction
 
 
 def _to_format_2(transaction: Transaction) -> None:
-    """Write every definition again, now with the new settings.
+    """Write the counters and every definition again, in their new forms.
 
-    Readers do not need that. But a process of format 1 checks the version only as it opens a store, and one that is
-    still running cannot parse these definitions. So it stops before it misreads, or writes beside, the new records.
+    Readers do not need that. But a process of format 1 checks the version only as it opens a store, and may still be
+    running. It cannot parse these records, so it fails before it reads, writes or creates any stream.
 
     Format 1 also did not count the bytes that pruning had freed in the segments that it kept.
     """
+    transaction.put(schema.COUNTERS, schema.COUNTERS_VALUE.pack(*catalog.counters(transaction)))
     for definition in list(catalog.definitions(transaction)):
         definition.save(transaction)
         for which, state in enumerate(catalog.State.load(transaction, definition).lanes):

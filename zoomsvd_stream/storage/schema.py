@@ -100,7 +100,8 @@ FORMAT = b"format"
 FORMAT_VALUE = Struct("<I16s")  # the format version, the store's random id
 
 COUNTERS = b"counters"
-COUNTERS_VALUE = Struct("<QQ")  # streams that exist, streams ever created (which is the next stream's number)
+# Streams that exist, streams ever created (which is the next stream's number), and from format 2 on a byte of 0.
+COUNTERS_VALUE = Struct("<QQx")
 
 DEFINITIONS = b"N"  # + digest(stream)
 # `aliases` maps each former name of a sensor to its name now.

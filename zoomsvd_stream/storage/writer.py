@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -107,6 +108,7 @@ class Writer:
         self._transaction = transaction
         self._found: dict[str, Definition | None] = {hidden.name: hidden} if hidden else {}
         self._streams: dict[str, StreamWriter] = {}
+        self._started: list[StreamWriter] = []  # those that got their first sensors here
 
     def find(self, name: str) -> Definition | None:
         if stream := self._streams.get(name):
@@ -132,6 +134,8 @@ class Writer:
             definition = known or catalog.create(self._transaction, name, defaults)
             stream = self._streams[name] = StreamWriter(self._transaction, definition)
         if needed is not before:
+            if not before.sensors:
+                self._started.append(stream)
             stream.redefine(replace(needed, number=stream.definition.number))
         if sensors is None or sensors == stream.definition.sensors[:width]:
             return Slot(stream, slice(width))
@@ -141,6 +145,12 @@ class Writer:
         """The arrays are not copied, so they must not change before `flush`."""
         if len(times):
             slot.stream.append(RawRows(times, values, slot.columns))
+
+    def unused_patterns(self) -> Iterator[tuple[tuple[str, ...], str]]:
+        """For each stream that has just got its first sensors, any patterns that match none of them, and its name."""
+        for definition in (stream.definition for stream in self._started):
+            if patterns := definition.settings.unused_patterns(definition.sensors):
+                yield patterns, definition.name
 
     def flush(self, now: int | None = None) -> None:
         """Store the rest, and apply each stream's retention. `now` is in nanoseconds since 1970."""

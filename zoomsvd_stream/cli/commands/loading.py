@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from fractions import Fraction
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ...errors import BadRequestError, ZoomSVDError
+from ...settings import Settings, unused_notice
 from .. import options
 from ..file_options import InputFiles, account_as_json, input_files, print_accounts, print_warnings
 from ..options import flag, option
@@ -18,6 +19,7 @@ from ..output.terminal import counted, progress, say
 
 if TYPE_CHECKING:
     from ...files.importing import Job
+    from ...files.table import Table
     from ...kafka.connection import Connection
     from ...storage.transaction import Snapshot
 
@@ -94,6 +96,8 @@ def import_(
     )
     if not as_json:
         print_accounts(tables)
+    if not known:
+        _check_new_stream(stream, Settings.checked(**settings), tables)
     with _snapshot_if_any(store_path) as snapshot:
         jobs = importing.prepare(snapshot, stream, tables, overlap)
     if not dry_run:
@@ -107,6 +111,14 @@ def import_(
                     say(f"Stopped after {counted(added, 'row')}; the same command imports the rest.", err=True)
                 raise
     _print_outcome(stream, jobs, dry_run, as_json)
+
+
+def _check_new_stream(stream: str, settings: Settings, tables: "Sequence[Table]") -> None:
+    """Refuse or report settings that do not suit the files, before the stream is created with them."""
+    if any(table.span is None for table in tables):
+        settings.check_row_clock(stream)
+    if patterns := settings.unused_patterns([sensor for table in tables for sensor in table.sensors]):
+        say(f"warning: {unused_notice(patterns, stream)}", err=True)
 
 
 def _print_outcome(stream: str, jobs: "list[Job]", dry_run: bool, as_json: bool) -> None:
