@@ -1,6 +1,5 @@
 """The public Stream."""
 
-import logging
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -18,8 +17,6 @@ from .storage import catalog
 from .storage.database import Database
 from .storage.transaction import Transaction
 from .storage.writer import Writer
-
-log = logging.getLogger("zoomsvd")
 
 
 def warn_of_unused_patterns(writer: Writer) -> None:
@@ -88,9 +85,8 @@ class Stream(StreamQueries):
         {'flow': 0.5}
         """
         (now,) = amending.configure(SingleStore(self._database), self.name, settings).values()
-        if "tolerance" in settings and now.sensors:
-            for pattern in now.settings.unused_patterns(now.sensors):
-                log.warning("the tolerance for %.200r applies to no sensor of the stream %.200r", pattern, self.name)
+        if "tolerance" in settings and now.sensors and (patterns := now.settings.unused_patterns(now.sensors)):
+            warnings.warn(unused_notice(patterns, self.name), stacklevel=2)
         return now.settings.as_given()
 
     def __repr__(self) -> str:
