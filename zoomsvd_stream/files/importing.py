@@ -153,7 +153,7 @@ def _refuse_stored(stream: StreamReader, job: Job, first: int, last: int) -> Non
             f"{job.table.account.file} would overlap {count:,} of the rows of {stream.definition.name!r:.200}, between "
             f"{format_time(first)} and {format_time(last)}; {_CURE}"
         )
-    sensors = set(job.table.sensors)
+    sensors = set(stream.definition.current_names(job.table.sensors))
     for erasure in load_erasures(stream.snapshot, stream.definition):
         if erasure.overlaps(first, last) and not sensors.isdisjoint(erasure.sensors or sensors):
             erased = f"a range that was erased from {stream.definition.name!r:.200}"
@@ -223,8 +223,7 @@ def _store(name: str, job: Job, chunk: Chunk, turns: Ints | None, after: Progres
         names = definition.current_names(job.table.sensors)
         unknown = [column for column, sensor in enumerate(names) if sensor not in job.sensors_before]
         job.dropped_new |= not np.isnan(rows[~new][:, unknown]).all()
-        erasures, sensors = load_erasures(transaction, definition), job.table.sensors
-        times, rows = without_erased(erasures, times[new], rows[new], sensors)
+        times, rows = without_erased(load_erasures(transaction, definition), times[new], rows[new], names)
     if len(rows):
         catalog.drop_hidden(transaction, name)  # a rebuild that is under way would lose these rows
         writer = Writer(transaction)

@@ -69,7 +69,7 @@ def erase(
 
 
 @dataclass
-class EraseJob:
+class ErasureProgress:
     """An erasure, and how far it has come."""
 
     start: int
@@ -80,7 +80,7 @@ class EraseJob:
     stale: Mask  # the sensors whose last value before that block came from an erased reading
 
     @classmethod
-    def load(cls, snapshot: Snapshot, definition: Definition) -> "EraseJob | None":
+    def load(cls, snapshot: Snapshot, definition: Definition) -> "ErasureProgress | None":
         record = snapshot.get(definition.prefix + schema.ERASE_JOB)
         return None if record is None else cls(**schema.ERASE_JOB_VALUE.unpack(record))
 
@@ -119,7 +119,7 @@ def _begin(
     context = QueryContext(transaction, definition := catalog.require(transaction, stream))
     if definition.number != number:
         raise NotReadyError(f"the stream {stream!r:.200} was replaced just now, and nothing was erased; try again")
-    if EraseJob.load(transaction, definition):
+    if ErasureProgress.load(transaction, definition):
         return None, True
     erased = _count(context, span)
     span = Span(span.start, min(span.end, context.state.last_time + 1))  # rows that are yet to come are not erased
@@ -127,7 +127,8 @@ def _begin(
         return erased, False
     names = None if columns is None else tuple(definition.sensors[column] for column in columns)
     Erasure(_edges(context, span, now), names).save(transaction, definition)
-    return erased, _step(transaction, definition, EraseJob(*span, columns, schema.LIVE, 0, np.zeros(0, bool)))
+    catalog.drop_hidden(transaction, stream)  # a rebuild may have read these rows already
+    return erased, _step(transaction, definition, ErasureProgress(*span, columns, schema.LIVE, 0, np.zeros(0, bool)))
 
 
 def _edges(context: QueryContext, span: Span, now: int) -> Ints:
@@ -149,7 +150,7 @@ def _go_on(database: Transactional, stream: str) -> bool:
 
     def step(transaction: Transaction) -> bool | PrunedError:
         context = QueryContext(transaction, definition := catalog.require(transaction, stream))
-        if (job := EraseJob.load(transaction, definition)) is None:
+        if (job := ErasureProgress.load(transaction, definition)) is None:
             return False
         try:
             _count(context, Span(job.start, job.end))
@@ -164,7 +165,7 @@ def _go_on(database: Transactional, stream: str) -> bool:
     return outcome
 
 
-def _step(transaction: Transaction, definition: Definition, job: EraseJob) -> bool:
+def _step(transaction: Transaction, definition: Definition, job: ErasureProgress) -> bool:
     """Do one transaction's share of the job, and say whether more remains."""
     state = State.load(transaction, definition)
     lanes = rewriters(transaction, definition, state)
@@ -191,7 +192,7 @@ def _step(transaction: Transaction, definition: Definition, job: EraseJob) -> bo
 class _LaneEraser:
     """Goes through a lane in the order of sealing, which is the order in which values are carried into gaps."""
 
-    def __init__(self, lane: LaneRewriter, job: EraseJob) -> None:
+    def __init__(self, lane: LaneRewriter, job: ErasureProgress) -> None:
         self._lane, self._job = lane, job
         width = len(lane.definition.sensors)
         job.stale = np.pad(job.stale, (0, width - len(job.stale)))  # sensors may have been added since the last step

@@ -25,7 +25,7 @@ from ..storage.lane import Lane, TreeNode
 from ..storage.ranges import StreamReader
 from ..storage.rebuilds import RebuildProgress
 from ..storage.transaction import Snapshot, checked
-from .erasing import EraseJob
+from .erasing import ErasureProgress
 
 _MOST_PROBLEMS = 20
 _PREFIX_BYTES = len(schema.stream_prefix(0))
@@ -201,7 +201,7 @@ def _read_watches(snapshot: Snapshot, definition: Definition) -> None:
 def _read_erasures(snapshot: Snapshot, definition: Definition) -> None:
     for edges, _ in load_erasures(snapshot, definition):
         _expect(len(edges) % 2 == 0 and bool((edges[:-1] <= edges[1:]).all()), "a range ends before it starts")
-    EraseJob.load(snapshot, definition)
+    ErasureProgress.load(snapshot, definition)
 
 
 class _RowReader:
