@@ -1,5 +1,5 @@
 from .linalg import Floats
 
 def compress(
-    centred: Floats, table: Floats, factor: Floats, allowed: float, standardise: bool, negligible: float
+    centred: Floats, table: Floats, factor: Floats, runs: Floats, allowed: float, standardise: bool, negligible: float
 ) -> tuple[Floats, Floats, Floats] | None: ...

@@ -22,12 +22,14 @@ cdef double TILE_SPAN = 4.1, SCORE_OVERHEAD = 0.9, LOADING_BITS = 7
 
 
 def compress(
-    cnp.ndarray centred, cnp.ndarray table, cnp.ndarray factor, double allowed, bint standardise, double negligible
+    cnp.ndarray centred, cnp.ndarray table, cnp.ndarray factor, cnp.ndarray runs, double allowed, bint standardise,
+    double negligible,
 ):
     """Returns (scores, loadings, per_sensor), or None if the rows cannot be compressed and must be kept as they are.
 
     `centred` is n x c, and `table` and `factor` are its summary. All are column-major, and none is overwritten.
     The scores are n x rank and the loadings c x rank. `per_sensor` is c x 4: offset, unit, loss and peak error.
+    The first row, the last row and the `runs` (see screening.pyx) are stored exactly, so they count as no loss.
 
     The rows may lose the share `allowed` of their standardised variance, or without `standardise` of their raw energy.
     A sensor that varies by less than `negligible` cannot be standardised, and makes the result None.
@@ -77,7 +79,7 @@ def compress(
             break
         loading_step = fmin(0.02, sqrt(12 * LOADING_SHARE * aim * budget / (len(varying) * total)))
         kept = Matrix(directions.data, x.columns, rank, directions.stride)
-        factors = quantise(x, kept, scale, deviation, step, loading_step)
+        factors = quantise(x, shaped(runs, len(runs), 4), kept, scale, deviation, step, loading_step)
         out, lost, worst_share = view(factors[2]), 0, 0
         for j in range(x.columns):
             column(out, 0)[j] += column(t, MEAN)[j]
@@ -155,14 +157,16 @@ cdef tuple choose_rank_and_step(double *variance, Matrix v, int n_rows, double b
     return best_rank, best_step
 
 
-cdef tuple quantise(Matrix x, Matrix v, double *scale, double *deviation, double step, double loading_step):
+cdef tuple quantise(
+    Matrix x, Matrix runs, Matrix v, double *scale, double *deviation, double step, double loading_step
+):
     """Whole numbers for which scores @ (unit * loadings).T is near x, and what that misses.
 
     Returns the scores, the loadings, and for each sensor: the residual's mean, the unit, and bounds on the residual's
     2-norm and largest size about that mean. It is measured in the sensor's own deviation, where no square underflows.
     """
     scores, loadings, measured = aligned(x.rows, v.columns), empty(v.rows, v.columns), empty(x.columns, 4)
-    held = empty(v.rows, v.columns), empty(v.rows, v.columns), aligned(CHUNK_ROWS, x.columns), zeros(4, x.columns)
+    held = empty(v.rows, v.columns), empty(v.rows, v.columns), aligned(CHUNK_ROWS, x.columns), zeros(5, x.columns)
     cdef Matrix projection = view(held[0]), negated = view(held[1]), residual = view(held[2]), tallies = view(held[3])
     cdef Matrix q = view(scores), whole = view(loadings), out = view(measured), part, rounded
     cdef double *unit = column(out, 1)
@@ -188,13 +192,27 @@ cdef tuple quantise(Matrix x, Matrix v, double *scale, double *deviation, double
                 zs_round(column(rounded, j), part.rows)
             product(rounded, negated, True, &part, residual)
             for j in range(x.columns):
+                forgive(residual, tallies, j, -start, 1 - start)
+                forgive(residual, tallies, j, x.rows - 1 - start, x.rows - start)
+            for i in range(runs.rows):
+                forgive(residual, tallies, <int> column(runs, 0)[i], max(<int> column(runs, 1)[i], 1) - start,
+                        min(<int> column(runs, 2)[i], x.rows - 1) - start)
+            for j in range(x.columns):
                 zs_tally(column(residual, j), part.rows, 1 / deviation[j], column(tallies, j))
             start += part.rows
         for j in range(x.columns):
             tally = column(tallies, j)
-            mean = tally[0] / x.rows
+            mean = tally[0] / fmax(x.rows - tally[4], 1)
             column(out, 0)[j] = mean * deviation[j]
             # The difference of squares may have lost digits, and must not come out too small.
             column(out, 2)[j] = sqrt(fmax(tally[1] - tally[0] * mean, 0) + 1e-12 * tally[0] * mean) * deviation[j]
             column(out, 3)[j] = fmax(tally[3] - mean, mean - tally[2]) * deviation[j]
     return scores, loadings, measured
+
+
+cdef inline void forgive(Matrix residual, Matrix tallies, int sensor, int start, int stop) noexcept nogil:
+    """Clears those of a sensor's rows `start` to `stop` that the residual has, and counts them in its last tally."""
+    cdef int i
+    for i in range(max(start, 0), min(stop, residual.rows)):
+        column(residual, sensor)[i] = 0
+        column(tallies, sensor)[4] += 1

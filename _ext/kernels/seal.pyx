@@ -1,4 +1,4 @@
-"""Steps in sealing a block: fill its gaps, find runs of one value, and pack integers. Matrices are column-major."""
+"""Steps in sealing a block: fill its gaps, and pack integers. Matrices are column-major."""
 
 cimport numpy as cnp
 from libc.math cimport NAN, fabs, isnan
@@ -55,53 +55,6 @@ cdef void fill_column(double *x, int n, double limit, double carried, int carrie
             value = carried
         x[i] = value
         marks[i] = True
-
-
-def find_runs(cnp.ndarray rows, int shortest):
-    """Runs of one repeated value, as a matrix with a row (sensor, start, stop, value) for each.
-
-    For each column that varies, it lists the first run, the last run, and any other of `shortest` rows or more.
-    """
-    cdef Matrix x = view(rows)
-    found = empty(x.columns * (2 + x.rows // shortest), 4)
-    cdef double[:, :] runs = found
-    cdef int i, j, kind, start, count = 0
-    cdef double *values
-    with nogil:
-        for kind in range(3):  # first runs, then last runs, then long ones: similar numbers pack smaller
-            for j in range(x.columns):
-                values = column(x, j)
-                i = run_stop(values, 0, x.rows)
-                if i == x.rows or isnan(values[0]):
-                    continue
-                if kind == 0:
-                    count = add_run(runs, count, j, 0, i, values)
-                elif kind == 1:
-                    count = add_run(runs, count, j, run_start(values, x.rows - 1), x.rows, values)
-                while kind == 2 and i + shortest <= x.rows:
-                    # A long run that starts at row i or in the rows up to the probe must cover the probe.
-                    start = run_start(values, i + shortest - 1)
-                    i = run_stop(values, i + shortest - 1, x.rows)
-                    if i - start >= shortest and i < x.rows:
-                        count = add_run(runs, count, j, start, i, values)
-    return found[:count]
-
-
-cdef inline int run_start(double *x, int i) noexcept nogil:
-    while i > 0 and x[i - 1] == x[i]:
-        i -= 1
-    return i
-
-
-cdef inline int run_stop(double *x, int i, int n) noexcept nogil:
-    while i + 1 < n and x[i + 1] == x[i]:
-        i += 1
-    return i + 1
-
-
-cdef inline int add_run(double[:, :] runs, int count, int sensor, int start, int stop, double *x) noexcept nogil:
-    runs[count, 0], runs[count, 1], runs[count, 2], runs[count, 3] = sensor, start, stop, x[start]
-    return count + 1
 
 
 def pack(cnp.ndarray integers):

@@ -1,6 +1,7 @@
 """Partial-SVD and Stitched-SVD: what a range needs of one block's factors, found without building its rows.
 
 A block's stored rows are offset + scores @ (unit * loadings).T, where scores and loadings are packed integers.
+StoredRows reads the blocks of format 1; mixed_rows.pyx does the same for later ones.
 """
 
 cimport cython
@@ -9,7 +10,8 @@ from libc.math cimport fmin, isnan, sqrt
 from libc.stdint cimport uint8_t
 from libc.string cimport memcpy
 
-from blas cimport Matrix, aligned, column, empty, gemm, product, shaped, some_rows, view
+from blas cimport SKINNY, Matrix, aligned, column, empty, gemm, product, shaped, some_rows, vector, view
+from sensor_kinds cimport error_bound
 from summary_table cimport HIGH, LOSS, LOW, MEAN, OBSERVED, TABLE_COLUMNS
 from vector_loops cimport ZS_TILE, zs_mean_and_extent, zs_subtract, zs_unpack_tile
 
@@ -87,11 +89,28 @@ cdef class StoredRows:
         self.numbers = <const char *> record + numbers_at
 
     def rows(self, int start, int stop, bint clip):
-        """The rows as stored, with NaN for an absent sensor. `clip` keeps each sensor within its true extremes."""
-        numbers = self.per_sensor(start, stop)
-        rows = multiply(self.scores.unpack(start, stop), self.weights(view(numbers)), True)
+        """The rows as stored, with NaN for an absent sensor. `clip` keeps each sensor within its true extremes.
+
+        They are always a slice of the whole block's, so runs are not used.
+        """
+        self.scores.check(start, stop)
+        numbers = self.per_sensor(0, self.scores.rows)
+        # The last bits of a product by BLAS depend on its shape.
+        cdef bint is_wide = self.scores.columns > SKINNY
+        cdef int first = 0 if is_wide else start, last = self.scores.rows if is_wide else stop
+        rows = multiply(self.scores.unpack(first, last), self.weights(view(numbers)), True)[start - first:stop - first]
         rows += numbers[:, OFFSET]
         return rows.clip(numbers[:, MINIMUM], numbers[:, MAXIMUM], out=rows) if clip else rows
+
+    def errors(self):
+        """A bound on the error of any one of those values, for each sensor, with room for floating-point rounding."""
+        errors, numbers = vector(self.loadings.rows), self.per_sensor(0, self.scores.rows)
+        cdef Matrix stored = view(numbers)
+        cdef double *error = view(errors).data
+        cdef int j
+        for j in range(stored.rows):
+            error[j] = error_bound(column(stored, PEAK)[j], column(stored, MINIMUM)[j], column(stored, MAXIMUM)[j])
+        return errors
 
     def partial(self, int start, int stop):
         """Partial-SVD: the rows' summary table, and a matrix F for which F'F is their scatter.

@@ -11,11 +11,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests import reference
+from tests.old_blocks import svd_record
 from zoomsvd_stream._ext.kernels import linalg, raw_rows, seal, stitch
+from zoomsvd_stream._ext.kernels.screening import screen
 from zoomsvd_stream._ext.kernels.updater import centre
 from zoomsvd_stream.factors.block import ExactBlock, Projection
 from zoomsvd_stream.factors.block_times import decode_times, encode_times
-from zoomsvd_stream.factors.codecs import decode_block, truncated_svd
+from zoomsvd_stream.factors.codecs import decode_block
 from zoomsvd_stream.factors.summary import Summary, Total, merge
 
 seeds = st.integers(0, 2**32)
@@ -172,8 +174,8 @@ def test_partial_and_stitch_agree_with_the_rows_that_they_never_build(seed, n, c
     rows = scores[start:stop] @ loadings.T * unit
     exact = ExactBlock(np.arange(n), np.asfortranarray(scores @ loadings.T * unit + offset), None)
     numbers = np.column_stack([offset, unit, np.zeros((c, 2))])
-    factors = truncated_svd.Factors(*(np.asfortranarray(part, dtype=float) for part in (scores, loadings, numbers)))
-    block = decode_block(truncated_svd.encode(exact, exact.summary(0, n), factors, np.zeros((0, 4))))
+    block = decode_block(svd_record(exact, scores, loadings, numbers, np.zeros((0, 4))))
+    np.testing.assert_array_equal(block.rows(start, stop), block.rows(0, n)[start:stop])
 
     summary = block.summary(start, stop)
     mean, factor = summary.mean - offset, summary.factor
@@ -185,14 +187,17 @@ def test_partial_and_stitch_agree_with_the_rows_that_they_never_build(seed, n, c
     np.testing.assert_allclose(out, (rows + offset - origin) @ basis, atol=1e-10)
 
 
-@given(st.lists(st.tuples(st.integers(0, 2), st.integers(1, 9)), min_size=1, max_size=12), st.integers(2, 6))
-def test_runs_are_the_first_the_last_and_the_long(stretches, shortest):
-    column = np.concatenate([np.full(length, float(value)) for value, length in stretches])
-    runs, start = [], 0
-    for value, equal in groupby(column):
+@given(st.lists(st.tuples(st.integers(0, 2), st.sampled_from([1, 2, 5, 31, 32, 33, 70])), min_size=1, max_size=8))
+def test_runs_are_the_first_the_last_and_the_long(stretches):
+    parts = [np.full(length, value / 7) for value, length in stretches]
+    parts.insert(len(parts) // 2, np.sin(np.arange(1.0, 999)))  # or else the sensor would be a state
+    column, runs, start = np.concatenate(parts)[:, None], [], 0
+    for value, equal in groupby(column[:, 0]):
         runs.append((0, start, start := start + len(list(equal)), value))
-    wanted = [run for run in runs if len(runs) > 1 and (run in (runs[0], runs[-1]) or run[2] - run[1] >= shortest)]
-    assert sorted(map(tuple, seal.find_runs(column[:, None], shortest))) == wanted
+    wanted = [run for run in runs if run[2] - run[1] >= (2 if run in (runs[0], runs[-1]) else 32)]
+    table, centred = centre(column)
+    found = screen(column, table, linalg.triangular(centred), centred, np.array([np.nan]))[-1]
+    assert list(map(tuple, found)) == wanted
 
 
 @given(st.lists(st.integers(-(2**63) + 1, 2**63 - 2) | st.integers(0, 5), min_size=1, max_size=70))

@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from tests.datasets import generated
 from zoomsvd_stream.factors.block import ExactBlock
 from zoomsvd_stream.factors.codecs import decode_block
-from zoomsvd_stream.factors.codecs.truncated_svd import SVDBlock
 from zoomsvd_stream.factors.sealing import seal
 from zoomsvd_stream.factors.summary import Summary
 from zoomsvd_stream.settings import Settings
@@ -14,7 +13,7 @@ from zoomsvd_stream.settings import Settings
 
 def sealed(rows, **settings):
     block = ExactBlock(np.arange(len(rows)), np.asfortranarray(rows), None)
-    return decode_block(seal(block, Settings(**settings)).record)
+    return decode_block(seal(block, Settings(**settings), ["s"] * block.width).record)
 
 
 SHAPES = {
@@ -38,7 +37,7 @@ SHAPES = {
 def test_the_loss_is_within_its_budget_and_is_what_the_block_says(seed, n, c, shape, energy, normalize):
     rows = SHAPES[shape](generated(n, c, seed), np.random.default_rng(seed))
     block = sealed(rows, energy=energy, normalize=normalize)
-    assert isinstance(block, SVDBlock)
+    assert block.factored().all() or (shape == "switches" and not block.factored().any())
     lost = ((block.rows(0, n) - rows) ** 2).sum(axis=0)
     np.testing.assert_allclose(block.summary(0, n).loss, np.sqrt(lost), rtol=1e-6, atol=1e-13 * np.abs(rows).max())
     if normalize == "none":
@@ -69,7 +68,7 @@ def test_sensors_that_are_constant_or_absent_add_no_row_to_a_wide_summary(n_vary
     rows = np.tile(rng.normal(size=300), (100, 1))
     rows[:, ::7] = np.nan
     rows[:, rng.permutation(300)[:n_varying]] = rng.normal(size=(100, n_varying))
-    summary, _ = seal(ExactBlock(np.arange(100), np.asfortranarray(rows), None), Settings())
+    summary = seal(ExactBlock(np.arange(100), np.asfortranarray(rows), None), Settings(), ["s"] * 300).summary
     factor = Summary.from_bytes(summary.to_bytes()).factor
     centred = np.nan_to_num(rows - rows.mean(axis=0))
     assert len(factor) == np.clip(n_varying, 1, 100)

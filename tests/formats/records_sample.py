@@ -13,9 +13,9 @@ from unittest.mock import patch
 
 import numpy as np
 
+from tests.old_blocks import svd_record
 from zoomsvd_stream import Store
 from zoomsvd_stream.factors.block import ExactBlock
-from zoomsvd_stream.factors.codecs import truncated_svd
 from zoomsvd_stream.monitoring import watching
 from zoomsvd_stream.storage import catalog, offsets
 
@@ -27,8 +27,7 @@ def svd_block():
     """From given factors, so that no rounding enters."""
     values = np.asfortranarray(np.arange(12.0).reshape(4, 3))
     block = ExactBlock(np.array([5, 7, 11, 2**40]), values, np.arange(12).reshape(3, 4) == 6)
-    factors = truncated_svd.Factors(*map(np.asfortranarray, (values[:, :2] - 4, values[:3, 1:] * 9, values.T / 8)))
-    return truncated_svd.encode(block, block.summary(0, 4), factors, np.asfortranarray([[1.0, 0, 2, 0.5]]))
+    return svd_record(block, values[:, :2] - 4, values[:3, 1:] * 9, values.T / 8, [[1.0, 0, 2, 0.5]])
 
 
 def write(path):

@@ -10,6 +10,9 @@ from .._ext.kernels.updater import centre
 from ..types import Floats, Ints, Mask
 from .summary import OBSERVED, Summary
 
+# Rounding a stored value to the digits that mean something may add this share to its error.
+ROUNDING_SHARE = 0.02
+
 
 class Projection(NamedTuple):
     """Turns rows into left singular vectors: (rows - centre) @ basis. A sensor that a block lacks takes `mean`."""
@@ -35,7 +38,7 @@ class Block(ABC):
 
     @abstractmethod
     def rows(self, start: int, stop: int, clip: bool = False) -> Floats:
-        """The stored values, with NaN for an absent sensor. `clip` keeps them within each sensor's true limits."""
+        """The stored values, with NaN for an absent sensor. `clip` keeps factored ones within their limits."""
 
     @abstractmethod
     def summary(self, start: int, stop: int) -> Summary:
@@ -48,6 +51,10 @@ class Block(ABC):
     @abstractmethod
     def project(self, start: int, stop: int, projection: Projection, out: Floats) -> None:
         """Write the projected rows to `out`, which is stored by columns."""
+
+    def factored(self) -> Mask:
+        """Which sensors a truncated SVD holds."""
+        return np.zeros(self.width, bool)
 
     def _summary(self, start: int, stop: int, table: Floats, factor: Floats) -> Summary:
         """Completes a summary by taking the gaps off each sensor's count of observed values."""

@@ -1,20 +1,23 @@
-"""Sealing a full block: its exact summary, and its rows compressed within the stream's loss budget."""
+"""Sealing a full block: its exact summary, and its rows compressed as far as the stream's settings allow."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from .._ext.columns.codec import encode_columns
 from .._ext.kernels.compress import compress
-from .._ext.kernels.linalg import triangular
-from .._ext.kernels.seal import find_runs
+from .._ext.kernels.linalg import column_norms, triangular
+from .._ext.kernels.screening import screen
 from ..settings import Settings
 from ..types import NEGLIGIBLE, Floats, Ints, Mask
-from .block import Block, ExactBlock
-from .codecs import exact, truncated_svd
-from .summary import Summary
+from .block import ROUNDING_SHARE, Block, ExactBlock
+from .codecs import mixed
+from .codecs.mixed import CODED, FACTORED, Error, Factors
+from .summary import HIGH, LOSS, LOW, Summary
 
-SHORTEST_RUN = 32  # a sensor that keeps one value for this many rows is stored exactly there
+_UNFACTORED = bytes.maketrans(bytes([FACTORED]), bytes([CODED]))
 
 
 class Sealed(NamedTuple):
@@ -24,17 +27,7 @@ class Sealed(NamedTuple):
 
 
 def seal(block: ExactBlock, settings: Settings, sensors: Sequence[str]) -> Sealed:
-    """Chooses the codec: svd, unless it cannot keep the stream's `energy` in fewer bytes than the exact rows take."""
-    n_rows, table, centred = block.summary(0, block.n_rows)
-    summary = Summary(n_rows, table, triangular(centred))
-    factors = compress(centred, table, summary.factor, 1 - settings.energy, settings.normalize == "zscore", NEGLIGIBLE)
-    if factors is not None:
-        record = truncated_svd.encode(
-            block, summary, truncated_svd.Factors(*factors), find_runs(block.rows(0, n_rows), SHORTEST_RUN)
-        )
-        if len(record) < 8 * n_rows * np.count_nonzero(summary.varies):
-            return Sealed(summary, record, False)
-    return Sealed(summary, exact.encode(block, summary), True)
+    return _seal(block, settings, _tolerances(settings, sensors, block.width), None)
 
 
 def reseal(
@@ -43,6 +36,71 @@ def reseal(
     """Seal rows that replace the block `old`: some of its stored rows, perhaps with new ones among them.
 
     The times ascend. `values` has its gaps filled, with NaN throughout for an absent sensor, and `gaps` is as
-    `Block.gaps` gives it. The new block carries the old one's errors, and its summary's `loss` says so.
+    `Block.gaps` gives it. Only a sensor that `old` had factored loses more. The new block carries the old one's
+    errors, and its summary's `loss` says so.
     """
-    return seal(ExactBlock(times, np.asfortranarray(values), gaps), settings, sensors)
+    values = np.asfortranarray(values)
+    (n_rows, width), shared = values.shape, min(old.width, values.shape[1])
+    peak, loss, settled = np.zeros(width), np.zeros(width), np.zeros(width, bool)
+    peak[:shared] = old.errors(0, old.n_rows)[:shared]
+    loss[:shared] = old.summary(0, old.n_rows).loss[:shared]
+    settled[:shared] = ~old.factored()[:shared]
+    peak[np.isnan(values[0])] = 0
+    if gaps is not None:  # a filled gap repeats the error of the value before it
+        loss[gaps.any(axis=1)] = np.inf
+    carried = Error(peak, np.minimum(loss, peak * math.sqrt(n_rows)))
+
+    # Values that lie on their tolerance's grid are smallest there. Any that would move are kept without loss.
+    tolerances = _tolerances(settings, sensors, width)
+    tolerances[settled & np.isnan(tolerances)] = 0
+    block = ExactBlock(times, values, gaps)
+    while True:
+        sealed = _seal(block, settings, tolerances, carried)
+        moved = settled & (tolerances > 0)
+        if moved.any():
+            moved &= (np.abs(mixed.MixedBlock(sealed.record).rows(0, n_rows) - values) > 0).any(axis=0)
+        if not moved.any():
+            return sealed
+        tolerances[moved] = 0
+
+
+def _tolerances(settings: Settings, sensors: Sequence[str], width: int) -> Floats:
+    """How far the column codec may move each sensor's values. That leaves room for `reconstruct` to round them."""
+    return settings.tolerances(sensors[:width]) * (1 - ROUNDING_SHARE)
+
+
+def _seal(block: ExactBlock, settings: Settings, tolerances: Floats, carried: Error | None) -> Sealed:
+    """Factors the sensors that may be, unless that cannot keep the stream's `energy` in fewer bytes than they take."""
+    n_rows, table, centred = block.summary(0, block.n_rows)
+    rows, summary = block.rows(0, n_rows), Summary(n_rows, table, triangular(centred))
+    kinds, centred, tamed, factor, runs = screen(rows, table, summary.factor, centred, tolerances)
+    if carried:
+        table[:, LOSS] = carried.loss
+
+    def finish(kinds: bytes, factors: Factors | None) -> tuple[Sealed, int]:
+        columns, error = _code(rows, kinds, tolerances, carried) if CODED in kinds else (b"", carried)
+        record = mixed.encode(block, kinds, factors, columns, error)
+        return Sealed(summary, record, not factors and not (error and error.peak.any())), len(record) - len(columns)
+
+    allowed, standardise = 1 - settings.energy, settings.normalize == "zscore"
+    if len(tamed) and (found := compress(centred, tamed, factor, runs, allowed, standardise, NEGLIGIBLE)):
+        sealed, size = finish(kinds, Factors(*found, tamed[:, LOW : HIGH + 1], runs))
+        if size < 8 * centred.size:
+            return sealed
+    return finish(kinds.translate(_UNFACTORED), None)[0]
+
+
+def _code(rows: Floats, kinds: bytes, tolerances: Floats, carried: Error | None) -> tuple[bytes, Error | None]:
+    """The coded sensors as bytes, and the error that their tolerances add to the carried one."""
+    coded = (np.frombuffer(kinds, np.uint8) == CODED).nonzero()[0]
+    given = rows if len(coded) == len(kinds) else rows.T[coded].T
+    limits = np.fmax(tolerances[coded], 0)  # 0 in place of NaN
+    if not np.count_nonzero(limits):
+        return encode_columns(given, limits), carried
+    changes = np.empty_like(given, order="F")
+    columns = encode_columns(given, limits, changes)
+    changes -= given
+    peak, loss = np.zeros((2, len(kinds))) if carried is None else np.array(carried)
+    peak[coded] += np.abs(changes, out=changes).max(axis=0)
+    loss[coded] += column_norms(changes)
+    return columns, Error(peak, loss)

@@ -39,8 +39,11 @@ class Listing(NamedTuple):
     n_lines: int
 
 
-def rows(stream: StreamQueries, sensors: list[str], bounds: dict[str, Any]) -> Listing:
-    """A range's rows, fetched a stretch at a time. Only public queries are used, so the stream may be behind Kafka."""
+def rows(stream: StreamQueries, sensors: list[str], bounds: dict[str, Any], rounded: bool = False) -> Listing:
+    """A range's rows, fetched a stretch at a time. Only public queries are used, so the stream may be behind Kafka.
+
+    With `rounded` they have only the digits that mean something.
+    """
     whole = _extent(stream, sensors, bounds)
     most = max(1, STRETCH_VALUES // (len(sensors) + 1))
 
@@ -49,7 +52,7 @@ def rows(stream: StreamQueries, sensors: list[str], bounds: dict[str, Any]) -> L
         if n_rows <= most or first == last:
             try:
                 with suppress(EmptyRangeError):
-                    yield stream.reconstruct(moment(first), moment(last + 1), sensors=sensors)
+                    yield stream.reconstruct(moment(first), moment(last + 1), sensors=sensors, **options)
                 return
             except TooLargeError:
                 if first == last:
@@ -70,7 +73,12 @@ def rows(stream: StreamQueries, sensors: list[str], bounds: dict[str, Any]) -> L
     def moment(count: int) -> Time:
         return np.datetime64(count, "ns") if isinstance(whole.first_time, np.datetime64) else count
 
-    return Listing(sensors, stretches(_count(whole.first_time), _count(whole.last_time), whole.n_rows), whole.n_rows)
+    first, last = _count(whole.first_time), _count(whole.last_time)
+    options: dict[str, Any] = {}
+    # A worker that gives no `error` is too old to round.
+    if rounded and stream.reconstruct(moment(first), moment(first + 1), sensors=sensors[:1]).error is not None:
+        options["rounded"] = True
+    return Listing(sensors, stretches(first, last, whole.n_rows), whole.n_rows)
 
 
 def _extent(stream: StreamQueries, sensors: list[str], bounds: dict[str, Any]) -> SVDResult:

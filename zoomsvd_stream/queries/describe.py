@@ -101,6 +101,7 @@ def _extremes(context: QueryContext, span: Span) -> Floats:
             include(summary.low, summary.high)
             continue
         for block, start, stop in context.pieces(Span(first, last + 1)):
-            rows = block.rows(start, stop, clip=True)
-            include(rows.min(axis=0), rows.max(axis=0))
+            # The summary's limits are tighter where a sensor keeps one value in a block of format 1.
+            rows, own = block.rows(start, stop, clip=True), block.summary(start, stop)
+            include(rows.min(axis=0).clip(own.low, own.high), rows.max(axis=0).clip(own.low, own.high))
     return found

@@ -112,8 +112,9 @@ class Rows(tuple[Times, Floats]):
     times: Times
     rows: Floats
     sensors: list[str]
+    error: Floats | None = None  # for each sensor, a bound on any one value's error; None from a worker of format 1
 
-    def __new__(cls, times: Times, rows: Floats, sensors: list[str]) -> Self:
+    def __new__(cls, times: Times, rows: Floats, *_: object, **__: object) -> Self:
         return super().__new__(cls, (times, rows))
 
     def __getnewargs__(self) -> tuple[Any, ...]:

@@ -69,7 +69,7 @@ def export(
         if what == "rows":
             names = arguments.pop("sensors", None)  # what is left is the range
             names = names or next((info.sensors for info in opened.streams() if info.name == stream), [])
-            listing = exporting.rows(opened[stream], list(names), arguments)
+            listing = exporting.rows(opened[stream], list(names), arguments, rounded=kind == "csv")
         else:
             # Always with U, so that factors and scores belong to one SVD, that of the stored rows.
             result = opened[stream].svd(**arguments)

@@ -1,6 +1,6 @@
 """The ways in which a sealed block can be stored: one module for each codec.
 
-A codec has an `encode`, which `factors.sealing` calls, and a way to make a `Block` of what that wrote.
+Each makes a `Block` of its records. `factors.sealing` writes only those of `mixed`.
 
 Every record starts with its rows and its sensors, as uint32, and then its tag, as an int32. Format 1 put the rank of a
 truncated SVD there, or -1 for exact rows. So any tag from 0 up means the svd codec, -1 means the exact one, and each
@@ -12,17 +12,19 @@ from struct import Struct
 
 from ...errors import CorruptStoreError
 from ..block import Block
-from . import exact, truncated_svd
+from . import exact, mixed, truncated_svd
+from .sections import reports_damage
 
 _TAG = Struct("<8xi")
-_DECODERS: dict[int, Callable[[bytes], Block]] = {exact.TAG: exact.decode}  # by their negative tags
+_DECODERS: dict[int, Callable[[bytes], Block]] = {exact.TAG: exact.decode, mixed.TAG: mixed.MixedBlock}
 
 
+@reports_damage
 def decode_block(record: bytes) -> Block:
     """Read a record with the codec that wrote it."""
     (tag,) = _TAG.unpack_from(record)
     if tag >= 0:
-        return truncated_svd.SVDBlock(record)
+        return truncated_svd.SVDBlock(record, tag)
     if tag not in _DECODERS:
         raise CorruptStoreError(f"a block has the codec {tag}, which this release cannot read: upgrade zoomsvd-stream")
     return _DECODERS[tag](record)

@@ -1,20 +1,28 @@
-"""The frame that the svd and exact codecs share: a header, and then six sections.
+"""The frame that the codecs share: a header, and then six sections.
 
 TIMES is as `factors.block_times` writes it. GAPS is empty, or a raw-deflated bitmap with a bit for each value, sensor
 by sensor. Each codec says what its other four sections hold.
 """
 
+import struct
 import zlib
+from collections.abc import Callable
+from functools import wraps
 from itertools import accumulate
-from struct import Struct
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 
+from ...errors import CorruptStoreError
+from ...limits import MAX_BLOCK_SIZE, MAX_SENSORS
 from ...types import Ints, Mask
 from ..block import Block
 from ..block_times import decode_times, encode_times
 
-HEADER = Struct("<IIiI6I")  # rows, sensors, tag, number of runs, and the offset at which each section starts
+P = ParamSpec("P")
+R = TypeVar("R")
+
+HEADER = struct.Struct("<IIiI6I")  # rows, sensors, tag, number of runs, and the offset at which each section starts
 NUMBERS, TIMES, GAPS, RUNS, LOADINGS, BODY = range(6)
 
 
@@ -27,6 +35,29 @@ def join(block: Block, tag: int, n_runs: int, numbers: bytes, runs: bytes, loadi
     return b"".join((HEADER.pack(block.n_rows, block.width, tag, n_runs, *starts), *sections, body))
 
 
+def reports_damage(read: Callable[P, R]) -> Callable[P, R]:
+    """Makes a function that reads a record raise CorruptStoreError, whichever check the record fails."""
+
+    @wraps(read)
+    def reporting(*args: P.args, **kwargs: P.kwargs) -> R:
+        try:
+            return read(*args, **kwargs)
+        except (ValueError, IndexError, ArithmeticError, struct.error, zlib.error) as error:
+            raise CorruptStoreError(
+                f"a block is damaged ({error}). Run `zoomsvd verify`, and restore a backup"
+            ) from None
+
+    return reporting
+
+
+def read_header(record: bytes) -> tuple[int, int, int, list[int]]:
+    """The numbers of rows, sensors and runs, and where each section starts."""
+    n_rows, width, _, n_runs, *starts = HEADER.unpack_from(record)
+    if not 0 < n_rows <= MAX_BLOCK_SIZE or width > MAX_SENSORS:
+        raise ValueError(f"it cannot have {n_rows} rows of {width} sensors")
+    return n_rows, width, n_runs, starts
+
+
 def read_times(record: bytes, starts: list[int], n_rows: int) -> Ints:
     return decode_times(record, starts[TIMES], starts[GAPS] - starts[TIMES], n_rows)
 
@@ -35,4 +66,22 @@ def read_gaps(record: bytes, starts: list[int], n_rows: int, width: int) -> Mask
     if starts[GAPS] == starts[RUNS]:
         return None
     bits = np.frombuffer(zlib.decompress(record[starts[GAPS] : starts[RUNS]], wbits=-15), np.uint8)
+    if len(bits) != (n_rows * width + 7) // 8:
+        raise ValueError("its gaps do not fit its rows")
     return np.unpackbits(bits, count=n_rows * width).view(np.bool_).reshape(width, n_rows)
+
+
+class SectionedBlock(Block):
+    """Reads each section of its record only when asked for it."""
+
+    def __init__(self, record: bytes) -> None:
+        self._record = record
+        self.n_rows, self.width, self._n_runs, self._starts = read_header(record)
+
+    @reports_damage
+    def times(self) -> Ints:
+        return read_times(self._record, self._starts, self.n_rows)
+
+    @reports_damage
+    def gaps(self) -> Mask | None:
+        return read_gaps(self._record, self._starts, self.n_rows, self.width)

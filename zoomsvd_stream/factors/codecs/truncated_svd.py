@@ -1,56 +1,42 @@
-"""The default codec: a truncated SVD, with its factors rounded to whole numbers.
+"""Format 1's truncated SVD of all sensors, with its factors rounded to whole numbers. It is only read now.
 
-NUMBERS is float64: the four columns of `Factors.numbers`, each sensor's minimum, each sensor's maximum, and each run's
-value. (A run is a stretch in which a sensor keeps one value, and is stored exactly.) The other sections are matrices of
-whole numbers, packed as bitpack.h says: RUNS has each run's sensor, start and stop, and BODY has the scores.
+NUMBERS is float64: for each sensor its offset, unit, loss, peak error, minimum and maximum, column by column, and then
+each run's value. (A run is a stretch in which a sensor keeps one value.) The other sections are matrices of whole
+numbers, packed as bitpack.h says: RUNS has each run's sensor, start and stop, and BODY has the scores.
+
+A summary or a projection of rows that lie within one run takes the run's exact value. `rows` never does.
 """
 
-from typing import NamedTuple
-
-from ..._ext.kernels.seal import pack
 from ..._ext.kernels.stitch import StoredRows
-from ...types import Floats, Ints, Mask
-from ..block import Block, ExactBlock, Projection
-from ..summary import HIGH, LOW, Summary
-from .sections import HEADER, NUMBERS, RUNS, join, read_gaps, read_times
+from ...limits import MAX_SENSORS
+from ...types import Floats, Mask
+from ..block import Projection
+from ..summary import Summary
+from .sections import NUMBERS, RUNS, SectionedBlock, reports_damage
 
 
-class Factors(NamedTuple):
-    """Compressed rows: offset + scores @ (unit * loadings).T, with whole numbers for scores and loadings."""
+class SVDBlock(SectionedBlock):
+    def __init__(self, record: bytes, rank: int) -> None:
+        super().__init__(record)
+        places = self._starts[NUMBERS], *self._starts[RUNS:]
+        if rank > MAX_SENSORS or 8 * self._n_runs > len(record):
+            raise ValueError("its rank or its number of runs is impossible")
+        self._stored = StoredRows(record, self.n_rows, self.width, rank, self._n_runs, *places)
 
-    scores: Floats
-    loadings: Floats
-    numbers: Floats  # for each sensor: offset, unit, the 2-norm of its error, and its largest error in one row
-
-
-class SVDBlock(Block):
-    """Reads each section of its record only when asked for it, and never forms the rows to summarise them."""
-
-    def __init__(self, record: bytes) -> None:
-        n_rows, width, rank, n_runs, *starts = HEADER.unpack_from(record)
-        self._record, self.n_rows, self.width, self._starts = record, n_rows, width, starts
-        self._stored = StoredRows(record, n_rows, width, rank, n_runs, starts[NUMBERS], *starts[RUNS:])
-
-    def times(self) -> Ints:
-        return read_times(self._record, self._starts, self.n_rows)
-
-    def gaps(self) -> Mask | None:
-        return read_gaps(self._record, self._starts, self.n_rows, self.width)
-
+    @reports_damage
     def rows(self, start: int, stop: int, clip: bool = False) -> Floats:
         return self._stored.rows(start, stop, clip)
 
+    @reports_damage
     def summary(self, start: int, stop: int) -> Summary:
         return self._summary(start, stop, *self._stored.partial(start, stop))
 
     def errors(self, start: int, stop: int) -> Floats:
-        return self.summary(0, self.n_rows).loss
+        return self._stored.errors()
 
+    @reports_damage
     def project(self, start: int, stop: int, projection: Projection, out: Floats) -> None:
         self._stored.stitch(start, stop, *projection, out)
 
-
-def encode(block: ExactBlock, summary: Summary, factors: Factors, runs: Floats) -> bytes:
-    numbers = factors.numbers.tobytes("F") + summary.table[:, LOW : HIGH + 1].tobytes("F") + runs[:, 3].tobytes()
-    rank = factors.scores.shape[1]  # which is also the tag
-    return join(block, rank, len(runs), numbers, pack(runs[:, :3]), pack(factors.loadings), pack(factors.scores))
+    def factored(self) -> Mask:
+        return self._stored.errors() > 0

@@ -1,0 +1,22 @@
+from .linalg import Floats
+
+class MixedRows:
+    def __init__(
+        self,
+        record: bytes,
+        n_rows: int,
+        width: int,
+        rank: int,
+        n_runs: int,
+        kinds_at: int,
+        runs_at: int,
+        loadings_at: int,
+        scores_at: int,
+        columns_at: int,
+        start: int,
+        stop: int,
+    ) -> None: ...
+    def errors(self) -> Floats: ...
+    def rows(self, clip: bool) -> Floats: ...
+    def partial(self) -> tuple[Floats, Floats]: ...
+    def stitch(self, basis: Floats, mean: Floats, centre: Floats, out: Floats) -> None: ...

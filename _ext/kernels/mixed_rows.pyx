@@ -1,0 +1,398 @@
+"""Reads some rows of a mixed block: their values, their summary (Partial-SVD) and their part of U (Stitched-SVD).
+
+The last two never build the rows. They work on *terms*, the few columns of which every sensor is a linear mix:
+
+    first row, last row   1 in that row of the block, which is stored exactly and has no scores; else 0
+    scores                of the truncated SVD
+    patches               one for each factored sensor that has runs here: what the SVD misses in them, and else 0
+    coded                 one for each coded sensor: its values
+"""
+
+cimport cython
+cimport numpy as cnp
+from libc.math cimport INFINITY, fmax, fmin, isnan, sqrt
+from libc.stdint cimport uint8_t
+from libc.string cimport memcpy, memset
+
+from blas cimport Matrix, aligned, column, empty, gemm, product, shaped, some_rows, vector, view, zeros
+from sensor_kinds cimport CODED, CONSTANT, FACTORED, error_bound
+from summary_table cimport HIGH, LOSS, LOW, MEAN, OBSERVED, TABLE_COLUMNS
+from vector_loops cimport ZS_TILE, zs_mean_and_extent, zs_subtract, zs_unpack_tile
+
+from ..columns.codec import decode_columns
+from .linalg import triangular
+from .stitch import PackedMatrix
+
+cnp.import_array()
+
+
+# What a block holds for each factored sensor. LOST is the 2-norm of its error, and PEAK its largest error in one row.
+# The limits are those of its readings that are not wild.
+cdef enum:
+    OFFSET, UNIT, LOST, PEAK, MINIMUM, MAXIMUM, FIRST, LAST, NUMBERS
+
+cdef enum:
+    EDGES = 2  # the terms of the first and the last row
+
+
+cdef struct Sensor:
+    int kind
+    int index  # among the sensors of its kind
+    int term  # its patch or its coded column, or -1
+
+
+cdef struct Run:
+    int sensor, index, start, stop
+    double value
+
+
+@cython.final
+cdef class MixedRows:
+    """The rows `start` to `stop` of a record that `factors.codecs.mixed` wrote. Damage raises ValueError.
+
+    The `..._at` arguments are the offsets of the record's parts. The coded columns are its last.
+    """
+
+    cdef bytes record
+    cdef list held  # the arrays that the pointers below lead into
+    cdef int n_rows, width, rank, start, stop, n_runs, n_terms, n_dense
+    cdef int[3] counts  # of each kind of sensor
+    cdef Py_ssize_t loadings_at, scores_at, columns_at
+    cdef const uint8_t *scores  # the next tile
+    cdef const uint8_t *scores_end
+    cdef Sensor *sensors
+    cdef Run *runs  # those that reach into these rows
+    cdef double *constants
+    cdef Matrix numbers, weights, coded
+
+    def __init__(
+        self, bytes record not None, int n_rows, int width, int rank, int n_runs, Py_ssize_t kinds_at,
+        Py_ssize_t runs_at, Py_ssize_t loadings_at, Py_ssize_t scores_at, Py_ssize_t columns_at, int start, int stop,
+    ):
+        if not 0 <= start < stop <= n_rows:
+            raise IndexError("the rows are outside the block")
+        if min(width, rank, n_runs, kinds_at) < 0 or not (
+            kinds_at + width <= runs_at <= loadings_at <= scores_at <= columns_at <= len(record)
+        ):
+            raise ValueError("a block's parts are out of order")
+        self.record, self.n_rows, self.width, self.rank, self.start, self.stop = record, n_rows, width, rank, start, stop
+        self.loadings_at, self.scores_at, self.columns_at, self.held = loadings_at, scores_at, columns_at, []
+        cdef const uint8_t *kinds = <const uint8_t *> record + kinds_at
+        cdef int j
+        self.sensors = <Sensor *> self.hold(empty(2, width)).data
+        for j in range(width):
+            if kinds[j] > FACTORED:
+                raise ValueError("a block has a sensor of an unknown kind")
+            self.sensors[j] = Sensor(kinds[j], self.counts[kinds[j]], -1)
+            self.counts[kinds[j]] += 1
+        cdef int n_factored = self.counts[FACTORED]
+        cdef Py_ssize_t n_floats = <Py_ssize_t> NUMBERS * n_factored + self.counts[CONSTANT] + n_runs
+        if kinds_at + width + 8 * n_floats > runs_at or rank > n_factored:
+            raise ValueError("a block's numbers do not fit it")
+        cdef double *floats = self.hold(empty(n_floats, 1)).data
+        memcpy(floats, kinds + width, 8 * n_floats)
+        self.numbers = Matrix(floats, n_factored, NUMBERS, n_factored)
+        self.constants = floats + NUMBERS * n_factored
+        self.n_terms = self.n_dense = EDGES + rank if n_factored else 0
+        if n_runs:
+            unpacked = PackedMatrix(record, runs_at, loadings_at - runs_at, n_runs, 3).unpack(0, n_runs)
+            self.take_runs(view(unpacked), self.constants + self.counts[CONSTANT])
+        for j in range(width):
+            if self.sensors[j].kind == CODED:
+                self.sensors[j].term = self.n_terms
+                self.n_terms += 1
+            elif self.sensors[j].kind == FACTORED:
+                if start == 0:
+                    self.take_exact(self.sensors[j].index, 0, 1, column(self.numbers, FIRST)[self.sensors[j].index])
+                if stop == n_rows:
+                    self.take_exact(self.sensors[j].index, stop - 1, stop,
+                                    column(self.numbers, LAST)[self.sensors[j].index])
+
+    def errors(self):
+        """A bound on what the SVD changed in any one value of each sensor."""
+        errors = vector(self.width)
+        cdef double *error = view(errors).data
+        cdef Matrix numbers = self.numbers
+        cdef int i, j
+        for j in range(self.width):
+            if self.sensors[j].kind == FACTORED:
+                i = self.sensors[j].index
+                error[j] = error_bound(column(numbers, PEAK)[i], column(numbers, MINIMUM)[i], column(numbers, MAXIMUM)[i])
+        return errors
+
+    def rows(self, bint clip):
+        """The rows as stored, with NaN for an absent sensor. `clip` keeps factored sensors within their limits."""
+        self.load()
+        if self.counts[CODED] == self.width > 0:
+            return self.held[len(self.held) - 1][self.start:self.stop]
+        rows = empty(self.stop - self.start, self.width)
+        cdef Matrix out = view(rows)
+        cdef Sensor sensor
+        cdef Run run
+        cdef int i, j
+        if self.counts[FACTORED]:
+            self.put_factored(out, clip)
+        for j in range(self.width):
+            sensor = self.sensors[j]
+            if sensor.kind == CODED:
+                memcpy(column(out, j), column(self.coded, sensor.index) + self.start, out.rows * sizeof(double))
+            elif sensor.kind == CONSTANT:
+                fill(column(out, j), out.rows, self.constants[sensor.index])
+            else:
+                if self.start == 0:
+                    column(out, j)[0] = column(self.numbers, FIRST)[sensor.index]
+                if self.stop == self.n_rows:
+                    column(out, j)[out.rows - 1] = column(self.numbers, LAST)[sensor.index]
+        for i in range(self.n_runs):
+            run = self.runs[i]
+            fill(column(out, run.sensor) + run.start - self.start, run.stop - run.start, run.value)
+        return rows
+
+    def partial(self):
+        """The rows' summary table, and a matrix F for which F'F is their scatter.
+
+        The table counts every value as observed. A factored sensor's limits may be those of the whole block.
+        """
+        self.load()
+        cdef int i, j, index, term, tile, first = self.start // ZS_TILE, n = self.stop - self.start
+        tiles = aligned((self.n_tiles() - first) * ZS_TILE, self.n_terms)
+        cdef Matrix whole = view(tiles), stats = self.hold(empty(self.n_terms, TABLE_COLUMNS))
+        for tile in range(self.n_tiles()):
+            self.read_terms(tile, some_rows(whole, max(tile - first, 0) * ZS_TILE, ZS_TILE), NULL)
+        terms = tiles[self.start - first * ZS_TILE:self.stop - first * ZS_TILE]
+        cdef Matrix a = view(terms)
+        cdef double *mean = column(stats, MEAN)
+        for j in range(a.columns):
+            mean[j] = zs_mean_and_extent(column(a, j), n, column(stats, LOW) + j, column(stats, HIGH) + j)
+            zs_subtract(column(a, j), n, mean[j], column(a, j))
+        cdef Matrix r = self.hold(triangular(terms) if a.columns else zeros(1, 0))
+        cdef Matrix mixed = self.hold(empty(r.rows, self.weights.rows))
+        if self.n_dense:
+            product(Matrix(r.data, r.rows, self.n_dense, r.stride), self.weights, True, NULL, mixed)
+        table, factor = zeros(self.width, TABLE_COLUMNS), zeros(r.rows, self.width)
+        cdef Matrix t = view(table), f = view(factor), numbers = self.numbers
+        cdef double centre, low, high
+        for j in range(self.width):
+            index, term = self.sensors[j].index, self.sensors[j].term
+            if self.sensors[j].kind == CONSTANT:
+                centre = low = high = self.constants[index]
+            elif self.sensors[j].kind == CODED:
+                centre, low, high = 0, column(stats, LOW)[term], column(stats, HIGH)[term]
+            else:
+                centre = 0
+                for i in range(self.n_dense):
+                    centre += column(self.weights, i)[index] * mean[i]
+                centre += column(numbers, OFFSET)[index]
+                low, high = column(numbers, MINIMUM)[index], column(numbers, MAXIMUM)[index]
+                column(t, LOSS)[j] = fmin(column(numbers, LOST)[index], column(numbers, PEAK)[index] * sqrt(n))
+                memcpy(column(f, j), column(mixed, index), r.rows * sizeof(double))
+            if term >= 0:
+                centre += mean[term]
+                for i in range(r.rows):
+                    column(f, j)[i] += column(r, term)[i]
+            column(t, MEAN)[j], column(t, LOW)[j], column(t, HIGH)[j] = centre, low, high
+            column(t, OBSERVED)[j] = 0 if isnan(centre) else n
+        for i in range(self.n_runs):
+            widen(t, self.runs[i].sensor, self.runs[i].value)
+        for j in range(self.width):
+            if self.sensors[j].kind == FACTORED and self.start == 0:
+                widen(t, j, column(numbers, FIRST)[self.sensors[j].index])
+            if self.sensors[j].kind == FACTORED and self.stop == self.n_rows:
+                widen(t, j, column(numbers, LAST)[self.sensors[j].index])
+        return table, factor
+
+    def stitch(self, cnp.ndarray basis, cnp.ndarray mean, cnp.ndarray centre, cnp.ndarray out):
+        """Overwrites `out` with (stored rows - centre) @ basis.
+
+        `basis` is sensors x k and `out` is rows x k, both column-major. The basis, mean and centre cover every sensor
+        of the stream. A sensor that the block lacks takes its entry in `mean`.
+        """
+        cdef Matrix b = view(basis), u = shaped(out, self.stop - self.start, b.columns)
+        cdef double *absent = shaped(mean, b.rows, 1).data
+        cdef double *origin = shaped(centre, b.rows, 1).data
+        if self.width > b.rows:
+            raise ValueError("the factors do not fit the basis")
+        self.load()
+        # One more term, of ones, makes the product add the shift.
+        cdef Matrix q = self.hold(aligned(ZS_TILE, self.n_terms + 1)), mix = self.hold(empty(q.columns, b.columns))
+        cdef Matrix factored = self.hold(empty(self.weights.rows, b.columns)), shift = self.hold(empty(b.rows, 1))
+        cdef int i, j, row, skipped, taken, unused
+        cdef Sensor sensor
+        cdef double level
+        with nogil:
+            for j in range(b.rows):
+                sensor = self.sensors[j] if j < self.width else Sensor(-1, 0, -1)
+                level = absent[j]
+                if sensor.kind == CONSTANT and not isnan(self.constants[sensor.index]):
+                    level = self.constants[sensor.index]
+                elif sensor.kind == CODED:  # its term is centred instead, which keeps the digits of a large counter
+                    level = origin[j]
+                elif sensor.kind == FACTORED:
+                    level = column(self.numbers, OFFSET)[sensor.index]
+                    for i in range(b.columns):
+                        column(factored, i)[sensor.index] = column(b, i)[j]
+                shift.data[j] = level - origin[j]
+                if sensor.term >= 0:
+                    for i in range(b.columns):
+                        column(mix, i)[sensor.term] = column(b, i)[j]
+            fill(column(q, self.n_terms), ZS_TILE, 1)
+            if self.n_dense:
+                gemm(1, self.weights, True, factored, False, 0, some_rows(mix, 0, self.n_dense))
+            gemm(1, shift, True, b, False, 0, some_rows(mix, self.n_terms, 1))
+            for i in range(self.n_tiles()):  # a tile is multiplied while it is in the nearest cache
+                self.read_terms(i, q, origin)
+                row = i * ZS_TILE
+                skipped = max(self.start - row, 0)
+                taken = min(self.stop - row, <int> ZS_TILE) - skipped
+                unused = EDGES if self.n_dense and 0 < row < self.n_rows - ZS_TILE else 0
+                if taken > 0:
+                    product(Matrix(column(q, unused) + skipped, taken, q.columns - unused, q.stride),
+                            some_rows(mix, unused, mix.rows - unused), False, NULL,
+                            some_rows(u, row + skipped - self.start, taken))
+
+    cdef Matrix hold(self, cnp.ndarray array) except *:
+        self.held.append(array)
+        return view(array)
+
+    cdef inline int n_tiles(self) noexcept nogil:
+        """How many tiles there are from the block's start to the last of these rows."""
+        return (self.stop - 1) // ZS_TILE + 1
+
+    cdef int take_runs(self, Matrix stored, double *values) except -1:
+        """Keeps the runs that reach into these rows, cut to them, and gives their sensors a patch."""
+        self.runs = <Run *> self.hold(empty(3, stored.rows)).data
+        cdef int i, j = 0, start, stop
+        for i in range(stored.rows):
+            while j < self.width and (self.sensors[j].kind != FACTORED or self.sensors[j].index != column(stored, 0)[i]):
+                j += 1  # runs are in the order of their sensors
+            if j == self.width or not 0 <= column(stored, 1)[i] < column(stored, 2)[i] <= self.n_rows:
+                raise ValueError("a run lies outside its block")
+            start, stop = max(<int> column(stored, 1)[i], self.start), min(<int> column(stored, 2)[i], self.stop)
+            if start < stop and not self.take_exact(self.sensors[j].index, start, stop, values[i]):
+                self.runs[self.n_runs] = Run(j, self.sensors[j].index, start, stop, values[i])
+                self.n_runs += 1
+                if self.sensors[j].term < 0:
+                    self.sensors[j].term = self.n_terms
+                    self.n_terms += 1
+        return 0
+
+    cdef bint take_exact(self, int index, int start, int stop, double value) noexcept:
+        """If a factored sensor has this value in all of these rows, makes it exactly constant, and says so."""
+        if start > self.start or stop < self.stop:
+            return False
+        cdef Matrix numbers = self.numbers
+        column(numbers, OFFSET)[index] = column(numbers, MINIMUM)[index] = column(numbers, MAXIMUM)[index] = value
+        column(numbers, UNIT)[index] = column(numbers, LOST)[index] = column(numbers, PEAK)[index] = 0
+        return True
+
+    cdef int load(self) except -1:
+        """Unpacks the weights of the first row, the last row and the scores in each factored sensor; and the coded."""
+        cdef Matrix numbers = self.numbers, loadings
+        cdef int i, j
+        cdef double offset
+        self.scores = <const uint8_t *> self.record + self.scores_at
+        self.scores_end = <const uint8_t *> self.record + self.columns_at
+        self.weights = self.hold(empty(numbers.rows, self.n_dense))
+        if numbers.rows:
+            size = self.scores_at - self.loadings_at
+            unpacked = PackedMatrix(self.record, self.loadings_at, size, numbers.rows, self.rank).unpack(0, numbers.rows)
+            loadings = view(unpacked)
+            for j in range(self.rank):
+                for i in range(numbers.rows):
+                    column(self.weights, EDGES + j)[i] = column(loadings, j)[i] * column(numbers, UNIT)[i]
+            for i in range(numbers.rows):  # a row outside the range weighs nothing, lest a wild one overflow
+                offset = column(numbers, OFFSET)[i]
+                column(self.weights, 0)[i] = column(numbers, FIRST)[i] - offset if self.start == 0 else 0
+                column(self.weights, 1)[i] = column(numbers, LAST)[i] - offset if self.stop == self.n_rows else 0
+        if self.counts[CODED]:
+            columns = memoryview(self.record)[self.columns_at:]
+            self.coded = self.hold(decode_columns(columns, self.n_rows, self.counts[CODED]))
+        return 0
+
+    cdef int read_scores(self, int tile, double *out, int stride) except -1 nogil:
+        """Unpacks the next tile of scores, or skips it if `out` is NULL."""
+        cdef int n = min(<int> ZS_TILE, self.n_rows - tile * ZS_TILE)
+        self.scores = zs_unpack_tile(self.scores, self.scores_end, n, self.rank, out, stride)
+        if self.scores == NULL:
+            with gil:
+                raise ValueError("a block's scores are malformed")
+        return 0
+
+    cdef int read_terms(self, int tile, Matrix q, double *origin) except -1 nogil:
+        """Writes the next tile's terms, unless it ends before these rows. Coded sensors are less `origin`, if given."""
+        cdef int i, j, k, low, high, row = tile * ZS_TILE, n = min(<int> ZS_TILE, self.n_rows - row)
+        cdef bint is_wanted = row + n > self.start
+        cdef double *patch
+        cdef double weight
+        cdef Run *run
+        if self.rank:
+            self.read_scores(tile, column(q, EDGES) if is_wanted else NULL, q.stride)
+        if not is_wanted:
+            return 0
+        for j in range(EDGES if self.n_dense else 0):
+            memset(column(q, j), 0, ZS_TILE * sizeof(double))
+            i = (self.n_rows - 1 if j else 0) - row
+            if 0 <= i < n:
+                column(q, j)[i] = 1
+                for k in range(EDGES, self.n_dense):
+                    column(q, k)[i] = 0
+        for j in range(self.n_dense, self.n_terms - self.counts[CODED]):
+            memset(column(q, j), 0, ZS_TILE * sizeof(double))
+        for j in range(self.n_runs):
+            run = self.runs + j
+            low, high = max(run.start, row, 1) - row, min(run.stop, row + n, self.n_rows - 1) - row
+            if low < high:
+                patch = column(q, self.sensors[run.sensor].term)
+                fill(patch + low, high - low, run.value - column(self.numbers, OFFSET)[run.index])
+                for k in range(EDGES, self.n_dense):
+                    weight = column(self.weights, k)[run.index]
+                    for i in range(low, high):
+                        patch[i] -= weight * column(q, k)[i]
+        for j in range(self.width if self.counts[CODED] else 0):
+            if self.sensors[j].kind == CODED:
+                zs_subtract(column(self.coded, self.sensors[j].index) + row, n, origin[j] if origin else 0,
+                            column(q, self.sensors[j].term))
+        return 0
+
+    cdef int put_factored(self, Matrix out, bint clip) except -1:
+        """Writes what the SVD gives. Whole tiles are multiplied, so that a value's bits never depend on the range."""
+        cdef Matrix numbers = self.numbers, q = self.hold(aligned(ZS_TILE, self.rank))
+        cdef Matrix made = self.hold(aligned(ZS_TILE, numbers.rows))
+        cdef Matrix weights = Matrix(self.weights.data + EDGES * numbers.rows, numbers.rows, self.rank, numbers.rows)
+        cdef int i, j, tile, index, skipped, row, n
+        cdef double offset, low, high, value
+        cdef double *source
+        cdef double *target
+        for tile in range(self.n_tiles()):
+            row = tile * ZS_TILE
+            skipped = max(self.start - row, 0)
+            n = min(self.stop - row, <int> ZS_TILE) - skipped
+            q.rows = made.rows = min(<int> ZS_TILE, self.n_rows - row)
+            self.read_scores(tile, q.data if n > 0 else NULL, q.stride)
+            if n <= 0:
+                continue
+            product(q, weights, True, NULL, made)
+            for j in range(self.width):
+                if self.sensors[j].kind != FACTORED:
+                    continue
+                index = self.sensors[j].index
+                source, target = column(made, index) + skipped, column(out, j) + row + skipped - self.start
+                offset = column(numbers, OFFSET)[index]
+                low = column(numbers, MINIMUM)[index] if clip else -INFINITY
+                high = column(numbers, MAXIMUM)[index] if clip else INFINITY
+                for i in range(n):
+                    value = source[i] + offset
+                    value = low if value < low else value
+                    target[i] = high if value > high else value
+        return 0
+
+
+cdef inline void fill(double *x, int n, double value) noexcept nogil:
+    cdef int i
+    for i in range(n):
+        x[i] = value
+
+
+cdef inline void widen(Matrix table, int sensor, double value) noexcept:
+    column(table, LOW)[sensor] = fmin(column(table, LOW)[sensor], value)
+    column(table, HIGH)[sensor] = fmax(column(table, HIGH)[sensor], value)

@@ -1,0 +1,112 @@
+"""The codec of format 2. Each sensor is a constant, a column of the column codec, or factored by a truncated SVD.
+
+NUMBERS holds, one after another:
+- the rank, the size of the scores, and how many sensors have an `Error`, as uint32;
+- a byte for each sensor, which is its kind;
+- as float64: eight columns for the factored sensors (those of `Factors.numbers`, their limits without wild readings,
+  and their first and last row), each constant, and each run's value;
+- if any sensor has an `Error`: its peak as float64, and then a byte for every sensor: its loss in 255ths of the most
+  that the peak allows, or 0 without an error.
+
+RUNS has the factored sensor, start and stop of each run: a stretch of one value that is stored exactly, such as a wild
+reading. RUNS, LOADINGS and the scores are packed as bitpack.h says. BODY is the scores and then the coded columns.
+"""
+
+import math
+from struct import Struct
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._ext.kernels.mixed_rows import MixedRows
+from ..._ext.kernels.seal import pack
+from ...types import Floats, Mask
+from ..block import ExactBlock, Projection
+from ..summary import LOSS, Summary
+from .sections import BODY, LOADINGS, NUMBERS, RUNS, TIMES, SectionedBlock, join, reports_damage
+
+TAG = -2
+CONSTANT, CODED, FACTORED = range(3)  # as in sensor_kinds.pxd
+
+_COUNTS = Struct("<III")
+_FULL_LOSS = 255
+
+
+class Factors(NamedTuple):
+    """The factored sensors: offset + scores @ (unit * loadings).T, with whole numbers for scores and loadings."""
+
+    scores: Floats
+    loadings: Floats
+    numbers: Floats  # for each sensor: offset, unit, the 2-norm of its error, and its largest error in one row
+    limits: Floats
+    runs: Floats  # sensor, start, stop and value
+
+
+class Error(NamedTuple):
+    """For each sensor, what it lost otherwise than to this block's SVD: to a tolerance, or in an earlier block."""
+
+    peak: Floats  # in any one value
+    loss: Floats  # as a 2-norm
+
+
+def encode(block: ExactBlock, kinds: bytes, factors: Factors | None, columns: bytes, error: Error | None) -> bytes:
+    """`columns` is what the column codec made of the coded sensors."""
+    rows, kind = block.rows(0, block.n_rows), np.frombuffer(kinds, np.uint8)
+    floats = [rows[0, kind == CONSTANT].tobytes()] if CONSTANT in kinds else []
+    rank, n_runs, n_errors, runs, loadings, scores = 0, 0, 0, b"", b"", b""
+    if factors:
+        ends = rows[:: block.n_rows - 1]
+        ends = ends if len(factors.numbers) == block.width else ends.compress(kind == FACTORED, axis=1)
+        floats = [factors.numbers.tobytes("F"), factors.limits.tobytes("F"), ends.tobytes(), *floats]
+        floats.append(factors.runs[:, 3].tobytes())
+        rank, n_runs = factors.scores.shape[1], len(factors.runs)
+        runs, loadings, scores = pack(factors.runs[:, :3]), pack(factors.loadings), pack(factors.scores)
+    if error:
+        lossy, shares = error.peak > 0, np.zeros(block.width, np.uint8)
+        peaks = error.peak[lossy]
+        shares[lossy] = np.ceil(error.loss[lossy] / peaks * (_FULL_LOSS / math.sqrt(block.n_rows))).clip(1, _FULL_LOSS)
+        floats += [peaks.tobytes(), shares.tobytes()] if (n_errors := len(peaks)) else []
+    numbers = b"".join((_COUNTS.pack(rank, len(scores), n_errors), kinds, *floats))
+    return join(block, TAG, n_runs, numbers, runs, loadings, scores + columns)
+
+
+class MixedBlock(SectionedBlock):
+    def __init__(self, record: bytes) -> None:
+        super().__init__(record)
+        starts = self._starts
+        rank, scores_size, self._n_errors = _COUNTS.unpack_from(record, starts[NUMBERS])
+        self._kinds_at = starts[NUMBERS] + _COUNTS.size
+        places = self._kinds_at, starts[RUNS], starts[LOADINGS], starts[BODY], starts[BODY] + scores_size
+        self._layout = record, self.n_rows, self.width, rank, self._n_runs, *places
+
+    @reports_damage
+    def rows(self, start: int, stop: int, clip: bool = False) -> Floats:
+        return MixedRows(*self._layout, start, stop).rows(clip)
+
+    @reports_damage
+    def summary(self, start: int, stop: int) -> Summary:
+        table, factor = MixedRows(*self._layout, start, stop).partial()
+        if self._n_errors:
+            peak, loss = self._error()
+            table[:, LOSS] += np.minimum(loss, peak * math.sqrt(stop - start))
+        return self._summary(start, stop, table, factor)
+
+    @reports_damage
+    def errors(self, start: int, stop: int) -> Floats:
+        errors = MixedRows(*self._layout, start, stop).errors()
+        return errors + self._error().peak if self._n_errors else errors
+
+    @reports_damage
+    def project(self, start: int, stop: int, projection: Projection, out: Floats) -> None:
+        MixedRows(*self._layout, start, stop).stitch(*projection, out)
+
+    @reports_damage
+    def factored(self) -> Mask:
+        mask: Mask = np.frombuffer(self._record, np.uint8, self.width, self._kinds_at) == FACTORED
+        return mask
+
+    def _error(self) -> Error:
+        shares_at = self._starts[TIMES] - self.width
+        shares, peak = np.frombuffer(self._record, np.uint8, self.width, shares_at), np.zeros(self.width)
+        peak[shares > 0] = np.frombuffer(self._record, np.float64, self._n_errors, shares_at - 8 * self._n_errors)
+        return Error(peak, peak * shares * (math.sqrt(self.n_rows) / _FULL_LOSS))
