@@ -56,3 +56,14 @@ def test_only_what_a_query_needs_is_sent(stores):
         ask(stores, Depth.RANGE, "reconstruct", *span, max_bytes=500_000)
     windows = ask(stores, Depth.RANGE, "timeline", TIMES[1000], TIMES[5000], window="1000s", max_bytes=500_000)
     assert windows.n_rows.tolist() == [1000] * 4
+
+
+def test_a_wild_reading_is_found_from_the_summaries_alone(tmp_path):
+    rows = ROWS[:5000].copy()
+    rows[1001, 0] = 1e6
+    with Store(tmp_path / "first") as first, Store(tmp_path / "second") as second:
+        first.stream("pump", SENSORS, block_size=100).append(rows[::2], TIMES[:5000:2])
+        second.stream("pump", SENSORS[::-1], block_size=100).append(rows[1::2, ::-1], TIMES[1:5000:2])
+        for start, expected in [(0, [SENSORS[:1]]), (1001, [SENSORS[:1]]), (1002, [])]:
+            warnings = ask([first, second], Depth.SUMMARIES, "pca", TIMES[start], TIMES[4950]).warnings
+            assert [warning.sensors for warning in warnings if warning.code == "outlier"] == expected

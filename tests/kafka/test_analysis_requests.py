@@ -40,3 +40,19 @@ def test_a_client_gets_the_stores_answers(store, client, worker, tmp_path):
     client["counted"].fit_baseline("normal")
     with pytest.raises(ZoomSVDError, match="counts rows"):
         client["counted"].watch("normal")
+
+
+def test_a_client_gets_the_stores_warnings(store, client, worker):
+    rows = np.random.default_rng(0).normal(size=(3000, 2))
+    rows[1500, 1] = 9999
+    store.stream("wild").append(rows)
+    for ask in (
+        lambda where: where["wild"].pca(),
+        lambda where: where["wild"].similar(0, 500),
+        lambda where: where.pool(["wild"]).pca(),
+        lambda where: where["wild"].fit_baseline("normal").score(rows[:9]),
+        lambda where: where["wild"].baselines(),
+    ):
+        assert ask(client).warnings == ask(store).warnings
+        assert [(warning.code, warning.sensors) for warning in ask(client).warnings] == [("outlier", ["s1"])]
+    assert client.streams().warnings == client.partitions().warnings == []

@@ -69,7 +69,10 @@ class Question(NamedTuple):
 
         if self.plot is not None:
             result.plot(self.plot)
-        show_json(result) if self.as_json else render.show(*findings.lay_out(result, subject))
+        if self.as_json:
+            show_json(result)
+        else:
+            render.show(*findings.lay_out(result, subject), *render.warnings(result.warnings))
 
 
 def _question(plot: Path | None = None, **others: Any) -> Question:

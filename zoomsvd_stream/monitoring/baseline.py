@@ -1,7 +1,7 @@
 """A baseline, and its record in the store."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import BadRequestError, BadRowError
 from ..inputs import checked_times, given_rows
+from ..queries.caveats import Caveat, caveats
 from ..queries.columns import aligned
 from ..queries.results import RangeResult, frame
 from ..storage import catalog, monitors, schema
@@ -70,13 +71,14 @@ class Baseline(RangeResult):
     def __repr__(self) -> str:
         return (
             f"<Baseline {self.name!r} of {self.n_rows:,} rows x {len(self.sensors)} sensors: "
-            f"{self.n_components} components{', watching' if self.watching else ''}>"
+            f"{self.n_components} components{', watching' if self.watching else ''}{self._codes()}>"
         )
 
     def _score(self, chunks: Iterable[Floats], names: Sequence[str] | None, moments: Ints | None) -> Scores:
         """Score rows that come in chunks, so that a large file need not be held in memory."""
         times = None if moments is None else moments.view("datetime64[ns]")
-        return score_all(self.model, self.sensors, (self._in_order(chunk, names) for chunk in chunks), times)
+        scores = score_all(self.model, self.sensors, (self._in_order(chunk, names) for chunk in chunks), times)
+        return replace(scores, warnings=inherited(self))
 
     def _in_order(self, values: Floats, names: Sequence[str] | None) -> Floats:
         """The rows with a column for each of the baseline's sensors, and NaN for what is missing."""
@@ -91,9 +93,18 @@ class Baseline(RangeResult):
         return aligned(values, [places.get(name, -1) for name in self.sensors], self.missing)
 
 
+def inherited(baseline: Baseline) -> list[Caveat]:
+    """The baseline's warnings, as those of an answer that rests on it."""
+    return [
+        replace(warning, message=f"In the baseline's own range: {warning.message} Then fit the baseline again.")
+        for warning in baseline.warnings
+    ]
+
+
 def encode(baseline: Baseline) -> bytes:
     """The baseline's record. It leaves out `watching`, which is whether a watch's record exists."""
-    return schema.BASELINE_VALUE.pack(baseline, model=schema.MODEL.nest(baseline.model))
+    warnings = {warning.code: warning.sensors for warning in baseline.warnings}
+    return schema.BASELINE_VALUE.pack(baseline, model=schema.MODEL.nest(baseline.model), warnings=warnings)
 
 
 def load(snapshot: Snapshot, definition: Definition, name: str) -> Baseline:
@@ -119,4 +130,5 @@ def _decode(snapshot: Snapshot, definition: Definition, record: memoryview) -> B
     stored.update(
         first_time=schema.unpack_time(stored["first_time"]), last_time=schema.unpack_time(stored["last_time"])
     )
+    stored["warnings"] = caveats(**stored["warnings"])
     return Baseline(**stored, watching=monitors.find_watch(snapshot, definition, stored["name"]) is not None)

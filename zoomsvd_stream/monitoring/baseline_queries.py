@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..budget import Cost
 from ..errors import BadRequestError, NotReadyError
 from ..limits import check_new_name
+from ..queries.caveats import Caveat, Listing, merged
 from ..queries.context import QueryContext, flag
 from ..queries.costs import decomposing, size_of
 from ..queries.operation import Change, query, writing_query
@@ -31,6 +32,7 @@ class BaselineInfo:
     last_time: Time
     watching: bool
     alarm_since: Time | None  # the start of the alert that has not ended yet
+    warnings: list[Caveat] = field(default_factory=list, hash=False)  # the baseline's
 
 
 def _fitting_cost(context: QueryContext, start: Any = None, end: Any = None, sensors: Any = None, **_: Any) -> Cost:
@@ -86,6 +88,7 @@ def _fit_baseline(
         missing=stream.settings.missing,
         time_unit=stream.settings.time_unit,
         model=model,
+        warnings=range_overview.warnings(),
         **range_overview.range_fields(),
     )
     record = encode(fitted)
@@ -113,10 +116,11 @@ def _baseline(context: QueryContext, name: str) -> Baseline:
 baseline = query(_baseline, _loading_cost)
 
 
-def _baselines(context: QueryContext) -> list[BaselineInfo]:
+def _baselines(context: QueryContext) -> Listing[BaselineInfo]:
     """The stream's baselines, sorted by name."""
-    found = (_info(context, each) for each in load_all(context.snapshot, context.definition))
-    return sorted(found, key=lambda info: info.name)
+    found = [_info(context, each) for each in load_all(context.snapshot, context.definition)]
+    found.sort(key=lambda info: info.name)
+    return Listing(found, merged(*(info.warnings for info in found)))
 
 
 baselines = query(_baselines, _loading_cost)
@@ -166,4 +170,6 @@ def _info(context: QueryContext, found: Baseline) -> BaselineInfo:
     context.budget.check()
     since = watching.alarm_since(context.snapshot, context.definition, found.name)
     alarm_since = None if since is None else context.time_out(since)
-    return BaselineInfo(found.name, found.n_rows, found.first_time, found.last_time, found.watching, alarm_since)
+    return BaselineInfo(
+        found.name, found.n_rows, found.first_time, found.last_time, found.watching, alarm_since, found.warnings
+    )

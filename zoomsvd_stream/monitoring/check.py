@@ -8,6 +8,7 @@ import numpy as np
 
 from ..budget import Cost
 from ..errors import PrunedError
+from ..factors.summary import merge
 from ..queries.columns import aligned, stored_rows
 from ..queries.context import QueryContext
 from ..queries.costs import size_of
@@ -18,9 +19,9 @@ from ..queries.windows import Length, count_tiles, edges, summary_of, tiles, wer
 from ..storage.ranges import Span
 from ..times import TimeLike, Times
 from ..types import Floats, Ints, Mask
-from .baseline import Baseline, load
+from .baseline import Baseline, inherited, load
 from .fitting import standardised
-from .model import SMOOTHED_ROWS, Limits, Model, Scorer, blame_order
+from .model import LEAST_VARIANCE, SMOOTHED_ROWS, Limits, Model, Scorer, blame_order
 from .scores import Blame, blame_fields
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 # A window is in alarm if its share of rows in alarm is this many times what the baseline's confidence allows.
 _TOLERANCE = 10
 _NOISE_MARGIN = 3  # few rows have more than this many times their block's average error
+_MUCH_WIDER = 2  # limits that allow for compression are this many times the baseline's
+_UNUSUAL = 1.5  # a block's mean T² or SPE is this many times what the baseline expects
 _BLAMED = 3  # suspects listed for a window
 
 
@@ -52,7 +55,9 @@ class Check(Blame):
         return frame({name: getattr(self, name) for name in names}, self.start, "start")
 
     def __repr__(self) -> str:
-        return f"<Check of {len(self.alarm):,} windows: {self.alarm.sum():,} in alarm>\n{self.to_frame()}"
+        return (
+            f"<Check of {len(self.alarm):,} windows: {self.alarm.sum():,} in alarm{self._codes()}>\n{self.to_frame()}"
+        )
 
 
 def _cost(context: QueryContext, start: Any = None, end: Any = None, window: Any = None, **_: Any) -> Cost:
@@ -91,6 +96,8 @@ def _check(
     t2, spe = np.array([verdict.means for verdict in verdicts]).T.copy()
     blamed = [verdict for verdict in verdicts if verdict.suspects] or verdicts
     evidence = np.sum([verdict.evidence for verdict in blamed], axis=0) / sum(verdict.n_weighed for verdict in blamed)
+    blurred = {baseline.sensors[column] for verdict in verdicts for column in verdict.blurred}
+    own = range_overview.warnings([place for place, name in enumerate(range_overview.sensors) if name in blurred])
     return Check(
         **edges(context, windows),
         n_rows=counts,
@@ -102,6 +109,7 @@ def _check(
         limits=baseline.limits,
         absent=range_overview.left_out,
         widened=were_widened(range_overview, counts),
+        warnings=own + inherited(baseline),
         **blame_fields(baseline.sensors, evidence),
     )
 
@@ -118,12 +126,14 @@ class _Verdict(NamedTuple):
     suspects: list[str]
     evidence: Floats
     n_weighed: int  # the rows that the evidence is summed over
+    blurred: list[int]  # the sensors in which compression may have hidden an alarm
 
 
 class _RowAlarms(NamedTuple):
     n_alarms: int
     evidence: Floats  # `Model.evidence` of the rows in alarm
     noise: Floats  # what compression may have taken from the sums of T² and SPE, in the blocks that are cut
+    widening: Floats  # the largest factors by which the limits of T² and SPE were raised, to allow for compression
 
 
 def _judge(context: QueryContext, window_span: Span, baseline: Baseline, columns: Ints) -> _Verdict:
@@ -135,6 +145,7 @@ def _judge(context: QueryContext, window_span: Span, baseline: Baseline, columns
     means, share = model.sums(z) / n_rows, np.nan
     alarm = n_rows >= SMOOTHED_ROWS and bool((means > _limits_with_noise(model, lost)[:2]).any())
     evidence, n_weighed = model.evidence(z, absent), n_rows
+    blurred: list[int] = []
     with suppress(PrunedError):
         rows = _row_alarms(context, window_span, model, columns)
         means, share = np.maximum(means, rows.noise / n_rows), rows.n_alarms / n_rows
@@ -142,13 +153,34 @@ def _judge(context: QueryContext, window_span: Span, baseline: Baseline, columns
             alarm, evidence, n_weighed = True, rows.evidence, rows.n_alarms
         elif ((summary.observed < n_rows) & ~absent & ~model.holds).any():
             alarm = False  # a summary fills a gap with the last value, which alone can look like a fault
+        if not alarm and (is_wide := rows.widening > _MUCH_WIDER).any():
+            blurred = _hidden(context, window_span, model, columns, is_wide)
     suspects = blame_order(evidence[:2] / n_weighed)[:_BLAMED] if alarm else ()
-    return _Verdict(n_rows, means, share, [baseline.sensors[column] for column in suspects], evidence, n_weighed)
+    names = [baseline.sensors[column] for column in suspects]
+    return _Verdict(n_rows, means, share, names, evidence, n_weighed, blurred)
+
+
+def _hidden(context: QueryContext, window_span: Span, model: Model, columns: Ints, is_wide: Mask) -> list[int]:
+    """The sensors to blame if a block of the window is unusual in a statistic whose limit was widened.
+
+    A block's exact summary shows that it has a fault, though not in which rows. If it shows none, wide limits hid none.
+    """
+    usual = np.maximum([model.rank, model.variances[model.rank :].sum()], LEAST_VARIANCE)
+    usual = np.maximum(usual, np.array(model.limits[:2]) / 10)  # limits that the fit raised mean that more is usual
+    found: list[int] = []
+    for whole in context.block_summaries(window_span):
+        summary = merge([whole], len(context.definition.sensors)).select(columns)
+        absent = summary.observed == 0
+        z = model.completed(standardised(model, summary)[0], absent)
+        if (model.sums(z) / summary.n_rows > _UNUSUAL * usual)[is_wide].any():
+            found += blame_order(model.suspicion(z, absent) / summary.n_rows)[:_BLAMED].tolist()
+    return found
 
 
 def _row_alarms(context: QueryContext, window_span: Span, model: Model, columns: Ints) -> _RowAlarms:
     """Score the window's stored rows, allowing for each block's compression error. Raises PrunedError."""
     count, evidence, noise, memory = 0, np.zeros((4, len(columns))), np.zeros(2), None
+    widening = np.ones(2)
     for piece in context.pieces(window_span):
         block, rows = piece.block, stored_rows(piece, columns, filled=False)
         places = np.where(columns < block.width, columns, -1).tolist()
@@ -156,13 +188,15 @@ def _row_alarms(context: QueryContext, window_span: Span, model: Model, columns:
         lost = np.square(np.minimum(loss / np.sqrt(block.n_rows) / model.scale, model.caps))
         if len(rows) < block.n_rows:
             noise += len(rows) * model.noise(lost)
-        scorer = Scorer(model, memory, _limits_with_noise(model, lost))
+        limits = _limits_with_noise(model, lost)
+        widening = np.maximum(widening, np.divide(limits[:2], model.limits[:2]))
+        scorer = Scorer(model, memory, limits)
         for first, _, alarm, z in scorer.score(rows):
             if alarm.any():
                 count += int(alarm.sum())
                 evidence += model.evidence(z[alarm], scorer.missing(rows[first : first + len(z)][alarm]))
         memory = scorer.memory
-    return _RowAlarms(count, evidence, noise)
+    return _RowAlarms(count, evidence, noise, widening)
 
 
 def _limits_with_noise(model: Model, lost: Floats) -> Limits:

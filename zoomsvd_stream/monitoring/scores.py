@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import BadRowError
+from ..queries.caveats import Warned
 from ..queries.results import Drawable, frame
 from ..times import Times
 from ..types import Floats, Mask
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Blame(Drawable):
+class Blame(Warned, Drawable):
     """The sensors to blame for the rows in alarm, or for all rows if none is."""
 
     limits: Limits
@@ -50,7 +51,7 @@ class Scores(Blame):
 
     def __repr__(self) -> str:
         blame = f"; blame {', '.join(map(repr, self.blame[:3]))}" if self.alarm.any() else ""
-        return f"<Scores of {len(self.alarm):,} rows: {self.alarm.sum():,} in alarm{blame}>"
+        return f"<Scores of {len(self.alarm):,} rows: {self.alarm.sum():,} in alarm{blame}{self._codes()}>"
 
 
 def score_all(model: Model, sensors: list[str], chunks: Iterable[Floats], times: Times | None) -> Scores:

@@ -5,12 +5,13 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from datetime import date
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, get_origin
 
 import msgpack
 import numpy as np
 
 from ..errors import BadRequestError, TooLargeError, ZoomSVDError, error_from_code
+from ..queries.caveats import Caveat, Listing
 from ..times import EARLIEST, LATEST, to_nanoseconds
 from .encoding import Pieces, from_msgpack, to_json, to_msgpack
 
@@ -69,6 +70,8 @@ def unpack_request(request: bytes) -> dict[str, Any]:
 def pack_result(result: Any, as_json: bool, check: Callable[[], None] = lambda: None) -> Pieces:
     """A successful reply. `check` is called while JSON is being written, and may raise to stop that."""
     reply = {"ok": True, "result": result}
+    if isinstance(result, Listing):
+        reply["warnings"] = result.warnings
     return to_json(reply, check) if as_json else to_msgpack(reply)
 
 
@@ -87,7 +90,10 @@ def unpack_reply(reply: bytes, result_type: Any) -> Any:
     try:
         entries = msgpack.unpackb(reply)
         if entries["ok"]:
-            return from_msgpack(result_type, entries["result"])
+            result = from_msgpack(result_type, entries["result"])
+            if get_origin(result_type) is Listing:
+                return Listing(result, from_msgpack(list[Caveat], entries.get("warnings", [])))
+            return result
         error = error_from_code(entries["error"]["code"], entries["error"]["message"])
     except (LookupError, TypeError, ValueError, OverflowError, RecursionError, SyntaxError) as fault:
         # numpy raises SyntaxError for some malformed dtypes

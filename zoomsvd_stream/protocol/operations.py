@@ -6,8 +6,9 @@ To add a query about a stream, write it in a file of its own and import it in `S
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
+from ..queries.caveats import Listing
 from ..queries.listing import PARTITIONS, STREAMS, StreamInfo
 from ..queries.operation import Arguments, Operation
 from ..queries.pooling import POOL, SHARE, Pool
@@ -44,13 +45,13 @@ class StoreQueries(ABC):
     # Without this, Python would iterate by asking for the streams 0, 1, 2 and so on.
     __iter__ = None
 
-    def streams(self) -> list[StreamInfo]:
+    def streams(self) -> Listing[StreamInfo]:
         """Every stream, by name."""
-        return list(self._backend.run(STREAMS, {}))
+        return cast(Listing[StreamInfo], self._backend.run(STREAMS, {}))
 
-    def partitions(self) -> list[PartitionInfo]:
+    def partitions(self) -> Listing[PartitionInfo]:
         """Every Kafka partition that has been read into the store, with its lag and what was rejected or lost."""
-        return list(self._backend.run(PARTITIONS, {}))
+        return cast(Listing[PartitionInfo], self._backend.run(PARTITIONS, {}))
 
     def pool(self, streams: Iterable[str]) -> Pool:
         """Several streams' rows as one set, their sensors matched by name.

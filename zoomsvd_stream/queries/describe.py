@@ -40,7 +40,7 @@ class Description(RangeResult, Drawable):
         return frame({name: getattr(self, name) for name in names}, self.sensors, "sensor")
 
     def __repr__(self) -> str:
-        return f"<Description of {self.n_rows:,} rows x {len(self.sensors)} sensors>\n{self.to_frame()}"
+        return f"<Description of {self.n_rows:,} rows x {len(self.sensors)} sensors{self._codes()}>\n{self.to_frame()}"
 
 
 def _cost(context: QueryContext, start: Any, end: Any, sensors: Any) -> Cost:
@@ -80,6 +80,7 @@ def _describe(
         covariance=correlation * np.outer(std, std),
         correlation=np.where(np.outer(varies, varies), correlation, np.nan),
         error_bound=seen.error_bound(seen.scale(False)) / math.sqrt(max(n_rows - 1, 1)),
+        warnings=seen.warnings(),
         **seen.range_fields(),
     )
 
@@ -96,8 +97,8 @@ def _extremes(context: QueryContext, span: Span) -> Floats:
         np.fmin(lows, low, out=lows)
         np.fmax(highs, high, out=highs)
 
-    for summary, first, last, is_cut in context.parts(span):
-        if not (is_cut and summary.loss.any()):
+    for summary, first, last, piece in context.parts(span):
+        if not (piece and summary.n_rows < piece.block.n_rows and summary.loss.any()):
             include(summary.low, summary.high)
             continue
         for block, start, stop in context.pieces(Span(first, last + 1)):

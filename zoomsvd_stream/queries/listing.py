@@ -11,6 +11,7 @@ from ..storage import catalog, offsets
 from ..storage.offsets import PartitionInfo
 from ..storage.transaction import Snapshot
 from ..times import Time
+from .caveats import Listing, merged
 from .context import QueryContext
 from .operation import Scope, declare
 
@@ -52,12 +53,12 @@ def catalog_cost(snapshot: Snapshot) -> Cost:
     return Cost(40e-6 * n_streams, 2000 * n_streams)
 
 
-def partitions(snapshot: Snapshot, budget: Budget) -> list[PartitionInfo]:
+def partitions(snapshot: Snapshot, budget: Budget) -> Listing[PartitionInfo]:
     budget.check()  # there is one small record a partition, so it needs no estimate
-    return offsets.partitions(snapshot)
+    return Listing(offsets.partitions(snapshot))
 
 
-def streams(snapshot: Snapshot, budget: Budget) -> list[StreamInfo]:
+def streams(snapshot: Snapshot, budget: Budget) -> Listing[StreamInfo]:
     topics = []
     for name, group in groupby(offsets.partitions(snapshot), lambda each: each.topic):
         counts = zip(*((each.lag, each.rejected, each.lost) for each in group), strict=True)
@@ -66,18 +67,20 @@ def streams(snapshot: Snapshot, budget: Budget) -> list[StreamInfo]:
         _info(QueryContext(snapshot, definition, budget), [topic for topic in topics if definition.number in topic.fed])
         for definition in catalog.definitions(snapshot)
     ]
-    return sorted(found, key=lambda info: info.name)
+    return Listing(sorted(found, key=lambda info: info.name))
 
 
-def _combine_partitions(lists: list[list[PartitionInfo]]) -> list[PartitionInfo]:
-    return sorted(chain(*lists), key=lambda info: (info.topic, info.partition))
+def _combine_partitions(lists: list[Listing[PartitionInfo]]) -> Listing[PartitionInfo]:
+    found = sorted(chain(*lists), key=lambda info: (info.topic, info.partition))
+    return Listing(found, merged(*(each.warnings for each in lists)))
 
 
-def _combine_streams(lists: list[list[StreamInfo]]) -> list[StreamInfo]:
+def _combine_streams(lists: list[Listing[StreamInfo]]) -> Listing[StreamInfo]:
     by_name: dict[str, list[StreamInfo]] = {}
     for info in chain(*lists):
         by_name.setdefault(info.name, []).append(info)
-    return [parts[0] if len(parts) == 1 else _together(parts) for _, parts in sorted(by_name.items())]
+    found = [parts[0] if len(parts) == 1 else _together(parts) for _, parts in sorted(by_name.items())]
+    return Listing(found, merged(*(each.warnings for each in lists)))
 
 
 def _together(parts: list[StreamInfo]) -> StreamInfo:

@@ -1,18 +1,25 @@
 """A range summarised over the sensors asked for: what every query starts from."""
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from .._ext.kernels import outliers
 from ..errors import EmptyRangeError
+from ..factors.spectrum import Spectrum
 from ..factors.summary import Summary, Total
-from ..storage.ranges import Span
+from ..storage.ranges import Span, SummaryPart
 from ..times import EARLIEST, LATEST
 from ..types import NEGLIGIBLE, Floats, Ints
+from . import blurring
+from .caveats import Caveat, caveats
 from .context import QueryContext
+
+_PARTS_KEPT = 64  # a range with more is read again if a warning needs its parts, so that memory stays bounded
 
 
 @dataclass
@@ -24,6 +31,7 @@ class Overview:
     sensors: list[str]
     left_out: list[str]
     covers: dict[str, Any]  # first_time, last_time and widened
+    parts: Callable[[], Iterable[SummaryPart]]  # what `summary` was merged from, over all the stream's sensors
 
     @cached_property
     def spread(self) -> Floats:
@@ -48,16 +56,52 @@ class Overview:
         """Singular values move by no more than the Frobenius norm of a change to their matrix (Mirsky)."""
         return math.hypot(*(self.summary.loss / scale).tolist())
 
+    @cached_property
+    def unresolved(self) -> list[int]:
+        """The sensors whose bound on the loss is over a quarter of their variance."""
+        found: list[int] = (2 * self.summary.loss > self.spread).nonzero()[0].tolist()
+        return found
+
+    def warnings(self, blurred: list[int] | None = None) -> list[Caveat]:
+        """The warnings of any answer about this range. One that has a rule of its own says which sensors it blurs."""
+        return caveats(outlier=self.wild(), blurred=self.names(self.blurred() if blurred is None else blurred))
+
+    def suspects(self) -> list[int]:
+        """The sensors that have a limit far enough out to be a wild reading."""
+        return outliers.suspects(self.summary.n_rows, self.summary.table, self.spread)
+
+    def wild(self) -> list[str]:
+        """The sensors of which a few wild readings hold most of the variance."""
+        if not (suspects := self.suspects()):
+            return []
+        parts = (
+            (summary, piece and partial(piece.block.rows, piece.start, piece.stop, True))
+            for summary, _, _, piece in self.parts()
+        )
+        return self.names(outliers.confirm(self.summary, suspects, self.columns.tolist(), parts))
+
+    def blurred(self, spectrum: Spectrum | None = None, scale: Floats | None = None) -> list[int]:
+        """See `blurring.blurred`. The bound on the loss is at hand and clears most answers, so it is tried first."""
+        is_clear = spectrum is None or scale is None or self.error_bound(scale) <= min(spectrum.values[-1:], default=0)
+        if (is_clear and not self.unresolved) or not blurring.blurred(self.summary.loss, self.spread, spectrum, scale):
+            return []
+        return blurring.blurred(self.likely_loss(), self.spread, spectrum, scale)
+
+    def likely_loss(self) -> Floats:
+        return blurring.likely_loss(self.parts(), self.columns)
+
+    def names(self, positions: list[int]) -> list[str]:
+        return [self.sensors[position] for position in positions]
+
     def range_fields(self) -> dict[str, Any]:
-        """The fields of `RangeResult`."""
+        """The fields of `RangeResult`, but for `warnings`."""
         summary = self.summary
-        blurred = (2 * summary.loss > self.spread).nonzero()[0]
         return {
             "n_rows": summary.n_rows,
             "sensors": self.sensors,
             "left_out": self.left_out,
             "coverage": summary.observed / summary.n_rows,
-            "unresolved": [self.sensors[column] for column in blurred],
+            "unresolved": self.names(self.unresolved),
             **self.covers,
         }
 
@@ -66,7 +110,10 @@ def overview(context: QueryContext, span: Span, columns: Ints, stored: bool = Fa
     """Summarise the range. It uses the original rows' summaries where it can, or with `stored` the compressed rows'."""
     names = context.definition.sensors
     total, first, last = Total(), LATEST, EARLIEST
+    kept: list[SummaryPart] = []
     for part in context.parts(span, stored):
+        if len(kept) < _PARTS_KEPT:
+            kept.append(part)
         total.add(part.summary)
         first, last = min(first, part.first_time), max(last, part.last_time)
     if first > last:
@@ -86,4 +133,5 @@ def overview(context: QueryContext, span: Span, columns: Ints, stored: bool = Fa
             "last_time": context.time_out(last),
             "widened": first < span.start or last >= span.end,
         },
+        kept.copy if len(kept) < _PARTS_KEPT else partial(context.parts, span, stored),
     )

@@ -47,7 +47,7 @@ pca = query(_pca, _cost)
 def principal_components(seen: Overview, k: int | None, energy: float, scale: bool) -> PCAResult:
     """The PCA of a summarised range: `k` components, or else the fewest that keep `energy`."""
     divisors, n_rows = seen.scale(scale), seen.summary.n_rows
-    values, vectors, shares = leading(seen.factor(True, divisors), k, energy, n_rows)
+    values, vectors, shares = spectrum = leading(seen.factor(True, divisors), k, energy, n_rows)
     return PCAResult(
         components_=vectors,
         singular_values_=values,
@@ -56,5 +56,6 @@ def principal_components(seen: Overview, k: int | None, energy: float, scale: bo
         mean_=seen.summary.mean.copy(),
         scale_=divisors,
         error_bound=seen.error_bound(divisors),
+        warnings=seen.warnings(seen.blurred(spectrum, divisors)),
         **seen.range_fields(),
     )

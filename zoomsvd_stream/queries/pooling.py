@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -38,6 +38,8 @@ class Share:
     first_time: Time = 0
     last_time: Time = 0
     widened: bool = False
+    wild: list[str] = field(default_factory=list)  # as `Overview.wild` gives them
+    likely_loss: Floats | None = None
 
 
 # Runs an operation on each of the named streams, wherever they live, and gives the results in that order.
@@ -80,7 +82,15 @@ def pool_share(context: QueryContext, start: TimeLike | None = None, end: TimeLi
     if context.state.n_rows:  # a stream without rows has no clock to read the range by
         with suppress(EmptyRangeError):
             seen = overview(context, context.span(start, end), context.columns(None))
-            return Share(known, energy, seen.sensors, *seen.summary, **seen.covers)
+            return Share(
+                known,
+                energy,
+                seen.sensors,
+                *seen.summary,
+                **seen.covers,
+                wild=seen.wild(),
+                likely_loss=seen.likely_loss(),
+            )
     return Share(known, energy, [])
 
 
@@ -116,6 +126,20 @@ SHARE = declare(Scope.STREAM, pool_share, _share_cost)
 POOL = declare(Scope.STREAMS, pool, _pool_cost)
 
 
+@dataclass
+class _PoolOverview(Overview):
+    """It has no parts to look at, so it goes by what each stream found in its own."""
+
+    wild_in_a_stream: set[str]
+    loss: Floats
+
+    def wild(self) -> list[str]:
+        return [name for name in self.names(self.suspects()) if name in self.wild_in_a_stream]
+
+    def likely_loss(self) -> Floats:
+        return self.loss
+
+
 class _Fleet:
     """Collects the streams' shares. It merges them as they come, so memory does not grow with their number."""
 
@@ -127,6 +151,8 @@ class _Fleet:
         # Only summaries of the same sensors are merged early: a sensor that is lacking takes the mean of all.
         self._alike: dict[tuple[str, ...], list[Summary]] = {}
         self._covers: dict[str, Any] = {}
+        self._wild: set[str] = set()
+        self._likely_loss = np.zeros(MAX_SENSORS)
 
     def add(self, name: str, given: Share) -> None:
         self.energy = max(self.energy, given.energy)
@@ -146,6 +172,9 @@ class _Fleet:
         }
         alike = self._alike.setdefault(tuple(given.sensors), [])
         alike.append(Summary(given.n_rows, np.asfortranarray(given.table), np.asfortranarray(given.factor)))
+        self._wild.update(given.wild)
+        places, loss = self._places(given.sensors), alike[-1].loss if given.likely_loss is None else given.likely_loss
+        self._likely_loss[places] = np.hypot(self._likely_loss[places], loss)
         self._n_factor_rows += len(given.factor)
         self._budget.admit(triangularising(self._n_factor_rows, len(self._columns)))
         if len(alike) == _MOST_UNMERGED:
@@ -172,7 +201,8 @@ class _Fleet:
             for sensors, alike in self._alike.items()
         ]
         summary = merge(parts, len(self._columns)).select(self._places(used))
-        return Overview(summary, self._places(used), used, [name for name in names if name not in seen], self._covers)
+        left_out, loss = [name for name in names if name not in seen], self._likely_loss[self._places(used)]
+        return _PoolOverview(summary, self._places(used), used, left_out, self._covers, list, self._wild, loss)
 
     def _places(self, sensors: Iterable[str]) -> Ints:
         return np.array([self._columns[sensor] for sensor in sensors])

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..errors import BadRowError
 from ..times import Time, Times
 from ..types import Floats
+from .caveats import Warned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +39,7 @@ def frame(columns: dict[str, Any], index: Any = None, index_name: str | None = N
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RangeResult:
+class RangeResult(Warned):
     """What every answer says about its range, and about how far to trust it."""
 
     n_rows: int
@@ -106,7 +107,7 @@ class PCAResult(RangeResult, Drawable):
 
 
 @dataclass(frozen=True, eq=False)
-class Rows(tuple[Times, Floats]):
+class Rows(Warned, tuple[Times, Floats]):
     """Reconstructed rows, in time order: the pair `(times, rows)`, which also knows its columns' names."""
 
     times: Times
@@ -140,5 +141,5 @@ def _describe(result: RangeResult, values: Floats, bound: float) -> str:
     shown = ", ".join(f"{value:.4g}" for value in values[:5]) + (", ..." if len(values) > 5 else "")
     return (
         f"<{type(result).__name__} of {result.n_rows:,} rows x {len(result.sensors)} sensors: "
-        f"singular values [{shown}], error bound {bound:.3g}>"
+        f"singular values [{shown}], error bound {bound:.3g}{result._codes()}>"
     )

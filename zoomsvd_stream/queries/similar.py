@@ -16,6 +16,7 @@ from ..settings import one_of, whole_number
 from ..storage.ranges import Span, SummaryPart
 from ..times import EARLIEST, LATEST, Time, TimeLike
 from ..types import Floats
+from .caveats import Listing, caveats, merged
 from .context import QueryContext, flag
 from .costs import decomposing, size_of
 from .operation import listing_query
@@ -45,11 +46,11 @@ class Match:
     n_rows: int
 
 
-class Matches(list[Match], Drawable):
+class Matches(Listing[Match], Drawable):
     """A list, best first. `plot` asks the stream for the rows, so its store or client must still be open."""
 
-    def __init__(self, matches: Iterable[Match], stream: Any, arguments: dict[str, Any]) -> None:
-        super().__init__(matches)
+    def __init__(self, matches: Listing[Match], stream: Any, arguments: dict[str, Any]) -> None:
+        super().__init__(matches, matches.warnings)
         self._stream, self._arguments = stream, arguments
 
     def to_frame(self) -> "DataFrame":
@@ -57,7 +58,7 @@ class Matches(list[Match], Drawable):
         return frame({field.name: [getattr(match, field.name) for match in self] for field in fields(Match)})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return list, (list(self),)  # a stream cannot be pickled or copied
+        return Listing, (list(self), self.warnings)  # a stream cannot be pickled or copied
 
 
 def _cost(context: QueryContext, start: Any, end: Any, step: Any, sensors: Any, **given: Any) -> Cost:
@@ -87,7 +88,7 @@ def _similar(
     search_end: TimeLike | None = None,
     raw: bool = False,
     sensors: Iterable[str] | None = None,
-) -> list[Match]:
+) -> Listing[Match]:
     """The `top` ranges most like the one from `start` up to `end`, which overlap neither it nor each other.
 
     A window of its length moves by `step`, a quarter of that by default, from `search_start` up to `search_end`.
@@ -108,7 +109,14 @@ def _similar(
     asked = Span(rows.start if span.start == EARLIEST else span.start, rows.end if span.end > LATEST else span.end)
     length = asked.end - asked.start
     step = max(length // 4, 1) if step is None else length_of(context, "step", step, (start, end))
-    measure = _by_shape(context, asked, seen, raw) if metric == "shape" else _by_distribution(context, seen)
+    warnings = seen.warnings()
+    if metric == "shape":
+        measure = _by_shape(context, asked, seen, raw)
+    else:
+        whole = overview(context, Span(EARLIEST, LATEST + 1), seen.columns)
+        measure = _by_distribution(context, seen, whole)
+        # Distances are in the whole stream's deviations, so a wild reading at any time hides its sensor.
+        warnings = merged(warnings, caveats(outlier=whole.wild()))
 
     candidates, own = [], _with_pruned(asked, context.parts(asked))
     for window, n_rows in slide(context, history, length, step):
@@ -127,7 +135,7 @@ def _similar(
             matches.append(Match(context.time_out(window.start), context.time_out(window.end), distance, n_rows))
             if len(matches) == top:
                 break
-    return matches
+    return Listing(matches, warnings)
 
 
 similar = listing_query(_similar, _cost, Matches)
@@ -144,9 +152,8 @@ def _overlap(first: Span, second: Span) -> bool:
     return first.start < second.end and second.start < first.end
 
 
-def _by_distribution(context: QueryContext, seen: Overview) -> Measure:
+def _by_distribution(context: QueryContext, seen: Overview, whole: Overview) -> Measure:
     """The distance of the means, and the log-Euclidean distance of the covariances, in the stream's deviations."""
-    whole = overview(context, Span(EARLIEST, LATEST + 1), seen.columns)
     centre, divisors = whole.summary.mean, whole.scale(True)
 
     def features(summary: Summary) -> Floats:

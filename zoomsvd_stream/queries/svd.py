@@ -85,6 +85,7 @@ def _svd(
         scale=divisors,
         energy_ratio=spectrum.shares,
         error_bound=seen.error_bound(divisors),
+        warnings=seen.warnings(seen.blurred(spectrum, divisors)),
         **seen.range_fields(),
     )
 

@@ -12,6 +12,8 @@ from ..factors.spectrum import leading
 from ..settings import whole_number
 from ..times import TimeLike, Times
 from ..types import Floats, Ints
+from .blurring import blurred, likely_loss
+from .caveats import Warned
 from .context import QueryContext, flag
 from .costs import size_of
 from .operation import query
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Timeline(Drawable):
+class Timeline(Warned, Drawable):
     """An entry for each window that has rows."""
 
     start: Times
@@ -44,7 +46,9 @@ class Timeline(Drawable):
         return frame({**columns, "error_bound": self.error_bound}, self.start, "start")
 
     def __repr__(self) -> str:
-        return f"<Timeline of {len(self.start):,} windows x {len(self.sensors)} sensors>\n{self.to_frame()}"
+        return (
+            f"<Timeline of {len(self.start):,} windows x {len(self.sensors)} sensors{self._codes()}>\n{self.to_frame()}"
+        )
 
 
 def _cost(context: QueryContext, start: Any, end: Any, sensors: Any, window: Any, **_: Any) -> Cost:
@@ -78,12 +82,18 @@ def _timeline(
     context.reserve(len(windows) * (k + 5))
     values, angles, bounds = np.zeros((len(windows), k)), np.full(len(windows), np.nan), np.zeros(len(windows))
     counts, before = np.zeros(len(windows), np.int64), None
+    is_blurred = np.zeros(len(divisors), bool)
     for number, tile in enumerate(windows):
         summary = summary_of(context, tile, seen.columns)
         found, vectors, _ = leading(np.divide(summary.factor, divisors, order="F"), k, 1, summary.n_rows)
         values[number, : len(found)], counts[number] = found, summary.n_rows
         bounds[number] = math.hypot(*(summary.loss / divisors).tolist())
-        current = (found / math.hypot(*found))[:, None] * vectors if found[0] else None
+        # An angle weighs each component by its size, so it changes only if the loss is large beside them all.
+        if 2 * bounds[number] > (size := math.hypot(*found)):
+            loss = likely_loss(context.parts(tile), seen.columns)
+            if 2 * math.hypot(*(loss / divisors).tolist()) > size:
+                is_blurred[blurred(loss, summary.spread())] = True
+        current = (found / size)[:, None] * vectors if found[0] else None
         if before is not None and current is not None:
             angles[number] = _angle(before, current)
         before = current
@@ -96,6 +106,7 @@ def _timeline(
         sensors=seen.sensors,
         left_out=seen.left_out,
         widened=were_widened(seen, counts),
+        warnings=seen.warnings(blurred=is_blurred.nonzero()[0].tolist()),
     )
 
 

@@ -37,7 +37,8 @@ class SummaryPart(NamedTuple):
     summary: Summary
     first_time: int
     last_time: int
-    is_cut: bool = False  # they are part of a block, so their limits may be those of the whole block
+    # The rows, if the summary was made from them. If they are part of a block, their limits may be the whole block's.
+    piece: Piece | None = None
 
 
 class StreamReader:
@@ -74,6 +75,11 @@ class StreamReader:
                 self.budget.check()
                 yield from _sealed_piece(lane, node, span)
             yield from _open_piece(lane, span)
+
+    def block_summaries(self, span: Span) -> Iterator[Summary]:
+        """The exact summary of each block that the range touches and that has one, whole."""
+        for lane in self.lanes:
+            yield from filter(None, map(lane.exact_summary, _blocks(lane, lane.roots(), span)))
 
     def count(self, span: Span) -> int:
         """How many rows the range has. A pruned block that it cuts counts whole."""
@@ -165,4 +171,4 @@ def _cut(block: Block, span: Span) -> list[Piece]:
 def _summarise(piece: Piece) -> SummaryPart:
     block, start, stop = piece
     times = block.times()
-    return SummaryPart(block.summary(start, stop), int(times[start]), int(times[stop - 1]), stop - start < block.n_rows)
+    return SummaryPart(block.summary(start, stop), int(times[start]), int(times[stop - 1]), piece)

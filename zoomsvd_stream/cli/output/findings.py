@@ -1,6 +1,6 @@
 """How each query's result is laid out for a person."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import singledispatch
 from typing import Any
 
@@ -12,13 +12,14 @@ from ...monitoring.baseline_queries import BaselineInfo
 from ...monitoring.check import Check
 from ...monitoring.episodes import bursts
 from ...monitoring.scores import Blame, Scores
+from ...queries.caveats import Listing
 from ...queries.describe import Description
 from ...queries.results import PCAResult, RangeResult, SVDResult
 from ...queries.similar import Matches
 from ...queries.timeline import Timeline
 from ...types import Floats
 from .render import Paragraphs, bar, leading_sensors, line, listed, table, when
-from .terminal import counted
+from .terminal import counted, warning_line
 
 # How many of each are shown.
 _PAIRS = 5
@@ -143,7 +144,7 @@ def _watch_state(result: BaselineInfo, stream: str) -> Paragraphs:
         yield f"{result.name} is not watching {stream}."
 
 
-def baselines(found: Sequence[BaselineInfo], stream: str) -> Paragraphs:
+def baselines(found: Listing[BaselineInfo], stream: str) -> Paragraphs:
     def state(info: BaselineInfo) -> str:
         return ("watching" if info.watching else "") if info.alarm_since is None else f"ALARM {when(info.alarm_since)}"
 
@@ -153,6 +154,8 @@ def baselines(found: Sequence[BaselineInfo], stream: str) -> Paragraphs:
     )
     advice = f"{stream} has no baselines yet; make one with 'zoomsvd baseline fit'."
     yield table(["baseline", ">rows", "first, last", "state"], rows) if found else advice
+    for info in found:
+        yield from (_warning(f"{info.name}: {warning_line(warning)}") for warning in info.warnings)
 
 
 @lay_out.register

@@ -6,10 +6,11 @@ import numpy as np
 from rich.filesize import decimal
 from rich.text import Text
 
+from ...queries.caveats import Listing
 from ...queries.listing import StreamInfo
 from ...storage.offsets import PartitionInfo
 from ...times import Time
-from .render import Paragraphs, line, table, when
+from .render import Paragraphs, line, table, warnings, when
 
 _COUNTS = ("lag", "unread", "rejected", "lost")
 _ADVICE = {
@@ -19,7 +20,7 @@ _ADVICE = {
 }
 
 
-def streams(found: Sequence[StreamInfo], all_partitions: Sequence[PartitionInfo]) -> Paragraphs:
+def streams(found: Listing[StreamInfo], all_partitions: Listing[PartitionInfo]) -> Paragraphs:
     """The streams, and below them the partitions that have messages which are not stored."""
     counts = ["lag", "rejected", "lost"] if any(info.topics for info in found) else []
     rows: Iterator[Sequence[str | Text]] = (
@@ -34,11 +35,12 @@ def streams(found: Sequence[StreamInfo], all_partitions: Sequence[PartitionInfo]
     headings = ["stream", ">rows", ">sensors", "first, last", ">size", *(f">{name}" for name in counts)]
     advice = "There are no streams yet; add rows with 'zoomsvd import' or 'zoomsvd publish'."
     yield table(headings, rows) if found else advice
+    yield from warnings(found.warnings)
     if notable := [info for info in all_partitions if any(getattr(info, name) for name in _COUNTS)]:
-        yield from ("", *partitions(notable))
+        yield from ("", *partitions(Listing(notable, all_partitions.warnings)))
 
 
-def partitions(found: Sequence[PartitionInfo]) -> Paragraphs:
+def partitions(found: Listing[PartitionInfo]) -> Paragraphs:
     """The partitions' counts, and what to do about those that are not 0."""
     rows = ((info.topic, str(info.partition), *(f"{getattr(info, name):,}" for name in _COUNTS)) for info in found)
     headings = ["topic", ">partition", *(f">{name}" for name in _COUNTS)]
@@ -46,6 +48,7 @@ def partitions(found: Sequence[PartitionInfo]) -> Paragraphs:
     for name, advice in _ADVICE.items():
         if any(getattr(info, name) for info in found):
             yield line(f"{name}: {advice}", "dim")
+    yield from warnings(found.warnings)
 
 
 def _to_millisecond(time: Time | None) -> str:

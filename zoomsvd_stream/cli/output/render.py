@@ -12,8 +12,10 @@ from rich.table import Table
 from rich.text import Text
 
 from ...escaping import printable
+from ...queries.caveats import Caveat
 from ...times import Time, format_time
 from ...types import Floats
+from .terminal import warning_line
 
 # What a layout yields for `show` to print. An empty string is an empty line.
 Paragraphs: TypeAlias = Iterator[str | Text | Table]
@@ -31,6 +33,11 @@ def show(*paragraphs: str | Text | Table) -> None:
 def line(text: str, style: str = "") -> Text:
     """Escaped text in one of rich's styles, such as "bold"."""
     return Text(printable(text), style)
+
+
+def warnings(found: Iterable[Caveat]) -> Paragraphs:
+    """A result's warnings, which follow its layout."""
+    return (line(warning_line(warning), "yellow") for warning in found)
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[str | Text]]) -> Table:

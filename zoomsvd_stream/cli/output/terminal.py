@@ -13,6 +13,8 @@ from ...escaping import printable
 if TYPE_CHECKING:
     from confluent_kafka import Message
 
+    from ...queries.caveats import Caveat
+
 
 def counted(number: int, noun: str) -> str:
     """A number with its noun.
@@ -30,10 +32,20 @@ def say(*lines: str, err: bool = False) -> None:
 
 
 def show_json(result: object) -> None:
-    """Print a result as one JSON document, in the form that a worker's reply has."""
+    """Print a result as one JSON document, in the form that a worker's reply has.
+
+    A list has no place for its warnings, so they go to standard error.
+    """
     from ...protocol.encoding import to_json
+    from ...queries.caveats import Listing
 
     click.echo(b"".join(to_json(result)))
+    if isinstance(result, Listing):
+        say(*map(warning_line, result.warnings), err=True)
+
+
+def warning_line(warning: "Caveat") -> str:
+    return f"warning ({warning.code}): {warning.message}"
 
 
 def warn_skipped(record: "Message", why: str) -> None:

@@ -1,0 +1,11 @@
+from collections.abc import Callable, Iterable
+
+from .linalg import Floats
+
+def suspects(n_rows: int, table: Floats, spread: Floats) -> list[int]: ...
+def confirm(
+    total: tuple[int, Floats, Floats],
+    candidates: list[int],
+    columns: list[int],
+    parts: Iterable[tuple[tuple[int, Floats, Floats], Callable[[], Floats] | None]],
+) -> list[int]: ...
