@@ -16,8 +16,8 @@ cnp.import_array()
 cdef double HANDFUL = 10
 cdef double FAR = 10
 # A deviation that is taken from very few rows can be tiny by chance, so there a reading must be much farther out.
-cdef double FEW_ROWS = 16, FAR_IN_FEW_ROWS = 1000, LEAST_ROWS = 4
-cdef double SET_APART = 0.25  # a reading is left out of the bulk if it is this share of the way to the farthest
+cdef double FEW_ROWS = 16, FAR_IN_FEW_ROWS = 1000, LEAST_ROWS = 5
+cdef double SET_APART = 0.3  # a reading is left out of the bulk if it is this share of the way to the farthest
 cdef double MOST_STATES = 8
 cdef double LARGEST_STEP = 2.0 ** 32  # between states. Beside a larger one, rounding may hide that the bulk varies
 
@@ -202,7 +202,10 @@ cdef bint has_bulk_under_extreme(Stretch s, double loss) noexcept:
     if above * s.n < 1e-10 * s.high or rest.scatter < fmax(above, loss) ** 2 - 1e-14:  # two values; or no such copies
         return False
     cdef double left = rest.scatter / s.high ** 2  # with several copies, this is under 1 whether or not there are any
-    return left < 1e-3 or (is_bulk(rest, loss) and (count == 1 or left < 1e-2))
+    if is_bulk(rest, loss):
+        return count == 1 or left < 1e-2
+    # One shower can be 30 times the only other one. It takes several of them to show what size is usual.
+    return left < (1e-3 if (above * rest.n) ** 2 > HANDFUL * rest.scatter else 1e-6)
 
 
 cdef bint is_no_state(Stretch s, double centre, double unit) noexcept:

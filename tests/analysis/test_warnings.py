@@ -185,18 +185,27 @@ def test_without_a_warning_the_answer_holds(store, seed):
     rows = (rows - rows.mean(axis=0)) * np.repeat(10 ** rng.uniform(-1, 0, (24, 6)), 400, axis=0)
     spiky = rows[:, 5]
     spiky[rng.integers(0, 9600, 6)] += spiky.std() * 10 ** rng.uniform(0, 3, 6)
-    pump, seen = filled(store, rows), []
+    pump, seen, worst = filled(store, rows), [], []
     for start, length in zip(rng.integers(0, 6000, 150), 10 ** rng.uniform(2, 3.5, 150), strict=True):
         raw = rows[start : start + int(length)]
         described = pump.describe(start, start + len(raw))
         blurred, wild = (np.isin(described.sensors, found(described).get(code, [])) for code in ("blurred", "outlier"))
         errors = np.abs(described.correlation - np.corrcoef(raw.T))[~blurred][:, ~blurred]
-        assert errors.max(initial=0) < 0.3
+        worst.append(errors.max(initial=0))
         by_distance = np.take_along_axis(raw, np.argsort(np.abs(raw - np.median(raw, axis=0)), axis=0), axis=0)
         assert (by_distance[:-1].var(axis=0) > 0.2 * raw.var(axis=0))[~wild & ~blurred].all()
         assert (by_distance[:-10].var(axis=0) < 0.6 * raw.var(axis=0))[wild & ~blurred].all()
         seen.append([blurred.any(), wild.any(), not described.warnings])
     assert (np.sum(seen, axis=0) >= 5).all()
+    assert max(worst) < 0.5  # each sensor of a pair may have lost a quarter of its variance
+    assert np.quantile(worst, 0.9) < 0.25
+
+
+def test_a_baselines_warnings_follow_a_renamed_sensor(store):
+    pump = filled(store, wild_rows())
+    pump.fit_baseline("normal")
+    pump.rename_sensor("s2", "flow")
+    assert found(pump.baseline("normal")) == {"outlier": ["flow"]}
 
 
 def test_their_size_is_bounded():

@@ -15,6 +15,7 @@ from ..factors.filling import blank
 from ..limits import MAX_FORMER_NAMES, check_new_name
 from ..monitoring import watching
 from ..monitoring.baseline import encode, load_all
+from ..queries.caveats import caveats
 from ..settings import CHANGEABLE
 from ..storage import catalog, monitors, schema
 from ..storage.catalog import Definition, State
@@ -202,6 +203,8 @@ def update_baselines(transaction: Transaction, definition: Definition) -> None:
             field: list(definition.current_names(getattr(baseline, field)))
             for field in ("sensors", "stream_sensors", "left_out", "unresolved")
         }
+        renamed = {each.code: list(definition.current_names(each.sensors)) for each in baseline.warnings}
+        names["warnings"] = caveats(**renamed)
         updated = replace(baseline, missing=settings.missing, time_unit=settings.time_unit, **names)
         monitors.save_baseline(transaction, definition, baseline.name, encode(updated))
     for watch in watching.watches(transaction, definition):
