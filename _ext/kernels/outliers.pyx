@@ -146,6 +146,9 @@ cdef bint is_wild(Part whole, int position, list parts, int j) except -1:
     cdef double scatter = squares - total * total / n_bulk, far = FAR if whole.n >= FEW_ROWS else FAR_IN_FEW_ROWS
     if scatter >= 0.5 or distance ** 2 < far * far * scatter / n_bulk:
         return False
+    each = whole.summarised(position, centre, unit)  # compression may have moved a resting sensor off its limit
+    every.low = each.low if every.low - each.low <= loss else every.low
+    every.high = each.high if each.high - every.high <= loss else every.high
     return 2 * n_moving > n_clean or has_bulk_under_extreme(every, loss) or is_no_state(every, centre, unit)
 
 
