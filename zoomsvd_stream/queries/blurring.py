@@ -11,6 +11,7 @@ from ..types import Floats, Ints
 # A block's largest error is about this many times its usual one. If it is more, the loss is not spread evenly.
 _PEAK = 3
 _LEAST_LOADING = 0.05
+_SAMPLED_ROWS = 64
 
 
 def likely_loss(parts: Iterable[SummaryPart], columns: Ints) -> Floats:
@@ -45,4 +46,15 @@ def blurred(loss: Floats, spread: Floats, spectrum: Spectrum | None = None, scal
         if len(lost := along[np.hypot.reduce(along, axis=1) > spectrum.values]):
             found |= (2 * lost > lost.max(axis=1, keepdims=True)).any(axis=0)
     positions: list[int] = found.nonzero()[0].tolist()
+    return positions
+
+
+def blurred_rows(rows: Floats, error: Floats) -> list[int]:
+    """The positions of the sensors in which one value's error may be over half of all the movement that is shown."""
+    found = error.nonzero()[0]
+    for step in (len(rows) // _SAMPLED_ROWS + 1, 1):  # a few rows clear most sensors
+        if len(found):
+            values = rows[::step, found]
+            found = found[2 * error[found] > np.fmax.reduce(values) - np.fmin.reduce(values)]
+    positions: list[int] = found.tolist()
     return positions

@@ -12,6 +12,8 @@ from ..factors.summary import Total
 from ..storage.ranges import Piece
 from ..times import TimeLike
 from ..types import NEGLIGIBLE, Floats
+from .blurring import blurred_rows
+from .caveats import caveats
 from .columns import stored_rows
 from .context import QueryContext, flag
 from .costs import size_of
@@ -68,7 +70,9 @@ def _reconstruct(
         for values, mean in zip(rows.T, total.summary(len(context.definition.sensors)).mean[columns], strict=True):
             values[np.isnan(values)] = mean
     names = [context.definition.sensors[column] for column in columns]
-    return Rows(context.times_out(times), rows, names, (1 + ROUNDING_SHARE) * errors[columns])
+    error = (1 + ROUNDING_SHARE) * errors[columns]
+    warnings = caveats(blurred=[names[column] for column in blurred_rows(rows, error)])
+    return Rows(context.times_out(times), rows, names, error, warnings=warnings)
 
 
 def _round(rows: Floats, allowed: Floats) -> None:
