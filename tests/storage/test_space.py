@@ -6,9 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+from tests import reference
 from tests.datasets import generated
 from zoomsvd_stream import Store
 from zoomsvd_stream._ext.kernels.sparse_rows import expand, shorter_form
+from zoomsvd_stream.maintenance.pruning import prune
+from zoomsvd_stream.maintenance.verifying import verify
 from zoomsvd_stream.storage import catalog, schema
 from zoomsvd_stream.storage.ranges import StreamReader
 
@@ -34,6 +37,26 @@ def test_a_node_over_lossless_blocks_has_one_summary(tmp_path):
             assert (top.level, top.factor_size, lane.children(top)[0].factor_size) == (2, 1, 1)
         answer = store["s"].svd(k=4)
     np.testing.assert_allclose(answer.U * answer.s @ answer.Vt, rows, atol=1e-11)
+
+
+@pytest.mark.parametrize("sensor_is_added", [False, True])
+def test_lossless_blocks_smaller_than_their_summaries_store_none_and_pruning_loses_nothing(tmp_path, sensor_is_added):
+    rows = held(1000, 120)
+    with Store(tmp_path) as store:
+        stream = store.stream("s", block_size=100, energy=1)
+        stream.append(rows[:700])
+        assert stored_bytes(store, schema.SUMMARY_TAPE) == 0
+        names = stream.sensors
+        if sensor_is_added:  # so the blocks' parent has no summary either
+            stream.append(np.c_[rows[700:], np.ones(300)], sensors=[*names, "added"])
+        else:
+            stream.append(rows[700:])
+        cut = stream.pca(150, 950, k=5, sensors=names)
+        assert cut.error_bound == 0
+        reference.assert_within_bound(cut.singular_values_, 0, rows[150:950], center=True)
+        assert store._database.write(lambda writing: prune(writing, "s", 1000)).n_rows == 1000
+        reference.assert_within_bound(stream.pca(k=5, sensors=names).singular_values_, 0, rows, center=True)
+    assert verify(tmp_path).problems == []
 
 
 @pytest.mark.parametrize("rows_a_commit", [1, 150])
