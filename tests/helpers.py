@@ -13,3 +13,13 @@ def refused(code, cause=None):
     with pytest.raises(ZoomSVDError, match=cause) as caught:
         yield
     assert caught.value.code == code
+
+
+def records(store):
+    """Every key and value in the store."""
+    with store._database.read() as snapshot:
+        return {key: bytes(value) for key, value in snapshot.scan(b"")}
+
+
+def stored_bytes(store):
+    return sum(len(key) + len(value) for key, value in records(store).items())

@@ -4,12 +4,14 @@ import random
 from contextlib import closing
 from functools import partial
 from threading import Event
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 from confluent_kafka import TopicPartition
 
 from tests.cluster.nodes import assert_as_one_machine
+from tests.helpers import stored_bytes
 from tests.kafka.harness import wait_until
 from zoomsvd_stream import Store
 from zoomsvd_stream.consumers.cluster.cluster_topics import ClusterTopics
@@ -18,9 +20,9 @@ from zoomsvd_stream.consumers.cluster.replication.mirror import Mirror
 from zoomsvd_stream.consumers.cluster.replication.producer import TransactionalProducer
 from zoomsvd_stream.consumers.cluster.replication.restore import restore
 from zoomsvd_stream.errors import CorruptStoreError
-from zoomsvd_stream.maintenance import pruning
+from zoomsvd_stream.maintenance import erasing, pruning
 from zoomsvd_stream.protocol.backend import LocalBackend
-from zoomsvd_stream.storage import catalog
+from zoomsvd_stream.storage import catalog, schema
 from zoomsvd_stream.storage.database import Database
 
 pytestmark = pytest.mark.real_broker
@@ -42,6 +44,26 @@ def grow_and_shrink(store):
         store.stream("wide", block_size=4).append(rng.normal(size=(4, 256)))
     store.stream("long", block_size=100, energy=1).append(rng.normal(size=(5000, 4)))
     store._database.write(lambda transaction: pruning.prune(transaction, "long", 4000))
+
+
+def rewrite_history(store):
+    """Erasing and retention, which delete from the index, from both tapes and from beside them."""
+    rng = np.random.default_rng(0)
+    store.stream("mended", block_size=10, energy=1).append(rng.normal(size=(1505, 12)))
+    store.stream("broad", block_size=4).append(rng.normal(size=(76, 256)))
+    store["mended"].append(rng.normal(size=(3, 12)))
+    with patch.object(erasing, "_STEP_CELLS", 100_000):
+        for name, *erased in [("broad", 6, 7), ("broad", 0, 34), ("mended", 15, 1300), ("mended", 1495, 1502, ["s1"])]:
+            erasing.erase(store._database, name, *erased)
+        erasing.erase(store._database, "mended", 5, 1400)
+    for width in (20, 256):
+        age(store, width, range(0, 640, 64))
+
+
+def age(store, width, starts):
+    stream = store.stream(f"aging-{width}", block_size=4, keep="40s", keep_summaries="120s")
+    for start in starts:
+        stream.append(np.random.default_rng(start).normal(size=(64, width)), start + np.arange(64))
 
 
 def drop_things(store):
@@ -95,7 +117,7 @@ class Changelog:
 
 
 def test_a_restore_is_whole_whichever_tombstones_are_missing(new_cluster, tmp_path, caplog):
-    log = Changelog(new_cluster(1), tmp_path, grow_and_shrink, drop_things)
+    log = Changelog(new_cluster(1), tmp_path, grow_and_shrink, rewrite_history, drop_things)
     assert sum(value is None for _, value in log.records) > 40
     for seed, share in enumerate([1, 0.5, 0.1]):
         rng = random.Random(seed)
@@ -106,6 +128,20 @@ def test_a_restore_is_whole_whichever_tombstones_are_missing(new_cluster, tmp_pa
     lost = next(key for key, value in reversed(log.records) if value and key.startswith(b"S"))
     with pytest.raises(CorruptStoreError, match="are missing"):
         log.restored([(key, value) for key, value in log.records if value and key != lost], tmp_path / "short")
+
+
+def test_retention_leaves_no_markers_and_the_compacted_changelog_stops_growing(new_cluster, tmp_path):
+    sizes = []
+
+    def story(store):
+        for starts in (range(0, 256, 64), range(256, 2560, 64)):
+            age(store, 20, starts)
+            sizes.append(stored_bytes(store))
+
+    log = Changelog(new_cluster(1), tmp_path, story, partial(age, width=256, starts=range(0, 256, 64)))
+    assert [key for key in log.expected if key.startswith(schema.DELETION_MARKER)] == []
+    assert sizes[1] < 1.3 * sizes[0]
+    assert sum(value is not None for value in dict(log.records).values()) == len(log.expected)
 
 
 def test_rows_are_restored_from_a_changelog_that_has_no_markers(new_cluster, tmp_path, monkeypatch):

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import zoomsvd_stream as zs
 from tests.cli.running import COMMAND, write_csv
 from zoomsvd_stream.files import importing
+from zoomsvd_stream.maintenance.erasing import erase
 
 INTO = ("--store", "store", "--stream", "pump")
 either_clock = pytest.mark.parametrize("timed", [True, False])
@@ -64,6 +65,26 @@ def test_an_interrupted_import_is_finished_by_the_same_command(zoomsvd, monkeypa
         assert zoomsvd(*command).status == 130
     assert zoomsvd(*command).status == 0
     assert_allclose(stored(), frame)
+
+
+@pytest.mark.parametrize("sensors", [None, ["flow"]])
+def test_an_erased_range_is_imported_again_only_on_purpose(zoomsvd, sensors):
+    frame = write_csv("all.csv", 50)
+    frame[5:20].to_csv("first.csv")
+    frame[20:30].to_csv("part.csv")
+    frame[30:].to_csv("last.csv")
+    zoomsvd("import", "first.csv", "last.csv", *INTO)
+    with zs.Store("store") as store:
+        erase(store._database, "pump", frame.index[10], frame.index[35], sensors)
+    again = zoomsvd("import", "part.csv", *INTO)
+    assert (again.status, "a range that was erased" in again.err) == (1, True)
+    assert zoomsvd("import", "all.csv", *INTO, "--overlap", "skip").status == 0
+    expected = frame.copy()
+    expected.iloc[10:35, 0] = np.nan
+    assert_allclose(stored(), expected if sensors else expected.dropna())
+    if not sensors:
+        zoomsvd("import", "part.csv", *INTO, "--overlap", "add")
+        assert_allclose(stored(), frame.iloc[np.r_[0:10, 20:30, 35:50]])
 
 
 def test_adding_again_can_be_interrupted_too(zoomsvd, monkeypatch):
