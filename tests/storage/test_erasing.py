@@ -59,14 +59,14 @@ def test_row_numbers_neither_shift_nor_come_again(store):
 @pytest.mark.parametrize("sensors", [None, ["s1"]])
 def test_a_wild_reading_leaves_no_trace_in_the_gaps_that_it_filled(store, settings, sensors):
     rows = generated(1050, 6)
-    rows[170, 1], rows[171:, 1] = 9999, np.nan
+    rows[198, 1], rows[199:, 1] = 9999, np.nan
     stream = store.stream("s", block_size=100, **settings)
     stream.append(rows)
-    before = stream.reconstruct(169, 170).rows[0, 1]
-    assert erase(store, 170, 171, sensors) == 1
+    before = stream.reconstruct(197, 198).rows[0, 1]
+    assert erase(store, 198, 199, sensors) == 1
     stream.append(rows[-60:])
-    assert_allclose(stream.reconstruct(171, fill=True).rows[:, 1], before, atol=0.02)
-    assert stream.describe().max[1] < np.nanmax(rows[:170, 1]) + 1
+    assert_allclose(stream.reconstruct(199, fill=True).rows[:, 1], before, atol=0.02)
+    assert stream.describe().max[1] < np.nanmax(rows[:198, 1]) + 1
     assert_sound(store)
 
 
