@@ -1,7 +1,7 @@
 """Files to rows and back.
 
 `detect/` guesses how a file is written, and gives a `Plan`. `scan` and `read` follow a plan, and guess nothing.
-Some guesses need the whole file, which is parsed only once, so the two take turns: see `read_table`.
+Some guesses need the whole file, which is parsed only once, so the two take turns: see `detect`.
 """
 
 import re
@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import ZoomSVDError
-from .detect import Detector
+from .detect import detect
 from .detect.choices import Choices
 from .formats.unpacking import open_file
 from .plan import Plan
@@ -42,10 +42,12 @@ def read_table(
     account = Account("standard input" if str(path) == "-" else str(path))
     try:
         with open_file(path, account.file) as file:
-            detector = Detector(Choices(**choices), account)
-            scan = Scan(plan or detector.draft(file), account, spool or Spool())
-            scan.run(file, watch, max_values)
-        return build_table(plan or detector.complete(scan), scan, file.digest, max_values)
+
+            def parse(by: Plan) -> Scan:
+                return Scan(by, account, spool or Spool()).run(file, watch, max_values)
+
+            plan, scan = (plan, parse(plan)) if plan else detect(file, Choices(**choices), account, parse)
+        return build_table(plan, scan, file.digest, max_values)
     except ZoomSVDError as error:
         if str(error).startswith("cannot read"):  # which names the file already
             raise

@@ -11,7 +11,7 @@ from . import words
 Cells: TypeAlias = "pd.Series[Any]"
 
 _OTHER = {".": ",", ",": "."}
-_PLAIN = {mark: re.compile(rf"[-+]?(\d+\{mark}?\d*|\{mark}\d+)(e[-+]?\d+)?", re.ASCII) for mark in ".,"}
+PLAIN = {mark: re.compile(rf"[-+]?(\d+\{mark}?\d*|\{mark}\d+)([eE][-+]?\d+)?") for mark in ".,"}
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d?\d?(?P<by>[ '’{_OTHER[mark]}])\d{{3}}((?P=by)\d{{3}})*(\{mark}\d*)?", re.ASCII)  # noqa: RUF001
     for mark in ".,"
@@ -48,7 +48,7 @@ def read_number(text: str, decimal: str) -> Number | None:
     if "d" in text:
         text = _FORTRAN.sub(r"\1e", text)
     for mark in (decimal, _OTHER[decimal]):
-        if _PLAIN[mark].fullmatch(text):
+        if PLAIN[mark].fullmatch(text):
             return Number(float(text.replace(",", ".")), foreign=mark != decimal)
         if grouped := _GROUPED[mark].fullmatch(text):
             value = float(text.replace(grouped["by"], "").replace(",", "."))

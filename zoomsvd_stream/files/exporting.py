@@ -2,13 +2,13 @@
 
 import os
 import re
-import secrets
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import fields
 from itertools import chain
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -112,17 +112,14 @@ def new_file(path: Path, replace: bool) -> Iterator[IO[bytes]]:
                 yield file
             return
         target = path.resolve()
-        partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
-        try:
-            with partial.open("xb") as file:
+        with TemporaryDirectory(".partial", ".", target.parent) as folder:
+            with Path(folder, target.name).open("wb") as file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
             if not replace and target.exists():
                 raise _taken(path)
-            partial.replace(target)
-        finally:
-            partial.unlink(missing_ok=True)
+            Path(folder, target.name).replace(target)
     except OSError as error:
         if error.errno is None:
             raise

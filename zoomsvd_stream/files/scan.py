@@ -1,7 +1,6 @@
 """The one pass over a file: every cell is parsed as the plan says, counted, and put in the spool."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,20 +8,21 @@ from numpy.typing import NDArray
 
 from ..errors import BadRowError
 from ..types import Floats, Ints
-from .formats import read_frames
+from .formats.delimited import TextParser
+from .formats.typed import typed_frames
 from .formats.unpacking import OpenFile
 from .plan import EXCLUDED, OTHER_TIME, TIME, Plan
 from .spool import Spool
 from .table import Account
 from .tally import NO_LABEL, Tally
-from .time.moments import Moments, TimeReader
-from .time.stamps import NO_TIME, ORDERS
+from .time.moments import TimeReader
+from .time.stamps import NO_TIME, ORDERS, Moments
 
 
 class Scan:
     """A parsed file. `times`, `values` and `labels` give its lines in the same chunks, so they can be zipped.
 
-    Unless the plan fixes the order of day and month, times are kept for every order.
+    Times are kept for every order of day and month, as only the whole file tells which is right.
     """
 
     def __init__(self, plan: Plan, account: Account, spool: Spool) -> None:
@@ -34,17 +34,17 @@ class Scan:
         self.all_zoned = True  # every time names its own zone
         self.ambiguous_date: str | None = None  # quotes the first date that depends on the order
         self.unclear_zone: str | None = None  # quotes the first time that names a zone such as CST
-        self._times: list[dict[str, Callable[[], Ints]]] = []  # by order
-        self._zoned: list[Callable[[], NDArray[np.bool_]]] = []
+        self._moments: list[Callable[[], Moments]] = []
         self._values: list[Callable[[], Floats]] = []  # a row for each tally
-        self._labels: list[Callable[[], tuple[int, dict[int, NDArray[Any]]]]] = []
+        self._labels: list[Callable[[], pd.DataFrame]] = []
         self._refuted: dict[str, str] = {}  # for an order, the first date that does not fit it
 
-    def run(self, file: OpenFile, watch: Callable[[int, int], None], max_values: int | None) -> None:
+    def run(self, file: OpenFile, watch: Callable[[int, int], None], max_values: int | None) -> "Scan":
         """Parse the file to its end, or until it has given well over `max_values` numbers."""
-        time_reader = TimeReader(self.plan.time)
-        for frame in read_frames(file.content, self.plan, self.account):
-            if self.plan.time.parts and len(frame):
+        plan, time_reader = self.plan, TimeReader(self.plan.time)
+        is_text = plan.format == "text"
+        for frame in TextParser(file.content, plan, self.account) if is_text else typed_frames(file.content, plan):
+            if plan.time.parts and len(frame):
                 frame = self._add_times(frame, time_reader.read(frame))
             if len(frame):
                 self._add_cells(frame)
@@ -53,17 +53,18 @@ class Scan:
                 break
         if not self.n_lines:
             raise BadRowError("it has no rows")
+        return self
 
     def times(self, order: str | None) -> Iterator[Ints]:
         """The times as the file has them: in UTC where a cell names its zone, and otherwise local.
 
         With None for the order, they are read in the first one that fits.
         """
-        return (loads[order or self.orders[0]]() for loads in self._times)
+        return (load().read_as(order or self.orders[0]) for load in self._moments)
 
     def zoned(self) -> Iterator[NDArray[np.bool_]]:
         """Which of the times are in UTC."""
-        return (load() for load in self._zoned)
+        return (load().zoned for load in self._moments)
 
     def values(self, columns: Sequence[int]) -> Iterator[Floats]:
         """The numbers in these columns, with NaN for words and gaps."""
@@ -72,20 +73,18 @@ class Scan:
 
     def labels(self, columns: Sequence[int]) -> Iterator[pd.DataFrame]:
         """The codes of the labels in these columns."""
-        for load in self._labels:
-            n_lines, found = load()
-            yield pd.DataFrame({column: found.get(column, NO_LABEL) for column in columns}, range(n_lines))
+        return (load().reindex(columns=list(columns), fill_value=NO_LABEL) for load in self._labels)
 
     def _add_times(self, frame: pd.DataFrame, moments: Moments) -> pd.DataFrame:
         """Keep the lines' times, and return the lines that have one."""
         if moments.unclear.any() and not self.unclear_zone:
             self.unclear_zone = self._quote(frame, moments.unclear)
-        timed = (moments.times[[ORDERS.index(order) for order in self.orders]] != NO_TIME).any(axis=0)
+        timed = np.any([moments.read_as(order) != NO_TIME for order in self.orders], axis=0)
         if not timed.all():
             self._leave_out(frame[~timed])
             frame, moments = frame[timed], Moments(*(array[..., timed] for array in moments))
         for order in list(self.orders):
-            if (unfit := moments.times[ORDERS.index(order)] == NO_TIME).any():
+            if (unfit := moments.read_as(order) == NO_TIME).any():
                 self._refuted[order] = self._quote(frame, unfit)
                 self.orders.remove(order)
         if not self.orders:
@@ -97,11 +96,7 @@ class Scan:
             self.ambiguous_date = self._quote(frame, differ)
         self.all_zoned &= bool(moments.zoned.all())
         if len(frame):
-            if self.ambiguous_date:
-                self._times.append({order: self.spool.put(moments.times[ORDERS.index(order)]) for order in self.orders})
-            else:
-                self._times.append(dict.fromkeys(ORDERS, self.spool.put(moments.times[0])))
-            self._zoned.append(self.spool.put(moments.zoned))
+            self._moments.append(self.spool.put(moments))
         return frame
 
     def _leave_out(self, untimed: pd.DataFrame) -> None:
@@ -131,5 +126,5 @@ class Scan:
             if codes is not None:
                 labels[index] = codes
         self._values.append(self.spool.put(values))
-        self._labels.append(self.spool.put((len(frame), labels)))
+        self._labels.append(self.spool.put(pd.DataFrame(labels, range(len(frame)))))
         self.n_lines += len(frame)

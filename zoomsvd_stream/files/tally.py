@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..limits import MAX_SENSORS
 from ..types import Floats
 from . import words
-from .cells import Cells, as_text, read_number
+from .cells import PLAIN, Cells, as_text, read_number
 from .plan import Column
 
 NO_LABEL = -1
@@ -37,7 +37,8 @@ class Tally:
         # Each distinct text is read once. `codes` is -1 for a gap, which picks the extra item at the arrays' end.
         codes, found = pd.factorize(as_text(cells))
         texts = [normalize("NFC", text.strip()) for text in found.tolist()]
-        numbers = self._plain_numbers([*texts, ""])
+        is_plain = PLAIN[self._decimal].fullmatch  # most cells are; only the rest need `read_number`, which is slow
+        numbers = np.array([float(text.replace(",", ".")) if is_plain(text) else np.nan for text in [*texts, ""]])
         labels = np.full(len(texts) + 1, NO_LABEL, np.int16)
         counts = np.bincount(codes + 1)[1:].tolist()
         for code in np.flatnonzero(np.isnan(numbers[:-1]) | self.column.labelled).tolist():
@@ -57,18 +58,6 @@ class Tally:
                 has_room = text in self.labels or not self.is_full
                 labels[code] = self.labels.setdefault(text, len(self.labels)) if has_room else MAX_LABELS
         return numbers[codes], labels[codes]
-
-    def _plain_numbers(self, texts: list[str]) -> Floats:
-        """A quick way for most cells. NaN leaves a cell to `read_number`."""
-        numbers, comma = np.full(len(texts), np.nan), self._decimal == ","
-        for code, text in enumerate(texts):
-            # float() would also read the label 2024_01.
-            if text[-1:].isdigit() and "_" not in text and not (comma and "." in text):
-                try:  # noqa: SIM105
-                    numbers[code] = float(text.replace(",", ".") if comma else text)
-                except ValueError:
-                    pass
-        return numbers
 
     @property
     def is_full(self) -> bool:

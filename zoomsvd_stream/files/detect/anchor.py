@@ -27,12 +27,14 @@ def find_start(head: Head) -> tuple[int | None, bool]:
     text = head.preamble.start()
     if "H" not in fields_of(text):
         return None, True
-    dates, (clock,), (offset,) = read_stamps([text])
-    days = {day for order, (day,) in zip(ORDERS, dates, strict=True) if head.choices.date_order in (None, order)}
-    days.discard(NO_TIME)
-    if len(days) != 1 or clock == NO_TIME:
+    moments = read_stamps([text]).moments()
+    starts = {int(moments.read_as(order)[0]) for order in ORDERS if head.choices.date_order in (None, order)}
+    starts.discard(NO_TIME)
+    if len(starts) != 1:
         raise BadRowError(f"its start, {text!r}, is not one clear time; give --day-first, --month-first or --start")
-    return int(days.pop() + clock - (0 if offset == NO_TIME else offset)), bool(offset != NO_TIME)
+    if moments.unclear[0] and not head.choices.timezone:
+        raise unclear_zone(f"its start, {text!r},")
+    return starts.pop(), bool(moments.zoned[0])
 
 
 def with_origin(rule: TimeRule, head: Head) -> TimeRule:

@@ -58,8 +58,7 @@ class Candidate:
             compact = _most([bool(re.fullmatch(r"(19|20)\d{6}(\d\d){0,3}(\.?\d{3})*", c)) for c in self.cells[:9]])
             if not compact or not (self.hinted or (self.rises and "." not in self.cells[0])):
                 return False
-        dates, clock, _ = read_stamps(self.cells[:_SAMPLE])
-        valid = (dates != NO_TIME).any(axis=0) & (clock != NO_TIME)
+        valid = (read_stamps(self.cells[:_SAMPLE]).moments().times != NO_TIME).any(axis=0)
         return _most(valid.tolist()) if self.is_text else bool(valid.mean() > 0.9)
 
     @property

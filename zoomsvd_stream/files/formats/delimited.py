@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import chain, pairwise
+from itertools import islice
 from typing import IO, Any
 
 import pandas as pd
@@ -44,24 +44,18 @@ class TextParser:
         self._hash_marks_comments = not starts[0].startswith("#")
         self._row_labels = set(starts[:-_FOOTER_LINES] or starts[:1])
 
-    def frames(self) -> Iterator[pd.DataFrame]:
+    def __iter__(self) -> Iterator[pd.DataFrame]:
         """A frame for each block. The columns of the time and the labelled ones are left as text."""
         # pandas pays for each column of each block, so a wide file gets longer blocks.
         size = BLOCK_CHARACTERS * min(1 + self._width // 256, 4)
-        texts = _with_whole_end(blocks(self._content, self._plan.encoding, size))
-        line, first = 1, self._plan.data_line
-        for block, following in pairwise(chain(texts, [None])):
-            assert block is not None
-            if line < first:
-                *passed, block = block.split("\n", first - line)
-                line += len(passed)
-            if following is None:
-                block = self._without_footer(block, line)
-            n_lines = block.count("\n")
-            if block.strip():
-                frame = self._at_once(block, line, n_lines)
-                yield self._line_by_line(block, line) if frame is None else frame
-            line += n_lines
+        line = self._plan.data_line
+        texts = blocks(self._content, self._plan.encoding, size, line)
+        held = list(islice(texts, 2))  # the last two blocks are joined, so that a footer is all in one
+        for following in texts:
+            block, held = held[0], [held[1], following]
+            yield self._frame(block, line)
+            line += block.count("\n")
+        yield self._frame(self._without_footer("".join(held), line), line)
 
     def _parse(self, block: str, separator: str, width: int, **more: Any) -> pd.DataFrame:
         with warnings.catch_warnings():
@@ -83,34 +77,28 @@ class TextParser:
             )
         return frame
 
-    def _at_once(self, block: str, line: int, n_lines: int) -> pd.DataFrame | None:
-        """Parse a block with pandas alone. None unless every line is plainly a row."""
-        plan = self._plan
+    def _frame(self, block: str, first: int) -> pd.DataFrame:
+        """Parse a block with pandas alone if every line is plainly a row, and otherwise line by line."""
+        plan, n_lines = self._plan, block.count("\n")
+        if not block.strip():
+            return pd.DataFrame()
         if plan.separator.isascii() and not (("#" in block or "//" in block) and _COMMENT.search(block)):
             with suppress(pd.errors.ParserError, pd.errors.ParserWarning, OverflowError):
                 frame = self._parse(block, plan.separator.replace(SPACES, r"\s+"), plan.n_fields)
-                even = (
-                    plan.separator != SPACES
-                    and block.count(plan.separator) == n_lines * (plan.n_fields - 1)
-                    and not self._has_quoted_separator(block)
-                )
-                whole = even or frame[plan.min_fields - 1].notna().all()
-                if len(frame) == n_lines and whole and not self._may_hold_other_lines(frame):
-                    frame.index = pd.RangeIndex(line, line + n_lines)
-                    return frame if plan.n_fields == self._width else frame.reindex(columns=range(self._width))
-        return None
+                if len(frame) == n_lines and self._has_only_rows(block, frame):
+                    frame.index = pd.RangeIndex(first, first + n_lines)
+                    return frame.reindex(columns=range(self._width))
+        return self._line_by_line(block, first)
 
-    def _has_quoted_separator(self, block: str) -> bool:
-        return '"' in block and self._plan.separator in "".join(block.split('"')[1::2])
-
-    def _may_hold_other_lines(self, frame: pd.DataFrame) -> bool:
-        """Whether some line may be empty or all words. Such a line leaves no number in any column."""
-        numeric = frame.select_dtypes("number")
-        if numeric.shape[1] and numeric.iloc[:, 0].notna().all():
-            return False
-        return not numeric.shape[1] or any(
-            not has_values(str(cell) for cell in cells) for cells in frame[numeric.isna().all(axis=1)].to_numpy()
-        )
+    def _has_only_rows(self, block: str, frame: pd.DataFrame) -> bool:
+        """Whether no line is too short, empty or all words. pandas takes those for rows with gaps."""
+        plan, numeric = self._plan, frame.select_dtypes("number")
+        if frame[plan.min_fields - 1].isna().any():
+            unquoted = "".join(block.split('"')[::2])
+            if plan.separator == SPACES or unquoted.count(plan.separator) != len(frame) * (plan.n_fields - 1):
+                return False
+        without_numbers = frame[numeric.isna().all(axis=1)]
+        return not numeric.empty and all(has_values(map(str, cells)) for cells in without_numbers.to_numpy())
 
     def _line_by_line(self, block: str, first: int) -> pd.DataFrame:
         """Pick the rows of a block, then let pandas parse those, so that cells are read as in any other block."""
@@ -176,13 +164,3 @@ class TextParser:
             lines.pop()
             unfinished = False
         return "\n".join(lines) + "\n"
-
-
-def _with_whole_end(texts: Iterator[str]) -> Iterator[str]:
-    """The same blocks, but the last two joined, so that a footer is all in the last."""
-    held: list[str] = []
-    for block in texts:
-        held.append(block)
-        if len(held) > 2:
-            yield held.pop(0)
-    yield "".join(held)

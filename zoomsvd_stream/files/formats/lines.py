@@ -33,8 +33,8 @@ def first_lines(content: IO[bytes], encoding: str, n_skipped: int) -> list[str]:
     return lines
 
 
-def blocks(content: IO[bytes], encoding: str, size: int) -> Iterator[str]:
-    """The text from its start, in blocks of whole lines, of `size` characters or a little more.
+def blocks(content: IO[bytes], encoding: str, size: int, first: int = 1) -> Iterator[str]:
+    """The text from line `first` on, in blocks of whole lines, of `size` characters or a little more.
 
     Every line ends in a line feed, whatever it ended in, and no block ends inside quotation marks.
     """
@@ -44,6 +44,8 @@ def blocks(content: IO[bytes], encoding: str, size: int) -> Iterator[str]:
     except LookupError:
         raise BadRequestError(f"--encoding: {encoding!r:.60} is not known; try cp1252, cp1251 or shift_jis") from None
     try:
+        for _ in range(first - 1):
+            text.readline()
         while block := text.read(size):
             lines = [block, text.readline(_LONGEST_LINE)]
             if len(lines[1]) == _LONGEST_LINE:

@@ -12,6 +12,7 @@ from numpy.lib import format as npy
 
 from ...errors import BadRequestError, BadRowError
 from .. import table
+from ..plan import Plan
 
 
 def require_pyarrow() -> Any:
@@ -92,5 +93,14 @@ def _npy_frames(file: IO[bytes], step: int | None = None) -> Iterator[pd.DataFra
             yield pd.DataFrame(take(row * width, count * width).reshape(count, width), columns=[""] * width)
 
 
-_Frames = Callable[[IO[bytes]], Iterator[pd.DataFrame]]
-READERS: dict[str, _Frames] = {"parquet": _parquet_frames, "npy": _npy_frames, "npz": _npz_frames}
+_Reader = Callable[[IO[bytes]], Iterator[pd.DataFrame]]
+READERS: dict[str, _Reader] = {"parquet": _parquet_frames, "npy": _npy_frames, "npz": _npz_frames}
+
+
+def typed_frames(content: IO[bytes], plan: Plan) -> Iterator[pd.DataFrame]:
+    """A file's cells, with numbers in place of the columns' names."""
+    first = 1
+    for frame in READERS[plan.format](content):
+        frame.columns, frame.index = pd.RangeIndex(frame.shape[1]), pd.RangeIndex(first, first + len(frame))
+        first += len(frame)
+        yield frame

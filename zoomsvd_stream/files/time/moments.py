@@ -10,7 +10,7 @@ The rule's first part gives the day or the whole time. Its meaning is one of
 Each further part adds to that. Its meaning is in CLOCK_DIGITS or LENGTHS, or is "am/pm", "zone", or a count's unit.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from ...times import LATEST, all_to_nanoseconds
 from ...types import Floats, Ints
 from ..cells import Cells, as_text
 from ..plan import TimeRule
-from .stamps import DAY, NO_TIME, SECOND, UNCLEAR, Stamps, day_start, full_year, month_named, read_stamps
+from .stamps import DAY, NO_TIME, SECOND, Moments, Stamps, add, day_start, full_year, month_named, read_stamps
 
 CALENDAR = ("year", "month", "day", "day of year")
 CLOCK_DIGITS = {"time of day": 0, "hhmm": 4, "hhmmss": 6}
@@ -32,14 +32,6 @@ LENGTHS = {
 }  # fmt: skip
 _NANOSECONDS = {"s": SECOND, "ms": 10**6, "us": 10**3, "ns": 1}
 _SPREADSHEET_EPOCH = -25_569  # 1899-12-30, in days
-
-
-class Moments(NamedTuple):
-    """The times of some lines, in nanoseconds."""
-
-    times: NDArray[Any]  # a row for each of `stamps.ORDERS`; NO_TIME where that order gives none
-    zoned: NDArray[np.bool_]  # these are in UTC already, and the rest are local times
-    unclear: NDArray[np.bool_]  # these name a zone that has several meanings, or none that is known
 
 
 class TimeReader:
@@ -56,9 +48,8 @@ class TimeReader:
                 if meaning == "am/pm":
                     clock = np.where(clock == NO_TIME, NO_TIME, clock % (DAY // 2))
                 added, zone = _further_part(frame[column], meaning)
-                clock, offset = _sum(clock, added), np.where(offset == NO_TIME, zone, offset)
-        zoned = offset > UNCLEAR
-        return Moments(_sum(dates, _sum(clock, -np.where(zoned, offset, 0))), zoned, offset == UNCLEAR)
+                clock, offset = add(clock, added), np.where(offset == NO_TIME, zone, offset)
+        return Stamps(dates, clock, offset).moments()
 
     def _first_part(self, frame: pd.DataFrame) -> Stamps:
         rule = self._rule
@@ -102,20 +93,14 @@ def _further_part(cells: Cells, meaning: str) -> tuple[Ints, Any]:
     return np.where(valid, microseconds.astype(np.int64) * 1000, NO_TIME), NO_TIME
 
 
-def _sum(one: Ints, other: Ints) -> Ints:
-    return np.where((one == NO_TIME) | (other == NO_TIME), NO_TIME, one + other)
-
-
 def _whole(times: Ints, zoned: bool) -> Stamps:
     """Stamps for times that do not depend on the order of day and month."""
-    return Stamps(np.tile(times, (3, 1)), np.zeros_like(times), np.full_like(times, 0 if zoned else NO_TIME))
+    return Stamps(times[np.newaxis], np.zeros_like(times), np.full_like(times, 0 if zoned else NO_TIME))
 
 
 def _from_pandas(cells: Cells) -> Stamps:
-    zoned = cells.dt.tz is not None
-    cells = cells.dt.tz_convert(None) if zoned else cells
-    cells = cells.where(cells.dt.year.between(1678, 2261))
-    return _whole(cells.to_numpy("datetime64[ns]").view(np.int64), zoned)
+    in_range = cells.dt.year.between(1678, 2261)
+    return _whole(cells.where(in_range).to_numpy("datetime64[ns]").view(np.int64), zoned=cells.dt.tz is not None)
 
 
 def _texts(cells: Cells) -> NDArray[Any]:
@@ -181,7 +166,7 @@ def _calendar(parts: dict[str, Cells]) -> Ints:
     if "month" in parts and ("day" in parts or "day of year" not in parts):
         return day_start(year, part("month"), part("day"))
     day, one = part("day of year"), np.ones_like(year)
-    times = _sum(day_start(year, one, one), (day - 1) * DAY)
+    times = add(day_start(year, one, one), (day - 1) * DAY)
     return np.where((day >= 1) & (times < day_start(year + 1, one, one)), times, NO_TIME)
 
 

@@ -67,12 +67,34 @@ _WITHOUT_DATE = (r"(?P<H>99?):(?P<M>99)-99?:99", *(clock + _UNTIL + _ZONE for cl
 _NINES = str.maketrans("012345678", "9" * 9)
 
 
+class Moments(NamedTuple):
+    """The times of some lines, in nanoseconds."""
+
+    times: NDArray[Any]  # a row for each of ORDERS, or just one if they agree; NO_TIME where an order gives none
+    zoned: NDArray[np.bool_]  # these are in UTC already, and the rest are local times
+    unclear: NDArray[np.bool_]  # these name a zone that has several meanings, or none that is known
+
+    def read_as(self, order: str) -> Ints:
+        return self.times[ORDERS.index(order) if len(self.times) > 1 else 0, :]
+
+
 class Stamps(NamedTuple):
     """What a column's cells say."""
 
-    dates: NDArray[Any]  # for each of ORDERS: the day's start, or NO_TIME if the cell is no date in that order
+    dates: NDArray[Any]  # the day's start, in rows like those of `Moments.times`
     clock: Ints  # since the day's start, or NO_TIME if the cell is unreadable
     offset: Ints  # ahead of UTC, or NO_TIME if the cell names no zone
+
+    def moments(self) -> Moments:
+        """Add the times of day to the dates, and take off the zones' offsets."""
+        dates = self.dates[:1] if (self.dates == self.dates[0]).all() else self.dates
+        zoned = self.offset > UNCLEAR
+        return Moments(add(dates, add(self.clock, -np.where(zoned, self.offset, 0))), zoned, self.offset == UNCLEAR)
+
+
+def add(one: Ints, other: Ints) -> Ints:
+    """The sums, with NO_TIME where either has it."""
+    return np.where((one == NO_TIME) | (other == NO_TIME), NO_TIME, one + other)
 
 
 @lru_cache(maxsize=4096)
@@ -108,8 +130,7 @@ def read_stamps(cells: Sequence[str] | NDArray[Any], dated: bool = True) -> Stam
     alike = (shapes == shapes[:1]).all()
     codes = np.zeros(len(texts), int) if alike else pd.factorize(shapes.view(texts.dtype).ravel().astype(object))[0]
     dates, (clock, offset) = np.full((3, len(texts)), NO_TIME), np.full((2, len(texts)), NO_TIME)
-    order = np.argsort(codes, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(texts) else []:
+    for rows in pd.Series(codes).groupby(codes).indices.values():
         shape = str(texts[rows[0]]).translate(_NINES)
         if len(shape) <= _LONGEST and (found := _match(shape, dated)):
             dates[:, rows], clock[rows], offset[rows] = _read_shape(found, letters if alike else letters[rows], dated)
