@@ -27,14 +27,14 @@ def stored():
 
 def fail_at(patch, number):
     """Ctrl-C in the last step of a commit: its rows are written, and their record is not."""
-    save, calls = importing.Progress.save, iter(range(1, 10**6))
+    save, calls = importing.ImportProgress.save, iter(range(1, 10**6))
 
     def failing(*arguments):
         if next(calls) == number:
             raise KeyboardInterrupt
         save(*arguments)
 
-    patch.setattr(importing.Progress, "save", failing)
+    patch.setattr(importing.ImportProgress, "save", failing)
 
 
 @either_clock

@@ -231,3 +231,10 @@ def test_a_clock_that_does_not_follow_the_zone(read):
     with pytest.raises(ZoomSVDError, match="02:30:00 does not exist in Europe/Berlin"):
         read("t,a\n2025-03-30 02:30,1\n", timezone="Europe/Berlin")
     assert "--timezone" in read("t,a\n2025-10-26 02:30,1\n", timezone="Europe/Berlin").account.warnings[0]
+
+
+def test_a_start_in_the_preamble_with_an_unclear_zone(read):
+    text = "Start time: 2026-01-14 12:00:00 CST\nSample rate: 1 Hz\n\na,b\n1.5,2.5\n2.5,3.5\n"
+    with pytest.raises(ZoomSVDError, match=r"which zone its start, .*CST.* is in; give --timezone"):
+        read(text)
+    assert times(read(text, timezone="America/Chicago")) == ["2026-01-14T18:00:00Z", "2026-01-14T18:00:01Z"]

@@ -11,7 +11,7 @@ from . import words
 Cells: TypeAlias = "pd.Series[Any]"
 
 _OTHER = {".": ",", ",": "."}
-PLAIN = {mark: re.compile(rf"[-+]?(\d+\{mark}?\d*|\{mark}\d+)([eE][-+]?\d+)?") for mark in ".,"}
+PLAIN = {mark: re.compile(rf"[-+]?(?:\d++\{mark}?\d*+|\{mark}\d+)(?:[eE][-+]?\d+)?") for mark in ".,"}
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d?\d?(?P<by>[ '’{_OTHER[mark]}])\d{{3}}((?P=by)\d{{3}})*(\{mark}\d*)?", re.ASCII)  # noqa: RUF001
     for mark in ".,"

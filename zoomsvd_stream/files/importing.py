@@ -10,10 +10,8 @@ from xxhash import xxh3_128
 from ..errors import BadRequestError, PrunedError
 from ..settings import Settings
 from ..storage import catalog
-from ..storage.catalog import Definition
 from ..storage.database import Database
-from ..storage.imports import ImportProgress as Progress
-from ..storage.imports import all_progress, forget, progress_of, rows_at
+from ..storage.imports import ImportProgress, all_progress, forget, progress_of, rows_at
 from ..storage.ranges import Span, StreamReader
 from ..storage.transaction import Snapshot, Transaction
 from ..storage.writer import Writer, admitting
@@ -30,7 +28,7 @@ class Job:
 
     table: Table
     key: str
-    found: Progress | None = None  # the store's record under that key; no other process may change it meanwhile
+    found: ImportProgress | None = None  # the store's record under that key; no other process may change it meanwhile
     start: int = 0  # the rows before this one are in the stream already
     n_added: int = 0
     n_skipped: int = 0
@@ -61,7 +59,7 @@ def prepare(snapshot: Snapshot | None, name: str, tables: Sequence[Table], overl
     `snapshot` is None if there is no store yet. `overlap` is "refuse", "skip" or "add".
     """
     stored = catalog.find(snapshot, name) if snapshot else None
-    definition = stored or Definition(name, 0, Settings())
+    definition = stored or catalog.Definition(name, 0, Settings())
     for table in tables:
         definition = admitting(definition, table.sensors, len(table.sensors), table.span is not None)
     jobs = _jobs(tables, overlap)
@@ -101,19 +99,17 @@ def prepare(snapshot: Snapshot | None, name: str, tables: Sequence[Table], overl
 def _jobs(tables: Sequence[Table], overlap: str) -> list[Job]:
     """A job for each table, in order of time so that no rows come late. Overlaps between the tables are checked."""
     jobs: dict[str, Job] = {}
-    latest: Table | None = None
     twins = _twins(tables) if overlap != "add" else {}
-    for table in sorted(tables, key=lambda table: table.span or ()):
+    ordered = sorted(tables, key=lambda table: table.span or ())
+    for before, table in zip([None, *ordered], ordered, strict=False):
         key, twin = table.digest, twins.get(id(table))
-        crossed = latest if latest and latest.span and table.span and table.span[0] <= latest.span[1] else None
+        crossed = before if before and before.span and table.span and table.span[0] <= before.span[1] else None
         if overlap == "refuse" and (other := twin or crossed):
             raise BadRequestError(f"the rows of {table.account.file} overlap those of {other.account.file}; {_CURE}")
         while key in jobs:
             key += "+"
         if not twin:
             jobs[key] = Job(table, key)
-        if not (latest and latest.span and table.span) or table.span[1] > latest.span[1]:
-            latest = table
     return list(jobs.values())
 
 
@@ -132,7 +128,7 @@ def _twins(tables: Sequence[Table]) -> dict[int, Table]:
     return twins
 
 
-def _recognised(job: Job, records: list[Progress]) -> Progress | None:
+def _recognised(job: Job, records: list[ImportProgress]) -> ImportProgress | None:
     """The record of an earlier import of this file, or else of the import that stored most of its first rows."""
     table = job.table
     first_row = _Checksum(table, 1).value()
@@ -169,7 +165,7 @@ def run(database: Database, name: str, jobs: list[Job], overlap: str, advance: C
         with database.read() as snapshot:
             job.sensors_before = frozenset(catalog.require(snapshot, name).sensors)
         checksum, first_row = _Checksum(job.table, job.start), _Checksum(job.table, 1).value()
-        progress = Progress(job.start, job.table.n_rows, first_row, checksum.value())
+        progress = ImportProgress(job.start, job.table.n_rows, first_row, checksum.value())
         for chunk, turns in _remaining(job, overlap == "skip"):
             checksum.add(chunk)
             after = progress._replace(done=progress.done + len(chunk.rows), rows_done=checksum.value())
@@ -200,7 +196,9 @@ def _remaining(job: Job, with_turns: bool) -> Iterator[tuple[Chunk, Ints | None]
             yield Chunk(None if times is None else times[rest], rows[rest]), None if turns is None else turns[rest]
 
 
-def _store(name: str, job: Job, chunk: Chunk, turns: Ints | None, after: Progress, transaction: Transaction) -> int:
+def _store(
+    name: str, job: Job, chunk: Chunk, turns: Ints | None, after: ImportProgress, transaction: Transaction
+) -> int:
     """Write a chunk and the progress after it, and return the number of rows added. `turns` means skip stored rows."""
     (times, rows), definition = chunk, catalog.require(transaction, name)
     if progress_of(transaction, definition, job.key) != job.found:

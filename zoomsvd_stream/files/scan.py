@@ -103,7 +103,8 @@ class Scan:
         """Count lines that have no time. One that has values stops the reading, unless bad lines are skipped."""
         has_values = np.zeros(len(untimed), bool)
         for index, tally in self.tallies.items():
-            has_values |= ~np.isnan(Tally(tally.column, self.plan.decimal).read(untimed[index])[0])
+            numbers, _ = Tally(tally.column, self.plan.decimal).read(untimed[index])  # a new one, so as not to count
+            has_values |= ~np.isnan(numbers)
         if has_values.any() and self.plan.bad_lines != "skip":
             text, place = self._first_time(untimed, has_values)
             cause = f"{text!r:.60} is not a time; check --time-format" if text else "the time is missing; fill it in"

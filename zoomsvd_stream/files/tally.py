@@ -36,13 +36,13 @@ class Tally:
             return cells.to_numpy(np.float64, na_value=np.nan), None
         # Each distinct text is read once. `codes` is -1 for a gap, which picks the extra item at the arrays' end.
         codes, found = pd.factorize(as_text(cells))
-        texts = [normalize("NFC", text.strip()) for text in found.tolist()]
+        texts = list(map(str.strip, found.tolist()))
         is_plain = PLAIN[self._decimal].fullmatch  # most cells are; only the rest need `read_number`, which is slow
         numbers = np.array([float(text.replace(",", ".")) if is_plain(text) else np.nan for text in [*texts, ""]])
         labels = np.full(len(texts) + 1, NO_LABEL, np.int16)
         counts = np.bincount(codes + 1)[1:].tolist()
         for code in np.flatnonzero(np.isnan(numbers[:-1]) | self.column.labelled).tolist():
-            text = texts[code]
+            text = normalize("NFC", texts[code])
             if text in words.GAPS:
                 continue
             if isnan(numbers[code]) and (number := read_number(text.removesuffix(self.column.unit), self._decimal)):

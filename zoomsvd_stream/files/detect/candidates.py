@@ -36,6 +36,8 @@ class Candidate:
         self.name = " ".join(w for w in re.split(r"[ _]", self.name) if w not in ABBREVIATIONS) or self.name
         # A column of times may be named after its zone, but PDT is also a pressure gauge.
         self.named_time = words.is_named(self.name, words.TIME) or (self.name in ABBREVIATIONS and self.is_text)
+        # Plain numbers are taken for a time only under such a name, or in the first column.
+        self._hinted = self.named_time or words.is_named(self.name, words.ABOUT_TIME, words.MAYBE_TIME)
 
     @cached_property
     def numbers(self) -> list[float]:
@@ -56,7 +58,7 @@ class Candidate:
     def is_date(self) -> bool:
         if not self.is_text:
             compact = _most([bool(re.fullmatch(r"(19|20)\d{6}(\d\d){0,3}(\.?\d{3})*", c)) for c in self.cells[:9]])
-            if not compact or not (self.hinted or (self.rises and "." not in self.cells[0])):
+            if not compact or not (self._hinted or self.index == 0 or (self.rises and "." not in self.cells[0])):
                 return False
         valid = (read_stamps(self.cells[:_SAMPLE]).moments().times != NO_TIME).any(axis=0)
         return _most(valid.tolist()) if self.is_text else bool(valid.mean() > 0.9)
@@ -82,11 +84,6 @@ class Candidate:
     def is_part_of_day(self) -> bool:
         """Whether it is a time of day as spreadsheets keep it, from 0 to 1."""
         return self.named_time and not self.unit and 0 < max(self.numbers, default=0) < 1
-
-    @property
-    def hinted(self) -> bool:
-        """Whether its name or its place suggests a time. Plain numbers are taken for one only then."""
-        return self.named_time or self.index == 0 or words.is_named(self.name, words.ABOUT_TIME, words.MAYBE_TIME)
 
     @cached_property
     def has_clock(self) -> bool:
@@ -127,8 +124,7 @@ class Candidate:
     @cached_property
     def is_epoch(self) -> bool:
         """Whether it is a time, as a number since 1970."""
-        by_name = self.named_time or words.is_named(self.name, words.ABOUT_TIME, words.MAYBE_TIME)
-        return self.hinted and bool(self.numbers) and (by_name or self.rises) and self.since_1970
+        return (self._hinted or (self.index == 0 and self.rises)) and bool(self.numbers) and self.since_1970
 
     @property
     def since_1970(self) -> bool:

@@ -12,10 +12,9 @@ import pandas as pd
 from charset_normalizer import from_bytes
 
 from ...errors import BadRequestError, BadRowError
-from .. import words
 from ..cells import EITHER_MARK, as_text, read_number
 from ..formats import typed
-from ..formats.lines import HEAD_LINES, first_lines, has_values, is_summary
+from ..formats.lines import HEAD_LINES, first_lines
 from ..formats.unpacking import OpenFile
 from ..plan import Plan
 from ..table import Account, distinct
@@ -48,16 +47,9 @@ def read_head(file: OpenFile, choices: Choices, account: Account) -> tuple[Plan,
 
     plan = replace(plan, encoding=choices.encoding or _find_encoding(file))
     lines = first_lines(file.content, plan.encoding, max(choices.header_line or 0, choices.data_line or 0))
-    plan, names, captions, rows = find_header(lines, plan, choices, account)
-    if not choices.encoding and plan.encoding == _WINDOWS and any(map(_GARBLED.search, names)):
+    plan, columns = find_header(lines, plan, choices, account)
+    if not choices.encoding and plan.encoding == _WINDOWS and any(_GARBLED.search(c.full_name) for c in columns):
         raise BadRowError("its names are in neither UTF-8 nor Windows-1252; give --encoding, such as cp1251 or gbk")
-    rows = [cells for cells in rows if len(cells) >= plan.min_fields and has_values(cells)]
-    while len(rows) > 1 and is_summary(rows[-1]):
-        rows.pop()
-    columns = []
-    for index, name in enumerate(distinct(names)):
-        cells = [row[index] for row in rows if index < len(row) and row[index] not in words.GAPS]
-        columns.append(Candidate(index, name, cells, captions[index]))
     plan = replace(plan, decimal=choices.decimal or _find_decimal(columns, plan.separator))
     return plan, Head(columns, Preamble(lines[: (plan.header_line or plan.data_line) - 1]), choices, account)
 
@@ -77,9 +69,8 @@ def _find_encoding(file: OpenFile) -> str:
         raise BadRowError(
             "it is neither text in a usual encoding nor Parquet nor .npy; give --encoding, such as cp1251"
         )
-    best = max(
-        matches, key=lambda match: (len(_NUMBER.findall(str(match))), -_ENCODINGS.index(match.encoding))
-    ).encoding
+    n_numbers = {match.encoding: len(_NUMBER.findall(str(match))) for match in matches}
+    best = max(sorted(n_numbers, key=_ENCODINGS.index), key=n_numbers.__getitem__)
     return _WINDOWS if best == "cp1252" else codecs.lookup(best).name
 
 

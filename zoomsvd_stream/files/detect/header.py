@@ -11,7 +11,8 @@ from ...errors import BadRequestError, BadRowError
 from .. import words
 from ..formats.lines import SPACES, CellKind, SplitLine, has_values, is_summary, kind, split_lines
 from ..plan import Plan
-from ..table import Account
+from ..table import Account, distinct
+from .candidates import Candidate
 from .choices import Choices
 from .shape import Shape
 
@@ -20,10 +21,8 @@ _BODY_LINES = 40
 _COMMENT = re.compile(r"(#+|%(?=\s)|//)\s*(?=\S)")
 
 
-def find_header(
-    lines: list[str], plan: Plan, choices: Choices, account: Account
-) -> tuple[Plan, list[str], list[str], list[list[str]]]:
-    """The plan with the file's layout; the columns' names; what stands below each name; and the first rows."""
+def find_header(lines: list[str], plan: Plan, choices: Choices, account: Account) -> tuple[Plan, list[Candidate]]:
+    """The plan with the file's layout, and the columns with their names and first cells."""
     told = re.fullmatch(r'"?sep=(.)"?\W*', lines[0]) if lines else None  # Excel's convention
     separator = choices.separator or (told[1] if told else _find_separator(lines))
     filled = [
@@ -55,11 +54,22 @@ def find_header(
             _refuse_unfit_header(above[-1], shape)
     names += [""] * (shape.width - len(names))
     units = [record.cells for record in above if header and record.line > header.line]
-    captions = [" ".join(cells) for _, *cells in zip_longest(names, *units, fillvalue="")][: len(names)]
     if above and not any(names) and choices.header_line is None:
         account.notes.append("No line above the rows fits as their names; --header-line or --names gives some.")
     plan = replace(plan, separator=separator, header_line=header and header.line, data_line=rows[0].line)
-    return replace(plan, n_fields=shape.width, min_fields=shape.needed), names, captions, [cells for _, cells in rows]
+    return replace(plan, n_fields=shape.width, min_fields=shape.needed), _columns(names, units, rows, shape)
+
+
+def _columns(names: list[str], units: list[list[str]], rows: list[SplitLine], shape: Shape) -> list[Candidate]:
+    """Each column with what stands below its name in the lines of `units`, and its cells in the whole rows."""
+    whole = [cells for _, cells in rows if len(cells) >= shape.needed and has_values(cells)]
+    while len(whole) > 1 and is_summary(whole[-1]):
+        whole.pop()
+    columns = []
+    for index, name in enumerate(distinct(names)):
+        cells = [row[index] for row in whole if index < len(row) and row[index] not in words.GAPS]
+        columns.append(Candidate(index, name, cells, " ".join(row[index] for row in units if index < len(row))))
+    return columns
 
 
 def _body(filled: list[SplitLine]) -> list[list[str]]:

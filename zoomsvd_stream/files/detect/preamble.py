@@ -1,7 +1,6 @@
 """What the lines above the header say about time: a start, a sampling interval, a zone."""
 
 import re
-from contextlib import suppress
 from fractions import Fraction
 from itertools import pairwise
 
@@ -47,11 +46,11 @@ class Preamble:
         rate = self._amount("sampl(e|ing)(rate|frequency)|fs", _RATE_UNITS)
         return interval or (1 / rate if rate else None)
 
-    def _amount(self, keys: str, units: dict[str, int | Fraction]) -> Fraction | None:
-        """An entry's number times its unit, which follows the number or stands in brackets in the key."""
+    def _amount(self, keys: str, units: dict[str, int | Fraction]) -> Fraction:
+        """An entry's number times its unit, which follows it or stands in brackets in the key; 0 if there is none."""
         key, value = self._entry(keys)
-        if ":" not in value and (found := _AMOUNT.match(value)):
-            in_key = re.search(r"[(\[](.*?)[)\]]", key)
-            with suppress(KeyError):
-                return Fraction(found[1].replace(",", ".")) * units[(found[2] or (in_key[1] if in_key else "")).lower()]
-        return None
+        if ":" in value or not (found := _AMOUNT.match(value)):
+            return Fraction(0)
+        in_key = re.search(r"[(\[](.*?)[)\]]", key)
+        unit = found[2] or (in_key[1] if in_key else "")
+        return Fraction(found[1].replace(",", ".")) * units.get(unit.lower(), 0)

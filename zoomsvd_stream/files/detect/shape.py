@@ -21,9 +21,8 @@ class Shape:
             self.kinds.append(max(kinds, key=lambda one: (kinds[one], one != CellKind.WORD), default=CellKind.GAP))
         self.used = [column for column, one in enumerate(self.kinds) if one != CellKind.GAP]
         self.needed = 1 + max((column for column in self.used if self.kinds[column] != CellKind.WORD), default=0)
-        self.is_prose = CellKind.TIME not in self.kinds and self.kinds.count(CellKind.WORD) > 2 * self.kinds.count(
-            CellKind.NUMBER
-        )
+        n_words, n_numbers = self.kinds.count(CellKind.WORD), self.kinds.count(CellKind.NUMBER)
+        self.is_prose = CellKind.TIME not in self.kinds and n_words > 2 * n_numbers
         self.whole = all(re.fullmatch(r"\d*", cell) for cells in body for cell in cells)
 
     def _count(self, cells: list[str]) -> tuple[bool, int, int]:

@@ -110,10 +110,9 @@ def _texts(cells: Cells) -> NDArray[Any]:
 def _numbers(cells: Cells) -> Floats:
     """The cells as numbers with either decimal mark, and NaN for anything else."""
     try:
-        return cells.to_numpy(np.float64, na_value=np.nan)
+        return np.asarray(cells, np.float64)
     except (ValueError, TypeError):
-        numbers = pd.to_numeric(as_text(cells).str.replace(",", "."), errors="coerce")
-        return numbers.to_numpy(np.float64, na_value=np.nan)
+        return np.asarray(pd.to_numeric(as_text(cells).str.replace(",", "."), errors="coerce"), np.float64)
 
 
 def _formatted(columns: list[Cells], pattern: str) -> Stamps:

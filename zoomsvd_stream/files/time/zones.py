@@ -64,9 +64,6 @@ def given_zone(text: str) -> tzinfo:
 
 def to_utc(local: Ints, zone: tzinfo) -> tuple[Ints, Ints]:
     """The earlier and the later reading of each time; they differ in the hour that comes twice as clocks go back."""
-    if (fixed := zone.utcoffset(None)) is not None:
-        moments = local - fixed // timedelta(microseconds=1) * 1000
-        return moments, moments
     index = pd.DatetimeIndex(local.view("datetime64[ns]"))
     one, other = (index.tz_localize(zone, np.full(len(local), summer), "NaT") for summer in (True, False))
     if one.hasnans:
@@ -74,7 +71,7 @@ def to_utc(local: Ints, zone: tzinfo) -> tuple[Ints, Ints]:
             f"{index[one.isna()][0]} does not exist in {zone}, as the clocks went forward; if the logger's clock "
             "does not change, give --timezone as an offset such as +01:00"
         )
-    moments, others = (np.asarray(times.tz_convert(None), "datetime64[ns]").view(np.int64) for times in (one, other))
+    moments, others = (times.to_numpy("datetime64[ns]").view(np.int64) for times in (one, other))
     return np.minimum(moments, others), np.maximum(moments, others)
 
 
