@@ -1,6 +1,7 @@
 """How an operation is declared, once, for Store, Client, the worker and the cluster.
 
-A query about one stream is a function, declared with `query`. `protocol/operations.py` lists them all.
+An operation is anything that can be asked by name. Most are queries about one stream: a function, declared with
+`query`. `protocol/operations.py` lists them all.
 """
 
 import inspect
@@ -47,8 +48,8 @@ class Operation:
     scope: Scope
     compute: Callable[..., Any]
     signature: inspect.Signature  # of the caller's arguments only
-    result_type: Any
-    cost: Estimate | None = None
+    result_type: Any  # what a Client rebuilds from the reply
+    cost: Estimate | None = None  # not called without a limited budget, so never for a Store
     # For a stream's query that saves something: `compute` returns a Change, and the result is what that returns.
     writes: bool = False
     # For a store's operation: makes a cluster's result from those of its partitions. A stream's query needs none,
@@ -68,8 +69,8 @@ class Operation:
 
 
 def declare(scope: Scope, compute: Callable[..., Any], cost: Estimate | None = None, **fields: Any) -> Operation:
-    """An operation with the name, the arguments and the result type of `compute`, less a leading underscore."""
-    full = inspect.signature(compute)
+    """An operation with the arguments and the result type of `compute`, and its name without a leading underscore."""
+    full = inspect.signature(compute, eval_str=True)  # a Client needs the result's class, even if it is in quotes
     n_supplied = 2 if scope in _SCOPES_WITH_BUDGET else 1
     signature = full.replace(parameters=list(full.parameters.values())[n_supplied:])
     return Operation(compute.__name__.lstrip("_"), scope, compute, signature, full.return_annotation, cost, **fields)
@@ -91,6 +92,8 @@ class QueryMethod(Protocol[P, R_co]):
 
 def query(compute: Callable[Concatenate[QueryContext, P], R], cost: Estimate) -> QueryMethod[P, R]:
     """Declare a query about one stream, as in `pca = query(_pca, _cost)`.
+
+    A Client rebuilds the result by the return annotation of `compute`. For the arguments of `cost`, see Estimate.
 
     Call it as a function. Used as a decorator, it would hide the signature from mypy in `StreamQueries`.
     """
@@ -116,11 +119,18 @@ def listing_query(
 
 
 def _method(operation: Operation, finish: Callable[..., Any] = lambda result, *_: result) -> QueryMethod[P, R]:
+    """The stream's method for an operation. It passes on only the arguments that the caller gave."""
+
     @wraps(operation.compute)
     def method(self: Asker, /, *args: Any, **kwargs: Any) -> Any:
         arguments = operation.signature.bind(*args, **kwargs).arguments
         return finish(self._ask(operation, arguments), self, arguments)
 
     method.__name__ = method.__qualname__ = operation.name
-    vars(method)["operation"] = operation
+    # help() should show `self`, and not the QueryContext that `compute` takes.
+    parameters = [
+        inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD),
+        *operation.signature.parameters.values(),
+    ]
+    vars(method).update(operation=operation, __signature__=operation.signature.replace(parameters=parameters))
     return cast(QueryMethod[P, R], method)
