@@ -143,6 +143,7 @@ def _places(topics: ClusterTopics, names: list[str], numbers: Sequence[int]) -> 
 
 
 def _recent_places(topics: ClusterTopics) -> dict[str, int]:
+    """For each stream in the topics' latest messages, the partition that had most of its rows."""
     sources = topics.metadata.partitions(topics.inputs)
     starts, ends = topics.metadata.starts(sources), topics.metadata.ends(sources)
     counts: defaultdict[str, Counter[int]] = defaultdict(Counter)
@@ -164,6 +165,8 @@ def _recent_places(topics: ClusterTopics) -> dict[str, int]:
 
 
 def _copy(mirror: Mirror, snapshot: Snapshot, names: set[str]) -> None:
+    """Copy the named streams into a partition, in commits of a bounded size."""
+
     def define(transaction: Transaction) -> None:
         """Streams keep their numbers: all are entered, and the others dropped. Kafka gets only what is left."""
         _put([*_copied(snapshot.scan(schema.COUNTERS)), *_copied(snapshot.scan(schema.DEFINITIONS))], transaction)

@@ -99,6 +99,7 @@ class Partition:
         return is_sound and self._context.directory.claim(self.number) == ownership.claim
 
     def _run(self, predecessor: "Partition | None") -> None:
+        """The partition's thread: own the partition, and try again after each setback, until `stop` is set."""
         if predecessor is not None:
             predecessor.thread.join()
         while not self.stop.is_set():
@@ -140,6 +141,7 @@ class Partition:
         self.state = f"is being restored ({share:.0%})"
 
     def _claim(self, mirror: Mirror) -> tuple[_Ownership, int | None]:
+        """Enter this node's claim and the streams in the directory. Also returns the time to ingest from."""
         names, directory, claim = self._context.topics.names, self._context.directory, Claim.new()
         directory.refresh()
 

@@ -6,9 +6,10 @@
     splitting     divides a batch that is too costly for one commit
     commit        the five steps of a commit, which use:
       apply         skips offsets that the store has, and writes rows and offsets in one transaction
-      formats       turns bytes into rows
+      formats       turns bytes into rows, with the compiled decoder that `decoding` sets up
       admission     rejects messages that their stream cannot take
       dead_letters, alerts, group_offsets
 
-`ingester` is the loop that drives them, and `backfill` is that loop with an end.
+`ingester` is the loop that drives them, and `backfill` is that loop with an end. `resending` is apart from it: it sends
+dead letters' messages again.
 """

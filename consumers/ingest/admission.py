@@ -19,7 +19,7 @@ from ...storage.writer import Writer, admitting
 from . import formats
 
 # What a message asks of one stream: the message's position, the stream, the sensors, their number, and how many rows.
-Claim = tuple[int, str, tuple[str, ...] | None, int, int]
+StreamClaim = tuple[int, str, tuple[str, ...] | None, int, int]
 
 _MANY_STREAMS = 1000  # the first warning comes here, and another at each doubling
 
@@ -56,7 +56,7 @@ class Admission:
         definition = self._writer.find(name)
         return (self._mapping.defaults if definition is None else definition.settings).time_unit
 
-    def _refusals(self, claims: Iterable[Claim]) -> dict[int, ZoomSVDError]:
+    def _refusals(self, claims: Iterable[StreamClaim]) -> dict[int, ZoomSVDError]:
         """Try the claims by the writer's rules. Returns the error for each position whose claims are refused."""
         refusals: dict[int, ZoomSVDError] = {}
         for position, together in groupby(claims, itemgetter(0)):
@@ -66,7 +66,7 @@ class Admission:
                 refusals[position] = error.with_traceback(None)
         return refusals
 
-    def _reserve(self, claims: Iterable[Claim]) -> None:
+    def _reserve(self, claims: Iterable[StreamClaim]) -> None:
         """Reserve the streams, sensors and cells that one message needs; or raise, and reserve none."""
         wanted: dict[str, Definition] = {}
         n_streams, newest, n_cells = self._n_streams, self._newest_stream, 0

@@ -27,7 +27,7 @@ class TooManyCellsError(Exception):
     """A batch costs too much for one commit. Nothing of it was written."""
 
     def __init__(self, n_fitting: int) -> None:
-        self.n_fitting = n_fitting  # about how many of them one commit takes
+        self.n_fitting = n_fitting  # about how many of its messages fit in one commit
 
 
 class OffsetSpan(NamedTuple):
@@ -37,13 +37,15 @@ class OffsetSpan(NamedTuple):
     start: int
     end: int
     messages: RecordBatch
-    high: int  # the end of the log, as last seen
+    high: int  # Kafka's high watermark: the end of the log, as last seen
     lost: bool = False  # Kafka deleted these offsets before they were read
     epoch: int = NO_EPOCH  # the store's leader epoch when the log was last checked; a change voids the span
     refusal: ZoomSVDError | None = None  # why its messages are to be rejected unread
 
 
 class Rejection(NamedTuple):
+    """A message that cannot be stored, and why. It becomes a dead letter."""
+
     partition: InputPartition
     message: Message
     error: ZoomSVDError
@@ -75,7 +77,7 @@ class CommitResult:
 
 
 class DecodedBatch:
-    """The messages of some spans that the store has not passed, decoded for one transaction.
+    """The messages of some spans that are new to the store, decoded for one transaction.
 
     Making one writes nothing, and `result.rejections` is then complete; `store` does the writing. Neither changes
     anything outside the transaction, so both can be repeated in another. `now` is in nanoseconds since 1970.
@@ -88,7 +90,7 @@ class DecodedBatch:
         self.result = result = CommitResult()
         by_topic: dict[str, list[tuple[InputPartition, RecordBatch]]] = {}
         for span in spans:
-            for start, end in self._pass_offsets(span):
+            for start, end in self._mark_as_read(span):
                 messages = span.messages.between(start, end)
                 self._count(messages=len(messages))
                 if span.refusal is None:
@@ -120,7 +122,7 @@ class DecodedBatch:
             offsets.save(transaction, progress)
         return self.result
 
-    def _pass_offsets(self, span: OffsetSpan) -> list[tuple[int, int]]:
+    def _mark_as_read(self, span: OffsetSpan) -> list[tuple[int, int]]:
         """Add the span to its partition's progress, in memory. Returns the ranges of it that are new."""
         if span.partition not in self.result.progress:
             self.result.progress[span.partition] = offsets.load(self._transaction, span.partition)
@@ -142,6 +144,7 @@ class DecodedBatch:
     def _decode(
         self, admission: Admission, topic: str, parts: list[tuple[InputPartition, RecordBatch]]
     ) -> DecodedMessages:
+        """Decode one topic's messages together, and record a rejection for each bad one."""
         messages = RecordBatch.joined(topic, [part for _, part in parts])
         ends = list(accumulate(len(part) for _, part in parts))
         decoded = admission.decode(messages)

@@ -20,7 +20,7 @@ class Committer(Protocol):
     group: str  # the consumer group in which lag dashboards find the positions
 
     def commit(self, spans: list[OffsetSpan]) -> CommitResult:
-        """Store the spans' rows and offsets, all or nothing. Offsets that the store has passed are skipped.
+        """Store the spans' rows and offsets, all or nothing. Offsets that the store has read are skipped.
 
         On return, the rows are durable and Kafka has confirmed a dead letter for each rejected message. This may
         block for as long as that takes. It is called on every step of the loop, also with no spans, for upkeep.
@@ -41,14 +41,14 @@ class LocalCommitter:
     def __init__(
         self,
         connection: Connection,
-        db: Transactional,
+        database: Transactional,
         mapping: MessageMapping,
         stop: Event,
         clock: SystemClock,
         live: bool,
     ) -> None:
-        self._database, self._mapping, self._clock, self._live = db, mapping, clock, live
-        self.group = f"{connection.prefix}.ingest.{db.store_id}"
+        self._database, self._mapping, self._clock, self._live = database, mapping, clock, live
+        self.group = f"{connection.prefix}.ingest.{database.store_id}"
         self._dead_letters = DeadLetters(connection, stop)
         self._alerts = AlertSender(connection, clock)
         self._group_offsets = GroupOffsets(connection, self.group, clock)
@@ -62,7 +62,7 @@ class LocalCommitter:
         now, dead_letters = self._clock.time_ns(), self._dead_letters
 
         def decode_and_store(transaction: Transaction) -> CommitResult:
-            # 1. Decode the messages that the store has not passed. This writes nothing.
+            # 1. Decode the messages that are new to the store. This writes nothing.
             batch = DecodedBatch(transaction, spans, self._mapping, now)
             # 2. No offset is stored before its dead letter is confirmed. The loop below sends those that are not.
             if not dead_letters.unconfirmed(batch.result.rejections):

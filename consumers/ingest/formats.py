@@ -1,7 +1,7 @@
 """Where messages' bytes become rows. Every ingester, on one machine or in a cluster, decodes through `decode`.
 
-The native decoder, `DecodedMessages`, reads msgpack and JSON in the documented message forms. To add a format, convert
-its messages to one of those forms here, before that call:
+The compiled decoder, `DecodedMessages`, reads msgpack and JSON in the documented message forms. To add a format,
+convert its messages to one of those forms here, before that call:
 
 - Keep each message at its position in the batch: errors and dead letters go by position.
 - Reject a message that cannot be converted with `DecodedMessages.reject_messages`; do not raise. Its dead letter holds

@@ -68,7 +68,9 @@ class Ingester:
     ) -> None:
         self._stop, self._clock = stop, clock
         metadata = metadata or KafkaMetadata(connection, stop)
-        self._committer = committer or LocalCommitter(connection, database, mapping, stop, clock, not wanted.bounded)
+        self._committer = committer or LocalCommitter(
+            connection, database, mapping, stop, clock, live=not wanted.bounded
+        )
         self._splitter, self.group = BatchSplitter(self._committer), self._committer.group
         # Kafka answers a waiting fetch as soon as a message comes; librdkafka's mock, only when the wait is over.
         fetch_wait = 0.01 if metadata.is_mock or wanted.bounded else 0.5

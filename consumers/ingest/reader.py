@@ -1,4 +1,4 @@
-"""Reads, in batches, every offset of some topics that the store has not passed."""
+"""Reads, in batches, every offset of some topics that the store has not read yet."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -34,7 +34,7 @@ class Cursor:
     partition: InputPartition
     start: int
     position: int
-    stop: int
+    stop: int  # where a bounded reader ends; NO_END for any other
     epoch: int = NO_EPOCH  # the leader epoch at the last check of the log; a later one calls for another check
     assigned: bool = False
     behind_at: int | None = None  # the position at the last stall check, unless that was the log's end
@@ -68,12 +68,12 @@ class BatchReader:
     def __init__(
         self,
         wanted: Selection,
-        db: Transactional,
+        database: Transactional,
         consumer: PartitionConsumer,
         metadata: KafkaMetadata,
         clock: SystemClock,
     ) -> None:
-        self._wanted, self._topics, self._database = wanted, sorted(set(wanted.topics)), db
+        self._wanted, self._topics, self._database = wanted, sorted(set(wanted.topics)), database
         self._consumer, self._metadata, self._clock = consumer, metadata, clock
         self.batcher = Batcher(consumer, clock)
         self._cursors: dict[tuple[str, int], Cursor] = {}
@@ -98,7 +98,7 @@ class BatchReader:
         return self._has_every_partition and not self._batch and self._all_passed()
 
     def lag(self) -> dict[str, int]:
-        """For each topic, the offsets that the store has yet to pass, by the ends that fetches last reported."""
+        """For each topic, the offsets that the store has yet to read, by the ends that fetches last reported."""
         lags = dict.fromkeys(self._topics, 0)
         for cursor in self._cursors.values():
             lags[cursor.partition.topic] += max(min(self._high(cursor), cursor.stop) - cursor.position, 0)

@@ -19,13 +19,13 @@ class BatchSplitter:
     def __init__(self, committer: Committer) -> None:
         self._committer = committer
         self._batch: list[OffsetSpan] = []
-        self._left: list[OffsetSpan] = []
+        self._remaining: list[OffsetSpan] = []
         self._progress: dict[InputPartition, PartitionProgress] = {}
         self._n_messages = 0  # to try in the next commit
 
     @property
     def is_done(self) -> bool:
-        return not self._left
+        return not self._remaining
 
     def commit(self, batch: list[OffsetSpan]) -> CommitResult:
         """Commit the next portion. Give the same batch until `is_done`; the last result has all of its progress.
@@ -33,9 +33,9 @@ class BatchSplitter:
         A portion that costs too much is made smaller and tried again. After a success, the next may be twice as large.
         """
         if self.is_done or batch != self._batch:
-            self._batch, self._left, self._progress, self._n_messages = list(batch), list(batch), {}, _count(batch)
+            self._batch, self._remaining, self._progress, self._n_messages = list(batch), list(batch), {}, _count(batch)
         while True:
-            portion, left = _cut(self._left, self._n_messages)
+            portion, remaining = _cut(self._remaining, self._n_messages)
             try:
                 result = self._committer.commit(portion)
                 break
@@ -45,8 +45,8 @@ class BatchSplitter:
             except MemoryError:
                 self._n_messages = max(_count(portion) // 2, 1)
             if _count(portion) <= 1:  # out here, the traceback no longer holds the failed commit's memory
-                self._left = _refused(portion) + left
-        self._left, self._n_messages = left, 2 * self._n_messages
+                self._remaining = _refused(portion) + remaining
+        self._remaining, self._n_messages = remaining, 2 * self._n_messages
         self._progress |= result.progress
         result.progress = self._progress
         if self.is_done:

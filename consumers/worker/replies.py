@@ -18,7 +18,7 @@ _SLICES_IN_FLIGHT = 3
 _SMALLEST_SLICE_BYTES = 1024
 _TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
 _UNKNOWN = (KafkaError._UNKNOWN_TOPIC, KafkaError._UNKNOWN_PARTITION, KafkaError.UNKNOWN_TOPIC_OR_PART)
-_PASSING = (
+_TRANSIENT = (
     KafkaError._MSG_TIMED_OUT,
     KafkaError._QUEUE_FULL,
     KafkaError.NOT_ENOUGH_REPLICAS,
@@ -61,7 +61,7 @@ class ReplySender:
             elif error.code() in _UNKNOWN and not looked_again:  # it may be newer than the producer's metadata
                 looked_again = True
                 self._look_up(address.topic)
-            elif is_default or error.code() in _PASSING:
+            elif is_default or error.code() in _TRANSIENT:
                 self._wait_log.warn(f"cannot write replies to {address.topic} ({error.str()})")
                 time.sleep(0.5)
                 self._look_up(address.topic)

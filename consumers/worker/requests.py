@@ -20,7 +20,7 @@ from ..runtime.notices import WaitLog
 from ..runtime.process import close_consumer
 from .responder import Request
 
-_WATCH_SECONDS = 2.0
+_TOPIC_CHECK_SECONDS = 2.0
 _DRAIN_SECONDS = 3.0
 _RETRY_SECONDS = 0.2
 
@@ -42,13 +42,16 @@ class _Track:
     """The requests of one partition, since the feed began to follow it."""
 
     partition: int
-    start: int
-    unanswered: set[int] = field(default_factory=set)
-    end: int = 0
+    start: int  # OFFSET_BEGINNING or OFFSET_STORED
+    unanswered: set[int] = field(default_factory=set)  # offsets
+    end: int = 0  # one past the last offset read; 0 until a request has come
 
 
 class RequestFeed:
-    """Takes partitions by `assign`: a group would make a killed worker's successor wait out its session."""
+    """Reads the request topic, and commits offsets only up to the first request that has no reply yet.
+
+    It takes partitions by `assign`. As a group's member, a killed worker's successor would wait for its session to end.
+    """
 
     def __init__(
         self, connection: Connection, metadata: KafkaMetadata, state: _TopicState, *, is_new_topic: bool
@@ -91,6 +94,7 @@ class RequestFeed:
             self._tracks[partition] = _Track(partition, start)
 
     def poll(self, timeout: float) -> PendingRequest | None:
+        """The next request, or None if none comes within `timeout` seconds."""
         self._store_progress()
         record = self._consumer.poll(timeout)
         if record is None:
@@ -106,7 +110,7 @@ class RequestFeed:
         return PendingRequest(request, partial(self._answered.put, (track, offset)))
 
     def close(self) -> None:
-        """Commits what has been answered, after a short wait for the rest, which would else be answered twice."""
+        """Commit what has been answered. It first waits briefly for the rest, or the next worker would repeat them."""
         deadline = time.monotonic() + _DRAIN_SECONDS
         while any(track.unanswered for track in self._tracks.values()) and time.monotonic() < deadline:
             time.sleep(0.01)
@@ -114,7 +118,10 @@ class RequestFeed:
         close_consumer(self._consumer)
 
     def _start_again(self) -> None:
-        """librdkafka asks for the group's offsets only once, and without them a partition stands still for good."""
+        """After an error, assign anew the partitions that have given nothing yet.
+
+        librdkafka asks for the group's offsets only once, and without them a partition stands still for good.
+        """
         time.sleep(_RETRY_SECONDS)
         if waiting := [
             TopicPartition(self._topic, n, track.start) for n, track in self._tracks.items() if not track.end
@@ -123,7 +130,10 @@ class RequestFeed:
             self._consumer.incremental_assign(waiting)
 
     def _store_progress(self) -> None:
-        """On the polling thread only: in confluent-kafka, polls can lock another thread's call out for good."""
+        """Give the consumer the offsets to commit: in each partition, that of the first unanswered request.
+
+        Call it on the polling thread only: in confluent-kafka, polls can lock another thread's call out for good.
+        """
         while not self._answered.empty():
             track, offset = self._answered.get()
             track.unanswered.discard(offset)
@@ -149,19 +159,19 @@ def request_feeds(connection: Connection, stop: Event) -> Generator[RequestFeed,
         is_new_topic = previous is not None and previous.topic_id != state.topic_id
         previous, done = state, Event()
         with closing(RequestFeed(connection, metadata, state, is_new_topic=is_new_topic)) as feed:
-            watcher = Thread(target=_watch, args=(connection, metadata, feed, done), name="zoomsvd-topics")
-            watcher.start()
+            checker = Thread(target=_check_topic, args=(connection, metadata, feed, done), name="zoomsvd-topics")
+            checker.start()
             try:
                 yield feed
             finally:
                 done.set()
-                watcher.join()
+                checker.join()
 
 
-def _watch(connection: Connection, metadata: KafkaMetadata, feed: RequestFeed, done: Event) -> None:
+def _check_topic(connection: Connection, metadata: KafkaMetadata, feed: RequestFeed, done: Event) -> None:
     """Mark the feed as outdated once the request topic is re-created, grows, or has new leaders."""
     wait_log = WaitLog()
-    while not feed.outdated and not done.wait(_WATCH_SECONDS):
+    while not feed.outdated and not done.wait(_TOPIC_CHECK_SECONDS):
         try:
             feed.outdated = _topic_state(connection, metadata) != feed.state
         except NotReadyError as error:

@@ -20,6 +20,8 @@ log = logging.getLogger("zoomsvd")
 
 @dataclass(frozen=True)
 class Request:
+    """A record of the request topic, not yet decoded."""
+
     value: bytes
     headers: Mapping[str, bytes]
     topic: str = ""
@@ -32,7 +34,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Reply:
-    """`envelope.cut` makes records of the pieces."""
+    """An encoded answer, and where to send it. `envelope.cut` slices the pieces into Kafka records."""
 
     address: ReturnAddress
     pieces: Pieces

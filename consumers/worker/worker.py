@@ -74,6 +74,7 @@ class Worker:
         self._threads.submit(attempt, lambda busy: self._send(pending, self._responder.refuse(pending.request, busy)))
 
     def _send(self, pending: PendingRequest, reply: Reply) -> None:
+        """Send the reply, and mark its request as answered. If its address is bad, send that error instead."""
         with suppress(AbandonedError):
             try:
                 self._sender.send(reply)

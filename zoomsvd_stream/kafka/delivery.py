@@ -29,6 +29,8 @@ class Delivery:
         self.n_delivered = 0
 
     def send(self, key: bytes, value: bytes, n_rows: int) -> None:
+        """Queue one message, waiting while the queue is full. Raises if an earlier message has failed."""
+
         def count(error: KafkaError | None, message: Message) -> None:
             if error is None:
                 self.n_delivered += n_rows

@@ -72,6 +72,8 @@ class _SessionEndedError(Exception):
 
 @dataclass
 class _Call:
+    """A request that is waiting for its reply. `outcome` gets the reply's slices, or an error."""
+
     outcome: SimpleQueue[list[bytes] | ZoomSVDError] = field(default_factory=SimpleQueue)
     joiner: Joiner = field(default_factory=Joiner)
     delivered: bool = False
@@ -118,7 +120,7 @@ class _RpcSession:
                 {**quiet, **prompt_fetches(is_mock(cluster)), "group.id": f"{connection.prefix}.client"},
                 **{"enable.auto.commit": False, "auto.offset.reset": "earliest", "enable.partition.eof": False},
             )
-            # "The end" would be looked up some time after the request went, and a prompt reply be missed.
+            # Look up the end now. OFFSET_END is looked up later, after the request has gone, and misses a quick reply.
             _, end = self._consumer.get_watermark_offsets(
                 TopicPartition(topic, self._partition), _seconds_until(deadline)
             )
@@ -130,6 +132,7 @@ class _RpcSession:
         self._reader.start()
 
     def call(self, request: bytes, deadline: float, partition: int, more_headers: Headers) -> bytes:
+        """As `RpcChannel.call`. Raises _SessionEndedError if the request was not sent, so it is safe to repeat."""
         if os.getpid() != self._process:  # librdkafka's threads did not come along
             raise BadRequestError("this client connected before the process forked; make a new Client in the child")
         if partition >= self._n_partitions:
@@ -182,6 +185,7 @@ class _RpcSession:
         self._reader.join()
 
     def _read(self) -> None:
+        """The reader thread. When it ends, it fails the calls that still wait, and disconnects."""
         failure: ZoomSVDError = BadRequestError(_CLOSED)
         try:
             while self._is_wanted():
@@ -201,12 +205,14 @@ class _RpcSession:
             del self._producer, self._consumer  # their threads and sockets end here
 
     def _is_wanted(self) -> bool:
+        """Whether to go on reading. This ends a session that has been idle for too long."""
         with self._lock:
             if not self._calls and time.monotonic() >= self._idle_until:
                 self.has_ended = True
             return not self.has_ended
 
     def _take(self, record: Message) -> None:
+        """Add a record of the reply topic to its call, and wake the caller once the reply is whole."""
         if (error := record.error()) is not None:
             if error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:  # the group is never used
                 self._read_error = error
@@ -224,6 +230,7 @@ class _RpcSession:
             log.warning("skipped a record that is no reply, at offset %s of %s", record.offset(), record.topic())
 
     def _what_to_check(self, call: _Call) -> str:
+        """The text of a call's timeout: how far the request got, and what the user can do."""
         connection = self._connection
         if progress := call.joiner.progress():
             return f"only {progress[0]} of the reply's {progress[1]} slices came; raise timeout or ask for fewer rows"

@@ -1,4 +1,7 @@
-"""Backends: where the streams live. This one is a local store; `kafka/client.py` and the cluster have the others."""
+"""A backend runs operations where the streams live: in a local store here, or over Kafka in `kafka/client.py`.
+
+A cluster has backends of its own, in `consumers/cluster/routing/`.
+"""
 
 from collections.abc import Iterator
 from typing import Any, Protocol
@@ -35,6 +38,7 @@ class LocalBackend:
                 return operation.run(self._database, arguments, budget)
 
     def _run_on_stream(self, operation: Operation, arguments: dict[str, Any], budget: Budget) -> Any:
+        """Compute on one snapshot. A query that writes returns its change, which is then made in a transaction."""
         name = arguments.pop("stream")
         with self._database.read() as snapshot:
             if (definition := catalog.find(snapshot, name)) is None:

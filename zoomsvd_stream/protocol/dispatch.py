@@ -85,9 +85,10 @@ class Dispatcher:
         self._cancelled.set()
 
     def _answer(self, request: bytes, tier: int, budget: Budget) -> Answer:
+        """Decode, run and encode. Raises OverBudgetError if the request does not fit in this tier."""
         budget.check_wanted()
         if tier == LIGHT and LIGHT_REQUEST_BYTES < len(request) <= MAX_REQUEST_BYTES:
-            raise OverBudgetError(Cost(), budget.limit)
+            raise OverBudgetError(Cost(), budget.limit)  # an empty cost fits the next tier, so it moves there
         try:
             entries = unpack_request(request)
         except ZoomSVDError as error:

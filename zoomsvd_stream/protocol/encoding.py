@@ -62,7 +62,10 @@ def _msgpack_pieces(value: Any, packer: msgpack.Packer) -> Iterator[bytes | memo
 
 
 def from_msgpack(hint: Any, value: Any) -> Any:
-    """Rebuild a result of the type `hint` from what `msgpack.unpackb` gave. Entries that it lacks are ignored."""
+    """Rebuild a result of the type `hint` from what `msgpack.unpackb` gave.
+
+    Entries that the type has no field for are ignored, so that a newer worker may add some.
+    """
     if isinstance(value, msgpack.Timestamp):
         return np.datetime64(value.to_unix_nano(), "ns")
     if not isinstance(value, list | dict):

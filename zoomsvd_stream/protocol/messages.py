@@ -1,4 +1,4 @@
-"""The values of request and reply records."""
+"""The bytes of a request and of its reply, whichever transport carries them."""
 
 import json
 import re
@@ -27,7 +27,7 @@ def is_json(request: bytes) -> bool:
 
 
 def pack_request(entries: Mapping[str, Any]) -> bytes:
-    """Entries that `unpack_request` gives back with the same meaning to a query.
+    """Encode a request as msgpack. A value may come back as another type, but means the same to a query.
 
     >>> unpack_request(pack_request({"op": "pca", "start": date(2026, 3, 1), "k": np.int8(2)}))
     {'op': 'pca', 'start': np.datetime64('2026-03-01T00:00:00.000000000'), 'k': 2}
@@ -45,7 +45,7 @@ def pack_request(entries: Mapping[str, Any]) -> bytes:
 
 
 def unpack_request(request: bytes) -> dict[str, Any]:
-    """The entries of a request from anyone, in msgpack or JSON."""
+    """Decode a request in msgpack or JSON. The bytes are not trusted: size, depth and text are checked."""
     _check_size(request)
     form = "JSON" if is_json(request) else "msgpack"
     try:

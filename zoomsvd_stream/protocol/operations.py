@@ -18,7 +18,7 @@ from .backend import Backend
 class StreamQueries:
     """The queries about one stream, as methods. They are the same wherever the stream lives."""
 
-    # Each import adds a method here, and an entry to OPERATIONS.
+    # The imports are inside the class on purpose: each adds a method here, and an entry to OPERATIONS.
     from ..monitoring.baseline_queries import baseline, baselines, drop_baseline, fit_baseline, watch
     from ..monitoring.check import check
     from ..queries.describe import describe

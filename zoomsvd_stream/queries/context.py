@@ -66,7 +66,7 @@ class QueryContext(StreamReader):
         )
 
     def reserve(self, n_values: int) -> None:
-        """Refuse an answer that could not be sent, before the work of making it."""
+        """Refuse an answer of so many float64 values if it could not be sent, before the work of making it."""
         self.budget.admit(Cost(answer=8 * n_values))
 
     def time_out(self, moment: int) -> Time:

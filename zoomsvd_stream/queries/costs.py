@@ -21,7 +21,7 @@ class Size(NamedTuple):
     width: int  # the stream's sensors: all are read and merged, whichever were asked for
     n_columns: int  # the sensors asked for
     block_size: int
-    duration: int
+    duration: int  # of the part of the range that has rows: nanoseconds, or rows if the stream has no times
 
     def window(self, n_rows: float) -> "Size":
         """The size of a part of the range that has so many rows."""

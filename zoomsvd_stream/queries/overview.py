@@ -45,7 +45,7 @@ class Overview:
         return np.divide(factor, scale, order="F")
 
     def error_bound(self, scale: Floats) -> float:
-        """Singular values move by no more than the Frobenius norm of a change to their matrix (Mirsky)."""
+        """The most by which compression has moved the singular values: the Frobenius norm of the loss (Mirsky)."""
         return math.hypot(*(self.summary.loss / scale).tolist())
 
     def range_fields(self) -> dict[str, Any]:
@@ -63,7 +63,10 @@ class Overview:
 
 
 def overview(context: QueryContext, span: Span, columns: Ints, stored: bool = False) -> Overview:
-    """Summarise the range. It uses the original rows' summaries where it can, or with `stored` the compressed rows'."""
+    """Merge the summaries that cover the range. Raises EmptyRangeError if it has no value of these sensors.
+
+    Whole blocks give the summaries of their original rows, or with `stored` those of their stored rows.
+    """
     names = context.definition.sensors
     total, first, last = Total(), LATEST, EARLIEST
     for part in context.parts(span, stored):

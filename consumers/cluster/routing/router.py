@@ -63,7 +63,7 @@ def _route(topics: ClusterNames, directory: Directory, forwarder: "_Forwarder", 
                         for ended in filter(lambda helper: helper.done(), helpers):
                             ended.result()
                         if forwarder.kept.qsize() < _MOST_WAITING:
-                            forwarder.route(_next_jobs(feed))
+                            forwarder.route(_next_requests(feed))
                         else:
                             stop.wait(_POLL_SECONDS)
         finally:
@@ -76,12 +76,12 @@ def _repeat(step: Callable[[], None], done: Event) -> None:
         step()
 
 
-def _next_jobs(feed: RequestFeed) -> list[PendingRequest]:
+def _next_requests(feed: RequestFeed) -> list[PendingRequest]:
     """The requests that have arrived, after a short wait for the first. One directory refresh serves them all."""
-    jobs: list[PendingRequest] = []
-    while len(jobs) < _MOST_AT_ONCE and (job := feed.poll(0 if jobs else _POLL_SECONDS)) is not None:
-        jobs.append(job)
-    return jobs
+    requests: list[PendingRequest] = []
+    while len(requests) < _MOST_AT_ONCE and (pending := feed.poll(0 if requests else _POLL_SECONDS)) is not None:
+        requests.append(pending)
+    return requests
 
 
 class _Forwarder:
@@ -115,18 +115,18 @@ class _Forwarder:
         self._directory.refresh_all()
         self.check_claim()
 
-    def route(self, jobs: list[PendingRequest]) -> None:
+    def route(self, requests: list[PendingRequest]) -> None:
         """Forward each request, or keep it for the router's own worker, which also refuses the bad ones."""
         try:
-            if jobs:
+            if requests:
                 self.refresh()
         except NotReadyError:
             self.check_claim()
-            unsent = jobs
+            unsent = requests
         else:
-            unsent = [job for job in jobs if not self._forward(job)]
-        for job in unsent:
-            self.kept.put(job)
+            unsent = [pending for pending in requests if not self._forward(pending)]
+        for pending in unsent:
+            self.kept.put(pending)
 
     def poll_kept(self, timeout: float) -> PendingRequest | None:
         with suppress(Empty):
@@ -137,12 +137,12 @@ class _Forwarder:
         """Serve the producer's delivery reports."""
         self._producer.poll(_POLL_SECONDS)
 
-    def _forward(self, job: PendingRequest) -> bool:
+    def _forward(self, pending: PendingRequest) -> bool:
         """Send the request on to its stream's only partition. False if the router has to answer it itself."""
-        request, answered = job
+        request, answered = pending
 
         def on_delivery(error: KafkaError | None, _: Message) -> None:
-            answered() if error is None else self.kept.put(job)
+            answered() if error is None else self.kept.put(pending)
 
         with suppress(ZoomSVDError, KafkaException, BufferError):
             headers = ReturnAddress.read(request.headers, self._replies_topic).request_headers()
