@@ -1,6 +1,7 @@
 """Forwards rejected messages to the dead-letter topic, with their origin and cause in Kafka Connect's headers."""
 
 import logging
+import time
 from collections.abc import Sequence
 from functools import partial
 from threading import Event
@@ -12,6 +13,7 @@ from ...errors import NotReadyError
 from ...kafka.connection import Connection
 from ...kafka.metadata import offset_of
 from ...storage.offsets import InputPartition
+from ..runtime import metrics
 from ..runtime.clock import SystemClock
 from ..runtime.notices import SUMMARY_SECONDS
 from .alerts import TOO_LARGE
@@ -130,8 +132,11 @@ class DeadLetters:
         return not failures
 
     def _flush(self) -> None:
+        overdue_at = time.monotonic() + metrics.SLOW_WRITE_SECONDS
         try:
             while self._producer.flush(0.2):
+                if time.monotonic() > overdue_at:
+                    metrics.waiting("Kafka has not confirmed a dead letter")
                 if self._stop.is_set():
                     self._producer.purge()
                     raise NotReadyError("stopped while sending dead letters")

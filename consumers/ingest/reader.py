@@ -12,7 +12,7 @@ from ..._ext.kafka.native_fetch import FetchResult
 from ...errors import NotReadyError
 from ...kafka.metadata import KafkaMetadata, Replicas
 from ...storage.database import Transactional
-from ...storage.offsets import NO_END, NO_EPOCH, InputPartition, PartitionProgress
+from ...storage.offsets import LogEnd, NO_END, NO_EPOCH, InputPartition, PartitionProgress
 from ..runtime.clock import SystemClock
 from ..runtime.notices import WaitLog
 from .apply import CommitResult, OffsetSpan, Totals
@@ -22,6 +22,7 @@ from .reconcile import reconcile_partitions
 
 REFRESH_SECONDS = 3.0  # between metadata refreshes
 STALL_SECONDS = 6.0  # between checks for a stalled partition
+_BUSY_PATIENCE = 10
 _RETRY_SECONDS = 0.5
 
 log = logging.getLogger("zoomsvd")
@@ -172,6 +173,7 @@ class BatchReader:
 
     def _try_refresh(self) -> None:
         """Refresh the metadata. A failure is only logged: one partition must not keep the others from being read."""
+        began = self._clock.monotonic()
         try:
             self._refresh()
         except NotReadyError as error:
@@ -180,7 +182,9 @@ class BatchReader:
         else:
             self._refresh_waits.all_clear()
         self._refreshed_at = self._clock.monotonic()
-        self._refresh_due = self._refreshed_at + (REFRESH_SECONDS if self._has_every_partition else _RETRY_SECONDS)
+        pause = REFRESH_SECONDS if self._has_every_partition else _RETRY_SECONDS
+        # Waiting for a silent broker takes seconds, and the other partitions get at least as long.
+        self._refresh_due = self._refreshed_at + max(pause, self._refreshed_at - began)
 
     def _refresh(self) -> None:
         """Follow topics and leaders as they change, and start each partition that is not being fetched.
@@ -199,7 +203,12 @@ class BatchReader:
             self._reconnect()
         settled = {each.partition for each in self._cursors.values() if each.assigned or each.position >= each.stop}
         unsettled = {each: replicas for each, replicas in existing.items() if each not in settled}
-        delays = self._open(unsettled) if unsettled else []
+        delays = []
+        for group in _by_leader(unsettled):
+            try:
+                delays += self._open(group)
+            except NotReadyError as error:
+                delays.append(str(error))
         if missing := set(self._topics) - {partition.topic for partition in everything}:
             raise NotReadyError(f"the topic {min(missing)} does not exist, or this user may not see it")
         if delays:
@@ -212,19 +221,22 @@ class BatchReader:
                 raise NotReadyError(f"Kafka gives nothing of {cursor.partition}, though it has more; connecting again")
 
     def _is_stalled(self, replicas: Mapping[InputPartition, Replicas]) -> bool:
-        """Whether a partition has not moved between two checks, though it is not at its log's end and we are idle."""
-        if self.batcher.is_busy or self._clock.monotonic() < self._stall_checked_at + self._stall_seconds:
+        """Whether a partition has not moved between two checks, though it is not at its log's end."""
+        # Amid a backlog, a healthy partition may wait long for its turn.
+        patience = self._stall_seconds * (_BUSY_PATIENCE if self.batcher.is_busy else 1)
+        if self._clock.monotonic() < self._stall_checked_at + patience:
             return False
         self._stall_checked_at = self._clock.monotonic()
         reading = [each for each in self._cursors.values() if each.assigned]
         cursors = {each.partition: each for each in reading if replicas[each.partition].leader is not None}
         self._stalled = {}
-        try:
-            ends = self._metadata.ends(cursors)
-        except NotReadyError as error:  # this must not keep other partitions from being started
-            if not self._metadata.stop.is_set():
-                self._read_waits.warn(str(error))
-            return False
+        ends: dict[InputPartition, LogEnd] = {}
+        for group in _by_leader({partition: replicas[partition] for partition in cursors}):
+            try:
+                ends |= self._metadata.ends(group)
+            except NotReadyError as error:
+                if not self._metadata.stop.is_set():
+                    self._read_waits.warn(str(error))
         for partition, end in ends.items():
             cursor = cursors[partition]
             if cursor.behind_at == cursor.position:
@@ -288,3 +300,11 @@ class BatchReader:
         """Drop the cursor of a partition whose topic was deleted or recreated."""
         self._suspend(self._cursors.pop((partition.topic, partition.partition)))
         self._has_every_partition, self._has_lost_a_topic = False, True
+
+
+def _by_leader(replicas: Mapping[InputPartition, Replicas]) -> list[dict[InputPartition, Replicas]]:
+    """The partitions of each leader. Each leader is asked apart, so that one that is silent holds up only its own."""
+    groups: dict[int | None, dict[InputPartition, Replicas]] = {}
+    for partition, each in replicas.items():
+        groups.setdefault(each.leader, {})[partition] = each
+    return list(groups.values())

@@ -11,6 +11,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Metr
 
 from ...errors import ZoomSVDError
 
+SLOW_WRITE_SECONDS = 5.0  # a write that Kafka has not confirmed by then counts as a wait
 STUCK_SECONDS = 30.0  # heartbeats come several times a second, but a dead letter may take 15 s
 _WAIT_MEMORY_SECONDS = 12.0  # a cause that lasts is reported again sooner than this
 

@@ -10,12 +10,14 @@ from confluent_kafka import KafkaError, KafkaException
 from ...errors import BadRequestError
 from ...kafka.connection import QUIET, Connection
 from ...kafka.envelope import SLICE_BYTES, cut
+from ..runtime import metrics
 from ..runtime.notices import WaitLog
 from .responder import Reply
 
 # Few, so that a small reply never queues behind the whole of a large one.
 _SLICES_IN_FLIGHT = 3
 _SMALLEST_SLICE_BYTES = 1024
+_SLOW_LINK_SLICE_BYTES = 2**15
 _TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
 _UNKNOWN = (KafkaError._UNKNOWN_TOPIC, KafkaError._UNKNOWN_PARTITION, KafkaError.UNKNOWN_TOPIC_OR_PART)
 _TRANSIENT = (
@@ -63,6 +65,8 @@ class ReplySender:
                 self._look_up(address.topic)
             elif is_default or error.code() in _TRANSIENT:
                 self._wait_log.warn(f"cannot write replies to {address.topic} ({error.str()})")
+                if error.code() == KafkaError._MSG_TIMED_OUT:  # perhaps a whole slice is too much for a slow link
+                    size = min(size, _SLOW_LINK_SLICE_BYTES)
                 time.sleep(0.5)
                 self._look_up(address.topic)
             else:
@@ -104,11 +108,14 @@ class ReplySender:
         return None
 
     def _next_report(self, reports: SimpleQueue[KafkaError | None]) -> KafkaError | None:
+        overdue_at = time.monotonic() + metrics.SLOW_WRITE_SECONDS
         while True:
             try:
                 return reports.get(timeout=0.2)
             except Empty:
                 self._check_abandoned()
+                if time.monotonic() > overdue_at:
+                    metrics.waiting("Kafka has not confirmed a reply")
 
     def _check_abandoned(self) -> None:
         if self._abandoned.is_set():

@@ -118,3 +118,31 @@ def test_one_stale_partition_does_not_hold_up_another(tmp_path):
     with site.ingester() as ingester:
         site.run_for(ingester, 1)
     assert site.numbers() == [1, 2]
+
+
+@pytest.mark.parametrize("n_new", [0, 5])
+def test_an_unclean_election_doubles_nothing_on_brokers_without_topic_ids(tmp_path, n_new):
+    site = MemorySite(tmp_path, replicas=3)
+    site.log.topic_id = ""
+    site.send(numbered(range(20)))
+    with site.ingester() as ingester:
+        site.run_for(ingester, 1)
+        site.log.truncate(18)
+        site.log.elect(2)
+        site.send(numbered(range(20, 20 + n_new)))
+        site.run_for(ingester, 5)
+    assert (site.numbers(), site.scanned()) == (list(range(20 + n_new)), [(0, 18 + n_new)])
+
+
+def test_a_silent_leader_holds_up_only_its_own_partitions(tmp_path):
+    site = MemorySite(tmp_path, partitions=3, replicas=3)
+    site.log.leader = 3
+    with site.ingester() as ingester:
+        site.run_for(ingester, 1)
+        site.log.is_silent = True
+        site.kafka.logs[site.topic, 2].elect(2)  # which has every partition checked again
+        site.run_for(ingester, 4)
+        for partition in (1, 2):
+            site.send(numbered([partition]), partition=partition)
+        site.run_for(ingester, 2)
+    assert site.numbers() == [1, 2]

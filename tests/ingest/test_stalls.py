@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.kafka.ingesting import numbered
+from tests.ingest.memory_kafka import MemorySite
+from tests.kafka.ingesting import numbered, use_small_batches
 from zoomsvd_stream.consumers.ingest.reader import REFRESH_SECONDS, STALL_SECONDS
 from zoomsvd_stream.consumers.runtime import metrics
 
@@ -85,3 +86,20 @@ def test_a_refusing_dead_letter_topic_is_unhealthy_and_shows_as_lag(site, ingest
     site.kafka.refusing.clear()
     site.run_for(ingester, 20)
     assert (site.numbers(), complaints(), ingester.lag) == ([1, 2], [], {site.topic: 0})
+
+
+def test_a_stall_is_noticed_while_another_partition_keeps_the_ingester_busy(tmp_path, caplog, monkeypatch):
+    use_small_batches(monkeypatch.setattr)
+    site = MemorySite(tmp_path / "busy", partitions=2)
+    with site.ingester() as ingester:
+        site.run_for(ingester, 1)
+        site.consumer.stop(next(each for each in site.metadata.partitions([site.topic]) if each.partition == 0))
+        site.consumer.stop = lambda partition: site.consumer._positions.pop(partition[:2], None)
+        site.send(numbered([0]))
+        for number in range(1, 150):
+            site.send(numbered([number]), partition=1)
+            ingester.step()
+            assert ingester.reader.batcher.is_busy
+            site.clock.sleep(1)
+    assert "Kafka gives nothing of sensors partition 0" in caplog.text
+    assert site.numbers()[0] == 0

@@ -9,7 +9,8 @@ import socket
 import subprocess
 import sys
 import threading
-from contextlib import ExitStack, suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, suppress
 from http.client import HTTPConnection
 
 import pytest
@@ -21,7 +22,11 @@ from tests.kafka.ingesting import Site, numbered
 from zoomsvd_stream import Publisher, ZoomSVDError
 from zoomsvd_stream.consumers.runtime import metrics
 from zoomsvd_stream.consumers.runtime.process import log_crashes
+from zoomsvd_stream.consumers.worker.replies import ReplySender
+from zoomsvd_stream.consumers.worker.responder import Reply
+from zoomsvd_stream.kafka.connection import Connection
 from zoomsvd_stream.kafka.embedded import embedded_broker
+from zoomsvd_stream.kafka.envelope import ReturnAddress
 
 
 @pytest.fixture
@@ -157,3 +162,13 @@ def test_a_backfill_shows_progress_only_on_a_terminal(site, tmp_path):
             while piece := terminal.read(4096):
                 shown += piece
     assert re.search(rb"Backfilling.*100%.*300 offsets.*Stored 300 rows", shown, re.DOTALL)
+
+
+def test_a_reply_that_kafka_does_not_confirm_is_unhealthy_long_before_it_times_out(monkeypatch):
+    monkeypatch.setattr(metrics, "SLOW_WRITE_SECONDS", 0)
+    monkeypatch.setattr(metrics, "_last_wait", metrics._last_wait)
+    with socket.create_server(("127.0.0.1", 0)) as silent, ThreadPoolExecutor(1) as thread:
+        connection = Connection(f"127.0.0.1:{silent.getsockname()[1]}")
+        with closing(ReplySender(connection)) as sender:
+            thread.submit(sender.send, Reply(ReturnAddress.default({}, connection.replies_topic), [b"reply"]))
+            wait_until(lambda: "Kafka has not confirmed a reply" in str(metrics.report("worker").complaints), 30)

@@ -2,6 +2,7 @@
 
 import pickle
 from contextlib import closing
+from dataclasses import replace
 
 import pytest
 
@@ -57,3 +58,10 @@ def test_a_properties_file(tmp_path):
     assert "hunter2" not in str(caught.value)
     with pytest.raises(BadRequestError, match="No such file"):
         read_properties(tmp_path / "none")
+
+
+def test_brokers_among_the_properties_are_reported_once_however_many_clients_are_made(caplog):
+    connection = Connection("127.0.0.1:1", {"metadata.broker.list": "127.0.0.1:2"})
+    for brokers in ("127.0.0.1:3", "127.0.0.1:4"):
+        replace(connection, brokers=brokers).admin({"log_level": 0})
+    assert caplog.text.count("ignoring the Kafka property bootstrap.servers") == 1

@@ -97,6 +97,8 @@ class Connection:
                 f"the prefix {self.prefix!r:.60} cannot start a topic's name: use letters, digits, '.', '_' and '-'"
             )
         named = {_ALIASES.get(name, name): value for name, value in self.properties.items()}
+        if named.pop("bootstrap.servers", self.brokers) != self.brokers:  # said once, here: clients come and go
+            log.warning("ignoring the Kafka property bootstrap.servers: zoomsvd depends on its own value")
         object.__setattr__(self, "properties", named)
 
     @property

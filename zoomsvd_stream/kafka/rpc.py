@@ -10,6 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from queue import Empty, SimpleQueue
 from threading import Event, Lock, Thread
+from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
@@ -103,7 +104,10 @@ class _RpcSession:
         topic = connection.replies_topic
         if not ensure_topics(connection, [connection.requests_topic, topic], closed, timeout=_seconds_until(deadline)):
             raise BadRequestError(_CLOSED)
-        quiet = {"log_level": 2, "error_cb": self._trouble}  # a failure is reported by the call that it affects
+        # A failure is reported by the call that it affects.
+        quiet: dict[str, Any] = {"log_level": 2, "error_cb": self._trouble}
+        # A third of the caller's time leaves room to turn to another broker, and a longer timeout suits a slow link.
+        quiet["socket.timeout.ms"] = int(1000 * min(max(timeout / 3, 10), 300))
         self._producer = connection.producer(
             {
                 **quiet,

@@ -150,9 +150,10 @@ def reconcile(
         warning = f"was deleted and made anew, or is on another cluster, with at least {lives[-1].lag:,} offsets unread"
     elif rewritten_from is not None or end.offset < before.reached:
         cut = end.offset if rewritten_from is None else rewritten_from
-        # Without an id, a log that has shrunk is far more likely to be a new topic than a truncated one.
-        cut = cut if input_partition.topic_id else 0
-        cause = f"lost its offsets from {cut:,} on" if input_partition.topic_id else "was deleted and made anew"
+        cause = f"lost its offsets from {cut:,} on"
+        # Without an id, a log that has shrunk with no election is far more likely to be a new topic.
+        if not input_partition.topic_id and not NO_EPOCH < before.epoch < end.epoch:
+            cut, cause = 0, "was deleted and made anew"
         warning = f"{cause}, with at least {progress.lag:,} offsets unread"
         progress.lost += progress.lag
         progress.scanned.remove(cut, NO_END)

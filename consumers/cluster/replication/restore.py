@@ -26,7 +26,8 @@ from .producer import TransactionalProducer
 
 _COMMIT_BYTES = 32 * 2**20
 _COMMIT_RECORDS = 200_000
-_PATIENCE_SECONDS = 15.0
+_FETCH_SECONDS = 70.0  # a fetch over a slow link may take all of BULK's timeout
+_END_SECONDS = 5.0  # a broker whose log ends before our own write to it no longer leads
 _TUNING = {
     "fetch.wait.max.ms": 10,
     "fetch.queue.backoff.ms": 5,
@@ -125,7 +126,7 @@ def _read(
     values: dict[bytes, bytes | None] = {}  # only the last of each key reaches the disk
     whole_to = read_to = place.offset
     n_bytes = 0
-    heard_at = time.monotonic()
+    deadline = time.monotonic() + _FETCH_SECONDS
     options = {**_TUNING, "group.id": f"{topics.names.group}.reader"}
     with closing(topics.metadata.connection.consumer(options, **_GUARANTEES)) as consumer:
         consumer.assign([place])
@@ -137,8 +138,8 @@ def _read(
             if not records and (first := consumer.poll(0.2)) is not None:
                 records = [first]
             if records:
-                heard_at = time.monotonic()
-            elif time.monotonic() > heard_at + _PATIENCE_SECONDS:  # its broker hangs, or no longer leads
+                deadline = time.monotonic() + (_FETCH_SECONDS if records[-1].error() is None else _END_SECONDS)
+            elif time.monotonic() > deadline:
                 raise NotReadyError(f"Kafka gives no more of {place.topic} partition {place.partition}")
             for record in records:
                 if (error := record.error()) is None:
