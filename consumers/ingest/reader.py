@@ -12,7 +12,7 @@ from ..._ext.kafka.native_fetch import FetchResult
 from ...errors import NotReadyError
 from ...kafka.metadata import KafkaMetadata, Replicas
 from ...storage.database import Transactional
-from ...storage.offsets import LogEnd, NO_END, NO_EPOCH, InputPartition, PartitionProgress
+from ...storage.offsets import NO_END, NO_EPOCH, InputPartition, LogEnd, PartitionProgress
 from ..runtime.clock import SystemClock
 from ..runtime.notices import WaitLog
 from .apply import CommitResult, OffsetSpan, Totals

@@ -70,7 +70,7 @@ def test_each_partition_is_listed_with_its_counts(database):
         ("", "a", 99, None, [0, 10, 20, 30], 1, None),  # the broker was upgraded
         ("a", "", 99, None, [0, 10, 20, 30], 1, None),
         ("a", "b", 99, None, [], 6, "made anew, or is on another cluster, with at least 5 offsets unread"),
-        ("", "", 25, None, [], 6, "made anew"),
+        ("", "", 25, None, [0, 10, 20, 25], 6, "lost its offsets from 25 on"),  # says a later leader
         ("a", "a", 25, None, [0, 10, 20, 25], 6, "lost its offsets from 25 on"),
         ("a", "a", 25, 22, [0, 10, 20, 22], 6, "lost its offsets from 22 on"),
         ("a", "a", 99, 7, [0, 7], 6, "lost its offsets from 7 on"),
@@ -86,6 +86,13 @@ def test_offsets_that_the_log_uses_again_leave_the_set(
     assert (progress.topic_id, progress.scanned.edges, progress.epoch) == (seen_id or stored_id, edges, 4)
     assert [(info.lost, info.rejected) for info in listed(database)] == [(lost, 2)]
     assert told is None if news is None else news in told
+
+
+def test_without_a_topic_id_or_a_later_leader_a_shorter_log_is_a_new_topic(database):
+    saved(database, "")
+    progress, told = reconciled(database, "", LogEnd(25, 0), None)
+    assert (progress.scanned.edges, "made anew" in told) == ([], True)
+    assert [(info.lost, info.rejected) for info in listed(database)] == [(6, 2)]
 
 
 def test_a_topic_made_anew_with_fewer_partitions_has_lost_the_lag_of_all(database):

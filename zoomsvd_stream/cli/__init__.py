@@ -20,13 +20,13 @@ import click
 from ..consumers.runtime.logs import set_up_log
 from ..errors import ZoomSVDError
 from . import demo
-from .commands import analysis, cluster, export_range, loading, monitor, rejected, removal, services, streams, upkeep
+from .commands import analyse, cluster, export_range, loading, monitor, rejected, removal, services, streams, upkeep
 from .output.terminal import report_error
 
 # Every command, under its heading in --help.
 _SECTIONS: dict[str, list[click.Command]] = {
     "Start here": [demo.demo, loading.import_, streams.streams, export_range.export],
-    "Analyse": [analysis.describe, analysis.pca, analysis.svd, analysis.pool, analysis.timeline, analysis.similar],
+    "Analyse": [analyse.describe, analyse.pca, analyse.svd, analyse.pool, analyse.timeline, analyse.similar],
     "Find faults": [monitor.baseline, monitor.check, monitor.score, monitor.alerts],
     "Run the services": [services.serve, services.ingest, services.worker, cluster.cluster],
     "Work with Kafka's topics": [loading.publish, services.backfill, rejected.dead_letters],
