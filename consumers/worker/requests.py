@@ -34,7 +34,9 @@ class _TopicState(NamedTuple):
     """The request topic as a feed found it. If this changes, a new feed is needed."""
 
     topic_id: str
-    leaders: tuple[int | None, ...]  # by partition; a consumer may never hear that its broker is no longer the leader
+    # A consumer may never hear that its partition's leader, or its group's coordinator, has been replaced.
+    leaders: tuple[int | None, ...]  # by partition
+    brokers_in_sync: str
 
 
 @dataclass
@@ -169,7 +171,7 @@ def request_feeds(connection: Connection, stop: Event) -> Generator[RequestFeed,
 
 
 def _check_topic(connection: Connection, metadata: KafkaMetadata, feed: RequestFeed, done: Event) -> None:
-    """Mark the feed as outdated once the request topic is re-created, grows, or has new leaders."""
+    """Mark the feed as outdated once the request topic is re-created or grows, or its brokers change."""
     wait_log = WaitLog()
     while not feed.outdated and not done.wait(_TOPIC_CHECK_SECONDS):
         try:
@@ -190,4 +192,6 @@ def _topic_state(connection: Connection, metadata: KafkaMetadata) -> _TopicState
     requests = sorted(source for source in found if source.topic == connection.requests_topic)
     if not requests or len(requests) == len(found):
         return None
-    return _TopicState(requests[0].topic_id, tuple(found[source].leader for source in requests))
+    leaders = tuple(found[source].leader for source in requests)
+    is_replicated = any(replicas.how_many > 1 for replicas in found.values())
+    return _TopicState(requests[0].topic_id, leaders, metadata.connection.brokers if is_replicated else "")
