@@ -2,17 +2,19 @@
 
 The last two never build the rows. They work on *terms*, the few columns of which every sensor is a linear mix:
 
+    patches               one for each factored sensor that has runs here: what the SVD misses in them, and else 0
     first row, last row   1 in that row of the block, which is stored exactly and has no scores; else 0
     scores                of the truncated SVD
-    patches               one for each factored sensor that has runs here: what the SVD misses in them, and else 0
     coded                 one for each coded sensor: its values
+
+The first two kinds are *sparse*: they are 0 but in a few *special* rows, and cost nothing in the others.
 """
 
 cimport cython
 cimport numpy as cnp
 from libc.math cimport INFINITY, fmax, fmin, isnan, sqrt
 from libc.stdint cimport uint8_t
-from libc.string cimport memcpy, memset
+from libc.string cimport memchr, memcpy, memset
 
 from blas cimport Matrix, aligned, column, empty, gemm, product, shaped, some_rows, vector, view, zeros
 from sensor_kinds cimport CODED, CONSTANT, FACTORED, error_bound
@@ -55,13 +57,15 @@ cdef class MixedRows:
 
     cdef bytes record
     cdef list held  # the arrays that the pointers below lead into
-    cdef int n_rows, width, rank, start, stop, n_runs, n_terms, n_dense
+    cdef int n_rows, width, rank, start, stop, n_runs
+    cdef int n_patches, n_sparse, n_terms
     cdef int[3] counts  # of each kind of sensor
     cdef Py_ssize_t loadings_at, scores_at, columns_at
     cdef const uint8_t *scores  # the next tile
     cdef const uint8_t *scores_end
     cdef Sensor *sensors
     cdef Run *runs  # those that reach into these rows
+    cdef uint8_t *special  # for each row of the block
     cdef double *constants
     cdef Matrix numbers, weights, coded
 
@@ -93,10 +97,11 @@ cdef class MixedRows:
         memcpy(floats, kinds + width, 8 * n_floats)
         self.numbers = Matrix(floats, n_factored, NUMBERS, n_factored)
         self.constants = floats + NUMBERS * n_factored
-        self.n_terms = self.n_dense = EDGES + rank if n_factored else 0
         if n_runs:
             unpacked = PackedMatrix(record, runs_at, loadings_at - runs_at, n_runs, 3).unpack(0, n_runs)
             self.take_runs(view(unpacked), self.constants + self.counts[CONSTANT])
+        self.n_sparse = self.n_patches + EDGES
+        self.n_terms = self.n_sparse + rank
         for j in range(width):
             if self.sensors[j].kind == CODED:
                 self.sensors[j].term = self.n_terms
@@ -158,17 +163,18 @@ cdef class MixedRows:
         tiles = aligned((self.n_tiles() - first) * ZS_TILE, self.n_terms)
         cdef Matrix whole = view(tiles), stats = self.hold(empty(self.n_terms, TABLE_COLUMNS))
         for tile in range(self.n_tiles()):
-            self.read_terms(tile, some_rows(whole, max(tile - first, 0) * ZS_TILE, ZS_TILE), NULL)
+            self.read_terms(tile, some_rows(whole, max(tile - first, 0) * ZS_TILE, ZS_TILE), NULL, True)
         terms = tiles[self.start - first * ZS_TILE:self.stop - first * ZS_TILE]
         cdef Matrix a = view(terms)
         cdef double *mean = column(stats, MEAN)
         for j in range(a.columns):
             mean[j] = zs_mean_and_extent(column(a, j), n, column(stats, LOW) + j, column(stats, HIGH) + j)
             zs_subtract(column(a, j), n, mean[j], column(a, j))
-        cdef Matrix r = self.hold(triangular(terms) if a.columns else zeros(1, 0))
+        cdef Matrix r = self.fold(terms, mean)
         cdef Matrix mixed = self.hold(empty(r.rows, self.weights.rows))
-        if self.n_dense:
-            product(Matrix(r.data, r.rows, self.n_dense, r.stride), self.weights, True, NULL, mixed)
+        if mixed.columns:
+            product(Matrix(column(r, self.n_patches), r.rows, self.weights.columns, r.stride), self.weights, True, NULL,
+                    mixed)
         table, factor = zeros(self.width, TABLE_COLUMNS), zeros(r.rows, self.width)
         cdef Matrix t = view(table), f = view(factor), numbers = self.numbers
         cdef double centre, low, high
@@ -180,8 +186,8 @@ cdef class MixedRows:
                 centre, low, high = 0, column(stats, LOW)[term], column(stats, HIGH)[term]
             else:
                 centre = 0
-                for i in range(self.n_dense):
-                    centre += column(self.weights, i)[index] * mean[i]
+                for i in range(self.weights.columns):
+                    centre += column(self.weights, i)[index] * mean[self.n_patches + i]
                 centre += column(numbers, OFFSET)[index]
                 low, high = column(numbers, MINIMUM)[index], column(numbers, MAXIMUM)[index]
                 column(t, LOSS)[j] = fmin(column(numbers, LOST)[index], column(numbers, PEAK)[index] * sqrt(n))
@@ -236,15 +242,14 @@ cdef class MixedRows:
                     for i in range(b.columns):
                         column(mix, i)[sensor.term] = column(b, i)[j]
             fill(column(q, self.n_terms), ZS_TILE, 1)
-            if self.n_dense:
-                gemm(1, self.weights, True, factored, False, 0, some_rows(mix, 0, self.n_dense))
+            gemm(1, self.weights, True, factored, False, 0, some_rows(mix, self.n_patches, self.weights.columns))
             gemm(1, shift, True, b, False, 0, some_rows(mix, self.n_terms, 1))
             for i in range(self.n_tiles()):  # a tile is multiplied while it is in the nearest cache
-                self.read_terms(i, q, origin)
                 row = i * ZS_TILE
+                unused = 0 if self.has_special(row) else self.n_sparse
+                self.read_terms(i, q, origin, not unused)
                 skipped = max(self.start - row, 0)
                 taken = min(self.stop - row, <int> ZS_TILE) - skipped
-                unused = EDGES if self.n_dense and 0 < row < self.n_rows - ZS_TILE else 0
                 if taken > 0:
                     product(Matrix(column(q, unused) + skipped, taken, q.columns - unused, q.stride),
                             some_rows(mix, unused, mix.rows - unused), False, NULL,
@@ -272,8 +277,8 @@ cdef class MixedRows:
                 self.runs[self.n_runs] = Run(j, self.sensors[j].index, start, stop, values[i])
                 self.n_runs += 1
                 if self.sensors[j].term < 0:
-                    self.sensors[j].term = self.n_terms
-                    self.n_terms += 1
+                    self.sensors[j].term = self.n_patches
+                    self.n_patches += 1
         return 0
 
     cdef bint take_exact(self, int index, int start, int stop, double value) noexcept:
@@ -286,13 +291,13 @@ cdef class MixedRows:
         return True
 
     cdef int load(self) except -1:
-        """Unpacks the weights of the first row, the last row and the scores in each factored sensor; and the coded."""
+        """Finds each factored sensor's weights for the first row, the last row and the scores, and decodes the coded."""
         cdef Matrix numbers = self.numbers, loadings
         cdef int i, j
         cdef double offset
         self.scores = <const uint8_t *> self.record + self.scores_at
         self.scores_end = <const uint8_t *> self.record + self.columns_at
-        self.weights = self.hold(empty(numbers.rows, self.n_dense))
+        self.weights = self.hold(empty(numbers.rows, EDGES + self.rank))
         if numbers.rows:
             size = self.scores_at - self.loadings_at
             unpacked = PackedMatrix(self.record, self.loadings_at, size, numbers.rows, self.rank).unpack(0, numbers.rows)
@@ -304,6 +309,10 @@ cdef class MixedRows:
                 offset = column(numbers, OFFSET)[i]
                 column(self.weights, 0)[i] = column(numbers, FIRST)[i] - offset if self.start == 0 else 0
                 column(self.weights, 1)[i] = column(numbers, LAST)[i] - offset if self.stop == self.n_rows else 0
+        self.special = <uint8_t *> self.hold(vector((self.n_rows + ZS_TILE) // 8 + 1)).data
+        self.special[0] = self.special[self.n_rows - 1] = numbers.rows > 0
+        for i in range(self.n_runs):
+            memset(self.special + self.runs[i].start, True, self.runs[i].stop - self.runs[i].start)
         if self.counts[CODED]:
             columns = memoryview(self.record)[self.columns_at:]
             self.coded = self.hold(decode_columns(columns, self.n_rows, self.counts[CODED]))
@@ -318,41 +327,78 @@ cdef class MixedRows:
                 raise ValueError("a block's scores are malformed")
         return 0
 
-    cdef int read_terms(self, int tile, Matrix q, double *origin) except -1 nogil:
+    cdef inline bint has_special(self, int row) noexcept nogil:
+        """Whether the tile that starts at this row has a special one."""
+        return memchr(self.special + row, True, ZS_TILE) != NULL
+
+    cdef int read_terms(self, int tile, Matrix q, double *origin, bint with_sparse) except -1 nogil:
         """Writes the next tile's terms, unless it ends before these rows. Coded sensors are less `origin`, if given."""
-        cdef int i, j, k, low, high, row = tile * ZS_TILE, n = min(<int> ZS_TILE, self.n_rows - row)
+        cdef int j, row = tile * ZS_TILE, n = min(<int> ZS_TILE, self.n_rows - row)
         cdef bint is_wanted = row + n > self.start
-        cdef double *patch
-        cdef double weight
-        cdef Run *run
         if self.rank:
-            self.read_scores(tile, column(q, EDGES) if is_wanted else NULL, q.stride)
+            self.read_scores(tile, column(q, self.n_sparse) if is_wanted else NULL, q.stride)
         if not is_wanted:
             return 0
-        for j in range(EDGES if self.n_dense else 0):
-            memset(column(q, j), 0, ZS_TILE * sizeof(double))
-            i = (self.n_rows - 1 if j else 0) - row
-            if 0 <= i < n:
-                column(q, j)[i] = 1
-                for k in range(EDGES, self.n_dense):
-                    column(q, k)[i] = 0
-        for j in range(self.n_dense, self.n_terms - self.counts[CODED]):
-            memset(column(q, j), 0, ZS_TILE * sizeof(double))
-        for j in range(self.n_runs):
-            run = self.runs + j
-            low, high = max(run.start, row, 1) - row, min(run.stop, row + n, self.n_rows - 1) - row
-            if low < high:
-                patch = column(q, self.sensors[run.sensor].term)
-                fill(patch + low, high - low, run.value - column(self.numbers, OFFSET)[run.index])
-                for k in range(EDGES, self.n_dense):
-                    weight = column(self.weights, k)[run.index]
-                    for i in range(low, high):
-                        patch[i] -= weight * column(q, k)[i]
+        for j in range(self.n_sparse if with_sparse else 0):
+            fill(column(q, j), ZS_TILE, 0)
+        if with_sparse and self.has_special(row):
+            self.put_sparse(row, n, q)
         for j in range(self.width if self.counts[CODED] else 0):
             if self.sensors[j].kind == CODED:
                 zs_subtract(column(self.coded, self.sensors[j].index) + row, n, origin[j] if origin else 0,
                             column(q, self.sensors[j].term))
         return 0
+
+    cdef void put_sparse(self, int row, int n, Matrix q) noexcept nogil:
+        """Sets the sparse terms of the `n` rows from `row` on, where they are not 0."""
+        cdef int i, j, k, low, high
+        cdef double *patch
+        cdef double *scores
+        cdef double weight
+        cdef Run *run
+        for j in range(EDGES):
+            i = (self.n_rows - 1 if j else 0) - row
+            if 0 <= i < n:
+                column(q, self.n_patches + j)[i] = 1
+                for k in range(self.rank):
+                    column(q, self.n_sparse + k)[i] = 0
+        for j in range(self.n_runs):
+            run = self.runs + j
+            if run.start >= row + n or run.stop <= row:
+                continue
+            low, high = max(run.start, row, 1) - row, min(run.stop, row + n, self.n_rows - 1) - row
+            patch = column(q, self.sensors[run.sensor].term)
+            fill(patch + low, high - low, run.value - column(self.numbers, OFFSET)[run.index])
+            for k in range(self.rank):
+                weight, scores = column(self.weights, EDGES + k)[run.index], column(q, self.n_sparse + k)
+                for i in range(low, high):
+                    patch[i] -= weight * scores[i]
+
+    cdef Matrix fold(self, cnp.ndarray terms, double *mean) except *:
+        """A short F for which F'F is the scatter of the centred terms, which are overwritten.
+
+        Special rows go into it as they are, because sparse terms are often proportional, and Cholesky would fail. In
+        the other rows each sparse term is just its negated mean, so one column of ones stands for them all.
+        """
+        cdef Matrix a = view(terms)
+        cdef Matrix out = self.hold(empty(a.rows + a.columns, a.columns))
+        cdef int *places = <int *> self.hold(empty(a.rows, 1)).data
+        cdef int i, j, count = 0, ones = self.n_sparse - 1
+        for i in range(a.rows):
+            places[count] = i
+            count += self.special[self.start + i]
+        for j in range(a.columns):
+            for i in range(count):
+                column(out, j)[i] = column(a, j)[places[i]]
+            if j == ones:
+                fill(column(a, j), a.rows, self.counts[FACTORED] > 0)
+            for i in range(count):
+                column(a, j)[places[i]] = 0
+        cdef Matrix r = self.hold(triangular(terms[:, ones:]))
+        for j in range(a.columns):
+            for i in range(r.rows):
+                column(out, j)[count + i] = column(r, j - ones)[i] if j > ones else -mean[j] * column(r, 0)[i]
+        return some_rows(out, 0, count + r.rows)
 
     cdef int put_factored(self, Matrix out, bint clip) except -1:
         """Writes what the SVD gives. Whole tiles are multiplied, so that a value's bits never depend on the range."""

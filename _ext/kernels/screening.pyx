@@ -9,7 +9,7 @@ from sensor_kinds cimport CODED, CONSTANT, FACTORED
 from summary_table cimport HIGH, LOW, MEAN, TABLE_COLUMNS
 from vector_loops cimport zs_mean_and_extent, zs_subtract
 
-from .linalg import column_norms, triangular
+from .linalg import column_norms
 
 cnp.import_array()
 
@@ -79,7 +79,7 @@ def screen(cnp.ndarray rows, cnp.ndarray table, cnp.ndarray factor, cnp.ndarray 
             n_runs = add_runs(found, n_runs, n_factored, values, n, band)
             n_factored += 1
     centred = centred[:, :n_factored]
-    new_factor = triangular(centred) if any_wild else new_factor[:, :n_factored]
+    new_factor = centred if any_wild else new_factor[:, :n_factored]  # any F whose F'F is their scatter will do
     return bytes(kinds), centred, new_table[:n_factored], new_factor, runs[:n_runs]
 
 

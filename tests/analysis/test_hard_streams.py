@@ -101,9 +101,10 @@ def test_a_sensor_constant_in_the_range_is_exactly_constant(store, span):
     assert (stream.reconstruct(*span).rows[:, 2] == 0.1).all()
 
 
-def test_a_short_run_and_the_quiet_rows_beside_a_spike_are_unresolved(store):
+def test_a_short_run_and_the_quiet_rows_beside_a_surge_are_unresolved(store):
     rows = generated(2000, 6)
-    rows[400:420, 2], rows[1900, 4] = rows[400, 2], 1e9
+    rows[400:420, 2] = rows[400, 2]
+    rows[1850:1950, 4] *= 1e9  # too many to be set aside as wild
     store.stream("s").append(rows)
     assert "s2" in store["s"].pca(400, 420).unresolved
     assert store["s"].pca(1000, 1800).unresolved == ["s4"]

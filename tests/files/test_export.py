@@ -85,12 +85,12 @@ def test_a_file_is_replaced_only_on_request_and_only_by_a_whole_one(zoomsvd, mon
     assert "--force" in zoomsvd(*EXPORT, "-o", "out.csv").err
     watched = exporting.rows
 
-    def interrupted(*arguments):
+    def interrupted(*arguments, **options):
         def parts():
             yield next(listing.parts)
             raise KeyboardInterrupt
 
-        listing = watched(*arguments)
+        listing = watched(*arguments, **options)
         return listing._replace(parts=parts())
 
     with monkeypatch.context() as patch:
