@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .inputs import checked_times, given_rows
-from .maintenance import amending
+from .maintenance import amending, erasing
 from .maintenance.removing import SingleStore
 from .protocol.backend import LocalBackend
 from .protocol.operations import StreamQueries
@@ -17,6 +17,7 @@ from .storage import catalog
 from .storage.database import Database
 from .storage.transaction import Transaction
 from .storage.writer import Writer
+from .times import TimeLike
 
 
 def warn_of_unused_patterns(writer: Writer) -> None:
@@ -65,6 +66,16 @@ class Stream(StreamQueries):
             writer.flush()
 
         self._database.write(write)
+
+    def erase(self, start: TimeLike | None, end: TimeLike | None, sensors: Iterable[str] | None = None) -> int:
+        """Delete the rows from `start` up to `end` for good; with `sensors`, make only their values gaps.
+
+        Returns how many rows the range had. None leaves a side open. If it is interrupted, call it again.
+
+        >>> pump.erase(1, 3), pump.pca().n_rows
+        (2, 1)
+        """
+        return erasing.erase(self._database, self.name, start, end, sensors).n_rows
 
     def rename_sensor(self, old: str, new: str) -> None:
         """Rename a sensor. It keeps its history, tolerance and baselines, and takes readings under either name.

@@ -29,7 +29,15 @@ _CONNECT_SECONDS = 15.0
 _COMMIT_BYTES = 16 * 2**20
 _RECENT_OFFSETS = 100_000
 _RECENT_SECONDS = 5.0
-_SHARED_OUT = (schema.OUTBOX, schema.COUNTERS, schema.OFFSETS, schema.STREAM_DATA, schema.DEFINITIONS, schema.WATCHED)
+_SHARED_OUT = (
+    schema.OUTBOX,
+    schema.COUNTERS,
+    schema.OFFSETS,
+    schema.STREAM_DATA,
+    schema.DEFINITIONS,
+    schema.WATCHED,
+    schema.OLD_ERASURES,
+)
 _LEFT_BEHIND = (schema.CLUSTER, schema.FORMAT, schema.HIDDEN_DEFINITIONS)
 
 
@@ -66,8 +74,9 @@ def _fill(topics: ClusterTopics, mirrors: dict[int, Mirror], snapshot: Snapshot,
     for number, mirror in mirrors.items():
         _copy(mirror, snapshot, {name for name, place in places.items() if place == number})
         watched = _copied(snapshot.scan(schema.WATCHED))  # marks, which do no harm where their stream is not
+        erasures = _copied(snapshot.scan(schema.OLD_ERASURES))  # of streams that may come back on any partition
         unsent = _copied(snapshot.scan(schema.OUTBOX)) if number == min(mirrors) else ()
-        mirror.write(partial(_put, [*offsets.records_of(snapshot, number), *watched, *unsent]))
+        mirror.write(partial(_put, [*offsets.records_of(snapshot, number), *watched, *erasures, *unsent]))
 
 
 def _refuse_unknown_records(snapshot: Snapshot) -> None:

@@ -14,7 +14,7 @@ from ...errors import BadRowError, TooLargeError, ZoomSVDError
 from ...limits import MAX_MESSAGE_CELLS, MAX_STREAMS, check_new_name
 from ...storage import catalog
 from ...storage.catalog import Definition
-from ...storage.writer import admitting
+from ...storage.writer import admitting, merge_renamed
 from . import formats
 
 # What a message asks of one stream: the message's position, the stream, the sensors, their number, and how many rows.
@@ -53,6 +53,8 @@ class Admission:
     def decode(self, messages: RecordBatch) -> DecodedMessages:
         """Decode messages, and reject those that the writer would refuse. The runs that are left can all be stored."""
         decoded = formats.decode(messages, self._mapping, self._time_unit, self._horizon)
+        if self._contradiction(decoded):
+            decoded.reject_messages(self._contradicting(messages))
         # Nearly always every run fits. Only if one does not are the messages checked one by one.
         if self._refusals((0, run.stream, run.sensors, run.values.shape[1], len(run.times)) for run in decoded.runs):
             decoded.reject_messages(self._refusals(decoded.claims()))
@@ -61,6 +63,25 @@ class Admission:
             passed = _MANY_STREAMS * 2 ** (doublings - 1)
             formats.warn_once(_MULTIPLYING.format(count=passed, limit=MAX_STREAMS), self._newest_stream)
         return decoded
+
+    def _contradiction(self, decoded: DecodedMessages) -> BadRowError | None:
+        """The error for a row that gives a renamed sensor different readings under two names, if there is one."""
+        for run in decoded.runs:
+            if run.sensors and (definition := self._find(run.stream)) and definition.aliases:
+                try:
+                    merge_renamed(definition, run.sensors, run.values)
+                except BadRowError as error:
+                    return error.with_traceback(None)
+        return None
+
+    def _contradicting(self, messages: RecordBatch) -> dict[int, BadRowError]:
+        """A run does not say which message a row came from, so this decodes them one by one."""
+        errors = {}
+        for position in range(len(messages)):
+            alone = RecordBatch.of([messages.message(position)])
+            if error := self._contradiction(formats.decode(alone, self._mapping, self._time_unit, self._horizon)):
+                errors[position] = error
+        return errors
 
     def _time_unit(self, name: str) -> str | None:
         definition = self._find(name)

@@ -22,6 +22,7 @@ from ...storage.catalog import Definition
 from ...storage.database import Transactional
 from ...storage.monitors import Unsent, any_watched, maybe_watched, outbox
 from ...storage.transaction import Transaction
+from ...storage.writer import merge_renamed
 from ...types import Floats, Ints
 from ..runtime.clock import SystemClock
 
@@ -78,9 +79,9 @@ def _short(name: str) -> str:
 
 def _live_rows(decoded: DecodedMessages, run: RowRun, definition: Definition, watch: Watch) -> tuple[Ints, Floats]:
     """The times and rows of a run that were sent since the watch began, with the watch's sensors as columns."""
-    names = definition.current_names(run.sensors or definition.sensors[: run.values.shape[1]])
+    names, values = merge_renamed(definition, run.sensors or definition.sensors[: run.values.shape[1]], run.values)
     places = {name: column for column, name in enumerate(names)}
-    rows = aligned(run.values, [places.get(name, -1) for name in watch.sensors], definition.settings.missing)
+    rows = aligned(values, [places.get(name, -1) for name in watch.sensors], definition.settings.missing)
     if watch.since is None:
         return run.times, rows
     live = decoded.record_times(run) >= watch.since

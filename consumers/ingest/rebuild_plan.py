@@ -29,7 +29,7 @@ from ..runtime.clock import SystemClock
 from .apply import OffsetSpan
 from .formats import MessageMapping
 from .ingester import check_topics
-from .rebuilding import RebuildStep, admission_for, passed, runs_of
+from .rebuilding import RebuildStep, admission_for, erasures_of, kept_rows, parse_erasures, passed, runs_of
 from .rereading import PATIENCE_SECONDS, Rereader
 from .resending import note_rebuilt, open_letters
 
@@ -48,10 +48,11 @@ class TimesPage(NamedTuple):
 
 
 class Passed(NamedTuple):
-    """What a store has read from Kafka."""
+    """What a store has read from Kafka, and what it has erased of a stream."""
 
     scanned: dict[str, list[int]]  # by partition
     topics_fed: list[str]  # those that have given rows to the stream
+    erased: list[Any]  # as `erasures_of` gives it
 
 
 def stored_times(database: Transactional, stream: str, which: int, first_block: int) -> TimesPage:
@@ -83,7 +84,7 @@ def passed_offsets(database: Transactional, stream: str, topic_ids: dict[str, st
         scanned = {str(partition): each.scanned.edges for partition, each in passed(snapshot, topic_ids).items()}
         definition, topics = catalog.find(snapshot, stream), {each.topic for each in offsets.partitions(snapshot)}
         fed = [topic for topic in topics if definition and definition.number in offsets.streams_fed(snapshot, topic)]
-    return Passed(scanned, fed)
+        return Passed(scanned, fed, erasures_of(snapshot, stream))
 
 
 class _Unmatched:
@@ -134,6 +135,7 @@ class RebuildPlan:
     old: dict[int, Definition]  # by store
     new: dict[int, Definition] = field(default_factory=dict)  # what the stream starts as, in each store that takes part
     starts: dict[str, int] = field(default_factory=dict)  # by partition: the first offset that Kafka has
+    erased: list[Any] = field(default_factory=list)  # in any store
     n_offsets: int = 0
     n_unread: int = 0  # offsets that the store has not passed, which are left to an ingester or a backfill
     n_stored: int = 0
@@ -181,7 +183,7 @@ def plan_rebuild(
                 survey.add(span)
                 n_read += span.end - span.start
             on_progress(n_read, plan.n_offsets)
-    if not plan.n_found:
+    if not survey.partitions:
         raise BadRequestError(survey.why_nothing())
     plan.n_lost, plan.lost_extent = unmatched.count(), unmatched.extent()
     for store in sorted({*old, *(owners[partition] for partition in survey.partitions)}):
@@ -203,6 +205,7 @@ def _find_offsets(
     for store in stores.locate([]):
         found = stores.run(store, passed_offsets, stream=plan.stream, topic_ids=topic_ids)
         fed.update(found.topics_fed)
+        plan.erased += [each for each in found.erased if each not in plan.erased]
         for name in found.scanned.keys() & partitions.keys():
             wanted[partitions[name]], owners[partitions[name]] = Intervals(found.scanned[name]), store
     starts, ends = reader.metadata.starts(wanted), reader.metadata.ends(wanted)
@@ -223,6 +226,7 @@ class _Survey:
         self._plan, self._model, self._unmatched = plan, model, unmatched
         self._admission = admission_for(model, plan.mapping, reader.clock.time_ns())
         self.sensors: set[str] = set()
+        self._erasures = parse_erasures(plan.erased, model)
         self._others: Counter[str] = Counter()
         self.partitions: set[InputPartition] = set()  # those that have rows of the stream
         self._letters: dict[tuple[str, int, int], tuple[int, bytes]] = {}  # each one's timestamp and origin
@@ -235,15 +239,15 @@ class _Survey:
         plan.n_unreadable += len(decoded.errors)
         if decoded.errors and plan.first_error is None:
             plan.first_error = str(decoded.errors[min(decoded.errors)])
-        if not plan.n_found and len(self._others) < 5000:
+        if not self.partitions and len(self._others) < 5000:
             self._others.update(run.stream for run in decoded.runs)
-        if not (runs := list(runs_of(plan.stream, decoded.runs))):
+        if not (runs := runs_of(plan.stream, decoded)):
             return
         self.partitions.add(span.partition)
         for sensors in {run.sensors for run in runs}:
             unnamed = self._model.sensors[: self._model.unnamed_width]
             self.sensors.update(unnamed if sensors is None else self._model.current_names(sensors))
-        times = np.concatenate([run.times for run in runs])
+        times = np.concatenate([kept_rows(run, self._model, self._erasures)[0] for run in runs])
         plan.n_found += len(times)
         self._unmatched.match(times)
         if self._letters:
@@ -283,7 +287,7 @@ def carry_out(
     Every store catches up before any swaps, so that a stream on several partitions changes nearly at once.
     """
     flags = {each.name: getattr(plan.mapping, each.name) for each in fields(MessageMapping) if each.name != "defaults"}
-    shared = {"topics": plan.topics, "flags": flags, "starts": plan.starts}
+    shared = {"topics": plan.topics, "flags": flags, "starts": plan.starts, "erased": plan.erased}
     steps: dict[int, RebuildStep] = {}
     for swap in (False, True):
         for store, definition in plan.new.items():

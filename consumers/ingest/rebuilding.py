@@ -5,12 +5,14 @@ a transaction in which it has them all. Later offsets are the ingester's, so no 
 store's offsets stay as they are, and no dead letter or alert is sent.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ..._ext.decode.decoder import RowRun
+import numpy as np
+
+from ..._ext.decode.decoder import DecodedMessages, RowRun
 from ..._ext.kafka.batch import RecordBatch
 from ...errors import BadRequestError, NotReadyError
 from ...limits import MAX_FUTURE_NANOSECONDS
@@ -19,10 +21,12 @@ from ...monitoring.baseline import load_all
 from ...storage import catalog, offsets, rebuilds, schema
 from ...storage.catalog import Definition, State
 from ...storage.database import Transactional
+from ...storage.erasures import Erasure, erasures_ever, without_erased
 from ...storage.offsets import InputPartition, Intervals, PartitionProgress
 from ...storage.rebuilds import RebuildProgress
 from ...storage.transaction import Snapshot, Transaction
 from ...storage.writer import Writer, admitting
+from ...types import Floats, Ints
 from .admission import Admission
 from .apply import COMMIT_CELLS, OffsetSpan
 from .formats import MessageMapping
@@ -62,24 +66,27 @@ def advance_rebuild(
     topics: list[str],
     flags: dict[str, Any],
     starts: dict[str, int],
+    erased: list[Any],
     number: int | None,
     swap: bool,
 ) -> RebuildStep:
     """Begin or go on with a rebuild for a few seconds. With `swap`, end it if it catches up. It is safe to repeat.
 
     `definition` is what the new stream starts as, and `flags` are the fields of a MessageMapping. `starts` has the
-    first offset that Kafka had of each partition when the user agreed. `number` is that of the last step, if any.
+    first offset that Kafka had of each partition when the user agreed. `erased` has the erasures of all the
+    stream's parts, as `erasures_of` gives them. `number` is that of the last step, if any.
     """
     wanted = from_text(definition)
     mapping = MessageMapping(wanted.settings, **{key: _frozen(value) for key, value in flags.items()})
     if number is None:
-        recipe = schema.digest(repr((definition, sorted(topics), mapping))).hex()
+        recipe = schema.digest(repr((definition, sorted(topics), mapping, erased))).hex()
         number = database.write(lambda transaction: _begin(transaction, wanted, recipe))
     with database.read() as snapshot:
         if (shown := catalog.find(snapshot, wanted.name)) and shown.number == number:
             return RebuildStep(number, State.load(snapshot, shown).n_rows, 0, True)
+        erasures = parse_erasures([*erased, *erasures_of(snapshot, wanted.name)], wanted)
     with closing(open_reader()) as reader:
-        return _Rebuild(database, reader, wanted.name, number, topics, mapping, starts).step(swap)
+        return _Rebuild(database, reader, wanted.name, number, topics, mapping, starts, erasures).step(swap)
 
 
 def _frozen(value: Any) -> Any:
@@ -109,7 +116,9 @@ class _Rebuild:
         topics: list[str],
         mapping: MessageMapping,
         starts: dict[str, int],
+        erasures: list[Erasure],
     ) -> None:
+        self._erasures = erasures
         self._database, self._reader, self._clock = database, reader, reader.clock
         self._name, self._number, self._topics, self._mapping, self._starts = name, number, topics, mapping, starts
         self._topic_ids: dict[str, str] = {}
@@ -179,11 +188,12 @@ class _Rebuild:
             # The same rebuild may be running twice, as when a request was repeated.
             parts = [span.messages.between(start, end) for start, end in done.gaps(span.start, span.end)]
             done.add(span.start, span.end)
-            for run in runs_of(self._name, admission.decode(RecordBatch.joined(span.partition.topic, parts)).runs):
+            decoded = admission.decode(RecordBatch.joined(span.partition.topic, parts))
+            for run in runs_of(self._name, decoded):
                 slot = writer.admit(self._name, run.sensors, run.values.shape[1], hidden.settings)
-                writer.append(slot, run.times, run.values)
+                writer.append(slot, *kept_rows(run, slot.stream.definition, self._erasures))
                 progress.topics_fed.add(span.partition.topic)
-        writer.flush()
+        writer.flush(self._clock.time_ns())
         progress.save(transaction, hidden)
         return admission.n_cells
 
@@ -210,6 +220,9 @@ class _Rebuild:
             shown = replace(shown, sensors=admitting(shown, used, len(used), None).sensors)
             shown.save(transaction)
         update_baselines(transaction, shown)
+        for edges, sensors in self._erasures:
+            if sensors is None or (sensors := tuple(name for name in sensors if name in shown.columns)):
+                Erasure(edges, sensors).save(transaction, shown)
         return step
 
     def _report(self, is_done: bool) -> RebuildStep:
@@ -222,5 +235,26 @@ class _Rebuild:
         return RebuildStep(self._number, State.load(snapshot, hidden).n_rows, n_read, is_done)
 
 
-def runs_of(stream: str, runs: Iterable[RowRun]) -> Iterator[RowRun]:
-    return (run for run in runs if run.stream == stream and len(run.times))
+def runs_of(stream: str, decoded: DecodedMessages) -> list[RowRun]:
+    return [run for run in decoded.runs if run.stream == stream and len(run.times)]
+
+
+def kept_rows(run: RowRun, definition: Definition, erasures: list[Erasure]) -> tuple[Ints, Floats]:
+    """The run's times and values, without what was erased."""
+    if not erasures:
+        return run.times, run.values
+    names = definition.current_names(run.sensors or definition.sensors[: run.values.shape[1]])
+    return without_erased(erasures, run.times, run.values, names or [""] * run.values.shape[1])
+
+
+def erasures_of(snapshot: Snapshot, stream: str) -> list[Any]:
+    """All that was ever erased under this stream's name in a store, as lists that a request can carry."""
+    return [[edges.tolist(), sensors and list(sensors)] for edges, sensors in erasures_ever(snapshot, stream)]
+
+
+def parse_erasures(erased: Iterable[Any], definition: Definition) -> list[Erasure]:
+    """The distinct erasures among these, with the sensors' current names."""
+    distinct = {
+        (tuple(edges), names and tuple(sorted(set(definition.current_names(names))))) for edges, names in erased
+    }
+    return [Erasure(np.array(edges, np.int64), names) for edges, names in distinct]

@@ -169,7 +169,11 @@ def test_a_mistyped_password_is_explained_but_not_printed(zoomsvd, tmp_path, fla
 @pytest.mark.parametrize("command", ["serve", "ingest", "worker", "backfill"])
 def test_every_option_of_a_service_has_a_documented_variable(command):
     variables = {option.name: option.envvar for option in COMMANDS[command].params}
-    one_time = ("rebuild", "dry_run", "yes")  # a variable must not turn a backfill into a rebuild, or answer for the user
+    one_time = (
+        "rebuild",
+        "dry_run",
+        "yes",
+    )  # a variable must not turn a backfill into a rebuild, or answer for the user
     assert {name for name, variable in variables.items() if not variable} <= {"properties", "as_json", *one_time}
     assert all(re.fullmatch("ZOOMSVD_[A-Z_]+", variable) for variable in variables.values() if variable)
 

@@ -1,4 +1,4 @@
-"""Renaming a sensor and changing settings, in the same way in one store and in the stores of a cluster's partitions.
+"""Renaming a sensor, changing settings and erasing, in the same way in one store and in a cluster's stores.
 
 Each change is first tried on the definitions of all of the stream's parts, and is safe to repeat.
 """
@@ -17,13 +17,15 @@ from ..monitoring import watching
 from ..monitoring.baseline import encode, load_all
 from ..queries.caveats import caveats
 from ..settings import CHANGEABLE
-from ..storage import catalog, monitors, schema
+from ..storage import catalog, monitors
 from ..storage.catalog import Definition, State
 from ..storage.database import Transactional
 from ..storage.lane_writer import LaneWriter
 from ..storage.ranges import Span, StreamReader
 from ..storage.transaction import Transaction
-from ..times import EARLIEST
+from ..times import EARLIEST, TimeLike
+from . import erasing
+from .erasing import Erased
 from .removing import Stores
 
 
@@ -65,7 +67,7 @@ def rename_sensor(stores: Stores, stream: str, old: str, new: str) -> None:
         _renamed(part, old, new)
     sensors = all_sensors(parts)
     if old not in sensors and not any(old in part.aliases for part in parts.values()):
-        raise BadRequestError(f"there is no sensor {old!r:.200}; {catalog.hint(old, sensors, 'sensors')}")
+        raise catalog.unknown_sensor(old, sensors, {})
     for store in parts:
         stores.run(store, rename_in_store, stream=stream, old=old, new=new, revision=next_revision(parts))
 
@@ -77,6 +79,25 @@ def configure(stores: Stores, stream: str, changes: Mapping[str, Any]) -> dict[i
     for store in parts if changes else ():
         stores.run(store, configure_in_store, stream=stream, changes=dict(changes), revision=next_revision(parts))
     return changed
+
+
+def erase(
+    stores: Stores, stream: str, start: TimeLike | None, end: TimeLike | None, sensors: list[str] | None, dry_run: bool
+) -> Erased:
+    """A dry run comes first, so that what one part of the stream refuses is refused before any is changed."""
+    parts = definitions(stores, stream)
+    for name in sensors or ():
+        if name not in (known := all_sensors(parts)):
+            raise catalog.unknown_sensor(name, known, next(iter(parts.values())).aliases)
+    own = {store: sensors and [name for name in sensors if name in part.columns] for store, part in parts.items()}
+
+    def erase_parts(dry_run: bool) -> Erased:
+        shared = {"stream": stream, "start": start, "end": end, "dry_run": dry_run}
+        chosen = {store: names for store, names in own.items() if names or sensors is None}
+        return Erased(sum(stores.run(at, erase_in_store, sensors=chosen[at], **shared).n_rows for at in chosen))
+
+    planned = erase_parts(dry_run=True)
+    return planned if dry_run else erase_parts(dry_run=False)
 
 
 def count_older(stores: Stores, stream: str, age: int) -> int:
@@ -127,6 +148,17 @@ def read_definition(database: Transactional, stream: str) -> str | None:
     with database.read() as snapshot:
         definition = catalog.find(snapshot, stream)
     return None if definition is None else as_text(definition)
+
+
+def erase_in_store(
+    database: Transactional,
+    stream: str,
+    start: TimeLike | None,
+    end: TimeLike | None,
+    sensors: list[str] | None,
+    dry_run: bool,
+) -> Erased:
+    return erasing.erase(database, stream, start, end, sensors, dry_run)
 
 
 def count_older_in_store(database: Transactional, stream: str, age: int) -> int:
@@ -184,13 +216,12 @@ def _blank_open_rows(transaction: Transaction, definition: Definition) -> None:
     """Store the open rows again, with NaN for the values that mark a gap, so that `missing` can change."""
     state = State.load(transaction, definition)
     for which, lane_state in enumerate(state.lanes):
+        if not lane_state.n_open:
+            continue
         lane = LaneWriter(transaction, definition, which, lane_state)
-        parts = [rows._replace(times=rows.times.copy(), values=rows.values.copy()) for rows in lane.open_rows()]
-        transaction.delete_all(lane.key(schema.OPEN_ROWS))
-        lane_state.n_open = 0
-        for rows in parts:
-            blank(rows.values, definition.settings.missing)
-            lane.add(rows)
+        rows = lane.take_open_rows()
+        blank(rows.values, definition.settings.missing)
+        lane.add(rows)
         lane.flush()
     state.save(transaction, definition)
 

@@ -12,6 +12,7 @@ from ..queries.context import QueryContext
 from ..settings import is_number
 from ..storage import catalog
 from ..storage.database import Transactional
+from ..storage.erasures import keep_erasures
 from ..storage.transaction import Transaction
 from ..times import TimeLike
 from . import pruning
@@ -70,6 +71,8 @@ def drop_streams(database: Transactional, numbers: dict[str, int]) -> None:
                 with suppress(CorruptStoreError):  # dropping a stream is also the way to be rid of a damaged watch
                     for watch in watching.watches(transaction, definition):
                         watching.stop(transaction, definition, watch.name)
+                with suppress(CorruptStoreError):
+                    keep_erasures(transaction, definition)
                 catalog.drop(transaction, name)
 
     database.write(drop)

@@ -9,7 +9,7 @@ import numpy as np
 from ..budget import Cost
 from ..errors import BadRequestError, EmptyRangeError
 from ..settings import is_number, share, whole_number
-from ..storage.catalog import hint
+from ..storage.catalog import unknown_sensor
 from ..storage.ranges import Span, StreamReader
 from ..times import EARLIEST, LATEST, Time, Times, format_time, to_nanoseconds
 from ..types import Ints
@@ -54,10 +54,8 @@ class QueryContext(StreamReader):
             return np.arange(len(self.definition.sensors))
         names, known = distinct_names("sensors", sensors), self.definition.columns
         for name in names:
-            if renamed := self.definition.aliases.get(name):
-                raise BadRequestError(f"the sensor {name!r:.200} was renamed to {renamed!r:.200}")
             if name not in known:
-                raise BadRequestError(f"there is no sensor {name!r:.200}; {hint(name, list(known), 'sensors')}")
+                raise unknown_sensor(name, list(known), self.definition.aliases)
         return np.array([known[name] for name in names])
 
     def rank(self, k: object, energy: object) -> tuple[int | None, float]:

@@ -1,6 +1,6 @@
 """The streams of a store. Each has a definition, which seldom changes, and a state, which every commit changes."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property
@@ -133,6 +133,12 @@ def require(snapshot: Snapshot, name: str) -> Definition:
         return definition
     known = [definition.name for definition in definitions(snapshot)]
     raise UnknownStreamError(f"there is no stream {name!r:.200}; {hint(name, known, 'streams')}")
+
+
+def unknown_sensor(name: str, known: list[str], aliases: Mapping[str, str]) -> BadRequestError:
+    if name in aliases:
+        return BadRequestError(f"the sensor {name!r:.200} was renamed to {aliases[name]!r:.200}")
+    return BadRequestError(f"there is no sensor {name!r:.200}; {hint(name, known, 'sensors')}")
 
 
 def hint(wrong: str, known: list[str], kind: str) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from xxhash import xxh3_128_digest
 
 from ..types import Floats, Ints, Mask
-from . import schema
+from . import catalog, schema
 from .catalog import Definition
 from .transaction import Snapshot, Transaction
 
@@ -36,6 +36,24 @@ def load_erasures(snapshot: Snapshot, definition: Definition) -> list[Erasure]:
     for _, record in snapshot.scan(definition.prefix + schema.ERASURE):
         edges, columns = schema.ERASURE_VALUE.unpack(record).values()
         found.append(Erasure(edges, columns and tuple(definition.sensors[column] for column in columns)))
+    return found
+
+
+def keep_erasures(transaction: Transaction, definition: Definition) -> None:
+    """File the erasures of a stream that is about to be deleted under its name, for a later rebuild."""
+    for edges, sensors in load_erasures(transaction, definition) if definition.clock == "time" else ():
+        names = sensors and sorted([*sensors, *(old for old, now in definition.aliases.items() if now in sensors)])
+        record = schema.OLD_ERASURE_VALUE.pack(edges=edges, sensors=names)
+        transaction.put(schema.OLD_ERASURES + schema.digest(definition.name) + xxh3_128_digest(record), record)
+
+
+def erasures_ever(snapshot: Snapshot, stream: str) -> list[Erasure]:
+    """The erasures of the stream, and of the earlier streams of that name. A sensor may go by a former name."""
+    definition = catalog.find(snapshot, stream)
+    found = load_erasures(snapshot, definition) if definition and definition.clock == "time" else []
+    for _, record in snapshot.scan(schema.OLD_ERASURES + schema.digest(stream)):
+        edges, sensors = schema.OLD_ERASURE_VALUE.unpack(record).values()
+        found.append(Erasure(edges, sensors and tuple(sensors)))
     return found
 
 

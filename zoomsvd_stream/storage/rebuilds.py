@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from . import catalog, offsets, schema
 from .catalog import Definition
+from .erasures import keep_erasures
 from .offsets import Intervals
 from .transaction import Snapshot, Transaction
 
@@ -49,6 +50,7 @@ def swap(transaction: Transaction, hidden: Definition) -> Definition:
         offsets.add_streams_fed(transaction, topic, [hidden.number])
     transaction.delete(hidden.prefix + schema.REBUILD)
     if old := catalog.find(transaction, hidden.name):
+        keep_erasures(transaction, old)
         for kind in _KEPT:
             for key, record in [(key, bytes(record)) for key, record in transaction.scan(old.prefix + kind)]:
                 transaction.put(hidden.prefix + key.removeprefix(old.prefix), record)

@@ -114,6 +114,10 @@ SETTINGS = Map(
     "block_size energy normalize time_unit missing", tolerance=(), keep=None, keep_summaries=None, matched_as=()
 )
 
+# + digest(stream) + the XXH3-128 of the value. An erasure in a stream that has since been dropped or rebuilt
+OLD_ERASURES = b"E"
+OLD_ERASURE_VALUE = Map("edges sensors")  # as ERASURE_VALUE, but with the sensors' names, former ones too
+
 WATCHED = b"w"  # + digest(stream). The value is empty: it marks a stream that has a watch
 
 OUTBOX = b"A"  # + UINT64(serial) + the alert's id of 12 bytes. The value is the msgpack list [stream, JSON message]

@@ -12,7 +12,7 @@ import numpy as np
 from .._ext.kernels.raw_rows import extent
 from ..errors import BadRequestError, BadRowError, TooLargeError
 from ..factors.filling import blank
-from ..limits import MAX_SENSORS, check_new_name
+from ..limits import MAX_SENSORS, MAX_VALUE, check_new_name
 from ..settings import Settings
 from ..types import Floats, Ints
 from . import catalog
@@ -95,6 +95,7 @@ class Slot(NamedTuple):
 
     stream: StreamWriter
     columns: slice | Ints
+    to_merge: tuple[str, ...] | None = None  # the rows' names, if they have a renamed sensor under more than one
 
 
 class Writer:
@@ -139,10 +140,14 @@ class Writer:
             stream.redefine(replace(needed, number=stream.definition.number))
         if sensors is None or sensors == stream.definition.sensors[:width]:
             return Slot(stream, slice(width))
-        return Slot(stream, np.array([stream.definition.columns[each] for each in before.current_names(sensors)]))
+        names = dict.fromkeys(before.current_names(sensors))
+        columns = np.array([stream.definition.columns[name] for name in names])
+        return Slot(stream, columns, sensors if len(names) < width else None)
 
     def append(self, slot: Slot, times: Ints, values: Floats) -> None:
         """The arrays are not copied, so they must not change before `flush`."""
+        if slot.to_merge:
+            _, values = merge_renamed(slot.stream.definition, slot.to_merge, values)
         if len(times):
             slot.stream.append(RawRows(times, values, slot.columns))
 
@@ -166,6 +171,28 @@ def admitting(before: Definition, sensors: tuple[str, ...] | None, width: int, t
     if not added and clock == before.clock:
         return before
     return replace(before, sensors=before.sensors + added, unnamed_width=before.unnamed_width or width, clock=clock)
+
+
+def merge_renamed(definition: Definition, sensors: tuple[str, ...], values: Floats) -> tuple[tuple[str, ...], Floats]:
+    """The sensors' current names, and the values with one column for each.
+
+    A renamed sensor may come under several names. Raises BadRowError if they give it different readings in one row.
+    """
+    names = definition.current_names(sensors)
+    if not definition.aliases or len(set(names)) == len(names):
+        return names, values
+    values = values.copy()
+    blank(values, definition.settings.missing)
+    values[np.abs(values) > MAX_VALUE] = np.nan
+    firsts: dict[str, int] = {}
+    for column, name in enumerate(names):
+        if (first := firsts.setdefault(name, column)) != column:
+            if (np.abs(values[:, first] - values[:, column]) > 0).any():
+                raise BadRowError(
+                    f"the sensor {name!r:.200} was renamed, and a row has different readings for it under two names"
+                )
+            values[:, first] = np.fmax(values[:, first], values[:, column])
+    return tuple(firsts), values[:, list(firsts.values())]
 
 
 def _clock(definition: Definition, timed: bool) -> Literal["time", "row"]:
@@ -199,14 +226,7 @@ def _added_sensors(definition: Definition, sensors: tuple[str, ...] | None, widt
         return ()
     if len(set(sensors)) < width:
         raise BadRowError(f"the sensor {Counter(sensors).most_common(1)[0][0]!r:.200} is named twice")
-    sensors = definition.current_names(given := sensors)
-    if definition.aliases and len(set(sensors)) < width:
-        twice = Counter(sensors).most_common(1)[0][0]
-        first, second, *_ = (name for name, current in zip(given, sensors, strict=True) if current == twice)
-        raise BadRowError(
-            f"{first!r:.200} and {second!r:.200} are one sensor, which was renamed; give only one of them"
-        )
-    added = tuple(sensor for sensor in sensors if sensor not in definition.columns)
+    added = tuple(name for name in dict.fromkeys(definition.current_names(sensors)) if name not in definition.columns)
     for sensor in added:
         _check_name("sensor", sensor)
     _check_count(len(definition.sensors) + len(added))

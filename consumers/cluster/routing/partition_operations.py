@@ -22,12 +22,13 @@ def advance_rebuild(
     topics: list[str],
     flags: dict[str, object],
     starts: dict[str, int],
+    erased: list[object],
     number: int | None,
     swap: bool,
 ) -> rebuilding.RebuildStep:
     """A step of a rebuild, which the partition's owner reads from Kafka with its own connection."""
     open_reader = partial(Rereader, mirror.producer.names.public)
-    return rebuilding.advance_rebuild(mirror, open_reader, definition, topics, flags, starts, number, swap)
+    return rebuilding.advance_rebuild(mirror, open_reader, definition, topics, flags, starts, erased, number, swap)
 
 
 _UPKEEP: list[Callable[..., object]] = [
@@ -35,6 +36,7 @@ _UPKEEP: list[Callable[..., object]] = [
     removing.prune_streams,
     removing.drop_streams,
     amending.count_older_in_store,
+    amending.erase_in_store,
     amending.rename_in_store,
     amending.configure_in_store,
     rebuild_plan.stored_times,
