@@ -1,7 +1,5 @@
 """Renaming a sensor, changing settings and erasing, on a Store."""
 
-import logging
-
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -160,10 +158,9 @@ def test_a_stream_without_times_takes_no_age(store):
         store["s"].configure(keep="1d")
 
 
-def test_a_pattern_that_matches_no_sensor_is_reported(pump, caplog):
-    with caplog.at_level(logging.WARNING, "zoomsvd"):
+def test_a_pattern_that_matches_no_sensor_is_reported(pump):
+    with pytest.warns(UserWarning, match="'tmep.'"):
         pump.configure(tolerance={"a": 1, "tmep*": 1})
-    assert ["'tmep*'" in message for message in caplog.messages] == [True]
 
 
 def test_erase(pump):

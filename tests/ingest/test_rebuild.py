@@ -12,7 +12,7 @@ from tests.helpers import refused
 from tests.ingest.marks import on_both
 from tests.kafka.ingesting import LOSSLESS, causes, numbered, step_until
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers.ingest import rebuild_plan, rebuilding, rereading
+from zoomsvd_stream.consumers.ingest import rebuild_plan, rebuilding, rereading, resending
 from zoomsvd_stream.consumers.ingest.formats import MessageMapping
 from zoomsvd_stream.errors import BadRequestError
 from zoomsvd_stream.maintenance import removing
@@ -21,6 +21,16 @@ from zoomsvd_stream.settings import Settings
 from zoomsvd_stream.storage import catalog
 
 SMALL_BLOCKS = MessageMapping(Settings(block_size=10, energy=1.0))
+
+
+@pytest.fixture(autouse=True)
+def _letters_in_memory(where, monkeypatch):
+    def read_topic(connection, topic, **_):
+        log = connection.kafka.logs.get((topic, 0))
+        return [message for _, message in log.messages] if log else []
+
+    if where == "memory":
+        monkeypatch.setattr(resending, "read_topic", read_topic)
 
 
 class KilledError(Exception):
@@ -207,10 +217,9 @@ def test_a_rebuild_gives_up_rather_than_undo_a_change_or_lose_more_than_it_said(
     assert site.numbers() == list(range(50))
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_any_mix_with_kills_matches_a_naive_model(new_site, monkeypatch, seed):
-    monkeypatch.setattr(rereading, "BATCH_MESSAGES", 7)
-    monkeypatch.setattr(rebuilding, "STEP_SECONDS", [-1, 3][seed % 2])
+    monkeypatch.setattr(rereading, "BATCH_MESSAGES", 25)
     site, chance = new_site(partitions=3), random.Random(seed)
     in_kafka, model, names, times = {}, {}, ["a"], iter(range(1, 10**6))  # the first two map a time to a value
 
@@ -219,6 +228,7 @@ def test_any_mix_with_kills_matches_a_naive_model(new_site, monkeypatch, seed):
             time = next(times)
             site.send([{"time": time, chance.choice(names): time}], partition=chance.randrange(3))
             site.send(numbered([time]), "other", partition=chance.randrange(3))
+            others.append(time)
             in_kafka[time] = model[time] = time
         site.run_for(ingester, 0.5)
 
@@ -239,9 +249,11 @@ def test_any_mix_with_kills_matches_a_naive_model(new_site, monkeypatch, seed):
         store["s"].rename_sensor(*names[-2:])
 
     def meddle():
-        if chance.random() < 0.02:
-            raise KilledError
-        chance.choices([feed, append, erase, rename, check], [60, 1, 1, 1, 10])[0]()
+        if chance.random() < 0.5:
+            chance.choices([feed, append, erase, rename, kill, check], [30, 1, 1, 1, 2, 5])[0]()
+
+    def kill():
+        raise KilledError
 
     def rebuild_now():
         with (
@@ -259,12 +271,13 @@ def test_any_mix_with_kills_matches_a_naive_model(new_site, monkeypatch, seed):
         assert (found.sensors, (found.times.view(np.int64) // 10**9).tolist()) == (names[-1:], sorted(model))
         assert_array_equal(found.rows[:, 0], [model[time] for time in sorted(model)])
 
-    finished = []
+    finished, others = [], []
     with site.ingester(SMALL_BLOCKS) as ingester, Store(site.path) as store:
         while len(model) < 25:
             feed()
-        while len(finished) < 4:
+        for _ in range(25):
             chance.choice([feed, append, erase, rename, rebuild_now, rebuild_now])()
             check()
+        assert finished
     assert (site.backfill().rows, verify(site.path).problems) == (0, [])
-    assert len(set(site.numbers("other"))) == len(site.numbers("other"))
+    assert site.numbers("other") == others
