@@ -19,7 +19,7 @@ cdef double FAR = 10
 cdef double FEW_ROWS = 16, FAR_IN_FEW_ROWS = 1000, LEAST_ROWS = 5
 cdef double SET_APART = 0.3  # a reading is left out of the bulk if it is this share of the way to the farthest
 cdef double MOST_STATES = 8
-cdef double LARGEST_STEP = 2.0 ** 32  # between states. Beside a larger one, rounding may hide that the bulk varies
+cdef double LARGEST_STEP = 5000  # a state code or a shower is smaller, and a sentinel such as 9999 or 65535 is larger
 
 
 # One sensor in some rows. All but `n` are measured from the range's mean, in units of its spread, so nothing overflows.
@@ -116,6 +116,13 @@ cdef bint is_wild(Part whole, int position, list parts, int j) except -1:
     unit *= sqrt(whole.summarised(position, centre, unit).scatter)
     cdef Stretch each, every = Stretch(whole.n, 0, 1, 0, 0)
     cdef Part part
+    cdef double tame = 0
+    for part in parts:  # rows need not be read if parts without far readings have half of the scatter
+        if part.has(j):
+            each = part.summarised(j, centre, unit)
+            tame += (each.scatter + each.n * each.mean ** 2) * (farthest(each) < least)
+    if tame >= 0.5:
+        return False
     for part in parts:
         if part.has(j):
             each = part.summarised(j, centre, unit)
@@ -215,10 +222,12 @@ cdef bint is_no_state(Stretch s, double centre, double unit) noexcept:
     """Whether the limits alone rule out a state or a rain gauge, which rest on a whole number and take modest steps."""
     cdef double low = centre + unit * s.low, high = centre + unit * s.high, near = fmin(s.high, -s.low)
     cdef double nearer = low if s.high > near else high
+    if high - low < fabs(centre):  # it may be a steady reading that flickers in its last digit
+        return False
     if high - low > LARGEST_STEP:
         return True
     cdef bint is_whole = fabs(nearer - floor(nearer + 0.5)) <= 1e-12 * (high - low)
     if is_whole and (near ** 2 * s.n < 1 or high - low <= MOST_STATES):
         return False
     # Two values alone give the largest scatter that the limits allow (the Bhatia-Davis inequality).
-    return high - low >= fabs(centre) and -s.n * s.low * s.high > 1 + 1e-10
+    return -s.n * s.low * s.high > 1 + 1e-10

@@ -131,11 +131,12 @@ def test_rare_states_and_rain_are_not_wild(store, span):
     assert "outlier" not in found(filled(store, pd.DataFrame(columns, dtype=float)).describe(*span))
 
 
-def test_a_rain_gauge_can_still_have_a_wild_reading(store):
+def test_a_rain_gauge_or_a_constant_can_still_have_a_wild_reading(store):
     rng = np.random.default_rng(1)
     rain = (rng.random((8000, 1)) < 0.02) * rng.exponential(2, (8000, 1)).round(1)
-    rain[5000] = 9999
-    assert found(filled(store, rain).describe()) == {"outlier": ["s0"]}
+    rows = np.hstack([rain, 0 * rain])
+    rows[5000] = 4000, 9999
+    assert found(filled(store, rows).describe()) == {"outlier": ["s0", "s1"]}
 
 
 def test_a_pool_goes_by_all_its_rows(store):
@@ -206,6 +207,26 @@ def test_a_baselines_warnings_follow_a_renamed_sensor(store):
     pump.fit_baseline("normal")
     pump.rename_sensor("s2", "flow")
     assert found(pump.baseline("normal")) == {"outlier": ["flow"]}
+
+
+def test_a_tolerance_above_a_sensors_movement_blurs_it(store):
+    pump = filled(store, CLEAN, tolerance={"s1": 5 * CLEAN[:, 1].std(), "*": 0.01 * CLEAN.std(axis=0).min()})
+    for end in 1150, 1700:
+        assert found(pump.describe(1100, end)) == found(pump.reconstruct(1100, end)) == {"blurred": ["s1"]}
+    assert found(pump.describe(1000, 2000)) == {}
+
+
+def test_pruned_history_still_warns(store, tmp_path, capsys):
+    pump = filled(store, wild_rows())
+    assert in_process(capsys, ["prune", "pump", "--before", 9000, "--store", tmp_path / "store"]).status == 0
+    assert found(pump.pca(1500, 4500)) == {"outlier": ["s2"]}
+
+
+def test_a_wide_stream_has_one_entry_for_each_code(store):
+    rows = np.random.default_rng(0).normal(size=(40, 2048))
+    rows[7] = 9999
+    ((code, sensors),) = found(filled(store, rows).pca(k=1)).items()
+    assert (code, len(sensors)) == ("outlier", 2048)
 
 
 def test_their_size_is_bounded():

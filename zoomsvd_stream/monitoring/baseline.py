@@ -130,5 +130,6 @@ def _decode(snapshot: Snapshot, definition: Definition, record: memoryview) -> B
     stored.update(
         first_time=schema.unpack_time(stored["first_time"]), last_time=schema.unpack_time(stored["last_time"])
     )
-    stored["warnings"] = caveats(**stored["warnings"])
+    is_old = stored["warnings"] is None  # format 1 kept only `unresolved`
+    stored["warnings"] = caveats(blurred=stored["unresolved"]) if is_old else caveats(**stored["warnings"])
     return Baseline(**stored, watching=monitors.find_watch(snapshot, definition, stored["name"]) is not None)

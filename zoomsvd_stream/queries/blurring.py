@@ -1,21 +1,22 @@
-"""When compression may change what an answer means. A loss here is each sensor's 2-norm, as in a summary."""
+"""How much compression has changed a range, for the warning `blurred`."""
 
 from collections.abc import Iterable
 
 import numpy as np
 
-from ..factors.spectrum import Spectrum
 from ..storage.ranges import SummaryPart
 from ..types import Floats, Ints
 
 # A block's largest error is about this many times its usual one. If it is more, the loss is not spread evenly.
 _PEAK = 3
-_LEAST_LOADING = 0.05
+# A cut block's bound is the lesser of its whole loss, and of its largest error in every row. Even for evenly spread
+# errors the largest is the root of 3 times the usual one, so from this share of the rows on, it is the whole loss.
+_BOUND_IS_WHOLE = 1 / 3
 _SAMPLED_ROWS = 64
 
 
 def likely_loss(parts: Iterable[SummaryPart], columns: Ints) -> Floats:
-    """What the parts are likely to have lost.
+    """What the parts are likely to have lost, as each sensor's 2-norm.
 
     The bound of a cut block must allow that all the block's loss lies in the rows that were taken, and so it is too
     high to warn by. They are likely to have their share of it, and more if the block has a few large errors.
@@ -24,29 +25,12 @@ def likely_loss(parts: Iterable[SummaryPart], columns: Ints) -> Floats:
     for summary, _, _, piece in parts:
         loss = summary.loss
         if piece is not None and loss.any():
-            block = piece.block
-            share = block.summary(0, block.n_rows).loss * (summary.n_rows / block.n_rows) ** 0.5
-            loss = np.clip(share, loss / _PEAK, loss)
+            share = summary.n_rows / piece.block.n_rows
+            whole = loss if share >= _BOUND_IS_WHOLE else piece.block.summary(0, piece.block.n_rows).loss
+            loss = np.minimum(np.maximum(whole * share**0.5, loss / _PEAK), loss)
         width = min(len(total), len(loss))
         total[:width] = np.hypot(total[:width], loss[:width])
     return total[columns]
-
-
-def blurred(loss: Floats, spread: Floats, spectrum: Spectrum | None = None, scale: Floats | None = None) -> list[int]:
-    """The positions of the sensors that lost over a quarter of their variance, which can move a correlation as much.
-
-    In an answer with components, a sensor counts only if it is large enough to show in them. It also counts if it is
-    among those most to blame for a component that is smaller than the loss in its direction.
-    """
-    found = 2 * loss > spread
-    if spectrum is not None and scale is not None and len(spectrum.values):
-        if (scale == 1).all():
-            found &= spread + loss > _LEAST_LOADING * spectrum.values[-1]
-        along = np.abs(spectrum.vectors) * (loss / scale)
-        if len(lost := along[np.hypot.reduce(along, axis=1) > spectrum.values]):
-            found |= (2 * lost > lost.max(axis=1, keepdims=True)).any(axis=0)
-    positions: list[int] = found.nonzero()[0].tolist()
-    return positions
 
 
 def blurred_rows(rows: Floats, error: Floats) -> list[int]:

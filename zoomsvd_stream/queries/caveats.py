@@ -1,7 +1,7 @@
 """The `warnings` of a result: why an answer should not be trusted, and what to do about it.
 
 To add a code, give it a message in `MESSAGES`. Then say which sensors it is about in `Overview.warnings`, if it holds
-for any answer about a range, or else in the one query that it concerns.
+for any answer about a range, or else in the queries that it concerns. `reconstruct` and the listings have no overview.
 """
 
 from collections.abc import Iterable

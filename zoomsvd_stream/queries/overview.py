@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._ext.kernels import outliers
+from .._ext.kernels import blur, outliers
 from ..errors import EmptyRangeError
 from ..factors.spectrum import Spectrum
 from ..factors.summary import Summary, Total
@@ -56,12 +56,6 @@ class Overview:
         """The most by which compression has moved the singular values: the Frobenius norm of the loss (Mirsky)."""
         return math.hypot(*(self.summary.loss / scale).tolist())
 
-    @cached_property
-    def unresolved(self) -> list[int]:
-        """The sensors whose bound on the loss is over a quarter of their variance."""
-        found: list[int] = (2 * self.summary.loss > self.spread).nonzero()[0].tolist()
-        return found
-
     def warnings(self, blurred: list[int] | None = None) -> list[Caveat]:
         """The warnings of any answer about this range. One that has a rule of its own says which sensors it blurs."""
         return caveats(outlier=self.wild(), blurred=self.names(self.blurred() if blurred is None else blurred))
@@ -81,11 +75,9 @@ class Overview:
         return self.names(outliers.confirm(self.summary, suspects, self.columns.tolist(), parts))
 
     def blurred(self, spectrum: Spectrum | None = None, scale: Floats | None = None) -> list[int]:
-        """See `blurring.blurred`. The bound on the loss is at hand and clears most answers, so it is tried first."""
-        is_clear = spectrum is None or scale is None or self.error_bound(scale) <= min(spectrum.values[-1:], default=0)
-        if (is_clear and not self.unresolved) or not blurring.blurred(self.summary.loss, self.spread, spectrum, scale):
-            return []
-        return blurring.blurred(self.likely_loss(), self.spread, spectrum, scale)
+        """See `blur.blurred`. The bound on the loss is at hand and clears most answers, so it is tried first."""
+        by_bound = blur.blurred(self.summary.loss, self.spread, spectrum, scale)
+        return by_bound and blur.blurred(self.likely_loss(), self.spread, spectrum, scale)
 
     def likely_loss(self) -> Floats:
         return blurring.likely_loss(self.parts(), self.columns)
@@ -101,7 +93,7 @@ class Overview:
             "sensors": self.sensors,
             "left_out": self.left_out,
             "coverage": summary.observed / summary.n_rows,
-            "unresolved": self.names(self.unresolved),
+            "unresolved": self.names(blur.blurred(summary.loss, self.spread)),
             **self.covers,
         }
 

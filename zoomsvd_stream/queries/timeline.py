@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._ext.kernels.blur import blurred
 from ..budget import Cost
 from ..factors.spectrum import leading
 from ..settings import whole_number
 from ..times import TimeLike, Times
 from ..types import Floats, Ints
-from .blurring import blurred, likely_loss
+from .blurring import likely_loss
 from .caveats import Warned
 from .context import QueryContext, flag
 from .costs import size_of

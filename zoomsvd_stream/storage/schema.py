@@ -157,7 +157,7 @@ BASELINE = b"b"  # + digest(baseline)
 BASELINE_VALUE = Map(
     "n_rows first_time last_time sensors left_out coverage unresolved widened name n_components limits raised "
     "new_state confidence error_bound stream_sensors missing time_unit model",
-    warnings={},  # the sensors, by the code of each warning about the range
+    warnings=None,  # the sensors, by the code of each warning about the range
 )
 MODEL = Map("mean scale constant holds weights variances shift_variances limits")  # both limits are [t2, spe, shift]
 

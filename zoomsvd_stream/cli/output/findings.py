@@ -223,8 +223,6 @@ def _caveats(result: RangeResult) -> Paragraphs:
         yield _warning(f"Gaps were filled; the most in {result.sensors[worst]}, which has {percent:g}% of its values.")
     if result.left_out:
         yield _warning(f"Left out, as never observed in this range: {listed(result.left_out)}.")
-    if result.unresolved:
-        yield _warning(f"Compression blurs these over so short or quiet a range: {listed(result.unresolved)}.")
     if result.widened:
         yield _warning("The range was widened to whole blocks, because their rows were pruned.")
 
