@@ -103,6 +103,7 @@ def test_rewriting_again_and_again_adds_no_error_and_no_bytes(store):
 
 def test_a_long_range_is_erased_unread_and_its_bytes_are_freed(store, monkeypatch):
     store.stream("s", block_size=50).append(generated(30_000, 8))
+    monkeypatch.setattr(erasing, "_STEP_CELLS", 100_000)
     size, decoded, decode = stored_bytes(store), [], lane.decode_block
     monkeypatch.setattr(lane, "decode_block", lambda record: decoded.append(decode(record)) or decoded[-1])
     assert erase(store, 25, 29_975) == 29_950
@@ -249,7 +250,7 @@ def test_a_killed_erasure_is_finished_by_the_next(store, commit, again):
     stream = store.stream("s", block_size=50, energy=1)
     stream.append(rows)
     kill_in_commit(store, commit, "erasing.erase(store._database, 's', 150, 900)")
-    assert store.streams()[0].n_rows == {0: 2050, 2: 1550, 5: 1300}[commit]
+    assert store.streams()[0].n_rows == {0: 2050, 2: 1400, 5: 1300}[commit]
     stream.append(rows[-120:])
     erase(store, *again)
     rows[900:, 1] = rows[149, 1]
@@ -263,7 +264,15 @@ def test_an_unfinished_erasure_that_pruning_has_overtaken_says_so_once(store):
     prune_before(store, 1000)
     with refused("pruned", "only partly done"):
         erase(store, 100, 950)
-    assert erase(store, 100, 950) == 600
+    assert erase(store, 100, 950) == 550
+
+
+def test_pruning_behind_an_unfinished_erasure_does_not_stop_it(store):
+    store.stream("s", block_size=50).append(generated(2000, 3))
+    kill_in_commit(store, 1, "erasing.erase(store._database, 's', 125, 925, ['s0'])")
+    prune_before(store, 200)
+    erase(store, 5000, None)
+    assert store["s"].describe(200, 925).left_out == ["s0"]
 
 
 def test_a_kill_during_retention_keeps_nothing_of_its_commit(store):

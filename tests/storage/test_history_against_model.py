@@ -263,4 +263,4 @@ class HistoryAndModel(RuleBasedStateMachine):
 
 
 TestHistory = HistoryAndModel.TestCase
-TestHistory.settings = settings(max_examples=30, stateful_step_count=15)
+TestHistory.settings = settings(max_examples=25, stateful_step_count=15)

@@ -148,21 +148,18 @@ def _edges(context: QueryContext, span: Span, now: int) -> Ints:
 def _go_on(database: Transactional, stream: str) -> bool:
     """Take the next step of the stream's job, and say whether steps remain."""
 
-    def step(transaction: Transaction) -> bool | PrunedError:
-        context = QueryContext(transaction, definition := catalog.require(transaction, stream))
-        if (job := ErasureProgress.load(transaction, definition)) is None:
-            return False
-        try:
-            _count(context, Span(job.start, job.end))
-        except PrunedError as error:
-            transaction.delete(definition.prefix + schema.ERASE_JOB)
-            return PrunedError(f"an erasure was only partly done, because meanwhile {error}")
-        return _step(transaction, definition, job)
+    def step(transaction: Transaction) -> bool:
+        definition = catalog.require(transaction, stream)
+        job = ErasureProgress.load(transaction, definition)
+        return job is not None and _step(transaction, definition, job)
 
-    outcome = database.write(step)
-    if isinstance(outcome, PrunedError):
-        raise outcome
-    return outcome
+    try:
+        return database.write(step)
+    except PrunedError as error:  # the job can never be finished, and must not hold up the next
+        database.write(
+            lambda transaction: transaction.delete(catalog.require(transaction, stream).prefix + schema.ERASE_JOB)
+        )
+        raise PrunedError(f"an erasure was only partly done, because meanwhile {error}") from None
 
 
 def _step(transaction: Transaction, definition: Definition, job: ErasureProgress) -> bool:
@@ -206,9 +203,11 @@ class _LaneEraser:
             return lane.numbers(node).stop > job.block and (job.touches(node) or bool(job.stale.any()))
 
         for node in lane.leaves(is_affected):
-            if n_cells >= _STEP_CELLS:
+            is_removed = job.columns is None and job.takes(node)
+            # A step that ended among siblings would read the rest of them, to mend their parent.
+            if n_cells >= _STEP_CELLS and not (is_removed and lane.numbers(node).start % lane.definition.fan_out):
                 return False
-            if job.columns is None and job.takes(node):
+            if is_removed:
                 self._remove(node)
             elif node.indivisible:
                 self._erase_in_summary(node)
@@ -247,6 +246,8 @@ class _LaneEraser:
         """In pruned rows, only a sensor that has no readings left can be changed: it holds the carried value."""
         job, summary = self._job, self._lane.exact_summary(node)
         assert summary is not None
+        if job.touches(node) and not job.takes(node):  # it was pruned since the job began
+            raise _cannot_cut(QueryContext(self._lane.snapshot, self._lane.definition), node)
         width = len(summary.table)
         held = job.stale[:width] & (summary.observed == 0)
         if job.takes(node):
