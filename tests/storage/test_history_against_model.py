@@ -119,9 +119,10 @@ class MendedModel(reference.Model):
         fresh = {row[1]: row[3] for row in self._fill([row[:3] for row in kept], before)}
         for name in unread if block.is_pruned else self.sensors:
             is_leading = True
+            is_all = block.is_pruned and any(row[3].get(name) in gone for row in block)
             for _, arrival, seen, filled in block:
                 is_leading &= name not in seen
-                if arrival in fresh and (filled.get(name) in gone or (is_leading and name in stale)):
+                if arrival in fresh and (is_all or filled.get(name) in gone or (is_leading and name in stale)):
                     filled.pop(name, None)
                     filled |= {name: fresh[arrival][name]} if name in fresh[arrival] else {}
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from .codecs.mixed import CODED, FACTORED, Error, Factors
 from .summary import HIGH, LOSS, LOW, Summary
 
 _UNFACTORED = bytes.maketrans(bytes([FACTORED]), bytes([CODED]))
+# The share of the usual loss that sealing again may add. With all of it, a few rewrites would double a block's error.
+_RESEALING_SHARE = 1 / 64
 
 
 class Sealed(NamedTuple):
@@ -53,6 +56,7 @@ def reseal(
     # Values that lie on their tolerance's grid are smallest there. Any that would move are kept without loss.
     tolerances = _tolerances(settings, sensors, width)
     tolerances[settled & np.isnan(tolerances)] = 0
+    settings = replace(settings, energy=1 - (1 - settings.energy) * _RESEALING_SHARE)
     block = ExactBlock(times, values, gaps)
     while True:
         sealed = _seal(block, settings, tolerances, carried)
