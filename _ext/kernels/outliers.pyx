@@ -9,7 +9,7 @@ cimport numpy as cnp
 from libc.math cimport INFINITY, fabs, floor, fmax, fmin, isnan, sqrt
 
 from blas cimport Matrix, column, view
-from summary_table cimport HIGH, LOSS, LOW, MEAN
+from summary_table cimport HIGH, LOSS, LOW, MEAN, OBSERVED
 
 cnp.import_array()
 
@@ -107,8 +107,10 @@ cdef class Part:
 
 
 cdef bint is_wild(Part whole, int position, list parts, int j) except -1:
-    if not whole.has(position):
+    # Filled gaps are no readings: a sensor that has only just been added is not wild for having so few.
+    if not whole.has(position) or column(whole.table, OBSERVED)[position] < LEAST_ROWS * few(whole.n):
         return False
+    cdef double n_read = column(whole.table, OBSERVED)[position]
     cdef double centre = column(whole.table, MEAN)[position], unit = 0, least = least_distance(whole.n)
     cdef int i
     for i in range(whole.factor.rows):  # any unit will do in which the spread can be squared
@@ -140,7 +142,7 @@ cdef bint is_wild(Part whole, int position, list parts, int j) except -1:
             if part.read is not None and farthest(each) > SET_APART * distance:
                 each = part.within(j, centre, unit, SET_APART * distance)
             if farthest(each) > SET_APART * distance and each.n:
-                each = bulk_of(each, whole.n)
+                each = bulk_of(each, n_read)
             elif each.n:
                 n_clean += each.n
                 n_moving += each.n * is_bulk(each, column(part.table, LOSS)[j] / unit)
@@ -150,8 +152,8 @@ cdef bint is_wild(Part whole, int position, list parts, int j) except -1:
         squares += each.scatter + each.n * each.mean ** 2
     if whole.n - n_bulk > few(whole.n):
         return False
-    cdef double scatter = squares - total * total / n_bulk, far = FAR if whole.n >= FEW_ROWS else FAR_IN_FEW_ROWS
-    if scatter >= 0.5 or distance ** 2 < far * far * scatter / n_bulk:
+    cdef double scatter = squares - total * total / n_bulk, far = FAR if n_read >= FEW_ROWS else FAR_IN_FEW_ROWS
+    if scatter >= 0.5 or distance ** 2 < far * far * scatter / fmin(n_bulk, n_read):
         return False
     each = whole.summarised(position, centre, unit)  # compression may have moved a resting sensor off its limit
     every.low = each.low if every.low - each.low <= loss else every.low
@@ -174,7 +176,7 @@ cdef Stretch without(Stretch s, double count, double value) noexcept:
     return Stretch(n, s.mean - count * distance / n, s.scatter - count * distance ** 2 * s.n / n, s.low, s.high)
 
 
-cdef Stretch bulk_of(Stretch s, double n_range) noexcept:
+cdef Stretch bulk_of(Stretch s, double n_read) noexcept:
     """A stretch that has far readings, without them. Of two upper bounds on the scatter, this takes the lower.
 
     One reading is known: the limit. And readings that are no farther from the mean than the nearer limit is cannot
@@ -183,7 +185,7 @@ cdef Stretch bulk_of(Stretch s, double n_range) noexcept:
     if s.n < 2:
         return Stretch(0, 0, 0, 0, 0)
     cdef double near = fmin(s.high - s.mean, s.mean - s.low)
-    if near ** 2 >= fmax(FAR * FAR / n_range, 1 / HANDFUL):  # both limits are wild, and neither says where the bulk is
+    if near ** 2 >= fmax(FAR * FAR / n_read, 1 / HANDFUL):  # both limits are wild, and neither says where the bulk is
         return Stretch(s.n - 2, s.mean, 0, s.low, s.high)
     s = without(s, 1, s.high if s.high - s.mean > near else s.low)
     s.scatter = fmin(s.scatter, s.n * near ** 2)

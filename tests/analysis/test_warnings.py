@@ -139,6 +139,15 @@ def test_a_rain_gauge_or_a_constant_can_still_have_a_wild_reading(store):
     assert found(filled(store, rows).describe()) == {"outlier": ["s0", "s1"]}
 
 
+@pytest.mark.parametrize("n_readings", [3, 8, 60, 400])
+@pytest.mark.parametrize("end", [9000, 9600])
+def test_a_sensor_that_has_few_readings_is_not_wild(store, n_readings, end):
+    rows = np.full((end, 20), np.nan)
+    rows[:, 0] = CLEAN[:end, 0]
+    rows[-n_readings:, 1:] = np.random.default_rng(0).normal(size=(n_readings, 19))
+    assert found(filled(store, rows).describe()) == {}
+
+
 def test_a_pool_goes_by_all_its_rows(store):
     filled(store, wild_rows())
     filled(store, CLEAN[:, ::-1], "reversed", sensors=[f"s{column}" for column in range(6)][::-1])

@@ -42,7 +42,8 @@ def _pca(result: PCAResult, stream: str) -> Paragraphs:
     parts = (result.singular_values_, result.explained_variance_ratio_, result.components_)
     yield from _components(f"PCA of {stream}", result, "variance", *parts)
     shares = result.explained_variance_ratio_ @ np.square(result.components_)
-    if len(result.sensors) > 1 and (result.scale_ == 1).all() and shares.max() > _DOMINANT_SHARE:
+    has_wild = any(warning.code == "outlier" for warning in result.warnings)  # which scaling would not cure
+    if len(result.sensors) > 1 and (result.scale_ == 1).all() and not has_wild and shares.max() > _DOMINANT_SHARE:
         name = result.sensors[shares.argmax()]
         yield _warning(f"{name} alone holds {shares.max():.1%} of the variance; if the units differ, add --scale.")
     yield from _caveats(result)
