@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
-from ...settings import AGES, CHANGEABLE, Settings
+from ...settings import AGES, CHANGEABLE, Settings, unused_notice
 from .. import options
 from ..options import option
 from ..output.terminal import counted, say, show_json
@@ -45,7 +45,7 @@ class ConfigureJob(NamedTuple):
         latest = next(iter(parts.values()))
         before, after = latest.settings, amending.configured(latest, self.changes).settings
         if "tolerance" in self.changes:
-            warn_of_unused_patterns(after, amending.all_sensors(parts))
+            say_unused_patterns(self.stream, after, amending.all_sensors(parts))
         for name in (shortened := shortened_ages(before, after)):
             n_rows = amending.count_older(stores, self.stream, getattr(after, name))
             fate = "pruned, and only summaries stay" if name == "keep" else "deleted with their summaries"
@@ -105,9 +105,9 @@ def changed_settings(before: Settings, after: Settings) -> list[str]:
     return [f"{name}: from {_as_flag(old[name])} to {_as_flag(new[name])}" for name in changed]
 
 
-def warn_of_unused_patterns(settings: Settings, sensors: list[str]) -> None:
-    for pattern in settings.unused_patterns(sensors) if sensors else ():
-        say(f"warning: the tolerance for {pattern!r:.200} applies to no sensor so far", err=True)
+def say_unused_patterns(stream: str, settings: Settings, sensors: list[str]) -> None:
+    if sensors and (patterns := settings.unused_patterns(sensors)):
+        say(f"warning: {unused_notice(patterns, stream)}", err=True)
 
 
 def _as_flag(value: object) -> str:

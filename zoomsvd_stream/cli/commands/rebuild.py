@@ -8,7 +8,7 @@ from threading import Event
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..output.terminal import counted, progress, say, show_json
-from .amendments import changed_settings, shortened_ages, warn_of_unused_patterns
+from .amendments import changed_settings, say_unused_patterns, shortened_ages
 from .removal import confirm, existing_store, on_terminal
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ class RebuildJob(NamedTuple):
             with progress("Looking in Kafka", unit="offsets") as bar:
                 plan = plan_rebuild(stores, reader, self.stream, self.topics, self.mapping, self.changes, bar)
             say(*_explain(plan), err=self.as_json)
-            warn_of_unused_patterns(plan.mapping.defaults, plan.sensors)
+            say_unused_patterns(self.stream, plan.mapping.defaults, plan.sensors)
             n_rows = None
             if not self.dry_run:
                 if not self.yes and (on_terminal() or _loses_data(plan)):
