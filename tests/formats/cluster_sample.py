@@ -1,7 +1,8 @@
 """A small cluster's changelog, directory topic and node folder, and what is asked of it.
 
 `python tests/formats/cluster_sample.py HOST:PORT VERSION` makes them on a real broker, with whichever build that Python
-has: it uses only the command and the public API. The files of version 1 were made with the release (commit 5b14cad).
+has: it uses only the command and the public API. The files of version 1 were made with the release (commit 5b14cad),
+through the first revision of this script.
 """
 
 import gzip
@@ -46,6 +47,7 @@ def answers(client):
             "pruned": pump.pca(START + 50, START + 450, k=2),
             "U": pump.svd(START + 890, START + 910, k=2).U,
             "open": pump.reconstruct(START + 1095, START + 1105),
+            "erased": pump.pca(START + 500, START + 1300, k=2),
             "spread": client["spread"].pca(k=2),
             "pieces": client["wide"].pca(k=2, sensors=["s1", "s2", "s699"]),
             "baselines": pump.baselines(),
@@ -72,11 +74,11 @@ def make(brokers, scratch):
     admin.create_topics([NewTopic(topic, N_PARTITIONS)])[topic].result(30)
     client = Client(brokers, prefix=prefix, timeout=60)
 
-    def send(stream, start, values, partition=0):
+    def send(stream, start, values, partition=0, n_erased=0):
         producer.produce(topic, batch(start, values), stream, partition)
         producer.flush(30)
         for _ in range(300):
-            if {info.name: info.n_rows for info in client.streams()}.get(stream) == start + len(values):
+            if {info.name: info.n_rows for info in client.streams()}.get(stream) == start + len(values) - n_erased:
                 return
             time.sleep(0.2)
         raise TimeoutError(stream)
@@ -112,6 +114,10 @@ def make(brokers, scratch):
     with serving():
         send("pump", 1050, rows(1050, 1130) + np.array([0, 0, 9]))  # raises an alert
         run("cluster", "prune", "pump", "--before", START + 400)
+        run("cluster", "erase", "pump", "--start", START + 550, "--end", START + 720, "--yes")
+        run("cluster", "rename-sensor", "wide", "s3", "renamed")
+        run("cluster", "configure", "pump", "--tolerance", "s0=0.01")
+        send("pump", 1130, rows(1130, 1250), n_erased=170)
         run("cluster", "drop", "dropped", "--yes")
         sample["answers"] = json.dumps(answers(client))
     client.close()

@@ -1,6 +1,6 @@
 """One record of each kind, from writes that give the same bytes each time, but for rounding in the linear algebra.
 
-`python tests/formats/records_sample.py VERSION` saves them as hex. Version 1's came from the release (commit 5b14cad),
+`python -m tests.formats.records_sample VERSION` saves them as hex. Version 1's came from the release (commit 5b14cad),
 through the first revision of this script, which has that release's imports.
 """
 
@@ -15,9 +15,12 @@ import numpy as np
 
 from tests.old_blocks import svd_record
 from zoomsvd_stream import Store
+from zoomsvd_stream._ext.columns.codec import encode_columns
 from zoomsvd_stream.factors.block import ExactBlock
+from zoomsvd_stream.factors.codecs import mixed
+from zoomsvd_stream.maintenance import erasing
 from zoomsvd_stream.monitoring import watching
-from zoomsvd_stream.storage import catalog, offsets
+from zoomsvd_stream.storage import catalog, erasures, offsets, rebuilds, schema
 
 FOLDER = Path(__file__).parent
 START = 1_772_323_200  # 2026-03-01
@@ -28,6 +31,41 @@ def svd_block():
     values = np.asfortranarray(np.arange(12.0).reshape(4, 3))
     block = ExactBlock(np.array([5, 7, 11, 2**40]), values, np.arange(12).reshape(3, 4) == 6)
     return svd_record(block, values[:, :2] - 4, values[:3, 1:] * 9, values.T / 8, [[1.0, 0, 2, 0.5]])
+
+
+def mixed_block():
+    """Two factored sensors with a run, a constant, and a coded sensor with an error."""
+    values = np.asfortranarray(np.arange(16.0).reshape(4, 4) * [1, 1, 0, 1])
+    block = ExactBlock(np.array([5, 7, 11, 2**40]), values, np.arange(16).reshape(4, 4) == 6)
+    parts = values[:, :1] - 4, values[:2, 1:2] * 9, values[:2] / 8, values[::3, :2].T, [[1.0, 1, 3, 0.5]]
+    kinds = bytes([mixed.FACTORED, mixed.FACTORED, mixed.CONSTANT, mixed.CODED])
+    columns, error = encode_columns(values[:, 3:], np.zeros(1)), mixed.Error(*np.eye(4)[[3, 3]] / 4)
+    return mixed.encode(block, kinds, mixed.Factors(*map(np.asfortranarray, parts)), columns, error)
+
+
+def write_format_2(store):
+    """The sensors are constant within what is summarised, so that no rounding enters."""
+    kept = store.stream("kept", ["a"], block_size=2, tolerance={"a": 0.5}, keep="30s", keep_summaries="40s")
+    kept.append(np.full((70, 1), 1.25), START + np.arange(70))
+    kept.erase(START + 61, START + 62)
+    kept.rename_sensor("a", "b")
+    kept.configure(missing=[-1])
+    store.stream("sparse").append(np.where(np.eye(2, 40), 1, np.nan))
+    store.stream("dropped").append([[1], [2]], [START, START + 1])
+    store["dropped"].erase(None, START + 1, ["s0"])
+
+    def leave_unfinished(transaction):
+        definition = catalog.require(transaction, "kept")
+        job = erasing.ErasureProgress(5, 6, [0], 1, 7, np.ones(1, bool))
+        transaction.put(definition.prefix + schema.ERASE_JOB, schema.ERASE_JOB_VALUE.pack(job))
+        hidden = rebuilds.begin(transaction, definition, "recipe")
+        rebuilds.RebuildProgress("recipe", {("topic", 3): offsets.Intervals([2, 9])}, {"topic"}).save(
+            transaction, hidden
+        )
+        erasures.keep_erasures(transaction, catalog.require(transaction, "dropped"))
+        catalog.drop(transaction, "dropped")
+
+    store._database.write(leave_unfinished)
 
 
 def write(path):
@@ -53,12 +91,13 @@ def write(path):
             offsets.add_streams_fed(transaction, "topic", [0, 3])
 
         store._database.write(ingest)
+        write_format_2(store)
     (path / "rows.csv").write_text("x,y\n1,2\n3,4\n")
     command = ["-P", "-m", "zoomsvd_stream", "import", path / "rows.csv", "--store", path, "--stream", "imported"]
     subprocess.run([sys.executable, *command], check=True, capture_output=True)
     with Store(path) as store, store._database.read() as snapshot:
         records = {key.hex(): value.hex() for key, value in snapshot.scan(b"")}
-    return {"records": records, "svd_block": svd_block().hex()}
+    return {"records": records, "svd_block": svd_block().hex(), "mixed_block": mixed_block().hex()}
 
 
 if __name__ == "__main__":

@@ -51,6 +51,7 @@ def write(path, scratch):
         store.stream("lossless", block_size=8, energy=1).append(generated(20, 3, gaps=0.1))
         store.stream("raw", block_size=50, normalize="none", time_unit="ms").append(generated(120, 3), np.arange(120))
         store.stream("wide", block_size=2).append(rng.integers(0, 2, (19, 256)))
+        write_format_2(store)
     pd.DataFrame(generated(30, 2), columns=["x", "y"]).to_csv(scratch / "rows.csv", index=False)
     assert run("import", scratch / "rows.csv", "--store", path, "--stream", "imported").status == 0
     assert run("prune", "counted", "--before", 950, "--store", path).status == 0
@@ -61,6 +62,38 @@ def write(path, scratch):
             producer.produce("sensors", msgpack.packb(value), "fed", partition=0)
         producer.flush(30)
         run_backfill(connection, ["sensors"], path, Event())
+
+
+def mixed_rows():
+    """Four sensors to factor, one with a wild reading; two with tolerances; a state, a counter and a constant."""
+    rows, row = original_rows()[:1730], np.arange(1730)
+    rows[1234, 1] = 9999
+    return np.c_[rows, rows[:, 0] * 3, rows[:, 3].round(2), row // 70 % 3, row * row // 50, np.full(1730, 0.25)]
+
+
+def write_format_2(store):
+    names = [*"abcd", "near", "exact", "state", "counter", "constant"]
+    mixed = store.stream("mixed", names, block_size=100, tolerance={"near": 0.05, "exact": 0})
+    mixed.append(mixed_rows(), START + np.arange(1730))
+    mixed.erase(START + 150, START + 420)
+    mixed.erase(START + 950, START + 960, ["a", "near"])
+    mixed.rename_sensor("near", "renamed")
+    mixed.configure(missing=[-1000])
+    kept = store.stream("kept", block_size=10, tolerance=0, keep="200s", keep_summaries="500s")
+    kept.append(original_rows()[:900].round(2), START + np.arange(900))
+    # Its blocks have no summaries, and its open rows are sparse.
+    store.stream("held", block_size=60).append((np.arange(590)[:, None] + 7 * np.arange(50)) // 45 % 9 / 4)
+
+
+def format_2_answers(store):
+    mixed = store["mixed"]
+    return {
+        "erased": mixed.pca(START + 120, START + 955, k=3),
+        "rows": [mixed.reconstruct(START + start, START + start + 12) for start in (145, 945, 1230)],
+        "U": mixed.svd(START + 1190, START + 1240, k=2).U,
+        "kept": store["kept"].svd(k=2, start=START + 850).U,
+        "held": [store["held"].pca(30, 580, k=2), store["held"].reconstruct(535, 545)],
+    }
 
 
 def answers(store):
@@ -81,6 +114,7 @@ def answers(store):
             "widened": counted.pca(150, 2125),
             "baselines": counted.baselines() + plant.baselines(),
             "t2": counted.baseline("normal").score(original_rows()[:10]).t2,
+            "format 2": format_2_answers(store) if "mixed" in store else None,
         }
     )
 

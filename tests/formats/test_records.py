@@ -23,6 +23,7 @@ def is_rounded(key):
 def test_the_same_writes_give_the_same_bytes(tmp_path):
     written = write(tmp_path)
     assert written["svd_block"] == SAVED["svd_block"]
+    assert written["mixed_block"] == SAVED["mixed_block"]
     assert written["records"].keys() == SAVED["records"].keys()
     for hex_key, saved in SAVED["records"].items():
         key, value = bytes.fromhex(hex_key), written["records"][hex_key]
@@ -32,6 +33,16 @@ def test_the_same_writes_give_the_same_bytes(tmp_path):
             assert len(value) == len(saved), key
         else:
             assert value == saved, key
+
+
+def test_the_sample_has_every_kind_of_record():
+    keys = [bytes.fromhex(key) for key in SAVED["records"]]
+    of_streams = [key[5:] for key in keys if key.startswith(schema.STREAM_DATA)]
+    assert {key[:1] for key in keys} == {bytes([letter]) for letter in b"fcNREwAOS"}
+    assert {key[:1] for key in of_streams} == {bytes([letter]) for letter in b"aejbwpritfoc"}
+    on_tapes = [key[2:] for key in of_streams if key[:1] in (schema.SUMMARY_TAPE, schema.FACTOR_TAPE)]
+    assert any(key[8:] == schema.FREED for key in on_tapes)
+    assert any(schema.UINT64.unpack_from(key)[0] >= schema.OFF_TAPE for key in on_tapes)
 
 
 def test_baselines_and_watches_are_written_back_byte_for_byte(tmp_path):
