@@ -12,6 +12,7 @@ The first two kinds are *sparse*: they are 0 but in a few *special* rows, and co
 
 cimport cython
 cimport numpy as cnp
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from libc.math cimport INFINITY, fmax, fmin, isnan, sqrt
 from libc.stdint cimport uint8_t
 from libc.string cimport memchr, memcpy, memset
@@ -23,7 +24,6 @@ from vector_loops cimport ZS_TILE, zs_mean_and_extent, zs_subtract, zs_unpack_ti
 
 from ..columns.codec import decode_columns
 from .linalg import triangular
-from .stitch import PackedMatrix
 
 cnp.import_array()
 
@@ -56,7 +56,8 @@ cdef class MixedRows:
     """
 
     cdef bytes record
-    cdef list held  # the arrays that the pointers below lead into
+    cdef cnp.ndarray decoded  # the coded sensors, in all the block's rows
+    cdef void **memory  # a linked list of what `allocate` gave
     cdef int n_rows, width, rank, start, stop, n_runs
     cdef int n_patches, n_sparse, n_terms
     cdef int[3] counts  # of each kind of sensor
@@ -67,7 +68,8 @@ cdef class MixedRows:
     cdef Run *runs  # those that reach into these rows
     cdef uint8_t *special  # for each row of the block
     cdef double *constants
-    cdef Matrix numbers, weights, coded
+    cdef Matrix numbers, coded
+    cdef Matrix weights  # of the first row, the last row and the scores, in each factored sensor
 
     def __init__(
         self, bytes record not None, int n_rows, int width, int rank, int n_runs, Py_ssize_t kinds_at,
@@ -80,10 +82,10 @@ cdef class MixedRows:
         ):
             raise ValueError("a block's parts are out of order")
         self.record, self.n_rows, self.width, self.rank, self.start, self.stop = record, n_rows, width, rank, start, stop
-        self.loadings_at, self.scores_at, self.columns_at, self.held = loadings_at, scores_at, columns_at, []
+        self.loadings_at, self.scores_at, self.columns_at = loadings_at, scores_at, columns_at
         cdef const uint8_t *kinds = <const uint8_t *> record + kinds_at
         cdef int j
-        self.sensors = <Sensor *> self.hold(empty(2, width)).data
+        self.sensors = <Sensor *> self.allocate(width * sizeof(Sensor))
         for j in range(width):
             if kinds[j] > FACTORED:
                 raise ValueError("a block has a sensor of an unknown kind")
@@ -93,13 +95,12 @@ cdef class MixedRows:
         cdef Py_ssize_t n_floats = <Py_ssize_t> NUMBERS * n_factored + self.counts[CONSTANT] + n_runs
         if kinds_at + width + 8 * n_floats > runs_at or rank > n_factored:
             raise ValueError("a block's numbers do not fit it")
-        cdef double *floats = self.hold(empty(n_floats, 1)).data
+        cdef double *floats = <double *> self.allocate(8 * n_floats)
         memcpy(floats, kinds + width, 8 * n_floats)
         self.numbers = Matrix(floats, n_factored, NUMBERS, n_factored)
         self.constants = floats + NUMBERS * n_factored
         if n_runs:
-            unpacked = PackedMatrix(record, runs_at, loadings_at - runs_at, n_runs, 3).unpack(0, n_runs)
-            self.take_runs(view(unpacked), self.constants + self.counts[CONSTANT])
+            self.take_runs(self.unpack(runs_at, loadings_at, n_runs, 3), self.constants + self.counts[CONSTANT])
         self.n_sparse = self.n_patches + EDGES
         self.n_terms = self.n_sparse + rank
         for j in range(width):
@@ -112,6 +113,12 @@ cdef class MixedRows:
                 if stop == n_rows:
                     self.take_exact(self.sensors[j].index, stop - 1, stop,
                                     column(self.numbers, LAST)[self.sensors[j].index])
+
+    def __dealloc__(self):
+        cdef void **link
+        while self.memory:
+            link, self.memory = self.memory, <void **> self.memory[0]
+            PyMem_Free(link)
 
     def errors(self):
         """A bound on what the SVD changed in any one value of each sensor."""
@@ -129,7 +136,7 @@ cdef class MixedRows:
         """The rows as stored, with NaN for an absent sensor. `clip` keeps factored sensors within their limits."""
         self.load()
         if self.counts[CODED] == self.width > 0:
-            return self.held[len(self.held) - 1][self.start:self.stop]
+            return self.decoded[self.start:self.stop]
         rows = empty(self.stop - self.start, self.width)
         cdef Matrix out = view(rows)
         cdef Sensor sensor
@@ -161,7 +168,7 @@ cdef class MixedRows:
         self.load()
         cdef int i, j, index, term, tile, first = self.start // ZS_TILE, n = self.stop - self.start
         tiles = aligned((self.n_tiles() - first) * ZS_TILE, self.n_terms)
-        cdef Matrix whole = view(tiles), stats = self.hold(empty(self.n_terms, TABLE_COLUMNS))
+        cdef Matrix whole = view(tiles), stats = self.matrix(self.n_terms, TABLE_COLUMNS)
         for tile in range(self.n_tiles()):
             self.read_terms(tile, some_rows(whole, max(tile - first, 0) * ZS_TILE, ZS_TILE), NULL, True)
         terms = tiles[self.start - first * ZS_TILE:self.stop - first * ZS_TILE]
@@ -171,7 +178,7 @@ cdef class MixedRows:
             mean[j] = zs_mean_and_extent(column(a, j), n, column(stats, LOW) + j, column(stats, HIGH) + j)
             zs_subtract(column(a, j), n, mean[j], column(a, j))
         cdef Matrix r = self.fold(terms, mean)
-        cdef Matrix mixed = self.hold(empty(r.rows, self.weights.rows))
+        cdef Matrix mixed = self.matrix(r.rows, self.weights.rows)
         if mixed.columns:
             product(Matrix(column(r, self.n_patches), r.rows, self.weights.columns, r.stride), self.weights, True, NULL,
                     mixed)
@@ -220,9 +227,10 @@ cdef class MixedRows:
             raise ValueError("the factors do not fit the basis")
         self.load()
         # One more term, of ones, makes the product add the shift.
-        cdef Matrix q = self.hold(aligned(ZS_TILE, self.n_terms + 1)), mix = self.hold(empty(q.columns, b.columns))
-        cdef Matrix factored = self.hold(empty(self.weights.rows, b.columns)), shift = self.hold(empty(b.rows, 1))
+        cdef Matrix q = self.matrix(ZS_TILE, self.n_terms + 1), mix = self.matrix(q.columns, b.columns)
+        cdef Matrix factored = self.matrix(self.weights.rows, b.columns), shift = self.matrix(b.rows, 1)
         cdef int i, j, row, skipped, taken, unused
+        cdef double *coded_origin = self.matrix(self.counts[CODED], 1).data
         cdef Sensor sensor
         cdef double level
         with nogil:
@@ -232,7 +240,7 @@ cdef class MixedRows:
                 if sensor.kind == CONSTANT and not isnan(self.constants[sensor.index]):
                     level = self.constants[sensor.index]
                 elif sensor.kind == CODED:  # its term is centred instead, which keeps the digits of a large counter
-                    level = origin[j]
+                    level = coded_origin[sensor.index] = origin[j]
                 elif sensor.kind == FACTORED:
                     level = column(self.numbers, OFFSET)[sensor.index]
                     for i in range(b.columns):
@@ -247,7 +255,7 @@ cdef class MixedRows:
             for i in range(self.n_tiles()):  # a tile is multiplied while it is in the nearest cache
                 row = i * ZS_TILE
                 unused = 0 if self.has_special(row) else self.n_sparse
-                self.read_terms(i, q, origin, not unused)
+                self.read_terms(i, q, coded_origin, not unused)
                 skipped = max(self.start - row, 0)
                 taken = min(self.stop - row, <int> ZS_TILE) - skipped
                 if taken > 0:
@@ -255,9 +263,30 @@ cdef class MixedRows:
                             some_rows(mix, unused, mix.rows - unused), False, NULL,
                             some_rows(u, row + skipped - self.start, taken))
 
-    cdef Matrix hold(self, cnp.ndarray array) except *:
-        self.held.append(array)
-        return view(array)
+    cdef void *allocate(self, size_t size) except NULL:
+        """Memory that starts on a cache line, and lasts as long as this object. Small arrays would cost far more."""
+        cdef char *start = <char *> PyMem_Malloc(sizeof(void *) + 63 + size)
+        if not start:
+            raise MemoryError
+        (<void **> start)[0], self.memory = self.memory, <void **> start
+        start += sizeof(void *)
+        return start + (-<size_t> start & 63)
+
+    cdef Matrix matrix(self, int rows, int columns) except *:
+        return Matrix(<double *> self.allocate(sizeof(double) * rows * columns), rows, columns, max(rows, 1))
+
+    cdef Matrix unpack(self, Py_ssize_t start, Py_ssize_t end, int rows, int columns) except *:
+        """The packed matrix that lies from `start` to `end` in the record."""
+        cdef Matrix out = self.matrix((rows + ZS_TILE - 1) // ZS_TILE * ZS_TILE, columns)
+        cdef const uint8_t *record = <const uint8_t *> self.record
+        cdef const uint8_t *data = record + start
+        cdef int tile, row
+        for tile in range(out.rows // ZS_TILE if columns else 0):
+            row = tile * ZS_TILE
+            data = zs_unpack_tile(data, record + end, min(<int> ZS_TILE, rows - row), columns, out.data + row, out.stride)
+            if data == NULL:
+                raise ValueError("a packed matrix is malformed")
+        return some_rows(out, 0, rows)
 
     cdef inline int n_tiles(self) noexcept nogil:
         """How many tiles there are from the block's start to the last of these rows."""
@@ -265,7 +294,7 @@ cdef class MixedRows:
 
     cdef int take_runs(self, Matrix stored, double *values) except -1:
         """Keeps the runs that reach into these rows, cut to them, and gives their sensors a patch."""
-        self.runs = <Run *> self.hold(empty(3, stored.rows)).data
+        self.runs = <Run *> self.allocate(stored.rows * sizeof(Run))
         cdef int i, j = 0, start, stop
         for i in range(stored.rows):
             while j < self.width and (self.sensors[j].kind != FACTORED or self.sensors[j].index != column(stored, 0)[i]):
@@ -291,17 +320,15 @@ cdef class MixedRows:
         return True
 
     cdef int load(self) except -1:
-        """Finds each factored sensor's weights for the first row, the last row and the scores, and decodes the coded."""
+        """Finds the factored sensors' weights, marks the special rows, and decodes the coded sensors."""
         cdef Matrix numbers = self.numbers, loadings
         cdef int i, j
         cdef double offset
         self.scores = <const uint8_t *> self.record + self.scores_at
         self.scores_end = <const uint8_t *> self.record + self.columns_at
-        self.weights = self.hold(empty(numbers.rows, EDGES + self.rank))
+        self.weights = self.matrix(numbers.rows, EDGES + self.rank)
         if numbers.rows:
-            size = self.scores_at - self.loadings_at
-            unpacked = PackedMatrix(self.record, self.loadings_at, size, numbers.rows, self.rank).unpack(0, numbers.rows)
-            loadings = view(unpacked)
+            loadings = self.unpack(self.loadings_at, self.scores_at, numbers.rows, self.rank)
             for j in range(self.rank):
                 for i in range(numbers.rows):
                     column(self.weights, EDGES + j)[i] = column(loadings, j)[i] * column(numbers, UNIT)[i]
@@ -309,13 +336,14 @@ cdef class MixedRows:
                 offset = column(numbers, OFFSET)[i]
                 column(self.weights, 0)[i] = column(numbers, FIRST)[i] - offset if self.start == 0 else 0
                 column(self.weights, 1)[i] = column(numbers, LAST)[i] - offset if self.stop == self.n_rows else 0
-        self.special = <uint8_t *> self.hold(vector((self.n_rows + ZS_TILE) // 8 + 1)).data
+        self.special = <uint8_t *> memset(self.allocate(self.n_rows + ZS_TILE), 0, self.n_rows + ZS_TILE)
         self.special[0] = self.special[self.n_rows - 1] = numbers.rows > 0
         for i in range(self.n_runs):
             memset(self.special + self.runs[i].start, True, self.runs[i].stop - self.runs[i].start)
         if self.counts[CODED]:
             columns = memoryview(self.record)[self.columns_at:]
-            self.coded = self.hold(decode_columns(columns, self.n_rows, self.counts[CODED]))
+            self.decoded = decode_columns(columns, self.n_rows, self.counts[CODED])
+            self.coded = view(self.decoded)
         return 0
 
     cdef int read_scores(self, int tile, double *out, int stride) except -1 nogil:
@@ -332,7 +360,7 @@ cdef class MixedRows:
         return memchr(self.special + row, True, ZS_TILE) != NULL
 
     cdef int read_terms(self, int tile, Matrix q, double *origin, bint with_sparse) except -1 nogil:
-        """Writes the next tile's terms, unless it ends before these rows. Coded sensors are less `origin`, if given."""
+        """Writes the next tile's terms, unless it ends before these rows. Any `origin` is taken off the coded."""
         cdef int j, row = tile * ZS_TILE, n = min(<int> ZS_TILE, self.n_rows - row)
         cdef bint is_wanted = row + n > self.start
         if self.rank:
@@ -343,10 +371,9 @@ cdef class MixedRows:
             fill(column(q, j), ZS_TILE, 0)
         if with_sparse and self.has_special(row):
             self.put_sparse(row, n, q)
-        for j in range(self.width if self.counts[CODED] else 0):
-            if self.sensors[j].kind == CODED:
-                zs_subtract(column(self.coded, self.sensors[j].index) + row, n, origin[j] if origin else 0,
-                            column(q, self.sensors[j].term))
+        for j in range(self.counts[CODED]):
+            zs_subtract(column(self.coded, j) + row, n, origin[j] if origin else 0,
+                        column(q, self.n_sparse + self.rank + j))
         return 0
 
     cdef void put_sparse(self, int row, int n, Matrix q) noexcept nogil:
@@ -381,12 +408,12 @@ cdef class MixedRows:
         the other rows each sparse term is just its negated mean, so one column of ones stands for them all.
         """
         cdef Matrix a = view(terms)
-        cdef Matrix out = self.hold(empty(a.rows + a.columns, a.columns))
-        cdef int *places = <int *> self.hold(empty(a.rows, 1)).data
+        cdef int *places = <int *> self.allocate(a.rows * sizeof(int))
         cdef int i, j, count = 0, ones = self.n_sparse - 1
         for i in range(a.rows):
             places[count] = i
             count += self.special[self.start + i]
+        cdef Matrix out = self.matrix(count + a.columns, a.columns)
         for j in range(a.columns):
             for i in range(count):
                 column(out, j)[i] = column(a, j)[places[i]]
@@ -394,7 +421,8 @@ cdef class MixedRows:
                 fill(column(a, j), a.rows, self.counts[FACTORED] > 0)
             for i in range(count):
                 column(a, j)[places[i]] = 0
-        cdef Matrix r = self.hold(triangular(terms[:, ones:]))
+        folded = triangular(terms[:, ones:])
+        cdef Matrix r = view(folded)
         for j in range(a.columns):
             for i in range(r.rows):
                 column(out, j)[count + i] = column(r, j - ones)[i] if j > ones else -mean[j] * column(r, 0)[i]
@@ -402,8 +430,8 @@ cdef class MixedRows:
 
     cdef int put_factored(self, Matrix out, bint clip) except -1:
         """Writes what the SVD gives. Whole tiles are multiplied, so that a value's bits never depend on the range."""
-        cdef Matrix numbers = self.numbers, q = self.hold(aligned(ZS_TILE, self.rank))
-        cdef Matrix made = self.hold(aligned(ZS_TILE, numbers.rows))
+        cdef Matrix numbers = self.numbers, q = self.matrix(ZS_TILE, self.rank)
+        cdef Matrix made = self.matrix(ZS_TILE, numbers.rows)
         cdef Matrix weights = Matrix(self.weights.data + EDGES * numbers.rows, numbers.rows, self.rank, numbers.rows)
         cdef int i, j, tile, index, skipped, row, n
         cdef double offset, low, high, value

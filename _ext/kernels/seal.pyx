@@ -1,4 +1,4 @@
-"""Steps in sealing a block: fill its gaps, and pack integers. Matrices are column-major."""
+"""Steps in sealing a block: fill and count its gaps, and pack integers. Matrices are column-major."""
 
 cimport numpy as cnp
 from libc.math cimport NAN, fabs, isnan
@@ -55,6 +55,22 @@ cdef void fill_column(double *x, int n, double limit, double carried, int carrie
             value = carried
         x[i] = value
         marks[i] = True
+
+
+def count_gaps(const cnp.npy_bool[:, ::1] gaps not None, Py_ssize_t start, Py_ssize_t stop):
+    """How many gaps each sensor has in the rows `start` to `stop`, from a mask such as `fill_gaps` gives."""
+    if not 0 <= start <= stop <= gaps.shape[1]:
+        raise IndexError("the rows are outside the block")
+    counts = empty(gaps.shape[0], 1)
+    cdef Matrix out = view(counts)
+    cdef Py_ssize_t i, j
+    cdef int count
+    for j in range(gaps.shape[0]):
+        count = 0
+        for i in range(start, stop):
+            count += gaps[j, i]
+        out.data[j] = count
+    return counts[:, 0]
 
 
 def pack(cnp.ndarray integers):

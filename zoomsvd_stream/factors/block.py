@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._ext.kernels.linalg import multiply
+from .._ext.kernels.seal import count_gaps
 from .._ext.kernels.updater import centre
 from ..types import Floats, Ints, Mask
 from .summary import OBSERVED, Summary
@@ -59,7 +60,7 @@ class Block(ABC):
     def _summary(self, start: int, stop: int, table: Floats, factor: Floats) -> Summary:
         """Completes a summary by taking the gaps off each sensor's count of observed values."""
         if (gaps := self.gaps()) is not None:
-            table[:, OBSERVED] = stop - start - gaps[:, start:stop].sum(axis=1)
+            table[:, OBSERVED] = stop - start - count_gaps(np.ascontiguousarray(gaps), start, stop)
         return Summary(stop - start, table, factor)
 
 
