@@ -8,7 +8,7 @@ from typing import Any
 from ..budget import Cost
 from ..errors import BadRequestError, NotReadyError
 from ..limits import check_new_name
-from ..queries.caveats import Caveat, Listing, merged
+from ..queries.caveats import Caveat, WarnedList, merged
 from ..queries.context import QueryContext, flag
 from ..queries.costs import decomposing, size_of
 from ..queries.operation import Change, query, writing_query
@@ -116,11 +116,11 @@ def _baseline(context: QueryContext, name: str) -> Baseline:
 baseline = query(_baseline, _loading_cost)
 
 
-def _baselines(context: QueryContext) -> Listing[BaselineInfo]:
+def _baselines(context: QueryContext) -> WarnedList[BaselineInfo]:
     """The stream's baselines, sorted by name."""
     found = [_info(context, each) for each in load_all(context.snapshot, context.definition)]
     found.sort(key=lambda info: info.name)
-    return Listing(found, merged(*(info.warnings for info in found)))
+    return WarnedList(found, merged(*(info.warnings for info in found)))
 
 
 baselines = query(_baselines, _loading_cost)

@@ -11,7 +11,7 @@ import msgpack
 import numpy as np
 
 from ..errors import BadRequestError, TooLargeError, ZoomSVDError, error_from_code
-from ..queries.caveats import Caveat, Listing
+from ..queries.caveats import Caveat, WarnedList
 from ..times import EARLIEST, LATEST, to_nanoseconds
 from .encoding import Pieces, from_msgpack, to_json, to_msgpack
 
@@ -70,7 +70,7 @@ def unpack_request(request: bytes) -> dict[str, Any]:
 def pack_result(result: Any, as_json: bool, check: Callable[[], None] = lambda: None) -> Pieces:
     """A successful reply. `check` is called while JSON is being written, and may raise to stop that."""
     reply = {"ok": True, "result": result}
-    if isinstance(result, Listing):
+    if isinstance(result, WarnedList):
         reply["warnings"] = result.warnings
     return to_json(reply, check) if as_json else to_msgpack(reply)
 
@@ -91,8 +91,8 @@ def unpack_reply(reply: bytes, result_type: Any) -> Any:
         entries = msgpack.unpackb(reply)
         if entries["ok"]:
             result = from_msgpack(result_type, entries["result"])
-            if get_origin(result_type) is Listing:
-                return Listing(result, from_msgpack(list[Caveat], entries.get("warnings", [])))
+            if get_origin(result_type) is WarnedList:
+                return WarnedList(result, from_msgpack(list[Caveat], entries.get("warnings", [])))
             return result
         error = error_from_code(entries["error"]["code"], entries["error"]["message"])
     except (LookupError, TypeError, ValueError, OverflowError, RecursionError, SyntaxError) as fault:

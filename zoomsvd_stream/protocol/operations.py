@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any, Self, cast
 
-from ..queries.caveats import Listing
+from ..queries.caveats import WarnedList
 from ..queries.listing import PARTITIONS, STREAMS, StreamInfo
 from ..queries.operation import Arguments, Operation
 from ..queries.pooling import POOL, SHARE, Pool
@@ -45,13 +45,13 @@ class StoreQueries(ABC):
     # Without this, Python would iterate by asking for the streams 0, 1, 2 and so on.
     __iter__ = None
 
-    def streams(self) -> Listing[StreamInfo]:
+    def streams(self) -> WarnedList[StreamInfo]:
         """Every stream, by name."""
-        return cast(Listing[StreamInfo], self._backend.run(STREAMS, {}))
+        return cast(WarnedList[StreamInfo], self._backend.run(STREAMS, {}))
 
-    def partitions(self) -> Listing[PartitionInfo]:
+    def partitions(self) -> WarnedList[PartitionInfo]:
         """Every Kafka partition that has been read into the store, with its lag and what was rejected or lost."""
-        return cast(Listing[PartitionInfo], self._backend.run(PARTITIONS, {}))
+        return cast(WarnedList[PartitionInfo], self._backend.run(PARTITIONS, {}))
 
     def pool(self, streams: Iterable[str]) -> Pool:
         """Several streams' rows as one set, their sensors matched by name.

@@ -48,7 +48,7 @@ class Warned:
         return f"; warnings: {', '.join(warning.code for warning in self.warnings)}" if self.warnings else ""
 
 
-class Listing(list[T]):
+class WarnedList(list[T]):
     """A result that is a list. In a reply, its warnings are beside `result`."""
 
     def __init__(self, items: Iterable[T] = (), warnings: Iterable[Caveat] = ()) -> None:

@@ -11,7 +11,7 @@ from ..storage import catalog, offsets
 from ..storage.offsets import PartitionInfo
 from ..storage.transaction import Snapshot
 from ..times import Time
-from .caveats import Listing, merged
+from .caveats import WarnedList, merged
 from .context import QueryContext
 from .operation import Scope, declare
 
@@ -53,12 +53,12 @@ def catalog_cost(snapshot: Snapshot) -> Cost:
     return Cost(40e-6 * n_streams, 2000 * n_streams)
 
 
-def partitions(snapshot: Snapshot, budget: Budget) -> Listing[PartitionInfo]:
+def partitions(snapshot: Snapshot, budget: Budget) -> WarnedList[PartitionInfo]:
     budget.check()  # there is one small record a partition, so it needs no estimate
-    return Listing(offsets.partitions(snapshot))
+    return WarnedList(offsets.partitions(snapshot))
 
 
-def streams(snapshot: Snapshot, budget: Budget) -> Listing[StreamInfo]:
+def streams(snapshot: Snapshot, budget: Budget) -> WarnedList[StreamInfo]:
     topics = []
     for name, group in groupby(offsets.partitions(snapshot), lambda each: each.topic):
         counts = zip(*((each.lag, each.rejected, each.lost) for each in group), strict=True)
@@ -67,20 +67,20 @@ def streams(snapshot: Snapshot, budget: Budget) -> Listing[StreamInfo]:
         _info(QueryContext(snapshot, definition, budget), [topic for topic in topics if definition.number in topic.fed])
         for definition in catalog.definitions(snapshot)
     ]
-    return Listing(sorted(found, key=lambda info: info.name))
+    return WarnedList(sorted(found, key=lambda info: info.name))
 
 
-def _combine_partitions(lists: list[Listing[PartitionInfo]]) -> Listing[PartitionInfo]:
+def _combine_partitions(lists: list[WarnedList[PartitionInfo]]) -> WarnedList[PartitionInfo]:
     found = sorted(chain(*lists), key=lambda info: (info.topic, info.partition))
-    return Listing(found, merged(*(each.warnings for each in lists)))
+    return WarnedList(found, merged(*(each.warnings for each in lists)))
 
 
-def _combine_streams(lists: list[Listing[StreamInfo]]) -> Listing[StreamInfo]:
+def _combine_streams(lists: list[WarnedList[StreamInfo]]) -> WarnedList[StreamInfo]:
     by_name: dict[str, list[StreamInfo]] = {}
     for info in chain(*lists):
         by_name.setdefault(info.name, []).append(info)
     found = [parts[0] if len(parts) == 1 else _together(parts) for _, parts in sorted(by_name.items())]
-    return Listing(found, merged(*(each.warnings for each in lists)))
+    return WarnedList(found, merged(*(each.warnings for each in lists)))
 
 
 def _together(parts: list[StreamInfo]) -> StreamInfo:

@@ -16,7 +16,7 @@ from ..settings import one_of, whole_number
 from ..storage.ranges import Span, SummaryPart
 from ..times import EARLIEST, LATEST, Time, TimeLike
 from ..types import Floats
-from .caveats import Listing, caveats, merged
+from .caveats import WarnedList, caveats, merged
 from .context import QueryContext, flag
 from .costs import decomposing, size_of
 from .operation import listing_query
@@ -46,10 +46,10 @@ class Match:
     n_rows: int
 
 
-class Matches(Listing[Match], Drawable):
+class Matches(WarnedList[Match], Drawable):
     """A list, best first. `plot` asks the stream for the rows, so its store or client must still be open."""
 
-    def __init__(self, matches: Listing[Match], stream: Any, arguments: dict[str, Any]) -> None:
+    def __init__(self, matches: WarnedList[Match], stream: Any, arguments: dict[str, Any]) -> None:
         super().__init__(matches, matches.warnings)
         self._stream, self._arguments = stream, arguments
 
@@ -58,7 +58,7 @@ class Matches(Listing[Match], Drawable):
         return frame({field.name: [getattr(match, field.name) for match in self] for field in fields(Match)})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Listing, (list(self), self.warnings)  # a stream cannot be pickled or copied
+        return WarnedList, (list(self), self.warnings)  # a stream cannot be pickled or copied
 
 
 def _cost(context: QueryContext, start: Any, end: Any, step: Any, sensors: Any, **given: Any) -> Cost:
@@ -88,7 +88,7 @@ def _similar(
     search_end: TimeLike | None = None,
     raw: bool = False,
     sensors: Iterable[str] | None = None,
-) -> Listing[Match]:
+) -> WarnedList[Match]:
     """The `top` ranges most like the one from `start` up to `end`, which overlap neither it nor each other.
 
     A window of its length moves by `step`, a quarter of that by default, from `search_start` up to `search_end`.
@@ -135,7 +135,7 @@ def _similar(
             matches.append(Match(context.time_out(window.start), context.time_out(window.end), distance, n_rows))
             if len(matches) == top:
                 break
-    return Listing(matches, warnings)
+    return WarnedList(matches, warnings)
 
 
 similar = listing_query(_similar, _cost, Matches)

@@ -12,7 +12,7 @@ from ...monitoring.baseline_queries import BaselineInfo
 from ...monitoring.check import Check
 from ...monitoring.episodes import bursts
 from ...monitoring.scores import Blame, Scores
-from ...queries.caveats import Listing
+from ...queries.caveats import WarnedList
 from ...queries.describe import Description
 from ...queries.results import PCAResult, RangeResult, SVDResult
 from ...queries.similar import Matches
@@ -145,7 +145,7 @@ def _watch_state(result: BaselineInfo, stream: str) -> Paragraphs:
         yield f"{result.name} is not watching {stream}."
 
 
-def baselines(found: Listing[BaselineInfo], stream: str) -> Paragraphs:
+def baselines(found: WarnedList[BaselineInfo], stream: str) -> Paragraphs:
     def state(info: BaselineInfo) -> str:
         return ("watching" if info.watching else "") if info.alarm_since is None else f"ALARM {when(info.alarm_since)}"
 

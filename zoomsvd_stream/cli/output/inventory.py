@@ -6,7 +6,7 @@ import numpy as np
 from rich.filesize import decimal
 from rich.text import Text
 
-from ...queries.caveats import Listing
+from ...queries.caveats import WarnedList
 from ...queries.listing import StreamInfo
 from ...storage.offsets import PartitionInfo
 from ...times import Time
@@ -20,7 +20,7 @@ _ADVICE = {
 }
 
 
-def streams(found: Listing[StreamInfo], all_partitions: Listing[PartitionInfo]) -> Paragraphs:
+def streams(found: WarnedList[StreamInfo], all_partitions: WarnedList[PartitionInfo]) -> Paragraphs:
     """The streams, and below them the partitions that have messages which are not stored."""
     counts = ["lag", "rejected", "lost"] if any(info.topics for info in found) else []
     rows: Iterator[Sequence[str | Text]] = (
@@ -37,10 +37,10 @@ def streams(found: Listing[StreamInfo], all_partitions: Listing[PartitionInfo]) 
     yield table(headings, rows) if found else advice
     yield from warnings(found.warnings)
     if notable := [info for info in all_partitions if any(getattr(info, name) for name in _COUNTS)]:
-        yield from ("", *partitions(Listing(notable, all_partitions.warnings)))
+        yield from ("", *partitions(WarnedList(notable, all_partitions.warnings)))
 
 
-def partitions(found: Listing[PartitionInfo]) -> Paragraphs:
+def partitions(found: WarnedList[PartitionInfo]) -> Paragraphs:
     """The partitions' counts, and what to do about those that are not 0."""
     rows = ((info.topic, str(info.partition), *(f"{getattr(info, name):,}" for name in _COUNTS)) for info in found)
     headings = ["topic", ">partition", *(f">{name}" for name in _COUNTS)]

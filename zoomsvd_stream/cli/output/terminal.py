@@ -37,10 +37,10 @@ def show_json(result: object) -> None:
     A list has no place for its warnings, so they go to standard error.
     """
     from ...protocol.encoding import to_json
-    from ...queries.caveats import Listing
+    from ...queries.caveats import WarnedList
 
     click.echo(b"".join(to_json(result)))
-    if isinstance(result, Listing):
+    if isinstance(result, WarnedList):
         say(*map(warning_line, result.warnings), err=True)
 
 
