@@ -8,7 +8,7 @@ from typing import Any
 from ..budget import Cost
 from ..errors import BadRequestError, NotReadyError
 from ..limits import check_new_name
-from ..queries.caveats import Caveat, WarnedList, merged
+from ..queries.caveats import Caveat, Warned, WarnedList, merged
 from ..queries.context import QueryContext, flag
 from ..queries.costs import decomposing, size_of
 from ..queries.operation import Change, query, writing_query
@@ -33,6 +33,8 @@ class BaselineInfo:
     watching: bool
     alarm_since: Time | None  # the start of the alert that has not ended yet
     warnings: list[Caveat] = field(default_factory=list, hash=False)  # the baseline's
+
+    __setstate__ = Warned.__setstate__
 
 
 def _fitting_cost(context: QueryContext, start: Any = None, end: Any = None, sensors: Any = None, **_: Any) -> Cost:

@@ -43,6 +43,9 @@ class Warned:
 
     warnings: list[Caveat] = field(default_factory=list, kw_only=True)
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"warnings": [], **state})  # a result that the first release pickled has none
+
     def _codes(self) -> str:
         """For a repr, so that a person at a prompt sees that there are warnings."""
         return f"; warnings: {', '.join(warning.code for warning in self.warnings)}" if self.warnings else ""
