@@ -5,8 +5,8 @@ a transaction in which it has them all. Later offsets are the ingester's, so no 
 store's offsets stay as they are, and no dead letter or alert is sent.
 """
 
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from ...errors import BadRequestError, NotReadyError
 from ...limits import MAX_FUTURE_NANOSECONDS
 from ...maintenance.amending import from_text, update_baselines
 from ...monitoring.baseline import load_all
+from ...settings import Settings
 from ...storage import catalog, offsets, rebuilds, schema
 from ...storage.catalog import Definition, State
 from ...storage.database import Transactional
@@ -34,6 +35,7 @@ from .reconcile import reconcile_partitions
 from .rereading import Rereader
 
 STEP_SECONDS = 3.0
+_NO_RECIPE = ""
 _LOCKED_SECONDS = 2.0  # the longest that other writers wait while the last few messages are fetched
 
 
@@ -59,6 +61,29 @@ def admission_for(definition: Definition, mapping: MessageMapping, now: int) -> 
     return Admission(find, 0, mapping, now + MAX_FUTURE_NANOSECONDS, only=definition.name)
 
 
+@contextmanager
+def marking(database: Transactional, stream: str) -> Iterator[None]:
+    """Keep a hidden stream while a rebuild is planned and the user is asked, if only an empty one.
+
+    An append deletes it, so that the rebuild knows of rows which its plan has not counted. A cluster takes no appends.
+    """
+
+    def mark(transaction: Transaction) -> None:
+        if catalog.find_hidden(transaction, stream) is None:
+            rebuilds.begin(transaction, Definition(stream, 0, Settings()), _NO_RECIPE)
+
+    def unmark(transaction: Transaction) -> None:
+        hidden = catalog.find_hidden(transaction, stream)
+        if hidden and RebuildProgress.load(transaction, hidden).recipe == _NO_RECIPE:
+            catalog.drop_hidden(transaction, stream)
+
+    database.write(mark)
+    try:
+        yield
+    finally:
+        database.write(unmark)
+
+
 def advance_rebuild(
     database: Transactional,
     open_reader: Callable[[], Rereader],
@@ -69,18 +94,20 @@ def advance_rebuild(
     erased: list[Any],
     number: int | None,
     swap: bool,
+    is_marked: bool = False,
 ) -> RebuildStep:
     """Begin or go on with a rebuild for a few seconds. With `swap`, end it if it catches up. It is safe to repeat.
 
     `definition` is what the new stream starts as, and `flags` are the fields of a MessageMapping. `starts` has the
     first offset that Kafka had of each partition when the user agreed. `erased` has the erasures of all the
-    stream's parts, as `erasures_of` gives them. `number` is that of the last step, if any.
+    stream's parts, as `erasures_of` gives them. `number` is that of the last step, if any. `is_marked` says that
+    the plan was made within `marking`.
     """
     wanted = from_text(definition)
     mapping = MessageMapping(wanted.settings, **{key: _frozen(value) for key, value in flags.items()})
     if number is None:
         recipe = schema.digest(repr((definition, sorted(topics), mapping, erased))).hex()
-        number = database.write(lambda transaction: _begin(transaction, wanted, recipe))
+        number = database.write(lambda transaction: _begin(transaction, wanted, recipe, is_marked))
     with database.read() as snapshot:
         if (shown := catalog.find(snapshot, wanted.name)) and shown.number == number:
             return RebuildStep(number, State.load(snapshot, shown).n_rows, 0, True)
@@ -93,7 +120,9 @@ def _frozen(value: Any) -> Any:
     return tuple(value) if isinstance(value, list) else value
 
 
-def _begin(transaction: Transaction, wanted: Definition, recipe: str) -> int:
+def _begin(transaction: Transaction, wanted: Definition, recipe: str, is_marked: bool) -> int:
+    if is_marked and catalog.find_hidden(transaction, wanted.name) is None:
+        raise _overtaken(wanted.name)
     if (old := catalog.find(transaction, wanted.name)) and old.revision >= wanted.revision:
         raise _overtaken(wanted.name)
     return rebuilds.begin(transaction, wanted, recipe).number

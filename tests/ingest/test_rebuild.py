@@ -56,9 +56,9 @@ def planned(site, stream="s", mapping=LOSSLESS, before_write=lambda: None, **set
         return rereading.Rereader(site.connection, **site.doubles())
 
     def advance(database, **arguments):
-        return rebuilding.advance_rebuild(database, open_reader, **arguments)
+        return rebuilding.advance_rebuild(database, open_reader, **arguments, is_marked=True)
 
-    with Store(site.path) as store, closing(open_reader()) as reader:
+    with Store(site.path) as store, closing(open_reader()) as reader, rebuilding.marking(store._database, stream):
         stores = removing.SingleStore(Watched(store._database, before_write))
         plan = rebuild_plan.plan_rebuild(stores, reader, stream, [site.topic], mapping, settings, lambda *_: None)
         yield plan, lambda: rebuild_plan.carry_out(stores, plan, advance, reader, lambda *_: None)
@@ -107,11 +107,10 @@ def test_the_plan_counts_what_cannot_come_back_and_changes_nothing(site, monkeyp
         store["s"].append([[1], [2]], [50, 200], ["note"])
         removing.prune_streams(store._database, ["s"], 40, dry_run=False)
     site.send(numbered([300]))
-    before = (site.path / "data.mdb").read_bytes()
     with planned(site) as (plan, carry_out):
         assert (plan.n_stored, plan.n_lost, plan.lost_extent) == (104, 27, (0, 200 * 10**9))
         assert (plan.lost_sensors, plan.n_unread) == (["note"], 1)
-        assert (site.path / "data.mdb").read_bytes() == before
+        assert site.streams()["s"].n_rows == 104
         assert carry_out() == 77
     site.backfill()
     assert site.numbers() == sorted([*range(25, 100), 50, 50, 300])
@@ -192,7 +191,7 @@ def test_an_interrupted_rebuild_goes_on_from_where_it_was(site, monkeypatch):
 
 
 @pytest.mark.parametrize("at", [0, 3])
-@pytest.mark.parametrize("change", ["rename", "configure", "retention", "truncation"])
+@pytest.mark.parametrize("change", ["append", "erase", "rename", "configure", "retention", "truncation"])
 def test_a_rebuild_gives_up_rather_than_undo_a_change_or_lose_more_than_it_said(site, monkeypatch, change, at):
     monkeypatch.setattr(rereading, "BATCH_MESSAGES", 10)
     monkeypatch.setattr(rebuilding, "STEP_SECONDS", -1)
@@ -201,6 +200,8 @@ def test_a_rebuild_gives_up_rather_than_undo_a_change_or_lose_more_than_it_said(
     writes = []
     with Store(site.path) as store:
         changes = {
+            "append": lambda: store["s"].append([50], 50),
+            "erase": lambda: store["s"].erase(49, 50),
             "rename": lambda: store["s"].rename_sensor("s0", "x"),
             "configure": lambda: store["s"].configure(energy=0.5),
             "retention": lambda: site.delete_before(40),
@@ -214,7 +215,7 @@ def test_a_rebuild_gives_up_rather_than_undo_a_change_or_lose_more_than_it_said(
 
         with refused("bad_request", "Run the command again"):
             rebuild(site, before_write=meddle)
-    assert site.numbers() == list(range(50))
+    assert site.numbers() == list(range(50 + (change == "append") - (change == "erase")))
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -63,7 +63,9 @@ def test_it_says_what_cannot_come_back_and_asks(site):
     site.backfill()
     site.delete_before(4)
     command = "backfill", *site.flags, "--rebuild", "s"
+    before = (site.path / "data.mdb").read_bytes()
     assert run(*command, "--dry-run").out.startswith("Cannot come back: 4 of the 10 rows of s, from 1970")
+    assert (site.path / "data.mdb").read_bytes() == before
     refused = on_terminal(*command, typed="n\n")
     assert (refused.status, "Rebuild s, and lose 4 rows for good?" in refused.out) == (1, True)
     assert site.numbers() == list(range(10))

@@ -90,14 +90,14 @@ class Stores(Protocol):
 
 class SingleStore:
     def __init__(self, database: Transactional) -> None:
-        self._database = database
+        self.database = database
 
     def locate(self, names: list[str]) -> dict[int, list[str]]:
-        with self._database.read() as snapshot:
+        with self.database.read() as snapshot:
             return {0: [catalog.require(snapshot, name).name for name in names]}
 
     def run(self, store: int, operation: Callable[..., T], **arguments: Any) -> T:
-        return operation(self._database, **arguments)
+        return operation(self.database, **arguments)
 
 
 class Target(NamedTuple):

@@ -1,7 +1,7 @@
 """What `backfill --rebuild` and `cluster rebuild` share: saying what a rebuild will do, asking, and doing it."""
 
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import closing, nullcontext
 from functools import partial
 from pathlib import Path
 from threading import Event
@@ -34,11 +34,14 @@ class RebuildJob(NamedTuple):
     as_json: bool
 
     def run_on_store(self, store_path: Path) -> None:
-        from ...consumers.ingest.rebuilding import advance_rebuild
+        from ...consumers.ingest.rebuilding import advance_rebuild, marking
         from ...consumers.ingest.rereading import Rereader
 
-        with existing_store(store_path, readonly=self.dry_run) as stores:
-            self.run(stores, partial(advance_rebuild, open_reader=partial(Rereader, self.connection)))
+        with (
+            existing_store(store_path, readonly=self.dry_run) as stores,
+            nullcontext() if self.dry_run else marking(stores.database, self.stream),
+        ):
+            self.run(stores, partial(advance_rebuild, open_reader=partial(Rereader, self.connection), is_marked=True))
 
     def run(self, stores: "Stores", advance: Callable[..., "RebuildStep"]) -> None:
         """Say what will happen, ask, and rebuild. If nothing would be lost, only someone at a terminal is asked."""

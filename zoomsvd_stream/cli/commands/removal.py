@@ -16,7 +16,7 @@ from ..options import flag, option
 from ..output.terminal import counted, progress, say
 
 if TYPE_CHECKING:
-    from ...maintenance.removing import Stores
+    from ...maintenance.removing import SingleStore, Stores
 
 _PREVIEWED_STREAMS = 10
 
@@ -163,7 +163,7 @@ def drop(job: DropJob, store_path: Path) -> None:
 
 
 @contextmanager
-def existing_store(store_path: Path, readonly: bool) -> Iterator["Stores"]:
+def existing_store(store_path: Path, readonly: bool) -> Iterator["SingleStore"]:
     """Opens the store read-only first, so that a mistyped folder is refused and does not become a new store."""
     from ...maintenance.removing import SingleStore
     from ...storage.database import Database
