@@ -1,10 +1,12 @@
 """Assertions that many tests share."""
 
 from contextlib import contextmanager
+from unittest.mock import patch
 
 import pytest
 
 from zoomsvd_stream import ZoomSVDError
+from zoomsvd_stream.maintenance import verifying
 
 
 @contextmanager
@@ -23,3 +25,9 @@ def records(store):
 
 def stored_bytes(store):
     return sum(len(key) + len(value) for key, value in records(store).items())
+
+
+def problems(store):
+    """What `verify` finds in the records, without the time that its child process takes to start."""
+    with store._database.read() as snapshot, patch.object(verifying, "_report"):
+        return list(verifying._record_problems(snapshot))

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests import reference
 from tests.datasets import generated
 from tests.formats import sample
-from tests.helpers import records, refused, stored_bytes
+from tests.helpers import problems, records, refused, stored_bytes
 from zoomsvd_stream import Store
 from zoomsvd_stream.maintenance import erasing
 from zoomsvd_stream.maintenance.pruning import prune
@@ -31,7 +31,7 @@ def prune_before(store, before, name="s"):
 
 
 def assert_sound(store):
-    assert verify(store._database.path).problems == []
+    assert problems(store) == []
 
 
 def assert_pca_of(stream, rows):
@@ -240,7 +240,7 @@ def kill_in_commit(store, number, work):
     """Another process does some work on the store, and is killed just before it commits for that time."""
     child = subprocess.run([sys.executable, "-c", KILLED, store._database.path, work, str(number)], check=False)
     assert child.returncode == -signal.SIGKILL
-    assert_sound(store)
+    assert verify(store._database.path).problems == []
 
 
 @pytest.mark.parametrize(("commit", "again"), [(0, (150, 900)), (2, (150, 900)), (5, (5000, 6000))])
@@ -290,4 +290,4 @@ def test_verify_finds_a_record_that_is_wrong_or_unused(store, kind):
     if kind == schema.FREED:
         key = next(key for key in records(store) if key[5:6] == schema.FACTOR_TAPE and key.endswith(kind))
     store._database.write(lambda transaction: transaction.put(key, b"\0\0\0\1"))
-    assert len(verify(store._database.path).problems) == 1
+    assert len(problems(store)) == 1

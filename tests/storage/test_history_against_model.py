@@ -12,9 +12,9 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests import reference
-from tests.helpers import refused
+from tests.helpers import problems, refused
 from zoomsvd_stream import Store
-from zoomsvd_stream.maintenance import erasing, verifying
+from zoomsvd_stream.maintenance import erasing
 from zoomsvd_stream.maintenance.pruning import prune
 
 NAMES = list("abcde")
@@ -211,8 +211,7 @@ class HistoryAndModel(RuleBasedStateMachine):
 
     @invariant()
     def the_store_is_sound(self):
-        with self.store._database.read() as snapshot, patch.object(verifying, "_report"):
-            assert list(verifying._record_problems(snapshot)) == []
+        assert problems(self.store) == []
 
     @invariant()
     def the_answers_are_the_models(self):

@@ -1,10 +1,14 @@
+import gzip
+
 import numpy as np
 import pytest
 
 from tests import reference
 from tests.datasets import generated
-from tests.helpers import records, refused, stored_bytes
-from zoomsvd_stream.maintenance.verifying import verify
+from tests.formats import sample
+from tests.helpers import problems, records, refused, stored_bytes
+from zoomsvd_stream import Store
+from zoomsvd_stream.maintenance.pruning import prune
 from zoomsvd_stream.storage import retention
 from zoomsvd_stream.storage.lane import Lane
 from zoomsvd_stream.storage.writer import Writer
@@ -35,7 +39,7 @@ def test_rows_are_pruned_and_then_their_summaries_deleted(store):
     assert_rows_start_at(stream, 6900)
     assert (first_time(store), store.streams()[0].n_rows) == (4900, 3100)
     reference.assert_within_bound(stream.pca().singular_values_, 0, rows[4900:], center=True)
-    assert verify(store._database.path).problems == []
+    assert problems(store) == []
 
 
 @pytest.mark.parametrize(("width", "block_size", "length"), [(12, 100, 8000), (256, 8, 320)])
@@ -47,7 +51,7 @@ def test_a_store_that_is_fed_ten_times_as_long_stops_growing(store, width, block
         sizes.append((stored_bytes(store), len(records(store)), store._database.size_bytes()))
     assert (np.max(sizes[5:], axis=0) <= 1.2 * np.max(sizes[:3], axis=0)).all()
     assert store.streams()[0].n_bytes == pytest.approx(sizes[-1][0], rel=0.1)
-    assert verify(store._database.path).problems == []
+    assert problems(store) == []
 
 
 @pytest.mark.parametrize("settings", [{"keep": "20s"}, {"keep": "20s", "keep_summaries": "40s"}])
@@ -80,7 +84,7 @@ def test_a_stream_that_never_fills_a_block(store):
     feed(store, 0, 20_000, step=100, commits=100)
     assert_rows_start_at(stream, 18_900)
     assert first_time(store) == 14_900
-    assert verify(store._database.path).problems == []
+    assert problems(store) == []
 
 
 def test_late_rows_that_are_already_old_do_not_pile_up(store):
@@ -115,4 +119,17 @@ def test_a_baseline_outlives_its_rows(store):
     assert first_time(store) > 2000
     assert len(stream.check("normal", 8000, window=100).alarm_share) == 10
     assert [baseline.watching for baseline in stream.baselines()] == [True]
-    assert verify(store._database.path).problems == []
+    assert problems(store) == []
+
+
+def test_it_goes_on_from_what_format_1_had_pruned(tmp_path):
+    (tmp_path / "data.mdb").write_bytes(gzip.decompress((sample.FOLDER / "v1.mdb.gz").read_bytes()))
+    with Store(tmp_path) as store:
+        store["counted"].append(np.tile(sample.original_rows(), (5, 1)))
+        assert store._database.write(lambda transaction: prune(transaction, "counted", 12_900)).n_rows == 12_000
+        assert sum(key.startswith(b"S\0\0\0\1f") and len(value) > 4 for key, value in records(store).items()) <= 1
+        plant = store["plant °C"]
+        plant.configure(keep="1000s", keep_summaries="3000s")
+        plant.append(np.ones((1, 5)), [sample.START + 5000])
+        assert plant.pca().first_time > np.datetime64(sample.START + 1500, "s")
+        assert problems(store) == []
