@@ -6,7 +6,7 @@ from itertools import chain
 from unittest.mock import patch
 
 import numpy as np
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 from numpy.testing import assert_allclose, assert_array_equal
@@ -263,4 +263,6 @@ class HistoryAndModel(RuleBasedStateMachine):
 
 
 TestHistory = HistoryAndModel.TestCase
-TestHistory.settings = settings(max_examples=25, stateful_step_count=15)
+TestHistory.settings = settings(
+    max_examples=25, stateful_step_count=15, phases=[Phase.generate]
+)  # shrinking takes minutes

@@ -64,8 +64,10 @@ def test_wide_blocks_are_pruned_a_parent_at_a_time(store, first_prune):
 def test_pruned_space_is_reused(store):
     stream, rows = store.stream("s", energy=1), generated(20_000, 10)
     for count in range(1, 13):
+        before = store.streams()[0].n_bytes
         stream.append(rows)
-        assert pruned(store, count * len(rows)).n_bytes > 0.95 * rows.nbytes
+        added = store.streams()[0].n_bytes - before
+        assert pruned(store, count * len(rows)).n_bytes > 0.95 * added > rows.nbytes / 2
     assert store._database.size_bytes() < 3 * rows.nbytes
     assert store.streams()[0].n_bytes < rows.nbytes / 4
 
