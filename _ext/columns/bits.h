@@ -103,7 +103,7 @@ ZS_INLINE void put_small(BitWriter *out, uint32_t value) {
 }
 
 /* Any 64 bits: their length as a small, and then the bits below the highest. */
-static void put_number(BitWriter *out, u64 value) {
+static inline void put_number(BitWriter *out, u64 value) {
     int length = bit_length(value);
     put_small(out, length);
     put_bits(out, value, GREATER(length - 1, 0));
@@ -141,7 +141,7 @@ ZS_INLINE int get_small(BitReader *in) {
     return (1 << width) - 1 + (int)get_short(in, width);
 }
 
-static u64 get_number(BitReader *in) {
+static inline u64 get_number(BitReader *in) {
     int length = get_small(in);
     if (length == 0 || length > 64) return 0;
     return (u64)1 << (length - 1) | get_bits(in, length - 1);

@@ -81,7 +81,8 @@ cdef class MixedRows:
             kinds_at + width <= runs_at <= loadings_at <= scores_at <= columns_at <= len(record)
         ):
             raise ValueError("a block's parts are out of order")
-        self.record, self.n_rows, self.width, self.rank, self.start, self.stop = record, n_rows, width, rank, start, stop
+        self.record, self.n_rows, self.width, self.rank = record, n_rows, width, rank
+        self.start, self.stop = start, stop
         self.loadings_at, self.scores_at, self.columns_at = loadings_at, scores_at, columns_at
         cdef const uint8_t *kinds = <const uint8_t *> record + kinds_at
         cdef int j
@@ -129,7 +130,8 @@ cdef class MixedRows:
         for j in range(self.width):
             if self.sensors[j].kind == FACTORED:
                 i = self.sensors[j].index
-                error[j] = error_bound(column(numbers, PEAK)[i], column(numbers, MINIMUM)[i], column(numbers, MAXIMUM)[i])
+                error[j] = error_bound(column(numbers, PEAK)[i], column(numbers, MINIMUM)[i],
+                                       column(numbers, MAXIMUM)[i])
         return errors
 
     def rows(self, bint clip):
@@ -170,11 +172,11 @@ cdef class MixedRows:
         tiles = aligned((self.n_tiles() - first) * ZS_TILE, self.n_terms)
         cdef Matrix whole = view(tiles), stats = self.matrix(self.n_terms, TABLE_COLUMNS)
         for tile in range(self.n_tiles()):
-            self.read_terms(tile, some_rows(whole, max(tile - first, 0) * ZS_TILE, ZS_TILE), NULL, True)
+            self.read_terms(tile, some_rows(whole, max(tile - first, 0) * ZS_TILE, ZS_TILE), NULL)
         terms = tiles[self.start - first * ZS_TILE:self.stop - first * ZS_TILE]
         cdef Matrix a = view(terms)
         cdef double *mean = column(stats, MEAN)
-        for j in range(a.columns):
+        for j in range(self.n_sparse, a.columns):
             mean[j] = zs_mean_and_extent(column(a, j), n, column(stats, LOW) + j, column(stats, HIGH) + j)
             zs_subtract(column(a, j), n, mean[j], column(a, j))
         cdef Matrix r = self.fold(terms, mean)
@@ -255,7 +257,7 @@ cdef class MixedRows:
             for i in range(self.n_tiles()):  # a tile is multiplied while it is in the nearest cache
                 row = i * ZS_TILE
                 unused = 0 if self.has_special(row) else self.n_sparse
-                self.read_terms(i, q, coded_origin, not unused)
+                self.read_terms(i, q, coded_origin)
                 skipped = max(self.start - row, 0)
                 taken = min(self.stop - row, <int> ZS_TILE) - skipped
                 if taken > 0:
@@ -283,7 +285,8 @@ cdef class MixedRows:
         cdef int tile, row
         for tile in range(out.rows // ZS_TILE if columns else 0):
             row = tile * ZS_TILE
-            data = zs_unpack_tile(data, record + end, min(<int> ZS_TILE, rows - row), columns, out.data + row, out.stride)
+            data = zs_unpack_tile(data, record + end, min(<int> ZS_TILE, rows - row), columns, out.data + row,
+                                  out.stride)
             if data == NULL:
                 raise ValueError("a packed matrix is malformed")
         return some_rows(out, 0, rows)
@@ -296,8 +299,10 @@ cdef class MixedRows:
         """Keeps the runs that reach into these rows, cut to them, and gives their sensors a patch."""
         self.runs = <Run *> self.allocate(stored.rows * sizeof(Run))
         cdef int i, j = 0, start, stop
+        cdef double index
         for i in range(stored.rows):
-            while j < self.width and (self.sensors[j].kind != FACTORED or self.sensors[j].index != column(stored, 0)[i]):
+            index = column(stored, 0)[i]
+            while j < self.width and (self.sensors[j].kind != FACTORED or self.sensors[j].index != index):
                 j += 1  # runs are in the order of their sensors
             if j == self.width or not 0 <= column(stored, 1)[i] < column(stored, 2)[i] <= self.n_rows:
                 raise ValueError("a run lies outside its block")
@@ -359,17 +364,18 @@ cdef class MixedRows:
         """Whether the tile that starts at this row has a special one."""
         return memchr(self.special + row, True, ZS_TILE) != NULL
 
-    cdef int read_terms(self, int tile, Matrix q, double *origin, bint with_sparse) except -1 nogil:
-        """Writes the next tile's terms, unless it ends before these rows. Any `origin` is taken off the coded."""
+    cdef int read_terms(self, int tile, Matrix q, double *origin) except -1 nogil:
+        """Writes the next tile's terms, unless it ends before these rows. Any `origin` is taken off the coded.
+
+        Sparse terms are written only if the tile has a special row.
+        """
         cdef int j, row = tile * ZS_TILE, n = min(<int> ZS_TILE, self.n_rows - row)
         cdef bint is_wanted = row + n > self.start
         if self.rank:
             self.read_scores(tile, column(q, self.n_sparse) if is_wanted else NULL, q.stride)
         if not is_wanted:
             return 0
-        for j in range(self.n_sparse if with_sparse else 0):
-            fill(column(q, j), ZS_TILE, 0)
-        if with_sparse and self.has_special(row):
+        if self.has_special(row):
             self.put_sparse(row, n, q)
         for j in range(self.counts[CODED]):
             zs_subtract(column(self.coded, j) + row, n, origin[j] if origin else 0,
@@ -377,12 +383,14 @@ cdef class MixedRows:
         return 0
 
     cdef void put_sparse(self, int row, int n, Matrix q) noexcept nogil:
-        """Sets the sparse terms of the `n` rows from `row` on, where they are not 0."""
+        """Sets the sparse terms of the `n` rows from `row` on."""
         cdef int i, j, k, low, high
         cdef double *patch
         cdef double *scores
         cdef double weight
         cdef Run *run
+        for j in range(self.n_sparse):
+            fill(column(q, j), ZS_TILE, 0)
         for j in range(EDGES):
             i = (self.n_rows - 1 if j else 0) - row
             if 0 <= i < n:
@@ -402,7 +410,9 @@ cdef class MixedRows:
                     patch[i] -= weight * scores[i]
 
     cdef Matrix fold(self, cnp.ndarray terms, double *mean) except *:
-        """A short F for which F'F is the scatter of the centred terms, which are overwritten.
+        """A short F for which F'F is the scatter of the terms, which are overwritten.
+
+        All but the sparse terms must be centred. This sets the `mean` of those.
 
         Special rows go into it as they are, because sparse terms are often proportional, and Cholesky would fail. In
         the other rows each sparse term is just its negated mean, so one column of ones stands for them all.
@@ -411,15 +421,21 @@ cdef class MixedRows:
         cdef int *places = <int *> self.allocate(a.rows * sizeof(int))
         cdef int i, j, count = 0, ones = self.n_sparse - 1
         for i in range(a.rows):
-            places[count] = i
-            count += self.special[self.start + i]
+            if self.special[self.start + i]:
+                places[count] = i
+                count += 1
         cdef Matrix out = self.matrix(count + a.columns, a.columns)
         for j in range(a.columns):
             for i in range(count):
                 column(out, j)[i] = column(a, j)[places[i]]
+            if j < self.n_sparse:
+                mean[j] = 0
+                for i in range(count):
+                    mean[j] += column(out, j)[i] / a.rows
+                zs_subtract(column(out, j), count, mean[j], column(out, j))
             if j == ones:
                 fill(column(a, j), a.rows, self.counts[FACTORED] > 0)
-            for i in range(count):
+            for i in range(count if j >= ones else 0):
                 column(a, j)[places[i]] = 0
         folded = triangular(terms[:, ones:])
         cdef Matrix r = view(folded)

@@ -29,10 +29,15 @@ NUMBERS, TIMES, GAPS, RUNS, LOADINGS, BODY = range(6)
 def join(block: Block, tag: int, n_runs: int, numbers: bytes, runs: bytes, loadings: bytes, body: bytes) -> bytes:
     """A whole record: these sections, with the header and the block's times and gaps."""
     gaps = block.gaps()
-    packed_gaps = b"" if gaps is None else zlib.compress(np.packbits(gaps).data, 3, wbits=-15)
+    packed_gaps = b"" if gaps is None else _deflate(gaps)
     sections = (numbers, encode_times(block.times()), packed_gaps, runs, loadings)
     starts = accumulate(map(len, sections), initial=HEADER.size)
     return b"".join((HEADER.pack(block.n_rows, block.width, tag, n_runs, *starts), *sections, body))
+
+
+def _deflate(gaps: Mask) -> bytes:
+    deflater = zlib.compressobj(3, wbits=-13, memLevel=5)  # clearing the default tables takes longer than the work
+    return deflater.compress(np.packbits(gaps).data) + deflater.flush()
 
 
 def reports_damage(read: Callable[P, R]) -> Callable[P, R]:
