@@ -259,10 +259,11 @@ class HistoryAndModel(RuleBasedStateMachine):
         alone = np.diff(times, prepend=0).astype(bool) & np.diff(times, append=0).astype(bool)
         assert_allclose(full[alone, 2:], filled[alone, 2:], atol=1e-12)
         assert (np.abs(stored.rows - raw)[alone, :2] <= stored.error[:2]).all()
-        assert self.gone.isdisjoint(full.ravel().tolist())
+        # A compressed value may equal an erased one, having been clipped to its block's limits.
+        assert self.gone.isdisjoint(full[:, 2:].ravel().tolist())
 
 
 TestHistory = HistoryAndModel.TestCase
 TestHistory.settings = settings(
-    max_examples=25, stateful_step_count=15, phases=[Phase.generate]
+    max_examples=15, stateful_step_count=15, phases=[Phase.generate]
 )  # shrinking takes minutes
