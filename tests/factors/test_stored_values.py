@@ -164,3 +164,15 @@ def test_csv_has_only_the_digits_that_mean_something(tmp_path):
     same_bits(found[:1000, 3], rows[:1000, 3])
     same_bits(found[:, 0], found[:, 0].round(3))
     same_bits(found[:, 2], found[:, 2].round(2 - int(np.floor(np.log10(error[2] / 2)))))
+
+
+@pytest.mark.parametrize("n_gaps", [1, 34, 200, 700])
+def test_a_wild_reading_before_a_gap_does_not_blur_its_sensor(store, n_gaps):
+    """The longest gap carries the reading into the next block."""
+    rng = np.random.default_rng(0)
+    rows = 10 + rng.normal(size=(2000, 1)) + 0.3 * rng.normal(size=(2000, 5))
+    rows[500, 2], rows[501 : 501 + n_gaps, 2] = 9999, np.nan
+    store.stream("pump").append(rows)
+    stored = store["pump"].reconstruct()[1]
+    assert stored[500, 2] == 9999
+    assert np.nanmax(np.abs(stored - rows)) < 1  # under one deviation, as with no wild reading

@@ -21,6 +21,8 @@ from .summary import HIGH, LOSS, LOW, Summary
 _UNFACTORED = bytes.maketrans(bytes([FACTORED]), bytes([CODED]))
 # The share of the usual loss that sealing again may add. With all of it, a few rewrites would double a block's error.
 _RESEALING_SHARE = 1 / 64
+_ROWS_PER_WILD, _FEW_WILD = 32, 3  # as in screening.pyx
+_WILD_SPANS = 4  # how many times wider a few wild readings make a sensor's span
 
 
 class Sealed(NamedTuple):
@@ -78,6 +80,10 @@ def _seal(block: ExactBlock, settings: Settings, tolerances: Floats, carried: Er
     n_rows, table, centred = block.summary(0, block.n_rows)
     rows, summary = block.rows(0, n_rows), Summary(n_rows, table, triangular(centred))
     kinds, centred, tamed, factor, runs = screen(rows, table, summary.factor, centred, tolerances)
+    if exact := _filled_from_wild(block, kinds):
+        tolerances = tolerances.copy()
+        tolerances[exact] = 0
+        return _seal(block, settings, tolerances, carried)
     if carried:
         table[:, LOSS] = carried.loss
 
@@ -92,6 +98,23 @@ def _seal(block: ExactBlock, settings: Settings, tolerances: Floats, carried: Er
         if size < 8 * centred.size:
             return sealed
     return finish(kinds.translate(_UNFACTORED), None)[0]
+
+
+def _filled_from_wild(block: ExactBlock, kinds: bytes) -> list[int]:
+    """The factored sensors in which a wild reading fills a long gap, as when a sensor gives 9999 and then fails.
+
+    `screen` sees too many of that value to call it wild, so such a sensor is stored without loss in this block.
+    """
+    if (gaps := block.gaps()) is None:
+        return []
+    found = []
+    for sensor in np.flatnonzero(np.count_nonzero(gaps, axis=1) > block.n_rows // _ROWS_PER_WILD).tolist():
+        if kinds[sensor] == FACTORED:
+            values = block.rows(0, block.n_rows)[:, sensor]
+            ordinary = np.sort(values[~gaps[sensor]])[_FEW_WILD:-_FEW_WILD]
+            if len(ordinary) > _FEW_WILD and np.ptp(values) > _WILD_SPANS * (ordinary[-1] - ordinary[0]):
+                found.append(sensor)
+    return found
 
 
 def _code(rows: Floats, kinds: bytes, tolerances: Floats, carried: Error | None) -> tuple[bytes, Error | None]:
