@@ -1,7 +1,7 @@
 """Planning a rebuild and seeing it through, in the same way for one store and for the stores of a cluster.
 
 The plan changes nothing. It reads Kafka once, and looks there for the time of every stored row: a row whose time is
-not found cannot come back.
+not found cannot come back. Nor can one that was put into an erased range, as the rebuild erases that again.
 """
 
 from collections import Counter
@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._ext.decode.decoder import DecodedMessages
 from ...errors import BadRequestError, NotReadyError, UnknownStreamError
+from ...factors.block import Block
 from ...limits import check_new_name
 from ...maintenance import amending
 from ...maintenance.removing import Stores
@@ -21,10 +22,11 @@ from ...settings import Settings
 from ...storage import catalog, offsets
 from ...storage.catalog import Definition, State
 from ...storage.database import Transactional
+from ...storage.erasures import Erasure
 from ...storage.lane import Lane, TreeNode
 from ...storage.offsets import NO_END, InputPartition, Intervals
 from ...storage.schema import LATE, LIVE
-from ...types import Ints
+from ...types import Ints, Mask
 from ..runtime.clock import SystemClock
 from .apply import OffsetSpan
 from .formats import MessageMapping
@@ -43,6 +45,7 @@ class TimesPage(NamedTuple):
     """The times of some of a lane's rows."""
 
     times: Ints
+    is_corrected: Mask  # for each time, whether its row has a reading where one was erased
     pruned: list[list[int]]  # for each block that has no times left: its first time, last time and number of rows
     next_block: int | None
 
@@ -60,17 +63,35 @@ def stored_times(database: Transactional, stream: str, which: int, first_block: 
     with database.read() as snapshot:
         definition = catalog.require(snapshot, stream)
         lane = Lane(snapshot, definition, which, State.load(snapshot, definition).lanes[which])
-        times, n_rows = [np.zeros(0, np.int64)], 0
+        erasures = parse_erasures(erasures_of(snapshot, stream), definition)
+        times, corrected, n_rows = [np.zeros(0, np.int64)], [np.zeros(0, bool)], 0
         pruned: list[list[int]] = []
         for node in _blocks_from(lane, lane.roots(), first_block):
             if n_rows >= _PAGE_ROWS:
-                return TimesPage(np.concatenate(times), pruned, node.number)
+                return TimesPage(np.concatenate(times), np.concatenate(corrected), pruned, node.number)
             n_rows += node.n_rows
             if node.factor_size:
-                times.append(lane.block(node).times())
+                times.append((block := lane.block(node)).times())
+                corrected.append(_corrected(block, erasures, definition))
             elif node.n_rows:
                 pruned.append([node.first_time, node.last_time, node.n_rows])
-        return TimesPage(np.concatenate(times + [rows.times for rows in lane.open_rows()]), pruned, None)
+        if lane.state.n_open:
+            times.append((block := lane.assemble(list(lane.open_rows()))).times())
+            corrected.append(_corrected(block, erasures, definition))
+        return TimesPage(np.concatenate(times), np.concatenate(corrected), pruned, None)
+
+
+def _corrected(block: Block, erasures: list[Erasure], definition: Definition) -> Mask:
+    """Which of the block's rows have a reading that one of these erasures would take."""
+    times, found = block.times(), np.zeros(block.n_rows, bool)
+    for erasure in erasures:
+        if (hit := erasure.covers(times)).any():
+            is_read = ~np.isnan(block.rows(0, block.n_rows))
+            if (gaps := block.gaps()) is not None:
+                is_read &= ~gaps.T
+            sensors = definition.sensors[: block.width]
+            found |= hit & is_read[:, np.isin(sensors, erasure.sensors or sensors)].any(axis=1)
+    return found
 
 
 def _blocks_from(lane: Lane, nodes: list[TreeNode], first: int) -> Iterator[TreeNode]:
@@ -91,26 +112,30 @@ class _Unmatched:
     """The stored rows whose times have not been found in Kafka so far."""
 
     def __init__(self, stores: Stores, stream: str, holders: Sequence[int]) -> None:
-        times, pruned = [np.zeros(0, np.int64)], []
+        times, corrected, pruned = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], []
         for store in holders:
             for which in (LIVE, LATE):
                 block: int | None = 0
                 while block is not None:
                     page = stores.run(store, stored_times, stream=stream, which=which, first_block=block)
-                    times.append(page.times)
+                    times.append(page.times[~page.is_corrected])
+                    corrected.append(page.times[page.is_corrected])
                     pruned += page.pruned
                     block = page.next_block
+        self.corrected = np.concatenate(corrected)  # these never match
         self._times, self._counts = np.unique(np.concatenate(times), return_counts=True)
         # Pruned rows have no times left, so they are counted by block. A time counts for the last that starts by then.
         self._firsts, self._lasts, self._pruned = np.array(sorted(pruned), np.int64).reshape(-1, 3).T
         self._lasts = np.maximum.accumulate(self._lasts)
 
     def count(self) -> int:
-        return int(self._counts.sum() + max(self._pruned.sum(), 0))
+        return int(self._counts.sum() + max(self._pruned.sum(), 0)) + len(self.corrected)
 
     def extent(self) -> tuple[int, int] | None:
         pruned = (self._pruned > 0) & (self._pruned.sum() > 0)
-        ends = np.concatenate([self._times[self._counts > 0], self._firsts[pruned], self._lasts[pruned]])
+        ends = np.concatenate(
+            [self._times[self._counts > 0], self.corrected, self._firsts[pruned], self._lasts[pruned]]
+        )
         return (int(ends.min()), int(ends.max())) if len(ends) else None
 
     def match(self, found: Ints) -> None:
@@ -142,6 +167,8 @@ class RebuildPlan:
     n_found: int = 0  # the stream's rows in Kafka
     n_lost: int = 0  # stored rows that cannot come back
     lost_extent: tuple[int, int] | None = None  # their first and last time
+    n_corrected: int = 0  # those of them that were put into an erased range
+    n_erased: int = 0  # rows in Kafka that stay erased
     sensors: list[str] = field(default_factory=list)  # those that have readings in Kafka
     lost_sensors: list[str] = field(default_factory=list)
     other_topics: list[str] = field(default_factory=list)  # that have fed the stream, and are not read
@@ -185,7 +212,7 @@ def plan_rebuild(
             on_progress(n_read, plan.n_offsets)
     if not survey.partitions:
         raise BadRequestError(survey.why_nothing())
-    plan.n_lost, plan.lost_extent = unmatched.count(), unmatched.extent()
+    plan.n_lost, plan.lost_extent, plan.n_corrected = unmatched.count(), unmatched.extent(), len(unmatched.corrected)
     for store in sorted({*old, *(owners[partition] for partition in survey.partitions)}):
         plan.new[store] = survey.starting_from(old.get(store, latest))
     plan.sensors = sorted(survey.sensors)
@@ -249,6 +276,7 @@ class _Survey:
             self.sensors.update(unnamed if sensors is None else self._model.current_names(sensors))
         times = np.concatenate([kept_rows(run, self._model, self._erasures)[0] for run in runs])
         plan.n_found += len(times)
+        plan.n_erased += sum(len(run.times) for run in runs) - len(times)
         self._unmatched.match(times)
         if self._letters:
             self._find_letters(span, decoded)

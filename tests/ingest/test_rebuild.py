@@ -116,6 +116,34 @@ def test_the_plan_counts_what_cannot_come_back_and_changes_nothing(site, monkeyp
     assert site.numbers() == sorted([*range(25, 100), 50, 50, 300])
 
 
+@pytest.mark.parametrize("n_corrected", [3, 14])  # open rows alone, and a sealed block too
+@pytest.mark.parametrize("sensors", [None, ["b"]])
+def test_the_plan_counts_corrections_in_an_erased_range_as_lost(site, sensors, n_corrected):
+    site.send([{"time": time, "a": time, "b": 1} for time in range(45)])
+    site.backfill(mapping=SMALL_BLOCKS)
+    with Store(site.path) as store:
+        store["s"].erase(5, 43, sensors)
+    with planned(site) as (plan, _):
+        assert (plan.n_lost, plan.n_erased) == (0, 0 if sensors else 38)
+    site.send([{"time": 10 + time, "b": 2} for time in range(n_corrected)])
+    site.backfill()
+    with planned(site) as (plan, _):
+        assert (plan.n_lost, plan.n_corrected) == (n_corrected, n_corrected)
+        assert plan.lost_extent == (10 * 10**9, (9 + n_corrected) * 10**9)
+
+
+def test_erased_values_of_rows_without_names_stay_erased_after_a_drop(site):
+    with Store(site.path) as store:
+        store.stream("s", ["flow"])
+    site.send(numbered(range(4)))
+    site.backfill()
+    with Store(site.path) as store:
+        store["s"].erase(1, 3, ["flow"])
+    drop(site)
+    rebuild(site)
+    assert_array_equal(site.numbers(), [0, np.nan, np.nan, 3])
+
+
 def test_a_dropped_stream_comes_back_without_what_was_erased(site):
     site.send([{"time": time, "a": time, "b": 1} for time in range(30)])
     site.backfill(mapping=SMALL_BLOCKS)

@@ -42,9 +42,16 @@ def load_erasures(snapshot: Snapshot, definition: Definition) -> list[Erasure]:
 def keep_erasures(transaction: Transaction, definition: Definition) -> None:
     """File the erasures of a stream that is about to be deleted under its name, for a later rebuild."""
     for edges, sensors in load_erasures(transaction, definition) if definition.clock == "time" else ():
-        names = sensors and sorted([*sensors, *(old for old, now in definition.aliases.items() if now in sensors)])
+        names = sensors and _all_names(definition, sensors)
         record = schema.OLD_ERASURE_VALUE.pack(edges=edges, sensors=names)
         transaction.put(schema.OLD_ERASURES + schema.digest(definition.name) + xxh3_128_digest(record), record)
+
+
+def _all_names(definition: Definition, sensors: tuple[str, ...]) -> list[str]:
+    """The sensors' names now and before, and those that a new stream would give them if its rows have no names."""
+    unnamed = {f"s{column}": name for column, name in enumerate(definition.sensors[: definition.unnamed_width])}
+    others = {old: now for old, now in (unnamed | definition.aliases).items() if old not in definition.columns}
+    return sorted([*sensors, *(old for old, now in others.items() if now in sensors)])
 
 
 def erasures_ever(snapshot: Snapshot, stream: str) -> list[Erasure]:

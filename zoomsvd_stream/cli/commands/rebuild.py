@@ -88,7 +88,10 @@ def _explain(plan: "RebuildPlan") -> Iterator[str]:
         first, last = (f"row {end:,}" if old.clock == "row" else format_time(end) for end in plan.lost_extent)
         lost = f"{plan.n_lost:,} of the {counted(plan.n_stored, 'row')} of {plan.stream}"
         yield f"Cannot come back: {lost}, from {first} to {last}."
-        yield "Kafka has deleted them, they were appended or imported, or these flags read them in another way."
+        if plan.n_corrected:
+            yield f"Of these, {plan.n_corrected:,} were put into an erased range, and a rebuild erases that again."
+        if plan.n_lost > plan.n_corrected:
+            yield "Kafka has deleted them, they were appended or imported, or these flags read them in another way."
     else:
         yield f"Every stored row of {plan.stream} can come back: Kafka has all {plan.n_stored:,}."
     if plan.lost_sensors:
@@ -96,6 +99,8 @@ def _explain(plan: "RebuildPlan") -> Iterator[str]:
     for topic in plan.other_topics:
         yield f"It also has rows from the topic {topic}; add -t {topic} to read those again too."
     yield f"With these flags, Kafka gives it {counted(plan.n_found, 'row')}."
+    if plan.n_erased:
+        yield f"Left out, because their times were erased: {counted(plan.n_erased, 'row')}."
     if plan.n_unreadable:
         yield f"Left out, of this stream or others: {counted(plan.n_unreadable, 'message')} that cannot be stored."
         yield f"The first: {plan.first_error}"
