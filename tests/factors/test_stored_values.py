@@ -112,6 +112,21 @@ def test_wild_readings_are_exact_and_blur_nothing(block_size, wild):
     np.testing.assert_array_equal(found.rows[rows != clean], rows[rows != clean])
 
 
+@pytest.mark.parametrize("wild", [9999, -3e38])
+@pytest.mark.parametrize("then", ["a gap", "the same"])
+@pytest.mark.parametrize("start", [500, 950])
+def test_a_wild_reading_that_is_held_for_long_blurs_nothing(wild, then, start):
+    rows = generated(2000, 6)
+    rows[:, 0] = 1  # so that the sensor has another position among the factored ones
+    rows[start : start + 120, 2] = np.nan if then == "a gap" else wild
+    rows[start, 2] = wild
+    with stream_of(rows) as stream:
+        found = stream.reconstruct(0, 1000)
+        same_bits(found.rows[:, 2], rows[:1000, 2])
+        assert found.error[[1, 3]].all()
+        assert stream.reconstruct().error[2] < np.ptp(rows[:500, 2])
+
+
 def test_a_pump_with_many_different_glitches_is_still_a_state():
     rows = nasty_rows(["smooth", "pump"], 1000, 0)
     rows[::70, 1] = 9000.5 + np.arange(15)

@@ -23,6 +23,8 @@ _UNFACTORED = bytes.maketrans(bytes([FACTORED]), bytes([CODED]))
 _RESEALING_SHARE = 1 / 64
 _ROWS_PER_WILD, _FEW_WILD = 32, 3  # as in screening.pyx
 _WILD_SPANS = 4  # how many times wider a few wild readings make a sensor's span
+# A sensor is stuck on a wild value if it holds it for this many rows, this many spans of its other values away.
+_STUCK_ROWS, _STUCK_SPANS = 32, 20
 
 
 class Sealed(NamedTuple):
@@ -80,7 +82,7 @@ def _seal(block: ExactBlock, settings: Settings, tolerances: Floats, carried: Er
     n_rows, table, centred = block.summary(0, block.n_rows)
     rows, summary = block.rows(0, n_rows), Summary(n_rows, table, triangular(centred))
     kinds, centred, tamed, factor, runs = screen(rows, table, summary.factor, centred, tolerances)
-    if exact := _filled_from_wild(block, kinds):
+    if exact := _filled_from_wild(block, kinds) + _stuck(kinds, centred, tamed, runs):
         tolerances = tolerances.copy()
         tolerances[exact] = 0
         return _seal(block, settings, tolerances, carried)
@@ -114,6 +116,20 @@ def _filled_from_wild(block: ExactBlock, kinds: bytes) -> list[int]:
             ordinary = np.sort(values[~gaps[sensor]])[_FEW_WILD:-_FEW_WILD]
             if len(ordinary) > _FEW_WILD and np.ptp(values) > _WILD_SPANS * (ordinary[-1] - ordinary[0]):
                 found.append(sensor)
+    return found
+
+
+def _stuck(kinds: bytes, centred: Floats, table: Floats, runs: Floats) -> list[int]:
+    """The factored sensors that repeat a wild value for too long to set it aside. The arguments are from `screen`."""
+    long_runs = runs[runs[:, 2] - runs[:, 1] >= _STUCK_ROWS].tolist()
+    starts = {(int(column), value): int(start) for column, start, _, value in long_runs}
+    found = []
+    for (column, value), start in starts.items():
+        if value in (table[column, LOW], table[column, HIGH]):
+            distances = np.abs(centred[:, column] - centred[start, column])
+            farthest = distances.max()
+            if _STUCK_SPANS * (farthest - distances.min(where=distances > 0, initial=farthest)) < farthest:
+                found.append([sensor for sensor, kind in enumerate(kinds) if kind == FACTORED][column])
     return found
 
 
