@@ -20,7 +20,7 @@ demo: $(VENV)/.built
 
 # Four at a time, since many tests only wait for Kafka.
 test: $(VENV)/.built $(VENV)/.tools
-	OPENBLAS_NUM_THREADS=1 "$(BIN)/python" -m pytest -n 4 --dist loadfile $(ARGS)
+	OPENBLAS_NUM_THREADS=1 "$(BIN)/python" -m pytest -n 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # ARGS: the seconds of fuzzing, and optionally its first seed.
 sanitize: $(VENV)/.built $(VENV)/.tools

@@ -47,6 +47,12 @@ def pytest_xdist_setupnodes(config):
         os.environ["ZOOMSVD_TEST_BROKER"] = running.enter_context(best_broker(jvm=SHARED_JVM))
 
 
+def pytest_collection_modifyitems(items):
+    """The files that start brokers of their own take longest, so they go first."""
+    slow = {item.path for item in items if item.get_closest_marker("own_broker")}
+    items.sort(key=lambda item: (item.path.parent.name != "replicated", item.path not in slow))
+
+
 def pytest_report_header():
     if not has_real_broker():
         return "kafka: librdkafka's mock, for want of Java and Maven; the tests that this skips are listed at the end"
