@@ -41,3 +41,18 @@ def test_values_stay_on_their_grid_and_so_stay_small():
     first = seal(ExactBlock(np.arange(1000), np.asfortranarray(nasty_rows(names, 1000, 0)), None), settings, names)
     old = decode_block(first.record)
     assert len(reseal(old, old.times()[100:], old.rows(100, 1000), None, settings, names).record) < len(first.record)
+
+
+def test_many_rewrites_do_not_move_factored_values_further_and_further():
+    rng, names = np.random.default_rng(0), list("abcdefgh")
+    rows = np.asfortranarray(rng.normal(size=(1000, 2)) @ rng.normal(size=(2, 8)) + 0.2 * rng.normal(size=(1000, 8)))
+    blocks = [decode_block(seal(ExactBlock(np.arange(1000), rows, None), Settings(), names).record)]
+    for _ in range(20):
+        old = blocks[-1]
+        sealed = reseal(old, old.times()[1:], old.rows(1, old.n_rows, clip=True), None, Settings(), names)
+        blocks.append(decode_block(sealed.record))
+    first, last = blocks[0], blocks[-1]
+    assert first.factored().all()
+    np.testing.assert_array_equal(last.rows(0, 980), blocks[2].rows(18, 998))
+    assert (last.errors(0, 980) < 1.6 * first.errors(0, 1000)).all()
+    assert (np.abs(last.rows(0, 980) - rows[20:]) <= last.errors(0, 980)).all()

@@ -43,16 +43,23 @@ def reseal(
     """Seal rows that replace the block `old`: some of its stored rows, perhaps with new ones among them.
 
     The times ascend. `values` has its gaps filled, with NaN throughout for an absent sensor, and `gaps` is as
-    `Block.gaps` gives it. Only a sensor that `old` had factored loses more. The new block carries the old one's
-    errors, and its summary's `loss` says so.
+    `Block.gaps` gives it. Only a sensor that `old` had factored loses more, and only in a block's first two
+    rewrites. The new block carries the old one's errors, and its summary's `loss` says so.
     """
-    values = np.asfortranarray(values)
+    values = np.array(values, order="F")
     (n_rows, width), shared = values.shape, min(old.width, values.shape[1])
     peak, loss, settled = np.zeros(width), np.zeros(width), np.zeros(width, bool)
     peak[:shared] = old.errors(0, old.n_rows)[:shared]
     loss[:shared] = old.summary(0, old.n_rows).loss[:shared]
     settled[:shared] = ~old.factored()[:shared]
     peak[np.isnan(values[0])] = 0
+    # Factoring the same values again and again stretches them a little each time. So they now become a coded column.
+    twice = old.factored_twice() if isinstance(old, mixed.MixedBlock) else np.zeros(shared, bool)
+    for sensor in np.flatnonzero(twice[:shared] & (peak[:shared] > 0)):
+        changes = _round_column(values[:, sensor], loss[sensor] / math.sqrt(old.n_rows))
+        peak[sensor] += changes.max()
+        loss[sensor] += column_norms(changes[:, None])[0]
+        settled[sensor] = True
     if gaps is not None:  # a filled gap repeats the error of the value before it
         loss[gaps.any(axis=1)] = np.inf
     carried = Error(peak, np.minimum(loss, peak * math.sqrt(n_rows)))
@@ -70,6 +77,15 @@ def reseal(
         if not moved.any():
             return sealed
         tolerances[moved] = 0
+
+
+def _round_column(column: Floats, error: float) -> Floats:
+    """Round in place to a decimal step no larger than `error`, but for the extremes. Returns how far each moved."""
+    before, low, high = column.copy(), column.min(), column.max()
+    if 1e-15 < error < 1e15:
+        inner = (low < column) & (column < high)
+        column[inner] = column[inner].round(-math.floor(math.log10(error))).clip(low, high)
+    return np.abs(column - before)
 
 
 def _tolerances(settings: Settings, sensors: Sequence[str], width: int) -> Floats:

@@ -105,6 +105,11 @@ class MixedBlock(SectionedBlock):
         mask: Mask = np.frombuffer(self._record, np.uint8, self.width, self._kinds_at) == FACTORED
         return mask
 
+    @reports_damage
+    def factored_twice(self) -> Mask:
+        """The factored sensors that had lost something in an earlier block already."""
+        return self.factored() & (self._error().peak > 0) if self._n_errors else np.zeros(self.width, bool)
+
     def _error(self) -> Error:
         shares_at = self._starts[TIMES] - self.width
         shares, peak = np.frombuffer(self._record, np.uint8, self.width, shares_at), np.zeros(self.width)
