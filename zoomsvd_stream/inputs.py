@@ -82,6 +82,18 @@ def _from_frame(frame: Any, times: Any, sensors: Iterable[str] | None) -> tuple[
     """A DataFrame's values. Its index gives the times, and its columns the names, unless the caller gave them."""
     import pandas as pd
 
+    index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
+    if times is None and isinstance(index, pd.DatetimeIndex):
+        times = index
+    # Columns that pandas numbered itself are not names.
+    if sensors is None and not frame.columns.equals(pd.RangeIndex(frame.shape[1])):
+        sensors = [str(name) for name in frame.columns]
+    return _frame_values(frame), times, sensors
+
+
+def _frame_values(frame: Any) -> Any:
+    if set(frame.dtypes) == {np.dtype(np.float64)}:
+        return frame.to_numpy()  # which seldom needs a copy
     values = np.empty(frame.shape, order="F")
     for position, (name, column) in enumerate(frame.items()):
         try:
@@ -92,13 +104,7 @@ def _from_frame(frame: Any, times: Any, sensors: Iterable[str] | None) -> tuple[
                 f"the column {name!r:.200} holds {column.dtype}, not numbers; drop it, or make it the index if it "
                 "is the time"
             ) from None
-    index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
-    if times is None and isinstance(index, pd.DatetimeIndex):
-        times = index
-    # Columns that pandas numbered itself are not names.
-    if sensors is None and not frame.columns.equals(pd.RangeIndex(frame.shape[1])):
-        sensors = [str(name) for name in frame.columns]
-    return values, times, sensors
+    return values
 
 
 def checked_times(times: Any, n_rows: int, unit: str | None) -> Ints:

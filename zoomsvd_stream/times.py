@@ -99,10 +99,15 @@ def _from_date(day: date) -> int:
 def _from_datetime64(array: NDArray[np.datetime64]) -> NDArray[np.int64]:
     if np.isnat(array).any():
         raise ValueError("a time is missing (NaT)")
-    if np.datetime_data(array.dtype)[0] not in ("ns", "ps", "fs", "as"):  # the cast would wrap around in silence
-        years = array.astype("datetime64[Y]").view(np.int64) + 1970
-        _refuse(array, (years < 1678) | (years > 2261), _OUT_OF_RANGE)
+    may_wrap = len(array) and np.datetime_data(array.dtype)[0] not in ("ns", "ps", "fs", "as")  # in the cast, silently
+    if may_wrap and _are_out_of_range(array[[array.argmin(), array.argmax()]]).any():  # finding years is slow
+        _refuse(array, _are_out_of_range(array), _OUT_OF_RANGE)
     return np.require(array, "datetime64[ns]", "A").view(np.int64)
+
+
+def _are_out_of_range(array: NDArray[np.datetime64]) -> NDArray[np.bool_]:
+    years = array.astype("datetime64[Y]").view(np.int64) + 1970
+    return (years < 1678) | (years > 2261)
 
 
 def _from_numbers(array: NDArray[Any], unit: str | None) -> NDArray[np.int64]:

@@ -10,10 +10,16 @@ from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dnrm2
 from scipy.linalg.cython_lapack cimport dgeqrf, dgesdd, dgesvd, dorgqr, dpotrf, dsyevd, dtrtri
 
-from blas cimport SKINNY, Matrix, aligned, column, copy, empty, gram, product, shaped, vector, view, zeros
+from blas cimport SKINNY, Matrix, aligned, column, copy, empty, gram, product, shaped, some_rows, vector, view, zeros
 from vector_loops cimport zs_count_beyond, zs_eigen
 
 cnp.import_array()
+
+
+cdef extern from "reflections.h" nogil:
+    double zs_quick_norm(const double *x, int n)
+    bint zs_reflect(double *a, size_t stride, int rows, int columns)
+
 
 # Cholesky's factor of the Gram matrix is as if each column were off by about eps * sqrt(trace(H^-1)) of its norm, H
 # being that matrix with a unit diagonal. This limit keeps that near 1e-13.
@@ -44,7 +50,7 @@ def column_norms(cnp.ndarray matrix):
     cdef double *norm = view(norms).data
     cdef int j, one = 1
     for j in range(a.columns):
-        norm[j] = dnrm2(&a.rows, column(a, j), &one)
+        norm[j] = zs_quick_norm(column(a, j), a.rows) or dnrm2(&a.rows, column(a, j), &one)
     return norms
 
 
@@ -71,12 +77,20 @@ cdef cnp.ndarray dense_triangular(cnp.ndarray matrix):
     factor = zeros(min(a.rows, a.columns), a.columns)
     cdef Matrix r = view(factor), scratch
     cdef bint accurate
-    if a.rows > a.columns > 0:
+    if a.rows > (2 if a.columns <= SKINNY else 1) * a.columns > 0:  # in fewer rows, reflections are as quick
         held = zeros(a.columns, a.columns + 1)
         scratch = view(held)
         with nogil:
             accurate = checked_cholesky(a, r, scratch)
         if accurate:
+            return factor
+    if a.columns <= SKINNY:
+        held = finite_copy(matrix)
+        scratch = view(held)
+        with nogil:
+            accurate = zs_reflect(scratch.data, scratch.stride, a.rows, a.columns)
+        if accurate:
+            copy(some_rows(scratch, 0, r.rows), r)
             return factor
     householder(matrix, r, False)
     return factor

@@ -172,10 +172,11 @@ cdef class MixedRows:
         tiles = aligned((self.n_tiles() - first) * ZS_TILE, self.n_terms)
         cdef Matrix whole = view(tiles), stats = self.matrix(self.n_terms, TABLE_COLUMNS)
         for tile in range(self.n_tiles()):
-            self.read_terms(tile, some_rows(whole, max(tile - first, 0) * ZS_TILE, ZS_TILE), NULL)
+            self.read_dense(tile, some_rows(whole, max(tile - first, 0) * ZS_TILE, ZS_TILE), NULL)
         terms = tiles[self.start - first * ZS_TILE:self.stop - first * ZS_TILE]
         cdef Matrix a = view(terms)
         cdef double *mean = column(stats, MEAN)
+        self.put_sparse(a)
         for j in range(self.n_sparse, a.columns):
             mean[j] = zs_mean_and_extent(column(a, j), n, column(stats, LOW) + j, column(stats, HIGH) + j)
             zs_subtract(column(a, j), n, mean[j], column(a, j))
@@ -230,8 +231,8 @@ cdef class MixedRows:
         self.load()
         # One more term, of ones, makes the product add the shift.
         cdef Matrix q = self.matrix(ZS_TILE, self.n_terms + 1), mix = self.matrix(q.columns, b.columns)
-        cdef Matrix factored = self.matrix(self.weights.rows, b.columns), shift = self.matrix(b.rows, 1)
-        cdef int i, j, row, skipped, taken, unused
+        cdef Matrix factored = self.matrix(self.weights.rows, b.columns), shift = self.matrix(b.rows, 1), part
+        cdef int i, j, row, skipped, taken, n_dense = q.columns - self.n_sparse
         cdef double *coded_origin = self.matrix(self.counts[CODED], 1).data
         cdef Sensor sensor
         cdef double level
@@ -256,14 +257,15 @@ cdef class MixedRows:
             gemm(1, shift, True, b, False, 0, some_rows(mix, self.n_terms, 1))
             for i in range(self.n_tiles()):  # a tile is multiplied while it is in the nearest cache
                 row = i * ZS_TILE
-                unused = 0 if self.has_special(row) else self.n_sparse
-                self.read_terms(i, q, coded_origin)
+                self.read_dense(i, q, coded_origin)
                 skipped = max(self.start - row, 0)
                 taken = min(self.stop - row, <int> ZS_TILE) - skipped
                 if taken > 0:
-                    product(Matrix(column(q, unused) + skipped, taken, q.columns - unused, q.stride),
-                            some_rows(mix, unused, mix.rows - unused), False, NULL,
-                            some_rows(u, row + skipped - self.start, taken))
+                    part = some_rows(u, row + skipped - self.start, taken)
+                    product(Matrix(column(q, self.n_sparse) + skipped, taken, n_dense, q.stride),
+                            some_rows(mix, self.n_sparse, n_dense), False, NULL, part)
+                    if self.has_special(row):
+                        self.add_sparse(row + skipped, some_rows(q, skipped, taken), mix, part)
 
     cdef void *allocate(self, size_t size) except NULL:
         """Memory that starts on a cache line, and lasts as long as this object. Small arrays would cost far more."""
@@ -364,50 +366,67 @@ cdef class MixedRows:
         """Whether the tile that starts at this row has a special one."""
         return memchr(self.special + row, True, ZS_TILE) != NULL
 
-    cdef int read_terms(self, int tile, Matrix q, double *origin) except -1 nogil:
-        """Writes the next tile's terms, unless it ends before these rows. Any `origin` is taken off the coded.
-
-        Sparse terms are written only if the tile has a special row.
-        """
+    cdef int read_dense(self, int tile, Matrix q, double *origin) except -1 nogil:
+        """Writes the next tile's scores and coded terms, less any `origin`, unless it ends before these rows."""
         cdef int j, row = tile * ZS_TILE, n = min(<int> ZS_TILE, self.n_rows - row)
         cdef bint is_wanted = row + n > self.start
         if self.rank:
             self.read_scores(tile, column(q, self.n_sparse) if is_wanted else NULL, q.stride)
         if not is_wanted:
             return 0
-        if self.has_special(row):
-            self.put_sparse(row, n, q)
+        for j in range(self.rank if row == 0 else 0):
+            column(q, self.n_sparse + j)[0] = 0
+        for j in range(self.rank if row + n == self.n_rows else 0):
+            column(q, self.n_sparse + j)[n - 1] = 0
         for j in range(self.counts[CODED]):
             zs_subtract(column(self.coded, j) + row, n, origin[j] if origin else 0,
                         column(q, self.n_sparse + self.rank + j))
         return 0
 
-    cdef void put_sparse(self, int row, int n, Matrix q) noexcept nogil:
-        """Sets the sparse terms of the `n` rows from `row` on."""
-        cdef int i, j, k, low, high
-        cdef double *patch
+    cdef inline int put_patch(self, Run *run, int row, Matrix q, int *start) noexcept nogil:
+        """Sets a run's patch in the terms `q` of the rows from `row` on. Says where in them, and returns how many."""
+        start[0] = max(run.start, row, 1) - row
+        cdef int i, k, n = min(run.stop, row + q.rows, self.n_rows - 1) - row - start[0]
+        if n <= 0:
+            return 0
+        cdef double *patch = column(q, self.sensors[run.sensor].term) + start[0]
         cdef double *scores
         cdef double weight
-        cdef Run *run
+        fill(patch, n, run.value - column(self.numbers, OFFSET)[run.index])
+        for k in range(self.rank):
+            weight, scores = column(self.weights, EDGES + k)[run.index], column(q, self.n_sparse + k) + start[0]
+            for i in range(n):
+                patch[i] -= weight * scores[i]
+        return n
+
+    cdef void put_sparse(self, Matrix q) noexcept nogil:
+        """Sets the sparse terms of these rows, whose other terms `q` has."""
+        cdef int j, start
         for j in range(self.n_sparse):
-            fill(column(q, j), ZS_TILE, 0)
-        for j in range(EDGES):
-            i = (self.n_rows - 1 if j else 0) - row
-            if 0 <= i < n:
-                column(q, self.n_patches + j)[i] = 1
-                for k in range(self.rank):
-                    column(q, self.n_sparse + k)[i] = 0
+            fill(column(q, j), q.rows, 0)
+        column(q, self.n_patches)[0] = self.start == 0 and self.special[0]
+        column(q, self.n_patches + 1)[q.rows - 1] = self.stop == self.n_rows and self.special[0]
         for j in range(self.n_runs):
-            run = self.runs + j
-            if run.start >= row + n or run.stop <= row:
+            self.put_patch(self.runs + j, self.start, q, &start)
+
+    cdef void add_sparse(self, int row, Matrix q, Matrix mix, Matrix out) noexcept nogil:
+        """Adds the sparse terms' part of q @ mix to `out`, for the rows from `row` on, and only where it is not 0."""
+        cdef int i, j, k, n, start, term
+        cdef double weight
+        cdef double *patch
+        cdef double *target
+        for k in range(out.columns if row == 0 else 0):
+            column(out, k)[0] += column(mix, k)[self.n_patches]
+        for k in range(out.columns if row + out.rows == self.n_rows else 0):
+            column(out, k)[out.rows - 1] += column(mix, k)[self.n_patches + 1]
+        for j in range(self.n_runs):
+            if self.runs[j].start >= row + out.rows or self.runs[j].stop <= row:
                 continue
-            low, high = max(run.start, row, 1) - row, min(run.stop, row + n, self.n_rows - 1) - row
-            patch = column(q, self.sensors[run.sensor].term)
-            fill(patch + low, high - low, run.value - column(self.numbers, OFFSET)[run.index])
-            for k in range(self.rank):
-                weight, scores = column(self.weights, EDGES + k)[run.index], column(q, self.n_sparse + k)
-                for i in range(low, high):
-                    patch[i] -= weight * scores[i]
+            n, term = self.put_patch(self.runs + j, row, q, &start), self.sensors[self.runs[j].sensor].term
+            for k in range(out.columns):
+                weight, patch, target = column(mix, k)[term], column(q, term) + start, column(out, k) + start
+                for i in range(n):
+                    target[i] += weight * patch[i]
 
     cdef Matrix fold(self, cnp.ndarray terms, double *mean) except *:
         """A short F for which F'F is the scatter of the terms, which are overwritten.

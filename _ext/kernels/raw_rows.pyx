@@ -151,6 +151,9 @@ cdef void put_cells(Strided source, Py_ssize_t rows, Py_ssize_t columns, Strided
     cdef Py_ssize_t i, j
     if source.across == 1 and out.down == 1:
         zs_transpose(source.data, source.down, rows, columns, out.data, out.across)
+    elif source.down == 1 and out.down == 1:
+        for j in range(columns):
+            memcpy(out.data + j * out.across, source.data + j * source.across, rows * 8)
     elif source.across == 1 and out.across == 1:
         for i in range(rows):
             memcpy(out.data + i * out.down, source.data + i * source.down, columns * 8)

@@ -59,7 +59,7 @@ def leading(factor: Floats, k: int | None, energy: float, most: int) -> Spectrum
         full = np.zeros((count, width))
         full[: len(values), used] = vectors
         spare = count - len(values)
-        full[np.arange(len(values), count), np.setdiff1d(np.arange(width), used)[:spare]] = 1
+        full[np.arange(len(values), count), np.delete(np.arange(width), used)[:spare]] = 1
         values, vectors = np.append(values, np.zeros(spare)), full
     return Spectrum(values * size, vectors * signs(vectors)[:, None] + 0.0, values * values / total)
 
