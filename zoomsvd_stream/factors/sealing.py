@@ -98,7 +98,7 @@ def _seal(block: ExactBlock, settings: Settings, tolerances: Floats, carried: Er
     n_rows, table, centred = block.summary(0, block.n_rows)
     rows, summary = block.rows(0, n_rows), Summary(n_rows, table, triangular(centred))
     kinds, centred, tamed, factor, runs = screen(rows, table, summary.factor, centred, tolerances)
-    if exact := _filled_from_wild(block, kinds) + _stuck(kinds, centred, tamed, runs):
+    if exact := _filled_from_wild(block, summary, kinds) + _stuck(kinds, centred, tamed, runs):
         tolerances = tolerances.copy()
         tolerances[exact] = 0
         return _seal(block, settings, tolerances, carried)
@@ -118,27 +118,29 @@ def _seal(block: ExactBlock, settings: Settings, tolerances: Floats, carried: Er
     return finish(kinds.translate(_UNFACTORED), None)[0]
 
 
-def _filled_from_wild(block: ExactBlock, kinds: bytes) -> list[int]:
+def _filled_from_wild(block: ExactBlock, summary: Summary, kinds: bytes) -> list[int]:
     """The factored sensors in which a wild reading fills a long gap, as when a sensor gives 9999 and then fails.
 
     `screen` sees too many of that value to call it wild, so such a sensor is stored without loss in this block.
     """
-    if (gaps := block.gaps()) is None:
+    if (gaps := block.gaps()) is None or FACTORED not in kinds:
         return []
-    found = []
-    for sensor in np.flatnonzero(np.count_nonzero(gaps, axis=1) > block.n_rows // _ROWS_PER_WILD).tolist():
+    found, rows, spans = [], block.rows(0, block.n_rows), (summary.high - summary.low).tolist()
+    for sensor in (summary.observed < block.n_rows - block.n_rows // _ROWS_PER_WILD).nonzero()[0].tolist():
         if kinds[sensor] == FACTORED:
-            values = block.rows(0, block.n_rows)[:, sensor]
-            ordinary = np.sort(values[~gaps[sensor]])[_FEW_WILD:-_FEW_WILD]
-            if len(ordinary) > _FEW_WILD and np.ptp(values) > _WILD_SPANS * (ordinary[-1] - ordinary[0]):
+            values = rows[:, sensor][~gaps[sensor]]
+            values.sort()
+            ordinary = values[_FEW_WILD:-_FEW_WILD]
+            if len(ordinary) > _FEW_WILD and spans[sensor] > _WILD_SPANS * (ordinary[-1] - ordinary[0]):
                 found.append(sensor)
     return found
 
 
 def _stuck(kinds: bytes, centred: Floats, table: Floats, runs: Floats) -> list[int]:
     """The factored sensors that repeat a wild value for too long to set it aside. The arguments are from `screen`."""
-    long_runs = runs[runs[:, 2] - runs[:, 1] >= _STUCK_ROWS].tolist()
-    starts = {(int(column), value): int(start) for column, start, _, value in long_runs}
+    starts = {
+        (int(column), value): int(start) for column, start, stop, value in runs.tolist() if stop - start >= _STUCK_ROWS
+    }
     found = []
     for (column, value), start in starts.items():
         if value in (table[column, LOW], table[column, HIGH]):

@@ -4,9 +4,17 @@
 #include "simd.h"
 
 ZS_INLINE double dot_product(const double *x, const double *y, int n) {
+    /* Four quarters are summed side by side, as a single sum would wait for each addition. */
+    int quarter = n / 64 * 16;
     double sum = 0;
 #pragma omp simd reduction(+ : sum) simdlen(8)
-    for (int i = 0; i < n; i++) sum += x[i] * y[i];
+    for (int i = 0; i < quarter; i++) {
+        const double *a = x + i, *b = y + i;
+        sum += (a[0] * b[0] + a[quarter] * b[quarter]) +
+               (a[2 * quarter] * b[2 * quarter] + a[3 * quarter] * b[3 * quarter]);
+    }
+#pragma omp simd reduction(+ : sum) simdlen(8)
+    for (int i = 4 * quarter; i < n; i++) sum += x[i] * y[i];
     return sum;
 }
 

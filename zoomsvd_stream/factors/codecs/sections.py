@@ -79,13 +79,17 @@ def read_gaps(record: bytes, starts: list[int], n_rows: int, width: int) -> Mask
 class SectionedBlock(Block):
     """Reads each section of its record only when asked for it."""
 
+    _times: Ints | None = None
+
     def __init__(self, record: bytes) -> None:
         self._record = record
         self.n_rows, self.width, self._n_runs, self._starts = read_header(record)
 
     @reports_damage
     def times(self) -> Ints:
-        return read_times(self._record, self._starts, self.n_rows)
+        if self._times is None:  # a query asks a cut block for them several times
+            self._times = read_times(self._record, self._starts, self.n_rows)
+        return self._times
 
     @reports_damage
     def gaps(self) -> Mask | None:
