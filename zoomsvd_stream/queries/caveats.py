@@ -19,8 +19,8 @@ MESSAGES = {
     ),
     "blurred": (
         "Compression may have changed {sensors} by enough to alter a correlation, a component or an alarm here. Ask "
-        "about a longer range or whole blocks, whose statistics are exact; or set a 'tolerance', so that new rows are "
-        "stored more finely."
+        "about a longer range or whole blocks, whose statistics are exact; or set a 'tolerance', or a smaller one, so "
+        "that new rows are stored more finely."
     ),
 }
 

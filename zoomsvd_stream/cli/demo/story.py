@@ -119,11 +119,9 @@ def _load(pipeline: Pipeline, data: _DemoData) -> int | None:
     _, second_half = _timed(pipeline.send, data.sensors, data.times[half:], data.rows[half:])
     seconds = (first_half + second_half) / 1000
     (info,) = pipeline.client.streams()
-    ratio = data.rows.nbytes / info.n_bytes
-    saving = f"{ratio:.1f} times smaller" if ratio > 1 else "no saving at this size and these settings"
     show(
         f"Publishing {counted(info.n_rows, 'row')} and storing them took {seconds:.1f} s.",
-        f"As raw numbers they take {decimal(data.rows.nbytes)}; stored, {decimal(info.n_bytes)}: {saving}.",
+        f"Stored, they take {decimal(info.n_bytes)}: {8 * info.n_bytes / data.rows.size:.1f} bits a value.",
     )
     return watched_from
 
