@@ -196,7 +196,7 @@ def test_a_long_search_holds_up_no_smaller_request_and_is_left_for_the_next_work
     assert searches.error.code == "not_ready"
     monkeypatch.setattr(similar_module, "slide", lambda *_: [])
     with running_worker(connection, store_path):
-        assert dict(outsider.reply() for _ in range(3))[b"search"] == {"ok": True, "result": []}
+        assert dict(outsider.reply() for _ in range(3))[b"search"] == {"ok": True, "result": [], "warnings": []}
 
 
 def test_a_search_ends_when_its_client_gives_up(worker, connection, client, monkeypatch):
