@@ -39,6 +39,10 @@ class Baseline(RangeResult):
     missing: tuple[float, ...]  # this and `time_unit` are the stream's settings
     time_unit: str | None
     model: Model
+    set_aside: int = 0  # rows with wild readings, which the fit left out
+    where: dict[str, Any] | None = None  # the condition that rows must meet to be judged
+    rolling: bool = False
+    schedule: list[int] | None = None  # if it rolls, the fields of its `Schedule`
 
     def score(self, rows: ArrayLike, times: Any = None, sensors: Iterable[str] | None = None) -> Scores:
         """Score rows against the baseline. Give them in order of time, in any form that `append` takes.

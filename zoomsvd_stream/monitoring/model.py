@@ -40,6 +40,8 @@ class Model:
     variances: Floats  # of the scores
     shift_variances: Floats  # of the first `rank` scores' means over five rows
     limits: Limits
+    # For each sensor, the most rows for which it held one value; infinite for a state. None from format 1
+    longest_runs: Floats | None = None
 
     @property
     def rank(self) -> int:

@@ -9,6 +9,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from hashlib import blake2b
+from typing import Any
 
 import msgpack
 import numpy as np
@@ -21,7 +22,7 @@ from ..storage.transaction import Snapshot, Transaction
 from ..times import format_time
 from ..types import Floats, Ints
 from .baseline import load
-from .episodes import Episodes, Event
+from .episodes import NO_RULES, Episodes, Event, Rules
 from .model import Model, Scored, Scorer, blame_order
 
 _BLAMED = 5
@@ -42,11 +43,17 @@ class Watch:
     serial: int = 0  # orders the outbox
     memory: bytes | None = None  # `Scorer.memory`
     episodes: Episodes = field(default_factory=Episodes)
+    rules: Rules = NO_RULES
+    heard: int = 0  # when rows last arrived, by this machine's clock
+    is_silent: bool = False  # an alert says that none has since
+    held: dict[str, float] | None = None  # the last value of each sensor in the baseline's condition
+    runs: dict[str, Any] | None = None  # the fields of `Runs`, if the rules ask for stuck sensors
 
     @classmethod
     def parse(cls, record: memoryview) -> "Watch":
         stored = schema.WATCH_VALUE.unpack(record)
         stored["episodes"] = Episodes(**schema.EPISODES.unnest(stored["episodes"]))
+        stored["rules"] = Rules(*stored.get("rules", ()))
         return cls(**stored)
 
     def scorer(self, model: Model) -> Scorer:
