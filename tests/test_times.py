@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from zoomsvd_stream.lengths import duration
 from zoomsvd_stream.times import all_to_nanoseconds, format_time, to_nanoseconds
 
 MARCH = 1_772_330_400  # 2026-03-01T02:00Z
@@ -59,3 +60,25 @@ def test_what_is_no_time_is_refused(value):
     for convert in (to_nanoseconds, lambda value: all_to_nanoseconds([value])):
         with pytest.raises(ValueError, match="time"):
             convert(value)
+
+
+@given(st.integers(1, 10**17))
+def test_an_iso_length_is_what_pandas_wrote(nanoseconds):
+    assert duration(pd.Timedelta(nanoseconds).isoformat()) == nanoseconds
+
+
+def test_the_ways_to_write_an_iso_length():
+    texts = ["PT15M", "pt15m", "PT0,25H", "PT900.000S", "P0DT15M"]
+    assert {duration(text) for text in texts} == {duration("15m")}
+    assert duration("P2W") == duration("P14D") == duration("PT336H")
+
+
+@pytest.mark.parametrize("text", ["P", "PT", "P1DT", "P1M", "P1Y", "PT0S", "PT-5M", "PT1.2.3S", "PT5S3M", "P15"])
+def test_what_has_no_fixed_length_is_refused(text):
+    with pytest.raises(ValueError, match="need a length of time"):
+        duration(text)
+
+
+def test_now_is_no_time_in_a_message_or_a_file():
+    with pytest.raises(ValueError, match="ISO 8601"):
+        to_nanoseconds("now")

@@ -10,7 +10,7 @@ import numpy as np
 
 from .errors import BadRequestError, BadRowError
 from .limits import MAX_FUTURE_NANOSECONDS
-from .times import all_to_nanoseconds, format_time
+from .times import all_to_nanoseconds, anchored, format_time
 from .types import Floats, Ints
 
 
@@ -107,14 +107,22 @@ def _frame_values(frame: Any) -> Any:
     return values
 
 
+def time_sequence(times: Any) -> Any:
+    """The times as a sequence. A single row's time may be given alone."""
+    return times if np.iterable(times) and not isinstance(times, str) else [times]
+
+
 def checked_times(times: Any, n_rows: int, unit: str | None) -> Ints:
     """A time in nanoseconds for each row, or BadRowError. A time more than a day ahead is refused."""
+    times, now = time_sequence(times), time.time_ns()
     try:
-        moments = all_to_nanoseconds(times if np.iterable(times) and not isinstance(times, str) else [times], unit)
+        if isinstance(times, list | tuple) and str in set(map(type, times)):
+            times = [anchored(moment, now) for moment in times]
+        moments = all_to_nanoseconds(times, unit)
     except ValueError as error:
         raise BadRowError(f"times: {error}") from None
     if len(moments) != n_rows:
         raise BadRowError(f"there are {n_rows:,} rows but {len(moments):,} times")
-    if n_rows and (latest := int(moments.max())) > time.time_ns() + MAX_FUTURE_NANOSECONDS:
+    if n_rows and (latest := int(moments.max())) > now + MAX_FUTURE_NANOSECONDS:
         raise BadRowError(f"times: {format_time(latest)} is more than a day ahead; check the clock and the time unit")
     return moments

@@ -8,15 +8,19 @@ _NANOSECONDS = {**TIME_UNITS, "min": 60 * 10**9, "m": 60 * 10**9, "h": 3600 * 10
 _NANOSECONDS["w"] = 7 * _NANOSECONDS["d"]
 _NANOSECONDS["y"] = 1461 * _NANOSECONDS["d"] // 4  # 365.25 days
 _LENGTH = r"(\d{1,30}(?:\.\d{1,30})?)(min|[mun]s|[smhdwy])"
+# ISO 8601, as Java writes a Duration. Its years and months are left out, since they have no fixed length.
+_ISO_LENGTH = re.compile(r"P(?=.)((?:[\d.]+W)?(?:[\d.]+D)?)(?:T(?=.)((?:[\d.]+H)?(?:[\d.]+M)?(?:[\d.]+S)?))?")
 
 
 def duration(text: str) -> int:
     """A length of time in nanoseconds.
 
-    >>> duration("1m30s"), duration("0.5s")
-    (90000000000, 500000000)
+    >>> duration("1m30s"), duration("0.5s"), duration("PT1M30S")
+    (90000000000, 500000000, 90000000000)
     """
-    parts = re.findall(_LENGTH, text) if re.fullmatch(f"(?:{_LENGTH})+", text) else []
+    iso = _ISO_LENGTH.fullmatch(text.upper().replace(",", "."))
+    plain = "".join(iso.groups("")).lower() if iso else text
+    parts = re.findall(_LENGTH, plain) if re.fullmatch(f"(?:{_LENGTH})+", plain) else []
     length = sum(int(Fraction(number) * _NANOSECONDS[unit]) for number, unit in parts)
     if not length:
         raise ValueError(f"need a length of time such as 90s, 15m, 1h30m or 7d, not {text!r:.60}")

@@ -1,13 +1,16 @@
 """Any time that a user gives, as int64 nanoseconds since 1970 in UTC."""
 
 import re
+import time
+from collections.abc import Mapping
 from datetime import UTC, date, datetime, timedelta
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .lengths import TIME_UNITS
+from .errors import BadRequestError
+from .lengths import TIME_UNITS, duration
 
 TimeLike: TypeAlias = np.datetime64 | date | str | int | float | np.integer[Any] | np.floating[Any]
 Time: TypeAlias = np.datetime64 | int
@@ -20,6 +23,8 @@ LATEST = 2**63 - 2
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _UNIT_THRESHOLDS = (1e11, 1e14, 1e17)
 _FRACTION = re.compile(r"(\d\d:?\d\d:?\d\d)[.,](\d+)")
+_FROM_NOW = re.compile(r"now(?:([-+])(.*))?")
+_TIME_ARGUMENT = re.compile(r"(?:\w+_)?(?:start|end|before)")
 _OUT_OF_RANGE = "is outside the years 1678 to 2261; check the time unit"
 
 
@@ -60,6 +65,37 @@ def all_to_nanoseconds(values: Any, unit: str | None = None) -> NDArray[np.int64
     if array.dtype.kind in "iuf":
         return _from_numbers(array, unit)
     return np.array([to_nanoseconds(value, unit) for value in array], dtype=np.int64)
+
+
+def anchored(value: Any, now: int) -> Any:
+    """`now` or `now-2h` as ISO 8601, and any other value as it is. Raises ValueError if the length is wrong.
+
+    `to_nanoseconds` does not read these, because in a message or a file they would mean another time at each reading.
+
+    >>> anchored("now-2h", now=0), anchored(7, now=0)
+    ('1969-12-31T22:00:00Z', 7)
+    """
+    if not (isinstance(value, str) and (found := _FROM_NOW.fullmatch(value))):
+        return value
+    sign, length = found.groups()
+    moment = now + (int(f"{sign}1") * duration(length) if sign else 0)
+    if not EARLIEST <= moment <= LATEST:
+        raise ValueError(f"{value:.60} is outside the years 1678 to 2261")
+    return format_time(moment)
+
+
+def anchor_times(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments, with `now-2h` anchored in `start`, `end`, `before` and those whose names end in one of these.
+
+    The clock is read once, so every step of a query and every partition of a cluster sees the same range.
+    """
+    now, result = time.time_ns(), dict(arguments)
+    for name in filter(_TIME_ARGUMENT.fullmatch, arguments):
+        try:
+            result[name] = anchored(arguments[name], now)
+        except ValueError as error:
+            raise BadRequestError(f"{name}: {error}") from None
+    return result
 
 
 def format_time(nanoseconds: int) -> str:

@@ -148,3 +148,39 @@ def test_a_failure_in_the_background_is_raised_by_every_later_call(connection, n
     for call in (publisher.flush, publisher.close):
         with pytest.raises(TooLargeError):
             call()
+
+
+@pytest.mark.parametrize("unit", [None, "ms", "ns"])
+def test_small_numbers_get_the_streams_unit_as_in_append(site, tmp_path, unit, caplog):
+    calls = [5, [7.5, 8.25], np.array([1000, 1_500_000_000]), ["2026-03-01", np.int32(9)], pd.Series([20, 21])]
+    with Store(site.path) as fed:
+        fed.stream("s", time_unit=unit)
+    with Publisher(site.connection.brokers, site.topic) as publisher, Store(tmp_path / "own") as store:
+        for times in calls:
+            rows = np.ones((np.size(times), 1))
+            publisher.publish("s", rows, times)
+            store.stream("s", time_unit=unit).append(rows, times)
+        expected = store["s"].reconstruct().times
+    assert "time_unit" not in caplog.text
+    site.backfill()
+    with Store(site.path) as fed:
+        assert_array_equal(fed["s"].reconstruct().times, expected)
+
+
+def test_the_caller_says_the_unit_or_hears_once_that_it_was_guessed(site, caplog):
+    with Store(site.path) as fed:
+        fed.stream("s", time_unit="ns")
+    with Publisher(site.connection.brokers, site.topic, time_unit="ms") as publisher:
+        publisher.publish("s", [1], 5)
+        publisher.publish("s", [2], 6, time_unit="s")
+        with pytest.raises(ZoomSVDError, match="time_unit must be one of"):
+            publisher.publish("s", [2], 6, time_unit="min")
+    assert "time_unit" not in caplog.text
+    with Publisher(site.connection.brokers, site.topic) as publisher:
+        publisher.publish("s", [3], 1_772_330_400)
+        publisher.publish("s", [4], 1_772_330_401)
+    assert caplog.text.count("give time_unit=") == 1
+    site.backfill()
+    with Store(site.path) as fed:
+        milliseconds = fed["s"].reconstruct().times.astype("M8[ms]").view(np.int64)
+    assert milliseconds.tolist() == [5, 6000, 1_772_330_400_000, 1_772_330_401_000]

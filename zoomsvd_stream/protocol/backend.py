@@ -12,6 +12,7 @@ from ..queries.listing import catalog_cost
 from ..queries.operation import Arguments, Operation, Scope
 from ..storage import catalog
 from ..storage.database import Transactional
+from ..times import anchor_times
 
 
 class Backend(Protocol):
@@ -26,6 +27,7 @@ class LocalBackend:
         self._database = database
 
     def run(self, operation: Operation, arguments: Arguments, budget: Budget = UNLIMITED) -> Any:
+        arguments = anchor_times(arguments)
         match operation.scope:
             case Scope.STREAM:
                 return self._run_on_stream(operation, dict(arguments), budget)

@@ -14,6 +14,7 @@ from ..errors import BadRequestError, TooLargeError, ZoomSVDError
 from ..limits import MAX_REPLY_BYTES
 from ..queries.operation import Arguments, Operation, Scope
 from ..queries.pooling import SHARE
+from ..times import anchor_times
 from .backend import Backend
 from .encoding import Pieces
 from .messages import MAX_REQUEST_BYTES, is_json, pack_error, pack_result, unpack_request
@@ -107,12 +108,14 @@ def resolve(entries: Arguments, peer_operations: Mapping[str, Operation] | None 
 
     A request with the entry `partition` is looked up in `peer_operations`, if there are any.
     """
-    table = peer_operations if peer_operations and "partition" in entries else OPERATIONS
+    table = peer_operations if peer_operations and entries.get("partition") is not None else OPERATIONS
     arguments = dict(entries)
     op = arguments.pop("op", None)
     if not (isinstance(op, str) and op in table):
         raise _unknown_op(op, table)
-    operation, own = table[op], dict(arguments)
+    operation = table[op]
+    arguments = anchor_times(_without_unset(operation, arguments))
+    own = dict(arguments)
     if table is peer_operations:
         del own["partition"]
     elif operation.scope is Scope.STREAM and not isinstance(stream := own.pop("stream", None), str):
@@ -123,6 +126,15 @@ def resolve(entries: Arguments, peer_operations: Mapping[str, Operation] | None 
             if not _has_type(value, operation.signature.parameters[name].annotation):
                 raise BadRequestError(f"{op}: {name} cannot be {value!r:.60}")
     return operation, arguments
+
+
+def _without_unset(operation: Operation, arguments: Arguments) -> Arguments:
+    """A null counts as left out: Java sends one for each unset field, also for those of other operations.
+
+    An argument that has no default keeps its null, which for `start` or `end` means an open side.
+    """
+    required = {name for name, each in operation.signature.parameters.items() if each.default is each.empty}
+    return {name: value for name, value in arguments.items() if value is not None or name in required}
 
 
 def _check_names(operation: Operation, arguments: Arguments) -> None:
