@@ -158,14 +158,33 @@ BASELINE_VALUE = Map(
     "n_rows first_time last_time sensors left_out coverage unresolved widened name n_components limits raised "
     "new_state confidence error_bound stream_sensors missing time_unit model",
     warnings=None,  # the sensors, by the code of each warning about the range
+    set_aside=0,
+    where=None,  # for each sensor in the condition, a value or [low, high]
+    rolling=False,
+    schedule=None,  # of a rolling baseline: [the end of its first range, that range's length, its rows]
 )
-MODEL = Map("mean scale constant holds weights variances shift_variances limits")  # both limits are [t2, spe, shift]
+# Both limits are [t2, spe, shift].
+MODEL = Map("mean scale constant holds weights variances shift_variances limits", longest_runs=None)
 
 WATCH = b"w"  # + digest(baseline)
 # `version` is the XXH3-128 of the baseline's record. `memory` is nil until a row has been scored. Then it is float64:
 # n_components + 2 numbers for each of the last four rows, and each sensor's last value.
-WATCH_VALUE = Map("name sensors version since live_from serial memory episodes")
-EPISODES = Map("n_alarms start last suspicion calm calm_needed previous_start repeat ended rows_since_end")
+WATCH_VALUE = Map(
+    "name sensors version since live_from serial memory episodes",
+    rules=(),  # [delay, recovery, silent, stuck], each in nanoseconds or nil
+    heard=0,
+    is_silent=False,
+    held=None,  # the last value of each sensor in the baseline's condition, by name
+    runs=None,  # a RUNS, if the rules ask for stuck sensors
+)
+EPISODES = Map(
+    "n_alarms start last suspicion calm calm_needed previous_start repeat ended rows_since_end", confirmed=None
+)
+RUNS = Map("values first last n_rows is_stuck")  # arrays, with an entry for each of the watch's sensors
+
+ALERT = b"h"  # + ALERT_KEY. The value is the alert's JSON message
+# Its first time, its id, whether it is the end, its last time. Both times have 2**63 added, so that they sort.
+ALERT_KEY = Struct(">Q12s?Q")
 
 IMPORT = b"p"  # + digest(the file's own digest, as text)
 IMPORT_VALUE = Struct("<QQ16s16s")  # rows done, rows in all, checksum of the first row, checksum of the rows done
