@@ -1,19 +1,22 @@
 """What the commands that query a stream share: their flags, and how the answer is printed."""
 
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
-from . import options
+from . import options, typed_times
 from .options import flag, option
 from .output.terminal import show_json
 
+if TYPE_CHECKING:
+    from ..kafka.client import Client
+    from ..store import Store
 
-def _length(text: str) -> int | float | str:
-    """A number, or text such as 15m. The stream interprets it, since only it knows whether it counts rows or time."""
-    return text if text.startswith("now") else options.time_value(text)
 
+# A number, or text such as 15m. The stream interprets it, since only it knows whether it counts rows or time.
+_length = typed_times.number_or_text
 
 # Flags that several queries have, by the name of the query's argument. A flag that is not given leaves the query its
 # own default. The queries' declarations need numpy, so --help cannot read them: a test checks that the two agree.
@@ -75,12 +78,25 @@ class Question(NamedTuple):
             render.show(*findings.lay_out(result, subject), *render.warnings(result.warnings))
 
 
-def _question(plot: Path | None = None, **others: Any) -> Question:
-    if plot is not None:  # a picture that cannot be drawn is refused before the query runs
-        from ..plots import check_can_plot
+def with_dates(arguments: dict[str, Any], opened: "Store | Client") -> dict[str, Any]:
+    """The arguments, with times such as 2017 read as dates or as numbers, to suit the command's STREAM or STREAMS."""
+    given = click.get_current_context().params
+    names = set(given.get("streams") or [given.get("stream")])
+    return typed_times.settled(arguments, lambda: (info for info in opened.streams() if info.name in names))
 
-        check_can_plot(plot)
-    return Question(plot=plot, **others)
+
+def _question(
+    arguments: dict[str, Any], backend: options.StoreOrClient, plot: Path | None = None, **others: Any
+) -> Question:
+    with ExitStack() as stack:  # closes the backend if the question is refused
+        opened = stack.enter_context(backend)
+        if plot is not None:  # a picture that cannot be drawn is refused before the query runs
+            from ..plots import check_can_plot
+
+            check_can_plot(plot)
+        arguments = with_dates(arguments, opened)
+        stack.pop_all()
+    return Question(arguments, backend, plot=plot, **others)
 
 
 def question(*shared: str, plots: bool = True, writes: bool = False, **own: Any) -> options.Decorator:

@@ -6,12 +6,14 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import fields
+from datetime import tzinfo
 from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import IO, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
@@ -151,26 +153,33 @@ def _quoted(name: str) -> str:
     return '"' + re.sub(f"{CELL_START}(?={FORMULA})", "'", name).replace('"', '""') + '"'
 
 
-def write_csv(file: IO[bytes], listing: Listing, piped: bool = False) -> None:
+def write_csv(file: IO[bytes], listing: Listing, piped: bool = False, zone: tzinfo | None = None) -> None:
     names, parts = _with_names(listing)
     header = ",".join(name if re.fullmatch(r"\w+", name) else _quoted(name) for name in names)
     # Without the mark, Excel takes UTF-8 for a Windows encoding.
     file.write(f"{header}\n".encode("utf-8" if header.isascii() or piped else "utf-8-sig"))
     step = max(1, _CSV_VALUES // len(names))
     for labels, values in parts:
-        texts = _time_texts(labels) if labels.dtype.kind == "M" else labels
+        texts = _time_texts(labels, zone) if labels.dtype.kind == "M" else labels
         for row in range(0, len(values), step):
             lines = zip(texts[row : row + step].tolist(), values[row : row + step].tolist(), strict=True)
             block = "".join(f"{label},{','.join(map(repr, numbers))}\n" for label, numbers in lines)
             file.write(block.replace(",nan", ",").encode())
 
 
-def _time_texts(times: NDArray[Any]) -> NDArray[Any]:
-    """ISO 8601, with no more decimals than these times need."""
+def _time_texts(times: NDArray[Any], zone: tzinfo | None) -> NDArray[Any]:
+    """ISO 8601, with no more decimals than these times need, in UTC or with the zone's offset."""
     counts = times.view(np.int64)
     units: dict[Any, int] = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
     unit = next(unit for unit, length in units.items() if not (counts % length).any())
-    return np.datetime_as_string(times, unit, "UTC")
+    if zone is None:
+        return np.datetime_as_string(times, unit, "UTC")
+    local = pd.DatetimeIndex(times, tz="UTC").tz_convert(zone).tz_localize(None).to_numpy()
+    # An offset is written in whole minutes, which those of the 19th century were not.
+    minutes = (local - times).astype("timedelta64[m]")
+    offsets, which = np.unique(minutes.view(np.int64), return_inverse=True)
+    endings = np.array([f"{'-' if each < 0 else '+'}{abs(each) // 60:02}:{abs(each) % 60:02}" for each in offsets])
+    return np.strings.add(np.datetime_as_string(times + minutes, unit), endings[which])
 
 
 def write_parquet(file: IO[bytes], listing: Listing) -> None:

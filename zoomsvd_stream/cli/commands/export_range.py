@@ -14,7 +14,7 @@ from typing import IO, TYPE_CHECKING, Any
 import click
 
 from ...escaping import printable
-from .. import options, query_options
+from .. import options, query_options, typed_times
 from ..options import StoreOrClient, flag, option
 from ..output.terminal import ProgressCallback, counted, progress, say
 
@@ -55,7 +55,7 @@ def export(
 
     piped = str(path) == "-"
     with backend as opened, ExitStack() as stack:
-        kind = _format(path, kind)
+        kind, arguments = _format(path, kind), query_options.with_dates(arguments, opened)
         if what == "rows" and arguments.keys() - {"start", "end", "sensors"}:
             raise click.UsageError("-k, --energy, --center and --scale go with --what factors or --what scores")
         # SIGTERM acts as Ctrl-C until the export ends, so that an unfinished file is removed.
@@ -82,7 +82,7 @@ def export(
                 listing = listing._replace(names=[printable(name) for name in listing.names])
             listing = listing._replace(parts=_parts_with_progress(listing, advance))
             if kind == "csv":
-                exporting.write_csv(file, listing, piped)
+                exporting.write_csv(file, listing, piped, typed_times.zone())
             else:
                 (exporting.write_parquet if kind == "parquet" else exporting.write_npz)(file, listing)
         file.flush()

@@ -1,22 +1,24 @@
 """The commands prune and drop. `cluster prune` and `cluster drop` share their flags, questions and messages."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 from rich.filesize import decimal
 
 from ...errors import BadRequestError, UnknownStreamError
 from ...escaping import printable
-from .. import options
+from .. import options, typed_times
 from ..options import flag, option
 from ..output.terminal import counted, progress, say
 
 if TYPE_CHECKING:
     from ...maintenance.removing import SingleStore, Stores
+    from ...queries.listing import StreamInfo
+    from ...storage.database import Transactional
 
 _PREVIEWED_STREAMS = 10
 
@@ -38,18 +40,22 @@ class PruneJob(NamedTuple):
         from ...maintenance import removing
 
         found = removing.select(stores, self.streams)
-        removing.refuse_mixed_clocks(found, self.before)
-        only_timed = not self.streams and (timed_by_default or isinstance(self.before, str))
+        considered = [
+            target.name for target in found if self.streams or not timed_by_default or "time" in target.clocks
+        ]
+        before = with_dates({"before": self.before}, stores, considered)["before"]
+        removing.refuse_mixed_clocks(found, before)
+        only_timed = not self.streams and (timed_by_default or isinstance(before, str))
         targets = [target for target in found if not (only_timed and "row" in target.clocks)]
         # A dry run always comes first, so that a time which one stream cannot read is refused before any is pruned.
-        plan = dict(removing.prune(stores, targets, self.before, dry_run=True))
+        plan = dict(removing.prune(stores, targets, before, dry_run=True))
         losses = {name: pruned.n_rows for name, pruned in plan.items() if pruned.n_rows}
         if losses and not (self.dry_run or self.yes) and on_terminal():
             what = f"{counted(sum(losses.values()), 'row')} of {counted(len(losses), 'stream')}"
             _preview(losses)
             confirm(f"Prune {what} for good, and keep only summaries?", "pruned")
 
-        outcomes = plan.items() if self.dry_run else removing.prune(stores, targets, self.before, dry_run=False)
+        outcomes = plan.items() if self.dry_run else removing.prune(stores, targets, before, dry_run=False)
         freed = 0
         for name, pruned in outcomes:
             freed += pruned.n_bytes
@@ -170,6 +176,23 @@ def existing_store(store_path: Path, readonly: bool) -> Iterator["SingleStore"]:
 
     with closing(Database(store_path, readonly=True)), closing(Database(store_path, readonly)) as database:
         yield SingleStore(database)
+
+
+def with_dates(values: Mapping[str, Any], stores: "Stores", names: Sequence[str]) -> dict[str, Any]:
+    """The values, with times such as 2017 read as dates or as numbers, to suit the named streams."""
+    from ...budget import UNLIMITED
+    from ...queries import listing
+
+    def streams(database: "Transactional") -> "list[StreamInfo]":  # a cluster runs the query of this name instead
+        with database.read() as snapshot:
+            return listing.streams(snapshot, UNLIMITED)
+
+    def named() -> "list[StreamInfo]":
+        wanted = set(names)
+        whole = listing.STREAMS.combine([stores.run(store, streams) for store in stores.locate(list(names))])
+        return [info for info in whole if info.name in wanted]
+
+    return typed_times.settled(values, named)
 
 
 def on_terminal() -> bool:

@@ -13,8 +13,9 @@ from rich.text import Text
 
 from ...escaping import printable
 from ...queries.caveats import Caveat
-from ...times import Time, format_time
+from ...times import Time, to_nanoseconds
 from ...types import Floats
+from ..typed_times import shown
 from .terminal import warning_line
 
 # What a layout yields for `show` to print. An empty string is an empty line.
@@ -57,10 +58,12 @@ def bar(share: float, width: int) -> Text:
     return Text(block * round(share * width), "cyan")
 
 
-def when(time: Time | None) -> str:
-    """A time in ISO 8601, or "row 12" for a stream without times."""
+def when(time: Time | str | None) -> str:
+    """A time in ISO 8601 and in the zone of --timezone, or "row 12" for a stream without times."""
+    if isinstance(time, str):  # as in an alert
+        return shown(to_nanoseconds(time))
     if isinstance(time, np.datetime64):
-        return format_time(int(time.astype("datetime64[ns]").astype(np.int64)))
+        return shown(int(time.astype("datetime64[ns]").astype(np.int64)))
     return "" if time is None else f"row {time}"
 
 
