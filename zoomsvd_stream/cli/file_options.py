@@ -14,6 +14,7 @@ from ..errors import BadRequestError
 from . import options
 from .options import flag, option
 from .output.terminal import counted, progress, say
+from .typed_times import file_start
 
 if TYPE_CHECKING:
     from ..files import Table
@@ -117,7 +118,7 @@ def input_files(*, required: bool = True) -> options.Decorator:
         month_first=flag("--month-first", "Read 01/02/2026 as 2 January."),
         year_first=flag("--year-first", "Read 26/02/01 as 1 February 2026."),
         timezone=option("--timezone ZONE", "The zone of times that name none, such as Europe/Berlin or +01:00."),
-        start=option("--start TIME", "For a file without dates: when its rows start.", type=options.time_value),
+        start=option("--start TIME", "For a file without dates: when its rows start.", type=file_start),
         rate=option("--rate HZ", "For a file without times: rows per second. Needs --start.", type=options.positive),
         tag_column=columns("--tag-column COLUMNS", "If each line has one sensor's value: the column that names it."),
         wide=flag("--wide", "Each sensor has its own column; do not look for a tag column."),
