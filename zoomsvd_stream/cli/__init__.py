@@ -2,6 +2,7 @@
 
 Each part imports only from those above it:
 
+    typed_times.py times as people type them, and --timezone
     output/        what is printed: lines, tables and progress bars
     *options.py    the flags that commands share
     commands/      the commands, one file a subject
@@ -34,6 +35,7 @@ from .commands import (
     upkeep,
 )
 from .output.terminal import report_error
+from .typed_times import offer_timezone
 
 # Every command, under its heading in --help.
 _SECTIONS: dict[str, list[click.Command]] = {
@@ -75,6 +77,9 @@ def zoomsvd(context: click.Context) -> None:
     """
     if context.invoked_subcommand is None:
         click.echo(context.get_help())
+
+
+offer_timezone(zoomsvd)
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
