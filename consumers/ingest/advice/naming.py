@@ -1,0 +1,141 @@
+"""What names the stream: the key, some of a message's entries, or nothing but the topic."""
+
+import re
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from itertools import pairwise
+from typing import Any
+
+from . import vocabulary as words
+from .entries import Entry, dotted
+from .placing import Placement
+
+_GIBBERISH = re.compile(rb"(?=.*\d)[0-9A-Fa-f-]{8,}|(?=.*\d)[\w+/=-]{20,}")
+_ENOUGH_KEYS = 50
+_MOST_LABELS = 4
+_MOST_CANDIDATES = 30
+
+Column = Sequence[Hashable]  # a value for each record
+
+
+def key_format(keys: Sequence[bytes | None]) -> str:
+    """How the keys are written, as --key-format takes it.
+
+    >>> key_format([b"pump", None]), key_format([(7).to_bytes(4)]), key_format([b'{"schema": null, "payload": "a"}'])
+    ('text', 'int', 'connect')
+    """
+    given = {key for key in keys if key}
+    if given and all(key.startswith(b"{") and b'"payload"' in key for key in given):
+        return "connect"
+    is_binary = any(not key.decode(errors="replace").replace("\ufffd", "\0").isprintable() for key in given)
+    return "int" if is_binary and {len(key) for key in given} in ({2}, {4}, {8}) else "text"
+
+
+def stream_flags(found: Placement, topic: str) -> dict[str, Any]:
+    """--stream or --stream-from, if the keys will not do. It adds to `found.sensor_from` what tells sensors apart."""
+    if ("stream",) in found.entries:
+        return {}
+    labels = [each for each in found.labels() if not _is_unique(_column(found, each))][:_MOST_CANDIDATES]
+    devices = sorted((each for each in labels if each.name in words.DEVICE), key=_device_rank)
+    by_key = _keys_name_streams(found, devices)
+    chosen = [] if by_key else devices[:1]
+
+    while len(chosen) + len(found.sensor_from) < _MOST_LABELS:
+        series = _series(found, by_key, chosen)
+        mixed = {each: _mixing(found, series, each) for each in labels if each not in chosen}
+        best = max(mixed, key=lambda each: (mixed[each], each in devices), default=None)
+        if best is None or not mixed[best]:
+            break
+        if found.sensor_from and best not in devices:
+            found.sensor_from.append(dotted(best.path))
+        else:
+            chosen.append(best)
+
+    if not chosen:
+        return {} if by_key or not any(found.keys) else {"stream": topic}
+    if found.is_metric and ("name",) in found.entries and any(each not in devices for each in chosen):
+        chosen = list(dict.fromkeys([*chosen, found.entries["name",]]))  # web-1/diskio/sda says more than web-1/sda
+    chosen.sort(key=lambda each: (each not in devices, len(each.path)))
+    names = list(zip(*(_column(found, each) for each in chosen), strict=True))
+    needs_key = by_key and not (chosen[0] in devices and _determines(names, found.keys))
+    return {"stream_from": (*(["@key"] if needs_key else []), *(dotted(each.path) for each in chosen))}
+
+
+def _device_rank(entry: Entry) -> tuple[object, ...]:
+    return -len(entry.values), entry.n_distinct == 1, entry.name.lower() == "id", entry.is_numeric, len(entry.path)
+
+
+def _column(found: Placement, entry: Entry) -> Column:
+    return [None if (value := record.get(entry.path)) is None else str(value) for record in found.records]
+
+
+def _determines(first: Column, second: Column) -> bool:
+    """Whether records that agree in the first column always agree in the second."""
+    return len(set(zip(first, second, strict=True))) == len(set(first))
+
+
+def _is_unique(column: Column) -> bool:
+    """Whether it is new in nearly every record, as a message's id is."""
+    given = [value for value in column if value]
+    if len(given) < 3 or len(set(given)) < 0.9 * len(given):
+        return False
+    texts = [value if isinstance(value, bytes) else str(value).encode() for value in given]
+    return len(given) >= _ENOUGH_KEYS or all(_GIBBERISH.fullmatch(text[:100]) for text in texts)
+
+
+def _keys_name_streams(found: Placement, devices: list[Entry]) -> bool:
+    if not any(found.keys) or "@key" in found.sensor_from:
+        return False
+    # A message's records share its key, and must not make a random one look repeated.
+    of_messages = [key for key, before in zip(found.keys, [None, *found.keys], strict=False) if key is not before]
+    if _is_unique(of_messages if found.records_from else found.keys):
+        found.notes.append("The keys differ for each message, so they only spread the load and name no stream.")
+        return False
+    if found.tag and _keys_are_tags(found.keys, _column(found, found.tag)):
+        found.notes.append("Each key is one tag, and not a machine, so the keys name no stream.")
+        return False
+    # A key that one device does not keep to is a shard, or the like.
+    return not (devices and devices[0].n_distinct > 1 and _is_scattered(_column(found, devices[0]), found.keys))
+
+
+def _keys_are_tags(keys: list[bytes | None], tags: Column) -> bool:
+    """Whether each key has only one tag, and either spells it out or has been seen often enough to tell."""
+    is_spelt = all(str(tag).encode(errors="replace") in (key or b"") for tag, key in zip(tags, keys, strict=True))
+    is_repeated = len(set(tags)) > 1 and len(keys) >= 2 * len(set(keys))
+    return (is_spelt or is_repeated) and _determines(keys, tags)
+
+
+def _is_scattered(devices: Column, keys: Column) -> bool:
+    return not _determines(devices, keys) and not _determines(keys, devices)
+
+
+def _series(found: Placement, by_key: bool, chosen: list[Entry]) -> list[list[int]]:
+    """The positions of the records that would feed each sensor of each stream."""
+    naming = [each.path for each in found.entries.values() if each in chosen or dotted(each.path) in found.sensor_from]
+    uses_key = by_key or "@key" in found.sensor_from
+    readings = {each.path for each in found.readings}
+    series: defaultdict[Hashable, list[int]] = defaultdict(list)
+    for position, (record, key) in enumerate(zip(found.records, found.keys, strict=True)):
+        name = (key if uses_key else None, *(str(record.get(path)) for path in naming))
+        for sensor in [path for path in record if path in readings][:50] or [()]:
+            series[name, sensor].append(position)
+    return list({tuple(positions): positions for positions in series.values()}.values())
+
+
+def _mixing(found: Placement, series: list[list[int]], label: Entry) -> int:
+    """How many more sensors there would be if this label told them apart; 0 if it only describes their readings.
+
+    A machine's state changes too, but seldom. Devices take turns, or report at the very same time.
+    """
+    column = _column(found, label)
+    steps = [(a, b) for positions in series for a, b in pairwise(positions)]
+    changes = [(a, b) for a, b in steps if column[a] != column[b]]
+    is_known = label.name in words.DEVICE or (found.is_metric and not label.is_under(["fields"]))
+    if not is_known:
+        if label.name in words.DESCRIPTION or not changes or 2 * label.n_distinct > len(label.values):
+            return 0
+        when = found.time.path if found.time else None
+        at_once = sum(found.records[a].get(when) == found.records[b].get(when) for a, b in changes) if when else 0
+        if len(changes) < 0.9 * len(steps) and at_once < 0.3 * len(changes):
+            return 0
+    return sum(len({column[position] for position in positions}) - 1 for positions in series)
