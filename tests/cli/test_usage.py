@@ -76,7 +76,12 @@ def test_the_reference_names_every_flag_and_its_examples_parse():
 
 @pytest.mark.parametrize(
     ("command", "query"),
-    [(name, name) for name in COMMANDS if name in OPERATIONS and OPERATIONS[name].scope is Scope.STREAM]
+    # The command `alerts` reads the topic too, and has flags for that.
+    [
+        (name, name)
+        for name in sorted(COMMANDS.keys() & OPERATIONS.keys() - {"alerts"})
+        if OPERATIONS[name].scope is Scope.STREAM
+    ]
     + [("baseline fit", "fit_baseline")],
 )
 def test_a_query_has_a_flag_for_each_declared_argument(command, query):

@@ -149,7 +149,9 @@ def _post(transaction: Transaction, definition: Definition, watch: Watch, event:
         "reason": reason if event.kind == "end" else None,
     }
     watch.serial = max(watch.serial + 1, time.time_ns())
-    monitors.post_alert(transaction, watch.serial, identity.digest(), definition.name, json.dumps(alert).encode())
+    text, times = json.dumps(alert).encode(), (event.start, event.last)
+    monitors.post_alert(transaction, watch.serial, identity.digest(), definition.name, text)
+    monitors.remember_alert(transaction, definition, identity.digest(), event.kind == "end", times, text)
 
 
 def _find(snapshot: Snapshot, definition: Definition, name: str) -> Watch | None:

@@ -1,9 +1,10 @@
-"""The records of monitoring: a stream's baselines and watches, and the outbox of alerts that wait for Kafka.
+"""The records of monitoring: a stream's baselines, watches and past alerts, and the outbox of those not yet sent.
 
-Baselines and watches pass through as bytes, packed as the schema says. This module knows nothing of their meaning.
+They pass through as bytes, packed as the schema says. This module knows nothing of their meaning.
 """
 
 from collections.abc import Iterator
+from itertools import groupby
 from typing import NamedTuple
 
 import msgpack
@@ -13,6 +14,15 @@ from ..errors import BadRequestError
 from . import schema
 from .catalog import Definition, is_name
 from .transaction import Snapshot, Transaction
+
+_SIGN = 2**63  # added to a time in a key
+
+
+class PastAlert(NamedTuple):
+    """An alert in a stream's history."""
+
+    ended: int | None  # its last time, if it has ended
+    records: dict[bytes, memoryview]  # the messages of its start and its end, by key
 
 
 class Unsent(NamedTuple):
@@ -78,6 +88,34 @@ def maybe_watched(snapshot: Snapshot, stream: str) -> bool:
 
 def post_alert(transaction: Transaction, serial: int, alert_id: bytes, stream: str, message: bytes) -> None:
     transaction.put(schema.OUTBOX + schema.UINT64.pack(serial) + alert_id, msgpack.packb((stream, message)))
+
+
+def remember_alert(
+    transaction: Transaction, definition: Definition, alert_id: bytes, is_end: bool, times: tuple[int, int], text: bytes
+) -> None:
+    """Add a start or an end to the stream's history. `times` are the alert's first and last."""
+    key = schema.ALERT_KEY.pack(times[0] + _SIGN, alert_id, is_end, times[1] + _SIGN)
+    transaction.put(definition.prefix + schema.ALERT + key, text)
+
+
+def past_alerts(snapshot: Snapshot, definition: Definition, before: int) -> Iterator[PastAlert]:
+    """The alerts that began before a time, in that order."""
+    prefix = definition.prefix + schema.ALERT
+    found = ((schema.ALERT_KEY.unpack_from(key, len(prefix)), key, record) for key, record in snapshot.scan(prefix))
+    for (first, _), group in groupby(found, lambda entry: entry[0][:2]):
+        if first - _SIGN >= before:
+            return
+        entries = list(group)
+        *_, is_end, last = entries[-1][0]
+        yield PastAlert(last - _SIGN if is_end else None, {key: record for _, key, record in entries})
+
+
+def forget_alerts(transaction: Transaction, definition: Definition, before: int) -> None:
+    """Delete the alerts that ended before a time from the stream's history."""
+    for ended, records in list(past_alerts(transaction, definition, before)):
+        if ended is not None and ended < before:
+            for key in records:
+                transaction.delete(key)
 
 
 def outbox(snapshot: Snapshot) -> Iterator[Unsent]:

@@ -2,20 +2,28 @@
 
 import json
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
-from .. import options, query_options
+from .. import options, query_options, typed_times
 from ..file_options import InputFiles, input_files, print_accounts, print_warnings
 from ..options import flag, option
-from ..output.terminal import say, show_json, warn_skipped
+from ..output.terminal import counted, say, show_json, warn_skipped
 from ..query_options import Question, question
 
 if TYPE_CHECKING:
     from ...kafka.connection import Connection
 
 _name = click.argument("name", type=options.name)
+
+
+def _layouts() -> None:
+    """Load the layouts of these commands' results. They need numpy, which --help must not wait for."""
+    import_module("..output.alarms", __package__)
 
 
 @click.group(invoke_without_command=True)
@@ -55,6 +63,7 @@ def fit(stream: str, question: Question) -> None:
     Example:
       zoomsvd baseline fit pump-1 normal --store plant.zsvd --start 2026-03-01 --end 2026-03-08
     """
+    _layouts()
     question.ask("fit_baseline", stream)
 
 
@@ -64,13 +73,14 @@ def fit(stream: str, question: Question) -> None:
 def show(stream: str, question: Question) -> None:
     """Show a baseline's range and alarm limits.
 
-    T2 limits how far the sensors move in their usual patterns, SPE how far they leave those patterns, and shift how far
-    the mean of five rows moves.
+    There are limits on the distance from normal (T2), on broken relations between the sensors (SPE), and on a lasting
+    shift, which is the distance of the mean of five rows.
 
     \b
     Example:
       zoomsvd baseline show pump-1 normal --store plant.zsvd
     """
+    _layouts()
     question.ask("baseline", stream)
 
 
@@ -85,11 +95,11 @@ def list_(stream: str, backend: options.StoreOrClient, as_json: bool) -> None:
     Example:
       zoomsvd baseline list pump-1 -b localhost:9092
     """
-    from ..output import findings, render
+    from ..output import alarms, render
 
     with backend as opened:
         found = opened[stream].baselines()
-    show_json(found) if as_json else render.show(*findings.baselines(found, stream))
+    show_json(found) if as_json else render.show(*alarms.baselines(found, stream))
 
 
 @baseline.command()
@@ -106,6 +116,7 @@ def watch(stream: str, off: bool, question: Question) -> None:
     Example:
       zoomsvd baseline watch pump-1 normal -b localhost:9092
     """
+    _layouts()
     question.ask("watch", stream, on=not off)
 
 
@@ -136,15 +147,15 @@ def check(stream: str, question: Question) -> None:
     It cuts the range into windows, and says which are in alarm and which sensors are to blame.
 
     \b
-    T2      high if the sensors move in their usual patterns, but too far
-    SPE     high if the sensors no longer agree with each other
-    alarms  the share of the window's rows that are in alarm
-    z2      a sensor's distance from normal in standard deviations, squared
+    distance from normal (T2)  high if the sensors move as usual, but too far
+    broken relations (SPE)     high if they no longer agree with each other
+    in alarm                   the share of the window's rows that are not normal
 
     \b
     Example:
       zoomsvd check pump-1 normal --store plant.zsvd --last 1d --window 1h --plot day.png
     """
+    _layouts()
     question.ask("check", stream)
 
 
@@ -172,33 +183,110 @@ def score(stream: str, question: Question, files: InputFiles) -> None:
     print_warnings(tables) if question.as_json else print_accounts(tables)
     table = joined(tables)
     times = np.concatenate([np.asarray(chunk.times) for chunk in table.chunks()]) if table.span else None
+    _layouts()
     question.show(found._score((chunk.rows for chunk in table.chunks()), table.sensors, times), stream)
 
 
 @click.command()
-@options.kafka()
-@option("--stream NAME", "Show only this stream's alerts; may repeat.", "streams", multiple=True)
-@option("--since TIME", "Show only alerts published from this time on, such as now-1h.", type=options.moment)
+@options.kafka(required=False)
+@option("--stream NAME", "Only this stream's alerts; may repeat.", "streams", type=options.name, multiple=True)
+@option("--since TIME", "Only alerts published from this time on, such as now-1h.", type=options.moment)
 @flag("--follow/--no-follow", "Wait for new alerts, until Ctrl-C.  [default: follow]", default=True)
+@options.setting("--webhook URL", "Post each alert to this address, such as a Slack or Mattermost hook.")
+@option("--group NAME", "The consumer group that keeps the webhook's place.  [default: one for each URL]")
+@flag("--history", "List past alerts from the store, which keeps them longer than the topic.")
+@options.store(required=False)
+@options.time_range
+@option("--plot FILE", "Also draw the history, as .png, .svg or .pdf.", type=Path)
 @options.timeout
 @flag("--json", "Print each alert as a line of JSON.", "as_json")
 def alerts(
-    connection: "Connection", streams: tuple[str, ...], since: int | None, follow: bool, timeout: float, as_json: bool
+    connection: "Connection | None",
+    streams: tuple[str, ...],
+    since: int | None,
+    follow: bool,
+    webhook: str | None,
+    group: str | None,
+    history: bool,
+    store_path: Path | None,
+    bounds: dict[str, Any],
+    plot: Path | None,
+    timeout: float,
+    as_json: bool,
 ) -> None:
     """Show the alerts so far, and wait for new ones.
 
-    Alerts come from the baselines that are watching; see "zoomsvd baseline watch".
+    Alerts come from the baselines that are watching; see "zoomsvd baseline watch". With --webhook they are forwarded,
+    each at least once. --history takes --store or -b, and a range.
 
     \b
-    Example:
+    Examples:
       zoomsvd alerts -b localhost:9092 --since now-1d
+      zoomsvd alerts -b localhost:9092 --webhook https://chat.example/hooks/KEY
+      zoomsvd alerts --history --store plant.zsvd --stream pump-1 --last 30d
     """
+    if history:
+        _refuse("is not for --history", "webhook", "group")
+        if since is not None and "start" in bounds:
+            raise click.UsageError("Give only one of --since, --start and --last")
+        bounds |= {} if since is None else {"start": typed_times.time_text(since)}
+        backend = options._open(store_path, connection, timeout, writes=False)
+        _show_history(Question(bounds, backend, as_json, plot), streams)
+        return
+    _refuse("is only for --history", "store_path", "start", "end", "last", "plot")
+    if connection is None:
+        raise click.UsageError("Say where Kafka is, with -b HOST:PORT; or ask a store, with --history --store DIR")
+    if webhook is None:
+        _refuse("is only for --webhook", "group")
+        _show_topic(connection, streams, since, follow, timeout, as_json)
+    else:
+        _forward(connection, webhook, group=group, streams=streams, since=since, follow=follow, timeout=timeout)
+
+
+def _refuse(why: str, *names: str) -> None:
+    """Refuse these parameters, if they were typed. One that comes from the environment is meant for other commands."""
+    context = click.get_current_context()
+    for parameter in context.command.params:
+        if parameter.name in names and context.get_parameter_source(parameter.name) is ParameterSource.COMMANDLINE:
+            raise click.UsageError(f"{parameter.opts[0]} {why}")
+
+
+def _show_history(question: Question, streams: tuple[str, ...]) -> None:
+    from ...monitoring.history import Alerts, in_order
+
+    with question.backend as opened:
+        names = streams or [info.name for info in opened.streams() if not isinstance(info.first_time, int)]
+        bounds = typed_times.settled(question.arguments, lambda: (i for i in opened.streams() if i.name in names))
+        found = Alerts(in_order(alert for name in names for alert in opened[name].alerts(**bounds)))
+    if not question.as_json:
+        _layouts()
+        question.show(found, ", ".join(streams) or "all streams")
+        return
+    if question.plot is not None:
+        found.plot(question.plot)
+    say(*map(json.dumps, found))
+
+
+def _forward(connection: "Connection", url: str, **choices: Any) -> None:
+    from ...consumers.runtime.logs import set_up_log
+    from ...consumers.runtime.process import stop_on_signals
+    from ...kafka.webhook import Webhook, forward
+
+    hook = Webhook(url)
+    set_up_log("webhook")
+    n_sent = forward(connection, hook, stop_on_signals(), **choices)
+    say(f"Forwarded {counted(n_sent, 'alert')}.")
+
+
+def _show_topic(
+    connection: "Connection", streams: tuple[str, ...], since: int | None, follow: bool, timeout: float, as_json: bool
+) -> None:
     from threading import Event
 
     from ...errors import RequestTimeoutError
     from ...kafka.topic_reader import read_topic
     from ...kafka.topics import ensure_topics
-    from ..output.findings import alert_line
+    from ..output.alarms import alert_line
 
     # The topic does not exist before the first alert, so create it. Without the right to, wait for the ingester to.
     if follow:
