@@ -14,7 +14,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from .naming import key_format, stream_flags
-from .placing import Placement, place
+from .placing import Roles, place
 
 _UNKNOWN_TOPIC = "NAME"
 
@@ -50,29 +50,29 @@ def advise(messages: Sequence[object], keys: Sequence[bytes | None]) -> Advice:
     >>> advise([{"time": 1772330400, "temp": 20.1, "state": "ok"}], [b"pump-1"]).flags
     {}
     """
-    placement = place(messages, keys, is_sample=False)
-    if placement is None:
+    roles = place(messages, keys, is_sample=False)
+    if roles is None:
         return Advice(None, {})
-    flags, form = placement.flags, placement.form
-    if "@key" in placement.sensor_from:
+    flags, form = roles.flags, roles.form
+    if "@key" in roles.sensor_from:
         flags = {"stream": _UNKNOWN_TOPIC, **flags}
-    elif ids := placement.numeric_ids():
+    elif ids := roles.numeric_ids():
         flags, form = {"stream_from": (ids[0],), **flags}, form if flags else "a row with a numeric id"
-    return Advice(form, _with_ignored(flags, placement) if flags else {})
+    return Advice(form, _with_ignored(flags, roles) if flags else {})
 
 
 def advise_on_sample(messages: Sequence[object], keys: Sequence[bytes | None], topic: str) -> Advice:
     """The flags that read a topic best. Each partition's messages must be in their order."""
-    placement = place(messages, keys, is_sample=True)
-    if placement is None:
+    roles = place(messages, keys, is_sample=True)
+    if roles is None:
         return Advice(None, {})
-    flags = stream_flags(placement, topic) | placement.flags
-    uses_key = "@key" in (*flags.get("stream_from", ()), *placement.sensor_from)
+    flags = stream_flags(roles, topic) | roles.flags
+    uses_key = "@key" in (*flags.get("stream_from", ()), *roles.sensor_from)
     if (uses_key or not flags.keys() & {"stream", "stream_from"}) and (found := key_format(keys)) != "text":
         flags["key_format"] = found
-    return Advice(placement.form, _with_ignored(flags, placement), tuple(placement.notes))
+    return Advice(roles.form, _with_ignored(flags, roles), tuple(roles.notes))
 
 
-def _with_ignored(flags: dict[str, Any], placement: Placement) -> dict[str, Any]:
-    ignored = tuple(name for name in placement.not_sensors if name not in flags.get("stream_from", ()))
+def _with_ignored(flags: dict[str, Any], roles: Roles) -> dict[str, Any]:
+    ignored = tuple(name for name in roles.not_sensors if name not in flags.get("stream_from", ()))
     return flags | {"ignore": ignored} if ignored else flags

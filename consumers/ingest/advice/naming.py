@@ -8,7 +8,7 @@ from typing import Any
 
 from . import vocabulary as words
 from .entries import Entry, dotted
-from .placing import Placement
+from .placing import Roles
 
 _GIBBERISH = re.compile(rb"(?=.*\d)[0-9A-Fa-f-]{8,}|(?=.*\d)[\w+/=-]{20,}")
 _ENOUGH_KEYS = 50
@@ -31,7 +31,7 @@ def key_format(keys: Sequence[bytes | None]) -> str:
     return "int" if is_binary and {len(key) for key in given} in ({2}, {4}, {8}) else "text"
 
 
-def stream_flags(found: Placement, topic: str) -> dict[str, Any]:
+def stream_flags(found: Roles, topic: str) -> dict[str, Any]:
     """--stream or --stream-from, if the keys will not do. It adds to `found.sensor_from` what tells sensors apart."""
     if ("stream",) in found.entries:
         return {}
@@ -65,7 +65,7 @@ def _device_rank(entry: Entry) -> tuple[object, ...]:
     return -len(entry.values), entry.n_distinct == 1, entry.name.lower() == "id", entry.is_numeric, len(entry.path)
 
 
-def _column(found: Placement, entry: Entry) -> Column:
+def _column(found: Roles, entry: Entry) -> Column:
     return [None if (value := record.get(entry.path)) is None else str(value) for record in found.records]
 
 
@@ -83,7 +83,7 @@ def _is_unique(column: Column) -> bool:
     return len(given) >= _ENOUGH_KEYS or all(_GIBBERISH.fullmatch(text[:100]) for text in texts)
 
 
-def _keys_name_streams(found: Placement, devices: list[Entry]) -> bool:
+def _keys_name_streams(found: Roles, devices: list[Entry]) -> bool:
     if not any(found.keys) or "@key" in found.sensor_from:
         return False
     # A message's records share its key, and must not make a random one look repeated.
@@ -109,7 +109,7 @@ def _is_scattered(devices: Column, keys: Column) -> bool:
     return not _determines(devices, keys) and not _determines(keys, devices)
 
 
-def _series(found: Placement, by_key: bool, chosen: list[Entry]) -> list[list[int]]:
+def _series(found: Roles, by_key: bool, chosen: list[Entry]) -> list[list[int]]:
     """The positions of the records that would feed each sensor of each stream."""
     naming = [each.path for each in found.entries.values() if each in chosen or dotted(each.path) in found.sensor_from]
     uses_key = by_key or "@key" in found.sensor_from
@@ -122,7 +122,7 @@ def _series(found: Placement, by_key: bool, chosen: list[Entry]) -> list[list[in
     return list({tuple(positions): positions for positions in series.values()}.values())
 
 
-def _mixing(found: Placement, series: list[list[int]], label: Entry) -> int:
+def _mixing(found: Roles, series: list[list[int]], label: Entry) -> int:
     """How many more sensors there would be if this label told them apart; 0 if it only describes their readings.
 
     A machine's state changes too, but seldom. Devices take turns, or report at the very same time.

@@ -17,7 +17,7 @@ _NO_TIME = "The messages have no time of their own, so each reading gets the tim
 
 
 @dataclass
-class Placement:
+class Roles:
     """The records that the messages hold, and the part that each of their entries plays."""
 
     records: list[Record]
@@ -70,7 +70,7 @@ class Placement:
         ]
 
 
-def place(messages: Sequence[object], keys: Sequence[bytes | None], *, is_sample: bool) -> Placement | None:
+def place(messages: Sequence[object], keys: Sequence[bytes | None], *, is_sample: bool) -> Roles | None:
     """None if there are no messages. Without `is_sample`, nothing is concluded from how the values vary."""
     pairs = [(inner, key) for message, key in zip(messages, keys, strict=False) for inner in _unwrapped(message)]
     maps = [(message, key) for message, key in pairs[:_MOST_RECORDS] if isinstance(message, dict)]
@@ -107,9 +107,9 @@ def _unwrapped(message: object) -> list[Any]:
     return message if isinstance(message, list) and is_list_of_maps(message) else [message]
 
 
-def _of_bare_values(pairs: list[tuple[object, bytes | None]]) -> Placement:
+def _of_bare_values(pairs: list[tuple[object, bytes | None]]) -> Roles:
     keys = [key for _, key in pairs]
-    found = Placement([{} for _ in pairs], keys, {}, "rows of numbers", notes=[_NO_TIME])
+    found = Roles([{} for _ in pairs], keys, {}, "rows of numbers", notes=[_NO_TIME])
     if 2 * sum(is_numeric(message) for message, _ in pairs) > len(pairs):
         found.form, found.value, found.sensor_from = "a bare number", (), ["@key" if any(keys) else "@topic"]
     return found
@@ -181,7 +181,7 @@ def _at(value: object, path: Path) -> Iterator[dict[Any, object]]:
         yield from _at(value.get(path[0]), path[1:])
 
 
-def _records(maps: list[tuple[dict[Any, Any], bytes | None]], container: Path) -> Placement:
+def _records(maps: list[tuple[dict[Any, Any], bytes | None]], container: Path) -> Roles:
     """A record is each map of the container's list, or a container that has its own time, or else the message."""
     if EACH in container:
         start = container[: len(container) - container[::-1].index(EACH)]
@@ -198,7 +198,7 @@ def _records(maps: list[tuple[dict[Any, Any], bytes | None]], container: Path) -
     pairs = list(islice(flattened(), _MOST_RECORDS))
     records = [record for record, _ in pairs]
     entries = entries_of(leaf for record in records for leaf in record.items())
-    return Placement(records, [key for _, key in pairs], entries, records_from=start)
+    return Roles(records, [key for _, key in pairs], entries, records_from=start)
 
 
 def _stands_alone(maps: list[tuple[dict[Any, Any], bytes | None]], container: Path) -> bool:
@@ -206,11 +206,11 @@ def _stands_alone(maps: list[tuple[dict[Any, Any], bytes | None]], container: Pa
     return any(len(path) == 1 and entry.is_time for path, entry in inner.items())
 
 
-def _is_batch(found: Placement) -> bool:
+def _is_batch(found: Roles) -> bool:
     return _has_list(found.entries, "values") or any(path[0] == "rows" for path in found.entries)
 
 
-def _find_time(found: Placement, inside: Path, own: set[Path], is_sample: bool) -> None:
+def _find_time(found: Roles, inside: Path, own: set[Path], is_sample: bool) -> None:
     """Prefers the record's own time to its message's, and that of the reading to that of its handling."""
 
     def is_of_one_sensor(entry: Entry) -> bool:
@@ -248,7 +248,7 @@ def _rises_like_a_clock(entry: Entry) -> bool:
     return 1.4 < float(f"{numbers[0]:e}"[:4]) < 2.2 and max(numbers) < 1.01 * min(numbers)
 
 
-def _find_single_reading(found: Placement, inside: Path, is_sample: bool) -> bool:
+def _find_single_reading(found: Roles, inside: Path, is_sample: bool) -> bool:
     """Whether each record is one reading, with its sensor's name in an entry or in the key."""
     quality = _quality_among([each for each in found.entries.values() if each.is_under(inside)], is_single=True)
     readings = [each for each in found.readings if each is not quality]
@@ -286,7 +286,7 @@ def _find_single_reading(found: Placement, inside: Path, is_sample: bool) -> boo
     return True
 
 
-def _tag(found: Placement, is_sample: bool) -> Entry | None:
+def _tag(found: Roles, is_sample: bool) -> Entry | None:
     """The entry that is most likely to name the sensor."""
 
     def rank(entry: Entry) -> tuple[object, ...]:
@@ -308,14 +308,14 @@ def _tag(found: Placement, is_sample: bool) -> Entry | None:
     return min(filter(fits, common), key=rank, default=None)
 
 
-def _keys_name_sensors(found: Placement, is_sample: bool) -> bool:
+def _keys_name_sensors(found: Roles, is_sample: bool) -> bool:
     """A value with no name is its key's sensor, unless the key is a plain name and may be all that there is."""
     keys = {key for key in found.keys if key}
     is_path = any(separator in key for key in keys for separator in (b".", b"/", b":", b"\\"))
     return is_path or (is_sample and 1 < len(keys) < len(found.keys))
 
 
-def _find_row(found: Placement, inside: Path, beside: list[Entry]) -> None:
+def _find_row(found: Roles, inside: Path, beside: list[Entry]) -> None:
     found.quality = _quality_among([each for each in beside if len(each.path) == len(inside) + 1], is_single=False)
     found.readings = [each for each in found.readings if each is not found.quality]
     _find_values(found, inside, beside)
@@ -328,7 +328,7 @@ def _find_row(found: Placement, inside: Path, beside: list[Entry]) -> None:
         found.form = "a row with its time under another name"
 
 
-def _find_values(found: Placement, inside: Path, beside: list[Entry]) -> None:
+def _find_values(found: Roles, inside: Path, beside: list[Entry]) -> None:
     """Sets `values_from` if the decoder would not find all the readings by itself, and lists what it should ignore."""
     is_known = not inside or found.is_metric or inside == ("values",)
     readable = [each for each in found.readings if EACH not in each.path]
