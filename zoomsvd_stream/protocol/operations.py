@@ -22,6 +22,7 @@ class StreamQueries:
     # The imports are inside the class on purpose: each adds a method here, and an entry to OPERATIONS.
     from ..monitoring.baseline_queries import baseline, baselines, drop_baseline, fit_baseline, watch
     from ..monitoring.check import check
+    from ..monitoring.history import alerts
     from ..queries.describe import describe
     from ..queries.pca import pca
     from ..queries.reconstruct import reconstruct
