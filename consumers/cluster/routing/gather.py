@@ -5,12 +5,14 @@ from collections import ChainMap
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 from threading import Event, Lock
 from typing import Any
 
 from ....budget import UNLIMITED, Budget, Cost
 from ....errors import NotReadyError, ZoomSVDError
 from ....maintenance.amending import from_text
+from ....monitoring import history
 from ....queries.operation import Arguments, Operation, Scope
 from ..directory import Directory
 from .baseline_copies import BASELINES, DEFINITION, FOLLOW, INSTALL, BaselineCopy, copy_of
@@ -74,6 +76,8 @@ class ClusterBackend:
         holders = self._directory.holders(stream)
         if len(holders) == 1:
             return self._peers.ask(holders[0], operation, arguments, budget)
+        if holders and operation is history.alerts.operation:  # each partition keeps what its own watches sent
+            return history.in_order(chain(*self._ask_each(holders, history.ALERTS_OF_PART, arguments, budget)))
         for depth in Depth:
             with suppress(TooShallowError):
                 return self._compute(operation, stream, self._fetch(holders, stream, depth, own, budget), own, budget)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 
 from ....maintenance import amending, removing
+from ....monitoring.history import ALERTS_OF_PART
 from ....queries.listing import PARTITIONS, STREAMS
 from ....queries.operation import Scope, declare
 from ...ingest import rebuild_plan, rebuilding
@@ -43,6 +44,6 @@ _UPKEEP: list[Callable[..., object]] = [
     rebuild_plan.passed_offsets,
     advance_rebuild,
 ]
-_OPERATIONS = [STREAMS, PARTITIONS, EXCERPT, BASELINES, INSTALL, DEFINITION, FOLLOW]
+_OPERATIONS = [STREAMS, PARTITIONS, EXCERPT, BASELINES, INSTALL, DEFINITION, FOLLOW, ALERTS_OF_PART]
 
 PEER_OPERATIONS = {each.name: each for each in [*_OPERATIONS, *(declare(Scope.PARTITION, each) for each in _UPKEEP)]}
