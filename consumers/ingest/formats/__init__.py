@@ -11,12 +11,13 @@ convert its messages to one of those forms here, before that call:
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
-from ..._ext.decode.decoder import DecodedMessages
-from ..._ext.kafka.batch import RecordBatch
-from ...settings import Settings
-from .decoding import decode_messages
+from ...._ext.decode.decoder import DecodedMessages
+from ...._ext.kafka.batch import RecordBatch
+from ..decoding import decode_messages
+from ..mapping import DEFAULT_MAPPING, MessageMapping
+
+__all__ = ["DEFAULT_MAPPING", "MessageMapping"]
 
 _SKIPPING = "skipping fields that are not sensors, such as %.200r; if one tells devices apart, give --stream-from FIELD"
 _MIXING = (
@@ -30,19 +31,6 @@ _UNTIMED = (
 
 log = logging.getLogger("zoomsvd")
 _warned: set[str] = set()
-
-
-@dataclass(frozen=True)
-class MessageMapping:
-    """The user's options for how messages map to streams and rows."""
-
-    defaults: Settings = field(default_factory=Settings)  # for the streams that messages create
-    stream: str | None = None  # if given, every row goes to this stream
-    stream_from: tuple[str, ...] = ()  # the fields or tags whose values make a stream's name
-    time_field: str | None = None
-
-
-DEFAULT_MAPPING = MessageMapping()
 
 
 def decode(
