@@ -35,7 +35,11 @@ ONE_MESSAGE = [
     ),
     (
         {"Messages": [{"WriterId": 1, "Timestamp": ISO, "Payload": {"temp": {"Value": 2, "SourceTimestamp": ISO}}}]},
-        "--records-from Messages --values-from Payload --time-field Timestamp",
+        "--records-from Messages --values-from Payload --value-field Value --time-field Timestamp",
+    ),
+    (
+        {"temp": {"value": 2, "q": 192, "at": ISO}, "flow": {"value": 3, "q": 0, "at": ISO}},
+        "--values-from . --value-field value --time-field at --quality-field q --good 192",
     ),
     (
         [{"NodeId": "i=1", "DisplayName": "temp", "Value": {"Value": 2.5, "SourceTimestamp": ISO}}],

@@ -316,6 +316,8 @@ def _keys_name_sensors(found: Roles, is_sample: bool) -> bool:
 
 
 def _find_row(found: Roles, inside: Path, beside: list[Entry]) -> None:
+    if _find_sensor_maps(found, inside, beside):
+        return
     found.quality = _quality_among([each for each in beside if len(each.path) == len(inside) + 1], is_single=False)
     found.readings = [each for each in found.readings if each is not found.quality]
     _find_values(found, inside, beside)
@@ -326,6 +328,21 @@ def _find_row(found: Roles, inside: Path, beside: list[Entry]) -> None:
         found.form = "a row with numbers in quotes" if is_flat else "a row with nested readings"
     elif found.time_field:
         found.form = "a row with its time under another name"
+
+
+def _find_sensor_maps(found: Roles, inside: Path, beside: list[Entry]) -> bool:
+    """Whether each sensor has a map of its own, with its value and perhaps its quality and time."""
+    depth = len(inside) + 1
+    inner = entries_of((each.path[depth:], value) for each in beside if each.path[depth:] for value in each.values)
+    quality = _quality_among(list(inner.values()), is_single=True)
+    values = {each.path[depth:] for each in found.readings} - {quality.path if quality else None}
+    if len(values) != 1 or len(value := values.pop()) != 1 or value[0] not in words.VALUE:
+        return False
+    found.form, found.values_from, found.value, found.quality = "a map for each sensor", inside, value, quality
+    if found.time is None and (times := [each for each in inner.values() if each.is_time]):
+        found.time_field = dotted(min(times, key=lambda each: each.name in words.HANDLING).path)
+        found.notes = [note for note in found.notes if note != _NO_TIME]
+    return True
 
 
 def _find_values(found: Roles, inside: Path, beside: list[Entry]) -> None:
