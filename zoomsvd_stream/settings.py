@@ -1,6 +1,7 @@
 """A stream's settings, and the checks of users' values."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
@@ -16,8 +17,14 @@ if TYPE_CHECKING:
     from .types import Floats
 
 NORMALIZATIONS = ("zscore", "none")
-AGES = ("keep", "keep_summaries")  # the settings that are lengths of time
-CHANGEABLE = ("energy", "tolerance", "missing", *AGES)  # by `configure`
+AGES = ("keep", "keep_summaries")
+GRID = ("interval", "hold", "counters")  # the settings that turn readings into rows
+CHANGEABLE = ("energy", "tolerance", "missing", *AGES, *GRID)  # by `configure`
+
+MAX_HOLD_INTERVALS = 10**7
+_DEFAULT_HOLD = 3600 * 10**9
+_DEFAULT_HOLD_INTERVALS = 10, 10_000  # the least and the most
+_LONGEST_INTERVAL = duration("1y")
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,12 +41,36 @@ class Settings:
     keep_summaries: int | None = None
     # Sensors that were renamed since `tolerance` was set, each with the name that its patterns know it by.
     matched_as: tuple[tuple[str, str], ...] = ()
+    interval: int | None = None  # in nanoseconds; None stores rows at their own times
+    hold: int | None = None  # in nanoseconds; None is the default, which depends on the interval
+    counters: tuple[str, ...] = ()  # patterns of sensors' names
+    counted_as: tuple[tuple[str, str], ...] = ()  # as `matched_as`, for `counters`
 
     def __post_init__(self) -> None:
         if self.keep and self.keep_summaries and self.keep_summaries < self.keep:
             raise BadRequestError(
                 f"{self.shown('keep_summaries')} is shorter than {self.shown('keep')}, but rows need their summaries"
             )
+        if self.held_intervals > MAX_HOLD_INTERVALS:
+            raise BadRequestError(
+                f"{self.shown('hold')} is {self.held_intervals:,} times {self.shown('interval')}, and the limit is "
+                f"{MAX_HOLD_INTERVALS:,}; give a shorter hold or a longer interval"
+            )
+
+    @property
+    def held_intervals(self) -> int:
+        """For how many rows after its own a reading is held."""
+        if not self.interval:
+            return 0
+        if self.hold is not None:
+            return self.hold // self.interval
+        least, most = _DEFAULT_HOLD_INTERVALS
+        return min(max(_DEFAULT_HOLD // self.interval, least), most)
+
+    @property
+    def derives_rows(self) -> bool:
+        """Whether the stored rows are worked out from the readings, and so differ from the rows that were sent."""
+        return bool(self.interval or self.counters)
 
     @classmethod
     def checked(cls, **given: Any) -> "Settings":
@@ -50,19 +81,31 @@ class Settings:
         """These settings with other values, which are checked. None gives a setting its default."""
         wanted = Settings.checked(**given)
         values = {name: getattr(wanted, name) for name in given}
-        return replace(self, **values, matched_as=() if "tolerance" in given else self.matched_as)
+        values["matched_as"] = () if "tolerance" in given else self.matched_as
+        values["counted_as"] = () if "counters" in given else self.counted_as
+        return replace(self, **values)
 
     def renamed(self, old: str, new: str) -> "Settings":
-        """The settings under which a renamed sensor keeps its tolerance."""
-        names = dict(self.matched_as)
-        names[new] = names.pop(old, old)
-        return replace(self, matched_as=tuple(names.items())) if self.tolerance else self
+        """The settings under which a renamed sensor keeps its tolerance, and stays a counter or not."""
+
+        def follow(known_as: tuple[tuple[str, str], ...]) -> tuple[tuple[str, str], ...]:
+            names = dict(known_as)
+            names[new] = names.pop(old, old)
+            return tuple(names.items())
+
+        return replace(
+            self,
+            matched_as=follow(self.matched_as) if self.tolerance else (),
+            counted_as=follow(self.counted_as) if self.counters else (),
+        )
 
     def as_given(self) -> dict[str, Any]:
         """The settings as a user would give them."""
         values = {name: getattr(self, name) for name in _CHECKS}
         ages = {name: format_duration(values[name]) if values[name] else "forever" for name in AGES}
-        return values | ages | {"tolerance": dict(self.tolerance)}
+        interval = format_duration(self.interval) if self.interval else "none"
+        hold = None if self.hold is None else format_duration(self.hold) if self.hold else "0s"
+        return values | ages | {"tolerance": dict(self.tolerance), "interval": interval, "hold": hold}
 
     def shown(self, name: str) -> str:
         """A setting as a user would write it, such as keep='90d'."""
@@ -75,6 +118,11 @@ class Settings:
         choices = np.array([*(value for _, value in self.tolerance), 0.0 if self.energy == 1 else np.nan])
         return choices[self._matches(sensors)] if self.tolerance else choices.repeat(len(sensors))
 
+    def are_counters(self, sensors: Sequence[str]) -> list[bool]:
+        """Which of these sensors are stored as rates."""
+        position, names = first_match(self.counters), map(dict(self.counted_as).get, sensors, sensors)
+        return [position(name) < len(self.counters) for name in names]
+
     def unused_patterns(self, sensors: Sequence[str]) -> tuple[str, ...]:
         """The patterns of `tolerance` that are the first match of none of these sensors."""
         used = set(self._matches(sensors)) if self.tolerance else ()
@@ -84,10 +132,11 @@ class Settings:
 
     def check_row_clock(self, stream: str) -> None:
         """Refuse these settings for a stream that counts rows, if one of them is a length of time."""
-        for name in AGES:
+        for name in (*AGES, *GRID):
             if getattr(self, name):
+                cause = "gives rates a second" if name == "counters" else "is a length of time"
                 raise BadRequestError(
-                    f"{self.shown(name)} is a length of time, but the rows of the stream {stream!r:.200} have no times"
+                    f"{self.shown(name)} {cause}, but the rows of the stream {stream!r:.200} have no times"
                 )
 
     def _matches(self, sensors: Sequence[str]) -> list[int]:
@@ -150,11 +199,7 @@ def _tolerance(given: object) -> tuple[tuple[str, float], ...]:
         raise BadRequestError(f"tolerance may have {MAX_SENSORS:,} patterns, not {len(pairs):,}")
     found: dict[str, float] = {}
     for pattern, value in pairs:
-        encoded = pattern.encode(errors="replace") if isinstance(pattern, str) else b""
-        if not 0 < len(encoded) <= MAX_NAME_BYTES or encoded.decode() != pattern:
-            raise BadRequestError(
-                f"a pattern in tolerance must be text of 1 to {MAX_NAME_BYTES:,} bytes, not {pattern!r:.60}"
-            )
+        _check_pattern("tolerance", pattern)
         if pattern in found:
             raise BadRequestError(f"tolerance has the pattern {pattern!r:.60} twice")
         if not (is_number(value) and 0 <= value < math.inf and int(value) <= MAX_VALUE):
@@ -163,19 +208,62 @@ def _tolerance(given: object) -> tuple[tuple[str, float], ...]:
     return tuple(found.items())
 
 
-def _age(name: str, given: Any) -> int | None:
-    """Nanoseconds, from text or a timedelta; None for "forever". A bare number is refused, as it has no unit."""
+def _check_pattern(setting: str, pattern: object) -> None:
+    encoded = pattern.encode(errors="replace") if isinstance(pattern, str) else b""
+    if not 0 < len(encoded) <= MAX_NAME_BYTES or encoded.decode() != pattern:
+        raise BadRequestError(
+            f"a pattern in {setting} must be text of 1 to {MAX_NAME_BYTES:,} bytes, not {pattern!r:.60}"
+        )
+
+
+def _counters(given: object) -> tuple[str, ...]:
+    """Patterns, from a list of them or from one alone. Their order means nothing, so they are sorted."""
+    if isinstance(given, Mapping) or not isinstance(given, Iterable):
+        raise BadRequestError(f"counters must be a list of patterns such as 'bytes_*', not {given!r:.60}")
+    patterns = [given] if isinstance(given, str | bytes) else list(given)
+    if len(patterns) > MAX_SENSORS:
+        raise BadRequestError(f"counters may have {MAX_SENSORS:,} patterns, not {len(patterns):,}")
+    for pattern in patterns:
+        _check_pattern("counters", pattern)
+    return tuple(sorted(set(map(str, patterns))))
+
+
+def _length(given: Any) -> int:
+    """Nanoseconds, from text or a timedelta, or else -1. A bare number is refused, as it has no unit."""
     if type(given).__name__ == "timedelta64":
         given = given.astype("m8[us]").item() if given.dtype != "m8" else given
     if isinstance(given, timedelta):
-        length = given // timedelta(microseconds=1) * 1000
-    elif isinstance(given, str) and given == "forever":
+        return given // timedelta(microseconds=1) * 1000
+    if not isinstance(given, str):
+        return -1
+    try:
+        return duration(given)
+    except ValueError:
+        return 0 if re.fullmatch("0(?:min|[mun]s|[smhdwy])?", given) else -1
+
+
+def _interval(given: Any) -> int | None:
+    if isinstance(given, str) and given == "none":
         return None
-    else:
-        try:
-            length = duration(given) if isinstance(given, str) else 0
-        except ValueError:
-            length = 0
+    if not 1000 <= (length := _length(given)) <= _LONGEST_INTERVAL:
+        raise BadRequestError(
+            f"interval must be a length of time such as 100ms, 1s or 5m, from 1us to 1y, or 'none'; not {given!r:.60}"
+        )
+    return length
+
+
+def _hold(given: Any) -> int:
+    length = 0 if is_number(given) and given == 0 else _length(given)
+    if not 0 <= length <= MAX_AGE_NANOSECONDS:
+        raise BadRequestError(f"hold must be a length of time such as 90s or 1h, or 0s for none; not {given!r:.60}")
+    return length
+
+
+def _age(name: str, given: Any) -> int | None:
+    """Nanoseconds, or None for "forever"."""
+    if isinstance(given, str) and given == "forever":
+        return None
+    length = _length(given)
     if not 0 < length <= MAX_AGE_NANOSECONDS:
         raise BadRequestError(
             f"{name} must be a length of time such as 12h, 90d or 5y, at most "
@@ -193,4 +281,7 @@ _CHECKS: dict[str, Any] = {
     "tolerance": _tolerance,
     "keep": lambda value: _age("keep", value),
     "keep_summaries": lambda value: _age("keep_summaries", value),
+    "interval": _interval,
+    "hold": _hold,
+    "counters": _counters,
 }

@@ -46,6 +46,9 @@ class Store(StoreQueries):
         tolerance: float | Mapping[str, float] | None = None,
         keep: str | timedelta | None = None,
         keep_summaries: str | timedelta | None = None,
+        interval: str | timedelta | None = None,
+        hold: str | timedelta | None = None,
+        counters: Iterable[str] | None = None,
     ) -> Stream:
         """Open a stream, or create it. Settings that differ from those of a stream that exists are refused.
 
@@ -56,6 +59,9 @@ class Store(StoreQueries):
         `tolerance` is how far a stored value may be from its reading, and 0 is lossless. It is a number, or a map such
         as `{"temp*": 0.05}`, whose first match wins. Rows older than `keep` (such as "90d") are pruned, and summaries
         older than `keep_summaries` are deleted.
+
+        With `interval` (such as "1s") rows lie at its multiples. Each has every sensor's last reading, held for up to
+        `hold`. Sensors that match a pattern in `counters` are stored as rates a second.
         """
         if not catalog.is_name(name):
             raise BadRequestError(f"a stream's name must be text, and not empty; found {name!r:.60}")
@@ -68,6 +74,9 @@ class Store(StoreQueries):
             "tolerance": tolerance,
             "keep": keep,
             "keep_summaries": keep_summaries,
+            "interval": interval,
+            "hold": hold,
+            "counters": counters,
         }
         settings = Settings.checked(**given)
         names = () if sensors is None else sensor_names(sensors)

@@ -243,6 +243,13 @@ stream_settings = group(
     ),
     keep=setting("--keep AGE", "Prune rows that are older, as 90d. Their summaries stay.  [default: forever]"),
     keep_summaries=setting("--keep-summaries AGE", "Delete summaries that are older, as 5y.  [default: forever]"),
+    interval=setting(
+        "--interval LENGTH", "Make one row for each such interval, as 1s, from readings that come apart; or none."
+    ),
+    hold=setting("--hold LENGTH", "With an interval, how long a reading stands for its sensor.  [default: 1h]"),
+    counters=setting(
+        "--counter PATTERN", "Store these sensors as rates a second; may repeat.", "counters", type=name, multiple=True
+    ),
 )
 
 timeout = option("--timeout SECONDS", "How long to wait for Kafka.", type=positive, default="30", show_default=True)

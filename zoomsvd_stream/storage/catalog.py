@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from ..errors import BadRequestError, TooLargeError, UnknownStreamError
 from ..limits import MAX_STREAMS
@@ -16,6 +16,14 @@ from .transaction import Snapshot, Transaction
 FAN_OUT = 8  # children of a node in the tree of summaries, for new streams
 _CACHED_BYTES, _CACHED_STREAMS = 256 * 2**20, 16_384
 _CACHE: RecordCache["Definition"] = RecordCache(_CACHED_BYTES)
+
+
+class Notice(NamedTuple):
+    """Something about a stream's messages that its answers must warn of."""
+
+    code: str  # of the warning
+    advice: str  # the cause and the cure, in whole sentences
+    fields: tuple[str, ...]  # the sensors or the messages' entries that it concerns
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,7 @@ class Definition:
     # Once `missing` has been changed, values that mark a gap become NaN as they arrive, and not when they are read.
     blanks_on_arrival: bool = False
     revision: int = 0  # rises with each rename or change of settings, so a cluster can tell which part is the latest
+    notices: tuple[Notice, ...] = ()  # what was wrong with its messages. Every answer about the stream says so
     is_hidden: bool = False  # a rebuild is still making it. The key says so, and the record does not
 
     @cached_property
@@ -243,5 +252,8 @@ def parse(record: bytes | memoryview) -> Definition:
     settings = schema.SETTINGS.unnest(stored["settings"])
     settings.update(missing=tuple(settings["missing"]), tolerance=tuple(map(tuple, settings["tolerance"])))
     settings["matched_as"] = tuple(map(tuple, settings["matched_as"]))
+    settings["counters"] = tuple(settings.get("counters", ()))
+    settings["counted_as"] = tuple(map(tuple, settings.get("counted_as", ())))
+    stored["notices"] = tuple(Notice(code, advice, tuple(fields)) for code, advice, fields in stored.get("notices", ()))
     stored.update(settings=Settings(**settings), sensors=tuple(stored["sensors"]))
     return Definition(**stored)

@@ -2,10 +2,10 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,11 +19,18 @@ from . import catalog
 from .catalog import Definition, State
 from .lane import RawRows
 from .lane_writer import LaneWriter
+from .notices import noted
+from .readings import as_rows
 from .retention import retain
 from .schema import LATE, LIVE
 from .transaction import Transaction
 
 _DEFAULT_SENSORS = tuple(f"s{column}" for column in range(MAX_SENSORS))  # shared by all streams without names
+
+# Takes some rows: their times, ascending, and a column for each of the stream's sensors, with NaN for a gap.
+RowTaker: TypeAlias = Callable[[Ints, Floats], None]
+# Given a stream, says what is to take its complete rows, or None if nothing wants them.
+Observer: TypeAlias = Callable[[Definition], RowTaker | None]
 
 
 class StreamWriter:
@@ -151,14 +158,46 @@ class Writer:
         if len(times):
             slot.stream.append(RawRows(times, values, slot.columns))
 
+    def append_readings(self, slot: Slot, times: Ints, columns: Ints, values: Floats) -> None:
+        """Single readings, in order of arrival. `columns` indexes the sensors that `admit` was given.
+
+        NaN is no reading, and `BAD_QUALITY` is one of bad quality. Without an interval, readings that follow one
+        another with the same time share a row.
+        """
+        if len(times):
+            definition = slot.stream.definition
+            if slot.to_merge:
+                places = np.array([definition.columns[name] for name in definition.current_names(slot.to_merge)])
+            else:
+                places = np.arange(len(definition.sensors))[slot.columns]
+            slot.stream.append(as_rows(times, places[columns], values))
+
+    def note(self, name: str, code: Literal["skipped", "unmapped"], fields: Iterable[str], advice: str) -> None:
+        """Have every answer about a stream warn that its messages had a problem. Call it after `admit`.
+
+        `advice` gives the cause and the flags that cure it, in whole sentences, and should not vary between messages.
+        `fields` are the entries or sensors concerned, and may be none. Noting the same again writes nothing.
+        """
+        if (before := self.find(name)) is None or (after := noted(before, code, fields, advice)) is before:
+            return
+        if stream := self._streams.get(name):
+            stream.redefine(after)
+        else:
+            self._found[name] = after
+            after.save(self._transaction)
+
     def unused_patterns(self) -> Iterator[tuple[tuple[str, ...], str]]:
         """For each stream that has just got its first sensors, any patterns that match none of them, and its name."""
         for definition in (stream.definition for stream in self._started):
             if patterns := definition.settings.unused_patterns(definition.sensors):
                 yield patterns, definition.name
 
-    def flush(self, now: int | None = None) -> None:
-        """Store the rest, and apply each stream's retention. `now` is in nanoseconds since 1970."""
+    def flush(self, now: int | None = None, observer: Observer | None = None) -> None:
+        """Store the rest, and apply each stream's retention. `now` is in nanoseconds since 1970.
+
+        `observer` is asked about each stream whose settings `derives_rows`, and gets each of its rows once, when that
+        is complete enough for alerts.
+        """
         now = time.time_ns() if now is None else now
         for stream in self._streams.values():
             stream.flush(now)

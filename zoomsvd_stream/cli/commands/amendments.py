@@ -160,6 +160,15 @@ configure_options = options.group(
         ),
         keep=option("--keep AGE", "Prune rows that are older, as 90d, or forever. Their summaries stay."),
         keep_summaries=option("--keep-summaries AGE", "Delete summaries that are older, as 5y, or forever."),
+        interval=option("--interval LENGTH", "Make one row for each such interval, as 1s; or none."),
+        hold=option("--hold LENGTH", "With an interval, how long a reading stands for its sensor."),
+        counters=option(
+            "--counter PATTERN",
+            "Store these sensors as rates a second. May repeat, and replaces all earlier ones.",
+            "counters",
+            type=options.name,
+            multiple=True,
+        ),
         reset=option(
             "--reset SETTING",
             "Give a setting its default, as in --reset tolerance; may repeat.",
