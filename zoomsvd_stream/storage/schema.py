@@ -130,6 +130,17 @@ PROGRESS_VALUE = Map("topic partition topic_id life scanned reached high rejecte
 
 STREAMS_FED = OFFSETS + b"s"  # + digest(topic). The value is the set of the numbers of the streams that it has fed
 
+# ---- Sparkplug's births. A `node` is digest("topic/group/edge node"), and a `device` is digest(its name, or "")
+
+BIRTHS = b"B"
+BIRTH_LIST = BIRTHS + b"l"  # + node + device
+# `births` ascends. Each is [the record's time, the payload's time, bdSeq or nil, its table's XXH3-128]; times in ms
+BIRTH_LIST_VALUE = Map("device births")
+BIRTH_TABLE = BIRTHS + b"t"  # + node + device + that XXH3-128. The value is a msgpack list of [name, alias, type]
+
+BIRTH_SEARCH = b"H"  # + digest(topic) + UINT32(partition)
+BIRTH_SEARCH_VALUE = Map("topic_id searched")  # the set of the offsets whose births were noted ahead of their rows
+
 # ---- A stream's records. Each key is stream_prefix(number), one of these letters, and what its comment adds
 
 STREAM_DATA = b"S"
