@@ -106,12 +106,25 @@ COUNTERS_VALUE = Struct("<QQx")
 DEFINITIONS = b"N"  # + digest(stream)
 # `aliases` maps each former name of a sensor to its name now.
 DEFINITION_VALUE = Map(
-    "name number settings fan_out sensors unnamed_width clock", aliases={}, blanks_on_arrival=False, revision=0
+    "name number settings fan_out sensors unnamed_width clock",
+    aliases={},
+    blanks_on_arrival=False,
+    revision=0,
+    notices=(),  # a list of [the warning's code, advice, fields]
 )
 HIDDEN_DEFINITIONS = b"R"  # + digest(stream). The same value, for the stream that a rebuild is making
 # `tolerance` is a list of [pattern, number]. `keep` and `keep_summaries` are nanoseconds, or nil for ever.
+# So are `interval`, or nil for none, and `hold`, or nil for the default.
 SETTINGS = Map(
-    "block_size energy normalize time_unit missing", tolerance=(), keep=None, keep_summaries=None, matched_as=()
+    "block_size energy normalize time_unit missing",
+    tolerance=(),
+    keep=None,
+    keep_summaries=None,
+    matched_as=(),
+    interval=None,
+    hold=None,
+    counters=(),
+    counted_as=(),
 )
 
 # + digest(stream) + the XXH3-128 of the value. An erasure in a stream that has since been dropped or rebuilt
@@ -202,6 +215,28 @@ IMPORT_VALUE = Struct("<QQ16s16s")  # rows done, rows in all, checksum of the fi
 
 REBUILD = b"r"  # Only a hidden stream has it. `done` is a list of [topic, partition, the set of offsets read]
 REBUILD_VALUE = Map("recipe done topics_fed")
+
+# ---- The grid of a stream that has an interval. A tick is a time divided by the interval, rounded down, and a window
+# is `block_size` ticks. `_ext/grid/records.pxd` has the structs that are named here.
+
+GRID = b"g"
+# front, complete_to, n_readings, patience, patient_until, older_first, older_last, generation; then a Latest a sensor
+GRID_VALUE = Struct("<8q")
+
+COUNTS = b"n"  # A Count for each sensor, if the stream has counters. It needs no interval
+
+WINDOW = b"u"  # + WINDOW_KEY. A window that is open
+WINDOW_KEY = UINT64  # the window's number + 2**63
+# touched_at, touched_after, n_chunks, n_bytes, lane, block (both -1 if it was never sealed), has_stops;
+# then int32 pairs: the start and the end of each run of ticks that have a row
+WINDOW_VALUE = Struct("<6q?")
+READINGS = b"v"  # + WINDOW_KEY + UINT32(chunk). One commit's readings for an open window, each a Reading
+REOPENED = b"x"  # + WINDOW_KEY. The block that an open window was before. Its marks stay where they were
+
+MARKS = b"m"  # + the lane's byte + UINT64(block). Which of a window's values were read, and not held
+MARKS_VALUE = Struct("<qqI")  # generation, window, sensors; then, deflated, what `_ext.grid.painting` describes
+
+RISING = b"k"  # For each sensor an int32: in how many of the latest blocks it has behaved like a counter
 
 # ---- A lane's records. They are a stream's, with the lane's byte after the letter
 
