@@ -1,7 +1,7 @@
 """Export: a range's rows, factors or scores as a `Listing`, and a listing as CSV, Parquet or .npz."""
 
+import json
 import os
-import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -22,10 +22,10 @@ from ..protocol.operations import StreamQueries
 from ..queries.results import SVDResult
 from ..times import Time
 from ..types import Floats
-from .formats.typed import require_pyarrow
+from .formats.own_header import header_of
+from .formats.typed import OWN_NAMES, require_pyarrow
 from .spool import Spool
 from .table import distinct
-from .words import CELL_START, FORMULA
 
 STRETCH_VALUES = 2**20
 _PROBED_SENSORS = 8
@@ -145,17 +145,12 @@ def _taken(path: Path) -> BadRequestError:
 def _with_names(listing: Listing) -> tuple[list[str], Iterator[tuple[NDArray[Any], NDArray[Any]]]]:
     """The names of all the columns, the first included, and the listing's parts."""
     first = next(listing.parts)
-    return distinct([_LABELS[first[0].dtype.kind], *listing.names]), chain([first], listing.parts)
-
-
-def _quoted(name: str) -> str:
-    """A name as a CSV cell. A spreadsheet runs a formula even if it is quoted, but not after an apostrophe."""
-    return '"' + re.sub(f"{CELL_START}(?={FORMULA})", "'", name).replace('"', '""') + '"'
+    return [_LABELS[first[0].dtype.kind], *listing.names], chain([first], listing.parts)
 
 
 def write_csv(file: IO[bytes], listing: Listing, piped: bool = False, zone: tzinfo | None = None) -> None:
     names, parts = _with_names(listing)
-    header = ",".join(name if re.fullmatch(r"\w+", name) else _quoted(name) for name in names)
+    header = header_of(names)
     # Without the mark, Excel takes UTF-8 for a Windows encoding.
     file.write(f"{header}\n".encode("utf-8" if header.isascii() or piped else "utf-8-sig"))
     step = max(1, _CSV_VALUES // len(names))
@@ -185,16 +180,21 @@ def _time_texts(times: NDArray[Any], zone: tzinfo | None) -> NDArray[Any]:
 def write_parquet(file: IO[bytes], listing: Listing) -> None:
     pyarrow = require_pyarrow()
     names, parts = _with_names(listing)
+    # Readers of Parquet need distinct names. So a sensor called "time" is "time_2", and the metadata has its own name.
+    columns, metadata = distinct(names), {OWN_NAMES: json.dumps(names)}
     with ExitStack() as stack:
         writer = None
         for labels, values in parts:
             first = pyarrow.array(labels, pyarrow.timestamp("ns", "UTC") if labels.dtype.kind == "M" else None)
-            table = pyarrow.table([first, *(pyarrow.array(column, from_pandas=True) for column in values.T)], names)
+            arrays = [first, *(pyarrow.array(column, from_pandas=True) for column in values.T)]
+            table = pyarrow.table(arrays, columns, metadata=metadata)
             writer = writer or stack.enter_context(pyarrow.parquet.ParquetWriter(file, table.schema))
             writer.write_table(table)
 
 
 def write_npz(file: IO[bytes], listing: Listing) -> None:
+    if cut := [name for name in listing.names if name.endswith("\0")]:
+        raise BadRequestError(f"numpy would drop the NUL that ends the name {cut[0]!r:.60}; export CSV or Parquet")
     # An array's header gives its length, and rows may arrive while a stream is being read.
     spool = Spool()
     parts = [(spool.put(part), len(part[0])) for part in listing.parts]

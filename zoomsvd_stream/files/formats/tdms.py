@@ -202,9 +202,7 @@ def _clocks(groups: dict[str, list[_Channel]], account: Account) -> tuple[list[s
         clocks.setdefault(timing, _Clock(timing, {})).channels[len(names)] = channel
         names.append(f"{channel.source.group_name}.{channel.source.name}" if len(groups) > 1 else channel.source.name)
     if len(clocks) > 1:
-        account.notes.append(
-            "Its channels have different times, so a row has gaps for those not measured then; --interval lines them up."
-        )
+        account.notes.append("Its channels have different times, so its rows have gaps; --interval lines them up.")
     return names, list(clocks.values())
 
 

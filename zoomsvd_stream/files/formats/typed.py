@@ -1,8 +1,10 @@
-"""Formats whose columns have names and types: Parquet, .npy, and the .npz that `export` writes."""
+"""Formats whose columns have names and types: Parquet, .npy, the .npz that `export` writes, and converted ones."""
 
+import json
 import math
 import zipfile
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from tokenize import TokenError
 from typing import IO, Any
 
@@ -13,6 +15,9 @@ from numpy.lib import format as npy
 from ...errors import BadRequestError, BadRowError
 from .. import table
 from ..plan import Plan
+from .converting import converted_frames
+
+OWN_NAMES = b"zoomsvd.names"  # in a Parquet file's metadata
 
 
 def require_pyarrow() -> Any:
@@ -28,11 +33,21 @@ def _parquet_frames(content: IO[bytes]) -> Iterator[pd.DataFrame]:
     pyarrow = require_pyarrow()
     try:
         file = pyarrow.parquet.ParquetFile(content, buffer_size=2**16, pre_buffer=False)
+        names = _own_names(file.schema_arrow)
         for batch in file.iter_batches(_rows_at_once(len(file.schema_arrow)), use_threads=False):
             frame = batch.to_pandas(ignore_metadata=True, integer_object_nulls=True)
-            yield frame.rename(columns={"__index_level_0__": "index"})
+            yield frame.set_axis(names, axis=1) if names else frame.rename(columns={"__index_level_0__": "index"})
     except (pyarrow.ArrowException, OSError) as error:
         raise BadRowError(f"it is a damaged or unfinished Parquet file ({error!s:.100}); copy it again") from None
+
+
+def _own_names(schema: Any) -> list[str] | None:
+    """The names that `export` recorded. Another program may have changed the columns and kept the metadata."""
+    with suppress(ValueError, TypeError, RecursionError):
+        names = [str(name) for name in json.loads((schema.metadata or {}).get(OWN_NAMES))]
+        if table.distinct(names) == schema.names:
+            return names
+    return None
 
 
 def _npz_frames(content: IO[bytes]) -> Iterator[pd.DataFrame]:
@@ -94,13 +109,21 @@ def _npy_frames(file: IO[bytes], step: int | None = None) -> Iterator[pd.DataFra
 
 
 _Reader = Callable[[IO[bytes]], Iterator[pd.DataFrame]]
-READERS: dict[str, _Reader] = {"parquet": _parquet_frames, "npy": _npy_frames, "npz": _npz_frames}
+READERS: dict[str, _Reader] = {
+    "parquet": _parquet_frames,
+    "npy": _npy_frames,
+    "npz": _npz_frames,
+    "tdms": converted_frames,
+    "jsonl": converted_frames,
+}
 
 
 def typed_frames(content: IO[bytes], plan: Plan) -> Iterator[pd.DataFrame]:
     """A file's cells, with numbers in place of the columns' names."""
     first = 1
     for frame in READERS[plan.format](content):
-        frame.columns, frame.index = pd.RangeIndex(frame.shape[1]), pd.RangeIndex(first, first + len(frame))
+        frame.columns = pd.RangeIndex(frame.shape[1])
+        if READERS[plan.format] is not converted_frames:  # those have their lines' numbers
+            frame.index = pd.RangeIndex(first, first + len(frame))
         first += len(frame)
         yield frame
