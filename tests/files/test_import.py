@@ -201,9 +201,9 @@ def test_the_account_for_people_and_for_programs(zoomsvd):
         "  zone     Europe/Berlin",
         "  span     2026-03-13T09:00:00Z to 2026-03-13T11:00:00Z",
         "  sensors  T",
-        "  skipped  Nr (row counter)",
+        "  skipped  Nr (row counter), with 3 numbers that --include keeps",
         "  skipped  Ort (text)",
-        "  words    1 in place of numbers, read as gaps: 'Err' (1)",
+        "  words    1 in place of numbers, read as gaps: 'Err' (1); see --state",
         "A dry run: nothing was added to pump.",
     ]
     assert "--missing -9999" in err

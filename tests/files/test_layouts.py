@@ -187,11 +187,6 @@ def test_what_is_left_out_is_accounted_for(read):
     assert account.warnings == ["Line 6, the last, is cut short and was left out."]
 
 
-def test_numbers_with_changing_units_are_skipped_with_a_warning(read):
-    table = read("power,b\n" + "".join(f"{n}.5 {'kW' if n % 2 else 'W'},1.5\n" for n in range(9)))
-    assert (table.sensors, "'power' was skipped as text" in table.account.warnings[0]) == (("b",), True)
-
-
 def test_columns_are_judged_by_the_whole_file(tmp_path):
     (tmp_path / "rows").write_text("a;late;slow\n" + "1;;Starting\n" * 1500 + "2,5;3;4\n" * 2)
     table = read_table(tmp_path / "rows")

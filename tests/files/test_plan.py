@@ -19,7 +19,7 @@ def test_a_plan_is_plain_values(read):
     assert (plan.encoding, plan.separator, plan.decimal) == ("windows-1252", ";", ",")
     assert (plan.header_line, plan.data_line) == (2, 3)
     assert [column.role for column in plan.columns] == ["row counter", "time", "time", "sensor"]
-    assert plan.columns[3] == Column(3, "T", unit="°C")
+    assert plan.columns[3] == Column(3, "T")
     assert plan.time == TimeRule(
         "dates", (1, 2), ((1, "date"), (2, "time of day")), date_order="dmy", zone="Europe/Berlin", zone_from="flag"
     )

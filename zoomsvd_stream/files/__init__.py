@@ -12,17 +12,24 @@ from typing import Any
 from ..errors import ZoomSVDError
 from .detect import detect
 from .detect.choices import Choices
+from .formats.annotated import INFLUX, as_one_table
 from .formats.unpacking import open_file
 from .plan import Plan
-from .read import build_table
+from .read import build_tables
 from .scan import Scan
 from .spool import Spool
 from .table import Account, Chunk, Table
 
-__all__ = ["Chunk", "Plan", "Table", "read_table"]
+__all__ = ["Chunk", "Plan", "Table", "read_table", "read_tables"]
 
 
-def read_table(
+def read_table(path: Path, plan: Plan | None = None, **more: Any) -> Table:
+    """`read_tables`, for a file that goes to one stream."""
+    (table,) = read_tables(path, plan, **more)
+    return table
+
+
+def read_tables(
     path: Path,
     plan: Plan | None = None,
     *,
@@ -30,8 +37,8 @@ def read_table(
     spool: Spool | None = None,
     watch: Callable[[int, int], None] = lambda done, total: None,
     **choices: Any,
-) -> Table:
-    """Check a file to its end, and return its rows. `-` is standard input.
+) -> list[Table]:
+    """Check a file to its end, and return its rows: a table for each stream that it names. `-` is standard input.
 
     Without a `plan`, one is detected, and `choices` (the fields of `Choices`) overrule the guesses. A plan that is
     given is trusted: it is not checked against the file as a guess is.
@@ -46,8 +53,10 @@ def read_table(
             def parse(by: Plan) -> Scan:
                 return Scan(by, account, spool or Spool()).run(file, watch, max_values)
 
+            if plan and plan.maker == INFLUX and plan.separator:
+                file.content = as_one_table(file.content, plan.encoding, plan.separator)
             plan, scan = (plan, parse(plan)) if plan else detect(file, Choices(**choices), account, parse)
-        return build_table(plan, scan, file.digest, max_values)
+        return build_tables(plan, scan, file.digest, max_values)
     except ZoomSVDError as error:
         if str(error).startswith("cannot read"):  # which names the file already
             raise

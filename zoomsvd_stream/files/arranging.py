@@ -66,16 +66,20 @@ def in_order(lines: Callable[[], Iterator[TimedLines]], width: int, spool: Spool
     return ordered
 
 
-def pivoted(lines: TimedLines, n_series: int) -> Iterator[Chunk]:
-    """Make a row of the lines of each time. A series that has several lines at one time gets as many rows."""
+def pivoted(lines: TimedLines, slots: Ints) -> Iterator[Chunk]:
+    """Make a row of the lines of each time. A series that has several lines at one time gets as many rows.
+
+    `slots` gives the sensor of each series and column of values, or -1 for none.
+    """
+    width = int(slots.max()) + 1
     turn = pd.Series(lines.times).groupby([lines.times, lines.series], sort=False).cumcount().to_numpy()
     order = np.lexsort((turn, lines.times))
     (times, series, values), turn = lines.take(order), turn[order]
     begins = np.r_[True, (times[1:] != times[:-1]) | (turn[1:] != turn[:-1])]
     row, row_times = np.cumsum(begins) - 1, times[begins]
-    step = max(1, table.CHUNK_VALUES // (n_series * values.shape[1]))
+    step = max(1, table.CHUNK_VALUES // width)
     for first in range(0, len(row_times), step):
         moments, part = row_times[first : first + step], slice(*row.searchsorted([first, first + step]))
-        rows = np.full((len(moments), n_series, values.shape[1]), np.nan)
-        rows[row[part] - first, series[part]] = values[part]
-        yield Chunk(moments, rows.reshape(len(moments), -1))
+        rows = np.full((len(moments), width + 1), np.nan)
+        rows[row[part, np.newaxis] - first, slots[series[part]]] = values[part]
+        yield Chunk(moments, np.ascontiguousarray(rows[:, :width]))

@@ -2,6 +2,9 @@
 
 import re
 import unicodedata
+from collections import Counter
+from collections.abc import Container
+from itertools import product
 from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
@@ -19,6 +22,11 @@ _GROUPED = {
 EITHER_MARK = re.compile(r"[-+]?[1-9]\d?\d?[.,]\d{3}")
 _NEGATIVE = re.compile(r"\(([\d., ]+)\)|([\d., ]+)-")
 _FORTRAN = re.compile(r"(?<=\.)(\d+)d(?=[-+]\d)")
+_WITH_UNIT = re.compile(r"([-+\N{MINUS SIGN}]?\d(?:[\d.,'\s]*\d)?(?:[eE][-+]?\d+)?)\s*([^\d\s/.,:-]\S{0,11})")
+_PREFIXES = {
+    "": 1, "n": 1e-9, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 1e-2, "h": 1e2, "k": 1e3, "K": 1e3, "M": 1e6,
+    "G": 1e9, "T": 1e12, "Ki": 2**10, "Mi": 2**20, "Gi": 2**30, "Ti": 2**40,
+}  # fmt: skip
 _WORDS = {"true": 1.0, "false": 0.0, "inf": float("inf"), "+inf": float("inf"), "-inf": -float("inf")}
 
 
@@ -56,10 +64,32 @@ def read_number(text: str, decimal: str) -> Number | None:
     return None
 
 
-def split_unit(cell: str) -> tuple[str, str] | None:
+def split_unit(cell: str, more_units: Container[str] = ()) -> tuple[str, str] | None:
     """The number and the unit of a cell such as `21.5 °C`."""
-    found = re.fullmatch(r"([-+]?\d[\d.,]*)\s*([^\d\s/.,:-]\S{0,7})", cell)
-    return (found[1], found[2]) if found and words.UNIT.fullmatch(found[2]) else None
+    found = _WITH_UNIT.fullmatch(cell)
+    return (found[1], found[2]) if found and (words.UNIT.fullmatch(found[2]) or found[2] in more_units) else None
+
+
+def conversion(unit: str, target: str) -> float | None:
+    """What to multiply by, to go from one unit to another. None unless they differ only in their prefixes.
+
+    >>> conversion("kW", "W"), conversion("MWh", "kWh"), conversion("min", "in"), conversion("°F", "°C")
+    (1000.0, 1000.0, None, None)
+    """
+    for (one, size), (other, target_size) in product(_PREFIXES.items(), repeat=2):
+        base = unit.removeprefix(one)
+        # A prefix before m³ is cubed too, and a minute is no thousandth of an inch.
+        if (one + base, other + base) == (unit, target) and not re.match(r"$|in|m\^?[23²³]", base):
+            return size / target_size
+    return 1.0 if unit == target else None
+
+
+def are_states(counts: Counter[str]) -> bool:
+    """Whether a sensor's words are states such as on and off. Among other words, one `off` is not enough."""
+    states = {word: count for word, count in counts.items() if word.lower() in words.STATES}
+    n_others = sum(count for word, count in counts.items() if word not in states and not words.STATUS.fullmatch(word))
+    both = len({words.STATES[word.lower()] for word in states}) == 2
+    return sum(states.values()) > n_others and (both or not n_others)
 
 
 def as_text(cells: Cells) -> Cells:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 # The roles of the columns that are used. Any other role is the reason why a column is skipped, such as "row counter".
-TIME, SENSOR, TAG = "time", "sensor", "tag"
+TIME, SENSOR, TAG, QUALITY, PAIRED = USED = "time", "sensor", "tag", "quality", "paired"
 OTHER_TIME, EXCLUDED, EMPTY = "another time", "excluded", "empty"
 
 
@@ -15,7 +15,6 @@ class Column:
     index: int
     name: str  # "" if it has none
     role: str = SENSOR
-    unit: str = ""  # follows the number in each cell, as in `21.5 °C`
     labelled: bool = False  # its cells are kept as labels even if they are numbers, as tags must be
     marks_events: bool = False  # a line with text here and no readings is a logger's event, and not a row
 
@@ -49,6 +48,8 @@ class Plan:
 
     format: str = ""
     compression: str | None = None
+    sheet: str | None = None
+    maker: str | None = None  # the program that wrote it, if its names tell
     encoding: str = ""
     separator: str = ""
     decimal: str | None = "."  # None if the first lines do not tell; a point is used then
@@ -59,7 +60,16 @@ class Plan:
     bad_lines: str = "stop"  # or "skip", or "pad"
     columns: tuple[Column, ...] = ()
     tags: tuple[int, ...] = ()  # long format: the columns whose labels, in this order, make a sensor's name
+    values: tuple[int, ...] = ()  # long format: the columns whose readings are named by the tags alone
+    stream: int | None = None  # the column whose labels name each line's stream
+    # If each sensor has its own times: its column, and those of its time. Such a file is read as if it were in long
+    # format, and the last two of `columns` are its tags and values.
+    pairs: tuple[tuple[int, tuple[int, ...]], ...] = ()
     time: TimeRule = TimeRule()
+    good: tuple[str, ...] = ()  # any other label in the column of quality makes the line's readings gaps
+    ignore: tuple[str, ...] = ()  # patterns of tags that are no sensors
+    states: tuple[tuple[str, float], ...] = ()  # words, in lower case, and their numbers
+    units: tuple[tuple[str, str], ...] = ()  # patterns of sensors' names, and the unit to store them in
     missing: tuple[float, ...] = ()  # numbers that stand for a gap
 
     def with_role(self, *roles: str) -> list[Column]:
@@ -72,7 +82,12 @@ class Plan:
     @property
     def skipped(self) -> dict[str, str]:
         """The labels of the columns that are not used, each with the reason."""
-        return {column.label: column.role for column in self.columns if column.role not in (TIME, SENSOR, TAG)}
+        return {column.label: column.role for column in self.columns if column.role not in USED}
+
+    @property
+    def width(self) -> int:
+        """How many of the columns stand in the file."""
+        return len(self.columns) - 2 * bool(self.pairs)
 
     @property
     def place(self) -> str:

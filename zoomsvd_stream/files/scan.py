@@ -1,5 +1,6 @@
 """The one pass over a file: every cell is parsed as the plan says, counted, and put in the spool."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from ..errors import BadRowError
 from ..types import Floats, Ints
 from .formats.delimited import TextParser
+from .formats.paired import unpaired
 from .formats.typed import typed_frames
 from .formats.unpacking import OpenFile
 from .plan import EXCLUDED, OTHER_TIME, TIME, Plan
@@ -27,8 +29,9 @@ class Scan:
 
     def __init__(self, plan: Plan, account: Account, spool: Spool) -> None:
         self.plan, self.account, self.spool = plan, account, spool
-        parsed = [column for column in plan.columns if column.role not in (TIME, OTHER_TIME, EXCLUDED)]
-        self.tallies = {column.index: Tally(column, plan.decimal) for column in parsed}
+        columns = plan.columns[plan.width :] or plan.columns
+        parsed = [column for column in columns if column.role not in (TIME, OTHER_TIME, EXCLUDED)]
+        self.tallies = {column.index: Tally(column, plan) for column in parsed}
         self.n_lines = 0
         self.orders = [order for order in ORDERS if plan.time.date_order in (None, order)]  # these fit every date
         self.all_zoned = True  # every time names its own zone
@@ -41,13 +44,14 @@ class Scan:
 
     def run(self, file: OpenFile, watch: Callable[[int, int], None], max_values: int | None) -> "Scan":
         """Parse the file to its end, or until it has given well over `max_values` numbers."""
-        plan, time_reader = self.plan, TimeReader(self.plan.time)
+        plan = self.plan
+        readers: dict[int | None, TimeReader] = defaultdict(lambda: TimeReader(plan.time))
         is_text = plan.format == "text"
         for frame in TextParser(file.content, plan, self.account) if is_text else typed_frames(file.content, plan):
-            if plan.time.parts and len(frame):
-                frame = self._add_times(frame, time_reader.read(frame))
-            if len(frame):
-                self._add_cells(frame)
+            for sensor, lines in unpaired(frame, plan) if plan.pairs else [(None, frame)]:
+                timed = self._add_times(lines, readers[sensor].read(lines)) if plan.time.parts and len(lines) else lines
+                if len(timed):
+                    self._add_cells(timed)
             watch(file.position(), file.size)
             if max_values and sum(tally.n_numbers for tally in self.tallies.values()) > 2 * max_values:
                 break
@@ -103,7 +107,7 @@ class Scan:
         """Count lines that have no time. One that has values stops the reading, unless bad lines are skipped."""
         has_values = np.zeros(len(untimed), bool)
         for index, tally in self.tallies.items():
-            numbers, _ = Tally(tally.column, self.plan.decimal).read(untimed[index])  # a new one, so as not to count
+            numbers, _ = Tally(tally.column, self.plan).read(untimed[index])  # a new one, so as not to count
             has_values |= ~np.isnan(numbers)
         if has_values.any() and self.plan.bad_lines != "skip":
             text, place = self._first_time(untimed, has_values)

@@ -29,10 +29,10 @@ class Sentinels:
         for column in np.flatnonzero(_is_usual(least) | _is_usual(most)).tolist():
             values = rows[:, column]
             usual = _is_usual(values)
+            others = np.append(values[~usual & ~np.isnan(values)], np.nan)
             for value, count in zip(*np.unique(values[usual], return_counts=True), strict=True):
-                if abs(value) < _HUGE or count > 1:
+                if abs(value) < _HUGE or count > 1 or (value in (least[column], most[column]) and len(others) > 1):
                     self._counts[column, float(value)] += int(count)
-            others = np.append(values[~usual], np.nan)
             least[column], most[column] = np.fmin.reduce(others), np.fmax.reduce(others)
         self._least, self._most = np.fmin(self._least, least), np.fmax(self._most, most)
 
@@ -43,7 +43,7 @@ class Sentinels:
             if distance > abs(value) / 4 and (np.isfinite(distance) or not 0 < value < 999):
                 found.setdefault(value, Counter())[sensors[column]] = count
         return [
-            f"{text} looks like a code for a missing value ({counts.total():,} times, most in "
+            f"{text} looks like a code for a missing value ({counts.total():,} of them, most in "
             f"{counts.most_common(1)[0][0]}), but was read as a number; if it is one, give --missing {text}."
             for value, counts in list(found.items())[:5]
             for text in [repr(value).removesuffix(".0")]

@@ -31,6 +31,11 @@ class Account:
     file: str = ""
     skipped_lines: Counter[str] = field(default_factory=Counter)  # by reason
     status_words: Counter[str] = field(default_factory=Counter)  # in sensors' columns, and read as gaps
+    gaps: Counter[str] = field(default_factory=Counter)  # numbers that were read as gaps, by the reason
+    skipped_numbers: dict[str, int] = field(default_factory=dict)  # in each column that a guess left out
+    skipped_tags: dict[str, str] = field(default_factory=dict)  # each with the reason
+    states: dict[str, float] = field(default_factory=dict)  # the words that were read as numbers
+    units: dict[str, str] = field(default_factory=dict)  # of the sensors whose cells name one
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -47,6 +52,7 @@ class Table:
     account: Account = field(default_factory=Account)
     plan: Plan = field(default_factory=Plan)
     digest: str = ""  # of the file's bytes
+    stream: str | None = None  # if a column of the file names it
 
     def __post_init__(self) -> None:
         check_width(len(self.sensors))

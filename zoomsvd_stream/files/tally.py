@@ -11,22 +11,26 @@ from numpy.typing import NDArray
 from ..limits import MAX_SENSORS
 from ..types import Floats
 from . import words
-from .cells import PLAIN, Cells, as_text, read_number
-from .plan import Column
+from .cells import PLAIN, Cells, as_text, read_number, split_unit
+from .plan import Column, Plan
 
-NO_LABEL = -1
+NO_LABEL, NO_ROOM = -1, -2
 MAX_LABELS = 4 * MAX_SENSORS
 
 
 class Tally:
-    """Reads one column, a chunk at a time. A label is a distinct text; a word is a cell that is no number or gap."""
+    """Reads one column, a chunk at a time. A word is a cell that is no number or gap.
 
-    def __init__(self, column: Column, decimal: str | None) -> None:
-        self.column, self._decimal = column, decimal or "."
+    A label is a distinct text: a word, any cell of a labelled column, or the unit that follows a number.
+    """
+
+    def __init__(self, column: Column, plan: Plan) -> None:
+        self.column, self._decimal, self._more_units = column, plan.decimal or ".", {unit for _, unit in plan.units}
         self.index, self.name, self.label = column.index, column.name, column.label
         self.labels: dict[str, int] = {}  # each with its code
+        self.units: dict[int, str] = {}  # by the codes of the labels that have one
         self.words: Counter[str] = Counter()
-        self.n_numbers = self.n_words = 0
+        self.n_numbers = 0
         self.doubtful: tuple[int, str] | None = None  # the first line and cell like 1,234
         self.foreign = False  # some numbers have the other decimal mark
 
@@ -45,21 +49,29 @@ class Tally:
             text = normalize("NFC", texts[code])
             if text in words.GAPS:
                 continue
-            if isnan(numbers[code]) and (number := read_number(text.removesuffix(self.column.unit), self._decimal)):
+            digits, unit = split_unit(text, self._more_units) or (text, "")
+            if isnan(numbers[code]) and (number := read_number(digits, self._decimal)):
                 numbers[code] = number.value
                 self.foreign |= number.foreign
                 if number.doubtful and not self.doubtful:
                     self.doubtful = int(cells.index[(codes == code).argmax()]), text
-            if is_word := isnan(numbers[code]):
-                self.n_words += counts[code]
-                if text in self.words or len(self.words) < MAX_LABELS:
-                    self.words[text] += counts[code]
-            if is_word or self.column.labelled:
-                has_room = text in self.labels or not self.is_full
-                labels[code] = self.labels.setdefault(text, len(self.labels)) if has_room else MAX_LABELS
+            if isnan(numbers[code]):
+                labels[code] = self._code(text, always=text.lower() in words.STATES)
+                self.words[text if labels[code] != NO_ROOM else "other words"] += counts[code]
+            elif self.column.labelled and not self.is_full:
+                labels[code] = self._code(text)
+            elif unit:
+                labels[code] = self._code(f"1 {unit}", always=True)
+            if unit and not isnan(numbers[code]):
+                self.units[int(labels[code])] = unit
         return numbers[codes], labels[codes]
+
+    def _code(self, label: str, always: bool = False) -> int:
+        """A label's code. States and units change what is stored, so there is room for them when there is no other."""
+        has_room = label in self.labels or len(self.labels) < MAX_LABELS * (1 + always)
+        return self.labels.setdefault(label, len(self.labels)) if has_room else NO_ROOM
 
     @property
     def is_full(self) -> bool:
         """Whether there were so many labels that the later ones share a code."""
-        return len(self.labels) == MAX_LABELS
+        return len(self.labels) >= MAX_LABELS

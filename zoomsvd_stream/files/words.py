@@ -12,13 +12,16 @@ def _any_of(words: str, flags: int = re.IGNORECASE) -> re.Pattern[str]:
 GAPS = ("", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "-nan", "null", "NULL", "None", "<NA>", "NaT", "\\N")
 STATUS = _any_of(
     r"\W+ #[A-Z/0!?]+ [<>].* err(or)?\W*\d* bad\b.* fault fail(ed|ure)? off(line)? (over|under)(range|flow|load)? ovf "
-    r"ol invalid missing no.?data shutdown calib\w* .*timeout"
+    r"ol invalid missing no.?data shutdown calib\w* .*timeout unavailable unknown data.?loss"
 )
+STATES = {"on": 1.0, "off": 0.0, "open": 1.0, "closed": 0.0, "active": 1.0, "inactive": 0.0}
+POOR_QUALITY = _any_of(r".*(bad|invalid|uncertain|questionable|down|fault|fail|stale|null|err).*")
 SUMMARY = _any_of(r"(grand\W|sub)?(totals?|sum|summe|gesamt|average|avg|mean|median|min(imum)?|max(imum)?|count)\b.*")
 UNIT = _any_of(
     r"[\[(].*[\])] [^\s\[(]{0,4}[°%‰/²³µμΩ℃]\S{0,6} - "
-    r"[kMmunhdc]?(V|A|W|Wh|VA|var|Pa|Hz|N|Nm|J|g|m|s|l|L|bar|S|[Oo]hms?)(\^?[23])? "
-    r"[CFK] (?i:deg.*|volts?|amps?|rpm|psi[ag]?|pp[mbt]v?|db[am]?|lux|lx|gpm|cfm|ntu|mph|kph|knots|kts|ft|in(Hg)?) "
+    r"[kMGmunhdc]?(V|A|Ah|W|Wh|VAh?|(?i:varh?)|Pa|Hz|N|Nm|J|g|m|s|l|L|bar|S|[Oo]hms?)(\^?[23])? "
+    r"[kKMGT]i?B [CFK] (?i:lbs?|gal|hp|btu|mins|hours?|days?|deg.*|volts?|amps?|rpm|psi[ag]?) "
+    r"(?i:pp[mbt]v?|db[am]?|lux|lx|gpm|cfm|ntu|mph|kph|knots|kts|ft|in(Hg)?) "
     r"(?i:celsius|fahrenheit|kelvin|percent|pct|sec(onds)?|min|h|hr|yr|mo|dy|mn|units?|unitless|rad|mmHg|counts) "
     r"TS RN Smp Avg Tot Min Max Std UTC (?i:[ymdhs]{2,4}([-.:\sT][ymdhs]{2,4})+) string double float long dateTime.*",
     re.NOFLAG,
@@ -55,7 +58,8 @@ ROW_NUMBER = _any_of(
 )
 MAYBE_ROW_NUMBER = _any_of("no nr num number n i id count counter sequence frame step obs lfdnr sno slno sn")
 VALUE = _any_of(
-    "(sensor|tag|var|measured|numeric)?(value|reading) val v measurement result state (mess)?wert valeur valor"
+    "(sensor|tag|var|measured|numeric|int|float|real)?(value|reading) val v measurement result state (mess)?wert "
+    "valeur valor"
 )
 # A tag says what was measured, or where.
 WHAT = _any_of(
@@ -68,6 +72,7 @@ WHERE = _any_of(
 )
 IDENTIFIER = re.compile(r"(.*[\W_])?(?i:id|serial\W?(no|number)?)\W*|.*[a-z]I[Dd]")
 CAPTION = _any_of("descript(ion|or) beschreibung comment (eng(ineering)?)?units? einheit (data)?type")
+QUALITY = _any_of("(opc|data)?quality(code|detail)? qualitat valid(ity)? dataintegrity status(code)?")
 REMARK = _any_of(".*(status|quality|flag|comment|remark|note|ratified|error|alarm|event|valid).* units? uom state mode")
 
 # A name that a spreadsheet would run as a formula. Export puts an apostrophe before it, and import takes one off.
@@ -87,6 +92,11 @@ def plain(name: str) -> str:
     """
     bare = _BRACKETS.sub("", name).strip() or name
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", bare.lower())))
+
+
+def unescaped(name: str) -> str:
+    """A name without the apostrophes that kept a spreadsheet from running it."""
+    return re.sub(f"{CELL_START}'(?={FORMULA})", "", name)
 
 
 def is_named(name: str, *kinds: re.Pattern[str]) -> bool:

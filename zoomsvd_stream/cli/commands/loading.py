@@ -13,8 +13,9 @@ import click
 from ...errors import BadRequestError, ZoomSVDError
 from ...settings import Settings, unused_notice
 from .. import options
-from ..file_options import InputFiles, account_as_json, input_files, print_accounts, print_warnings
+from ..file_options import InputFiles, input_files
 from ..options import flag, option
+from ..output.file_accounts import account_as_json, print_accounts, print_warnings
 from ..output.terminal import counted, progress, say
 
 if TYPE_CHECKING:

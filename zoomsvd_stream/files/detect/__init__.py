@@ -9,7 +9,7 @@ from ..scan import Scan
 from ..table import Account
 from . import roles, time_rule
 from .choices import Choices
-from .head import read_head
+from .head import check_encoding, read_head
 
 
 def detect(file: OpenFile, choices: Choices, account: Account, parse: Callable[[Plan], Scan]) -> tuple[Plan, Scan]:
@@ -19,5 +19,6 @@ def detect(file: OpenFile, choices: Choices, account: Account, parse: Callable[[
     scan = parse(roles.draft(plan, head))
     # The whole file tells the order of day and month, the columns' roles, and whether a zone is needed.
     plan = replace(scan.plan, time=time_rule.with_date_order(scan, head))
-    plan = roles.complete(plan, scan, choices)
+    plan = roles.complete(plan, scan, head, choices)
+    check_encoding(plan, scan, choices)
     return replace(plan, time=time_rule.complete(plan.time, scan, head)), scan

@@ -1,17 +1,28 @@
 """What ties a file's times to UTC: a zone, and a start for rows without dates. Flags come before the file."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from ...errors import BadRequestError, BadRowError
 from ...times import to_nanoseconds
+from ...types import Ints
 from .. import words
 from ..cells import read_number
 from ..plan import TimeRule
 from ..time.stamps import NO_TIME, ORDERS, fields_of, read_stamps
-from ..time.zones import given_zone, to_utc, unclear_zone, zone_in
+from ..time.zones import (
+    PLAIN_WORDS,
+    SEASONAL,
+    abbreviations_in,
+    given_zone,
+    out_of_season,
+    to_utc,
+    unclear_zone,
+    zone_in,
+)
 from .head import Head
 
 _UTC = re.compile(r"(Etc/)?(UTC|GMT|Z)?[-+]?[0:.]*")
@@ -41,22 +52,30 @@ def with_origin(rule: TimeRule, head: Head) -> TimeRule:
     """The rule with the moment in UTC from which its rows count, if that is known."""
     start, in_utc = find_start(head)
     if not in_utc:
-        rule = with_zone(rule, head)
+        rule = with_zone(rule, head, [np.array([start])])
         start = int(to_utc(np.array([start]), given_zone(str(rule.zone)))[0][0])
     return replace(rule, origin=start)
 
 
-def with_zone(rule: TimeRule, head: Head) -> TimeRule:
+def with_zone(rule: TimeRule, head: Head, local: Iterable[Ints]) -> TimeRule:
     """The rule with a zone for its local times: the flag's, the header's, the preamble's, or else UTC."""
     if head.choices.timezone:
         return replace(rule, zone=str(given_zone(head.choices.timezone)), zone_from="flag")
-    for index in rule.columns:
-        if zone := zone_in(head.columns[index].heading):
-            return replace(rule, zone=str(zone), zone_from="header")
-    if text := head.preamble.zone():
-        if not (zone := zone_in(text)):
+    places = [(head.columns[index].heading, "header") for index in rule.columns]
+    for text, place in [*places, (head.preamble.zone(), "preamble")]:
+        if zone := zone_in(text):
+            seasonal = [name for name in abbreviations_in(text) if name in SEASONAL and not re.search(r"\d|/", text)]
+            if seasonal and any(out_of_season(seasonal[0], times).any() for times in local):
+                raise BadRowError(
+                    f"its {place} says {seasonal[0]}, which some of its dates do not have; give --timezone "
+                    f"{SEASONAL[seasonal[0]]} or the like if its clock follows summer time, or --timezone "
+                    f"{str(zone).removeprefix('UTC') or 'UTC'} if it does not"
+                )
+            return replace(rule, zone=str(zone), zone_from=place)
+        if text and place == "preamble":
             raise unclear_zone(f"the preamble's {text!r:.60}")
-        return replace(rule, zone=str(zone), zone_from="preamble")
+        if word := PLAIN_WORDS.search(text):
+            head.account.warnings.append(f"{word[0]!r} in {text!r:.60} was not taken for a zone; see --timezone.")
     for column in head.columns:
         name, cells = column.full_name, column.cells
         torque = words.plain(name) == "tz" and any(read_number(cell, ".") for cell in cells)

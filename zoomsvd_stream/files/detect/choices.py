@@ -1,5 +1,6 @@
 """What a user may say about a file, each in place of one guess."""
 
+import csv
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -13,14 +14,16 @@ from ...storage.catalog import hint
 class Choices:
     """The fields are the command line's flags, and what is left unset is guessed."""
 
+    sheet: str | None = None
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
     header_line: int | None = None  # from 1, and 0 for none
     data_line: int | None = None
-    names: str | None = None
+    names: str | Sequence[str] | None = None  # as text, they have commas between them
     bad_lines: str = "stop"
     time_column: Sequence[str] = ()
+    time_per_sensor: bool = False
     no_time: bool = False
     time_format: str | None = None
     date_order: str | None = None
@@ -29,11 +32,24 @@ class Choices:
     start: float | str | None = None
     rate: float | None = None
     sensor: Sequence[str] = ()
+    include: Sequence[str] = ()
+    ignore: Sequence[str] = ()
     exclude: Sequence[str] = ()
     tag_column: Sequence[str] = ()
+    value_field: Sequence[str] = ()
+    quality_field: str | None = None
+    good: Sequence[str] = ()
+    stream_from: str | None = None
+    state: Sequence[tuple[str, float]] = ()
+    unit: Sequence[tuple[str, str]] = ()
     wide: bool = False
     missing: Sequence[float] = ()
     rows_before: int = 0  # no flag: the rows of the files before this one, which --start and --rate have timed
+
+    def given_names(self) -> list[str]:
+        if isinstance(self.names, str):
+            return [name.strip() for name in next(csv.reader([self.names]))]
+        return list(self.names or ())
 
 
 def find_columns(flag: str, wanted: Iterable[str], names: Sequence[str]) -> list[int]:

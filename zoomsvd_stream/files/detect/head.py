@@ -14,10 +14,13 @@ from charset_normalizer import from_bytes
 from ...errors import BadRequestError, BadRowError
 from ..cells import EITHER_MARK, as_text, read_number
 from ..formats import typed
+from ..formats.annotated import INFLUX, as_one_table
 from ..formats.lines import HEAD_LINES, first_lines
 from ..formats.unpacking import OpenFile
-from ..plan import Plan
+from ..plan import SENSOR, TAG, Plan
+from ..scan import Scan
 from ..table import Account, distinct
+from . import makers
 from .candidates import Candidate
 from .choices import Choices
 from .header import find_header
@@ -41,17 +44,37 @@ class Head(NamedTuple):
 
 def read_head(file: OpenFile, choices: Choices, account: Account) -> tuple[Plan, Head]:
     """A plan that says how to get at the cells, but nothing yet about the columns; and the first cells."""
-    plan = Plan(file.format, file.compression, bad_lines=choices.bad_lines, missing=tuple(choices.missing))
+    plan = Plan(file.format, file.compression, choices.sheet, bad_lines=choices.bad_lines)
     if file.format != "text":
-        return plan, Head(_typed_columns(file.content, file.format, choices), Preamble([]), choices, account)
+        maker, columns = _typed_columns(file.content, plan, choices)
+        return replace(plan, maker=maker), Head(columns, Preamble([]), makers.flags(maker, columns, choices), account)
 
     plan = replace(plan, encoding=choices.encoding or _find_encoding(file))
-    lines = first_lines(file.content, plan.encoding, max(choices.header_line or 0, choices.data_line or 0))
+    n_skipped = max(choices.header_line or 0, choices.data_line or 0)
+    lines = first_lines(file.content, plan.encoding, n_skipped)
+    maker, choices = makers.in_text(lines, choices)
+    if maker == INFLUX and choices.separator:
+        file.content = as_one_table(file.content, plan.encoding, choices.separator)
+        lines = first_lines(file.content, plan.encoding, n_skipped)
     plan, columns = find_header(lines, plan, choices, account)
+    if maker == makers.HOME_ASSISTANT:  # only thermostats and the like have more than three fields
+        plan = replace(plan, min_fields=min(plan.min_fields, 3))
     if not choices.encoding and plan.encoding == _WINDOWS and any(_GARBLED.search(c.full_name) for c in columns):
         raise BadRowError("its names are in neither UTF-8 nor Windows-1252; give --encoding, such as cp1251 or gbk")
-    plan = replace(plan, decimal=choices.decimal or _find_decimal(columns, plan.separator))
-    return plan, Head(columns, Preamble(lines[: (plan.header_line or plan.data_line) - 1]), choices, account)
+    plan = replace(plan, maker=maker, decimal=choices.decimal or _find_decimal(columns, plan.separator))
+    preamble = Preamble(lines[: (plan.header_line or plan.data_line) - 1])
+    return plan, Head(columns, preamble, makers.flags(maker, columns, choices), account)
+
+
+def check_encoding(plan: Plan, scan: Scan, choices: Choices) -> None:
+    """Any bytes are text in some code page, so only the user can tell whether names came out right in a guessed one."""
+    names = [column.name for column in plan.with_role(SENSOR)]
+    names += [label for column in plan.with_role(TAG) for label in scan.tallies[column.index].labels]
+    if not choices.encoding and plan.encoding == _WINDOWS and (name := next(filterfalse(str.isascii, names), None)):
+        scan.account.warnings.append(
+            f"Names such as {name!r:.60} were read as Windows-1252. If that is garbled, give --encoding, such as "
+            "cp1251, cp1250 or gbk; --encoding cp1252 says that it is right."
+        )
 
 
 def _find_encoding(file: OpenFile) -> str:
@@ -84,13 +107,15 @@ def _find_decimal(columns: list[Candidate], separator: str) -> str | None:
     return "," if separator == ";" and any("," in cell for column in columns for cell in column.cells) else None
 
 
-def _typed_columns(content: IO[bytes], format_: str, choices: Choices) -> list[Candidate]:
-    first = next(typed.READERS[format_](content), pd.DataFrame())
+def _typed_columns(content: IO[bytes], plan: Plan, choices: Choices) -> tuple[str | None, list[Candidate]]:
+    first = next(typed.READERS[plan.format](content), pd.DataFrame())
     if first.empty:
         raise BadRowError("it has no rows")
-    names = [name.strip() for name in choices.names.split(",")] if choices.names else list(map(str, first.columns))
+    names = choices.given_names() or list(map(str, first.columns))
     if len(names) > first.shape[1]:
         raise BadRequestError(f"--names gives {len(names)} names for {first.shape[1]} columns")
-    names = distinct(names + [""] * (first.shape[1] - len(names)))
+    maker = makers.in_frame(first, plan.format)
+    names = (makers.own_names if maker == makers.OWN else distinct)(names + [""] * (first.shape[1] - len(names)))
     sample = first.iloc[: min(HEAD_LINES, 50 + 50_000 // len(names))]
-    return [Candidate(i, name, as_text(sample.iloc[:, i]).dropna().tolist()) for i, name in enumerate(names)]
+    columns = [Candidate(i, name, as_text(sample.iloc[:, i]).dropna().tolist()) for i, name in enumerate(names)]
+    return maker, columns

@@ -1,6 +1,5 @@
 """The separator, the header and the first row of a text file, judged by its first lines."""
 
-import csv
 import re
 import unicodedata
 from collections import Counter
@@ -8,10 +7,11 @@ from dataclasses import replace
 from itertools import islice, pairwise, zip_longest
 
 from ...errors import BadRequestError, BadRowError
+from ...limits import MAX_SENSORS
 from .. import words
 from ..formats.lines import SPACES, CellKind, SplitLine, has_values, is_summary, kind, split_lines
 from ..plan import Plan
-from ..table import Account, distinct
+from ..table import Account, check_width, distinct
 from .candidates import Candidate
 from .choices import Choices
 from .shape import Shape
@@ -32,6 +32,8 @@ def find_header(lines: list[str], plan: Plan, choices: Choices, account: Account
     if not (body := _body([record for record in filled if record.line > past])):
         cause = "no line holds numbers; check --separator and --encoding" if len(filled) > 1 else "it has no rows"
         raise BadRowError(cause)
+    if not choices.sensor and len(body[0]) > 4 * MAX_SENSORS:  # before any time is spent on each column
+        check_width(len(body[0]))
     shape = Shape(body)
     if separator == SPACES and not choices.separator and shape.is_prose:
         raise BadRowError("it has words, but no rows; if spaces separate its fields, give --separator space")
@@ -45,7 +47,7 @@ def find_header(lines: list[str], plan: Plan, choices: Choices, account: Account
     if not choices.data_line and not choices.header_line:
         _refuse_rows_above(above)
     if choices.names:
-        names = [name.strip() for name in next(csv.reader([choices.names]))]
+        names = choices.given_names()
     elif header:
         names = _fit_names(_with_other_levels(header, above), rows, shape, separator)
     else:
@@ -91,7 +93,7 @@ def _find_separator(lines: list[str]) -> str:
     body = list(islice((line for line in reversed(lines) if re.search(r"\d", line)), _BODY_LINES))
 
     def merit(separator: str) -> tuple[float, bool]:
-        rows = [cells[:200] for line in body for _, cells in split_lines([line], separator) if cells]
+        rows = [cells[:200] for line in body for _, cells in split_lines([line[:20_000]], separator) if cells]
         widths = Counter(map(len, rows)).most_common(1)
         shares = [sum(kind(cell) != CellKind.WORD for cell in cells) / len(cells) for cells in rows]
         return round(sum(shares) / max(len(shares), 1), 1), bool(widths) and widths[0][0] > 1
@@ -119,7 +121,9 @@ def _header_line(filled: list[SplitLine], shape: Shape, choices: Choices, separa
         if record.line >= choices.data_line if choices.data_line else all(ahead):
             break
         above.append(record)
-    candidates = [record for record in above if shape.may_name(record.cells)][-8:]
+    # Rows with a note or a status word may pass for names too. However many they are, they must not hide the header.
+    possible = [record for record in above if shape.may_name(record.cells)]
+    candidates = [record for record in possible[:-8] if not has_values(record.cells)][-1:] + possible[-8:]
 
     def merit(record: SplitLine) -> tuple[int, ...]:
         names = [cell for cell in record.cells if cell]
@@ -174,10 +178,7 @@ def _fit_names(header: SplitLine, rows: list[SplitLine], shape: Shape, separator
     """The header's names, one for each field of the rows. A header that does not fit them is refused."""
     if shape.is_numbering(header.cells):
         return [] if header.cells[0] else ["index"]
-    names = [
-        unicodedata.normalize("NFC", re.sub(f"{words.CELL_START}'(?={words.FORMULA})", "", name))
-        for name in header.cells
-    ]
+    names = [unicodedata.normalize("NFC", words.unescaped(name)) for name in header.cells]
     if len(names) < shape.needed or (len(names) < shape.width and shape.kinds[-1] != CellKind.GAP):
         if len(names) == shape.width - 1 and _starts_with_labels(names, rows, shape):
             return ["", *names]

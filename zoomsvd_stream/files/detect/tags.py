@@ -5,6 +5,8 @@ import pandas as pd
 
 from ...errors import BadRowError
 from .. import words
+from ..cells import are_states
+from ..plan import QUALITY, TAG
 from ..scan import Scan
 from ..tally import Tally
 
@@ -14,8 +16,18 @@ _SAMPLE = 100_000
 
 def is_text(column: Tally) -> bool:
     """Whether a column is mostly words. A sensor may be out of order for most of a file, but has few words for that."""
-    few = FEW_WORDS * (6 if 10 * column.n_numbers >= column.n_words else 1)
-    return column.n_words > column.n_numbers and (column.n_numbers < 2 or len(column.words) > few)
+    few, n_words = FEW_WORDS * (6 if 10 * column.n_numbers >= column.words.total() else 1), column.words.total()
+    is_wordy = n_words > column.n_numbers and (column.n_numbers < 2 or len(column.words) > few)
+    return is_wordy and not are_states(column.words)
+
+
+def needed_tags(scan: Scan, tags: list[Tally]) -> list[Tally]:
+    """The last of the tags, and those of the others without which two series would have one name."""
+    series = pd.concat([part.drop_duplicates() for part in scan.labels([tag.index for tag in tags])]).drop_duplicates()
+    for tag in tags[-2::-1]:
+        if not series.duplicated([other.index for other in tags if other is not tag]).any():
+            tags = [other for other in tags if other is not tag]
+    return tags
 
 
 def find_tags(scan: Scan, order: str | None, values: list[Tally]) -> list[Tally]:
@@ -58,8 +70,9 @@ def find_tags(scan: Scan, order: str | None, values: list[Tally]) -> list[Tally]
 
 
 def _may_be_tag(column: Tally) -> bool:
-    numbered = _has_tag_name(column) and all(text.isdecimal() or text in column.words for text in column.labels)
-    return bool(column.labels) and (is_text(column) or numbered) and not words.is_named(column.name, words.REMARK)
+    numbered = _has_tag_name(column) and all(text.isalnum() or text in column.words for text in column.labels)
+    is_taken = column.column.role in (TAG, QUALITY) or words.is_named(column.name, words.REMARK)
+    return bool(column.labels) and (is_text(column) or numbered) and not is_taken
 
 
 def _separating_lines(sample: pd.DataFrame, columns: list[Tally], one_value: bool) -> list[Tally]:
@@ -100,8 +113,10 @@ def _sample(scan: Scan, order: str | None, columns: list[Tally]) -> pd.DataFrame
     """The times and labels of about _SAMPLE lines. Of each time, it has all the lines or none."""
     one_in = 1 + scan.n_lines // _SAMPLE
     frames: list[pd.DataFrame] = []
-    for times, labels in zip(scan.times(order), scan.labels([column.index for column in columns]), strict=True):
+    stream = [] if scan.plan.stream is None else [scan.plan.stream]
+    for times, labels in zip(scan.times(order), scan.labels([*(c.index for c in columns), *stream]), strict=True):
         chosen = pd.util.hash_array(times) % one_in == 0
         chosen[:100] |= not frames  # so that there are some, however few the times
-        frames.append(labels.assign(time=times)[chosen])
-    return pd.concat(frames)
+        # Lines of different streams are never in one row, so they count as being of different times.
+        frames.append(labels.assign(time=times + labels[stream].sum(axis=1).to_numpy(np.int64))[chosen])
+    return pd.concat(frames).sort_values("time", kind="stable")

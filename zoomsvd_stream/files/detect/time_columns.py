@@ -8,14 +8,18 @@ from . import time_rule
 from .candidates import Candidate, named_parts
 from .choices import find_columns
 from .head import Head
+from .pairs import find_pairs
 
 _TIME_INSIDE = re.compile(r"\d:\d\d|\d([-/])\d\d?\1\d")
 _UTC = re.compile("utc|gmt", re.IGNORECASE)
 _OR_NO_TIME = "or --no-time to number the rows"
 
 
-def find_time(head: Head, barred: set[int]) -> tuple[TimeRule, set[int]]:
-    """The time rule, and the other columns that tell a time too. `barred` columns have a role by some flag."""
+def find_time(head: Head, barred: set[int]) -> tuple[TimeRule, set[int], dict[int, tuple[int, ...]]]:
+    """The time rule; the other columns that tell a time; and, if each sensor has times of its own, their columns.
+
+    `barred` columns have a role by some flag.
+    """
     choices, account = head.choices, head.account
     chosen = find_columns("--time-column", choices.time_column, [column.full_name for column in head.columns])
     free = [column for column in head.columns if column.cells and column.index not in barred.union(chosen)]
@@ -24,19 +28,17 @@ def find_time(head: Head, barred: set[int]) -> tuple[TimeRule, set[int]]:
     if not used:
         if not choices.no_time:
             _refuse_hidden_time(free, head)
-        return TimeRule(), set()
-    rule, label = time_rule.draft(used, head), used[0].label
-    others = [column for group in groups for column in group if column not in used]
+        return TimeRule(), set(), {}
+    rule, others = time_rule.draft(used, head), [column for group in groups for column in group if column not in used]
     if choices.rate or (choices.start is not None and rule.origin is None):
-        raise BadRequestError(f"it has times in {label!r}; leave out --start and --rate, or give --no-time")
-    if others and not chosen:
-        account.notes.append("Several columns tell the time, and the first was taken; --time-column names one.")
-    if any(column.label == f"{label}_2" for column in others):
-        account.warnings.append(
-            f"{label!r} comes more than once. If each sensor has times of its own, import them apart, with "
-            "--time-column and --sensor."
+        raise BadRequestError(f"it has times in {used[0].label!r}; leave out --start and --rate, or give --no-time")
+    pairs = find_pairs(used, groups, head) if choices.time_per_sensor or not chosen else {}
+    if others and not chosen and not pairs:
+        account.notes.append(
+            "Several columns tell the time, and the first was taken; --time-column names one, and --time-per-sensor "
+            "gives each sensor the one beside it."
         )
-    return rule, {column.index for column in others}
+    return rule, {column.index for column in others}, pairs
 
 
 def _groups(columns: list[Candidate], head: Head) -> list[list[Candidate]]:
@@ -128,33 +130,23 @@ def _refuse_hidden_time(columns: list[Candidate], head: Head) -> None:
     for column in columns:
         if column.rises and column.since_1970:
             head.account.warnings.append(f"{column.label!r} may be a time since 1970; if so, give --time-column.")
-    for place, column in enumerate(columns[:4]):
-        if not column.full_name and (found := _unnamed_date(columns[place : place + 7])):
-            how = f"--time-column {found}" if found.count(",") > 1 else "--names, as year, doy and hhmm"
+    for year, *rest in (columns[place : place + 7] for place in range(min(4, len(columns) - 2))):
+        if not year.full_name and _within(year, 1900, 2100) and _within(rest[0], 1, 366):
+            # A day of the year may stand between the year and the month.
+            found = max(_date_parts(rest[1:]), _date_parts(rest), key=len)
+            numbers = ",".join(str(column.index + 1) for column in (year, *found))
+            how = f"--time-column {numbers}" if len(found) > 1 else "--names, as year, doy and hhmm"
             raise BadRowError(
                 f"it has no names, and a date seems to be spread over its columns; say which, perhaps with {how}, "
                 f"and choose the sensors with --sensor; {_OR_NO_TIME}"
             )
 
 
-def _unnamed_date(columns: list[Candidate]) -> str:
-    """The numbers of the columns that could be a year, month, day and so on, if the first can be the year."""
-
-    def within(column: Candidate, least: int, most: int) -> bool:
-        return bool(column.numbers) and all(least <= value <= most and value % 1 == 0 for value in column.numbers)
-
-    if len(columns) < 3 or not within(columns[0], 1900, 2100) or not within(columns[1], 1, 366):
-        return ""
-    limits = [(1, 12), (1, 31), (0, 24), (0, 59), (0, 60)]
-    # A day of the year may stand between the year and the month.
-    readings = []
-    for rest in (columns[1:], columns[2:]):
-        fits = [within(column, *limit) for column, limit in zip(rest, limits, strict=False)]
-        readings.append([columns[0], *rest[: [*fits, False].index(False)]])
-    skips = len(readings[1]) > 2 and (len(readings[0]) < 3 or _is_day_of_year(columns[1], *readings[1][1:3]))
-    return ",".join(str(column.index + 1) for column in readings[skips])
+def _within(column: Candidate, least: int, most: int) -> bool:
+    return bool(column.numbers) and all(least <= value <= most and value % 1 == 0 for value in column.numbers)
 
 
-def _is_day_of_year(column: Candidate, month: Candidate, day: Candidate) -> bool:
-    rows = zip(column.numbers, month.numbers, day.numbers, strict=False)
-    return all(abs(30.4 * (months - 1) + days - number) < 3 for number, months, days in rows)
+def _date_parts(columns: list[Candidate]) -> list[Candidate]:
+    """The first columns, as far as they could be a month, a day, an hour and a minute."""
+    fits = list(map(_within, columns, (1, 1, 0, 0), (12, 31, 24, 59)))
+    return columns[: [*fits, False].index(False)]

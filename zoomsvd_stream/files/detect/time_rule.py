@@ -1,6 +1,7 @@
 """The time rule: what the columns of the time mean, the order of day and month, and times from a rate."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 from time import time_ns
@@ -8,10 +9,11 @@ from time import time_ns
 import numpy as np
 
 from ...errors import BadRequestError, BadRowError
+from ...types import Ints
 from .. import words
 from ..plan import TimeRule
 from ..scan import Scan
-from ..time.moments import CALENDAR, LENGTHS
+from ..time.moments import CALENDAR, CLOCK_DIGITS, LENGTHS
 from ..time.stamps import DAY, NO_TIME, read_stamps
 from ..time.zones import unclear_zone
 from .anchor import find_start, with_origin, with_zone
@@ -152,7 +154,26 @@ def complete(rule: TimeRule, scan: Scan, head: Head) -> TimeRule:
         return _by_rate(head)
     if scan.unclear_zone and not head.choices.timezone:
         raise unclear_zone(scan.unclear_zone)
-    return replace(rule, zone_from=rule.zone_from or "values") if scan.all_zoned else with_zone(rule, head)
+    if not rule.format and (not scan.all_zoned or rule.parts[0][1] in CLOCK_DIGITS):
+        _refuse_half_day_clock(scan.times(rule.date_order))
+    if scan.all_zoned:
+        return replace(rule, zone_from=rule.zone_from or "values")
+    return with_zone(rule, head, scan.times(rule.date_order))
+
+
+def _refuse_half_day_clock(parts: Iterator[Ints]) -> None:
+    """Refuse times whose hours are all from 1 to 12, and go from 12 to 1 within a day."""
+    last, wraps = np.empty(0, np.int64), False
+    for times in parts:
+        days, hours = np.divmod(np.r_[last, times] // (DAY // 24), 24)
+        if ((hours == 0) | (hours > 12)).any():
+            return
+        last, wraps = times[-1:], wraps or bool(((np.diff(days) == 0) & (np.abs(np.diff(hours)) >= 10)).any())
+    if wraps:
+        raise BadRowError(
+            "its hours go from 12 back to 1, as on a 12-hour clock, but it does not say AM or PM; export it with those "
+            "or with 24 hours, or, if all its times are before 13:00, give their --time-format with %H"
+        )
 
 
 def _by_rate(head: Head) -> TimeRule:

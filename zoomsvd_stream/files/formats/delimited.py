@@ -9,13 +9,14 @@ from contextlib import suppress
 from itertools import islice
 from typing import IO, Any
 
+import numpy as np
 import pandas as pd
 
 from ...errors import BadRowError
 from .. import words
 from ..plan import Plan
 from ..table import Account
-from .lines import SPACES, CellKind, SplitLine, blocks, first_lines, has_values, is_summary, kind, split_lines
+from .lines import SPACES, TORN, CellKind, SplitLine, blocks, first_lines, has_values, is_summary, kind, split_lines
 
 BLOCK_CHARACTERS = 2**21
 
@@ -33,8 +34,9 @@ class TextParser:
 
     def __init__(self, content: IO[bytes], plan: Plan, account: Account) -> None:
         self._content, self._plan, self._account = content, plan, account
-        self._width = len(plan.columns)
-        self._texts = [*plan.time.columns, *(column.index for column in plan.columns if column.labelled)]
+        self._width = plan.width
+        self._texts = [*plan.time.columns, *(index for _, columns in plan.pairs for index in columns)]
+        self._texts += [column.index for column in plan.columns[: plan.width] if column.labelled]
         head = list(split_lines(first_lines(content, plan.encoding, plan.data_line), plan.separator))
         self._above = {tuple(cells) for line, cells in head if line < plan.data_line}
         self._header = next((cells for line, cells in head if line == plan.header_line), [])
@@ -82,7 +84,8 @@ class TextParser:
         plan, n_lines = self._plan, block.count("\n")
         if not block.strip():
             return pd.DataFrame()
-        if plan.separator.isascii() and not (("#" in block or "//" in block) and _COMMENT.search(block)):
+        has_comments = ("#" in block or "//" in block) and _COMMENT.search(block)
+        if plan.separator.isascii() and not has_comments and TORN not in block:
             with suppress(pd.errors.ParserError, pd.errors.ParserWarning, OverflowError):
                 frame = self._parse(block, plan.separator.replace(SPACES, r"\s+"), plan.n_fields)
                 if len(frame) == n_lines and self._has_only_rows(block, frame):
@@ -98,7 +101,10 @@ class TextParser:
             if plan.separator == SPACES or unquoted.count(plan.separator) != len(frame) * (plan.n_fields - 1):
                 return False
         without_numbers = frame[numeric.isna().all(axis=1)]
-        return not numeric.empty and all(has_values(map(str, cells)) for cells in without_numbers.to_numpy())
+        if plan.time.columns:  # a line whose time starts with a digit is no header, and a date is checked later
+            starts = without_numbers[plan.time.columns[0]].to_numpy("U1")
+            without_numbers = without_numbers[~np.char.isdigit(starts)]
+        return all(has_values(map(str, cells)) for cells in without_numbers.to_numpy())
 
     def _line_by_line(self, block: str, first: int) -> pd.DataFrame:
         """Pick the rows of a block, then let pandas parse those, so that cells are read as in any other block."""
@@ -123,6 +129,8 @@ class TextParser:
             return False
         if any("\n" in cell and cell.count(plan.separator) >= plan.n_fields - 1 for cell in cells):
             raise BadRowError(f"line {line}: a quotation mark is never closed; remove it")
+        if any(TORN in cell for cell in cells):
+            return self._bad_line(f"line {line}: a piece of it is lost, as by a power cut")
         fits = len(cells) >= plan.min_fields and not any(cells[self._width :])
         if _COMMENT.match(cells[0]) and not (
             fits and (words.STATUS.fullmatch(cells[0]) or not self._hash_marks_comments)
@@ -137,13 +145,14 @@ class TextParser:
                 return False
         if fits or (self._plan.bad_lines == "pad" and len(cells) < plan.min_fields):
             return True
-        if self._plan.bad_lines == "skip":
-            skipped["bad"] += 1
-            return False
-        cure = "--bad-lines skip leaves such lines out"
-        if len(cells) < plan.min_fields:
-            cure += ", and pad ends them with gaps"
-        raise BadRowError(f"line {line}: {len(cells)} fields, where the rows have {plan.n_fields}; {cure}")
+        more = ", and pad ends them with gaps" if len(cells) < plan.min_fields else ""
+        return self._bad_line(f"line {line}: {len(cells)} fields, where the rows have {plan.n_fields}", more)
+
+    def _bad_line(self, fault: str, more_cures: str = "") -> bool:
+        if self._plan.bad_lines != "skip":
+            raise BadRowError(f"{fault}; --bad-lines skip leaves such lines out{more_cures}")
+        self._account.skipped_lines["bad"] += 1
+        return False
 
     def _without_footer(self, block: str, first: int) -> str:
         """The last block without its totals and closing words, and without a line that the logger never finished."""
@@ -153,10 +162,15 @@ class TextParser:
             (_, cells), *_ = split_lines([lines[-1] + "\n"], self._plan.separator)
             word, short = next(filter(None, cells), ""), len(cells) < self._plan.min_fields
             foreign = word not in self._row_labels and kind(word) == CellKind.WORD
-            if short and unfinished and has_values([word]) and self._plan.bad_lines != "pad":
+            is_cut = TORN in lines[-1] or (short and has_values([word]) and self._plan.bad_lines != "pad")
+            if unfinished and is_cut:
                 number = first + block.count("\n")
                 self._account.warnings.append(f"Line {number}, the last, is cut short and was left out.")
-            elif foreign and (short or is_summary(cells) or (in_totals and not has_values(cells))):
+            elif (
+                foreign
+                and TORN not in lines[-1]
+                and (short or is_summary(cells) or (in_totals and not has_values(cells)))
+            ):
                 self._account.skipped_lines["footer"] += 1
                 in_totals |= is_summary(cells)
             elif word:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Iterator
 from enum import Enum, auto
 from functools import lru_cache
@@ -15,20 +16,27 @@ from ..time.stamps import fields_of
 
 SPACES = " "  # as a separator: any run of spaces and tabs
 HEAD_LINES = 1000
+TORN = "\0"  # stands in a line where a power cut took a piece out of it
 
 _LONGEST_LINE = 2**24
 _LINES_IN_A_CELL = 200
 _HEAD_CHARACTERS = 2**20
+_MOST_BLANK_LINES = 2**20
+_BLANK = ' \t\n,;|"'
+# NULs before a line leave it whole, and some loggers end each line with one.
+_HARMLESS_NULS = re.compile(r"^\0+|(?<!\0)\0$", re.MULTILINE)
 
 
 def first_lines(content: IO[bytes], encoding: str, n_skipped: int) -> list[str]:
-    """The first `n_skipped` lines and HEAD_LINES more; only 50 more if the lines are very long."""
+    """The first `n_skipped` lines and HEAD_LINES more that are not blank; only 50 more if the lines are very long."""
     lines: list[str] = []
-    size = 0
+    size = n_blank = 0
     for line in chain.from_iterable(map(io.StringIO, blocks(content, encoding, 2**16))):
-        lines.append(line)
-        size += len(line)
-        if len(lines) >= n_skipped + (HEAD_LINES if size < _HEAD_CHARACTERS else 50):
+        is_blank = not line.strip(_BLANK)
+        lines.append("\n" if is_blank else line)
+        size += 0 if is_blank else len(line)
+        n_blank += n_blank < _MOST_BLANK_LINES and is_blank
+        if len(lines) - n_blank >= n_skipped + (HEAD_LINES if size < _HEAD_CHARACTERS else 50):
             break
     return lines
 
@@ -54,8 +62,9 @@ def blocks(content: IO[bytes], encoding: str, size: int, first: int = 1) -> Iter
             while quotes % 2 and len(lines) < _LINES_IN_A_CELL:
                 lines.append(text.readline(_LONGEST_LINE))
                 quotes += lines[-1].count('"')
-            # Files joined end to end have several byte-order marks; a power cut leaves NULs, and DOS a Ctrl-Z.
-            yield "".join(lines).replace("\ufeff", "").replace("\0", "").replace("\x1a", "")
+            # Files joined end to end have several byte-order marks, and DOS ends one with a Ctrl-Z.
+            block = "".join(lines).replace("\ufeff", "").replace("\x1a", "")
+            yield re.sub("\0+", TORN, _HARMLESS_NULS.sub("", block)) if TORN in block else block
     except UnicodeError:
         raise BadRowError(f"it is not {encoding} text throughout; give the right --encoding, such as cp1252") from None
     finally:
@@ -97,7 +106,7 @@ def is_summary(cells: list[str]) -> bool:
     return bool(words.SUMMARY.fullmatch(next(filter(None, cells), ""))) and CellKind.TIME not in map(kind, cells)
 
 
-def split_lines(lines: list[str], separator: str, first: int = 1) -> Iterator[SplitLine]:
+def split_lines(lines: list[str], separator: str, first: int = 1, strip: bool = True) -> Iterator[SplitLine]:
     """Cut lines into cells. `first` is the first line's number. A quoted cell may run over several lines."""
     if separator == SPACES:
         lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
@@ -105,7 +114,9 @@ def split_lines(lines: list[str], separator: str, first: int = 1) -> Iterator[Sp
     line = first
     try:
         for cells in reader:
-            yield SplitLine(line, list(map(str.strip, cells)))
+            yield SplitLine(line, list(map(str.strip, cells)) if strip else cells)
             line = first + reader.line_num
     except csv.Error:
+        if '"' not in lines[line - first]:
+            raise BadRowError(f"line {line}: a field has over 131,072 characters; check --separator") from None
         raise BadRowError(f"line {line}: a quotation mark is never closed; remove it") from None

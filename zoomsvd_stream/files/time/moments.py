@@ -31,7 +31,7 @@ LENGTHS = {
     "millisecond": (1e3, 1000),
 }  # fmt: skip
 _NANOSECONDS = {"s": SECOND, "ms": 10**6, "us": 10**3, "ns": 1}
-_SPREADSHEET_EPOCH = -25_569  # 1899-12-30, in days
+SPREADSHEET_EPOCH = -25_569  # 1899-12-30, in days
 
 
 class TimeReader:
@@ -147,7 +147,7 @@ def _counted(cells: Cells, unit: str | None, factor: int = 1, origin: int = 0) -
 
 def _spreadsheet_days(days: Floats) -> Ints:
     valid = (days >= 0) & (days < 100_000)
-    milliseconds = np.rint(np.where(valid, days + _SPREADSHEET_EPOCH, 0) * 86_400_000).astype(np.int64)
+    milliseconds = np.rint(np.where(valid, days + SPREADSHEET_EPOCH, 0) * 86_400_000).astype(np.int64)
     return np.where(valid, milliseconds * 10**6, NO_TIME)
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ...types import Ints
-from .zones import ABBREVIATIONS
+from .zones import ABBREVIATIONS, SEASONAL, out_of_season
 
 NO_TIME = np.iinfo(np.int64).min
 UNCLEAR = NO_TIME + 1  # the offset of a zone such as CST
@@ -175,6 +175,10 @@ def _read_shape(found: re.Match[str], letters: NDArray[np.uint32], dated: bool) 
     elif "zone" in written:
         hours = ABBREVIATIONS.get(written["zone"].upper())
         offset = UNCLEAR if hours is None else int(hours * 3600) * SECOND
+        if dated and (name := written["zone"].upper()) in SEASONAL:
+            days = np.atleast_2d(dates)
+            in_use = [(day != NO_TIME) & ~out_of_season(name, np.where(day == NO_TIME, 0, day + clock)) for day in days]
+            offset = np.where(np.any(in_use, axis=0), offset, UNCLEAR)
     return dates, np.where(valid, clock, NO_TIME), offset
 
 

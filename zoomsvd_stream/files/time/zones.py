@@ -3,7 +3,6 @@
 import re
 from contextlib import suppress
 from datetime import datetime, timedelta, timezone, tzinfo
-from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -22,6 +21,18 @@ ABBREVIATIONS: dict[str, float] = {
 }  # fmt: skip
 # Each of these is the name of several zones.
 _UNCLEAR = {"CST", "IST", "AST"}
+PLAIN_WORDS = re.compile(r"(?<![a-z])(west|wet|est|ist)(?![a-z])", re.IGNORECASE)
+# Where each of these is the name for a part of the year. People also use it for the local time all year round.
+SEASONAL = {
+    name: region
+    for region, names in {
+        "Europe/Berlin": "CET CEST MEZ MESZ", "Europe/Athens": "EET EEST", "Europe/Lisbon": "WET WEST",
+        "Europe/London": "BST", "America/New_York": "EST EDT", "America/Chicago": "CDT", "America/Denver": "MDT",
+        "America/Los_Angeles": "PST PDT", "America/Anchorage": "AKST AKDT", "Pacific/Auckland": "NZST NZDT",
+    }.items()
+    for name in names.split()
+}  # fmt: skip
+_NO_TIME = np.iinfo(np.int64).min
 _OFFSET = r"([-+])(0?\d|1[0-4])(?::?([0-5]\d))?(?!\d)"
 
 
@@ -38,13 +49,32 @@ def zone_in(text: str) -> tzinfo | None:
     if offset := re.search(rf"(?:(?:UTC|GMT) ?|^|[(\[]){_OFFSET}", text, re.IGNORECASE):
         sign, hours, minutes = offset.groups("0")
         return timezone(int(f"{sign}1") * timedelta(hours=int(hours), minutes=int(minutes)))
-    words = re.findall(r"[A-Z]{3,}", re.sub(r"Utc|UTC", " UTC ", text).upper())
+    words = abbreviations_in(text)
     offsets = {ABBREVIATIONS[word] for word in words if word in ABBREVIATIONS}
     in_words = re.search("(Standard|Daylight|Summer) Time", text) and not offsets
     unsigned = re.search(r"(?i)(UTC|GMT) ?\d", text)
     if len(offsets) > 1 or in_words or unsigned or _UNCLEAR.intersection(words):
         raise unclear_zone(f"{text!r:.80}")
     return timezone(timedelta(hours=offsets.pop())) if offsets else None
+
+
+def abbreviations_in(text: str) -> list[str]:
+    """The words of a header that may be zones. Those that are plain words too count only if their capitals stand out.
+
+    >>> abbreviations_in("time_jst"), abbreviations_in("Time (EST)"), abbreviations_in("timestamp_west")
+    (['JST'], ['EST'], [])
+    """
+    found = re.findall(r"[A-Za-z]{3,}", re.sub(r"Utc|UTC", " UTC ", text))
+    is_shouted = text.isupper() and "_" in text
+    found = [word for word in found if not PLAIN_WORDS.fullmatch(word) or (word.isupper() and not is_shouted)]
+    return [word for word in map(str.upper, found) if word in ABBREVIATIONS or word in _UNCLEAR]
+
+
+def out_of_season(name: str, local: Ints) -> NDArray[np.bool_]:
+    """Which of these times are written with an abbreviation that was not in use at the time, as CET in July."""
+    moments = pd.DatetimeIndex((local - int(ABBREVIATIONS[name] * 3600) * 10**9).view("datetime64[ns]"), tz="UTC")
+    shown = moments.tz_convert(ZoneInfo(SEASONAL[name])).tz_localize(None)
+    return np.asarray(shown.to_numpy("datetime64[ns]").view(np.int64) != local)
 
 
 def unclear_zone(name: str) -> BadRowError:
@@ -63,16 +93,38 @@ def given_zone(text: str) -> tzinfo:
 
 
 def to_utc(local: Ints, zone: tzinfo) -> tuple[Ints, Ints]:
-    """The earlier and the later reading of each time; they differ in the hour that comes twice as clocks go back."""
-    index = pd.DatetimeIndex(local.view("datetime64[ns]"))
-    one, other = (index.tz_localize(zone, np.full(len(local), summer), "NaT") for summer in (True, False))
-    if one.hasnans:
+    """The earlier and the later reading of each time; they differ in the hour that comes twice as clocks go back.
+
+    Meters stamp an interval with its end, by the clock that it began with. So the very moment at which clocks change
+    may be written either way: as 03:00 in summer time in autumn, and as 02:00 in winter time in spring.
+    """
+    earlier, later = _localized(local, zone)
+    if zone.utcoffset(None) is None:
+        round_ = np.flatnonzero(local % (1800 * 10**9) == 0)  # clocks change at such times only
+        just_before = _localized(local[round_] - 1, zone)[0]
+        ends = np.where(just_before == _NO_TIME, earlier[round_], just_before + 1)
+        # If the same moment is there under its proper name too, the clock did not go forward.
+        usable = (earlier[round_] != _NO_TIME) | ~np.isin(ends, earlier[round_])
+        earlier[round_[usable]] = ends[usable]
+        later = np.maximum(earlier, later)
+    if (lost := earlier == _NO_TIME).any():
         raise BadRowError(
-            f"{index[one.isna()][0]} does not exist in {zone}, as the clocks went forward; if the logger's clock "
-            "does not change, give --timezone as an offset such as +01:00"
+            f"{pd.Timestamp(local[lost][0])} does not exist in {zone}, as the clocks went forward; if the logger's "
+            "clock does not change, give --timezone as an offset such as +01:00"
         )
-    moments, others = (times.to_numpy("datetime64[ns]").view(np.int64) for times in (one, other))
+    return earlier, later
+
+
+def _localized(local: Ints, zone: tzinfo) -> tuple[Ints, Ints]:
+    index = pd.DatetimeIndex(local.view("datetime64[ns]"))
+    both = [index.tz_localize(zone, np.full(len(local), summer), "NaT") for summer in (True, False)]
+    moments, others = (times.to_numpy("datetime64[ns]").view(np.int64) for times in both)
     return np.minimum(moments, others), np.maximum(moments, others)
+
+
+def ends_repeated_hour(local: Ints, zone: tzinfo) -> NDArray[np.bool_]:
+    """Of times that have two readings: which are the end of the hour, and so lie in it only as an interval's end."""
+    return np.asarray(np.equal(*_localized(local, zone)))
 
 
 def has_unclear_name(moment: int, zone: tzinfo) -> bool:
@@ -80,20 +132,31 @@ def has_unclear_name(moment: int, zone: tzinfo) -> bool:
     return datetime.fromtimestamp(moment // 10**9, zone).tzname() in _UNCLEAR
 
 
-def second_passes(local: Ints, series: NDArray[Any], descending: bool) -> tuple[NDArray[np.bool_], int]:
-    """Of times that come twice, in the file's order: which are the later ones, and how many cannot be told.
+def second_passes(local: Ints, series: Ints, zone: tzinfo, descending: bool) -> tuple[NDArray[np.bool_], list[str]]:
+    """Of times that come twice, in the file's order: which are the later ones; and warnings, if that is not certain.
 
-    Each series passes through the hour twice, so the later pass begins where its clock steps back.
+    Each series passes through the hour twice, so the later pass begins where its clock steps back. In a file that
+    was sorted by its local times, each time comes twice in a row instead.
     """
-    later, n_undecided = np.zeros(len(local), bool), 0
+    later, n_undecided, n_sorted = ends_repeated_hour(local, zone), 0, 0
     nights = local.view("datetime64[ns]").astype("datetime64[M]").view(np.int64)
-    for rows in pd.Series(local).groupby([nights, series]).indices.values():
-        rows = rows[::-1] if descending else rows
+    for found in pd.Series(local).groupby([nights, series]).indices.values():
+        rows = found[::-1] if descending else found
         steps = np.diff(local[rows])
         if np.count_nonzero(steps < 0) == 1:
-            later[rows[steps.argmin() + 1 :]] = True
-        elif not steps.any() and len(rows) % 2 == 0:
-            later[rows[len(rows) // 2 :]] = True
-        else:
-            n_undecided += len(rows)
-    return later, n_undecided
+            later[rows] = np.arange(len(rows)) > steps.argmin()
+            continue
+        same = pd.Series(rows).groupby(local[rows])
+        size, turn = same.transform("size").to_numpy(), same.cumcount().to_numpy()
+        twins = (size % 2 == 0) & (steps >= 0).all()
+        n_undecided += int(np.count_nonzero(~twins & ~later[rows]))
+        n_sorted += int(twins.sum()) if len(set(local[rows[twins]])) > 1 else 0
+        later[rows[twins]] = (2 * turn >= size)[twins]
+    doubts = {
+        f"The order of the lines does not tell whether {n_undecided:,} of them came before or after the clocks went "
+        "back, so they were taken as before; if the logger's clock does not change, give --timezone as an offset.":
+            n_undecided,
+        f"{n_sorted:,} lines of the hour that came twice as clocks went back are sorted by their local time. Of two "
+        "with the same time, the first was taken as the earlier; the file does not tell.": n_sorted,
+    }  # fmt: skip
+    return later, [text for text, count in doubts.items() if count]
