@@ -6,10 +6,8 @@ arrive as one `connection`.
 
 import math
 import os
-import re
-import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from functools import partial, wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -19,6 +17,9 @@ from click.core import ParameterSource
 
 from ..lengths import TIME_UNITS, duration
 from ..settings import NORMALIZATIONS, Settings
+from .typed_times import DateOrNumber, now, number_or_text, time_text
+from .typed_times import moment as moment
+from .typed_times import time_value as time_value
 
 if TYPE_CHECKING:
     from ..kafka.client import Client
@@ -84,47 +85,14 @@ def given(**values: Any) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value not in (None, ())}
 
 
-def _now() -> int:
-    """The time in nanoseconds, read once for the whole command, so that now-2h and now-1h are exactly an hour apart."""
-    context = click.get_current_context(silent=True)
-    now: int = (context.meta if context else {}).setdefault("zoomsvd.now", time.time_ns())
-    return now
-
-
-def _time_text(nanoseconds: int) -> str:
-    from ..times import EARLIEST, LATEST, format_time
-
-    if not EARLIEST <= nanoseconds <= LATEST:
-        raise ValueError("that is outside the years 1678 to 2261")
-    return format_time(nanoseconds)
-
-
-def time_value(text: str) -> int | float | str:
-    """A time for a query. `now` and `now-2h` become ISO 8601. A number stays one: only the stream knows its unit."""
-    if relative := re.fullmatch(r"now(?:([-+])(.*))?", text):
-        sign, length = relative.groups()
-        return _time_text(_now() + (int(f"{sign}1") * duration(length) if sign else 0))
-    for kind in (int, float):
-        with suppress(ValueError):
-            return kind(text)
-    return text
-
-
-def moment(text: str) -> int:
-    """A time in nanoseconds since 1970, for comparing with Kafka's timestamps."""
-    from ..times import to_nanoseconds
-
-    return to_nanoseconds(time_value(text))
-
-
 def _bounds(start: float | str | None, end: float | str | None, last: int | None) -> dict[str, float | str]:
     if last is not None:
         if start is not None:
             raise click.UsageError("Give either --start or --last")
-        if isinstance(end, int | float):
+        if isinstance(end, int | float) and not isinstance(end, DateOrNumber):
             raise click.UsageError("With --last, give --end as ISO 8601 or as now-2h, not as a number")
         try:
-            start = _time_text((_now() if end is None else moment(end)) - last)
+            start = time_text((now() if end is None else moment(str(end))) - last)
         except ValueError as error:
             raise click.UsageError(f"Cannot work out where --last starts: {error}") from None
     return {name: bound for name, bound in (("start", start), ("end", end)) if bound is not None}
@@ -134,14 +102,14 @@ def _bounds(start: float | str | None, end: float | str | None, last: int | None
 time_range = group(
     "bounds",
     _bounds,
-    start=option("--start TIME", "The range's start: 2026-03-01T02:00Z, now-2h, or a number.", type=time_value),
+    start=option("--start TIME", "The range's start: 2026-03-01T02:00, 2026-03, now-2h, or a number.", type=time_value),
     end=option("--end TIME", "The range's end. A row at that very time is left out.", type=time_value),
     last=option("--last LENGTH", "Start this long before now, or before --end: 15m, 7d.", type=duration),
 )
 
 
 def positive(text: str) -> float:
-    number = time_value(text)
+    number = number_or_text(text)
     if isinstance(number, str) or not 0 < number < math.inf:
         raise ValueError(f"need a number above 0, not {text!r}")
     return float(number)

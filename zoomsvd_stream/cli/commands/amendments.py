@@ -9,7 +9,7 @@ from ...settings import AGES, CHANGEABLE, Settings, unused_notice
 from .. import options
 from ..options import option
 from ..output.terminal import counted, say, show_json
-from .removal import SAFEGUARDS, confirm, existing_store, on_terminal
+from .removal import SAFEGUARDS, confirm, existing_store, on_terminal, with_dates
 
 if TYPE_CHECKING:
     from ...maintenance.removing import Stores
@@ -77,7 +77,8 @@ class EraseJob(NamedTuple):
     def run(self, stores: "Stores") -> None:
         from ...maintenance import amending
 
-        start, end, sensors = self.bounds.get("start"), self.bounds.get("end"), list(self.sensors) or None
+        bounds = with_dates(self.bounds, stores, [self.stream])
+        start, end, sensors = bounds.get("start"), bounds.get("end"), list(self.sensors) or None
 
         def erase(dry_run: bool) -> str:
             n_rows = amending.erase(stores, self.stream, start, end, sensors, dry_run).n_rows
