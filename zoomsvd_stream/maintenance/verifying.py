@@ -131,6 +131,7 @@ def _record_problems(snapshot: Snapshot) -> Iterator[str]:
         "": rows.read,
         "the baselines of ": _read_baselines,
         "the watches of ": _read_watches,
+        "the alerts of ": _read_alerts,
         "the imports of ": imports.all_progress,
         "the erasures of ": _read_erasures,
     }
@@ -196,6 +197,12 @@ def _read_watches(snapshot: Snapshot, definition: Definition) -> None:
         _expect(
             watch["memory"] is None or len(watch["memory"]) == 8 * n_remembered, f"the watch of {name} does not fit"
         )
+
+
+def _read_alerts(snapshot: Snapshot, definition: Definition) -> None:
+    for past in monitors.past_alerts(snapshot, definition, 2**63):
+        for record in past.records.values():
+            _expect(json.loads(bytes(record))["stream"] == definition.name, "an alert is filed under another stream")
 
 
 def _read_erasures(snapshot: Snapshot, definition: Definition) -> None:

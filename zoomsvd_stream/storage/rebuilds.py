@@ -11,7 +11,7 @@ from .erasures import keep_erasures
 from .offsets import Intervals
 from .transaction import Snapshot, Transaction
 
-_KEPT = (schema.BASELINE, schema.WATCH)  # the records that go from the old stream to the new
+_KEPT = (schema.BASELINE, schema.WATCH, schema.ALERT)  # the records that go from the old stream to the new
 
 
 @dataclass
@@ -45,7 +45,7 @@ def begin(transaction: Transaction, wanted: Definition, recipe: str) -> Definiti
 
 
 def swap(transaction: Transaction, hidden: Definition) -> Definition:
-    """Put a hidden stream in the place of the stream of its name, whose baselines and watches it takes over."""
+    """Put a hidden stream in the place of the stream of its name, and take over its baselines, watches and alerts."""
     for topic in RebuildProgress.load(transaction, hidden).topics_fed:
         offsets.add_streams_fed(transaction, topic, [hidden.number])
     transaction.delete(hidden.prefix + schema.REBUILD)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from itertools import islice
 
-from . import schema
+from . import monitors, schema
 from .catalog import Definition, State
 from .lane import TreeNode
 from .lane_writer import LaneWriter
@@ -45,6 +45,7 @@ def retain(transaction: Transaction, definition: Definition, state: State, now: 
             state.retained_to = schema.NEVER_RETAINED
     if settings.keep_summaries:
         recount(state, lanes)
+        monitors.forget_alerts(transaction, definition, latest - settings.keep_summaries)
 
 
 def old_nodes(lane: LaneRewriter, nodes: list[TreeNode], before: int, to_prune: bool = False) -> Iterator[TreeNode]:
