@@ -178,13 +178,15 @@ class Writer:
         `advice` gives the cause and the flags that cure it, in whole sentences, and should not vary between messages.
         `fields` are the entries or sensors concerned, and may be none. Noting the same again writes nothing.
         """
-        if (before := self.find(name)) is None or (after := noted(before, code, fields, advice)) is before:
-            return
-        if stream := self._streams.get(name):
-            stream.redefine(after)
-        else:
-            self._found[name] = after
-            after.save(self._transaction)
+        if (before := self.find(name)) and (after := noted(before, code, fields, advice)) is not before:
+            self._redefine(after)
+
+    def withdraw(self, name: str, code: Literal["skipped", "unmapped"], advice: str) -> None:
+        """Take back what `note` said with this advice, if it did."""
+        if before := self.find(name):
+            kept = tuple(notice for notice in before.notices if (notice.code, notice.advice) != (code, advice))
+            if kept != before.notices:
+                self._redefine(replace(before, notices=kept))
 
     def unused_patterns(self) -> Iterator[tuple[tuple[str, ...], str]]:
         """For each stream that has just got its first sensors, any patterns that match none of them, and its name."""
@@ -201,6 +203,13 @@ class Writer:
         now = time.time_ns() if now is None else now
         for stream in self._streams.values():
             stream.flush(now)
+
+    def _redefine(self, definition: Definition) -> None:
+        if stream := self._streams.get(definition.name):
+            stream.redefine(definition)
+        else:
+            self._found[definition.name] = definition
+            definition.save(self._transaction)
 
 
 def admitting(before: Definition, sensors: tuple[str, ...] | None, width: int, timed: bool | None = True) -> Definition:
