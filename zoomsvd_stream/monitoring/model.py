@@ -17,6 +17,7 @@ SMOOTHED_ROWS = 5  # the statistics are smoothed over this many rows; the compil
 LEAST_VARIANCE = 1e-4
 _STANDS_OUT = 3**2  # a squared z-score
 _LARGEST_Z = 1e12
+_DWARFS = 10  # times the z-scores that nine in ten rows in alarm stay under
 _CHUNK_VALUES = 2**17
 
 
@@ -42,6 +43,7 @@ class Model:
     limits: Limits
     # For each sensor, the most rows for which it held one value; infinite for a state. None from format 1
     longest_runs: Floats | None = None
+    resting: Mask | None = None  # sensors that nearly always have one value
 
     @property
     def rank(self) -> int:
@@ -60,6 +62,11 @@ class Model:
         A constant sensor has no deviation to measure by, so any change in it counts as just enough for an alarm.
         """
         return np.where(self.constant, max(10, np.sqrt(2 * self.limits.spe)), _LARGEST_Z)
+
+    @cached_property
+    def still(self) -> Mask:
+        """The sensors that are constant or rest. Their z-scores say that they moved, but not by how much too far."""
+        return self.constant if self.resting is None else self.constant | self.resting
 
     @cached_property
     def kernel_arrays(self) -> tuple[Floats, Floats, Floats, Floats]:
@@ -118,12 +125,21 @@ class Model:
         return roots
 
 
-def blame_order(suspicion: Floats) -> Ints:
-    """The sensors, worst first, from the mean of `Model.suspicion`."""
-    alone, given_others = suspicion
+def tamed(z: Floats) -> Floats:
+    """Standardised rows in alarm, with the few that dwarf the others scaled down, so that they take no fault's blame."""
+    if len(z) < SMOOTHED_ROWS:
+        return z
+    sizes = np.abs(z).max(axis=1)
+    usual = np.sort(sizes)[(len(sizes) - 1) * 9 // 10]
+    return z * np.divide(usual, sizes, out=np.ones(len(z)), where=sizes > _DWARFS * usual)[:, None] if usual else z
+
+
+def blame_order(suspicion: Floats, still: Mask | None = None) -> Ints:
+    """The sensors, worst first, from the mean of `Model.suspicion`. A `still` one at most just stands out."""
+    alone, given_others = suspicion if still is None else np.where(still, np.minimum(suspicion, _STANDS_OUT), suspicion)
     # A faulty sensor also makes its neighbours look wrong given the others. So that measure is used only if no sensor
     # stands out by itself.
-    return np.argsort(-alone if alone.max() >= _STANDS_OUT else -alone - given_others, kind="stable")
+    return np.lexsort((-suspicion[0], -alone if alone.max() >= _STANDS_OUT else -alone - given_others))
 
 
 class Scored(NamedTuple):
