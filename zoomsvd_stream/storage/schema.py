@@ -220,21 +220,23 @@ REBUILD_VALUE = Map("recipe done topics_fed")
 # is `block_size` ticks. `_ext/grid/records.pxd` has the structs that are named here.
 
 GRID = b"g"
-# front, complete_to, n_readings, patience, patient_until, older_first, older_last, generation; then a Latest a sensor
+# front, complete_to, n_readings, patience, patient_until, older_first, older_last, reach; then a Latest for each sensor
 GRID_VALUE = Struct("<8q")
 
 COUNTS = b"n"  # A Count for each sensor, if the stream has counters. It needs no interval
 
 WINDOW = b"u"  # + WINDOW_KEY. A window that is open
 WINDOW_KEY = UINT64  # the window's number + 2**63
-# touched_at, touched_after, n_chunks, n_bytes, lane, block (both -1 if it was never sealed), has_stops;
-# then int32 pairs: the start and the end of each run of ticks that have a row
-WINDOW_VALUE = Struct("<6q?")
+# touched_at, touched_after, n_chunks, n_bytes, hold, is_reopened, has_stops;
+# then int32 pairs: the start and the end of each run of ticks that have a value
+WINDOW_VALUE = Struct("<5q2?")
 READINGS = b"v"  # + WINDOW_KEY + UINT32(chunk). One commit's readings for an open window, each a Reading
-REOPENED = b"x"  # + WINDOW_KEY. The block that an open window was before. Its marks stay where they were
+REOPENED = b"x"  # + WINDOW_KEY. The block that an open window was before
 
-MARKS = b"m"  # + the lane's byte + UINT64(block). Which of a window's values were read, and not held
-MARKS_VALUE = Struct("<qqI")  # generation, window, sensors; then, deflated, what `_ext.grid.painting` describes
+MARKS = b"m"  # + WINDOW_KEY. Which values of a window that has been sealed were read, and not held
+# lane, block (-1 if it has none in the tree), touched_after, hold, has_stops, sensors (0 once it is pruned);
+# then, deflated, what `_ext.grid.painting` describes
+MARKS_VALUE = Struct("<B3q?H")
 
 RISING = b"k"  # For each sensor an int32: in how many of the latest blocks it has behaved like a counter
 
