@@ -185,10 +185,10 @@ BASELINE_VALUE = Map(
     set_aside=0,
     where=None,  # for each sensor in the condition, a value or [low, high]
     rolling=False,
-    schedule=None,  # of a rolling baseline: [the end of its first range, that range's length, its rows]
+    schedule=None,  # of a rolling baseline: [the end of this fit's range, the first fit's length, its rows]
 )
 # Both limits are [t2, spe, shift].
-MODEL = Map("mean scale constant holds weights variances shift_variances limits", longest_runs=None)
+MODEL = Map("mean scale constant holds weights variances shift_variances limits", longest_runs=None, resting=None)
 
 WATCH = b"w"  # + digest(baseline)
 # `version` is the XXH3-128 of the baseline's record. `memory` is nil until a row has been scored. Then it is float64:
