@@ -26,14 +26,14 @@ cdef class RecordBatch:
 
     @staticmethod
     def of(list messages not None):
-        """A batch made from confluent-kafka's messages of one topic. Their headers are left out."""
+        """A batch made from confluent-kafka's messages of one topic."""
         cdef KafkaRecord record
         cdef bytes owner
         entries, owners = [], []
         for message in messages:
-            key, value = message.key(), message.value()
-            owner = (key or b"") + (value or b"")
-            record.at, record.headers_size = <const uint8_t*><const char*>owner, 0
+            key, headers, value = message.key(), packed_headers(message.headers()), message.value()
+            owner = (key or b"") + headers + (value or b"")
+            record.at, record.headers_size = <const uint8_t*><const char*>owner, len(headers)
             record.offset, record.timestamp = message.offset(), message.timestamp()[1]
             record.key_size = -1 if key is None else len(key)
             record.value_size = -1 if value is None else len(value)
@@ -82,6 +82,17 @@ cdef class RecordBatch:
 
 cdef bytes copy_of(Bytes data):
     return None if data.at == NULL else data.at[:data.size]
+
+
+cdef bytes packed_headers(headers):
+    """The reverse of `unpack_headers`."""
+    cdef int32_t size
+    parts = []
+    for name, value in headers or ():
+        value = value.encode() if isinstance(value, str) else value
+        size = -1 if value is None else len(value)
+        parts += [name.encode().partition(b"\0")[0], b"\0", (<const char*>&size)[:sizeof(size)], value or b""]
+    return b"".join(parts)
 
 
 cdef list unpack_headers(Bytes packed):

@@ -16,8 +16,10 @@ from ...._ext.decode.decoder import DecodedMessages
 from ...._ext.kafka.batch import RecordBatch
 from ..decoding import decode_messages
 from ..mapping import DEFAULT_MAPPING, MessageMapping
+from .converter import Converter, Schemas, explain, fetch_schemas
+from .recognising import format_of
 
-__all__ = ["DEFAULT_MAPPING", "MessageMapping"]
+__all__ = ["DEFAULT_MAPPING", "Converter", "MessageMapping", "Schemas", "explain", "fetch_schemas", "format_of"]
 
 _SKIPPING = "skipping fields that are not sensors, such as %.200r; if one tells devices apart, give --stream-from FIELD"
 _MIXING = (

@@ -1,0 +1,1 @@
+"""Compiled parts of the formats other than msgpack and JSON: telling them apart, and reading Protobuf."""

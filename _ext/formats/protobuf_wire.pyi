@@ -1,0 +1,14 @@
+from collections.abc import Callable, Sequence
+
+from .wire_layout import MessageLayout
+
+class ProtobufTranscoder:
+    def __init__(
+        self,
+        layouts: Sequence[MessageLayout],
+        max_bytes: int,
+        decimal: Callable[[bytes, int], float],
+        bad_row: type[Exception],
+        too_large: type[Exception],
+    ) -> None: ...
+    def to_msgpack(self, body: bytes, start: int = 0) -> bytes: ...
