@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import IO
 
+from ...limits import MAX_NAME_BYTES
 from ..words import CELL_START, FORMULA
 
 _FORMULA = re.compile(FORMULA)
@@ -21,19 +22,23 @@ def _quoted(name: str) -> str:
 
 
 def names_in(content: IO[bytes], encoding: str) -> list[str]:
-    """The names in a file's header. The usual lines will not do, as they have lost returns and control characters."""
+    """The names in a file's header, from its bytes. `lines.blocks` would drop returns and control characters."""
     content.seek(0)
     text = io.TextIOWrapper(content, encoding, "replace", newline="")
     try:
         first, *others = next(csv.reader(text))
+    except csv.Error:  # a quotation mark is never closed, so export did not write it
+        return [""]
     finally:
         text.detach()
-    return [first.lstrip("\ufeff"), *map(_unescaped, others)]
+    return [first.lstrip("\ufeff"), *map(unescaped, others)]
 
 
-def _unescaped(cell: str) -> str:
-    """From right to left, since whether an apostrophe was added depends on the name's own text after it."""
-    name = ""
+def unescaped(cell: str) -> str:
+    """A name without the apostrophes that kept a spreadsheet from running it."""
+    if "'" not in cell or len(cell) > 2 * MAX_NAME_BYTES:
+        return cell
+    name = ""  # from right to left, since whether one was added depends on the name's own text after it
     for part in reversed(re.split(CELL_START, cell)):
         name = part + name
         if part.startswith("'") and _FORMULA.match(name, 1):

@@ -58,12 +58,15 @@ def _npz_frames(content: IO[bytes]) -> Iterator[pd.DataFrame]:
         rows, times = (
             _npy_frames(archive.open(name), _rows_at_once(len(sensors))) for name in ("rows.npy", "times.npy")
         )
+        is_export = archive.namelist() == ["times.npy", "rows.npy", "sensors.npy"]
         try:
             for frame, clock in zip(rows, times, strict=True):
                 frame.columns = pd.Index(sensors)
                 moments = clock.iloc[:, 0].to_numpy()
                 counts_rows = moments.dtype.kind == "i" and moments[0] < 1e9
-                frame.insert(0, "row" if counts_rows else "time", moments, allow_duplicates=True)
+                in_utc = is_export and moments.dtype == "datetime64[ns]"  # numpy's times cannot say so themselves
+                first = pd.DatetimeIndex(moments, tz="UTC") if in_utc else moments
+                frame.insert(0, "row" if counts_rows else "time", first, allow_duplicates=True)
                 yield frame
         except BadRowError:
             raise
