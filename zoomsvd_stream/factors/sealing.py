@@ -33,8 +33,12 @@ class Sealed(NamedTuple):
     is_lossless: bool  # the record gives back every value exactly
 
 
-def seal(block: ExactBlock, settings: Settings, sensors: Sequence[str]) -> Sealed:
-    return _seal(block, settings, _tolerances(settings, sensors, block.width), None)
+def seal(block: ExactBlock, settings: Settings, sensors: Sequence[str], unfactored: Mask | None = None) -> Sealed:
+    """The sensors marked in `unfactored` are stored without loss, unless they have a tolerance."""
+    tolerances = _tolerances(settings, sensors, block.width)
+    if unfactored is not None:
+        tolerances[unfactored & np.isnan(tolerances)] = 0
+    return _seal(block, settings, tolerances, None)
 
 
 def reseal(
