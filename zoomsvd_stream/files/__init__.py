@@ -48,7 +48,7 @@ def read_tables(
     """
     account = Account("standard input" if str(path) == "-" else str(path))
     try:
-        with open_file(path, account.file) as file:
+        with open_file(path, account, plan or Choices(**choices)) as file:
 
             def parse(by: Plan) -> Scan:
                 return Scan(by, account, spool or Spool()).run(file, watch, max_values)

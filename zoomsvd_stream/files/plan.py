@@ -90,6 +90,11 @@ class Plan:
         return len(self.columns) - 2 * bool(self.pairs)
 
     @property
+    def is_workbook(self) -> bool:
+        """A workbook's sheet is converted to text as it is opened."""
+        return self.format == "text" and self.sheet is not None
+
+    @property
     def place(self) -> str:
         """What messages call the place of a fault."""
         return "line" if self.format == "text" else "row"

@@ -94,11 +94,6 @@ def plain(name: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", bare.lower())))
 
 
-def unescaped(name: str) -> str:
-    """A name without the apostrophes that kept a spreadsheet from running it."""
-    return re.sub(f"{CELL_START}'(?={FORMULA})", "", name)
-
-
 def is_named(name: str, *kinds: re.Pattern[str]) -> bool:
     """Whether the whole of the `plain` name is in one of these lists."""
     return any(kind.fullmatch(plain(name)) for kind in kinds)

@@ -36,6 +36,8 @@ def account_as_json(table: "Table") -> dict[str, Any]:
         "first_time": first,
         "last_time": last,
         **{key: getattr(plan, key) or None for key in _LAYOUT_KEYS},
+        **({"sheet": plan.sheet} if plan.sheet else {}),
+        **({"format": "xlsx", "encoding": None, "separator": None} if plan.is_workbook else {}),
         "decimal": plan.decimal or "." if plan.separator else None,
         "time_columns": plan.labels(plan.time.columns),
         "time_kind": plan.time.description,
@@ -75,10 +77,14 @@ def _account(table: "Table") -> Iterator[tuple[str, str]]:
 
     plan, rule, account = table.plan, table.plan.time, table.account
     layout = [plan.maker and f"{plan.maker} export", plan.compression, plan.encoding or plan.format]
+    if plan.is_workbook:
+        layout[-1] = f"Excel workbook, sheet {plan.sheet!r}"
+    elif plan.sheet:
+        layout.append(f"group {plan.sheet!r}")
     if plan.separator:
         marks = {mark: f"{name}s" for name, mark in SEPARATORS.items()}
         layout += [
-            f"separated by {marks.get(plan.separator, repr(plan.separator))}",
+            None if plan.is_workbook else f"separated by {marks.get(plan.separator, repr(plan.separator))}",
             "decimal comma" if plan.decimal == "," else None,
             f"names on line {plan.header_line}" if plan.header_line else "no header",
             f"rows from line {plan.data_line}" if plan.data_line != (plan.header_line or 0) + 1 else None,

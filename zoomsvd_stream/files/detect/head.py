@@ -16,6 +16,7 @@ from ..cells import EITHER_MARK, as_text, read_number
 from ..formats import typed
 from ..formats.annotated import INFLUX, as_one_table
 from ..formats.lines import HEAD_LINES, first_lines
+from ..formats.own_header import names_in
 from ..formats.unpacking import OpenFile
 from ..plan import SENSOR, TAG, Plan
 from ..scan import Scan
@@ -44,6 +45,7 @@ class Head(NamedTuple):
 
 def read_head(file: OpenFile, choices: Choices, account: Account) -> tuple[Plan, Head]:
     """A plan that says how to get at the cells, but nothing yet about the columns; and the first cells."""
+    choices = replace(choices, **file.known)
     plan = Plan(file.format, file.compression, choices.sheet, bad_lines=choices.bad_lines)
     if file.format != "text":
         maker, columns = _typed_columns(file.content, plan, choices)
@@ -52,7 +54,7 @@ def read_head(file: OpenFile, choices: Choices, account: Account) -> tuple[Plan,
     plan = replace(plan, encoding=choices.encoding or _find_encoding(file))
     n_skipped = max(choices.header_line or 0, choices.data_line or 0)
     lines = first_lines(file.content, plan.encoding, n_skipped)
-    maker, choices = makers.in_text(lines, choices)
+    maker, choices = makers.in_text(lines, choices, partial(names_in, file.content, plan.encoding))
     if maker == INFLUX and choices.separator:
         file.content = as_one_table(file.content, plan.encoding, choices.separator)
         lines = first_lines(file.content, plan.encoding, n_skipped)

@@ -10,6 +10,7 @@ from ...errors import BadRequestError, BadRowError
 from ...limits import MAX_SENSORS
 from .. import words
 from ..formats.lines import SPACES, CellKind, SplitLine, has_values, is_summary, kind, split_lines
+from ..formats.own_header import unescaped
 from ..plan import Plan
 from ..table import Account, check_width, distinct
 from .candidates import Candidate
@@ -178,7 +179,7 @@ def _fit_names(header: SplitLine, rows: list[SplitLine], shape: Shape, separator
     """The header's names, one for each field of the rows. A header that does not fit them is refused."""
     if shape.is_numbering(header.cells):
         return [] if header.cells[0] else ["index"]
-    names = [unicodedata.normalize("NFC", words.unescaped(name)) for name in header.cells]
+    names = [unicodedata.normalize("NFC", unescaped(name)) for name in header.cells]
     if len(names) < shape.needed or (len(names) < shape.width and shape.kinds[-1] != CellKind.GAP):
         if len(names) == shape.width - 1 and _starts_with_labels(names, rows, shape):
             return ["", *names]

@@ -1,14 +1,13 @@
 """Exports that their header gives away. For each, the flags that read it are known, so nothing is guessed."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
-from .. import words
 from ..formats.annotated import INFLUX
-from ..formats.lines import split_lines
 from ..table import distinct
 from ..time.moments import SPREADSHEET_EPOCH
 from ..time.stamps import DAY, ORDERS, read_stamps
@@ -34,15 +33,15 @@ def maker_of(names: list[str]) -> str | None:
     return next((maker for maker, signs in _SIGNS if signs <= set(names)), None)
 
 
-def in_text(lines: list[str], choices: Choices) -> tuple[str | None, Choices]:
+def in_text(lines: list[str], choices: Choices, exact_header: Callable[[], list[str]]) -> tuple[str | None, Choices]:
     """The maker of a text file, if its first lines tell; and the choices with its layout."""
     if lines and (row := _OWN_ROWS.get(lines[0].partition(",")[0])):
-        header = next(split_lines(lines, ",", strip=False)).cells
-        n_lines = 1 + sum(name.count("\n") for name in header)
+        header = exact_header()
+        n_lines = 1 + sum(len(re.findall(r"\r\n?|\n", name)) for name in header)
         rows = lines[n_lines:] if all(header) else []
         if rows and all(row.fullmatch(line) and line.count(",") == len(header) - 1 for line in rows):
             layout = {"separator": ",", "decimal": ".", "header_line": 1, "data_line": n_lines + 1}
-            return OWN, _filled(choices, names=own_names(list(map(words.unescaped, header))), **layout)
+            return OWN, _filled(choices, names=own_names(header), **layout)
     for number, line in enumerate(lines[:50], 1):
         if maker := maker_of(re.split(r'[\s,;|"]+', line)):
             mark = re.search(r"[\t,;|]", line)

@@ -32,7 +32,7 @@ def first_lines(content: IO[bytes], encoding: str, n_skipped: int) -> list[str]:
     lines: list[str] = []
     size = n_blank = 0
     for line in chain.from_iterable(map(io.StringIO, blocks(content, encoding, 2**16))):
-        is_blank = not line.strip(_BLANK)
+        is_blank = not line.strip(_BLANK) and line.count('"') % 2 == 0  # a lone mark ends a cell of several lines
         lines.append("\n" if is_blank else line)
         size += 0 if is_blank else len(line)
         n_blank += n_blank < _MOST_BLANK_LINES and is_blank

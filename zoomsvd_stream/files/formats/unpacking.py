@@ -13,26 +13,36 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from xxhash import xxh3_128
 
 from ...errors import BadRequestError, BadRowError, ZoomSVDError
 from ..spool import scratch_file
+from ..table import Account
+from . import json_lines, sheet_text, tdms, workbooks
+from .converting import ReadingFlags
+from .growth import Unpacked, check_unpacked
 
 _PACKERS: dict[str, tuple[bytes, Callable[[IO[bytes]], Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
     "bzip2": (rb"BZh\d1AY", bz2.open),
     "xz": (rb"\xfd7zXZ", lzma.open),
 }
-_FORMATS = {"parquet": rb"PAR1\x15", "npy": rb"\x93NUMPY"}
-_SPREADSHEET = "a spreadsheet; save the sheet as CSV"
+_FORMATS = {"parquet": rb"PAR1\x15", "npy": rb"\x93NUMPY", "tdms": rb"TDSm"}
+_CONVERTERS: dict[str, Callable[[IO[bytes], IO[bytes], ReadingFlags, Account], str | None]] = {
+    "xlsx": workbooks.convert,
+    "tdms": tdms.convert,
+    "jsonl": json_lines.convert,
+}
+_SPREADSHEET = "a spreadsheet that is not .xlsx, or has a password; save it as .xlsx without one, or as CSV"
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": _SPREADSHEET,
     rb"\x28\xb5\x2f\xfd": "packed with zstd; unpack it into a pipe: zstd -dc FILE | zoomsvd import -",
     rb"7z\xbc\xaf|Rar!\x1a": "an archive of a kind that cannot be read; unpack it",
-    rb"\x89HDF|CDF[\x01\x02]|TDSm|SQLite format|MATLAB \d|ARROW1|%PDF": "not CSV, Parquet or .npy; convert it to one",
-    rb'(\xef\xbb\xbf)?\s*(\[\s*)?(\{\s*"|\[\s*\[)': "JSON; convert it to CSV, or send it to a topic as messages",
+    rb"\x89HDF|CDF[\x01\x02]|SQLite format|MATLAB \d|ARROW1|%PDF": "not CSV, Parquet or .npy; convert it to one",
+    rb"TDSh": "the index of a TDMS file; name the .tdms file itself",
+    rb'(\xef\xbb\xbf)?\s*\[\s*(\{\s*"|\[)': "one JSON list; make it an object a line: jq -c '.[]' FILE",
     rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html)": "XML or a web page; save the data as CSV",
 }
 
@@ -40,8 +50,10 @@ _FOREIGN = {
 class OpenFile:
     """A file's unpacked `content`, which can be read again from its start."""
 
-    format = "text"
-    compression: str | None = None
+    def __init__(self) -> None:
+        self.format = "text"
+        self.compression: str | None = None
+        self.known: dict[str, Any] = {}  # choices that a conversion has settled, so that detection does not guess them
 
     def open(self, path: Path, stack: ExitStack) -> None:
         """Whatever must be closed later goes on the stack. A pipe is copied, as it can be read only once."""
@@ -60,6 +72,27 @@ class OpenFile:
             if re.match(mark, start):
                 raise BadRowError(f"it is {what}")
         self.format = next((name for name, mark in _FORMATS.items() if re.match(mark, start)), self.format)
+        if json_lines.is_json_lines(start):
+            self.format = "jsonl"
+
+    def convert(self, flags: ReadingFlags, account: Account, stack: ExitStack) -> None:
+        """Replace the content of a workbook by a sheet's text, and that of TDMS or JSON Lines by frames."""
+        if flags.sheet and self.format not in ("xlsx", "tdms"):
+            raise BadRequestError("--sheet is for a workbook or a TDMS file, and this is neither")
+        if self.format not in _CONVERTERS:
+            return
+        if self.compression and self.format != "jsonl":  # these jump about, which a packed file does very slowly
+            packed, self.content = self.content, stack.enter_context(scratch_file())
+            shutil.copyfileobj(packed, self.content)
+            self.content.seek(0)
+        converted = stack.enter_context(scratch_file())
+        sheet = _CONVERTERS[self.format](self.content, converted, flags, account)
+        self.content, self.size, self.position = converted, converted.tell(), converted.tell
+        converted.seek(0)
+        self.known = {"sheet": sheet}
+        if self.format == "xlsx":
+            self.format = "text"
+            self.known |= {"encoding": "utf-8", "separator": sheet_text.SEPARATOR, "decimal": flags.decimal or "."}
 
     def _start(self) -> bytes:
         self.content.seek(0)
@@ -70,17 +103,24 @@ class OpenFile:
     def _unpack(self, stack: ExitStack) -> None:
         for name, (mark, unpack) in _PACKERS.items():
             if re.match(mark, self._start()):
-                self.compression, self.content = name, stack.enter_context(unpack(self.content))
+                unpacked = Unpacked(stack.enter_context(unpack(self.content)), self.position, self.size)
+                self.compression, self.content = name, cast(IO[bytes], unpacked)
         if self._start()[257:263] in (b"ustar\0", b"ustar "):
             self.compression = "tar"
             tar = stack.enter_context(tarfile.TarFile(fileobj=self.content))
-            self.content = tar.extractfile(_only([member.name for member in tar if member.isfile()])) or self.content
+            member = tar.getmember(_only([member.name for member in tar if member.isfile()]))
+            check_unpacked(member.size, self.size)  # a sparse one is larger than the archive
+            self.content = tar.extractfile(member) or self.content
         elif self._start().startswith(b"PK\3\4"):
-            self.compression = "zip"
+            outer, self.compression = self.compression, "zip"
             archive = stack.enter_context(zipfile.ZipFile(self.content))
             members = [member.filename for member in archive.infolist() if not member.is_dir()]
-            if {"[Content_Types].xml", "mimetype"} & set(members):
+            if "[Content_Types].xml" in members:
+                self.format, self.compression = "xlsx", outer
+                return
+            if "mimetype" in members:
                 raise BadRowError(f"it is {_SPREADSHEET}")
+            check_unpacked(sum(member.file_size for member in archive.infolist()), self.size)
             if len(members) > 1 and all(member.endswith(".npy") for member in members):
                 self.format, self.compression = "npz", None
                 return
@@ -88,23 +128,29 @@ class OpenFile:
                 self.content = stack.enter_context(archive.open(_only(members)))
             except RuntimeError:
                 raise BadRowError("it has a password, or is packed in an unusual way; unpack it") from None
+        if self.compression in ("tar", "zip") and self._start().startswith(b"PK\3\4"):
+            self.format = "xlsx"
 
 
 @contextmanager
-def open_file(path: Path, name: str) -> Iterator[OpenFile]:
+def open_file(path: Path, account: Account, flags: ReadingFlags) -> Iterator[OpenFile]:
     """Open a file, or `-` for standard input. Damage that shows while it is being read gets a clear error too."""
-    file = OpenFile()
+    file, doubts = OpenFile(), ""
     try:
         with ExitStack() as stack:
             file.open(path, stack)
+            file.convert(flags, account, stack)
+            doubts = " ".join(account.warnings)
             yield file
-    except ZoomSVDError:
+    except ZoomSVDError as error:
+        if doubts:  # such as formulas without results, which may be the true cause
+            raise type(error)(f"{error}. {doubts}") from None
         raise
     except IsADirectoryError:
         raise BadRequestError(f"it is a folder; name the files in it, as in {path / '*.csv'}") from None
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError) as error:
         if isinstance(error, OSError) and error.errno:
-            raise BadRequestError(f"cannot read {name}: {error.strerror}") from None
+            raise BadRequestError(f"cannot read {account.file}: {error.strerror}") from None
         raise BadRowError(f"it is a damaged or unfinished {file.compression} file; copy it again") from None
 
 
