@@ -1,6 +1,8 @@
 """The parts that plots share: labels, time axes, long series and heat maps."""
 
 from collections.abc import Sequence
+from contextvars import ContextVar
+from datetime import UTC, tzinfo
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,8 @@ from ..types import Floats, Ints
 INK, MAIN, ALARM, QUIET = "#222222", "#0072b2", "#d55e00", "#999999"
 OTHERS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9")  # Okabe and Ito's colour-blind palette
 MOST_NAMES = 60
+# The zone in which times are drawn. The command line sets it for --timezone.
+ZONE: ContextVar[tzinfo] = ContextVar("zone", default=UTC)
 _COLUMNS = 1000  # about a plot's width in pixels
 
 
@@ -31,17 +35,19 @@ def as_label(text: str, most: int = 32) -> str:
 
 
 def time_label(time: Time) -> str:
-    return str(time.astype("datetime64[s]")).replace("T", " ") if isinstance(time, np.datetime64) else f"row {time:,}"
+    if not isinstance(time, np.datetime64):
+        return f"row {time:,}"
+    return f"{time.astype('datetime64[s]').item().replace(tzinfo=UTC).astimezone(ZONE.get()):%Y-%m-%d %H:%M:%S}"
 
 
 def time_axis(axes: Axes, times: NDArray[Any]) -> None:
     if times.dtype.kind == "M":
-        locator = dates.AutoDateLocator()  # type: ignore[no-untyped-call]
+        locator = dates.AutoDateLocator(ZONE.get())  # type: ignore[no-untyped-call]
         axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, ZONE.get()))  # type: ignore[no-untyped-call]
     else:
         axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.0f}"))
-    axes.set_xlabel("time (UTC)" if times.dtype.kind == "M" else "row")
+    axes.set_xlabel(f"time ({ZONE.get()})" if times.dtype.kind == "M" else "row")
     axes.margins(x=0)
 
 
