@@ -1,6 +1,7 @@
 """A stream as a query sees it. The context also checks users' arguments, and converts their times and sensors."""
 
 import math
+import time
 from collections import Counter
 from collections.abc import Iterable
 
@@ -11,7 +12,7 @@ from ..errors import BadRequestError, EmptyRangeError
 from ..settings import is_number, share, whole_number
 from ..storage.catalog import unknown_sensor
 from ..storage.ranges import Span, StreamReader
-from ..times import EARLIEST, LATEST, Time, Times, format_time, to_nanoseconds
+from ..times import EARLIEST, LATEST, Time, Times, anchored, format_time, to_nanoseconds
 from ..types import Ints
 
 
@@ -39,7 +40,7 @@ class QueryContext(StreamReader):
         """The argument `name` as nanoseconds, or as a row number if the stream counts rows."""
         if not self.row_clock:
             try:
-                return to_nanoseconds(value, self.definition.settings.time_unit)
+                return to_nanoseconds(anchored(value, time.time_ns()), self.definition.settings.time_unit)
             except ValueError as error:
                 raise BadRequestError(f"{name}: {error}") from None
         if is_number(value) and value == value:
