@@ -4,19 +4,15 @@ from functools import singledispatch
 from typing import Any
 
 import numpy as np
-from matplotlib import ticker
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from ..errors import PrunedError
-from ..monitoring.check import Check
-from ..monitoring.scores import Blame, Scores
 from ..queries.describe import Description
 from ..queries.results import PCAResult, RangeResult, SVDResult
 from ..queries.similar import Matches
 from ..queries.timeline import Timeline
-from ..types import Floats, Mask
+from ..types import Floats
 from .marks import (
     ALARM,
     INK,
@@ -26,7 +22,6 @@ from .marks import (
     as_label,
     heat_map,
     heaviest,
-    pixel_starts,
     series,
     steps,
     time_axis,
@@ -36,7 +31,6 @@ from .marks import (
 _WIDTH = 11
 _MOST_COMPONENTS = 15
 _LEFT_VECTORS = 4
-_BLAMED = 10
 _TRACES = 3
 _TRACED_MATCHES = 3
 
@@ -145,34 +139,6 @@ def _matches(result: Matches, figure: Figure) -> str:
     return f"Ranges like {time_label(query.first_time)} to {time_label(query.last_time)}"
 
 
-@draw.register
-def _scores(result: Scores, figure: Figure) -> str:
-    x = np.arange(len(result.t2)) if result.times is None else result.times
-    charts = _control_chart(figure, result, ["T²", "SPE", "shift"], x)
-    firsts = pixel_starts(len(x))
-    # A column of pixels is as dark as the share of its rows in alarm.
-    shares = np.add.reduceat(result.alarm, firsts, dtype=np.int64) / np.diff(firsts, append=len(x))
-    for axes, values, limit in zip(charts, (result.t2, result.spe, result.shift), result.limits, strict=True):
-        series(axes, x, values, MAIN)
-        _draw_limit(axes, values, limit)
-        for marked in (shares > 0, shares > 0.1, shares > 0.5):
-            _shade(axes, x[firsts], np.append(x[firsts[1:]], x[-1]), marked, 0.08)
-    return f"{result.alarm.sum():,} of {len(x):,} rows in alarm"
-
-
-@draw.register
-def _check(result: Check, figure: Figure) -> str:
-    charts = _control_chart(figure, result, ["mean T²", "mean SPE", "rows in alarm"], result.start)
-    for axes, values in zip(charts, (result.t2, result.spe, result.alarm_share), strict=True):
-        axes.plot(*steps(result.start, result.end, values), color=MAIN, linewidth=1.2)
-        _shade(axes, result.start, result.end, result.alarm, 0.2)
-    _draw_limit(charts[0], result.t2, result.limits.t2)
-    _draw_limit(charts[1], result.spe, result.limits.spe)
-    charts[2].set_ylim(-0.03, 1.03)
-    charts[2].yaxis.set_major_formatter(ticker.PercentFormatter(1))
-    return f"{result.alarm.sum():,} of {len(result.alarm):,} windows in alarm"
-
-
 def _heading(kind: str, result: RangeResult) -> str:
     return f"{kind} of {result.n_rows:,} rows, {time_label(result.first_time)} to {time_label(result.last_time)}"
 
@@ -207,46 +173,3 @@ def _time_unit(ends: NDArray[Any]) -> tuple[str, float]:
     length = int(np.ptp(ends.view(np.int64)))
     units = (("days", 86_400e9), ("hours", 3600e9), ("minutes", 60e9), ("seconds", 1e9))
     return next((unit for unit in units if length >= 3 * unit[1]), ("milliseconds", 1e6))
-
-
-def _control_chart(figure: Figure, result: Blame, labels: list[str], x: NDArray[Any]) -> list[Axes]:
-    """Draw the blame on the right, and return the axes of an empty chart for each label on the left."""
-    figure.set_size_inches(_WIDTH, 5.2)
-    left, right = figure.subfigures(1, 2, width_ratios=[5, 3], squeeze=False).flat
-    charts = list(left.subplots(len(labels), sharex=True))
-    for axes, label in zip(charts, labels, strict=True):
-        axes.set_ylabel(label)
-        axes.margins(x=0)
-    charts[0].set_title("Control chart, with alarms shaded")
-    time_axis(charts[-1], x)
-
-    count = min(len(result.blame), _BLAMED)
-    panels = right.subplots(1, 3, sharey=True)
-    parts = (("mean z²", result.z2), ("part of T²", result.t2_contribution), ("part of SPE", result.spe_contribution))
-    for number, (axes, (title, values)) in enumerate(zip(panels, parts, strict=True)):
-        shown = values[:count] / (values.sum() or 1) if number else values[:count]
-        drawn = axes.barh(range(count), shown, color=QUIET if number else ALARM, height=0.7)
-        axes.bar_label(drawn, [f"{value:.0%}" if number else f"{value:.3g}" for value in shown], padding=2, fontsize=8)
-        axes.set(title=title, xticks=[], xlim=(0, 1.8 * (1 if number else shown.max() or 1)))
-        axes.spines["bottom"].set_visible(False)
-        axes.tick_params(length=0)
-    panels[0].set_yticks(range(count), [as_label(name, 24) for name in result.blame[:count]])
-    panels[0].set(ylim=(max(count, 6) - 0.5, -0.5), ylabel="sensors to blame, worst first")
-    return charts
-
-
-def _draw_limit(axes: Axes, values: Floats, limit: float) -> None:
-    """Draw a control limit, and set a logarithmic scale that shows both it and the values."""
-    axes.axhline(limit, color=ALARM, linewidth=1, linestyle="--")
-    axes.annotate("limit", (1, limit), (3, 0), xycoords=axes.get_yaxis_transform(), textcoords="offset points",
-                  color=ALARM, va="center")  # fmt: skip
-    usual = float(np.quantile(values, 0.005))
-    axes.set_ylim(np.clip(usual / 2, limit / 1e4, limit / 4), 2 * max(limit, values.max()))
-    axes.set_yscale("log")
-
-
-def _shade(axes: Axes, start: NDArray[Any], end: NDArray[Any], marked: Mask, alpha: float) -> None:
-    """Shade the `marked` intervals over the full height of the axes."""
-    x, flags = steps(start, end, marked.astype(np.float64))
-    style: dict[str, Any] = {"color": ALARM, "alpha": alpha, "linewidth": 0, "zorder": 0}
-    axes.fill_between(x, 0, 1, where=list(flags == 1), transform=axes.get_xaxis_transform(), **style)

@@ -1,34 +1,25 @@
 """How each query's result is laid out for a person."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import singledispatch
-from typing import Any
 
 import numpy as np
 from rich.text import Text
 
-from ...monitoring.baseline import Baseline
-from ...monitoring.baseline_queries import BaselineInfo
 from ...monitoring.check import Check
-from ...monitoring.episodes import bursts
-from ...monitoring.scores import Blame, Scores
-from ...queries.caveats import WarnedList
 from ...queries.describe import Description
 from ...queries.results import PCAResult, RangeResult, SVDResult
 from ...queries.similar import Matches
 from ...queries.timeline import Timeline
 from ...types import Floats
 from .render import Paragraphs, bar, leading_sensors, line, listed, table, when
-from .terminal import counted, warning_line
+from .terminal import counted
 
 # How many of each are shown.
 _PAIRS = 5
 _SINGULAR_VALUES = 3
-_BLAMED = 5
-_STRETCHES = 10
-# Past these, the user is warned: one sensor's share of the variance, and the factor by which limits were raised.
+# If one sensor has a larger share of the variance, the user is warned.
 _DOMINANT_SHARE = 0.9
-_MUCH_RAISED = 5
 
 
 @singledispatch
@@ -116,101 +107,6 @@ def _matches(result: Matches, stream: str) -> Paragraphs:
     yield table([">#", "start", "end", ">rows", ">distance"], rows)
 
 
-@lay_out.register
-def _baseline(result: Baseline, stream: str) -> Paragraphs:
-    t2, spe, shift = map(_number, result.limits)
-    yield from _heading(f"Baseline {result.name} of {stream}", result)
-    yield f"{counted(result.n_components, 'component')}. Limits: T2 {t2}, SPE {spe}, shift {shift}."
-    yield "It is watching." if result.watching else "It is not watching; see 'zoomsvd baseline watch'."
-    if constant := [name for name, fixed in zip(result.sensors, result.model.constant, strict=True) if fixed]:
-        yield _warning(f"Constant, so that any change is an alarm: {listed(constant)}.")
-    if result.new_state:
-        yield _warning(
-            "The range's second half has a state that its first lacks, and that state now counts as normal. If it was "
-            "a fault, fit again without it. If not, fit again on a longer range."
-        )
-    if result.raised > _MUCH_RAISED:
-        yield _warning(
-            f"The range's two halves differ, so limits were raised up to {result.raised:,.0f} times, and small faults "
-            "will be missed. Fit again on a range that has no fault, and has each normal state in both halves."
-        )
-    yield from _caveats(result)
-
-
-@lay_out.register
-def _watch_state(result: BaselineInfo, stream: str) -> Paragraphs:
-    if result.watching:
-        yield f"{result.name} is watching what is sent to {stream}; follow it with 'zoomsvd alerts'."
-    else:
-        yield f"{result.name} is not watching {stream}."
-
-
-def baselines(found: WarnedList[BaselineInfo], stream: str) -> Paragraphs:
-    def state(info: BaselineInfo) -> str:
-        return ("watching" if info.watching else "") if info.alarm_since is None else f"ALARM {when(info.alarm_since)}"
-
-    rows: Iterator[list[str | Text]] = (
-        [info.name, f"{info.n_rows:,}", Text(f"{when(info.first_time)}\n{when(info.last_time)}"), state(info)]
-        for info in found
-    )
-    advice = f"{stream} has no baselines yet; make one with 'zoomsvd baseline fit'."
-    yield table(["baseline", ">rows", "first, last", "state"], rows) if found else advice
-    for info in found:
-        yield from (_warning(f"{info.name}: {warning_line(warning)}") for warning in info.warnings)
-
-
-@lay_out.register
-def _check(result: Check, stream: str) -> Paragraphs:
-    columns = (result.start, result.n_rows, result.t2, result.spe, result.alarm_share, result.suspects)
-    rows: Iterator[list[str | Text]] = (
-        [
-            *(when(start), f"{count:,}", _number(t2, 3), _number(spe, 3), "-" if np.isnan(share) else f"{share:.1%}"),
-            line(suspects[0] if suspects else "", "bold red"),
-        ]
-        for start, count, t2, spe, share, suspects in zip(*columns, strict=True)
-    )
-    limits = ["limit", "", _number(result.limits.t2, 3), _number(result.limits.spe, 3)]
-    yield from (
-        line(f"{stream}: {result.alarm.sum():,} of {counted(len(result.alarm), 'window')} in alarm", "bold"),
-        "",
-    )
-    yield table(["from", ">rows", ">mean T2", ">mean SPE", ">alarms", "blame"], [*rows, limits])
-    yield from _blame(result, bool(result.alarm.any()))
-    yield from _widening(result)
-
-
-@lay_out.register
-def _scores(result: Scores, stream: str) -> Paragraphs:
-    """The longest stretches of rows in alarm, in order of time."""
-
-    def at(row: int) -> str:
-        return when(row if result.times is None else result.times[row])
-
-    rows = np.flatnonzero(result.alarm)
-    stretches = bursts(rows)
-    longest = sorted(sorted(stretches, key=len, reverse=True)[:_STRETCHES], key=lambda stretch: stretch[0])
-    shown = [[at(stretch[0]), at(stretch[-1]), f"{len(stretch):,}"] for stretch in longest]
-    if n_shorter := len(stretches) - len(longest):
-        shown.append([f"and {n_shorter:,} shorter"])
-    yield line(f"{len(rows):,} of {counted(len(result.alarm), 'row')} in alarm ({result.alarm.mean():.1%})", "bold")
-    if shown:
-        yield from ("", table(["first", "last", ">rows in alarm"], shown))
-    yield from _blame(result, bool(shown))
-
-
-def _blame(result: Blame, any_alarm: bool) -> Paragraphs:
-    """The sensors that are most to blame, each with its share of T2 and of SPE."""
-    if any_alarm:
-        t2, spe = (part / (part.sum() or 1) for part in (result.t2_contribution, result.spe_contribution))
-        rows = (
-            [name, _number(result.z2[rank], 3), f"{t2[rank]:.0%}", f"{spe[rank]:.0%}"]
-            for rank, name in enumerate(result.blame[:_BLAMED])
-        )
-        yield from ("", table(["to blame, worst first", ">mean z2", ">of T2", ">of SPE"], rows))
-    if result.absent:
-        yield _warning(f"Not compared, as they have no value here: {listed(result.absent)}.")
-
-
 def _heading(title: str, result: RangeResult) -> Paragraphs:
     yield line(f"{title}: {counted(result.n_rows, 'row')} of {counted(len(result.sensors), 'sensor')}", "bold")
     yield from (f"from {when(result.first_time)} to {when(result.last_time)}", "")
@@ -242,13 +138,3 @@ def _number(value: float, digits: int = 4) -> str:
     if not np.isfinite(value):
         return "-"
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e7 else f"{value:.{digits}g}"
-
-
-def alert_line(alert: Mapping[str, Any]) -> str:
-    """One line for a message of the alerts topic. Raises ValueError, LookupError or TypeError if it is no alert."""
-    subject, blame = f"{alert['stream']} ({alert['baseline']})", ", ".join(alert["blame"][:3])
-    if alert["event"] == "start":
-        return f"{alert['first_time']} ALARM {subject}: {blame}"
-    if alert["event"] != "end":
-        raise ValueError("an alert is a start or an end")
-    return f"{alert['last_time']} {alert['reason']} {subject} after {counted(alert['n_rows'], 'row')}: {blame}"
