@@ -134,6 +134,13 @@ cdef class MixedRows:
                                        column(numbers, MAXIMUM)[i])
         return errors
 
+    def exact_runs(self):
+        """The sensor, start, stop and value of each run, but for one that covers all these rows."""
+        cdef int i
+        return [
+            (self.runs[i].sensor, self.runs[i].start, self.runs[i].stop, self.runs[i].value) for i in range(self.n_runs)
+        ]
+
     def rows(self, bint clip):
         """The rows as stored, with NaN for an absent sensor. `clip` keeps factored sensors within their limits."""
         self.load()

@@ -23,6 +23,16 @@ class Projection(NamedTuple):
     centre: Floats
 
 
+class ExactRun(NamedTuple):
+    """Rows in which a factored sensor keeps one value, which the block holds beside its factors."""
+
+    sensor: int
+    start: int
+    stop: int
+    value: float
+    error: float  # 0, unless the value came from an earlier block that had lost something
+
+
 class Block(ABC):
     """Rows in time order, with their gaps filled. Methods work on the rows from `start` up to, but without, `stop`."""
 
@@ -56,6 +66,10 @@ class Block(ABC):
     def factored(self) -> Mask:
         """Which sensors a truncated SVD holds."""
         return np.zeros(self.width, bool)
+
+    def runs(self) -> list[ExactRun]:
+        """The factored sensors' runs that are long, wild, first or last, by sensor and then by row. It is cheap."""
+        return []
 
     def _summary(self, start: int, stop: int, table: Floats, factor: Floats) -> Summary:
         """Completes a summary by taking the gaps off each sensor's count of observed values."""

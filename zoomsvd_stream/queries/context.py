@@ -3,17 +3,31 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from copy import copy
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..budget import Cost
 from ..errors import BadRequestError, EmptyRangeError
+from ..factors.summary import Summary
 from ..settings import is_number, share, whole_number
 from ..storage.catalog import unknown_sensor
-from ..storage.ranges import Span, StreamReader
+from ..storage.lane import Lane, TreeNode
+from ..storage.ranges import Span, StreamReader, SummaryPart
 from ..times import EARLIEST, LATEST, Time, Times, anchored, format_time, to_nanoseconds
 from ..types import Ints
+
+
+class Doubt(NamedTuple):
+    """Rows that may or may not meet a condition, because they were compressed or pruned."""
+
+    summary: Summary
+    is_taken: bool  # they are among the range's parts
+    sensors: list[str]  # those of the condition that are in doubt
+    is_pruned: bool = False
 
 
 class QueryContext(StreamReader):
@@ -23,6 +37,17 @@ class QueryContext(StreamReader):
     def row_clock(self) -> bool:
         """Whether the stream numbers its rows, and has no times."""
         return self.definition.clock == "row"
+
+    def parts_and_doubts(self, span: Span, stored: bool = False) -> Iterator[SummaryPart | Doubt]:
+        """`parts`. Only under a condition are there doubts among them."""
+        return self.parts(span, stored)
+
+    def of_node(self, lane: Lane, node: TreeNode) -> "QueryContext":
+        """The stream with only the rows under one node of a lane's tree."""
+        alone, branch = copy(self), copy(lane)
+        vars(branch).update(roots=lambda: [node], state=replace(lane.state, n_open=0))
+        alone.lanes = [branch]
+        return alone
 
     def span(self, start: object, end: object) -> Span:
         """The range from `start` up to `end`, as the user gave them. None leaves that side open."""

@@ -27,9 +27,14 @@ class Size(NamedTuple):
         """The size of a part of the range that has so many rows."""
         return self._replace(n_rows=max(n_rows, 1))
 
-    def merging(self) -> Cost:
-        """Reading the summaries that cover the range, and merging them into one."""
+    def merging(self, where: object = None) -> Cost:
+        """Reading the summaries that cover the range, and merging them into one.
+
+        How often a condition switches is not known beforehand. This allows for one block in 20.
+        """
         n_blocks = self.n_rows / self.block_size
+        if where:
+            return self.merging() + (self.window(self.block_size).merging() * 3 + Cost(200e-6)) * (1 + n_blocks / 20)
         n_parts = 1 + min(n_blocks, 4 * math.log(1 + n_blocks, 8))
         # The cut blocks and the open one give their rows, and any other part at most as many as there are sensors.
         factor_rows = min(self.n_rows, self.block_size + n_parts * self.width)

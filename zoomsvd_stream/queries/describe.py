@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..budget import Cost
-from ..storage.ranges import Span
 from ..times import TimeLike
 from ..types import NEGLIGIBLE, Floats
+from .condition import Where
 from .context import QueryContext
 from .costs import size_of, triangularising
+from .narrowing import ChosenBlock, narrowed
 from .operation import query
-from .overview import overview
+from .overview import Overview, overview
 from .results import Drawable, RangeResult, frame
 
 if TYPE_CHECKING:
@@ -43,10 +44,10 @@ class Description(RangeResult, Drawable):
         return f"<Description of {self.n_rows:,} rows x {len(self.sensors)} sensors{self._codes()}>\n{self.to_frame()}"
 
 
-def _cost(context: QueryContext, start: Any, end: Any, sensors: Any) -> Cost:
+def _cost(context: QueryContext, start: Any, end: Any, sensors: Any, where: Any) -> Cost:
     size = size_of(context, start, end, sensors)
     pairs = Cost(20e-9, 0, 16) * size.n_columns**2
-    return size.merging() + triangularising(min(size.n_rows, size.width), size.n_columns) + pairs
+    return size.merging(where) + triangularising(min(size.n_rows, size.width), size.n_columns) + pairs
 
 
 def _describe(
@@ -55,22 +56,25 @@ def _describe(
     end: TimeLike | None = None,
     *,
     sensors: Iterable[str] | None = None,
+    where: Where | None = None,
 ) -> Description:
     """Each sensor's statistics from `start` up to `end`, and each pair's, from the summaries.
+
+    `where` takes only some rows, as for `pca`.
 
     >>> d = pump.describe()
     >>> d.count, d.mean.round(2).tolist(), d.max.tolist(), d.correlation.round(6).tolist()
     (3, [8.0, 10.67], [12.0, 16.0], [[1.0, 1.0], [1.0, 1.0]])
     """
     span, columns = context.span(start, end), context.columns(sensors)
-    seen = overview(context, span, columns)
+    seen = overview(narrowed(context, where), span, columns)
     n_rows = seen.summary.n_rows
     varies = seen.summary.varies & (seen.spread > NEGLIGIBLE)
     unit = seen.summary.factor * varies / np.where(varies, seen.spread, 1)
     correlation = np.clip(unit.T @ unit, -1, 1)
     np.fill_diagonal(correlation, 1)
     std = seen.spread * varies / math.sqrt(n_rows - 1) if n_rows > 1 else np.full(len(varies), np.nan)
-    low, high = _extremes(context, span)[:, seen.columns]
+    low, high = _extremes(seen, len(context.definition.sensors))[:, seen.columns]
     return Description(
         count=n_rows,
         mean=seen.summary.mean.copy(),
@@ -79,7 +83,7 @@ def _describe(
         max=high,
         covariance=correlation * np.outer(std, std),
         correlation=np.where(np.outer(varies, varies), correlation, np.nan),
-        error_bound=seen.error_bound(seen.scale(False)) / math.sqrt(max(n_rows - 1, 1)),
+        error_bound=deviation_bound(seen),
         warnings=seen.warnings(),
         **seen.range_fields(),
     )
@@ -88,21 +92,29 @@ def _describe(
 describe = query(_describe, _cost)
 
 
-def _extremes(context: QueryContext, span: Span) -> Floats:
-    """Each sensor's minimum and maximum. Where the range cuts a compressed block, its rows have to be read."""
-    found = np.full((2, len(context.definition.sensors)), np.nan)
+def deviation_bound(seen: Overview) -> float:
+    """A bound on the 2-norm of the error of the standard deviations, and so of the means."""
+    bound, fewest = seen.error_bound(seen.scale(False)), seen.summary.n_rows
+    if seen.doubts:  # the divisor is in doubt too
+        fewest, most = fewest - seen.doubts.n_taken, fewest + seen.doubts.n_left
+        bound += math.hypot(*seen.spread.tolist()) * (1 - math.sqrt(max(fewest - 1, 0) / max(most - 1, 1)))
+    return bound / math.sqrt(max(fewest - 1, 1))
 
-    def include(low: Floats, high: Floats) -> None:
+
+def _extremes(seen: Overview, width: int) -> Floats:
+    """Each sensor's minimum and maximum. Where only part of a compressed block is taken, its rows have to be read."""
+    found = np.full((2, width), np.nan)
+    for summary, _, _, piece in seen.parts():
+        low, high = summary.low, summary.high
+        if (
+            piece
+            and summary.loss.any()
+            and (summary.n_rows < piece.block.n_rows or isinstance(piece.block, ChosenBlock))
+        ):
+            # The summary's limits are tighter where a sensor keeps one value in a block of format 1.
+            rows = piece.block.rows(piece.start, piece.stop, clip=True)
+            low, high = rows.min(axis=0).clip(low, high), rows.max(axis=0).clip(low, high)
         lows, highs = found[:, : len(low)]
         np.fmin(lows, low, out=lows)
         np.fmax(highs, high, out=highs)
-
-    for summary, first, last, piece in context.parts(span):
-        if not (piece and summary.n_rows < piece.block.n_rows and summary.loss.any()):
-            include(summary.low, summary.high)
-            continue
-        for block, start, stop in context.pieces(Span(first, last + 1)):
-            # The summary's limits are tighter where a sensor keeps one value in a block of format 1.
-            rows, own = block.rows(start, stop, clip=True), block.summary(start, stop)
-            include(rows.min(axis=0).clip(own.low, own.high), rows.max(axis=0).clip(own.low, own.high))
     return found

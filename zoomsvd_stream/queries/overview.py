@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,7 +17,8 @@ from ..times import EARLIEST, LATEST
 from ..types import NEGLIGIBLE, Floats, Ints
 from . import blurring
 from .caveats import Caveat, caveats
-from .context import QueryContext
+from .context import Doubt, QueryContext
+from .doubts import Doubts
 
 _PARTS_KEPT = 64  # a range with more is read again if a warning needs its parts, so that memory stays bounded
 
@@ -32,6 +33,7 @@ class Overview:
     left_out: list[str]
     covers: dict[str, Any]  # first_time, last_time and widened
     parts: Callable[[], Iterable[SummaryPart]]  # what `summary` was merged from, over all the stream's sensors
+    doubts: Doubts | None = field(default=None, kw_only=True)  # the rows that may or may not meet a condition
 
     @cached_property
     def spread(self) -> Floats:
@@ -52,13 +54,20 @@ class Overview:
             factor = np.vstack([factor, math.sqrt(self.summary.n_rows) * self.summary.mean])
         return np.divide(factor, scale, order="F")
 
-    def error_bound(self, scale: Floats) -> float:
-        """The most by which compression has moved the singular values: the Frobenius norm of the loss (Mirsky)."""
-        return math.hypot(*(self.summary.loss / scale).tolist())
+    def error_bound(self, scale: Floats, center: bool = True) -> float:
+        """The most by which compression has moved the singular values: the Frobenius norm of the loss (Mirsky).
+
+        Under a condition, it also allows for the rows that may have been taken, or left, in error.
+        """
+        bound = math.hypot(*(self.summary.loss / scale).tolist())
+        if self.doubts:
+            bound += math.hypot(*(self.doubts.norms(self.summary, self.columns, center) / scale).tolist())
+        return bound
 
     def warnings(self, blurred: list[int] | None = None) -> list[Caveat]:
         """The warnings of any answer about this range. One that has a rule of its own says which sensors it blurs."""
-        return caveats(outlier=self.wild(), blurred=self.names(self.blurred() if blurred is None else blurred))
+        found = caveats(outlier=self.wild(), blurred=self.names(self.blurred() if blurred is None else blurred))
+        return self.doubts.added_to(found) if self.doubts else found
 
     def suspects(self) -> list[int]:
         """The sensors that have a limit far enough out to be a wild reading."""
@@ -106,7 +115,12 @@ def overview(context: QueryContext, span: Span, columns: Ints, stored: bool = Fa
     names = context.definition.sensors
     total, first, last = Total(), LATEST, EARLIEST
     kept: list[SummaryPart] = []
-    for part in context.parts(span, stored):
+    doubts = None
+    for part in context.parts_and_doubts(span, stored):
+        if isinstance(part, Doubt):
+            doubts = doubts or Doubts(len(names))
+            doubts.add(part)
+            continue
         if len(kept) < _PARTS_KEPT:
             kept.append(part)
         total.add(part.summary)
@@ -129,4 +143,5 @@ def overview(context: QueryContext, span: Span, columns: Ints, stored: bool = Fa
             "widened": first < span.start or last >= span.end,
         },
         kept.copy if len(kept) < _PARTS_KEPT else partial(context.parts, span, stored),
+        doubts=doubts,
     )

@@ -6,16 +6,18 @@ from typing import Any
 from ..budget import Cost
 from ..factors.spectrum import leading
 from ..times import TimeLike
+from .condition import Where
 from .context import QueryContext, flag
 from .costs import size_of
+from .narrowing import narrowed
 from .operation import query
 from .overview import Overview, overview
 from .results import PCAResult
 
 
-def _cost(context: QueryContext, start: Any, end: Any, sensors: Any, **_: Any) -> Cost:
+def _cost(context: QueryContext, start: Any, end: Any, sensors: Any, where: Any, **_: Any) -> Cost:
     size = size_of(context, start, end, sensors)
-    return size.merging() + size.decomposing()
+    return size.merging(where) + size.decomposing()
 
 
 def _pca(
@@ -27,17 +29,19 @@ def _pca(
     *,
     energy: float | None = None,
     sensors: Iterable[str] | None = None,
+    where: Where | None = None,
 ) -> PCAResult:
     """The principal components of the rows from `start` up to `end`, from the summaries.
 
     `k` components, or the fewest that keep `energy` of the variance. `scale` gives each sensor unit variance first.
+    `where` takes only some rows: `{"running": 1, "speed": (100, None)}`.
 
     >>> p = pump.pca(k=1)
     >>> p.components_.round(6).tolist(), p.explained_variance_ratio_.round(6).tolist(), p.error_bound
     ([[0.6, 0.8]], [1.0], 0.0)
     """
     k, energy = context.rank(k, energy)
-    scale = flag("scale", scale)
+    scale, context = flag("scale", scale), narrowed(context, where)
     return principal_components(overview(context, context.span(start, end), context.columns(sensors)), k, energy, scale)
 
 

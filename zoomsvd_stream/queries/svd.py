@@ -13,8 +13,10 @@ from ..factors.spectrum import EPSILON, Spectrum, leading
 from ..storage.ranges import Piece, Span
 from ..times import TimeLike
 from ..types import NEGLIGIBLE, Floats, Ints
+from .condition import Where
 from .context import QueryContext, flag
 from .costs import size_of
+from .narrowing import narrowed
 from .operation import query
 from .overview import Overview, overview
 from .results import SVDResult
@@ -26,10 +28,10 @@ _PASS_ROWS = 4096
 _CLEAR_OF_NOISE = 16
 
 
-def _cost(context: QueryContext, start: Any, end: Any, sensors: Any, compute_u: Any, **_: Any) -> Cost:
+def _cost(context: QueryContext, start: Any, end: Any, sensors: Any, compute_u: Any, where: Any, **_: Any) -> Cost:
     """The size of U is known only with the rank, so `stack` reserves that."""
     size = size_of(context, start, end, sensors)
-    spectrum = size.merging() + size.decomposing()
+    spectrum = size.merging(where) + size.decomposing()
     return spectrum * 2 + size.reading_rows() if compute_u else spectrum
 
 
@@ -44,11 +46,13 @@ def _svd(
     *,
     energy: float | None = None,
     sensors: Iterable[str] | None = None,
+    where: Where | None = None,
 ) -> SVDResult:
     """The SVD of the rows from `start` up to `end`.
 
     `k` components, or the fewest that keep `energy`. `center` takes away each sensor's mean first, and `scale`
     divides by its deviation. With U this is a true SVD of the stored rows; without, it comes from the summaries.
+    `where` takes only some rows, as for `pca`.
 
     >>> r = pump.svd(0, 2)
     >>> r.U.round(6).tolist(), r.s.round(6).tolist(), r.Vt.round(6).tolist()
@@ -56,7 +60,7 @@ def _svd(
     """
     k, energy = context.rank(k, energy)
     center, scale, compute_u = flag("center", center), flag("scale", scale), flag("compute_u", compute_u)
-    span, columns = context.span(start, end), context.columns(sensors)
+    span, columns, context = context.span(start, end), context.columns(sensors), narrowed(context, where)
 
     def decompose(stored: bool, k: int | None) -> tuple[Overview, Floats, Spectrum]:
         seen = overview(context, span, columns, stored)
@@ -84,7 +88,7 @@ def _svd(
         mean=mean,
         scale=divisors,
         energy_ratio=spectrum.shares,
-        error_bound=seen.error_bound(divisors),
+        error_bound=seen.error_bound(divisors, center),
         warnings=seen.warnings(seen.blurred(spectrum, divisors)),
         **seen.range_fields(),
     )

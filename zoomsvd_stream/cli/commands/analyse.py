@@ -5,13 +5,14 @@ import click
 from .. import options, query_options
 from ..options import flag, option
 from ..query_options import Question, question
+from ..where_option import where
 
 _compute_u = flag("--compute-u/--no-compute-u", "U is slower.  [default: only with --json or --plot]", default=None)
 
 
 @click.command()
 @query_options.stream
-@question("k", "energy", "center", "scale", "sensors", compute_u=_compute_u)
+@question("k", "energy", "center", "scale", "sensors", where=where, compute_u=_compute_u)
 def svd(stream: str, question: Question) -> None:
     """Compute the singular value decomposition of a range.
 
@@ -28,7 +29,7 @@ def svd(stream: str, question: Question) -> None:
 
 @click.command()
 @query_options.stream
-@question("k", "energy", "scale", "sensors")
+@question("k", "energy", "scale", "sensors", where=where)
 def pca(stream: str, question: Question) -> None:
     """Find which sensors move together in a range.
 
@@ -64,7 +65,7 @@ def pool(streams: tuple[str, ...], question: Question) -> None:
 
 @click.command()
 @query_options.stream
-@question("sensors")
+@question("sensors", where=where)
 def describe(stream: str, question: Question) -> None:
     """Show each sensor's mean, spread and extremes in a range.
 
@@ -73,7 +74,7 @@ def describe(stream: str, question: Question) -> None:
 
     \b
     Example:
-      zoomsvd describe pump-1 --store plant.zsvd --last 1d
+      zoomsvd describe pump-1 --store plant.zsvd --last 1d --where 'speed>=100'
     """
     question.ask("describe", stream)
 

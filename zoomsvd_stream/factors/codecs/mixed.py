@@ -21,7 +21,7 @@ import numpy as np
 from ..._ext.kernels.mixed_rows import MixedRows
 from ..._ext.kernels.seal import pack
 from ...types import Floats, Mask
-from ..block import ExactBlock, Projection
+from ..block import ExactBlock, ExactRun, Projection
 from ..summary import LOSS, Summary
 from .sections import BODY, LOADINGS, NUMBERS, RUNS, TIMES, SectionedBlock, join, reports_damage
 
@@ -104,6 +104,13 @@ class MixedBlock(SectionedBlock):
     def factored(self) -> Mask:
         mask: Mask = np.frombuffer(self._record, np.uint8, self.width, self._kinds_at) == FACTORED
         return mask
+
+    @reports_damage
+    def runs(self) -> list[ExactRun]:
+        if not self._n_runs:
+            return []
+        carried = self._error().peak.tolist() if self._n_errors else [0.0] * self.width
+        return [ExactRun(*run, carried[run[0]]) for run in MixedRows(*self._layout, 0, self.n_rows).exact_runs()]
 
     @reports_damage
     def factored_twice(self) -> Mask:
