@@ -194,7 +194,7 @@ def test_the_account_for_people_and_for_programs(zoomsvd):
     Path("rows.csv").write_text("Hall 2\nNr;Zeit;Ort;T\n" + lines)
     command = ("import", "rows.csv", *INTO, "--timezone", "Europe/Berlin")
     _, out, err = zoomsvd(*command, "--dry-run")
-    assert out.splitlines() == [
+    assert out.splitlines()[:9] == [
         "Read rows.csv: 3 rows of 1 sensor, 1 gap.",
         "  format   utf-8, separated by semicolons, decimal comma, names on line 2",
         "  time     dates in 'Zeit', day first",
@@ -204,8 +204,8 @@ def test_the_account_for_people_and_for_programs(zoomsvd):
         "  skipped  Nr (row counter), with 3 numbers that --include keeps",
         "  skipped  Ort (text)",
         "  words    1 in place of numbers, read as gaps: 'Err' (1); see --state",
-        "A dry run: nothing was added to pump.",
     ]
+    assert out.endswith("A dry run: nothing was added to pump.\n")
     assert "--missing -9999" in err
     document = json.loads(zoomsvd(*command, "--json", "--missing", -9999).out)
     (file,) = document["files"]

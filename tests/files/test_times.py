@@ -1,5 +1,6 @@
 from datetime import datetime
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -238,3 +239,59 @@ def test_a_start_in_the_preamble_with_an_unclear_zone(read):
     with pytest.raises(ZoomSVDError, match=r"which zone its start, .*CST.* is in; give --timezone"):
         read(text)
     assert times(read(text, timezone="America/Chicago")) == ["2026-01-14T18:00:00Z", "2026-01-14T18:00:01Z"]
+
+
+@pytest.mark.parametrize("name", ["timestamp_west", "Time (est.)", "TIME_WEST", "Zeit ist"])
+def test_a_plain_word_in_a_name_is_no_zone(read, name):
+    table = read(f"{name},a\n2026-03-14 12:05,1\n")
+    assert (times(table), "--timezone" in table.account.warnings[0]) == ([NOON], True)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Time (CET),a\n2026-07-01 12:00,1\n",
+        "t,a\n2026-07-01 12:00 CET,1\n",
+        "Time zone: MEZ\nt,a\n2026-07-01 12:00,1\n",
+    ],
+)
+def test_an_abbreviation_out_of_season_has_two_readings(read, text):
+    with pytest.raises(ZoomSVDError, match="--timezone"):
+        read(text)
+    assert times(read(text, timezone="Europe/Berlin")) == ["2026-07-01T10:00:00Z"]
+    assert times(read(text, timezone="+01:00")) == ["2026-07-01T11:00:00Z"]
+    assert times(read(text.replace("-07-", "-01-"))) == ["2026-01-01T11:00:00Z"]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_12_hour_clock_without_am_or_pm(read, order):
+    def text(*hours):
+        return "t,a\n" + "".join(f"2026-03-01 {hour}:30,1\n" for hour in hours[::order])
+
+    with pytest.raises(ZoomSVDError, match="12-hour clock"):
+        read(text(11, 12, 1, 2))
+    assert read(text(11, 12, 1, 2), time_format="%Y-%m-%d %H:%M").n_rows == 4
+    assert (read(text(1, 2, 11, 12)).n_rows, read(text(12, 1, 13)).n_rows) == (4, 3)
+
+
+@pytest.mark.parametrize("step", ["15min", "1h"])
+@pytest.mark.parametrize("night", ["2025-03-29 23:00", "2025-10-25 23:00"])
+def test_intervals_stamped_with_their_ends_by_the_clock_that_they_began_with(read, night, step):
+    starts = pd.date_range(night, periods=16, freq=step, tz="UTC")
+    ends = starts.tz_convert("Europe/Berlin").tz_localize(None) + pd.Timedelta(step)
+    table = read("t,a\n" + "".join(f"{end},{row}.5\n" for row, end in enumerate(ends)), timezone="Europe/Berlin")
+    assert times(table) == list((starts + pd.Timedelta(step)).strftime("%Y-%m-%dT%H:%M:%SZ"))
+    assert rows(table) == [[row + 0.5] for row in range(16)]
+
+
+def test_a_repeated_hour_that_was_sorted(read):
+    true = pd.date_range("2025-10-25 23:00", periods=12, freq="20min", tz="UTC")
+    local = pd.Series(np.arange(12) + 0.5, true.tz_convert("Europe/Berlin").tz_localize(None), name="a")
+    table = read(local.sort_index(kind="stable").to_csv(index_label="t"), timezone="Europe/Berlin")
+    assert content(table)[1:] == (list(true.strftime("%Y-%m-%dT%H:%M:%SZ")), [[value] for value in local])
+    assert "6 lines of the hour that came twice" in table.account.warnings[0]
+
+
+def test_a_clock_that_runs_through_the_missing_hour_on_the_hour(read):
+    with pytest.raises(ZoomSVDError, match="02:00:00 does not exist"):
+        read("t,a\n2025-03-30 01:00,1\n2025-03-30 02:00,2\n2025-03-30 03:00,3\n", timezone="Europe/Berlin")

@@ -54,7 +54,7 @@ def read_tables(
                 return Scan(by, account, spool or Spool()).run(file, watch, max_values)
 
             if plan and plan.maker == INFLUX and plan.separator:
-                file.content = as_one_table(file.content, plan.encoding, plan.separator)
+                as_one_table(file, plan.encoding, plan.separator)
             plan, scan = (plan, parse(plan)) if plan else detect(file, Choices(**choices), account, parse)
         return build_tables(plan, scan, file.digest, max_values)
     except ZoomSVDError as error:

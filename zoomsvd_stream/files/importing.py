@@ -1,6 +1,6 @@
 """Tables into a stream, each row once: overlaps are refused or skipped, and an interrupted import goes on."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,12 +14,14 @@ from ..storage.database import Database
 from ..storage.erasures import load_erasures, without_erased
 from ..storage.imports import ImportProgress, all_progress, forget, progress_of, rows_at
 from ..storage.ranges import Span, StreamReader
+from ..storage.readings import most_rows
 from ..storage.transaction import Snapshot, Transaction
 from ..storage.writer import Writer, admitting
 from ..times import format_time
 from ..types import Ints
 from .table import Chunk, Table, sliced
 
+_MOST_VALUES = 2**22
 _CURE = "give --overlap skip to import only the rest, or --overlap add to import every row, or use another stream"
 
 
@@ -54,16 +56,19 @@ class _Checksum:
         return xxh3_128(self._times.digest() + self._rows.digest()).digest()
 
 
-def prepare(snapshot: Snapshot | None, name: str, tables: Sequence[Table], overlap: str) -> list[Job]:
+def prepare(
+    snapshot: Snapshot | None, name: str, tables: Sequence[Table], overlap: str, gridded: bool = False
+) -> list[Job]:
     """Find where each table's import starts, or refuse it, before anything is written.
 
-    `snapshot` is None if there is no store yet. `overlap` is "refuse", "skip" or "add".
+    `snapshot` is None if there is no store yet. `overlap` is "refuse", "skip" or "add". On a `gridded` stream,
+    one with an interval, files that have no sensor in common do not overlap, as they fill the same rows.
     """
     stored = catalog.find(snapshot, name) if snapshot else None
     definition = stored or catalog.Definition(name, 0, Settings())
     for table in tables:
         definition = admitting(definition, table.sensors, len(table.sensors), table.span is not None)
-    jobs = _jobs(tables, overlap)
+    jobs = _jobs(tables, overlap, gridded)
     if not snapshot or not stored:
         return jobs
     stream, records = StreamReader(snapshot, stored), all_progress(snapshot, stored)
@@ -97,14 +102,17 @@ def prepare(snapshot: Snapshot | None, name: str, tables: Sequence[Table], overl
     return jobs
 
 
-def _jobs(tables: Sequence[Table], overlap: str) -> list[Job]:
+def _jobs(tables: Sequence[Table], overlap: str, gridded: bool) -> list[Job]:
     """A job for each table, in order of time so that no rows come late. Overlaps between the tables are checked."""
     jobs: dict[str, Job] = {}
     twins = _twins(tables) if overlap != "add" else {}
     ordered = sorted(tables, key=lambda table: table.span or ())
-    for before, table in zip([None, *ordered], ordered, strict=False):
-        key, twin = table.digest, twins.get(id(table))
-        crossed = before if before and before.span and table.span and table.span[0] <= before.span[1] else None
+    latest: dict[str, Table] = {}  # the last table that had each sensor; without a grid, all count as one
+    for table in ordered:
+        key, twin, sensors = table.digest, twins.get(id(table)), table.sensors if gridded else [""]
+        earlier = filter(None, map(latest.get, sensors))
+        crossed = next((one for one in earlier if one.span and table.span and table.span[0] <= one.span[1]), None)
+        latest |= dict.fromkeys(sensors, table)
         if overlap == "refuse" and (other := twin or crossed):
             raise BadRequestError(f"the rows of {table.account.file} overlap those of {other.account.file}; {_CURE}")
         while key in jobs:
@@ -144,12 +152,13 @@ def _refuse_stored(stream: StreamReader, job: Job, first: int, last: int) -> Non
         (times, _), *_ = sliced(job.table.chunks(), job.start - 1, job.start)
         assert times is not None
         first = int(times[0]) + 1
-    if first <= last and (count := stream.count(Span(first, last + 1))):
+    sensors = set(stream.definition.current_names(job.table.sensors))
+    merges = stream.definition.settings.interval and (job.start or sensors.isdisjoint(stream.definition.sensors))
+    if first <= last and not merges and (count := stream.count(Span(first, last + 1))):
         raise BadRequestError(
             f"{job.table.account.file} would overlap {count:,} of the rows of {stream.definition.name!r:.200}, between "
             f"{format_time(first)} and {format_time(last)}; {_CURE}"
         )
-    sensors = set(stream.definition.current_names(job.table.sensors))
     for erasure in load_erasures(stream.snapshot, stream.definition):
         if erasure.overlaps(first, last) and not sensors.isdisjoint(erasure.sensors or sensors):
             erased = f"a range that was erased from {stream.definition.name!r:.200}"
@@ -169,10 +178,11 @@ def run(database: Database, name: str, jobs: list[Job], overlap: str, advance: C
     done = 0
     for job in jobs:
         with database.read() as snapshot:
-            job.sensors_before = frozenset(catalog.require(snapshot, name).sensors)
+            definition = catalog.require(snapshot, name)
+        job.sensors_before = frozenset(definition.sensors)
         checksum, first_row = _Checksum(job.table, job.start), _Checksum(job.table, 1).value()
         progress = ImportProgress(job.start, job.table.n_rows, first_row, checksum.value())
-        for chunk, turns in _remaining(job, overlap == "skip"):
+        for chunk, turns in _remaining(job, overlap == "skip", definition.settings):
             checksum.add(chunk)
             after = progress._replace(done=progress.done + len(chunk.rows), rows_done=checksum.value())
             added = database.write(partial(_store, name, job, chunk, turns, after))
@@ -188,10 +198,10 @@ def _forget(name: str, jobs: list[Job], transaction: Transaction) -> None:
         forget(transaction, definition, job.key)
 
 
-def _remaining(job: Job, with_turns: bool) -> Iterator[tuple[Chunk, Ints | None]]:
+def _remaining(job: Job, with_turns: bool, settings: Settings) -> Iterator[tuple[Chunk, Ints | None]]:
     """The chunks still to import, and each row's turn: how many of the file's rows before it have its time."""
     done, last, run_length = 0, None, 0
-    for times, rows in job.table.chunks() if job.start < job.table.n_rows else ():
+    for times, rows in _bounded(job.table.chunks(), settings) if job.start < job.table.n_rows else ():
         turns = None
         if times is not None and with_turns:
             turns = np.arange(len(times)) - times.searchsorted(times) + run_length * (times == last)
@@ -200,6 +210,19 @@ def _remaining(job: Job, with_turns: bool) -> Iterator[tuple[Chunk, Ints | None]
         done += len(rows)
         if done > job.start:
             yield Chunk(None if times is None else times[rest], rows[rest]), None if turns is None else turns[rest]
+
+
+def _bounded(chunks: Iterable[Chunk], settings: Settings) -> Iterator[Chunk]:
+    """Halve chunks until each fits in a transaction. On a grid, one reading may be held for thousands of rows."""
+    for times, rows in chunks:
+        if (
+            times is not None
+            and len(rows) > 1
+            and most_rows(settings, times) * rows.shape[1] > _MOST_VALUES + rows.size
+        ):
+            yield from _bounded(map(Chunk, np.array_split(times, 2), np.array_split(rows, 2)), settings)
+        else:
+            yield Chunk(times, rows)
 
 
 def _store(
@@ -212,7 +235,10 @@ def _store(
     if times is not None and turns is not None:
         try:
             # With a coarse clock, several rows have one time, and only as many are skipped as the stream has.
-            new = turns >= rows_at(StreamReader(transaction, definition), times)
+            # On a grid, a reading that comes again changes nothing, and a row that is there may lack it.
+            new = turns >= (
+                0 if definition.settings.interval else rows_at(StreamReader(transaction, definition), times)
+            )
         except PrunedError:
             raise PrunedError(
                 f"{job.table.account.file} overlaps rows that were pruned, so it cannot be told which of its rows are "

@@ -20,7 +20,7 @@ SUMMARY = _any_of(r"(grand\W|sub)?(totals?|sum|summe|gesamt|average|avg|mean|med
 UNIT = _any_of(
     r"[\[(].*[\])] [^\s\[(]{0,4}[°%‰/²³µμΩ℃]\S{0,6} - "
     r"[kMGmunhdc]?(V|A|Ah|W|Wh|VAh?|(?i:varh?)|Pa|Hz|N|Nm|J|g|m|s|l|L|bar|S|[Oo]hms?)(\^?[23])? "
-    r"[kKMGT]i?B [CFK] (?i:lbs?|gal|hp|btu|mins|hours?|days?|deg.*|volts?|amps?|rpm|psi[ag]?) "
+    r"([kKMGT]i?)?B [CFK] (?i:lbs?|gal|hp|btu|mins|hours?|days?|deg.*|volts?|amps?|rpm|psi[ag]?) "
     r"(?i:pp[mbt]v?|db[am]?|lux|lx|gpm|cfm|ntu|mph|kph|knots|kts|ft|in(Hg)?) "
     r"(?i:celsius|fahrenheit|kelvin|percent|pct|sec(onds)?|min|h|hr|yr|mo|dy|mn|units?|unitless|rad|mmHg|counts) "
     r"TS RN Smp Avg Tot Min Max Std UTC (?i:[ymdhs]{2,4}([-.:\sT][ymdhs]{2,4})+) string double float long dateTime.*",

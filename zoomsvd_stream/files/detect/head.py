@@ -56,7 +56,7 @@ def read_head(file: OpenFile, choices: Choices, account: Account) -> tuple[Plan,
     lines = first_lines(file.content, plan.encoding, n_skipped)
     maker, choices = makers.in_text(lines, choices, partial(names_in, file.content, plan.encoding))
     if maker == INFLUX and choices.separator:
-        file.content = as_one_table(file.content, plan.encoding, choices.separator)
+        as_one_table(file, plan.encoding, choices.separator)
         lines = first_lines(file.content, plan.encoding, n_skipped)
     plan, columns = find_header(lines, plan, choices, account)
     if maker == makers.HOME_ASSISTANT:  # only thermostats and the like have more than three fields

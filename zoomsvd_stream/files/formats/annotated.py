@@ -2,25 +2,27 @@
 
 import csv
 import io
+import weakref
 from collections.abc import Iterator
-from typing import IO
 
 from ..spool import scratch_file
 from .lines import TORN, blocks, split_lines
+from .unpacking import OpenFile
 
 INFLUX = "InfluxDB"
 _BLOCK_CHARACTERS = 2**18
 
 
-def as_one_table(content: IO[bytes], encoding: str, separator: str) -> IO[bytes]:
-    """A copy in which every table has the columns of all. Each line keeps its number, for messages."""
+def as_one_table(file: OpenFile, encoding: str, separator: str) -> None:
+    """Replace the content by a copy in which every table has the columns of all. Each line keeps its number."""
 
     def records() -> Iterator[list[str]]:
-        for block in blocks(content, encoding, _BLOCK_CHARACTERS):
+        for block in blocks(file.content, encoding, _BLOCK_CHARACTERS):
             yield from (cells for _, cells in split_lines(list(io.StringIO(block)), separator))
 
     names = list(dict.fromkeys(name for cells in records() if "_time" in cells for name in cells if name))
     copy = scratch_file()
+    weakref.finalize(file, copy.close)
     text = io.TextIOWrapper(copy, encoding, newline="")
     writer = csv.writer(text, delimiter=separator, lineterminator="\n")
     header: list[str] = []
@@ -40,4 +42,4 @@ def as_one_table(content: IO[bytes], encoding: str, separator: str) -> IO[bytes]
         else:
             writer.writerow([cells[place] or defaults[place] if place >= 0 else "" for place in places])
     text.detach().seek(0)
-    return copy
+    file.content = copy

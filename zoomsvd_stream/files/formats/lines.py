@@ -106,7 +106,7 @@ def is_summary(cells: list[str]) -> bool:
     return bool(words.SUMMARY.fullmatch(next(filter(None, cells), ""))) and CellKind.TIME not in map(kind, cells)
 
 
-def split_lines(lines: list[str], separator: str, first: int = 1, strip: bool = True) -> Iterator[SplitLine]:
+def split_lines(lines: list[str], separator: str, first: int = 1) -> Iterator[SplitLine]:
     """Cut lines into cells. `first` is the first line's number. A quoted cell may run over several lines."""
     if separator == SPACES:
         lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
@@ -114,7 +114,7 @@ def split_lines(lines: list[str], separator: str, first: int = 1, strip: bool = 
     line = first
     try:
         for cells in reader:
-            yield SplitLine(line, list(map(str.strip, cells)) if strip else cells)
+            yield SplitLine(line, list(map(str.strip, cells)))
             line = first + reader.line_num
     except csv.Error:
         if '"' not in lines[line - first]:
