@@ -39,10 +39,9 @@ def fill(timed=True):
 def test_rows_come_back_through_import(zoomsvd, file, timed):
     times, rows = fill(timed)
     assert zoomsvd(*EXPORT, "-o", file).out == f"Wrote 300 rows of pump to {file}.\n"
-    sensor_called_time = () if timed else ("--no-time",)
-    assert zoomsvd("import", file, "--store", "store", "--stream", "copy", *sensor_called_time).status == 0
+    assert zoomsvd("import", file, "--store", "store", "--stream", "copy").status == 0
     with zs.Store("store") as store:
-        assert store["copy"].sensors[:-1] == NAMES[:-1]
+        assert store["copy"].sensors == NAMES
         copied = store["copy"].reconstruct()
     assert_array_equal(copied.times, times)
     assert_array_equal(copied.rows, rows)
@@ -129,3 +128,14 @@ def test_a_spreadsheet_that_parts_at_semicolons_finds_no_formula_either(zoomsvd)
     Path("rows.csv").write_text('b,"a;=1+1;"\n1.5,2.5\n')
     zoomsvd("import", "rows.csv", "--store", "other", "--stream", "odd")
     assert zoomsvd("export", "odd", "--store", "other").out.splitlines()[0] == 'row,b,"a;\'=1+1;"'
+
+
+@pytest.mark.parametrize(("tolerance", "most_decimals"), [(0.05, 3), (0.1, 3), (5, 1)])
+def test_csv_has_few_decimals_and_keeps_the_tolerance(zoomsvd, tolerance, most_decimals):
+    rows = 23 + 100 * tolerance * np.random.default_rng(0).normal(size=(200, 2))
+    rows[:, 1] = rows[:, 1].round(1)
+    with zs.Store("store") as store:
+        store.stream("pump", ["fine", "tenths"], block_size=200, tolerance=tolerance).append(rows)
+    cells = np.array([line.split(",")[1:] for line in zoomsvd(*EXPORT).out.splitlines()[1:]])
+    assert max(len(cell.partition(".")[2]) for cell in cells.flat) == most_decimals
+    assert np.abs(cells.astype(float) - rows).max() <= tolerance

@@ -1,6 +1,8 @@
 """What the commands that query a stream share: their flags, and how the answer is printed."""
 
 from contextlib import ExitStack
+from contextvars import copy_context
+from datetime import UTC
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -71,7 +73,11 @@ class Question(NamedTuple):
         from .output import findings, render
 
         if self.plot is not None:
-            result.plot(self.plot)
+            from ..plots.marks import ZONE
+
+            drawing = copy_context()
+            drawing.run(ZONE.set, typed_times.zone() or UTC)
+            drawing.run(result.plot, self.plot)
         if self.as_json:
             show_json(result)
         else:

@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..errors import BadRequestError
-from ..lengths import duration
 
 if TYPE_CHECKING:
     from ..queries.listing import StreamInfo
@@ -76,10 +75,9 @@ def number_or_text(text: str) -> int | float | str:
 
 def _typed(text: str) -> int | float | str:
     """A time, in whatever zone it was typed. `now`, `now-2h` and a month such as 2026-03 become ISO 8601."""
-    text = text.strip()
-    if relative := re.fullmatch(r"now(?:([-+])(.*))?", text):
-        sign, length = relative.groups()
-        return time_text(now() + (int(f"{sign}1") * duration(length) if sign else 0))
+    from ..times import anchored
+
+    text = anchored(text.strip(), now())
     if re.fullmatch(r"\d{4}-\d\d", text):
         return f"{text}-01"
     return DateOrNumber(text) if _DATE_DIGITS.fullmatch(text) else number_or_text(text)

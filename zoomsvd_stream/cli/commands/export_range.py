@@ -42,7 +42,7 @@ def export(
 ) -> None:
     """Write a range to a CSV, Parquet or .npz file.
 
-    Rows are rebuilt from their compressed form, so they are only as exact as the --energy that they were stored with.
+    Rows are rebuilt from their compressed form, so they are only as exact as the stream's --energy or --tolerance.
     "--what factors" writes the range's SVD instead, and "--what scores" each component's value in each row (U times
     s). -k, --energy, --center and --scale apply only to those two.
 

@@ -119,11 +119,14 @@ def _preview(data: bytes | None) -> str | None:
 
 
 def _print_causes(causes: list[dict[str, Any]], dead_topic: str) -> None:
+    from ..output.render import when
+
     total = sum(cause["count"] for cause in causes)
     say(f"{counted(total, 'rejected message')} in {dead_topic}, not counting any that were sent again.")
     for cause in causes[:_SHOWN_CAUSES]:
         say("", "{count:>8,}  {cause}  ({code})".format_map(cause))
-        say("          latest: {topic}, partition {partition}, offset {offset}, at {rejected_at}".format_map(cause))
+        place = "{topic}, partition {partition}, offset {offset}".format_map(cause)
+        say(f"          latest: {place}, at {when(cause['rejected_at'])}")
         for part in ("key", "value"):
             if cause[part] is not None:
                 say(f"          {part + ':':7} {cause[part]}")

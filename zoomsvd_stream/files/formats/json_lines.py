@@ -20,6 +20,8 @@ from .growth import check_cells
 MAX_DEPTH = 32
 MAX_KEYS = 4 * MAX_SENSORS  # some may be text, or be left out
 MAX_KEY_LENGTH = 1024
+# The entries beside a list of objects are copied into each of its rows: so many entries, and so many copies in all.
+MAX_OUTER_ENTRIES, MAX_COPIES = 256, 2**20
 
 _Record: TypeAlias = dict[str, Any]
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "empty")
@@ -85,11 +87,9 @@ def _records(content: IO[bytes], flags: ReadingFlags, account: Account) -> Itera
             if not isinstance(parsed, dict):
                 raise ValueError("it is not an object")
             records = _flattened(parsed, "", 0)
-        except (RecursionError, TooLargeError):
-            raise TooLargeError(
-                f"line {number}: it passes a limit: {MAX_DEPTH} levels of nesting, {MAX_KEYS:,} keys, or "
-                f"{MAX_KEY_LENGTH:,} characters in a key"
-            ) from None
+        except (RecursionError, TooLargeError) as error:
+            limit = error if isinstance(error, TooLargeError) else f"{MAX_DEPTH} levels of nesting"
+            raise TooLargeError(f"line {number}: it passes the limit of {limit}") from None
         except ValueError as error:
             cause = f"it is not JSON ({error.msg})" if isinstance(error, json.JSONDecodeError) else f"{error!s:.200}"
             if isinstance(error, json.JSONDecodeError) and number > 1 and not line.endswith("\n"):
@@ -119,7 +119,7 @@ def _lines(content: IO[bytes], encoding: str | None) -> Iterator[str]:
             text.detach()
 
 
-def _flattened(parsed: _Record, prefix: str, depth: int) -> Iterator[_Record] | list[_Record]:
+def _flattened(parsed: _Record, prefix: str, depth: int) -> list[_Record]:
     """An object's rows. It is one row, unless it has a list of objects: each is then a row, with the outer entries.
 
     Such objects do not get columns by their place in the list, since the next line may list other sensors.
@@ -133,14 +133,18 @@ def _flattened(parsed: _Record, prefix: str, depth: int) -> Iterator[_Record] | 
         raise ValueError(f"both {lists[0][0]!r:.60} and {lists[1][0]!r:.60} list objects, and only one can give rows")
     name, items = lists[0]
     inner = [row for item in items for row in _flattened(item, f"{name}.", depth + 1)]
-    return (record | row for row in inner)
+    if len(record) > MAX_OUTER_ENTRIES or len(record) * len(inner) > MAX_COPIES:
+        raise TooLargeError(f"{MAX_OUTER_ENTRIES} entries beside a list of objects, and {MAX_COPIES:,} copies of them")
+    return [record | row for row in inner]
 
 
 def _add_entries(
     record: _Record, lists: list[tuple[str, list[_Record]]], entries: _Record, prefix: str, depth: int
 ) -> None:
     if depth >= MAX_DEPTH or len(prefix) > MAX_KEY_LENGTH or len(record) + len(entries) > MAX_KEYS:
-        raise TooLargeError("the caller names the limits")
+        raise TooLargeError(
+            f"{MAX_DEPTH} levels of nesting, {MAX_KEYS:,} keys, or {MAX_KEY_LENGTH:,} characters a path"
+        )
     for key, value in entries.items():
         name = prefix + key
         if isinstance(value, dict):

@@ -19,6 +19,7 @@ MAX_EMPTY_COLUMNS = 2048
 MAX_TEXT_PER_CELL = 1024  # on average, past FREE_BYTES. Many cells can share one long text.
 
 _HEADING_ROWS = 100
+_MOST_EMPTY_LINES = 10_000  # in one run, as before a stray note in the last row. Later lines then have lower numbers.
 _BATCH_CELLS = 2**15
 _BREAKS = re.compile(r"(?:_x000D_|[\x00-\x1f])+")
 _ONE_WHOLE_DAY = datetime(1900, 1, 1)  # how the time of day 24:00 is read
@@ -57,7 +58,11 @@ def write_sheet(out: IO[bytes], rows: Iterator[SheetRow], merges: list[Merge], d
         fields = [""] * width
         for column, cell in cells.items():
             fields[column - 1] = _field(cell, decimal)
-        out.write(("\n" * (number - 1 - written) + SEPARATOR.join(fields) + "\n").encode(errors="replace"))
+        out.write(
+            ("\n" * min(number - 1 - written, _MOST_EMPTY_LINES) + SEPARATOR.join(fields) + "\n").encode(
+                errors="replace"
+            )
+        )
         written = number
 
 

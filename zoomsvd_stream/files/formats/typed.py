@@ -44,7 +44,7 @@ def _parquet_frames(content: IO[bytes]) -> Iterator[pd.DataFrame]:
 def _own_names(schema: Any) -> list[str] | None:
     """The names that `export` recorded. Another program may have changed the columns and kept the metadata."""
     with suppress(ValueError, TypeError, RecursionError):
-        names = [str(name) for name in json.loads((schema.metadata or {}).get(OWN_NAMES))]
+        names = [str(name) for name in json.loads((schema.metadata or {}).get(OWN_NAMES, ""))]
         if table.distinct(names) == schema.names:
             return names
     return None

@@ -81,7 +81,8 @@ class OpenFile:
             raise BadRequestError("--sheet is for a workbook or a TDMS file, and this is neither")
         if self.format not in _CONVERTERS:
             return
-        if self.compression and self.format != "jsonl":  # these jump about, which a packed file does very slowly
+        # Unpacking all of it first finds one that is too large at once, and lets the readers jump about in it.
+        if self.compression:
             packed, self.content = self.content, stack.enter_context(scratch_file())
             shutil.copyfileobj(packed, self.content)
             self.content.seek(0)

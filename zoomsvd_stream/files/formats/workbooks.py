@@ -49,6 +49,8 @@ def convert(content: IO[bytes], out: IO[bytes], flags: ReadingFlags, account: Ac
         if isinstance(error, OSError) and error.errno:
             raise
         raise BadRowError(f"it is a damaged workbook, or one of another kind ({error!s:.100}); {_SAVE_AGAIN}") from None
+    if book.counts_from_1904:
+        account.notes.append("Its dates count from 1904. Cells must be formatted as dates, or they come 4 years early.")
     if sheet.n_unsolved:
         account.warnings.append(
             f"{sheet.n_unsolved:,} of its cells, from {sheet.first_unsolved} on, have a formula but no saved result, "
@@ -102,7 +104,7 @@ class _Workbook:
         archive.limit = MAX_TEXT_BYTES
         reader.read_strings()
         archive.limit = None  # sheets are read a row at a time
-        self._reader = reader
+        self._reader, self.counts_from_1904 = reader, reader.wb.epoch.year == 1904
 
     def cell_parser(self) -> Any:
         from openpyxl.worksheet._reader import WorkSheetParser
