@@ -15,6 +15,7 @@ TOKENS = [
     *(bytes([tag]) for tag in range(0xC0, 0xE0)),
     *(b"\xdd\xff\xff\xff\xff", b"\xdf\x7f\xff\xff\xff", b"\xc6\xff\xff\xff\xff", b"\xd7\xff", b"\xc7\x0c\xff"),
     *(b"\x91" * 40, b"[" * 40, b"\xef\xbb\xbf", b"\\u", b"\\ud83d", b"\\udc00", b"\\u0000", b"1e400", b"9" * 25),
+    *(b"nan", b"-inf"),
     *(bytes([letter]) for letter in b'{}[],:"\\-+.eE0 \n\x00'),
 ]
 
@@ -43,7 +44,7 @@ def anything(rng, as_json, depth=0):
         return {rng.choice(NAMES + ENTRIES): anything(rng, as_json, depth + 1) for _ in range(rng.randrange(4))}
     if kind == 4 and not as_json:
         return rng.choice([rng.randbytes(rng.randrange(40)), msgpack.ExtType(3, rng.randbytes(rng.randrange(18)))])
-    return moment(rng, as_json) if kind == 3 else rng.choice(NAMES) if kind == 2 else cell(rng)
+    return moment(rng, as_json) if kind == 3 else rng.choice([*NAMES, "-1.5", "3 kW"]) if kind == 2 else cell(rng)
 
 
 def packed(array, dtype, as_json):
@@ -91,7 +92,12 @@ def encoded(rng, value, as_json):
 
 
 def sensor_value(rng):
-    as_json, form = rng.random() < 0.4, rng.choice(["bare", "row", "row", "batch", "flat", "metric", "metrics"])
+    as_json, form = rng.random() < 0.4, rng.choice(["bare", "row", "row", "batch", "flat", "metric", "metrics", "list"])
+    if form == "list":
+        rows = [record(rng, rng.choice(["row", "flat"]), as_json) for _ in range(rng.randint(1, 3))]
+        if rng.random() < 0.5:
+            return encoded(rng, rows, as_json)
+        return b"".join(encoded(rng, row, as_json).removeprefix(b"\xef\xbb\xbf") for row in rows)
     if form != "metrics":
         return encoded(rng, record(rng, form, as_json), as_json)
     metrics = [record(rng, "metric", as_json) for _ in range(rng.randint(1, 4))]

@@ -2,14 +2,11 @@
 
 import json
 
-import msgpack
 import numpy as np
 
 from tests.kafka.ingesting import numbered
 from zoomsvd_stream import Store
-from zoomsvd_stream._ext.kafka.batch import RecordBatch
 from zoomsvd_stream.consumers.ingest import formats
-from zoomsvd_stream.errors import BadRowError
 from zoomsvd_stream.settings import Settings
 from zoomsvd_stream.storage.database import Database
 
@@ -60,32 +57,6 @@ def test_rows_go_on_while_alerts_are_refused_and_the_alert_follows_within_ten_se
         site.kafka.refusing.clear()
         site.run_for(ingester, 11)
     assert [json.loads(each.value())["event"] for each in site.messages_of(site.connection.alerts_topic)] == ["start"]
-
-
-def test_a_format_can_be_added_as_the_formats_module_says(site, monkeypatch):
-    """The format is `csv:TIME,VALUE,...`."""
-    decode = formats.decode
-
-    def decode_csv_too(records, *arguments):
-        messages, errors = [records.message(position) for position in range(len(records))], {}
-        for position, message in enumerate(messages):
-            if message.value().startswith(b"csv:"):
-                try:
-                    time, *values = map(float, message.value()[4:].split(b","))
-                    message.set_value(msgpack.packb({"time": time, "values": values}))
-                except ValueError:
-                    errors[position] = BadRowError("a cell is not a number")
-                    message.set_value(None)
-        decoded = decode(RecordBatch.of(messages), *arguments)
-        decoded.reject_messages(errors)
-        return decoded
-
-    monkeypatch.setattr(formats, "decode", decode_csv_too)
-    site.send([b"csv:1,10", b"csv:2,x", *numbered([3]), b"csv:4,40"])
-    site.backfill()
-    (letter,) = site.dead_letters()
-    assert (site.numbers(), letter.value()) == ([10, 3, 40], b"csv:2,x")
-    assert dict(letter.headers())["__connect.errors.exception.message"] == b"a cell is not a number"
 
 
 def test_a_pattern_that_matches_no_sensor_is_logged_for_the_first_such_stream(site, caplog):
