@@ -33,6 +33,7 @@ def test_amendments_reach_every_partition_and_outlive_a_node(new_cluster, capsys
     wait_until(lambda: pump.sensors == ["inflow", *SENSORS[1:]])
 
     times = rows_of("pump", 0, 550)[0]
+    assert " 550 rows" in command("erase", "pump", "--end", "2199", "--dry-run")  # the year, not seconds
     assert "Erased 100 rows" in command("erase", "pump", "--start", times[200], "--end", times[300])
     command("erase", "pump", "--start", times[490], "--end", times[510], "--sensor", "inflow")
     with cluster.flowing({"pump": 1}):
