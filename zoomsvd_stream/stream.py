@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._ext.kernels.raw_rows import is_sorted
 from .inputs import checked_times, given_rows
 from .maintenance import amending, erasing
 from .maintenance.removing import SingleStore
@@ -62,7 +63,11 @@ class Stream(StreamQueries):
             warn_of_unused_patterns(writer)
             if moments is None:
                 moments = slot.stream.state.next_row + np.arange(len(values))
-            writer.append(slot, moments, values)
+            if settings.derives_rows and not is_sorted(moments):  # in a table, no row is late
+                order = moments.argsort(kind="stable")
+                writer.append(slot, moments[order], values[order])
+            else:
+                writer.append(slot, moments, values)
             writer.flush()
 
         self._database.write(write)
@@ -88,9 +93,10 @@ class Stream(StreamQueries):
         amending.rename_sensor(SingleStore(self._database), self.name, old, new)
 
     def configure(self, **settings: Any) -> dict[str, Any]:
-        """Change `energy`, `tolerance`, `missing`, `keep` or `keep_summaries` from now on, and return all the settings.
+        """Change settings from now on, and return them all. None gives a setting its default.
 
-        Blocks that are sealed stay as they are. None gives a setting its default.
+        They are `energy`, `tolerance`, `missing`, `keep`, `keep_summaries`, `interval`, `hold` and `counters`. Blocks
+        that are sealed stay as they are, and the last three change no older row.
 
         >>> pump.configure(tolerance={"flow": 0.5})["tolerance"]
         {'flow': 0.5}

@@ -22,7 +22,9 @@ from ..storage.catalog import Definition, State
 from ..storage.database import Transactional
 from ..storage.lane_writer import LaneWriter
 from ..storage.ranges import Span, StreamReader
+from ..storage.regridding import regrid
 from ..storage.transaction import Transaction
+from ..storage.writer import check_hold
 from ..times import EARLIEST, TimeLike
 from . import erasing
 from .erasing import Erased
@@ -117,6 +119,7 @@ def configured(definition: Definition, changes: Mapping[str, Any]) -> Definition
     settings = definition.settings.changed(**changes)
     if definition.clock == "row":
         settings.check_row_clock(definition.name)
+    check_hold(settings, len(definition.sensors))
     return replace(definition, settings=settings)
 
 
@@ -209,6 +212,7 @@ def _redefine(transaction: Transaction, before: Definition, after: Definition, r
     if after != before:
         catalog.drop_hidden(transaction, after.name)  # a rebuild that is under way would undo the change
         update_baselines(transaction, after)
+        regrid(transaction, before, after)
     replace(after, revision=max(before.revision, revision)).save(transaction)
 
 

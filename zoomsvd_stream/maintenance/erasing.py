@@ -23,10 +23,12 @@ from ..storage.database import Transactional
 from ..storage.erasures import Erasure
 from ..storage.lane import RawRows, TreeNode
 from ..storage.ranges import Span
+from ..storage.rates import Rates
 from ..storage.rewriting import LaneRewriter, recount, rewriters
 from ..storage.transaction import Snapshot, Transaction
 from ..times import EARLIEST, TimeLike
 from ..types import Floats, Ints, Mask
+from .grid_erasing import GridEraser
 
 # One transaction must fit in one of Kafka's, and must not hold up the ingester for long.
 _STEP_CELLS = 2**21  # values that it decodes
@@ -86,6 +88,9 @@ class ErasureProgress:
 
     def touches(self, node: TreeNode) -> bool:
         return node.first_time < self.end and node.last_time >= self.start
+
+    def chosen(self, width: int) -> Mask:
+        return np.full(width, True) if self.columns is None else np.isin(np.arange(width), self.columns)
 
     def takes(self, node: TreeNode) -> bool:
         return self.start <= node.first_time and node.last_time < self.end
@@ -166,8 +171,12 @@ def _step(transaction: Transaction, definition: Definition, job: ErasureProgress
     """Do one transaction's share of the job, and say whether more remains."""
     state = State.load(transaction, definition)
     lanes = rewriters(transaction, definition, state)
+    chosen, grid = job.chosen(len(definition.sensors)), None
+    if definition.settings.interval:
+        grid = GridEraser(transaction, definition, state, job.start, job.end, chosen)
+    is_first_step = (job.lane, job.block) == (schema.LIVE, 0)
     while job.lane < len(lanes):
-        eraser = _LaneEraser(lanes[job.lane], job)
+        eraser = _LaneEraser(lanes[job.lane], job, grid)
         is_done = eraser.erase_blocks()
         if is_done and eraser.erase_end() and job.lane == schema.LIVE:
             for watch in watching.watches(transaction, definition):
@@ -177,6 +186,13 @@ def _step(transaction: Transaction, definition: Definition, job: ErasureProgress
         if not is_done:
             break
         job.lane, job.block, job.stale = job.lane + 1, 0, np.zeros(0, bool)
+    # Between the steps a writer may seal an open window, or open a block that has not had its turn.
+    if grid and (is_first_step or job.lane == len(lanes)):
+        grid.erase_open_windows()
+    if is_first_step and definition.settings.counters:
+        rates = Rates(transaction, definition)
+        rates.forget(chosen, job.start, job.end)
+        rates.save()
     recount(state, lanes)
     state.save(transaction, definition)
     if job.lane < len(lanes):
@@ -189,24 +205,30 @@ def _step(transaction: Transaction, definition: Definition, job: ErasureProgress
 class _LaneEraser:
     """Goes through a lane in the order of sealing, which is the order in which values are carried into gaps."""
 
-    def __init__(self, lane: LaneRewriter, job: ErasureProgress) -> None:
-        self._lane, self._job = lane, job
+    def __init__(self, lane: LaneRewriter, job: ErasureProgress, grid: GridEraser | None) -> None:
+        self._lane, self._job, self._grid = lane, job, grid
         width = len(lane.definition.sensors)
         job.stale = np.pad(job.stale, (0, width - len(job.stale)))  # sensors may have been added since the last step
-        self._chosen = np.full(width, True) if job.columns is None else np.isin(np.arange(width), job.columns)
+        self._chosen = job.chosen(width)
 
     def erase_blocks(self) -> bool:
         """Go on for one step, and say whether that has reached the end."""
         lane, job, n_cells = self._lane, self._job, 0
 
+        def is_in_reach(node: TreeNode) -> bool:
+            return self._grid is not None and self._grid.reaches(node)
+
         def is_affected(node: TreeNode) -> bool:
-            return lane.numbers(node).stop > job.block and (job.touches(node) or bool(job.stale.any()))
+            is_due = lane.numbers(node).stop > job.block
+            return is_due and (job.touches(node) or is_in_reach(node) or bool(job.stale.any()))
 
         for node in lane.leaves(is_affected):
             is_removed = job.columns is None and job.takes(node)
             # A step that ended among siblings would read the rest of them, to mend their parent.
             if n_cells >= _STEP_CELLS and not (is_removed and lane.numbers(node).start % lane.definition.fan_out):
                 return False
+            if is_in_reach(node) and node.first_time > job.start:
+                job.stale |= self._chosen  # the window that filled its first gaps may have left this lane
             if is_removed:
                 self._remove(node)
             elif node.indivisible:
@@ -264,9 +286,16 @@ class _LaneEraser:
         gaps = np.zeros(old.shape, bool) if (marks := block.gaps()) is None else marks.T
         hit = (job.start <= times) & (times < job.end)
         erased = np.outer(hit, self._chosen[:width]) & ~gaps
+        kept = ~hit if job.columns is None else np.full(len(times), True)
+        grid = self._grid
+        if grid and grid.reaches(node) and (gone := grid.erase_marks(lane.which, node, times)) is not None:
+            erased |= gone[:, :width] & ~gaps
+            kept = ~(gaps | erased).all(axis=1)  # a grid has no row of gaps alone
         tainted = _tainted(block, old, gaps, erased, job.stale[:width])
         job.stale[:width] = tainted[-1]
-        kept = ~hit if job.columns is None else np.full(len(times), True)
+        if not kept.any():
+            lane.remove(node)
+            return
         if kept.all() and not tainted.any():
             return
         gaps, values = (gaps | erased)[kept], old[kept]

@@ -21,7 +21,10 @@ from ..storage.catalog import Definition
 from ..storage.database import Database
 from ..storage.environment import DATA_FILE
 from ..storage.erasures import load_erasures
+from ..storage.grid_state import GridState, window_in
 from ..storage.lane import Lane, TreeNode
+from ..storage.marks import NO_BLOCK, SealedWindow
+from ..storage.open_windows import WindowLane
 from ..storage.ranges import StreamReader
 from ..storage.rebuilds import RebuildProgress
 from ..storage.transaction import Snapshot, checked
@@ -134,6 +137,7 @@ def _record_problems(snapshot: Snapshot) -> Iterator[str]:
         "the alerts of ": _read_alerts,
         "the imports of ": imports.all_progress,
         "the erasures of ": _read_erasures,
+        "the grid of ": _read_grid,
     }
     for definition in definitions:
         for part, read in readers.items():
@@ -211,6 +215,23 @@ def _read_erasures(snapshot: Snapshot, definition: Definition) -> None:
     ErasureProgress.load(snapshot, definition)
 
 
+def _read_grid(snapshot: Snapshot, definition: Definition) -> None:
+    """Its open windows are read with the stream's rows."""
+    if not definition.settings.interval:
+        return
+    grid, state = GridState.load(snapshot, definition), catalog.State.load(snapshot, definition)
+    _expect(len(grid.sensors()) <= len(definition.sensors), "it has more sensors than the stream")
+    for key, _ in snapshot.scan(definition.prefix + schema.MARKS):
+        sealed = SealedWindow.load(snapshot, definition, window := window_in(key, definition))
+        assert sealed is not None
+        if sealed.width:
+            sealed.marks(definition)
+        if sealed.block != NO_BLOCK:
+            group, position = divmod(sealed.block, definition.fan_out)
+            block = Lane(snapshot, definition, sealed.lane, state.lanes[sealed.lane]).group(0, group)[position]
+            _expect(grid.window_of(block.first_time) == window, "a window's marks belong to another block")
+
+
 class _RowReader:
     """Reads every block of a stream, and tells the parent process how far it has come."""
 
@@ -236,6 +257,11 @@ class _RowReader:
 
 def _read_lane(lane: Lane) -> Iterator[int]:
     """Read every block and summary of the lane, yielding each block's number of rows."""
+    if isinstance(lane, WindowLane):
+        block = lane.open_block()
+        _expect((gaps := block.gaps()) is None or not gaps.all(axis=0).any(), "an open window has a row of gaps alone")
+        yield block.n_rows
+        return
     for root in lane.roots():
         yield from _read_node(lane, root)
     lane.carry()

@@ -64,7 +64,7 @@ class Lane:
 
     def __init__(self, snapshot: Snapshot, definition: Definition, which: int, state: LaneState) -> None:
         self.snapshot, self.definition, self.state = snapshot, definition, state
-        self._which = which.to_bytes()
+        self.which, self._which = which, which.to_bytes()
 
     @cached_property
     def _summary_tape(self) -> Tape:
@@ -127,6 +127,9 @@ class Lane:
     def block(self, node: TreeNode) -> Block:
         """The rows of a node of level 0 that has not been pruned."""
         return decode_block(self._factors(node))
+
+    def block_record(self, node: TreeNode) -> bytes:
+        return self._factors(node)
 
     def loose_key(self, number: int) -> bytes:
         return self.key(schema.LOOSE_SUMMARY) + schema.UINT64.pack(number)

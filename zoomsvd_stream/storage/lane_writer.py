@@ -69,6 +69,15 @@ class LaneWriter(Lane):
         self.add(RawRows(times[~old], values[~old], columns))
         return self._seal(self.assemble([RawRows(times[old], values[old], columns)]))
 
+    def append_block(self, block: ExactBlock, sealed: Sealed) -> int:
+        """Store a block with its summary, and return its last time."""
+        carry = carry_from(block)
+        self.save_carry(carry)
+        self._link(self._leaf(self.state.n_blocks, block, sealed))
+        self.state.n_blocks += 1
+        self.n_sealed += 1
+        return carry.time
+
     def save_carry(self, carry: Carry) -> None:
         self._transaction.put(self.key(schema.CARRY), schema.pack_carry(carry.time, carry.values))
 
@@ -97,13 +106,7 @@ class LaneWriter(Lane):
         self._transaction.put(key, b"".join([node.entry() for node in nodes]))
 
     def _seal(self, block: ExactBlock) -> int:
-        """Store a full block with its summary, and return its last time."""
-        sealed, carry = seal(block, self.definition.settings, self.definition.sensors), carry_from(block)
-        self.save_carry(carry)
-        self._link(self._leaf(self.state.n_blocks, block, sealed))
-        self.state.n_blocks += 1
-        self.n_sealed += 1
-        return carry.time
+        return self.append_block(block, seal(block, self.definition.settings, self.definition.sensors))
 
     def _leaf(self, number: int, block: ExactBlock, sealed: Sealed) -> TreeNode:
         """Store a block's record, and its summary if it needs one, and return its node."""

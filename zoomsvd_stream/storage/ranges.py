@@ -13,6 +13,7 @@ from ..factors.block import Block
 from ..factors.summary import Summary
 from .catalog import Definition, State
 from .lane import Lane, TreeNode
+from .open_windows import window_lanes
 from .transaction import Snapshot
 
 
@@ -55,6 +56,7 @@ class StreamReader:
             for which, state in enumerate(self.state.lanes)
             if state.n_blocks or state.n_open
         ]
+        self.lanes += window_lanes(snapshot, definition, self.state)
 
     def parts(self, span: Span, stored: bool = False) -> Iterator[SummaryPart]:
         """Summaries that together cover the range, each row once.

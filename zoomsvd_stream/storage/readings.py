@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from .._ext.grid.layouts import BAD_QUALITY_BITS as BAD_QUALITY_BITS
 from ..settings import Settings
 from ..types import Floats, Ints, Mask
 from .lane import RawRows
 
 # A reading of bad quality is this NaN, where any other NaN is no reading. Copying keeps it; arithmetic may not.
-BAD_QUALITY_BITS = 0x7FF8_0000_0000_0BAD
 BAD_QUALITY = float(np.array(BAD_QUALITY_BITS, np.int64).view(np.float64))
 
 
@@ -22,8 +22,17 @@ def most_rows(settings: Settings, times: Ints) -> int:
     """
     if not settings.interval or not len(times):
         return len(times)
-    steps = np.diff(np.sort(times // settings.interval))
-    return 1 + int(np.minimum(steps, settings.held_intervals + 1).sum())
+    ticks = np.sort(times // settings.interval)
+    n_rows = 1 + int(np.minimum(np.diff(ticks), settings.held_intervals + 1).sum())
+    # A window costs about the same to seal, however few rows it has.
+    n_passed = int(np.count_nonzero(np.diff(ticks // settings.block_size)))
+    return max(n_rows, (n_passed - 1) * settings.block_size)
+
+
+def as_readings(rows: RawRows, width: int) -> tuple[Ints, Ints, Floats]:
+    """The times, columns and values of all the rows' cells, row by row. The values are a copy."""
+    columns = np.arange(width)[rows.columns]
+    return rows.times.repeat(len(columns)), np.tile(columns, len(rows.times)), rows.values.flatten()
 
 
 def as_rows(times: Ints, columns: Ints, values: Floats) -> RawRows:

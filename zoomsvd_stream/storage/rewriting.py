@@ -12,8 +12,11 @@ from ..factors.sealing import reseal
 from ..factors.summary import Summary
 from . import schema, tape
 from .catalog import Definition, LaneState, State
-from .lane import TreeNode
+from .grid_state import window_key
+from .lane import Lane, TreeNode
 from .lane_writer import LaneWriter
+from .marks import window_of_block, write_counted
+from .open_windows import window_lanes
 from .transaction import Transaction
 
 
@@ -43,6 +46,8 @@ class LaneRewriter(LaneWriter):
     def remove(self, node: TreeNode) -> None:
         """Delete a block, or the blocks of a node of level 1, without reading them."""
         for block in self.children(node) if node.level else [node]:
+            if found := window_of_block(self.snapshot, self.definition, self.which, block):
+                write_counted(self._transaction, window_key(self.definition, schema.MARKS, found[0]), None, self.state)
             self._free(block)
             self._change(TreeNode.empty(0, block.number))
 
@@ -71,6 +76,10 @@ class LaneRewriter(LaneWriter):
             node = node._replace(summary_offset=offset, summary_size=size)
         blocks = [block for block in (self.children(node) if node.level else [node]) if block.factor_size]
         for block in blocks:
+            if found := window_of_block(self.snapshot, self.definition, self.which, block):
+                window, sealed = found
+                sealed.width, sealed.packed = 0, b""
+                sealed.save(self._transaction, self.definition, window, self.state)
             self._write(self._without_factors(block)._replace(indivisible=True))
         if node.level:
             self._write(self._without_factors(node)._replace(factor_offset=schema.PRUNED, indivisible=True))
@@ -159,14 +168,16 @@ def rewriters(transaction: Transaction, definition: Definition, state: State) ->
     return [LaneRewriter(transaction, definition, which, lane) for which, lane in enumerate(state.lanes)]
 
 
-def recount(state: State, lanes: Sequence[LaneRewriter]) -> None:
-    """Bring a stream's rows and times up to date with its lanes, which must have finished."""
+def recount(state: State, lanes: Sequence[Lane], windows: list[LaneState] | None = None) -> None:
+    """Bring a stream's rows and times up to date with its lanes, which must have finished, and its open windows."""
+    if windows is None:
+        windows = [lane.state for lane in window_lanes(lanes[0].snapshot, lanes[0].definition, state)]
     sealed = [
         [(root.first_time, root.last_time, root.n_rows) for root in lane.roots() if root.n_rows] for lane in lanes
     ]
-    unsealed = [(lane.open_first, lane.open_last, lane.n_open) for lane in state.lanes if lane.n_open]
+    unsealed = [(lane.open_first, lane.open_last, lane.n_open) for lane in (*state.lanes, *windows) if lane.n_open]
     firsts, lasts, counts = zip(*[*sealed[schema.LIVE], *sealed[schema.LATE], *unsealed] or [(0, 0, 0)], strict=True)
-    state.n_removed += state.n_rows - sum(counts)
+    state.n_removed += max(state.n_rows - sum(counts), 0)
     state.n_rows, state.first_time, state.last_time = sum(counts), min(firsts), max(lasts)
     # Once rows with a time far ahead are erased, those that follow are no longer late.
     state.live_from = min(state.live_from, sealed[schema.LIVE][-1][1] if sealed[schema.LIVE] else state.last_time)

@@ -1,4 +1,4 @@
-"""The only path by which rows enter a store: they are checked against their stream, and split between its two lanes."""
+"""The only path by which rows enter a store: they are checked against their stream, and go to its lanes or its grid."""
 
 import time
 from collections import Counter
@@ -9,26 +9,32 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._ext.kernels.raw_rows import extent
+from .._ext.kernels.raw_rows import as_block, extent
 from ..errors import BadRequestError, BadRowError, TooLargeError
 from ..factors.filling import blank
-from ..limits import MAX_SENSORS, MAX_VALUE, check_new_name
+from ..limits import MAX_MESSAGE_CELLS, MAX_SENSORS, MAX_VALUE, check_new_name
 from ..settings import Settings
 from ..types import Floats, Ints
 from . import catalog
 from .catalog import Definition, State
+from .grid_writer import GridWriter, RowTaker
 from .lane import RawRows
 from .lane_writer import LaneWriter
 from .notices import noted
-from .readings import as_rows
+from .rates import Rates
+from .readings import as_readings, as_rows
 from .retention import retain
 from .schema import LATE, LIVE
 from .transaction import Transaction
 
 _DEFAULT_SENSORS = tuple(f"s{column}" for column in range(MAX_SENSORS))  # shared by all streams without names
 
-# Takes some rows: their times, ascending, and a column for each of the stream's sensors, with NaN for a gap.
-RowTaker: TypeAlias = Callable[[Ints, Floats], None]
+_CELLS_AT_ONCE = 2**18  # of rows that are taken apart into readings
+_PRUNED_NOTICE = (
+    "Readings came for times whose rows had been pruned, and were not stored. To take them in, rebuild the stream "
+    "with 'backfill --rebuild'; to leave more time for late readings, set a longer 'keep'."
+)
+
 # Given a stream, says what is to take its complete rows, or None if nothing wants them.
 Observer: TypeAlias = Callable[[Definition], RowTaker | None]
 
@@ -40,6 +46,9 @@ class StreamWriter:
         self._transaction, self.definition = transaction, definition
         self.state = State.load(transaction, definition)
         self.live = LaneWriter(transaction, definition, LIVE, self.state.lanes[LIVE])
+        self._grid = GridWriter(transaction, definition, self.state) if definition.settings.interval else None
+        self._rates = Rates(transaction, definition) if definition.settings.counters else None
+        self._with_rates: list[RawRows] = []  # the rows of a stream that has counters and no grid
 
     @cached_property
     def late(self) -> LaneWriter:
@@ -48,9 +57,68 @@ class StreamWriter:
     def redefine(self, definition: Definition) -> None:
         """Save a definition that has gained sensors or a clock, and use it from here on."""
         self.definition = self.live.definition = self.late.definition = definition
+        if self._grid:
+            self._grid.definition = definition
         definition.save(self._transaction)
 
     def append(self, rows: RawRows) -> None:
+        if not (self._grid or self._rates):
+            self._add_rows(rows)
+            return
+        step = max(1, _CELLS_AT_ONCE // rows.values.shape[1])
+        for start in range(0, len(rows.times), step):
+            some = RawRows(rows.times[start : start + step], rows.values[start : start + step], rows.columns)
+            times, columns, values = as_readings(some, len(self.definition.sensors))
+            self._convert(times, columns, values)
+            if self._grid:
+                self._add_to_grid(self._grid, times, columns, values)
+            else:
+                self._with_rates.append(some._replace(values=values.reshape(some.values.shape)))
+                self._add_rows(self._with_rates[-1])
+
+    def append_readings(self, times: Ints, columns: Ints, values: Floats) -> None:
+        if not self._grid:
+            self.append(as_rows(times, columns, values))
+            return
+        values = values.copy()
+        self._convert(times, columns, values)
+        self._add_to_grid(self._grid, times, columns, values)
+
+    def flush(self, now: int, observer: Observer | None = None) -> None:
+        self.live.flush()
+        n_sealed = self.live.n_sealed
+        if "late" in vars(self):
+            self.late.flush()
+            n_sealed += self.late.n_sealed
+        take = observer(self.definition) if observer and (self._grid or self._rates) else None
+        if self._rates:
+            self._rates.save()
+        if take and self._with_rates:
+            times, values = as_block(self._with_rates, len(self.definition.sensors))
+            order = times.argsort(kind="stable")
+            take(times[order], values[order])
+        if self._grid and self.definition.clock:
+            self._grid.flush(now, take)
+            n_sealed += self._grid.n_sealed
+            if refused := [self.definition.sensors[column] for column in sorted(self._grid.refused)]:
+                self.redefine(noted(self.definition, "skipped", refused, _PRUNED_NOTICE))
+        retain(self._transaction, self.definition, self.state, now, n_sealed)
+        self.state.save(self._transaction, self.definition)
+
+    def _convert(self, times: Ints, columns: Ints, values: Floats) -> None:
+        """In place: a value that marks a gap becomes no reading, and a counter's total becomes a rate."""
+        blank(values, self.definition.settings.missing)
+        if self._rates:
+            self._rates.convert(self.definition, times, columns, values)
+
+    def _add_to_grid(self, writer: GridWriter, times: Ints, columns: Ints, values: Floats) -> None:
+        """The grid makes no rows among those that the stream had before it, so readings there keep their own times."""
+        writer.add(times, columns, values)
+        first, last = writer.grid.older_first, writer.grid.older_last
+        if first <= last and (older := (first <= times) & (times <= last) & ~np.isnan(values)).any():
+            self._add_rows(as_rows(times[older], columns[older], values[older]))
+
+    def _add_rows(self, rows: RawRows) -> None:
         """Rows earlier than the end of the last sealed live block go to the late lane. Batching changes nothing."""
         if self.definition.blanks_on_arrival and (sentinels := self.definition.settings.missing):
             rows = rows._replace(values=rows.values.copy())
@@ -82,15 +150,6 @@ class StreamWriter:
             self.late.add(RawRows(times[window][late], values[window][late], columns))
             self._add_live(RawRows(times[window][~late], values[window][~late], columns))
             done = window.stop
-
-    def flush(self, now: int) -> None:
-        self.live.flush()
-        n_sealed = self.live.n_sealed
-        if "late" in vars(self):
-            self.late.flush()
-            n_sealed += self.late.n_sealed
-        retain(self._transaction, self.definition, self.state, now, n_sealed)
-        self.state.save(self._transaction, self.definition)
 
     def _add_live(self, rows: RawRows) -> None:
         if (sealed_at := self.live.add(rows)) is not None:
@@ -170,7 +229,7 @@ class Writer:
                 places = np.array([definition.columns[name] for name in definition.current_names(slot.to_merge)])
             else:
                 places = np.arange(len(definition.sensors))[slot.columns]
-            slot.stream.append(as_rows(times, places[columns], values))
+            slot.stream.append_readings(times, places[columns], values)
 
     def note(self, name: str, code: Literal["skipped", "unmapped"], fields: Iterable[str], advice: str) -> None:
         """Have every answer about a stream warn that its messages had a problem. Call it after `admit`.
@@ -202,7 +261,7 @@ class Writer:
         """
         now = time.time_ns() if now is None else now
         for stream in self._streams.values():
-            stream.flush(now)
+            stream.flush(now, observer)
 
     def _redefine(self, definition: Definition) -> None:
         if stream := self._streams.get(definition.name):
@@ -218,7 +277,17 @@ def admitting(before: Definition, sensors: tuple[str, ...] | None, width: int, t
     added = _added_sensors(before, sensors, width)
     if not added and clock == before.clock:
         return before
+    check_hold(before.settings, len(before.sensors) + len(added))
     return replace(before, sensors=before.sensors + added, unnamed_width=before.unnamed_width or width, clock=clock)
+
+
+def check_hold(settings: Settings, n_sensors: int) -> None:
+    """One reading after a silence makes all the rows that the others are held for, so those must fit in a message."""
+    if settings.held_intervals * n_sensors > MAX_MESSAGE_CELLS:
+        raise TooLargeError(
+            f"a hold of {settings.held_intervals:,} intervals times {n_sensors:,} sensors is over the limit of "
+            f"{MAX_MESSAGE_CELLS:,} values; give a shorter hold or a longer interval"
+        )
 
 
 def merge_renamed(definition: Definition, sensors: tuple[str, ...], values: Floats) -> tuple[tuple[str, ...], Floats]:

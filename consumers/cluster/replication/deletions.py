@@ -4,18 +4,20 @@ Each broker compacts its own replica. One that was away for longer than the tomb
 serves the deleted records once it leads. A restore therefore sweeps out what the rest of the store shows to be deleted,
 and the fingerprint then proves that the sweep was right.
 
-Open rows, the tapes, the index and a dropped stream's records are the bulk of all deletions, and other records show
+Open rows and readings, the tapes, the index and a dropped stream's records are the bulk of all deletions, and other records show
 which of them are in use. Any other deletion leaves a marker: an ordinary record, which compaction never removes.
 """
 
 from ....storage import catalog, schema, usage
-from ....storage.catalog import State
+from ....storage.catalog import Definition, State
+from ....storage.grid_state import window_in
 from ....storage.lane import Lane
+from ....storage.open_windows import Windows
 from ....storage.transaction import Transaction
 from .changelog import Recorder
 
 _STREAM_BYTES = len(schema.stream_prefix(0))
-_UNMARKED = (schema.OPEN_ROWS, schema.FACTOR_TAPE, schema.SUMMARY_TAPE, schema.INDEX)
+_UNMARKED = (schema.OPEN_ROWS, schema.FACTOR_TAPE, schema.SUMMARY_TAPE, schema.INDEX, schema.READINGS)
 
 
 def mark(recorder: Recorder) -> None:
@@ -43,11 +45,21 @@ def sweep(transaction: Transaction) -> None:
     ]:
         transaction.delete(key)
     for definition in definitions:
+        _sweep_readings(transaction, definition)
         for which, state in enumerate(State.load(transaction, definition).lanes):
             lane = Lane(transaction, definition, which, state)
             _sweep_open_rows(transaction, lane)
             for key in usage.unused_keys(lane):
                 transaction.delete(key)
+
+
+def _sweep_readings(transaction: Transaction, definition: Definition) -> None:
+    """An open window says how many chunks it has."""
+    windows = Windows(transaction, definition).open if definition.settings.interval else {}
+    for key in [key for key, _ in transaction.scan_unchecked(definition.prefix + schema.READINGS)]:
+        window, (chunk,) = windows.get(window_in(key, definition)), schema.UINT32.unpack(key[-schema.UINT32.size :])
+        if window is None or chunk >= window.n_chunks:
+            transaction.delete(key)
 
 
 def _sweep_open_rows(transaction: Transaction, lane: Lane) -> None:

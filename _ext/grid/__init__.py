@@ -1,0 +1,1 @@
+"""The compiled part of the grid: from single readings to rows at regular times."""

@@ -1,0 +1,70 @@
+"""Changes to a grid that no reading brings: new settings, and sealing what a finished job has left open."""
+
+import time
+from functools import partial
+
+import numpy as np
+
+from . import catalog, schema
+from .catalog import Definition, State
+from .database import Transactional
+from .grid_writer import GridWriter
+from .marks import write_counted
+from .rates import Rates
+from .retention import retain
+from .transaction import Transaction
+
+
+def regrid(transaction: Transaction, before: Definition, after: Definition) -> None:
+    """Follow a change of `interval` or `counters`. The rows so far stay as they are. A new `hold` needs nothing."""
+    old, new = before.settings, after.settings
+    if old.counters != new.counters:
+        rates = Rates(transaction, before)
+        rates.forget(~np.array(new.are_counters(after.sensors), bool))
+        rates.save()
+    if not old.interval or old.interval == new.interval:
+        return
+    state = State.load(transaction, before)
+    closing = GridWriter(transaction, before, state)
+    closing.seal(list(closing.windows.open.values()))
+    for key in [key for key, _ in transaction.scan_unchecked(before.prefix + schema.MARKS)]:
+        write_counted(transaction, key, None, state.lanes[schema.LIVE])
+    transaction.delete(before.prefix + schema.GRID)
+    state.save(transaction, before)
+
+    # A sensor that is sent on change may stay silent for long, so what is being held goes on into the new grid.
+    latest = closing.grid.sensors()
+    held = np.flatnonzero(~np.isnan(latest["value"]) & (latest["until"] >= closing.grid.front_tick))
+    if new.interval and len(held):
+        opening = GridWriter(transaction, after, state)
+        opening.add(latest["time"][held], held, latest["value"][held])
+        opening.flush(time.time_ns())
+        state.save(transaction, after)
+
+
+def settle(database: Transactional, stream: str | None = None) -> None:
+    """Seal the windows that wait for more late readings, of one stream or of all. Call it when a backfill has ended."""
+    with database.read() as snapshot:
+        found = catalog.definitions(snapshot) if stream is None else filter(None, [catalog.find(snapshot, stream)])
+        # A live stream has one or two open windows, which are not worth a transaction.
+        names = [
+            definition.name
+            for definition in found
+            if definition.settings.interval
+            and sum(1 for _ in snapshot.scan_unchecked(definition.prefix + schema.WINDOW)) > 2
+        ]
+    for name in names:
+        while database.write(partial(_settle_some, name)):
+            pass
+
+
+def _settle_some(stream: str, transaction: Transaction) -> bool:
+    definition = catalog.find(transaction, stream)
+    if definition is None or not definition.settings.interval:
+        return False
+    state, now = State.load(transaction, definition), time.time_ns()
+    writer = GridWriter(transaction, definition, state)
+    has_more = writer.settle(now)
+    retain(transaction, definition, state, now, writer.n_sealed)
+    state.save(transaction, definition)
+    return has_more
