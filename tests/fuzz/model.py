@@ -203,6 +203,7 @@ class Model:
         self.unread, self.texts = [], []
         if is_ours:
             names, rows, times = self.own_form(entries, time)
+            need(not self.texts or is_listed or entries.keys() & TIME_NAMES[1:])
             if is_listed and any(key in (*self.stream_from, self.time_field) for key, _ in others):
                 raise UndecidedError
             self.unread += [pair for pair in others if pair[0] not in (b"values", b"rows", b"times", b"sensors")]
