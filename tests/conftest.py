@@ -30,6 +30,11 @@ MARKERS = {
     ),
     "own_broker": ("starts a KafkaBroker of its own", can_start_kafka, "install Java 17 and Maven"),
     "kcat": ("needs kcat", lambda: shutil.which("kcat"), "install kcat"),
+    "collectd": (
+        "needs collectd",
+        lambda: os.path.exists("/usr/sbin/collectd"),
+        "install collectd-core, librdkafka1 and libyajl2",
+    ),
 }
 
 
