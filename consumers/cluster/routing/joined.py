@@ -8,7 +8,7 @@ import numpy as np
 
 from ....budget import Budget
 from ....errors import BadRequestError
-from ....factors.block import Block, Projection
+from ....factors.block import Block, ExactRun, Projection
 from ....factors.summary import Summary
 from ....queries.context import QueryContext
 from ....queries.pooling import spread_out
@@ -97,6 +97,14 @@ class _MovedBlock(Block):
         errors = np.zeros(self.width)
         errors[self._places] = self._block.errors(start, stop)
         return errors
+
+    def factored(self) -> Mask:
+        factored = np.zeros(self.width, bool)
+        factored[self._places] = self._block.factored()
+        return factored
+
+    def runs(self) -> list[ExactRun]:
+        return sorted(run._replace(sensor=int(self._places[run.sensor])) for run in self._block.runs())
 
     def project(self, start: int, stop: int, projection: Projection, out: Floats) -> None:
         order = np.concatenate([self._places, np.setdiff1d(np.arange(self.width), self._places)])
