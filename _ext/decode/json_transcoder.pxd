@@ -1,4 +1,5 @@
-# Rewrites JSON as msgpack, so that one decoder reads both. It accepts what Python's json does, NaN and Infinity too.
+# Rewrites JSON as msgpack, so that one decoder reads both. It accepts what Python's json does, NaN and Infinity too,
+# and also nan, -nan, inf and -inf, as C's printf writes them.
 #
 # Why not json.loads and msgpack.packb: they make a Python object for every number. With them, decoding rows of 16
 # sensors takes about 4 times the processor time (`make bench ARGS=native`).
@@ -94,8 +95,11 @@ cdef inline int copy_number(Scanner* scanner) except -1:
     cdef double scale = 1, number
     cdef char* end
     if not consume(scanner, "0"):
-        if consume(scanner, "Infinity"):
-            return put_float(scanner.out, -INFINITY if negative else INFINITY)
+        if not is_digit(scanner.at[0]):
+            if consume(scanner, "Infinity") or consume(scanner, "inf"):
+                return put_float(scanner.out, -INFINITY if negative else INFINITY)
+            if consume(scanner, "nan"):
+                return put_float(scanner.out, NAN)
         scan_digits(scanner, &digits)
     if consume(scanner, "."):
         is_whole, power = False, -scan_digits(scanner, &digits)
@@ -203,7 +207,7 @@ cdef inline int copy_value(Scanner* scanner, int depth) except -1:
     """A value and the spaces around it."""
     skip_spaces(scanner)
     cdef uint8_t first = scanner.at[0]
-    if is_digit(first) or first in b"-I":
+    if is_digit(first) or first in b"-Ii":
         copy_number(scanner)
     elif first == c'"':
         copy_string(scanner)
@@ -214,7 +218,7 @@ cdef inline int copy_value(Scanner* scanner, int depth) except -1:
         put(scanner.out, 0xc0, 0, 0)
     elif consume(scanner, "true") or consume(scanner, "false"):
         put(scanner.out, 0xc3 if first == c't' else 0xc2, 0, 0)
-    elif consume(scanner, "NaN"):
+    elif consume(scanner, "NaN") or consume(scanner, "nan"):
         put_float(scanner.out, NAN)
     else:
         refuse_syntax(scanner, "a value")

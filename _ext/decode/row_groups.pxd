@@ -1,23 +1,36 @@
-# A row group is the rows of one message: one stream, one list of sensors. Only a Telegraf batch has several groups.
+# A row group is the rows of one record: one stream, one list of sensors. Most messages are one record, and a list of
+# rows or a Telegraf batch is several.
 #
 # The first pass (message_forms.pxd) notes in a RowGroup where its values and times lie. The second pass reads them from
 # there, with `read_values` and `read_times`, once their destination has been allocated.
 
-from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t
 
 from byte_buffer cimport Buffer, Bytes, extend, extend_zeroed, release
 from interning cimport NameTable, number_of, release_names
+from mapping_rules cimport ParseRules
 from msgpack_reader cimport (
     LIST, MsgReader, as_float32, as_float64, fail, little32, little64, read_length, read_numbers, reader_of, refuse,
     refuse_count, take,
 )
-from timestamps cimport TimeRules, check_time, from_integer, read_time
+from timestamps cimport TimeRules, check_time, from_integer, from_text, read_time
 
 cdef enum ValueForm:
     ROW_LIST, ROW_MAP, ROW_LISTS, PACKED_FLOAT32, PACKED_FLOAT64
 
 cdef enum TimeForm:
-    RECORD_TIME, ONE_TIME, TIME_LIST, PACKED_TIMES
+    RECORD_TIME, ONE_TIME, NANOSECONDS, KEY_TIME, TIME_LIST, PACKED_TIMES
+
+# Reasons to look at a group again, in Python. contract.py's `Suspicion` has the same bits, and says what they mean.
+cdef enum:
+    NAMED_VALUES = 1
+    SKIPPED_TEXT = 2
+    SKIPPED_NUMBER = 4
+    UNTIMED = 8
+    MIXED_SERIES = 16
+    BAD_QUALITY = 32
+    NO_QUALITY = 64
+    NAMED_BY_KEY = 128
 
 cdef struct SensorList:
     int64_t first  # where its sensors' numbers start in the state's `sensor_lists`, or -1 if they have no names
@@ -31,22 +44,16 @@ cdef struct RowGroup:
     const char* values_path
     Bytes times  # likewise without the head
     const char* times_path
-    uint64_t series  # a hash of a Telegraf metric's name and tags
+    const uint8_t* example  # the item that shows a doubt: a skipped entry's name, or else a bad quality
+    uint64_t series  # a hash of a Telegraf metric's name and tags, or of the device that a flat map names
     ValueForm value_form
     TimeForm time_form
     int32_t stream  # its number among the state's `streams`, or -1 if the group names none
-    bint is_flat  # a map whose own entries are the sensors
+    uint16_t doubts
+    uint8_t is_single  # whether these are single readings, which are not meant as a row
     int32_t n_bytes
     int32_t n_skipped
     int32_t position  # of its message in the batch
-
-cdef struct ParseRules:
-    int64_t max_width
-    bint find_stream
-    Bytes time_field
-    const char* time_path  # "." and that field, or NULL if none is named
-    Bytes* stream_from
-    int n_stream_from
 
 # What the first pass learns about a batch of messages.
 cdef struct ParseState:
@@ -60,6 +67,11 @@ cdef struct ParseState:
     int64_t n_begun  # groups, rejected ones too
     int32_t position  # of the message being parsed
     bint from_json
+    Bytes key, topic
+    int32_t n_records  # begun in this message, if it is a list of them
+    int64_t allowance  # the bytes that this message may still expand to
+    bint lacks_value  # whether one of this message's records had no entry for --value-field
+    Buffer name  # the start of the names of the sensors being parsed
     Buffer scratch
     Bytes skipped  # the name of a field that was skipped
 
@@ -69,6 +81,7 @@ cdef inline void release_state(ParseState* state) noexcept nogil:
     release(&state.sensor_lists)
     release(&state.values)
     release(&state.named_in)
+    release(&state.name)
     release(&state.scratch)
     release_names(&state.sensors)
     release_names(&state.streams)
@@ -79,6 +92,16 @@ cdef inline RowGroup* begin_group(ParseState* state, Bytes whole) except NULL no
     group.sensors.first, group.stream, group.position, group.n_bytes = -1, -1, state.position, whole.size
     state.n_begun += 1
     return group
+
+
+cdef inline int spend(ParseState* state, size_t size) except -1 nogil:
+    """Records share their outer entries, and names their prefixes, so a short message can stand for a huge one."""
+    state.allowance -= size
+    if state.allowance < 0:
+        with gil:
+            cause = "the message grows too much once each record has its outer entries, and each sensor its full name"
+            fail(reader_of(state.key, ""), cause, True)
+    return 0
 
 
 cdef inline int32_t* sensors_of(ParseState* state, SensorList sensors) noexcept nogil:
@@ -128,6 +151,8 @@ cdef inline int read_values(ParseState* state, RowGroup* group, double* out) exc
                 if length != width:
                     refuse_count(reader, "values, as in the first row", width, length)
             read_numbers(&reader, width, out + row * width)
+    for cell in range(group.n_rows * width if group.doubts & BAD_QUALITY else 0):
+        out[cell] = state.rules.bad_value
     return 0
 
 
@@ -135,8 +160,15 @@ cdef inline int read_times(RowGroup* group, TimeRules rules, int64_t record_time
     """Writes a time for each row to `out`. `record_time` is Kafka's timestamp in ms, negative if there is none."""
     cdef MsgReader reader = reader_of(group.times, group.times_path)
     cdef int64_t row
+    rules.record_time = record_time
     if group.time_form == ONE_TIME:
         return read_time(&reader, rules, out)
+    if group.time_form == NANOSECONDS:
+        rules.scale = 1
+        return read_time(&reader, rules, out)
+    if group.time_form == KEY_TIME:
+        from_text(&reader, rules, group.times, out)
+        return check_time(&reader, rules, out[0])
     if group.time_form == RECORD_TIME:
         reader.entry = ""
         if record_time < 0:

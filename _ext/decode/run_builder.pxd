@@ -1,4 +1,5 @@
 # Builds a RowRun: joins consecutive row groups of one stream, whose sensors may differ, into one table.
+# A stream with an interval gets a list of readings instead, as a table of tags that come one by one is mostly gaps.
 
 from libc.math cimport NAN
 from libc.stdint cimport int32_t, int64_t
@@ -10,13 +11,16 @@ from row_groups cimport ParseState, RowGroup, SensorList, max_rows, read_values,
 cdef struct RunBuilder:
     SensorList sensors
     bint may_widen
+    bint holds_readings  # then `capacity` and `n_rows` count readings, and `sensors` is set only at the end
     int32_t stream
     int32_t first_group
     int64_t n_bytes  # of its groups
+    int64_t n_records
     int64_t capacity
     int64_t n_rows
     int64_t* times
     double* values
+    int64_t* columns  # of readings
 
 # The column of each sensor in one run. Most groups have the same sensors as their run, and never need this.
 cdef struct ColumnMap:
@@ -88,4 +92,29 @@ cdef inline int add_values(ParseState* state, ColumnMap* columns, RunBuilder* bu
             out[columns.of_sensor[numbers[column]] - 1] = given[column]
         out += builder.sensors.width
         given += width
+    return 0
+
+
+cdef inline void add_readings(ParseState* state, RunBuilder* builder, RowGroup* group, int64_t time) noexcept nogil:
+    """Writes a group of one row as readings. Their columns are the batch's numbers, until `number_columns`."""
+    cdef int64_t column
+    for column in range(group.sensors.width):
+        builder.times[builder.n_rows] = time
+        builder.columns[builder.n_rows] = sensors_of(state, group.sensors)[column]
+        builder.values[builder.n_rows] = (<double*>state.values.at)[group.first_value + column]
+        builder.n_rows += 1
+
+
+cdef inline int number_columns(ParseState* state, ColumnMap* columns, RunBuilder* builder) except -1 nogil:
+    """Lists the sensors of a run of readings, in order of first use, and makes its columns count in that list."""
+    cdef int64_t index, sensor
+    map_columns(state, columns, SensorList(state.sensor_lists.used // 4, 0))
+    for index in range(builder.n_rows):
+        sensor = builder.columns[index]
+        if not columns.of_sensor[sensor]:
+            (<int32_t*>extend(&state.sensor_lists, 4))[0] = sensor
+            columns.loaded.width += 1
+            columns.of_sensor[sensor] = columns.loaded.width
+        builder.columns[index] = columns.of_sensor[sensor] - 1
+    builder.sensors = columns.loaded
     return 0

@@ -11,11 +11,20 @@ from msgpack_reader cimport (
 
 cdef enum:
     SECOND = 1_000_000_000
+    HALF_HOUR_MS = 1_800_000
+
+cdef struct LocalZone:  # the zone of times that name none
+    void* clock  # a LocalClock
+    int64_t minute  # the local minute that was last looked up
+    int64_t offsets[2]  # its nanoseconds ahead of UTC, the first and the second time that clocks show it
+    int64_t n_guessed  # times that come twice, and were taken for the first
 
 cdef struct TimeRules:
     int64_t scale  # nanoseconds in the stream's time unit, or 0 to tell the unit from each number's size
     int64_t horizon  # the latest time accepted
     void* context  # the DecoderContext, which parses and prints times as text
+    LocalZone* zone  # NULL for UTC
+    int64_t record_time  # Kafka's, in milliseconds
 
 
 cdef inline int refuse_range(MsgReader reader) except -1 nogil:
@@ -115,7 +124,7 @@ cdef inline int64_t days_before(int year, int month) noexcept nogil:
     return 365 * year + year // 4 - year // 100 + year // 400 + (153 * (month - 3) + 2) // 5 - 719_468
 
 
-cdef inline bint from_usual_text(Bytes text, int64_t* time) noexcept nogil:
+cdef inline bint from_usual_text(Bytes text, int64_t* time, bint* is_local) noexcept nogil:
     """Reads 2026-03-01T02:00:00, with or without a fraction and Z or +01:00. False for anything else."""
     if text.size < 19 or not matches(text.at, "0000-00-00T00:00:00"):
         return False
@@ -135,6 +144,7 @@ cdef inline bint from_usual_text(Bytes text, int64_t* time) noexcept nogil:
             place //= 10
             nanoseconds += (at[0] - c'0') * place
             at += 1
+    is_local[0] = at == end
     if end - at == 6 and (matches(at, "+00:00") or matches(at, "-00:00")):
         if two_digits(at + 1) >= 24 or two_digits(at + 4) >= 60:
             return False
@@ -145,14 +155,74 @@ cdef inline bint from_usual_text(Bytes text, int64_t* time) noexcept nogil:
     return True
 
 
-cdef inline int from_any_text(MsgReader reader, TimeRules rules, Bytes text, int64_t* time) except -1 with gil:
+cdef inline int from_any_text(MsgReader reader, TimeRules rules, Bytes text, int64_t* time,
+                              bint* is_local) except -1 with gil:
     if text.size > 100:
         return fail(reader, f"need a time, found {text.size:,} bytes of text", False)
+    written = (<const char*>text.at)[:text.size].decode("utf-8", "replace")
     try:
-        time[0] = (<object>rules.context).parse_time((<const char*>text.at)[:text.size].decode("utf-8", "replace"))
+        time[0] = (<object>rules.context).parse_time(written)
+        is_local[0] = rules.zone != NULL and (<object>rules.zone.clock).is_local(written)
     except ValueError as error:
         return fail(reader, str(error), False)
     return 0
+
+
+cdef inline int look_up_minute(MsgReader reader, LocalZone* zone, int64_t minute) except -1 with gil:
+    try:
+        zone.offsets[0], zone.offsets[1] = (<object>zone.clock).offsets(minute)
+    except ValueError as error:
+        return fail(reader, str(error), False)
+    zone.minute = minute
+    return 0
+
+
+cdef inline int from_local(MsgReader* reader, TimeRules rules, int64_t* time) except -1 nogil:
+    """As clocks go back, they show an hour twice. Kafka's timestamp tells which is meant, if it is close to either."""
+    cdef LocalZone* zone = rules.zone
+    cdef int64_t minute = time[0] // SECOND // 60 - (time[0] % (60LL * SECOND) < 0), first, second
+    if not -INT64_MAX + 86_400LL * SECOND < time[0] < INT64_MAX - 86_400LL * SECOND:
+        refuse_range(reader[0])
+    if minute != zone.minute:
+        look_up_minute(reader[0], zone, minute)
+    first, second = time[0] - zone.offsets[0], time[0] - zone.offsets[1]
+    time[0] = first
+    if first != second:
+        if fabs(<double>rules.record_time - second // 1_000_000) < HALF_HOUR_MS:
+            time[0] = second
+        elif fabs(<double>rules.record_time - first // 1_000_000) > HALF_HOUR_MS:
+            zone.n_guessed += 1
+    return 0
+
+
+cdef inline bint from_quoted_number(Bytes text, int64_t* time) noexcept nogil:
+    """Reads "1772330400", and the same in ms, µs or ns. Only these shapes cannot be dates such as "202603010200"."""
+    cdef size_t n_digits = 0, index
+    cdef int64_t whole = 0, place = SECOND
+    while n_digits < min(text.size, <size_t>19) and matches(text.at + n_digits, "0"):
+        n_digits += 1
+    if n_digits not in (10, 13, 16, 19) or text.at[0] != c'1':
+        return False
+    for index in range(n_digits):
+        whole = whole * 10 + (text.at[index] - c'0')
+    for _ in range(n_digits - 10):
+        place //= 10
+    time[0] = whole * place
+    if n_digits < text.size and text.at[n_digits] != c'.':
+        return False
+    for index in range(n_digits + 1, text.size):
+        if not matches(text.at + index, "0"):
+            return False
+        place //= 10
+        time[0] += (text.at[index] - c'0') * place
+    return True
+
+
+cdef inline int from_text(MsgReader* reader, TimeRules rules, Bytes text, int64_t* time) except -1 nogil:
+    cdef bint is_local = False
+    if not from_usual_text(text, time, &is_local) and not from_quoted_number(text, time):
+        from_any_text(reader[0], rules, text, time, &is_local)
+    return from_local(reader, rules, time) if is_local and rules.zone != NULL else 0
 
 
 cdef inline int read_time(MsgReader* reader, TimeRules rules, int64_t* time) except -1 nogil:
@@ -168,8 +238,7 @@ cdef inline int read_time(MsgReader* reader, TimeRules rules, int64_t* time) exc
     elif item.kind == FLOAT32 or item.kind == FLOAT64:
         from_float(reader, rules, item.number, time)
     elif item.kind == TEXT or item.kind == BYTES:
-        if not from_usual_text(item.body, time):
-            from_any_text(reader[0], rules, item.body, time)
+        from_text(reader, rules, item.body, time)
     elif item.kind == EXTENSION and item.integer == -1:
         from_timestamp(reader, item.body, time)
     else:

@@ -4,18 +4,25 @@ The writer takes runs of rows, but a message is stored or rejected whole. One ru
 message many runs, so the writer's rules are tried here first, on the messages.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby
 from operator import itemgetter
 
-from ..._ext.decode.decoder import DecodedMessages
+import numpy as np
+
+from ..._ext.decode.decoder import DecodedMessages, RowRun
 from ..._ext.kafka.batch import RecordBatch
-from ...errors import BadRowError, TooLargeError, ZoomSVDError
+from ...errors import BadRequestError, BadRowError, TooLargeError, ZoomSVDError
 from ...limits import MAX_MESSAGE_CELLS, MAX_STREAMS, check_new_name
+from ...settings import Settings
 from ...storage import catalog
 from ...storage.catalog import Definition
+from ...storage.readings import most_rows
 from ...storage.writer import admitting, merge_renamed
-from . import formats
+from . import decoding
+from .formats import Converter, explain
+from .mapping import MessageMapping
+from .misreadings import RANDOM_KEY, Examiner, Misreading, warn_of_random_keys, warn_once
 
 # What a message asks of one stream: the message's position, the stream, the sensors, their number, and how many rows.
 StreamClaim = tuple[int, str, tuple[str, ...] | None, int, int]
@@ -40,34 +47,82 @@ class Admission:
         self,
         find: Callable[[str], Definition | None],
         n_streams: int,
-        mapping: formats.MessageMapping,
+        mapping: MessageMapping,
         horizon: int,
         only: str | None = None,
+        converter: Converter | None = None,
     ) -> None:
         self._find, self._mapping, self._horizon, self._only = find, mapping, horizon, only
+        self._converter = converter or Converter(mapping)
         self._reserved: dict[str, Definition] = {}
         self._n_streams = n_streams
         self._newest_stream: str | None = None
+        self._new_settings: dict[str, Settings] = {}
+        self._clashes: dict[str, str] = {}  # why some new streams' settings do not go together
         self.n_cells = 0  # of all the runs so far, at their streams' full width
+        self.misreadings: list[Misreading] = []  # in all the messages so far
+        self.keyed_again: list[str] = []  # streams whose keys look random, but have come more than once
 
     def decode(self, messages: RecordBatch) -> DecodedMessages:
         """Decode messages, and reject those that the writer would refuse. The runs that are left can all be stored."""
-        decoded = formats.decode(messages, self._mapping, self._time_unit, self._horizon)
+        decoded = self._decode(messages)
+        examiner = Examiner(decoded, self._mapping.for_topic(messages.topic))
+        examiner.explain_errors()
         if self._contradiction(decoded):
             decoded.reject_messages(self._contradicting(messages))
         # Nearly always every run fits. Only if one does not are the messages checked one by one.
-        if self._refusals((0, run.stream, run.sensors, run.values.shape[1], len(run.times)) for run in decoded.runs):
-            decoded.reject_messages(self._refusals(decoded.claims()))
-        formats.warn_of_misreadings(decoded)
+        if self._refusals((0, run.stream, run.sensors, run.width, self._rows_made(run)) for run in decoded.runs):
+            decoded.reject_messages(self._refusals(self._claims(decoded)))
+        self._note_misreadings(examiner)
         if doublings := (self._n_streams // _MANY_STREAMS).bit_length():
             passed = _MANY_STREAMS * 2 ** (doublings - 1)
-            formats.warn_once(_MULTIPLYING.format(count=passed, limit=MAX_STREAMS), self._newest_stream)
+            warn_once(_MULTIPLYING.format(count=passed, limit=MAX_STREAMS), self._newest_stream)
         return decoded
+
+    def settings_of(self, name: str, single_readings: bool = False) -> Settings:
+        """The settings that a stream has or will get. For a new one, the first call decides."""
+        if (definition := self._find(name)) is not None:
+            return definition.settings
+        if name not in self._new_settings:
+            try:
+                self._new_settings[name] = self._mapping.settings_for(name, single_readings=single_readings)
+            except BadRequestError as error:  # such as a `hold` from one pattern, too long for another's `interval`
+                self._new_settings[name], self._clashes[name] = self._mapping.defaults, str(error)
+        return self._new_settings[name]
+
+    def _decode(self, messages: RecordBatch) -> DecodedMessages:
+        mapping, converted = self._mapping.for_topic(messages.topic), self._converter.convert(messages)
+        decoded = decoding.decode(messages, mapping, self.settings_of, self._horizon, converted)
+        explain(messages, converted, decoded.errors)
+        return decoded
+
+    def _note_misreadings(self, examiner: Examiner) -> None:
+        self.misreadings += examiner.misreadings()
+        once = [name for name, is_alone in examiner.randomly_keyed.items() if is_alone and self._find(name) is None]
+        self.misreadings += [Misreading(name, "unmapped", RANDOM_KEY) for name in once]
+        self.keyed_again += examiner.randomly_keyed.keys() - once
+        warn_of_random_keys(once)
+
+    def _rows_made(self, run: RowRun) -> int:
+        return most_rows(self.settings_of(run.stream), run.times)
+
+    def _claims(self, decoded: DecodedMessages) -> Iterator[StreamClaim]:
+        """Each record's claim. With an interval, a message also claims the rows that its readings are held for."""
+        rows_made: dict[tuple[int, str], int] = {}
+        for run in decoded.runs:
+            if (settings := self.settings_of(run.stream)).interval:
+                positions, starts = np.unique(decoded.positions(run), return_index=True)
+                for position, times in zip(positions.tolist(), np.split(run.times, starts[1:]), strict=True):
+                    n_rows = most_rows(settings, times) if len(times) > 1 else 1
+                    rows_made[position, run.stream] = rows_made.get((position, run.stream), 0) + n_rows
+        for position, name, sensors, width, n_rows in decoded.claims():
+            has_interval = self.settings_of(name).interval
+            yield position, name, sensors, width, rows_made.pop((position, name), 0) if has_interval else n_rows
 
     def _contradiction(self, decoded: DecodedMessages) -> BadRowError | None:
         """The error for a row that gives a renamed sensor different readings under two names, if there is one."""
         for run in decoded.runs:
-            if run.sensors and (definition := self._find(run.stream)) and definition.aliases:
+            if run.sensors and run.columns is None and (definition := self._find(run.stream)) and definition.aliases:
                 try:
                     merge_renamed(definition, run.sensors, run.values)
                 except BadRowError as error:
@@ -79,13 +134,9 @@ class Admission:
         errors = {}
         for position in range(len(messages)):
             alone = RecordBatch.of([messages.message(position)])
-            if error := self._contradiction(formats.decode(alone, self._mapping, self._time_unit, self._horizon)):
+            if error := self._contradiction(self._decode(alone)):
                 errors[position] = error
         return errors
-
-    def _time_unit(self, name: str) -> str | None:
-        definition = self._find(name)
-        return (self._mapping.defaults if definition is None else definition.settings).time_unit
 
     def _refusals(self, claims: Iterable[StreamClaim]) -> dict[int, ZoomSVDError]:
         """Try the claims by the writer's rules. Returns the error for each position whose claims are refused."""
@@ -100,7 +151,8 @@ class Admission:
     def _reserve(self, claims: Iterable[StreamClaim]) -> None:
         """Reserve the streams, sensors and cells that one message needs; or raise, and reserve none."""
         wanted: dict[str, Definition] = {}
-        n_streams, newest, n_cells = self._n_streams, self._newest_stream, 0
+        rows: dict[str, int] = {}
+        n_streams, newest = self._n_streams, self._newest_stream
         for _, name, sensors, width, n_rows in claims:
             if self._only not in (None, name):
                 continue
@@ -109,10 +161,13 @@ class Admission:
                 if not name:
                     raise BadRowError("a stream's name must not be empty")
                 check_new_name("stream", name)
+                if name in self._clashes:
+                    raise BadRowError(f"the settings for the stream {name!r:.200} clash: {self._clashes[name]}")
                 catalog.check_room(n_streams)
-                before, n_streams, newest = Definition(name, 0, self._mapping.defaults), n_streams + 1, name
+                before, n_streams, newest = Definition(name, 0, self.settings_of(name)), n_streams + 1, name
             wanted[name] = admitting(before, sensors, width)
-            n_cells += n_rows * len(wanted[name].sensors)
+            rows[name] = rows.get(name, 0) + n_rows
+        n_cells = sum([n_rows * len(wanted[name].sensors) for name, n_rows in rows.items()])
         # Rows for one stream are sealed as they go. Spread over many, they all stay open, and take their full size.
         if n_cells > (limit := MAX_MESSAGE_CELLS if len(wanted) == 1 else MAX_MESSAGE_CELLS // 8):
             raise TooLargeError(

@@ -19,13 +19,19 @@ from ...storage.transaction import Transaction
 from ...storage.writer import Writer
 from .admission import Admission
 from .alerts import score_batches
-from .formats import MessageMapping
+from .formats import Converter, Schemas
+from .mapping import SINGLE_READINGS_INTERVAL, MessageMapping
+from .misreadings import RANDOM_KEY, warn_once
 
 # Rows times their streams' sensors. A commit's time and memory follow this, however few bytes the messages have.
 COMMIT_CELLS = 2**24
 # Patterns that match no sensor are logged for the first such stream only, as thousands may share the settings.
 _REPORTED: set[tuple[str, ...]] = set()
 _MOST_REPORTS = 100
+_INTERVAL_CHOSEN = (
+    f"the stream %.200r is made of single readings, so it gets an interval of {SINGLE_READINGS_INTERVAL}, as will "
+    "others like it; for new streams, --interval LENGTH gives another, and --interval none gives none"
+)
 
 log = logging.getLogger("zoomsvd")
 
@@ -92,8 +98,15 @@ class DecodedBatch:
     Raises TooManyCellsError if several messages together cost too much for one commit.
     """
 
-    def __init__(self, transaction: Transaction, spans: list[OffsetSpan], mapping: MessageMapping, now: int) -> None:
-        self._transaction, self._writer, self._defaults = transaction, Writer(transaction), mapping.defaults
+    def __init__(
+        self,
+        transaction: Transaction,
+        spans: list[OffsetSpan],
+        mapping: MessageMapping,
+        now: int,
+        schemas: Schemas | None = None,
+    ) -> None:
+        self._transaction, self._writer, self._mapping = transaction, Writer(transaction), mapping
         self._now = now
         self.result = result = CommitResult()
         by_topic: dict[str, list[tuple[InputPartition, RecordBatch]]] = {}
@@ -106,7 +119,11 @@ class DecodedBatch:
                 else:
                     for position in range(len(messages)):
                         self._reject(span.partition, messages.message(position), span.refusal)
-        admission = Admission(self._writer.find, catalog.count(transaction), mapping, now + MAX_FUTURE_NANOSECONDS)
+        self._converter, horizon = Converter(mapping, transaction, schemas), now + MAX_FUTURE_NANOSECONDS
+        admission = Admission(
+            self._writer.find, catalog.count(transaction), mapping, horizon, converter=self._converter
+        )
+        self._admission = admission
         self._decoded = {topic: self._decode(admission, topic, parts) for topic, parts in by_topic.items()}
         if admission.n_cells > COMMIT_CELLS and result.totals.messages > 1:
             raise TooManyCellsError(result.totals.messages * COMMIT_CELLS // admission.n_cells)
@@ -118,11 +135,21 @@ class DecodedBatch:
         for topic, decoded in self._decoded.items():
             fed = set()
             for run in decoded.runs:
-                slot = writer.admit(run.stream, run.sensors, run.values.shape[1], self._defaults)
-                writer.append(slot, run.times, run.values)
+                settings = self._admission.settings_of(run.stream)
+                if settings.interval and writer.find(run.stream) is None:
+                    self._say_if_interval_was_chosen(run.stream)
+                slot = writer.admit(run.stream, run.sensors, run.width, settings)
+                if run.columns is None:
+                    writer.append(slot, run.times, run.values)
+                else:
+                    writer.append_readings(slot, run.times, run.columns, run.values)
                 fed.add(slot.stream.definition.number)
             offsets.add_streams_fed(transaction, topic, fed)
             self.result.n_streams += len(fed)
+        for stream, code, advice, fields in self._admission.misreadings:
+            writer.note(stream, code, fields, advice)
+        for stream in self._admission.keyed_again:
+            writer.withdraw(stream, "unmapped", RANDOM_KEY)
         for patterns, stream in writer.unused_patterns():
             if patterns not in _REPORTED and len(_REPORTED) < _MOST_REPORTS:
                 _REPORTED.add(patterns)
@@ -130,9 +157,14 @@ class DecodedBatch:
         if live:
             score_batches(transaction, self._decoded.values())
         writer.flush(self._now)
+        self._converter.births.save(transaction)
         for progress in self.result.progress.values():
             offsets.save(transaction, progress)
         return self.result
+
+    def _say_if_interval_was_chosen(self, stream: str) -> None:
+        if not self._mapping.settings_for(stream).interval:
+            warn_once(_INTERVAL_CHOSEN, stream)
 
     def _mark_as_read(self, span: OffsetSpan) -> list[tuple[int, int]]:
         """Add the span to its partition's progress, in memory. Returns the ranges of it that are new."""
@@ -162,7 +194,7 @@ class DecodedBatch:
         decoded = admission.decode(messages)
         for position, error in sorted(decoded.errors.items()):
             self._reject(parts[bisect_right(ends, position)][0], messages.message(position), error)
-        self._count(rows=sum([len(run.times) for run in decoded.runs]), skipped_fields=decoded.n_skipped_fields)
+        self._count(rows=sum([run.n_rows for run in decoded.runs]), skipped_fields=decoded.n_skipped_fields)
         return decoded
 
     def _reject(self, partition: InputPartition, message: Message, error: ZoomSVDError) -> None:

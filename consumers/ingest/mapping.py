@@ -3,11 +3,16 @@
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+from ...errors import BadRequestError
+from ...limits import MAX_NAME_BYTES
 from ...patterns import matches
-from ...settings import Settings
+from ...settings import Settings, one_of
 
 KEY_FORMATS = ("text", "int", "connect")
 SINGLE_READINGS_INTERVAL = "1s"
+# The flags that may repeat, and how often.
+_REPEATS = {"stream_from": 30, "sensor_from": 30, "good": 256, "ignore": 256}
+_OF_THE_RECORD = ("@key", "@topic")
 
 # Names and values, as a user gave them. They are pairs and not a dict, so that a mapping cannot change.
 Given = tuple[tuple[str, Any], ...]
@@ -35,9 +40,36 @@ class MessageMapping:
     timezone: str | None = None
     ignore: tuple[str, ...] = ()
     key_format: str = "text"
-    schema_registry: str | None = None
-    topics: tuple[tuple[str, Given], ...] = ()  # for a topic, the fields above that differ
+    schema_registry: str | None = field(default=None, repr=False)  # it may hold a password
+    topics: tuple[tuple[str, Given], ...] = field(default=(), repr=False)  # for a topic, the fields above that differ
     streams: tuple[tuple[str, Given], ...] = ()  # patterns of streams' names, each with settings that replace defaults
+
+    @property
+    def locates_readings(self) -> bool:
+        """Whether the user has said which entries hold the readings. The others are then left out on purpose."""
+        return bool(self.values_from or self.value_field)
+
+    @property
+    def has_single_readings(self) -> bool:
+        """Whether these flags make single readings of the messages, and not rows."""
+        return bool(self.sensor_from or (self.values_from and self.value_field))
+
+    def check(self) -> None:
+        """Refuse flags that do not go together."""
+        if self.stream is not None and self.stream_from:
+            raise BadRequestError("give either --stream or --stream-from")
+        if bool(self.quality_field) != bool(self.good):
+            raise BadRequestError("give --quality-field and --good together, as no quality is good everywhere")
+        if self.values_from and self.value_field == ".":
+            raise BadRequestError("with --values-from, --value-field is a path within each reading, so it cannot be .")
+        for name in ("records_from", "values_from", "value_field", "quality_field"):
+            if getattr(self, name) in _OF_THE_RECORD:
+                raise BadRequestError(f"{_typed(name)} needs a path in the message, not {getattr(self, name)}")
+
+    def check_settings(self) -> None:
+        """Refuse a pattern's settings if they do not go with those that wider patterns and the defaults add."""
+        for pattern, _ in self.streams:
+            self.settings_for(pattern)
 
     def for_topic(self, topic: str) -> "MessageMapping":
         """The mapping for one topic's messages."""
@@ -69,6 +101,37 @@ class MessageMapping:
 
 
 DEFAULT_MAPPING = MessageMapping()
+FLAGS = tuple(name for name in DEFAULT_MAPPING.as_flags() if name != "topics")
+
+
+def checked_flag(name: str, given: object) -> Any:
+    """One flag's value as its field holds it, from the command line or a config file."""
+    values = list(given) if isinstance(given, list | tuple) else [given]
+    if name not in _REPEATS and values != [given]:
+        raise BadRequestError(f"{_typed(name)} takes one value, not a list")
+    if len(values) > _REPEATS.get(name, 1):
+        raise BadRequestError(f"{_typed(name)} may have {_REPEATS[name]} values, not {len(values):,}")
+    texts = tuple(_checked_text(name, value) for value in values)
+    return texts if name in _REPEATS else texts[0]
+
+
+def _checked_text(name: str, value: object) -> str:
+    if name == "good" and isinstance(value, int | float):
+        return str(value).lower()
+    if not isinstance(value, str):
+        raise BadRequestError(f"{_typed(name)} takes text in quotes, not {value!r:.60}")
+    encoded = value.encode(errors="replace")
+    if not (value or name == "good") or "\0" in value or encoded.decode() != value:
+        raise BadRequestError(f"{_typed(name)} must be UTF-8 text, and not empty")
+    if len(encoded) > MAX_NAME_BYTES and name not in ("stream", "schema_registry"):
+        raise BadRequestError(f"{_typed(name)} may have {MAX_NAME_BYTES:,} bytes, not {len(encoded):,}")
+    if name == "key_format":
+        one_of(_typed(name), value, KEY_FORMATS)
+    return value
+
+
+def _typed(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
 
 
 def frozen(value: Any) -> Any:

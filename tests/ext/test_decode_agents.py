@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from tests.ext.messages import RECORD_TIME, decode, message
+from zoomsvd_stream._ext.decode.contract import Suspicion
 
 NOON = 1_772_366_400  # 2026-03-01T12:00:00Z
 
@@ -60,10 +61,14 @@ def test_telegrafs_batches_go_to_the_streams_that_their_tags_name():
         assert read(value, stream_from=("name", "host")) == expected
 
 
-def test_unlike_metrics_in_one_stream_are_noticed_but_not_tags_in_another_order():
+def test_metrics_that_share_a_sensor_are_noticed_but_not_tags_in_another_order():
+    def is_mixed(*metrics):
+        return any(doubts & Suspicion.MIXED_SERIES for _, doubts, *_ in decode(*map(message, metrics)).doubts())
+
     same = [metric("cpu", "a", idle=1) | {"tags": dict(tags)} for tags in (["ab", "cd"], ["cd", "ab"])]
-    assert decode(*map(message, same)).mixed_stream is None
-    assert decode(*map(message, [*same, metric("cpu", "b", idle=1)])).mixed_stream == "topic"
+    assert not is_mixed(*same)
+    assert not is_mixed(*same, metric("mem", "a", used=1), *same)
+    assert is_mixed(*same, metric("mem", "a", used=1), metric("cpu", "b", idle=1))
 
 
 @pytest.mark.parametrize(
@@ -74,7 +79,7 @@ def test_unlike_metrics_in_one_stream_are_noticed_but_not_tags_in_another_order(
         ({"a": 1}, {"stream_from": ("id",)}, "$: none of the fields that --stream-from names is there"),
         ({"a": 1, "id": 1.5}, {"stream_from": ("id",)}, "$['id']: need text or an integer for the stream's name"),
         (b'{"a": 1, "a": 2}', {}, "$: the sensor 'a' is named twice"),
-        (b'{"a": 1}{"a": 2}', {}, "$: more bytes follow the message's end"),
+        (b'{"a": 1}2', {}, "$: more bytes follow the message's end"),
         (b'{"a": 1,}', {}, "$: the message is not valid JSON: need a name in double quotes at byte 8, found '}'"),
         (b'{"a": 1.', {}, "$: the message is not valid JSON: need a digit at byte 8, found the end"),
         (b'{"\\ud800": 1}', {}, "a sensor's name is not UTF-8 text"),
@@ -117,8 +122,8 @@ values = [
     lambda: b"\\xdd\\xff\\xff\\xff\\xff",
     lambda: b"\\xdf\\xff\\xff\\xff\\xff",
     lambda: b"\\x81\\xa1a\\xdb\\xff\\xff\\xff\\xff",
-    lambda: b"\\xdd" + (15 * MIB).to_bytes(4) + b"\\x80" * (15 * MIB),
-    lambda: b"[" + b"{}," * (5 * MIB) + b"0]",
+    lambda: b"\\xdd" + (15 * MIB).to_bytes(4) + b"\\x90" * (15 * MIB),
+    lambda: b"[" + b"[]," * (5 * MIB) + b"0]",
     lambda: b"[" + b"0," * (7 * MIB) + b"0]",
     lambda: b"{" + b"".join(b'"%d":0,' % number for number in range(300_000)) + b'"a":0}',
     lambda: msgpack.packb({"rows": [[0] * 2048] + [[]] * MIB}),

@@ -1,18 +1,20 @@
 """What `backfill --rebuild` and `cluster rebuild` share: saying what a rebuild will do, asking, and doing it."""
 
 from collections.abc import Callable, Iterator
-from contextlib import closing, nullcontext
+from contextlib import closing, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from threading import Event
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from ...consumers.ingest.mapping import SINGLE_READINGS_INTERVAL, MessageMapping
+from ...errors import UnknownStreamError
+from ..mapping_options import topics_to_read
 from ..output.terminal import counted, progress, say, show_json
 from .amendments import changed_settings, say_unused_patterns, shortened_ages
 from .removal import confirm, existing_store, on_terminal
 
 if TYPE_CHECKING:
-    from ...consumers.ingest.formats import MessageMapping
     from ...consumers.ingest.rebuild_plan import RebuildPlan
     from ...consumers.ingest.rebuilding import RebuildStep
     from ...kafka.connection import Connection
@@ -27,7 +29,7 @@ class RebuildJob(NamedTuple):
     stream: str
     connection: "Connection"
     topics: tuple[str, ...]
-    mapping: "MessageMapping"
+    mapping: MessageMapping
     changes: dict[str, Any]  # the settings that were given
     dry_run: bool
     yes: bool
@@ -49,10 +51,12 @@ class RebuildJob(NamedTuple):
         from ...consumers.ingest.rereading import Rereader
         from ...kafka.topics import wait_for_broker
 
+        topics = self.topics or topics_to_read((), self.mapping)
         wait_for_broker(self.connection, Event(), timeout=_CONNECT_SECONDS)
         with closing(Rereader(self.connection)) as reader:
             with progress("Looking in Kafka", unit="offsets") as bar:
-                plan = plan_rebuild(stores, reader, self.stream, self.topics, self.mapping, self.changes, bar)
+                changes = self._all_changes(stores, topics)
+                plan = plan_rebuild(stores, reader, self.stream, topics, self.mapping, changes, bar)
             say(*_explain(plan), err=self.as_json)
             say_unused_patterns(self.stream, plan.mapping.defaults, plan.sensors)
             n_rows = None
@@ -69,6 +73,18 @@ class RebuildJob(NamedTuple):
         else:
             say(f"Rebuilt {self.stream}, which now has {counted(n_rows, 'row')}.")
             say("New messages are read with the ingester's own flags; if those were wrong, restart it.")
+
+    def _all_changes(self, stores: "Stores", topics: tuple[str, ...]) -> dict[str, Any]:
+        """The settings that were given, also by the config file. Single readings get their usual interval."""
+        from ...maintenance.amending import definitions
+
+        changes = self.mapping.given_for(self.stream) | self.changes
+        if "interval" in changes or not any(self.mapping.for_topic(topic).has_single_readings for topic in topics):
+            return changes
+        with suppress(UnknownStreamError):
+            if any(old.settings.interval for old in definitions(stores, self.stream).values()):
+                return changes
+        return changes | {"interval": SINGLE_READINGS_INTERVAL}
 
 
 def _loses_data(plan: "RebuildPlan") -> bool:

@@ -11,14 +11,15 @@ import click
 
 from ...consumers.runtime.logs import set_up_log
 from ...errors import NotReadyError
-from ...settings import Settings
 from .. import options
+from ..mapping_options import reading_options as reading_options
+from ..mapping_options import topics_to_read
 from ..options import setting
 from ..output.terminal import counted, progress, say, show_json
 from .rebuild import RebuildJob
 
 if TYPE_CHECKING:
-    from ...consumers.ingest.formats import MessageMapping
+    from ...consumers.ingest.mapping import MessageMapping
     from ...consumers.runtime.metrics import Report
     from ...kafka.connection import Connection
 
@@ -28,31 +29,8 @@ _LOG_FORMATS = click.Choice(["text", "json"])
 _LOG_LEVELS = click.Choice(["debug", "info", "warning", "error"], case_sensitive=False)
 
 
-def _mapping(
-    settings: dict[str, Any], stream: str | None, stream_from: tuple[str, ...], time_field: str | None
-) -> tuple["MessageMapping", dict[str, Any]]:
-    from ...consumers.ingest.formats import MessageMapping
-
-    if stream is not None and stream_from:
-        raise click.UsageError("Give either --stream or --stream-from")
-    return MessageMapping(Settings.checked(**settings), stream, stream_from, time_field), settings
-
-
 topics_option = setting(
-    "-t --topic TOPIC", "A topic with sensor rows; may repeat.", "topics", required=True, multiple=True
-)
-# The command gets `reading`: a MessageMapping, and those of the settings in it that were given.
-reading_options = options.group(
-    "reading",
-    _mapping,
-    stream=setting("--stream NAME", "Put all rows in this stream, whichever one a message names.", type=options.name),
-    stream_from=setting(
-        "--stream-from FIELD", "Name streams after this field; several are joined.", type=options.name, multiple=True
-    ),
-    time_field=setting(
-        "--time-field FIELD", "The field with the time, if not time, timestamp, ts or @timestamp.", type=options.name
-    ),
-    settings=options.stream_settings,
+    "-t --topic TOPIC", "A topic with sensor rows; may repeat.  [default: those in --config]", "topics", multiple=True
 )
 _INGESTING = {
     "connection": options.kafka(),
@@ -60,10 +38,16 @@ _INGESTING = {
     "store_path": options.store(),
     "since": setting("--since TIME|now", "Skip messages whose Kafka timestamp is before this.", type=options.moment),
 }
+
+
+def _ingesting(
+    reading: tuple["MessageMapping", dict[str, Any]], topics: tuple[str, ...], **others: Any
+) -> dict[str, Any]:
+    return {"mapping": reading[0], "topics": topics_to_read(topics, reading[0]), **others}
+
+
 # The command gets `ingesting`: the arguments of an ingester.
-_ingesting_options = options.group(
-    "ingesting", lambda reading, **others: {"mapping": reading[0], **others}, **_INGESTING, reading=reading_options
-)
+_ingesting_options = options.group("ingesting", _ingesting, **_INGESTING, reading=reading_options)
 
 
 class _ServiceOptions(NamedTuple):
@@ -118,12 +102,14 @@ def ingest(ingesting: dict[str, Any], service: _ServiceOptions) -> None:
     """Run only the ingester, which stores rows from Kafka.
 
     It runs until stopped, and a restart carries on from where it was. A row goes to the stream that its message names
-    in a "stream" entry, or else in its key, or else to a stream named after the topic.
+    in a "stream" entry, or else in its key, or else to a stream named after the topic. "zoomsvd inspect" works out
+    the flags for messages that are not plain rows.
 
     \b
     Example:
       zoomsvd ingest -b localhost:9092 -t sensors --store plant.zsvd
       zoomsvd ingest -b localhost:9092 -t telegraf --store hosts.zsvd --stream-from host --stream-from name
+      zoomsvd ingest -b localhost:9092 -t tags --store plant.zsvd --sensor-from tag --value-field value
     """
     from ...consumers.ingest.ingester import run_ingester
 
@@ -206,7 +192,7 @@ def backfill(
       zoomsvd backfill -b localhost:9092 -t sensors --store plant.zsvd --since 2026-03-01
       zoomsvd backfill -b localhost:9092 -t sensors --store plant.zsvd --rebuild pump-1 --tolerance 0
     """
-    ingesting["mapping"], settings = ingesting.pop("reading")
+    settings, ingesting = ingesting["reading"][1], _ingesting(**ingesting)
     if rebuild is not None:
         if (until, ingesting["since"]) != (None, None):
             raise click.UsageError("--rebuild reads all that the store has read, so it takes no --since or --until")

@@ -1,0 +1,118 @@
+# Numbers that were sent as text, such as "20.1", and the search for numbers in an entry that is about to be skipped.
+
+from cpython.conversion cimport PyOS_string_to_double
+from libc.math cimport INFINITY, NAN
+from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.string cimport memcpy, strlen
+
+from byte_buffer cimport Bytes
+from json_transcoder cimport is_digit, is_space
+from msgpack_reader cimport FLOAT64, INTEGER, LIST, MAP, TEXT, Item, MsgReader, read_item, skip
+
+cdef enum:
+    MAX_NUMBER_BYTES = 400  # printf's %f takes 317 for the largest float64
+
+cdef enum TextKind:
+    WORDS
+    NUMBER
+    NUMBER_WORD  # true, false, nan or inf, or no text at all
+    NEARLY_NUMBER  # with a unit or a decimal comma. It is not read, as "1,200" and "3 kW" can be misread
+
+
+cdef inline bint is_word(Bytes text, const char* word) noexcept nogil:
+    """Whether the text is this word of small letters, in any case."""
+    cdef size_t index
+    if text.size != strlen(word):
+        return False
+    for index in range(text.size):
+        if text.at[index] | 0x20 != word[index]:
+            return False
+    return True
+
+
+cdef inline Bytes trimmed(Bytes text) noexcept nogil:
+    while text.size and is_space(text.at[0]):
+        text = Bytes(text.at + 1, text.size - 1)
+    while text.size and is_space(text.at[text.size - 1]):
+        text.size -= 1
+    return text
+
+
+cdef inline int exact_number(Bytes text, double* number) except -1 with gil:
+    cdef char terminated[MAX_NUMBER_BYTES + 1]
+    memcpy(terminated, text.at, text.size)
+    terminated[text.size] = 0
+    number[0] = PyOS_string_to_double(terminated, NULL, NULL)
+    return 0
+
+
+cdef inline const uint8_t* past_digits(const uint8_t* at, const uint8_t* end) noexcept nogil:
+    while at < end and is_digit(at[0]):
+        at += 1
+    return at
+
+
+cdef inline TextKind number_word(Bytes text, Bytes unsigned_text, double* number) noexcept nogil:
+    if is_word(text, "true") or is_word(text, "false"):
+        number[0] = text.size == 4
+    elif not text.size or is_word(unsigned_text, "nan"):
+        number[0] = NAN
+    elif is_word(unsigned_text, "inf") or is_word(unsigned_text, "infinity"):
+        number[0] = -INFINITY if text.at[0] == c'-' else INFINITY
+    else:
+        return WORDS
+    return NUMBER_WORD
+
+
+cdef inline int read_quoted(Bytes text, double* number) except -1 nogil:
+    """Gives the text's TextKind. `number` is set for a NUMBER or a NUMBER_WORD."""
+    if text.size > MAX_NUMBER_BYTES:
+        return WORDS
+    text = trimmed(text)
+    cdef const uint8_t* end = text.at + text.size
+    cdef const uint8_t* first = text.at + (text.size > 0 and text.at[0] in b"+-")
+    cdef const uint8_t* point = past_digits(first, end)
+    cdef const uint8_t* at = past_digits(point + 1, end) if point < end and point[0] == c'.' else point
+    cdef const uint8_t* exponent
+    cdef uint64_t digits = 0
+    cdef double scale = 1
+    if point == first and at <= point + 1:
+        return number_word(text, Bytes(first, end - first), number)
+    if at == end and end - first <= 15:  # both numbers are exact as floats, so the division rounds correctly
+        while first < end:
+            if first != point:
+                digits = digits * 10 + (first[0] - c'0')
+            if first > point:
+                scale *= 10
+            first += 1
+        number[0] = -(digits / scale) if text.at[0] == c'-' else digits / scale
+        return NUMBER
+    if end - at >= 2 and at[0] in b"eE":
+        exponent = at + 1 + (at[1] in b"+-")
+        if past_digits(exponent, end) > exponent:
+            at = past_digits(exponent, end)
+    if at == end:
+        exact_number(text, number)
+        return NUMBER
+    if at[0] in b" %" or at[0] >= 0x80 or at[0] == c',' and past_digits(at + 1, end) > at + 1:
+        return NEARLY_NUMBER
+    return WORDS
+
+
+cdef inline int holds_number(MsgReader* reader) except -1 nogil:
+    """Whether the next item, which is known to be whole, is or contains a number. If not, moves past it."""
+    cdef Item item
+    cdef double number
+    cdef int kind
+    cdef int64_t index
+    read_item(reader, &item)
+    if item.kind == TEXT:
+        kind = read_quoted(item.body, &number)
+        return kind == NUMBER or kind == NEARLY_NUMBER
+    if item.kind == LIST or item.kind == MAP:
+        for index in range(item.integer):
+            if item.kind == MAP:
+                skip(reader, 1, 1)
+            if holds_number(reader):
+                return True
+    return INTEGER <= item.kind <= FLOAT64

@@ -1,0 +1,268 @@
+"""Says what may have been misread in a batch, and which flags would read it: in the log, on streams, in dead letters.
+
+The decoder only points at examples, as `Suspicion`s. `advice` works out the flags, once for each shape of message.
+"""
+
+import logging
+import re
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple
+
+import msgpack
+
+from ..._ext.decode.contract import Suspicion
+from ..._ext.decode.decoder import DecodedMessages
+from ...errors import BadRowError
+from ...patterns import matches
+from .advice import Advice, advise, as_typed
+from .advice import vocabulary as words
+from .mapping import SINGLE_READINGS_INTERVAL, MessageMapping
+
+# Python takes a thousand times as long over a message as the decoder, so a batch gets a ration of it.
+_EXAMINED_MESSAGES = 64
+_EXAMINED_BYTES = 2**21
+_MOST_REMEMBERED = 4096
+_MOST_LOGGED = 200
+_RANDOM_KEYS_LOGGED = 3  # one or two such streams may well be devices that have just begun
+
+# A UUID, a hash, a serial number or the like. A device's id can look the same, but it comes again.
+_RANDOM_KEY = re.compile(r"(?=.*\d)(?:[\dA-Fa-f-]{8,}|(?=(?:.*\d){3})[\dA-Za-z+/=_-]{20,64})\Z")
+_NO_ADVICE = Advice(None, {})
+_PLACES = ("records_from", "values_from", "sensor_from", "value_field")
+# Without one of these, what is stored is wrong. Without the others, it is only incomplete.
+_AGAINST_MISREADING = ("records_from", "sensor_from", "value_field", "quality_field", "time_field", "stream_from")
+
+_SKIPPING = "skipping fields that are not sensors, such as %.200r; if one tells devices apart, give --stream-from FIELD"
+_UNTIMED = (
+    "the stream %.200r gets maps without time, timestamp, ts or @timestamp, which take Kafka's timestamp; if another "
+    "field holds their time, give --time-field PATH"
+)
+_NO_QUALITY = "the stream %.200r gets readings without the entry that --quality-field names, and takes them as good"
+_BAD_QUALITY = "readings of the quality %.60r are gaps; if that is a good one, add it with --good"
+_GUESSED = (
+    "some local times in %.200r came twice as the clocks went back, and Kafka's timestamps do not tell which was "
+    "meant; they were taken for the first"
+)
+RANDOM_KEY = (
+    "The stream is named after a key that looks random, and has had one message. If keys only spread the load, give "
+    "--stream NAME or --stream-from PATH."
+)
+
+log = logging.getLogger("zoomsvd")
+_logged: set[object] = set()
+_advice_by_shape: dict[object, Advice] = {}
+
+
+class Misreading(NamedTuple):
+    """A warning for a stream's answers."""
+
+    stream: str
+    code: Literal["skipped", "unmapped"]
+    message: str
+    fields: tuple[str, ...] = ()
+
+
+class Examiner:
+    """Looks into one decoded batch. `mapping` is its topic's."""
+
+    def __init__(self, decoded: DecodedMessages, mapping: MessageMapping) -> None:
+        self._decoded, self._mapping = decoded, mapping
+        self._messages_left, self._bytes_left = _EXAMINED_MESSAGES, _EXAMINED_BYTES
+        self.randomly_keyed: dict[str, bool] = {}  # streams whose keys look so, and whether each has just one message
+
+    def explain_errors(self) -> None:
+        """Add to the cause of each rejection the flags that would read the message, if there are any."""
+        errors = self._decoded.errors
+        for position, error in errors.items():
+            if type(error) is BadRowError and (cure := self._cure(position, str(error))):
+                errors[position] = BadRowError(f"{error}; {cure}")
+
+    def misreadings(self) -> list[Misreading]:
+        """What the accepted messages' streams should warn of. This logs them, and what concerns only the log."""
+        warn_once(_SKIPPING, self._decoded.skipped_field)
+        if self._decoded.n_guessed_times:
+            warn_once(_GUESSED, self._mapping.timezone)
+        found = []
+        for stream, doubts, position, example, is_alone in self._decoded.doubts():
+            if doubts & Suspicion.NAMED_BY_KEY:
+                if cure := _key_cure(stream.encode()):
+                    found.append(Misreading(stream, "unmapped", f"The stream is named after {cure}."))
+                elif _RANDOM_KEY.match(stream):
+                    self.randomly_keyed[stream] = is_alone
+            if doubts != Suspicion.NAMED_BY_KEY:
+                found += self._judge(stream, doubts, position, example)
+        for stream, code, message, fields in found:
+            where = f", at the entry {fields[0]!r:.60}" if fields else ""
+            _log_once((code, message), "%s, in the stream %.200r%s: %s", code, stream, where, message)
+        return found
+
+    def _judge(self, stream: str, doubts: int, position: int, example: bytes | None) -> Iterator[Misreading]:
+        advice = self._advice(position)
+        lacking = self._lacking(advice) if advice.flags else {}
+        if not doubts & Suspicion.UNTIMED:
+            lacking.pop("time_field", None)
+        elif "time_field" not in lacking:
+            warn_once(_UNTIMED, stream)
+        if lacking.keys() & _AGAINST_MISREADING:
+            yield Misreading(stream, "unmapped", self._advising(advice))
+        elif doubts & Suspicion.MIXED_SERIES:
+            yield Misreading(stream, "unmapped", self._mixing(position))
+        if doubts & Suspicion.SKIPPED_NUMBER:
+            cure = self._skipping(position, advice if lacking.keys() & _PLACES else _NO_ADVICE)
+            yield Misreading(stream, "skipped", cure, () if example is None else (_text(_parsed(example)),))
+        elif doubts & Suspicion.BAD_QUALITY and example is not None:
+            quality = _parsed(example)
+            if len(_logged) < _MOST_LOGGED // 2:  # qualities may be many, and must leave room for the rest
+                _log_once((_BAD_QUALITY, repr(quality)[:60]), _BAD_QUALITY, quality)
+        if doubts & Suspicion.NO_QUALITY:
+            warn_once(_NO_QUALITY, stream)
+
+    def _lacking(self, advice: Advice) -> dict[str, Any]:
+        """The advised flags that the user has not given, nor made needless by others."""
+        mapping = self._mapping
+        if mapping.records_from not in (None, ".", advice.flags.get("records_from")):
+            return {}  # the advice is about other records
+        lacking = {name: value for name, value in advice.flags.items() if not getattr(mapping, name)}
+        if mapping.stream or mapping.stream_from:
+            lacking.pop("stream", None)
+        if mapping.stream_from or mapping.locates_readings or self._is_ignored(lacking.get("stream_from", [""])[0]):
+            lacking.pop("stream_from", None)
+        if self._is_ignored(lacking.get("quality_field", "")):
+            del lacking["quality_field"]
+        if mapping.locates_readings or mapping.sensor_from:
+            settled = ("records_from", "values_from", "value_field", *(["sensor_from"] if mapping.values_from else []))
+            lacking = {name: value for name, value in lacking.items() if name not in settled}
+        return lacking
+
+    def _is_ignored(self, path: str) -> bool:
+        names = (path, path.rpartition(".")[2])
+        return bool(path) and any(matches(pattern, name) for pattern in self._mapping.ignore for name in names)
+
+    def _cure_of(self, advice: Advice) -> str:
+        flags = {name: value for name, value in advice.flags.items() if name != "stream" or not self._mapping.stream}
+        if "quality_field" in flags and "sensor_from" not in flags:  # only an interval's hold shows a bad quality
+            flags = {"interval": SINGLE_READINGS_INTERVAL, **flags}
+        return as_typed(flags)[:1000]
+
+    def _advising(self, advice: Advice) -> str:
+        return f"The messages seem to be {advice.form}. Give {self._cure_of(advice)} to read them."
+
+    def _skipping(self, position: int, advice: Advice) -> str:
+        if advice.flags:
+            return self._advising(advice)
+        if self._mapping.locates_readings:
+            return (
+                "Numbers in a list, or in text that is more than a number, were not stored. If they are no readings, "
+                "give --ignore PATTERN."
+            )
+        if _is_numpy_array(self._decoded.key_and_value(position)[1]):
+            return "The messages are arrays in msgpack-numpy's form, which is not read. Send them as a packed batch."
+        return (
+            "Some numbers were not stored, as they are nested, in quotes or in a list. Give --values-from PATH to read "
+            "them (--values-from . for all), or else --ignore PATTERN."
+        )
+
+    def _mixing(self, position: int) -> str:
+        message = self._message(position)
+        for _ in range(2):  # into a batch, and its list
+            if isinstance(message, dict) and isinstance(message.get("metrics"), list):
+                message = message["metrics"]
+            elif isinstance(message, list) and message:
+                message = message[0]
+        entries = message if isinstance(message, dict) else {}
+        if isinstance(entries.get("fields"), dict):
+            tags = entries["tags"] if isinstance(entries.get("tags"), dict) else {}
+            cause, paths = "Telegraf metrics that differ in name or tags", ["name", *(f"tags.{tag}" for tag in tags)]
+        else:
+            labels = [name for name, value in entries.items() if isinstance(name, str) and isinstance(value, str)]
+            cause, paths = "messages that name different devices", [name for name in labels if name in words.DEVICE]
+        flags = as_typed({"stream_from": tuple(sorted(paths)[:8]) or "PATH"})[:1000]
+        return f"One sensor gets its values from {cause}. To keep them apart, give {flags}."
+
+    def _cure(self, position: int, cause: str) -> str | None:
+        if "the stream's name is not UTF-8" in cause:
+            cure = _key_cure(self._decoded.key_and_value(position)[0] or b"")
+            return cure and f"it is {cure}"
+        if "It seems to be" in cause:  # another format, which `formats.explain` has named
+            return None
+        advice = self._advice(position)
+        if advice.flags and any(name in _PLACES and not getattr(self._mapping, name) for name in advice.flags):
+            return f"the message seems to be {advice.form}: give {self._cure_of(advice)}"
+        if "each needs a time" in cause:
+            return f"give {advice.text or '--time-field PATH'}, or --records-from . to use Kafka's timestamp"
+        return None
+
+    def _advice(self, position: int) -> Advice:
+        key, value = self._decoded.key_and_value(position)
+        if value is None or (shape := self._decoded.shape(position)) is None:
+            return _NO_ADVICE
+        likeness = shape, bool(key), b"." in (key or b"") or b"/" in (key or b"")  # a path may name a sensor
+        if likeness not in _advice_by_shape:
+            message = self._message(position)
+            if message is None:
+                return _NO_ADVICE
+            if len(_advice_by_shape) >= _MOST_REMEMBERED:
+                _advice_by_shape.clear()
+            _advice_by_shape[likeness] = advise([message], [key])
+        return _advice_by_shape[likeness]
+
+    def _message(self, position: int) -> object:
+        """The message in Python's terms. None if it cannot be had, or this batch's ration is used up."""
+        value = self._decoded.key_and_value(position)[1]
+        if value is None or not self._messages_left or len(value) > self._bytes_left:
+            return None
+        self._messages_left, self._bytes_left = self._messages_left - 1, self._bytes_left - len(value)
+        return _parsed(value)
+
+
+def _is_numpy_array(value: bytes | None) -> bool:
+    return value is not None and b"\x02nd\xc3" in value[:64]
+
+
+def _parsed(value: bytes) -> object:
+    """The first item of some msgpack, or None if Python cannot hold it."""
+    try:
+        return msgpack.unpackb(value, strict_map_key=False, unicode_errors="replace", timestamp=1, object_hook=_named)
+    except msgpack.ExtraData as error:
+        return error.unpacked if isinstance(error.unpacked, dict) else None
+    except (ValueError, TypeError, OverflowError):
+        return None
+
+
+def _named(entries: dict[Any, object]) -> dict[str, object]:
+    return {_text(name): value for name, value in entries.items()}
+
+
+def _text(name: object) -> str:
+    """Old encoders write names as bytes."""
+    return name.decode(errors="replace") if isinstance(name, bytes) else str(name)
+
+
+def _key_cure(key: bytes) -> str | None:
+    """For a key that is not plain text: what it seems to be, and the flag that reads it."""
+    if key.startswith(b'{"schema"'):
+        return "a key in Kafka Connect's envelope: give --key-format connect"
+    if key.startswith(b"\0") or (len(key) in (4, 8) and key[0] in (*range(9), 0xFF)):
+        if len(key) == 8:
+            return "a key that is an integer or is framed: give --key-format int, or --schema-registry URL"
+        if len(key) > 5:
+            return "a key in the Schema Registry's framing: give --schema-registry URL"
+        return "a key that is a binary integer: give --key-format int"
+    return None
+
+
+def warn_once(text: str, example: str | None) -> None:
+    """If there is an example, log `text % example`. Each text is logged once in the life of the process."""
+    if example is not None:
+        _log_once(text, text, example)
+
+
+def warn_of_random_keys(streams: list[str]) -> None:
+    if len(streams) >= _RANDOM_KEYS_LOGGED:
+        _log_once(RANDOM_KEY, "unmapped, in streams such as %.200r: %s", streams[0], RANDOM_KEY)
+
+
+def _log_once(identity: object, text: str, *arguments: object) -> None:
+    if identity not in _logged and len(_logged) < _MOST_LOGGED:
+        _logged.add(identity)
+        log.warning(text, *arguments)
