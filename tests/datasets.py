@@ -76,6 +76,38 @@ def smd(machine):
     return np.loadtxt(train, delimiter=","), np.loadtxt(test, delimiter=","), np.loadtxt(labels) > 0, events
 
 
+@cache
+def tep():
+    """1,460 normal rows of the Tennessee Eastman process, and 21 faults of 480 rows each, end to end.
+
+    The process is by Downs and Vogel, and the runs are by Russell, Chiang and Braatz.
+    """
+    if FOLDER is None:
+        rng = np.random.default_rng(0)
+        rows = rng.normal(size=(11_540, 20)) @ rng.normal(size=(20, 52)) + 0.2 * rng.normal(size=(11_540, 52))
+        rows[1460:] += np.repeat(np.eye(21, 52) * np.geomspace(1, 50, 21)[:, None], 480, axis=0)
+        return rows[:1460], rows[1460:]
+    names = ["d00", "d00_te", *(f"d{number:02}" for number in range(1, 22))]
+    runs = [pd.read_csv(FOLDER / "tep" / f"{name}.csv.gz").to_numpy(np.float64) for name in names]
+    return np.vstack(runs[:2]), np.vstack(runs[2:])
+
+
+@cache
+def asd(server):
+    """Training rows, test rows and their labels, of a server from 1 to 6: the Application Server Dataset.
+
+    It was made and labelled by the authors of InterFusion. No method was chosen on it, and none should be.
+    """
+    if FOLDER is None:
+        rows = _with_faults(8640, 19, server, [(start, start + 30, [start % 19]) for start in range(5000, 8640, 1000)])
+        return rows[:4320], rows[4320:], np.arange(4320, 8640) % 1000 < 30
+    train, test, labels = (
+        np.loadtxt(FOLDER / "asd" / part / f"omi-{server}.csv.gz", delimiter=",")
+        for part in ("train", "test", "test_label")
+    )
+    return train, test, labels > 0
+
+
 def whole_blocks():
     """Five frames that are cut to whole blocks of 1,000 rows, by name. Those with a RangeIndex have no times."""
     if FOLDER is None:

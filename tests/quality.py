@@ -46,6 +46,37 @@ def skab_alarms(store, sealed):
     return np.concatenate(alarms), np.concatenate([labels[400:] for _, labels in datasets.skab()])
 
 
+class Found(NamedTuple):
+    found: float  # the share of faulty rows in alarm
+    false_alarms: float
+
+
+def tep_cuts(store, n_rows, cuts, first_fault=None):
+    """How a baseline of `n_rows` does: first stored without loss, then starting at each cut in a compressed block.
+
+    The other normal rows come before it, and give the false alarms. They come after it too, or else the faults do.
+    """
+    normal, faulty = datasets.tep()
+    rows, others = (normal[:500], normal[500:]) if n_rows == 500 else (normal[-n_rows:], normal[:-n_rows])
+    around = np.resize(others, (1000, rows.shape[1]))
+    after = around if first_fault is None else faulty[480 * (first_fault - 1) :][:1000]
+    for cut in (None, *cuts):
+        stream = store.stream(f"tep {n_rows} {cut} {first_fault}", energy=1 if cut is None else None)
+        stream.append(np.vstack([around[: cut or 0], rows, after]))
+        baseline = stream.fit_baseline("normal", cut or 0, (cut or 0) + n_rows)
+        yield Found(baseline.score(faulty).alarm.mean(), baseline.score(others).alarm.mean())
+
+
+def server_alarms(store, name, train, test, day):
+    """The alarms of a baseline of all the training rows, and of a rolling one of a week, as the test rows arrive."""
+    fixed, stream, rolling = baseline_of(store, name, train), store[name], []
+    stream.fit_baseline("week", len(train) - 7 * day, rolling=True)
+    for first in range(0, len(test), day):
+        rolling.append(stream.baseline("week").score(test[first : first + day]).alarm)
+        stream.append(test[first : first + day])
+    return fixed.score(test).alarm, np.concatenate(rolling)
+
+
 def blamed(baseline, rows, events):
     """For each event, whether a sensor labelled as its cause is among the first three blamed."""
     return [

@@ -2,7 +2,8 @@
 
 import json
 import logging
-from collections.abc import Iterable
+import time
+from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import islice
 from threading import Event
@@ -15,7 +16,7 @@ from ...errors import RequestTimeoutError
 from ...kafka.connection import Connection
 from ...kafka.topics import ensure_topics
 from ...limits import MAX_NAME_BYTES
-from ...monitoring.watching import Watch, observe, watches
+from ...monitoring.watching import Watcher, watches
 from ...queries.columns import aligned
 from ...storage import catalog
 from ...storage.catalog import Definition
@@ -33,25 +34,56 @@ _MAX_IN_FLIGHT = 1000
 _CREATE_SECONDS = 2.0
 _RETRY_SECONDS = 10.0
 _CLOSE_SECONDS = 2.0
+_REFIT_SECONDS = 1.0  # once a commit has spent this on scoring, rolling baselines wait for the next to be fitted again
 
 log = logging.getLogger("zoomsvd")
 
 
+class LiveScoring:
+    """Scores the rows that one transaction stores. Their alerts are committed with them, to the outbox."""
+
+    def __init__(self, transaction: Transaction) -> None:
+        self._transaction = transaction
+        self._finished: dict[str, list[tuple[Ints, Floats]]] = {}
+
+    def observer(self, definition: Definition) -> Callable[[Ints, Floats], None] | None:
+        """For `Writer.flush`. A stream with an interval or counters is judged by its finished rows."""
+        if not maybe_watched(self._transaction, definition.name):
+            return None
+        finished = self._finished.setdefault(definition.name, [])
+        return lambda times, rows: finished.append((times.copy(), rows.copy()))
+
+    def score(self, batches: Iterable[DecodedMessages], now: int) -> None:
+        """Call it after the writer's flush, because a rolling baseline reads the stream."""
+        transaction, refit_until = self._transaction, time.monotonic() + _REFIT_SECONDS
+        if not any_watched(transaction):
+            return
+        by_stream: dict[str, list[tuple[DecodedMessages, RowRun]]] = {}
+        for batch in batches:
+            for run in batch.runs:
+                by_stream.setdefault(run.stream, []).append((batch, run))
+        for name, runs in by_stream.items():
+            if maybe_watched(transaction, name):
+                definition = catalog.require(transaction, name)
+                for watch in watches(transaction, definition):
+                    watcher = Watcher(transaction, definition, watch)
+                    watcher.hear(now)
+                    if parts := self._rows(definition, runs, watcher.inputs(), watch.since):
+                        times, rows = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+                        watcher.observe(times, rows, refit_until)
+                    watch.save(transaction, definition)
+
+    def _rows(
+        self, definition: Definition, runs: list[tuple[DecodedMessages, RowRun]], inputs: list[str], since: int | None
+    ) -> list[tuple[Ints, Floats]]:
+        if not definition.settings.derives_rows:
+            return [_live_rows(batch, run, definition, inputs, since) for batch, run in runs]
+        columns = [definition.columns.get(name, -1) for name in inputs]
+        return [(times, aligned(rows, columns)) for times, rows in self._finished.get(definition.name, ())]
+
+
 def score_batches(transaction: Transaction, batches: Iterable[DecodedMessages]) -> None:
-    """Scores the rows that this transaction has stored. Their alerts are committed with them, to the outbox."""
-    if not any_watched(transaction):
-        return
-    by_stream: dict[str, list[tuple[DecodedMessages, RowRun]]] = {}
-    for batch in batches:
-        for run in batch.runs:
-            by_stream.setdefault(run.stream, []).append((batch, run))
-    for name, runs in by_stream.items():
-        if maybe_watched(transaction, name):
-            definition = catalog.require(transaction, name)
-            for watch in watches(transaction, definition):
-                parts = [_live_rows(batch, run, definition, watch) for batch, run in runs]
-                times, rows = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-                observe(transaction, definition, watch, times, rows)
+    LiveScoring(transaction).score(batches, time.time_ns())
 
 
 def take_alerts(transaction: Transaction, room: int) -> list[tuple[bytes, bytes]]:
@@ -77,14 +109,16 @@ def _short(name: str) -> str:
     return name if len(name) <= _SHORT_NAME_CHARACTERS else name[:_SHORT_NAME_CHARACTERS] + "..."
 
 
-def _live_rows(decoded: DecodedMessages, run: RowRun, definition: Definition, watch: Watch) -> tuple[Ints, Floats]:
-    """The times and rows of a run that were sent since the watch began, with the watch's sensors as columns."""
+def _live_rows(
+    decoded: DecodedMessages, run: RowRun, definition: Definition, inputs: list[str], since: int | None
+) -> tuple[Ints, Floats]:
+    """The times and rows of a run that were sent since the watch began, with a column for each of `inputs`."""
     names, values = merge_renamed(definition, run.sensors or definition.sensors[: run.values.shape[1]], run.values)
     places = {name: column for column, name in enumerate(names)}
-    rows = aligned(values, [places.get(name, -1) for name in watch.sensors], definition.settings.missing)
-    if watch.since is None:
+    rows = aligned(values, [places.get(name, -1) for name in inputs], definition.settings.missing)
+    if since is None:
         return run.times, rows
-    live = decoded.record_times(run) >= watch.since
+    live = decoded.record_times(run) >= since
     return run.times[live], rows[live]
 
 

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from zoomsvd_stream.monitoring.episodes import Episodes
+from zoomsvd_stream.monitoring.episodes import Episodes, Rules
 
 MINUTE = 60 * 10**9
 
@@ -40,3 +40,31 @@ def test_alerts_that_start_at_one_time_are_told_apart():
     alarm = np.repeat([True, False, True], [20, 40, 20])
     found = Episodes().advance(np.zeros(80, np.int64), alarm, lambda chosen: np.ones(1))
     assert [(event.kind, event.repeat) for event in found] == [("start", 0), ("end", 0), ("start", 1)]
+
+
+def by_the_clock(alarm, times, rules):
+    """The timed rules, one row at a time."""
+    found, start, last, is_on = [], None, None, False
+    for time, is_alarm in zip(times.tolist(), alarm, strict=True):
+        if is_alarm:
+            start, last = time if start is None else start, time
+            if not is_on and time - start >= rules.delay:
+                found.append(("start", start, last))
+                is_on = True
+        elif start is not None and time - last >= (rules.recovery if is_on else rules.delay // 10):
+            found += [("end", start, last)] * is_on
+            start, is_on = None, False
+    return found
+
+
+@given(
+    st.lists(st.integers(0, 40), min_size=1, max_size=30),
+    st.lists(st.integers(0, 600), max_size=10),
+    st.builds(Rules, st.integers(1, 200), st.integers(1, 100)),
+)
+def test_timed_rules_equal_a_plain_loop_however_the_rows_are_batched(lengths, cuts, rules):
+    alarm = np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)
+    times, episodes, found = np.random.default_rng(0).integers(0, 6, len(alarm)).cumsum(), Episodes(), []
+    for rows in np.split(np.arange(len(alarm)), sorted(cuts)):
+        found += episodes.advance(times[rows], alarm[rows], lambda chosen: np.ones(1), rules)
+    assert [(one.kind, one.start, one.last) for one in found] == by_the_clock(alarm, times, rules)

@@ -16,11 +16,14 @@ from ..storage import catalog, monitors, schema
 from ..storage.catalog import Definition
 from ..storage.transaction import Snapshot
 from ..types import Floats, Ints
+from .gating import Gate
 from .model import Limits, Model
 from .scores import Scores, score_all
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+_SET_ASIDE = "The fit itself left out {n_rows:,} of its rows, as wild or as stored too coarsely."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +42,7 @@ class Baseline(RangeResult):
     missing: tuple[float, ...]  # this and `time_unit` are the stream's settings
     time_unit: str | None
     model: Model
-    set_aside: int = 0  # rows with wild readings, which the fit left out
+    set_aside: int = 0  # rows that the fit left out, as wild or as stored too coarsely
     where: dict[str, Any] | None = None  # the condition that rows must meet to be judged
     rolling: bool = False
     schedule: list[int] | None = None  # if it rolls, the fields of its `Schedule`
@@ -57,7 +60,7 @@ class Baseline(RangeResult):
         (True, 'pressure')
         """
         if sensors is None and hasattr(rows, "columns"):  # other columns may be labels, or text
-            known = set(self.sensors)
+            known = set(self._inputs())
             is_known = [str(column) in known for column in rows.columns]
             if any(is_known):
                 rows = rows.loc[:, is_known]  # type: ignore[union-attr]
@@ -75,17 +78,23 @@ class Baseline(RangeResult):
     def __repr__(self) -> str:
         return (
             f"<Baseline {self.name!r} of {self.n_rows:,} rows x {len(self.sensors)} sensors: "
-            f"{self.n_components} components{', watching' if self.watching else ''}{self._codes()}>"
+            f"{self.n_components} components{', rolling' if self.rolling else ''}"
+            f"{', watching' if self.watching else ''}{self._codes()}>"
         )
 
     def _score(self, chunks: Iterable[Floats], names: Sequence[str] | None, moments: Ints | None) -> Scores:
         """Score rows that come in chunks, so that a large file need not be held in memory."""
         times = None if moments is None else moments.view("datetime64[ns]")
-        scores = score_all(self.model, self.sensors, (self._in_order(chunk, names) for chunk in chunks), times)
-        return replace(scores, warnings=inherited(self))
+        ordered = (self._in_order(chunk, names) for chunk in chunks)
+        scores = score_all(self.model, self.sensors, ordered, times, Gate(self.where, self._inputs()))
+        return replace(scores, warnings=inherited(self.warnings))
+
+    def _inputs(self) -> list[str]:
+        """The sensors that scoring reads: the model's, and then any others of the condition."""
+        return list(dict.fromkeys([*self.sensors, *(self.where or ())])) if self.where else self.sensors
 
     def _in_order(self, values: Floats, names: Sequence[str] | None) -> Floats:
-        """The rows with a column for each of the baseline's sensors, and NaN for what is missing."""
+        """The rows with a column for each of the baseline's inputs, and NaN for what is missing."""
         width = values.shape[1]
         if names is None:
             names = self.sensors if width == len(self.sensors) else self.stream_sensors
@@ -94,14 +103,23 @@ class Baseline(RangeResult):
         places = {name: column for column, name in enumerate(names)}
         if len(places) < width:
             raise BadRowError("a sensor is named twice")
-        return aligned(values, [places.get(name, -1) for name in self.sensors], self.missing)
+        return aligned(values, [places.get(name, -1) for name in self._inputs()], self.missing)
 
 
-def inherited(baseline: Baseline) -> list[Caveat]:
-    """The baseline's warnings, as those of an answer that rests on it."""
+def own_warnings(sensors_by_code: dict[str, list[str]], set_aside: int) -> list[Caveat]:
+    """The warnings of a baseline's range. That about wild readings says if the fit has left them out."""
+    note = f" {_SET_ASIDE.format(n_rows=set_aside)}" if set_aside else ""
+    return [
+        replace(warning, message=warning.message + note) if warning.code == "outlier" else warning
+        for warning in caveats(**sensors_by_code)
+    ]
+
+
+def inherited(warnings: list[Caveat]) -> list[Caveat]:
+    """A baseline's warnings, as those of an answer that rests on it."""
     return [
         replace(warning, message=f"In the baseline's own range: {warning.message} Then fit the baseline again.")
-        for warning in baseline.warnings
+        for warning in warnings
     ]
 
 
@@ -135,5 +153,8 @@ def _decode(snapshot: Snapshot, definition: Definition, record: memoryview) -> B
         first_time=schema.unpack_time(stored["first_time"]), last_time=schema.unpack_time(stored["last_time"])
     )
     is_old = stored["warnings"] is None  # format 1 kept only `unresolved`
-    stored["warnings"] = caveats(blurred=stored["unresolved"]) if is_old else caveats(**stored["warnings"])
+    codes = {"blurred": stored["unresolved"]} if is_old else stored["warnings"]
+    stored["warnings"] = own_warnings(codes, stored["set_aside"])
+    if where := stored["where"]:  # renaming a sensor saves its baselines again, as they are loaded here
+        stored["where"] = dict(zip(definition.current_names(where), where.values(), strict=True))
     return Baseline(**stored, watching=monitors.find_watch(snapshot, definition, stored["name"]) is not None)

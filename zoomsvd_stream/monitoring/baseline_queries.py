@@ -7,19 +7,23 @@ from typing import Any
 
 from ..budget import Cost
 from ..errors import BadRequestError, NotReadyError
+from ..lengths import format_duration
 from ..limits import check_new_name
 from ..queries.caveats import Caveat, Warned, WarnedList, merged
+from ..queries.condition import Where
 from ..queries.context import QueryContext, flag
-from ..queries.costs import decomposing, size_of
+from ..queries.costs import size_of
 from ..queries.operation import Change, query, writing_query
-from ..queries.overview import overview
+from ..queries.windows import Length, length_of
 from ..settings import is_number
 from ..storage import catalog, monitors
 from ..storage.transaction import Transaction
 from ..times import Time, TimeLike
 from . import watching
 from .baseline import Baseline, encode, load, load_all
-from .fitting import fit
+from .episodes import Rules
+from .fitting import fit, fitting_cost
+from .rolling import Schedule, current
 
 
 @dataclass(frozen=True)
@@ -33,22 +37,34 @@ class BaselineInfo:
     watching: bool
     alarm_since: Time | None  # the start of the alert that has not ended yet
     warnings: list[Caveat] = field(default_factory=list, hash=False)  # the baseline's
+    rolling: bool = False
+    where: dict[str, Any] | None = field(default=None, hash=False)
+    # The watch's rules, as lengths such as "5m"
+    delay: str | None = None
+    recovery: str | None = None
+    silent: str | None = None
+    stuck: str | None = None
 
     __setstate__ = Warned.__setstate__
 
 
-def _fitting_cost(context: QueryContext, start: Any = None, end: Any = None, sensors: Any = None, **_: Any) -> Cost:
-    """A fit models the range and its first half, in four eigendecompositions each, and scores a sample of rows."""
-    size = size_of(context, start, end, sensors)
-    sample = size.window(min(size.n_rows, 2e6 / max(size.n_columns, 1)))
-    models = decomposing(size.n_columns, size.n_columns) * 8 + Cost(answer=8 * size.n_columns**2)
-    return Cost(0.02) + size.merging() * 4 + sample.reading_rows() * 20 + models
+def _fitting_cost(context: QueryContext, start: Any, end: Any, sensors: Any, where: Any, **_: Any) -> Cost:
+    return fitting_cost(size_of(context, start, end, sensors), where)
 
 
 def _loading_cost(context: QueryContext, **_: Any) -> Cost:
     """A baseline has a weight for each pair of sensors."""
     n_bytes = 8 * len(context.definition.sensors) ** 2
     return Cost(2e-9 * n_bytes, 4 * n_bytes)
+
+
+def _current_cost(context: QueryContext, name: Any = None) -> Cost:
+    """Loading, and the fit of each rolling baseline that is asked for."""
+    cost, size = _loading_cost(context), size_of(context, None, None)
+    for saved in load_all(context.snapshot, context.definition):
+        if saved.rolling and name in (None, saved.name):
+            cost += fitting_cost(size.window(saved.n_rows), saved.where)
+    return cost
 
 
 def _fit_baseline(
@@ -59,10 +75,14 @@ def _fit_baseline(
     *,
     confidence: float = 0.999,
     sensors: Iterable[str] | None = None,
+    where: Where | None = None,
+    rolling: bool = False,
 ) -> Change[Baseline]:
     """Model the rows from `start` up to `end` as normal, and save the model as the baseline `name`.
 
     It replaces any baseline of that name. `confidence` is the share of normal rows that should raise no alarm.
+    With `where`, as in `{"running": 1}`, it learns and later judges only the rows that meet that condition. A `rolling`
+    baseline keeps its length and follows the stream, a seventh of that length at a time.
 
     >>> import numpy as np
     >>> pump.append(np.random.default_rng(0).normal(size=(500, 2)))
@@ -73,26 +93,10 @@ def _fit_baseline(
         check_new_name("baseline", name)
     if not (is_number(confidence) and 0.5 <= confidence <= 1 - 1e-12):
         raise BadRequestError(f"confidence must be at least 0.5 and below 1, not {confidence!r:.60}")
-    span, columns = context.span(start, end), context.columns(sensors)
-    range_overview = overview(context, span, columns)
-    model, raised, new_state = fit(context, span, range_overview, float(confidence))
-    stream = context.definition
-    fitted = Baseline(
-        name=name,
-        watching=False,
-        n_components=model.rank,
-        limits=model.limits,
-        raised=raised,
-        new_state=new_state,
-        confidence=float(confidence),
-        error_bound=range_overview.error_bound(range_overview.scale(True)),
-        stream_sensors=list(stream.sensors),
-        missing=stream.settings.missing,
-        time_unit=stream.settings.time_unit,
-        model=model,
-        warnings=range_overview.warnings(),
-        **range_overview.range_fields(),
-    )
+    span, stream, rolling = context.span(start, end), context.definition, flag("rolling", rolling)
+    fitted = fit(context, name, span, context.columns(sensors), float(confidence), where)
+    if rolling:
+        fitted = replace(fitted, rolling=True, schedule=list(Schedule.starting(context, span, fitted.n_rows)))
     record = encode(fitted)
 
     def save(transaction: Transaction) -> Baseline:
@@ -109,42 +113,60 @@ fit_baseline = writing_query(_fit_baseline, _fitting_cost)
 
 
 def _baseline(context: QueryContext, name: str) -> Baseline:
-    """The baseline that was saved under `name`."""
-    found = load(context.snapshot, context.definition, name)
+    """The baseline that was saved under `name`; if it rolls, its current fit."""
+    found = current(context, load(context.snapshot, context.definition, name))
     context.reserve(found.model.weights.size)
     return found
 
 
-baseline = query(_baseline, _loading_cost)
+baseline = query(_baseline, _current_cost)
 
 
 def _baselines(context: QueryContext) -> WarnedList[BaselineInfo]:
     """The stream's baselines, sorted by name."""
-    found = [_info(context, each) for each in load_all(context.snapshot, context.definition)]
+    found = [_info(context, current(context, each)) for each in load_all(context.snapshot, context.definition)]
     found.sort(key=lambda info: info.name)
     return WarnedList(found, merged(*(info.warnings for info in found)))
 
 
-baselines = query(_baselines, _loading_cost)
+baselines = query(_baselines, _current_cost)
 
 
-def _watch(context: QueryContext, name: str, on: bool = True) -> Change[BaselineInfo]:
-    """Start watching with a baseline: the ingester scores new rows and publishes alerts. `on=False` stops it."""
+def _watch(
+    context: QueryContext,
+    name: str,
+    on: bool = True,
+    *,
+    delay: Length | None = None,
+    recovery: Length | None = None,
+    silent: Length | None = None,
+    stuck: Length | None = None,
+) -> Change[BaselineInfo]:
+    """Start watching with a baseline: the ingester scores new rows and publishes alerts. `on=False` stops it.
+
+    The rest are lengths of time, such as "5m". An alert starts once alarms have lasted for `delay`, and ends after a
+    calm of `recovery`, which is by default the delay. With `silent`, so long without a row raises an alert too; with
+    `stuck`, so does a sensor that repeats one value for so long. Each call replaces all four.
+    """
     on, since = flag("on", on), time.time_ns()
     if on and context.row_clock:
         raise BadRequestError(
             f"the stream {context.definition.name!r:.200} counts rows, so no ingester feeds it and nothing would be "
             "watched; use check, or score"
         )
+    given = {"delay": delay, "recovery": delay if recovery is None else recovery, "silent": silent, "stuck": stuck}
+    lengths = {key: length_of(context, key, value, (None, None)) for key, value in given.items() if value is not None}
+    if lengths and not on:
+        raise BadRequestError(f"{next(iter(lengths))} is for starting a watch, not for stopping one")
 
     def switch(transaction: Transaction) -> BaselineInfo:
-        current = QueryContext(transaction, catalog.require(transaction, context.definition.name))
-        found = load(transaction, current.definition, name)
+        stream = QueryContext(transaction, catalog.require(transaction, context.definition.name))
+        found = load(transaction, stream.definition, name)
         if on:
-            watching.start(transaction, current.definition, name, since, current.state.last_time)
+            watching.start(transaction, stream.definition, name, since, stream.state.last_time, Rules(**lengths))
         else:
-            watching.stop(transaction, current.definition, name)
-        return _info(current, replace(found, watching=on))
+            watching.stop(transaction, stream.definition, name)
+        return _info(stream, replace(found, watching=on))
 
     return switch
 
@@ -170,8 +192,8 @@ drop_baseline = writing_query(_drop_baseline, lambda context, name: Cost())
 
 def _info(context: QueryContext, found: Baseline) -> BaselineInfo:
     context.budget.check()
-    since = watching.alarm_since(context.snapshot, context.definition, found.name)
-    alarm_since = None if since is None else context.time_out(since)
-    return BaselineInfo(
-        found.name, found.n_rows, found.first_time, found.last_time, found.watching, alarm_since, found.warnings
-    )
+    watch = watching.find(context.snapshot, context.definition, found.name)
+    since = context.time_out(watch.episodes.start) if watch and watch.episodes.alerting else None
+    rules = {key: format_duration(length) for key, length in watch.rules._asdict().items() if length} if watch else {}
+    held = found.name, found.n_rows, found.first_time, found.last_time, found.watching
+    return BaselineInfo(*held, since, found.warnings, found.rolling, found.where, **rules)

@@ -7,11 +7,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..budget import Cost
-from ..errors import PrunedError
+from ..errors import BadRequestError, PrunedError
 from ..factors.summary import merge
+from ..queries.caveats import Caveat, merged
 from ..queries.columns import aligned, stored_rows
+from ..queries.condition import Where
 from ..queries.context import QueryContext
 from ..queries.costs import size_of
+from ..queries.narrowing import narrowed
 from ..queries.operation import query
 from ..queries.overview import overview
 from ..queries.results import frame
@@ -20,8 +23,10 @@ from ..storage.ranges import Span
 from ..times import TimeLike, Times
 from ..types import Floats, Ints, Mask
 from .baseline import Baseline, inherited, load
-from .fitting import standardised
-from .model import LEAST_VARIANCE, SMOOTHED_ROWS, Limits, Model, Scorer, blame_order
+from .fitting import fitting_cost, standardised
+from .gating import both
+from .model import LEAST_VARIANCE, SMOOTHED_ROWS, Limits, Model, Scorer, blame_order, tamed
+from .rolling import STEPS, Schedule, StepFits
 from .scores import Blame, blame_fields
 
 if TYPE_CHECKING:
@@ -60,13 +65,20 @@ class Check(Blame):
         )
 
 
-def _cost(context: QueryContext, start: Any = None, end: Any = None, window: Any = None, **_: Any) -> Cost:
+def _cost(context: QueryContext, name: Any, start: Any, end: Any, window: Any, where: Any) -> Cost:
     """Scoring a row takes a product with the baseline's weights, which are taken to be as wide as the stream."""
-    size = size_of(context, start, end)
+    size, baseline = size_of(context, start, end), None
+    with suppress(BadRequestError):
+        baseline = load(context.snapshot, context.definition, name)
+        where = where or baseline.where
     n_windows = count_tiles(context, size, window, (start, end))
     each = size.window(size.n_rows / n_windows)
     scoring = Cost(size.n_rows * size.width * (5e-9 + 5e-11 * size.width), 24 * size.width**2)
-    return size.merging() + size.reading_rows() + scoring + (each.merging() * 2 + Cost(500e-6)) * n_windows
+    cost = size.merging(where) + size.reading_rows() + scoring + (each.merging(where) * 2 + Cost(500e-6)) * n_windows
+    if baseline is None or not baseline.rolling:
+        return cost
+    n_steps = 1 + min(size.duration / Schedule.of(baseline).step, STEPS * size.n_rows / baseline.n_rows)
+    return cost + Cost(fitting_cost(size.window(baseline.n_rows), where).work * n_steps)
 
 
 def _check(
@@ -75,8 +87,12 @@ def _check(
     start: TimeLike | None = None,
     end: TimeLike | None = None,
     window: Length | None = None,
+    *,
+    where: Where | None = None,
 ) -> Check:
     """Compare the stored rows from `start` up to `end` with the baseline `name`, a `window` at a time.
+
+    Only rows that meet the baseline's own condition, and `where`, are judged.
 
     >>> import numpy as np
     >>> rows = np.random.default_rng(0).normal(size=(900, 2))
@@ -87,17 +103,21 @@ def _check(
     >>> pump.check("normal", 503, window=200).suspects
     [[], ['pressure', 'flow']]
     """
-    baseline, span = load(context.snapshot, context.definition, name), context.span(start, end)
-    columns = context.columns(baseline.sensors)
-    range_overview, windows = overview(context, span, columns), tiles(context, span, window, (start, end))
-    context.reserve(len(windows) * (4 * len(columns) + 16))
-    verdicts = [_judge(context, window_span, baseline, columns) for window_span in windows]
-    counts = np.array([verdict.n_rows for verdict in verdicts])
-    t2, spe = np.array([verdict.means for verdict in verdicts]).T.copy()
+    saved, span = load(context.snapshot, context.definition, name), context.span(start, end)
+    fits, context = StepFits(context, saved), narrowed(context, both(saved.where, where))
+    known = context.definition.columns
+    sensors = saved.sensors + [name for name in saved.left_out if saved.rolling and name in known]
+    range_overview = overview(context, span, context.columns(sensors))
+    windows = tiles(context, span, window, (start, end))
+    context.reserve(len(windows) * (4 * len(sensors) + 16))
+    verdicts = [_judge(context, list(fits.over(each, context)), sensors) for each in windows]
+    counts, limits = np.array([verdict.n_rows for verdict in verdicts]), verdicts[-1].limits
+    t2, spe = (np.array([verdict.means for verdict in verdicts]) * limits[:2]).T.copy()
     blamed = [verdict for verdict in verdicts if verdict.suspects] or verdicts
     evidence = np.sum([verdict.evidence for verdict in blamed], axis=0) / sum(verdict.n_weighed for verdict in blamed)
-    blurred = {baseline.sensors[column] for verdict in verdicts for column in verdict.blurred}
+    blurred = {name for verdict in verdicts for name in verdict.blurred}
     own = range_overview.warnings([place for place, name in enumerate(range_overview.sensors) if name in blurred])
+    of_fits = merged(*(verdict.warnings for verdict in verdicts)) if saved.rolling else saved.warnings
     return Check(
         **edges(context, windows),
         n_rows=counts,
@@ -106,11 +126,11 @@ def _check(
         alarm_share=np.array([verdict.alarm_share for verdict in verdicts]),
         alarm=np.array([bool(verdict.suspects) for verdict in verdicts]),
         suspects=[verdict.suspects for verdict in verdicts],
-        limits=baseline.limits,
+        limits=limits,
         absent=range_overview.left_out,
         widened=were_widened(range_overview, counts),
-        warnings=own + inherited(baseline),
-        **blame_fields(baseline.sensors, evidence),
+        warnings=own + inherited(of_fits),
+        **blame_fields(sensors, evidence, np.min([verdict.excused for verdict in blamed], axis=0)),
     )
 
 
@@ -121,12 +141,16 @@ class _Verdict(NamedTuple):
     """What was found in one window. It is in alarm if it has suspects."""
 
     n_rows: int
-    means: Floats  # of T² and SPE
+    means: Floats  # of T² and SPE, as shares of their limits, which differ between a rolling baseline's fits
     alarm_share: float
     suspects: list[str]
     evidence: Floats
     n_weighed: int  # the rows that the evidence is summed over
-    blurred: list[int]  # the sensors in which compression may have hidden an alarm
+    blurred: list[str]  # the sensors in which compression may have hidden an alarm
+    # Of the fits that judged it
+    limits: Limits
+    excused: Floats
+    warnings: list[Caveat]
 
 
 class _RowAlarms(NamedTuple):
@@ -136,28 +160,61 @@ class _RowAlarms(NamedTuple):
     widening: Floats  # the largest factors by which the limits of T² and SPE were raised, to allow for compression
 
 
-def _judge(context: QueryContext, window_span: Span, baseline: Baseline, columns: Ints) -> _Verdict:
+class _Measured(NamedTuple):
+    """What one fit finds in its part of a window. The sums are over the rows, as shares of the limits of T² and SPE."""
+
+    n_rows: int
+    sums: Floats
+    allowed: Floats  # the sums at which the mean is at its limit, allowing for compression
+    shown: Floats  # the sums, but no less than what compression may have taken from them
+    evidence: Floats
+    has_gaps: bool
+    rows: _RowAlarms | None  # None if they were pruned
+
+
+def _judge(context: QueryContext, parts: list[tuple[Span, Baseline]], sensors: list[str]) -> _Verdict:
     """Judge one window twice: its summary shows a small fault that lasts, and its rows show a large, brief one."""
-    model, summary = baseline.model, summary_of(context, window_span, columns)
+    found, last = [_measure(context, *part) for part in parts], parts[-1][1]
+    n_rows, share = sum(each.n_rows for each in found), np.nan
+    alarm = n_rows >= SMOOTHED_ROWS and bool(np.sum([each.sums - each.allowed for each in found], axis=0).max() > 0)
+    weighed, n_weighed = [each.evidence for each in found], n_rows
+    blurred: list[str] = []
+    if len(scored := [each.rows for each in found if each.rows]) == len(found):
+        n_alarms = sum(rows.n_alarms for rows in scored)
+        share = n_alarms / n_rows
+        if n_alarms >= SMOOTHED_ROWS and share >= min(_TOLERANCE * (1 - last.confidence), 0.5):
+            alarm, weighed, n_weighed = True, [rows.evidence for rows in scored], n_alarms
+        elif any(each.has_gaps for each in found):
+            alarm = False  # a summary fills a gap with the last value, which alone can look like a fault
+        for (span, baseline), rows in zip(parts, scored, strict=True):
+            if not alarm and (is_wide := rows.widening > _MUCH_WIDER).any():
+                hidden = _hidden(context, span, baseline.model, context.columns(baseline.sensors), is_wide)
+                blurred += [baseline.sensors[column] for column in hidden]
+    places = {name: place for place, name in enumerate(sensors)}
+    evidence, excused = np.zeros((4, len(sensors))), np.full(len(sensors), np.inf)
+    for (_, baseline), own in zip(parts, weighed, strict=True):
+        columns = [places[name] for name in baseline.sensors]
+        evidence[:, columns] += own
+        excused[columns] = np.minimum(excused[columns], baseline.model.excused)
+    names = [sensors[column] for column in blame_order(evidence[:2] / n_weighed, excused)[:_BLAMED]] if alarm else []
+    means = np.sum([each.shown for each in found], axis=0) / n_rows
+    warnings = [warning for _, baseline in parts for warning in baseline.warnings]
+    return _Verdict(n_rows, means, share, names, evidence, n_weighed, blurred, last.limits, excused, warnings)
+
+
+def _measure(context: QueryContext, span: Span, baseline: Baseline) -> _Measured:
+    model, columns = baseline.model, context.columns(baseline.sensors)
+    summary, limits = summary_of(context, span, columns), np.array(model.limits[:2])
     n_rows, absent = summary.n_rows, summary.observed == 0
     z, lost = standardised(model, summary)
     z = model.completed(z, absent)
-    means, share = model.sums(z) / n_rows, np.nan
-    alarm = n_rows >= SMOOTHED_ROWS and bool((means > _limits_with_noise(model, lost)[:2]).any())
-    evidence, n_weighed = model.evidence(z, absent), n_rows
-    blurred: list[int] = []
+    sums, allowed = model.sums(z) / limits, n_rows * np.divide(_limits_with_noise(model, lost)[:2], limits)
+    rows = None
     with suppress(PrunedError):
-        rows = _row_alarms(context, window_span, model, columns)
-        means, share = np.maximum(means, rows.noise / n_rows), rows.n_alarms / n_rows
-        if rows.n_alarms >= SMOOTHED_ROWS and share >= min(_TOLERANCE * (1 - baseline.confidence), 0.5):
-            alarm, evidence, n_weighed = True, rows.evidence, rows.n_alarms
-        elif ((summary.observed < n_rows) & ~absent & ~model.holds).any():
-            alarm = False  # a summary fills a gap with the last value, which alone can look like a fault
-        if not alarm and (is_wide := rows.widening > _MUCH_WIDER).any():
-            blurred = _hidden(context, window_span, model, columns, is_wide)
-    suspects = blame_order(evidence[:2] / n_weighed)[:_BLAMED] if alarm else ()
-    names = [baseline.sensors[column] for column in suspects]
-    return _Verdict(n_rows, means, share, names, evidence, n_weighed, blurred)
+        rows = _row_alarms(context, span, model, columns)
+    shown = sums if rows is None else np.maximum(sums, rows.noise / limits)
+    has_gaps = bool(((summary.observed < n_rows) & ~absent & ~model.holds).any())
+    return _Measured(n_rows, sums, allowed, shown, model.evidence(z, absent), has_gaps, rows)
 
 
 def _hidden(context: QueryContext, window_span: Span, model: Model, columns: Ints, is_wide: Mask) -> list[int]:
@@ -173,7 +230,7 @@ def _hidden(context: QueryContext, window_span: Span, model: Model, columns: Int
         absent = summary.observed == 0
         z = model.completed(standardised(model, summary)[0], absent)
         if (model.sums(z) / summary.n_rows > _UNUSUAL * usual)[is_wide].any():
-            found += blame_order(model.suspicion(z, absent) / summary.n_rows)[:_BLAMED].tolist()
+            found += blame_order(model.suspicion(z, absent) / summary.n_rows, model.excused)[:_BLAMED].tolist()
     return found
 
 
@@ -194,7 +251,7 @@ def _row_alarms(context: QueryContext, window_span: Span, model: Model, columns:
         for first, _, alarm, z in scorer.score(rows):
             if alarm.any():
                 count += int(alarm.sum())
-                evidence += model.evidence(z[alarm], scorer.missing(rows[first : first + len(z)][alarm]))
+                evidence += model.evidence(tamed(z[alarm]), scorer.missing(rows[first : first + len(z)][alarm]))
         memory = scorer.memory
     return _RowAlarms(count, evidence, noise, widening)
 

@@ -6,56 +6,99 @@ of the first half scores the second half, and each limit is raised by the factor
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
-from ..errors import BadRequestError, EmptyRangeError, PrunedError
+from ..budget import Cost
+from ..errors import BadRequestError, EmptyRangeError
 from ..factors.summary import Summary
-from ..queries.columns import stored_rows
+from ..queries.condition import Where, allowed_values
 from ..queries.context import QueryContext
-from ..queries.overview import Overview
+from ..queries.costs import Size, decomposing
+from ..queries.narrowing import narrowed
+from ..queries.overview import overview
 from ..queries.windows import equal_shares, extent, summary_of
-from ..storage.ranges import Piece, Span
+from ..storage.ranges import Span
 from ..types import NEGLIGIBLE, Floats, Ints, Mask
+from .baseline import Baseline, own_warnings
+from .gating import as_given
 from .model import LEAST_VARIANCE, SMOOTHED_ROWS, Limits, Model, Scorer
+from .restoring import restored
+from .sampling import RangeSample, sample_of, without_wild_rows
 
 LEAST_ROWS = 20
 _CHARTS = len(Limits._fields)
 _KEPT_VARIANCE = 0.9
 _CLEAR_GAP = 0.7  # there is a gap where an eigenvalue is at most this share of the one before
 _LEAST_SHARE = 0.01
-_STRETCHES = 32
 _LEAST_WIDENING = 1.5  # of a direction's variance; less than this comes by chance in steady rows
 _SLOW_RIDGE = 1e-3
 _NEW_STATE = 3  # standard deviations, beyond which later rows count as another operating state
 _ROUNDING = 1e-6  # a constant that is sent as float32 still counts as unchanged
-_SAMPLE_VALUES = 2_000_000
+_ROUNDING_ALONE = 1e-14  # values that differ by no more than this share are one value, worked out in different ways
 
 
-class _Sample(NamedTuple):
-    """What the fit reads of a range."""
+def fitting_cost(size: Size, where: object) -> Cost:
+    """A fit models the range and its first half, restores a few blocks, and scores a sample of rows."""
+    sample = size.window(min(size.n_rows, 2e6 / max(size.n_columns, 1)))
+    models = decomposing(size.n_columns, size.n_columns) * 8 + Cost(answer=8 * size.n_columns**2)
+    restoring = decomposing(min(size.n_rows, size.block_size), size.width) * min(size.n_rows // size.block_size, 4)
+    return Cost(0.02) + size.merging(where) * 4 + sample.reading_rows() * 20 + models + restoring
 
-    summary: Summary
-    stretch_means: Floats  # the mean of each of several equal parts, which shows slow drift
-    runs: list[Floats]  # runs of consecutive stored rows; none if they were pruned
 
-
-def fit(context: QueryContext, span: Span, range_overview: Overview, confidence: float) -> tuple[Model, float, bool]:
-    """The model, the largest factor by which a limit was raised, and whether the second half has a new state."""
-    if (n_rows := range_overview.summary.n_rows) < LEAST_ROWS:
+def fit(stream: QueryContext, name: str, span: Span, columns: Ints, confidence: float, where: Where | None) -> Baseline:
+    """A baseline of the range's rows that meet `where`. It is not saved."""
+    condition = allowed_values(where)
+    seen = overview(narrowed(stream, condition), span, columns)
+    if (n_rows := seen.summary.n_rows) < LEAST_ROWS:
         raise BadRequestError(
             f"a baseline needs at least {LEAST_ROWS} rows, and better hundreds; this range has {n_rows}"
         )
-    if not _varying(range_overview.summary).any():
+    if not _varying(seen.summary).any():
         raise EmptyRangeError("no sensor varies in this range, so it cannot show what is normal; take a longer one")
-    rows = extent(context, span)
+    stream = restored(stream, span, condition, seen)
+    context = narrowed(stream, condition)
+    for half in equal_shares(context, extent(context, span), 2):  # so that the blocks that they cut are restored
+        summary_of(context, half, seen.columns)
+    sample = sample_of(context, span, seen.columns)
+    if (tame := without_wild_rows(stream, span, condition, seen, sample)) != condition:
+        context = narrowed(stream, tame)
+        sample = sample_of(context, span, seen.columns)
+    if not _varying(sample.summary).any():
+        raise EmptyRangeError("no sensor varies in most of this range, so it cannot show what is normal")
+    model, raised, new_state = _tried_model(context, span, seen.columns, sample, confidence)
+    definition, set_aside = stream.definition, max(n_rows - sample.summary.n_rows, 0)
+    reach = np.fmax(sample.summary.high - model.mean, model.mean - sample.summary.low) / model.scale
+    return Baseline(
+        name=name,
+        watching=False,
+        n_components=model.rank,
+        limits=model.limits,
+        raised=raised,
+        new_state=new_state,
+        confidence=confidence,
+        error_bound=seen.error_bound(seen.scale(True)),
+        stream_sensors=list(definition.sensors),
+        missing=definition.settings.missing,
+        time_unit=definition.settings.time_unit,
+        model=replace(model, longest_runs=sample.longest_runs(), resting=np.where(sample.resting(), reach, 0)),
+        set_aside=set_aside,
+        where=as_given(condition),
+        warnings=own_warnings({warning.code: warning.sensors for warning in seen.warnings()}, set_aside),
+        **seen.range_fields(),
+    )
+
+
+def _tried_model(
+    context: QueryContext, span: Span, columns: Ints, sample: RangeSample, confidence: float
+) -> tuple[Model, float, bool]:
+    """The model, the largest factor by which a limit was raised, and whether the second half has a new state."""
     # The three charts share the false alarms that are allowed.
     level = 1 - (1 - confidence) / _CHARTS
-    model = _gaussian_model(_sample(context, Span(rows.start, rows.end), range_overview.columns), level)
-    halves = [_sample(context, half, range_overview.columns) for half in equal_shares(context, rows, 2)]
+    model = _gaussian_model(sample, level)
+    halves = [sample_of(context, half, columns) for half in equal_shares(context, extent(context, span), 2)]
     if len(halves) < 2 or halves[0].summary.n_rows < LEAST_ROWS // 2 or not _varying(halves[0].summary).any():
         return model, 1.0, False
     early = _gaussian_model(halves[0], level)
@@ -80,44 +123,11 @@ def standardised(model: Model, summary: Summary) -> tuple[Floats, Floats]:
     return z, lost * lost
 
 
-def _sample(context: QueryContext, span: Span, columns: Ints) -> _Sample:
-    """Read a range's summary, the means of its stretches, and at most about `_SAMPLE_VALUES` of its stored values."""
-    width = len(context.definition.sensors)
-    summary = summary_of(context, span, columns)
-    rows = extent(context, span)
-    stretches = equal_shares(context, rows, min(_STRETCHES, max(rows.n_rows // SMOOTHED_ROWS, 1)))
-    means = []
-    for stretch in stretches:
-        total, counts = np.zeros(width), np.zeros(width)
-        for part, *_ in context.parts(stretch):
-            total[: len(part.mean)] += part.n_rows * np.nan_to_num(part.mean)
-            counts[: len(part.mean)] += part.n_rows * ~np.isnan(part.mean)
-        means.append(np.where(counts[columns], total[columns] / np.maximum(counts[columns], 1), summary.mean))
-    wanted = max(_SAMPLE_VALUES // len(columns) // len(stretches), 8 * SMOOTHED_ROWS)
-    if rows.n_rows <= wanted * len(stretches):
-        stretches, wanted = [span], rows.n_rows
-    runs = [_first_rows(context, stretch, columns, wanted) for stretch in stretches]
-    return _Sample(summary, np.array(means), [run for run in runs if len(run) >= SMOOTHED_ROWS])
-
-
-def _first_rows(context: QueryContext, span: Span, columns: Ints, wanted: int) -> Floats:
-    """Up to `wanted` stored rows from the start of the range. It stops at a pruned block."""
-    found = [np.zeros((0, len(columns)))]
-    try:
-        for block, start, stop in context.pieces(span):
-            found.append(stored_rows(Piece(block, start, min(stop, start + wanted)), columns, filled=True))
-            if not (wanted := wanted - len(found[-1])):
-                break
-    except PrunedError:
-        pass
-    return np.vstack(found)
-
-
-def _gaussian_model(sample: _Sample, level: float) -> Model:
+def _gaussian_model(sample: RangeSample, level: float) -> Model:
     """The standardised PCA, with limits for Gaussian rows."""
     summary, n = sample.summary, sample.summary.n_rows
     mean = np.nan_to_num(summary.mean)
-    # What compression took from the blocks that the range cuts is put back, as noise.
+    # What compression took from a cut block that was not restored is put back, as noise.
     deviation = np.hypot(summary.spread(), summary.loss) / math.sqrt(n - 1)
     varies = _varying(summary)
     scale = np.where(varies, deviation, np.maximum(_ROUNDING * np.abs(mean), 1e-100))
@@ -155,19 +165,23 @@ def _optimism(variances: Floats, rank: int, n_rows: int) -> float:
 
 def _varying(summary: Summary) -> Mask:
     """The sensors that change by enough to be standardised."""
-    return summary.varies & (np.hypot(summary.spread(), summary.loss) > NEGLIGIBLE)
+    moves = summary.high - summary.low > _ROUNDING_ALONE * np.abs(summary.mean)
+    return moves & (np.hypot(summary.spread(), summary.loss) > NEGLIGIBLE)
 
 
 def _rank(variances: Floats, n_rows: int) -> int:
     """How many components to keep: enough for 90% of the variance, and then more up to a clear gap in the variances.
 
     A cut between equal variances would be arbitrary. A component that outweighs all the later ones is kept too, because
-    it would dominate SPE.
+    it would dominate SPE. A gap that is only just clear is passed over for a clearer one right after it, or else the
+    rank would hang on a few rows more or less.
     """
     rank = int(np.searchsorted(np.cumsum(variances), _KEPT_VARIANCE * variances.sum())) + 1
     while rank < len(variances) and variances[rank] > LEAST_VARIANCE:
         outweighs = variances[rank] > max(variances[rank + 1 :].sum(), _LEAST_SHARE * variances.sum())
-        if variances[rank] <= _CLEAR_GAP * variances[rank - 1] and not outweighs:
+        gap = variances[rank] / variances[rank - 1]
+        is_next_clearer = rank + 1 < len(variances) and variances[rank + 1] / variances[rank] < gap * _CLEAR_GAP
+        if gap <= _CLEAR_GAP and not outweighs and not (gap > _CLEAR_GAP**2 and is_next_clearer):
             break
         rank += 1
     return min(rank, n_rows // 4)
@@ -227,7 +241,7 @@ def _widened_for_new_state(model: Model, later: Summary) -> Model | None:
     return replace(model, weights=(whitening - removed) * deviations)
 
 
-def _limit_factors(model: Model, later: _Sample, confidence: float) -> Floats:
+def _limit_factors(model: Model, later: RangeSample, confidence: float) -> Floats:
     """The factor by which each of a model's limits must rise for it to accept the later rows."""
     z, lost = standardised(model, later.summary)
     exact = model.sums(z) / later.summary.n_rows + model.noise(lost)

@@ -17,6 +17,7 @@ SMOOTHED_ROWS = 5  # the statistics are smoothed over this many rows; the compil
 LEAST_VARIANCE = 1e-4
 _STANDS_OUT = 3**2  # a squared z-score
 _LARGEST_Z = 1e12
+_HEAVIER = 3  # a shower may be this many times the heaviest in the baseline
 _DWARFS = 10  # times the z-scores that nine in ten rows in alarm stay under
 _CHUNK_VALUES = 2**17
 
@@ -43,7 +44,7 @@ class Model:
     limits: Limits
     # For each sensor, the most rows for which it held one value; infinite for a state. None from format 1
     longest_runs: Floats | None = None
-    resting: Mask | None = None  # sensors that nearly always have one value
+    resting: Floats | None = None  # for a sensor that nearly always has one value, its largest z-score; else 0
 
     @property
     def rank(self) -> int:
@@ -64,9 +65,9 @@ class Model:
         return np.where(self.constant, max(10, np.sqrt(2 * self.limits.spe)), _LARGEST_Z)
 
     @cached_property
-    def still(self) -> Mask:
-        """The sensors that are constant or rest. Their z-scores say that they moved, but not by how much too far."""
-        return self.constant if self.resting is None else self.constant | self.resting
+    def excused(self) -> Floats:
+        """The squared z-score up to which a move of a constant or resting sensor is taken for an ordinary one."""
+        return np.where(self.constant, np.inf, 0 if self.resting is None else np.square(_HEAVIER * self.resting))
 
     @cached_property
     def kernel_arrays(self) -> tuple[Floats, Floats, Floats, Floats]:
@@ -126,7 +127,7 @@ class Model:
 
 
 def tamed(z: Floats) -> Floats:
-    """Standardised rows in alarm, with the few that dwarf the others scaled down, so that they take no fault's blame."""
+    """Standardised rows in alarm, with the few that dwarf the others scaled down, lest they take the blame."""
     if len(z) < SMOOTHED_ROWS:
         return z
     sizes = np.abs(z).max(axis=1)
@@ -134,12 +135,24 @@ def tamed(z: Floats) -> Floats:
     return z * np.divide(usual, sizes, out=np.ones(len(z)), where=sizes > _DWARFS * usual)[:, None] if usual else z
 
 
-def blame_order(suspicion: Floats, still: Mask | None = None) -> Ints:
-    """The sensors, worst first, from the mean of `Model.suspicion`. A `still` one at most just stands out."""
-    alone, given_others = suspicion if still is None else np.where(still, np.minimum(suspicion, _STANDS_OUT), suspicion)
+def blame_order(suspicion: Floats, excused: Floats | None = None) -> Ints:
+    """The sensors, worst first, from the mean of `Model.suspicion`, and `Model.excused`."""
+    order = _worst_first(suspicion)
+    if excused is None or not suspicion[0, order[0]] < excused[order[0]]:
+        return order
+    # Any shower is many deviations for a rain gauge. So it comes first only if no other sensor is clearly at fault.
+    others = np.flatnonzero(suspicion[0] >= excused)
+    if not len(others) or suspicion[:, others].max() < _STANDS_OUT:
+        return order
+    first = others[_worst_first(suspicion[:, others])[0]]
+    return np.append(first, order[order != first])
+
+
+def _worst_first(suspicion: Floats) -> Ints:
+    alone, given_others = suspicion
     # A faulty sensor also makes its neighbours look wrong given the others. So that measure is used only if no sensor
     # stands out by itself.
-    return np.lexsort((-suspicion[0], -alone if alone.max() >= _STANDS_OUT else -alone - given_others))
+    return np.argsort(-alone if alone.max() >= _STANDS_OUT else -alone - given_others, kind="stable")
 
 
 class Scored(NamedTuple):

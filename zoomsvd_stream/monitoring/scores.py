@@ -11,7 +11,8 @@ from ..queries.caveats import Warned
 from ..queries.results import Drawable, frame
 from ..times import Times
 from ..types import Floats, Mask
-from .model import Limits, Model, Scorer, blame_order
+from .gating import Gate
+from .model import Limits, Model, Scorer, blame_order, tamed
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -36,7 +37,7 @@ class Blame(Warned, Drawable):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scores(Blame):
-    """The result of `Baseline.score`. Each array has an entry for each scored row."""
+    """The result of `Baseline.score`. Each array has an entry for each row; NaN outside the baseline's condition."""
 
     times: Times | None
     t2: Floats
@@ -54,41 +55,49 @@ class Scores(Blame):
         return f"<Scores of {len(self.alarm):,} rows: {self.alarm.sum():,} in alarm{blame}{self._codes()}>"
 
 
-def score_all(model: Model, sensors: list[str], chunks: Iterable[Floats], times: Times | None) -> Scores:
-    """Score chunks of rows, which are in order of time and have a column for each of the model's `sensors`."""
-    scorer, statistics, alarms = Scorer(model), [], []
+def score_all(model: Model, sensors: list[str], chunks: Iterable[Floats], times: Times | None, gate: Gate) -> Scores:
+    """Score chunks of rows, which are in order of time. Their first columns are the model's `sensors`."""
+    scorer, statistics, alarms, passed = Scorer(model), [np.zeros((0, 3))], [np.zeros(0, bool)], []
     evidence, n_counted, any_alarm = np.zeros((4, len(sensors))), 0, False
     seen = np.zeros(len(sensors), bool)
-    for rows in chunks:
+    for chunk in chunks:
+        passed.append(gate.passes(chunk))
+        rows = chunk[:, : len(sensors)]
+        if not seen.all():
+            seen |= np.isfinite(rows).any(axis=0)
+        rows = rows if passed[-1].all() else rows[passed[-1]]
         for start, chunk_statistics, alarm, z in scorer.score(rows, keep_all=True):
             statistics.append(chunk_statistics)
             alarms.append(alarm)
             given = rows[start : start + len(z)]
-            if not seen.all():
-                seen |= np.isfinite(given).any(axis=0)
             if alarm.any() and not any_alarm:  # from the first alarm on, only rows in alarm count for the blame
                 evidence[:], n_counted, any_alarm = 0, 0, True
             if any_alarm:
-                z, given = z[alarm], given[alarm]
+                z, given = tamed(z[alarm]), given[alarm]
             evidence += model.evidence(z, scorer.missing(given))
             n_counted += len(z)
     if not seen.any():
         raise BadRowError("there is nothing to score: the rows have no value of any of the baseline's sensors")
-    t2, spe, shift = np.vstack(statistics).T.copy()
+    if unknown := [name for name, value in gate.held.items() if np.isnan(value)]:
+        raise BadRowError(f"the rows have no value of {unknown[0]!r:.200}, on which the baseline's condition depends")
+    met = np.concatenate(passed)
+    table, in_alarm = np.full((3, len(met)), np.nan), np.zeros(len(met), bool)
+    table[:, met], in_alarm[met] = np.vstack(statistics).T, np.concatenate(alarms)
+    t2, spe, shift = table
     return Scores(
         times=times,
         t2=t2,
         spe=spe,
         shift=shift,
-        alarm=np.concatenate(alarms),
+        alarm=in_alarm,
         limits=model.limits,
         absent=[sensors[column] for column in np.flatnonzero(~seen)],
-        **blame_fields(sensors, evidence / n_counted),
+        **blame_fields(sensors, evidence / max(n_counted, 1), model.excused),
     )
 
 
-def blame_fields(sensors: list[str], evidence: Floats) -> dict[str, Any]:
+def blame_fields(sensors: list[str], evidence: Floats, excused: Floats) -> dict[str, Any]:
     """The fields of `Blame` that come from the mean of `Model.evidence`."""
-    order = blame_order(evidence[:2])
+    order = blame_order(evidence[:2], excused)
     z2, _, t2, spe = evidence[:, order].copy()
     return {"blame": [sensors[column] for column in order], "z2": z2, "t2_contribution": t2, "spe_contribution": spe}

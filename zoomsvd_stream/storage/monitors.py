@@ -12,7 +12,7 @@ from xxhash import xxh3_128_digest
 
 from ..errors import BadRequestError
 from . import schema
-from .catalog import Definition, is_name
+from .catalog import Definition, is_name, parse
 from .transaction import Snapshot, Transaction
 
 _SIGN = 2**63  # added to a time in a key
@@ -79,6 +79,12 @@ def delete_watch(transaction: Transaction, definition: Definition, name: str) ->
 
 def any_watched(snapshot: Snapshot) -> bool:
     return any(snapshot.scan_unchecked(schema.WATCHED))
+
+
+def watched_streams(snapshot: Snapshot) -> Iterator[Definition]:
+    for key, _ in snapshot.scan_unchecked(schema.WATCHED):
+        if (record := snapshot.get(schema.DEFINITIONS + key.removeprefix(schema.WATCHED))) is not None:
+            yield parse(bytes(record))
 
 
 def maybe_watched(snapshot: Snapshot, stream: str) -> bool:

@@ -2,6 +2,7 @@
 
 import json
 from contextlib import suppress
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,11 +15,13 @@ from ..file_options import InputFiles, input_files, print_accounts, print_warnin
 from ..options import flag, option
 from ..output.terminal import counted, say, show_json, warn_skipped
 from ..query_options import Question, question
+from ..where_option import where
 
 if TYPE_CHECKING:
     from ...kafka.connection import Connection
 
 _name = click.argument("name", type=options.name)
+_length = partial(option, type=typed_times.number_or_text)
 
 
 def _layouts() -> None:
@@ -50,6 +53,8 @@ def baseline(context: click.Context) -> None:
     confidence=option(
         "--confidence SHARE", "The share of normal rows that raise no alarm.  [default: 0.999]", type=float
     ),
+    where=where,
+    rolling=flag("--rolling", "Keep the range's length, and follow the stream as it drifts.", default=None),
     plots=False,
     writes=True,
 )
@@ -57,11 +62,13 @@ def fit(stream: str, question: Question) -> None:
     """Learn what is normal from a range, and save it as NAME.
 
     Choose a range that has no fault, and in which each normal state comes up in both halves: for a plant with a daily
-    cycle, at least two days. A baseline of the same name is replaced.
+    cycle, at least two days. A baseline of the same name is replaced. With --where it learns, and later judges, only
+    the rows that meet the condition. With --rolling it is fitted again after each seventh of its length.
 
     \b
     Example:
       zoomsvd baseline fit pump-1 normal --store plant.zsvd --start 2026-03-01 --end 2026-03-08
+      zoomsvd baseline fit pump-1 week --store plant.zsvd --last 7d --rolling --where running=1
     """
     _layouts()
     question.ask("fit_baseline", stream)
@@ -105,7 +112,16 @@ def list_(stream: str, backend: options.StoreOrClient, as_json: bool) -> None:
 @baseline.command()
 @query_options.stream
 @flag("--off", "Stop watching.")
-@question(name=_name, ranged=False, plots=False, writes=True)
+@question(
+    name=_name,
+    delay=_length("--for LENGTH", "Alert once alarms have lasted so long, as 5m.  [default: 10 rows]", "delay"),
+    recovery=_length("--recovery LENGTH", "End an alert after so long a calm.  [default: as --for, or 30 rows]"),
+    silent=_length("--silent LENGTH", "Also alert if no row arrives for so long."),
+    stuck=_length("--stuck LENGTH", "Also alert if a sensor that normally moves has one value for so long."),
+    ranged=False,
+    plots=False,
+    writes=True,
+)
 def watch(stream: str, off: bool, question: Question) -> None:
     """Compare new rows with a baseline as they arrive.
 
@@ -114,7 +130,7 @@ def watch(stream: str, off: bool, question: Question) -> None:
 
     \b
     Example:
-      zoomsvd baseline watch pump-1 normal -b localhost:9092
+      zoomsvd baseline watch pump-1 normal -b localhost:9092 --for 5m --silent 1h
     """
     _layouts()
     question.ask("watch", stream, on=not off)
@@ -140,7 +156,7 @@ def drop(stream: str, name: str, backend: options.StoreOrClient, as_json: bool) 
 
 @click.command()
 @query_options.stream
-@question("window", name=_name)
+@question("window", name=_name, where=where)
 def check(stream: str, question: Question) -> None:
     """Compare a stored range with the baseline NAME.
 

@@ -13,6 +13,7 @@ from ...monitoring.episodes import bursts
 from ...monitoring.history import Alert, Alerts
 from ...monitoring.scores import Blame, Scores
 from ...queries.caveats import WarnedList
+from ...queries.condition import in_words
 from .findings import _caveats, _heading, _number, _warning, _widening, lay_out
 from .render import Paragraphs, line, listed, table, when
 from .terminal import counted, warning_line
@@ -22,6 +23,12 @@ _BLAMED = 5
 _BLAMED_IN_ALERT = 3
 _STRETCHES = 10
 _MUCH_RAISED = 5  # if limits were raised by a larger factor, the user is warned
+_RULES = {
+    "delay": "An alert starts once alarms have lasted {}.",
+    "recovery": "It ends after {} without one.",
+    "silent": "No row for {} is an alert too.",
+    "stuck": "A sensor that has one value for {} is an alert too.",
+}
 
 
 @lay_out.register
@@ -31,9 +38,15 @@ def _baseline(result: Baseline, stream: str) -> Paragraphs:
     yield f"It knows {counted(result.n_components, 'pattern')} in which the sensors move together (components)."
     limits = [["distance from normal (T2)", t2], ["broken relations (SPE)", spe], ["lasting shift", shift]]
     yield from ("", table(["measure", ">limit"], limits), "")
+    if result.where:
+        yield f"It judges only the rows in which {in_words(result.where)}."
+    if result.rolling:
+        yield "It rolls: after each seventh of its length, it is fitted again on the latest rows."
     yield "It is watching." if result.watching else "It is not watching; see 'zoomsvd baseline watch'."
     if constant := [name for name, fixed in zip(result.sensors, result.model.constant, strict=True) if fixed]:
         yield _warning(f"Constant, so that any change is an alarm: {listed(constant)}.")
+    if result.set_aside:
+        yield _warning(f"Left out, as wild or as stored too coarsely: {counted(result.set_aside, 'row')}.")
     if result.new_state:
         yield _warning(
             "The range's second half has a state that its first lacks, and that state now counts as normal. If it was "
@@ -51,13 +64,15 @@ def _baseline(result: Baseline, stream: str) -> Paragraphs:
 def _watch_state(result: BaselineInfo, stream: str) -> Paragraphs:
     if result.watching:
         yield f"{result.name} is watching what is sent to {stream}; follow it with 'zoomsvd alerts'."
+        yield from (words.format(length) for rule, words in _RULES.items() if (length := getattr(result, rule)))
     else:
         yield f"{result.name} is not watching {stream}."
 
 
 def baselines(found: WarnedList[BaselineInfo], stream: str) -> Paragraphs:
     def state(info: BaselineInfo) -> str:
-        return ("watching" if info.watching else "") if info.alarm_since is None else f"ALARM {when(info.alarm_since)}"
+        watch = f"ALARM {when(info.alarm_since)}" if info.alarm_since is not None else "watching" * info.watching
+        return ", ".join(filter(None, [watch, "rolling" * info.rolling, info.where and f"if {in_words(info.where)}"]))
 
     rows: Iterator[list[str | Text]] = (
         [info.name, f"{info.n_rows:,}", Text(f"{when(info.first_time)}\n{when(info.last_time)}"), state(info)]
@@ -101,6 +116,8 @@ def _scores(result: Scores, stream: str) -> Paragraphs:
     if n_shorter := len(stretches) - len(longest):
         shown.append([f"and {n_shorter:,} shorter"])
     yield line(f"{len(rows):,} of {counted(len(result.alarm), 'row')} in alarm ({result.alarm.mean():.1%})", "bold")
+    if n_outside := int(np.isnan(result.t2).sum()):
+        yield f"Not judged, as they do not meet the baseline's condition: {counted(n_outside, 'row')}."
     if shown:
         yield from ("", table(["first", "last", ">rows in alarm"], shown))
     yield from _blame(result, bool(shown))
