@@ -26,7 +26,7 @@ cdef struct Latest:
     int64_t n_superseded
 
 # A counter's last total, and the one before.
-cdef struct Totals:
+cdef struct LastTotals:
     int64_t time
     double value
     int64_t time_before
@@ -34,8 +34,8 @@ cdef struct Totals:
 
 # A backfill runs beside the live readings, so each has totals of its own.
 cdef struct Count:
-    Totals live
-    Totals late
+    LastTotals live
+    LastTotals late
 
 
 cdef inline uint8_t mark_of(uint8_t arrival) noexcept nogil:

@@ -10,7 +10,7 @@ from libc.math cimport NAN, fabs, isnan
 from libc.stdint cimport INT64_MIN, int64_t, uint8_t
 from libc.string cimport memcpy
 
-from grid.records cimport IN_ORDER, LATE, LATE_AGAIN, Count, Latest, Reading, Totals
+from grid.records cimport IN_ORDER, LATE, LATE_AGAIN, Count, Latest, Reading, LastTotals
 
 from .layouts import BAD_QUALITY_BITS, NO_LATEST
 
@@ -60,7 +60,7 @@ cdef class Arrivals:
 
 
 # A reading that may yet have to be sent to later windows.
-cdef struct Held:
+cdef struct Pending:
     int64_t tick
     int64_t until
     int64_t sent_to  # the last window that has it
@@ -68,9 +68,9 @@ cdef struct Held:
     Py_ssize_t place  # among the arrivals of its own window, or -1 if it came in an earlier transaction
     uint8_t arrival  # 0 if there is no such reading
 
-cdef struct Sensor:
-    Held latest
-    Held late
+cdef struct SensorPending:
+    Pending latest
+    Pending late
 
 
 cdef class Router:
@@ -106,13 +106,13 @@ cdef class Router:
         if width <= self.width:
             return
         self.latest.extend(NO_LATEST.tobytes() * (width - len(self.latest) // <Py_ssize_t> sizeof(Latest)))
-        self.sensors.extend(bytes((width - self.width) * sizeof(Sensor)))
+        self.sensors.extend(bytes((width - self.width) * sizeof(SensorPending)))
         cdef Latest *latest = <Latest *> PyByteArray_AS_STRING(self.latest)
-        cdef Sensor *sensors = <Sensor *> PyByteArray_AS_STRING(self.sensors)
+        cdef SensorPending *sensors = <SensorPending *> PyByteArray_AS_STRING(self.sensors)
         cdef Py_ssize_t j
         for j in range(self.width, width):
             if latest[j].time != NEVER:
-                sensors[j].latest = Held(
+                sensors[j].latest = Pending(
                     floored(latest[j].time, self.interval), latest[j].until, self.front_window, latest[j].value, -1,
                     IN_ORDER,
                 )
@@ -124,10 +124,10 @@ cdef class Router:
         if not len(times) == len(columns) == len(values) or (ends is not None and len(ends) != len(times)):
             raise ValueError("the readings' arrays differ in length")
         cdef Latest *latest = <Latest *> PyByteArray_AS_STRING(self.latest)
-        cdef Sensor *sensors = <Sensor *> PyByteArray_AS_STRING(self.sensors)
+        cdef SensorPending *sensors = <SensorPending *> PyByteArray_AS_STRING(self.sensors)
         cdef Py_ssize_t i, j
         cdef int64_t time = NEVER, tick = 0, window = 0
-        cdef Held reading
+        cdef Pending reading
         for i in range(times.shape[0]):
             reading.value, j = values[i], columns[i]
             if not 0 <= j < self.width:
@@ -153,7 +153,7 @@ cdef class Router:
 
     def finish(self):
         """The Arrivals of each window, by its number. No more may be added."""
-        cdef Sensor *sensors = <Sensor *> PyByteArray_AS_STRING(self.sensors)
+        cdef SensorPending *sensors = <SensorPending *> PyByteArray_AS_STRING(self.sensors)
         cdef int64_t front_window = floored(floored(self.front, self.interval), self.window_ticks)
         cdef Py_ssize_t j
         for j in range(self.width):
@@ -162,7 +162,7 @@ cdef class Router:
         self.current = None
         return self.windows
 
-    cdef int add_in_order(self, Py_ssize_t j, Latest *latest, Sensor *sensor, int64_t time, Held *reading) except -1:
+    cdef int add_in_order(self, Py_ssize_t j, Latest *latest, SensorPending *sensor, int64_t time, Pending *reading) except -1:
         reading.arrival = IN_ORDER
         if sensor.latest.arrival and sensor.latest.tick == reading.tick:
             latest.n_superseded += time != latest.time or fabs(reading.value - latest.value) > 0  # not a duplicate
@@ -171,7 +171,7 @@ cdef class Router:
         self.front = max(self.front, time)
         return 0
 
-    cdef int add_late(self, Py_ssize_t j, Latest *latest, Sensor *sensor, int64_t time, Held *reading) except -1:
+    cdef int add_late(self, Py_ssize_t j, Latest *latest, SensorPending *sensor, int64_t time, Pending *reading) except -1:
         cdef bint is_again = NEVER != latest.late_time <= time and floored(latest.late_time, self.interval) == reading.tick
         reading.arrival = LATE_AGAIN if is_again else LATE
         latest.n_superseded += is_again and time != latest.late_time
@@ -181,7 +181,7 @@ cdef class Router:
         latest.late_time = time
         return 0
 
-    cdef int follow(self, Py_ssize_t j, Held *before, Held *reading, bint may_replace) except -1:
+    cdef int follow(self, Py_ssize_t j, Pending *before, Pending *reading, bint may_replace) except -1:
         """Send a reading to its window, and the one `before` it as far as that. It then takes the place of that one."""
         cdef bint is_replacing = may_replace and before.arrival and before.tick == reading.tick and before.place >= 0
         if before.sent_to < reading.sent_to:
@@ -190,7 +190,7 @@ cdef class Router:
         before[0] = reading[0]
         return 0
 
-    cdef int send_on(self, Py_ssize_t j, Held *reading, int64_t last_window) except -1:
+    cdef int send_on(self, Py_ssize_t j, Pending *reading, int64_t last_window) except -1:
         if reading.arrival:
             last_window = min(last_window, floored(reading.tick + self.reach, self.window_ticks))
             while reading.sent_to < last_window:
@@ -198,7 +198,7 @@ cdef class Router:
                 self.send(j, reading, reading.sent_to, -1)
         return 0
 
-    cdef Py_ssize_t send(self, Py_ssize_t j, const Held *reading, int64_t window, Py_ssize_t place) except -1:
+    cdef Py_ssize_t send(self, Py_ssize_t j, const Pending *reading, int64_t window, Py_ssize_t place) except -1:
         """Put a reading among a window's arrivals, at `place` or else at the end, and return where."""
         if self.current is None or window != self.current_window:
             self.current, self.current_window = self.windows.get(window), window
@@ -230,7 +230,7 @@ def to_rates(const int64_t[:] times not None, const int64_t[:] columns not None,
         raise ValueError("the readings' arrays differ in length")
     cdef const char *wanted = is_counter
     cdef Count *count = <Count *> PyByteArray_AS_STRING(counts)
-    cdef Totals *totals
+    cdef LastTotals *totals
     cdef Py_ssize_t i, j, width = len(is_counter)
     for i in range(times.shape[0]):
         j = columns[i]

@@ -25,7 +25,7 @@ from .erasures import erasures_ever, load_erasures
 from .grid_state import GridState
 from .lane import Lane
 from .lane_writer import LaneWriter
-from .marks import NO_BLOCK, Marks, SealedWindow
+from .window_marks import NO_BLOCK, Marks, SealedWindow
 from .open_windows import OpenWindow, WindowWriter
 from .rewriting import LaneRewriter, recount, rewriters
 from .transaction import Transaction

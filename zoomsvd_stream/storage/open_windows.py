@@ -20,7 +20,7 @@ from . import schema
 from .catalog import Definition, LaneState, State
 from .grid_state import GridState, window_in, window_key
 from .lane import Lane, RawRows
-from .marks import Marks, SealedWindow, write_counted
+from .window_marks import Marks, SealedWindow, write_counted
 from .transaction import Snapshot, Transaction, damaged
 
 _MOST_CHUNKS = 1024  # then they are joined, and the readings that were replaced go

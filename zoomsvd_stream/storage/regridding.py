@@ -9,7 +9,7 @@ from . import catalog, schema
 from .catalog import Definition, State
 from .database import Transactional
 from .grid_writer import GridWriter
-from .marks import write_counted
+from .window_marks import write_counted
 from .rates import Rates
 from .retention import retain
 from .transaction import Transaction

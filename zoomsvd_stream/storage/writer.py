@@ -20,7 +20,7 @@ from .catalog import Definition, State
 from .grid_writer import GridWriter, RowTaker
 from .lane import RawRows
 from .lane_writer import LaneWriter
-from .notices import noted
+from .stream_notices import noted
 from .rates import Rates
 from .readings import as_readings, as_rows
 from .retention import retain

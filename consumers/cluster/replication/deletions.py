@@ -4,8 +4,9 @@ Each broker compacts its own replica. One that was away for longer than the tomb
 serves the deleted records once it leads. A restore therefore sweeps out what the rest of the store shows to be deleted,
 and the fingerprint then proves that the sweep was right.
 
-Open rows and readings, the tapes, the index and a dropped stream's records are the bulk of all deletions, and other records show
-which of them are in use. Any other deletion leaves a marker: an ordinary record, which compaction never removes.
+Open rows and readings, the tapes, the index and a dropped stream's records are the bulk of all deletions, and other
+records show which of them are in use. Any other deletion leaves a marker: an ordinary record, which compaction never
+removes.
 """
 
 from ....storage import catalog, schema, usage
