@@ -92,6 +92,7 @@ SAME = {
     "statistics": PLAIN + "\nStatistic,temp,flow\nMin,1.5,-20\nMax,3,1234\nMean,2.25,418\n",
     "pandas' index": ",time,temp,flow\n" + each_line(BODY, "{n},{}"),
     "R's row names": "time,temp,flow\n" + each_line(BODY, '"{n}",{}'),
+    "R's row names, and a separator after each line": "time,temp,flow,\n" + each_line(BODY, '"{n}",{},'),
     "text with a line break": "time,temp,flow,note\n" + each_line(BODY, '{},"one\ntwo"'),
     "notes now and then": "time,temp,flow,note\n" + BODY.replace("1234", "1234,valve opened"),
     "events": "time,temp,flow,event\n" + each_line(BODY, "{},") + "2026-03-01 10:03,,,Logged\n",

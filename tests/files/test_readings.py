@@ -122,7 +122,7 @@ def test_a_line_torn_by_a_power_cut_is_a_bad_line(read, torn):
 @pytest.mark.parametrize("n_odd", [3, 12])
 def test_first_rows_with_words_do_not_hide_the_header(read, first, n_odd):
     lines = [first.format(n=n) if n < n_odd else f",{n}.5,7" for n in range(60)]
-    table = read("Note,Load,Strain\n" + "\n".join(lines) + "\n")
+    table = read("Note,Load,Strain\n,kN,-\n" + "\n".join(lines) + "\n")
     assert (table.sensors, table.n_rows) == (("Load", "Strain"), 60)
 
 

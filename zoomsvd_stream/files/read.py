@@ -11,8 +11,8 @@ from ..limits import MAX_VALUE
 from ..storage.readings import BAD_QUALITY
 from ..types import Ints
 from .arranging import TimedLines, count_steps, in_order, pivoted
-from .doubts import Doubts
 from .plan import Plan
+from .row_checks import RowChecks
 from .scan import Scan
 from .series import Series
 from .table import Account, Chunk, Table, distinct, sliced
@@ -34,19 +34,19 @@ def build_tables(plan: Plan, scan: Scan, digest: str, max_values: int | None) ->
         sensors = tuple(distinct(list(series.streams[stream].values())))
         source = _rows(plan, scan, series, times, slots, account)
         most = 2**62 if max_values is None else max_values // len(sensors)
-        doubts = Doubts(plan, sensors)
+        checks = RowChecks(plan, sensors)
         for chunk in sliced(source(), 0, most):
             account.gaps += _make_gaps(chunk, plan)
-            doubts.add(chunk)
+            checks.add(chunk)
         account.skipped_lines = +account.skipped_lines  # drops the counts of zero
-        account.warnings += doubts.warnings()
+        account.warnings += checks.warnings()
 
         def chunks() -> Iterator[Chunk]:
             for chunk in sliced(source(), 0, most):
                 _make_gaps(chunk, plan)
                 yield chunk
 
-        table = Table(sensors, doubts.n_rows, doubts.n_gaps, doubts.span, chunks, account, plan, digest, stream)
+        table = Table(sensors, checks.n_rows, checks.n_gaps, checks.span, chunks, account, plan, digest, stream)
         return table.clocked(plan.time.origin or 0, plan.time.step * 10**9) if plan.time.step else table
 
     return list(map(table_of, series.streams))

@@ -12,7 +12,7 @@ def _any_of(words: str, flags: int = re.IGNORECASE) -> re.Pattern[str]:
 GAPS = ("", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "-nan", "null", "NULL", "None", "<NA>", "NaT", "\\N")
 STATUS = _any_of(
     r"\W+ #[A-Z/0!?]+ [<>].* err(or)?\W*\d* bad\b.* fault fail(ed|ure)? off(line)? (over|under)(range|flow|load)? ovf "
-    r"ol invalid missing no.?data shutdown calib\w* .*timeout unavailable unknown data.?loss"
+    r"ol invalid missing no.?data shutdown calib\w* .*timeout unavailable unknown undefined data.?loss"
 )
 STATES = {"on": 1.0, "off": 0.0, "open": 1.0, "closed": 0.0, "active": 1.0, "inactive": 0.0}
 POOR_QUALITY = _any_of(r".*(bad|invalid|uncertain|questionable|down|fault|fail|stale|null|err).*")

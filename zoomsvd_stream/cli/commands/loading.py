@@ -139,7 +139,7 @@ class _Destination:
         self.n_rows_gained = 0
 
     def take(self, tables: "list[Table]") -> None:
-        from ...files.doubts import UNALIGNED
+        from ...files.row_checks import UNALIGNED
 
         self.tables = tables
         for table in tables if self.is_gridded else ():

@@ -124,7 +124,7 @@ def _header_line(filled: list[SplitLine], shape: Shape, choices: Choices, separa
         above.append(record)
     # Rows with a note or a status word may pass for names too. However many they are, they must not hide the header.
     possible = [record for record in above if shape.may_name(record.cells)]
-    candidates = [record for record in possible[:-8] if not has_values(record.cells)][-1:] + possible[-8:]
+    candidates = [record for record in possible[:-8] if not has_values(record.cells)][-8:] + possible[-8:]
 
     def merit(record: SplitLine) -> tuple[int, ...]:
         names = [cell for cell in record.cells if cell]
@@ -180,7 +180,8 @@ def _fit_names(header: SplitLine, rows: list[SplitLine], shape: Shape, separator
     if shape.is_numbering(header.cells):
         return [] if header.cells[0] else ["index"]
     names = [unicodedata.normalize("NFC", unescaped(name)) for name in header.cells]
-    if len(names) < shape.needed or (len(names) < shape.width and shape.kinds[-1] != CellKind.GAP):
+    lacks_last = not any(names[shape.needed - 1 :])
+    if len(names) < shape.width and (lacks_last or shape.kinds[-1] != CellKind.GAP):
         if len(names) == shape.width - 1 and _starts_with_labels(names, rows, shape):
             return ["", *names]
         if len(names) < shape.needed:

@@ -11,17 +11,16 @@ from ..formats.annotated import INFLUX
 from ..table import distinct
 from ..time.moments import SPREADSHEET_EPOCH
 from ..time.stamps import DAY, ORDERS, read_stamps
+from ..words import plain
 from .candidates import Candidate
 from .choices import Choices
 
 OWN, HOME_ASSISTANT, WINCC = "zoomsvd", "Home Assistant", "WinCC"
-# The names that each one's header has, among others.
-_SIGNS = (
-    (HOME_ASSISTANT, {"entity_id", "state", "last_changed"}),
-    (WINCC, {"VarName", "TimeString", "VarValue", "Validity"}),
-    (INFLUX, {"_time", "_value"}),
-    (INFLUX, {"_time", "table"}),
-)
+# For each, the flags that name its columns. A header that has all these columns is that maker's.
+_COLUMNS = {
+    HOME_ASSISTANT: {"time_column": "last_changed", "tag_column": "entity_id", "value_field": "state"},
+    WINCC: {"time_column": "TimeString", "tag_column": "VarName", "value_field": "VarValue", "quality": "Validity"},
+}
 _NUMBERS = r"(,(-?\d+(\.\d+)?(e[-+]\d+)?)?)+\n?"
 _OWN_ROWS = {
     "time": re.compile(rf"\d{{4}}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?(Z|[-+]\d\d:\d\d){_NUMBERS}"),
@@ -30,7 +29,10 @@ _OWN_ROWS = {
 
 
 def maker_of(names: list[str]) -> str | None:
-    return next((maker for maker, signs in _SIGNS if signs <= set(names)), None)
+    if "_time" in names and ("_value" in names or "table" in names):
+        return INFLUX
+    found = set(map(plain, names))
+    return next((maker for maker, named in _COLUMNS.items() if found.issuperset(map(plain, named.values()))), None)
 
 
 def in_text(lines: list[str], choices: Choices, exact_header: Callable[[], list[str]]) -> tuple[str | None, Choices]:
@@ -43,7 +45,7 @@ def in_text(lines: list[str], choices: Choices, exact_header: Callable[[], list[
             layout = {"separator": ",", "decimal": ".", "header_line": 1, "data_line": n_lines + 1}
             return OWN, _filled(choices, names=own_names(header), **layout)
     for number, line in enumerate(lines[:50], 1):
-        if maker := maker_of(re.split(r'[\s,;|"]+', line)):
+        if maker := maker_of([name.strip(' "\n') for name in re.split(r"[\t,;|]", line[:2000])]):
             mark = re.search(r"[\t,;|]", line)
             return maker, _filled(choices, header_line=number, separator=mark and mark[0])
     return None, choices
@@ -75,12 +77,11 @@ def flags(maker: str | None, columns: list[Candidate], choices: Choices) -> Choi
             choices = replace(choices, exclude=[*choices.exclude, names[0]])
         # Export writes no bare whole numbers in text. Another program's may be tags, and those are looked for.
         known["wide"] = choices.separator is None or not any(c.isdecimal() for one in columns for c in one.cells)
-    elif maker == HOME_ASSISTANT:
-        known = {"time_column": ["last_changed"], "tag_column": ["entity_id"], "value_field": ["state"]}
-    elif maker == WINCC:
-        known = {"time_column": ["TimeString"], "tag_column": ["VarName"], "value_field": ["VarValue"]}
-        known |= {"quality_field": "Validity", "good": ["1"], "date_order": _wincc_order(columns)}
-        choices = replace(choices, ignore=list(dict.fromkeys([*choices.ignore, "$RT_*$"])))  # its notes on its own runs
+    elif maker in _COLUMNS:
+        known = {flag: [one for one in names if plain(one) == plain(name)] for flag, name in _COLUMNS[maker].items()}
+        if quality := known.pop("quality", None):
+            known |= {"quality_field": quality[0], "good": ["1"], "date_order": _wincc_order(columns)}
+            choices = replace(choices, ignore=list(dict.fromkeys([*choices.ignore, "$RT_*$"])))  # notes on its runs
     elif maker == INFLUX:
         known = {"time_column": ["_time"], "ignore": ["table"]}
         if "_value" in names:
@@ -104,9 +105,9 @@ def _filled(choices: Choices, **known: Any) -> Choices:
 
 def _wincc_order(columns: list[Candidate]) -> str | None:
     """The order of day and month, which follows the panel's language. Time_ms counts millionths of a day."""
-    named = {column.full_name: column for column in columns}
-    if "Time_ms" not in named or not named["Time_ms"].numbers or "TimeString" not in named:
+    named = {plain(column.full_name): column for column in columns if column.cells}
+    if not named.keys() >= {"timems", "timestring"} or not named["timems"].numbers:
         return None
-    day = (int(named["Time_ms"].numbers[0] / 1e6) + SPREADSHEET_EPOCH) * DAY
-    dates = read_stamps(named["TimeString"].cells[:1]).dates[:, 0].tolist()
+    day = (int(named["timems"].numbers[0] / 1e6) + SPREADSHEET_EPOCH) * DAY
+    dates = read_stamps(named["timestring"].cells[:1]).dates[:, 0].tolist()
     return ORDERS[dates.index(day)] if dates.count(day) == 1 else None

@@ -56,4 +56,5 @@ def find_pairs(first: list[Candidate], groups: list[list[Candidate]], head: Head
 
 
 def _words(column: Candidate) -> set[str]:
-    return set(re.findall(r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+(?![a-z])", column.full_name))
+    found = re.findall(r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+(?![a-z])", column.full_name)
+    return {word.lower() if len(word) > 1 else word for word in found}  # t is a time, and T a temperature

@@ -36,7 +36,7 @@ def as_one_table(file: OpenFile, encoding: str, separator: str) -> None:
             writer.writerow([])
         elif cells[0].startswith("#") or not header:
             defaults = ["", *cells[1:]] if cells[0] == "#default" else defaults
-            writer.writerow(["#"])
+            writer.writerows([["#"]] * (1 + "".join(cells).count("\n")))
         elif len(cells) < n_needed or any(cells[len(header) :]):
             writer.writerow([TORN, *cells])  # so that it is dealt with as any other bad line
         else:

@@ -16,7 +16,7 @@ UNALIGNED = (
 _YEAR = 365 * 86_400 * 10**9
 
 
-class Doubts:
+class RowChecks:
     """Is shown the rows in order of time."""
 
     def __init__(self, plan: Plan, sensors: tuple[str, ...]) -> None:
