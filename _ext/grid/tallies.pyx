@@ -10,7 +10,7 @@ cdef enum:
     RISES_PER_RESET = 50
     RISES_PER_FALL = 200  # a few readings may be out of order
     FIRST_FALLS = 8  # so many may come before the rises that would excuse them
-    ENOUGH_RISES = 2**30
+    ENOUGH_RISES = 1_000_000_000
 
 cdef struct Tally:
     int32_t rises  # RULED_OUT once it has fallen too often, and then it is never looked at again
