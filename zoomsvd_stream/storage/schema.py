@@ -238,7 +238,7 @@ MARKS = b"m"  # + WINDOW_KEY. Which values of a window that has been sealed were
 # then, deflated, what `_ext.grid.painting` describes
 MARKS_VALUE = Struct("<B3q?H")
 
-RISING = b"k"  # For each sensor an int32: in how many of the latest blocks it has behaved like a counter
+RISING = b"k"  # In any stream: for each sensor, a Tally of its rises and falls, as in `_ext/grid/tallies.pyx`
 
 # ---- A lane's records. They are a stream's, with the lane's byte after the letter
 
