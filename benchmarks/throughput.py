@@ -14,6 +14,7 @@ from sklearn.decomposition import IncrementalPCA
 
 from zoomsvd_stream.consumers.ingest.fetching import TUNING
 from zoomsvd_stream.consumers.ingest.ingester import open_ingester
+from zoomsvd_stream.consumers.ingest.mapping import DEFAULT_MAPPING, MessageMapping
 from zoomsvd_stream.consumers.ingest.reader import Selection
 from zoomsvd_stream.kafka.connection import Connection
 
@@ -27,9 +28,12 @@ ROUNDS = 5
 Use = Callable[[list[Message]], None]
 
 
-def ingest_seconds(connection: Connection, topic: str, n_rows: int) -> float:
+def ingest_seconds(connection: Connection, topic: str, n_rows: int, mapping: MessageMapping = DEFAULT_MAPPING) -> float:
     """Until the last row is durable in a new store."""
-    with scratch() as folder, open_ingester(connection, Selection([topic]), folder, Event()) as ingester:
+    with (
+        scratch() as folder,
+        open_ingester(connection, Selection([topic]), folder, Event(), mapping=mapping) as ingester,
+    ):
         assert ingester is not None
         began = time.perf_counter()
         while ingester.totals.rows < n_rows:
@@ -68,14 +72,22 @@ def new_incremental_pca() -> Use:
 
 
 def rates(
-    connection: Connection, records: Iterable[Record], n_messages: int, rows_each: int, new_use: Callable[[], Use]
+    connection: Connection,
+    records: Iterable[Record],
+    n_messages: int,
+    rows_each: int,
+    new_use: Callable[[], Use],
+    mapping: MessageMapping = DEFAULT_MAPPING,
 ) -> tuple[float, float]:
     """Rows a second, ours and the loop's: the medians of rounds in which they take turns."""
     n_rows, a_call = n_messages * rows_each, max(1000 // rows_each, 1)
     with filled_topic(connection, records) as topic:
         loop_seconds(connection, topic, n_messages, take_values, a_call)  # warms the broker
         rounds = [
-            (ingest_seconds(connection, topic, n_rows), loop_seconds(connection, topic, n_messages, new_use(), a_call))
+            (
+                ingest_seconds(connection, topic, n_rows, mapping),
+                loop_seconds(connection, topic, n_messages, new_use(), a_call),
+            )
             for _ in range(ROUNDS)
         ]
     ours, theirs = (n_rows / statistics.median(seconds) for seconds in zip(*rounds, strict=True))

@@ -12,8 +12,9 @@ from ..runtime.clock import SystemClock
 from .alerts import AlertSender
 from .apply import CommitResult, DecodedBatch, OffsetSpan
 from .dead_letters import DeadLetters
-from .formats import MessageMapping
+from .formats import fetch_schemas
 from .group_offsets import GroupOffsets
+from .mapping import MessageMapping
 
 
 class Committer(Protocol):
@@ -26,7 +27,7 @@ class Committer(Protocol):
         block for as long as that takes. It is called on every step of the loop, also with no spans, for upkeep.
 
         It is always safe to give the same spans again, and the caller does so after these errors:
-        - NotReadyError or StoreFullError: Kafka or the disk refuses for now. The same spans come after a pause.
+        - NotReadyError or StoreFullError: Kafka, the disk or the registry refuses for now. The spans come again soon.
         - TooManyCellsError or MemoryError: the batch costs too much. Its spans come again a few at a time.
         Any other error ends the ingester.
         """
@@ -60,10 +61,11 @@ class LocalCommitter:
         a batch that has dead letters goes through twice: once to find them, and again when Kafka has confirmed them.
         """
         now, dead_letters = self._clock.time_ns(), self._dead_letters
+        schemas = fetch_schemas(self._mapping, [span.messages for span in spans])
 
         def decode_and_store(transaction: Transaction) -> CommitResult:
             # 1. Decode the messages that are new to the store. This writes nothing.
-            batch = DecodedBatch(transaction, spans, self._mapping, now)
+            batch = DecodedBatch(transaction, spans, self._mapping, now, schemas)
             # 2. No offset is stored before its dead letter is confirmed. The loop below sends those that are not.
             if not dead_letters.unconfirmed(batch.result.rejections):
                 # 3. Write rows, blocks, tree, alarms and offsets.

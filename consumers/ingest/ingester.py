@@ -2,8 +2,9 @@
 
 import gc
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from os import PathLike
 from threading import Event
 from typing import Any
@@ -18,11 +19,13 @@ from ..runtime import metrics
 from ..runtime.clock import SYSTEM_CLOCK, SystemClock
 from ..runtime.notices import WaitLog
 from .apply import CommitResult, Totals
+from .birth_search import BirthSearch
 from .commit import Committer, LocalCommitter
 from .dead_letters import RejectionLog
 from .fetching import PartitionConsumer
-from .formats import DEFAULT_MAPPING, MessageMapping
+from .mapping import DEFAULT_MAPPING, MessageMapping
 from .reader import BatchReader, Selection
+from .rereading import Rereader
 from .splitting import BatchSplitter
 
 _POLL_SECONDS = 0.2  # how long a stop can go unnoticed
@@ -50,7 +53,8 @@ class Ingester:
     """Moves messages from Kafka into a store, one batch for each `step`.
 
     Any number of these may feed one store from the same topics: the store's offsets decide what is new. The consumer,
-    the metadata client and the committer are made from `connection`, unless they are given. `close` closes them.
+    the metadata client and the committer are made from `connection`, unless they are given; so is the reader that
+    searches for Sparkplug's births. `close` closes them.
     """
 
     def __init__(
@@ -64,6 +68,7 @@ class Ingester:
         consumer: PartitionConsumer | None = None,
         metadata: KafkaMetadata | None = None,
         committer: Committer | None = None,
+        open_rereader: Callable[[], Rereader] | None = None,
         clock: SystemClock = SYSTEM_CLOCK,
     ) -> None:
         self._stop, self._clock = stop, clock
@@ -76,6 +81,9 @@ class Ingester:
         fetch_wait = 0.01 if metadata.is_mock or wanted.bounded else 0.5
         consumer = consumer or PartitionConsumer(connection, self.group, fetch_wait)
         self.reader = BatchReader(wanted, database, consumer, metadata, clock)
+        open_rereader = open_rereader or partial(Rereader, connection, metadata=metadata, clock=clock)
+        # In a cluster all of a device's messages must be in one partition, so its births come before its data.
+        self._births = None if committer else BirthSearch(database, mapping, metadata, open_rereader, clock)
         self._rejection_log, self._wait_log = RejectionLog(connection.dead_topic, clock), WaitLog(clock)
         self.totals, self._lag_due = Totals(), 0.0
         self.lag: dict[str, int] = {}  # by topic, at most a second old
@@ -84,13 +92,15 @@ class Ingester:
     def step(self, timeout: float = _POLL_SECONDS) -> None:
         """Read a batch, waiting up to `timeout` seconds for its first message, and make one commit.
 
-        If Kafka or the disk refuses, this logs why, pauses for a second and keeps the batch for the next step. A batch
-        that is too costly for one commit takes several steps.
+        If Kafka, the disk or the schema registry refuses, this logs why, pauses for a second and keeps the batch for
+        the next step. A batch that is too costly for one commit takes several steps.
         """
         if self._clock.monotonic() >= self._lag_due:
             self.lag, self._lag_due = self.reader.lag(), self._clock.monotonic() + _LAG_SECONDS
         try:
             spans = self.reader.read(timeout)
+            if self._births and not self._births.catch_up(spans):
+                return
             began = self._clock.monotonic()
             with self.reader.batcher.prefetching():
                 result = self._splitter.commit(spans)
@@ -110,6 +120,8 @@ class Ingester:
     def close(self) -> None:
         self._rejection_log.flush()
         self._committer.close()
+        if self._births:
+            self._births.close()
         self.reader.batcher.close()
 
     def _report(self, result: CommitResult) -> None:

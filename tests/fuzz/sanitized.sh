@@ -1,6 +1,7 @@
 #!/bin/sh
 # Builds a copy of the checkout with gcc's AddressSanitizer and UndefinedBehaviorSanitizer and with bounds checks.
-# Runs the tests of the compiled core on it, and then fuzzes the decoders of messages and of blocks. `make sanitize` calls this.
+# Runs the tests of the compiled core on it, and then fuzzes the decoders of messages, of other formats and of blocks.
+# `make sanitize` calls this.
 #   tests/fuzz/sanitized.sh FUZZING_CPU_SECONDS [FIRST_SEED]
 set -eu
 cd "$(dirname "$0")/../.."
@@ -28,4 +29,6 @@ sanitized -m pytest -q --capture=sys --ignore tests/ext/test_vector_kernels.py t
     tests/columns/test_column_*.py tests/analysis/test_baselines.py \
     -k "not mb_to_spare" # AddressSanitizer cannot run under that memory limit
 sanitized -m tests.fuzz.fuzzer "$@"
+sanitized -m tests.ext.mapping_fuzzer "$@"
+sanitized -m tests.fuzz.foreign "$@"
 sanitized -m tests.fuzz.blocks "$@"

@@ -1,13 +1,10 @@
 from collections import Counter
 
 import msgpack
-import pytest
 
 from tests.ext.messages import message
+from tests.fuzz import foreign
 from tests.fuzz.fuzzer import check_messages, check_seed
-from zoomsvd_stream._ext.decode.decoder import DecodedMessages
-
-pytestmark = pytest.mark.skipif(not hasattr(DecodedMessages, "shape"), reason="the decoder reads no lists of rows yet")
 
 
 def test_seeded_inputs_are_read_as_the_libraries_read_them():
@@ -30,3 +27,10 @@ def test_every_change_of_one_byte_and_every_cut():
             changed = [whole[:at] + bytes([byte]) + whole[at + 1 :] for byte in range(256)]
             check_messages([message(value) for value in [*changed, whole[:at]]], {}, tally)
     assert min(tally["messages accepted"], tally["messages rejected"]) > 5000
+
+
+def test_the_other_formats_are_read_as_written_and_no_damage_raises():
+    tally = Counter()
+    for seed in range(300):
+        foreign.check_seed(seed, tally)
+    assert (len(tally), min(tally.values()) > 150) == (4, True)

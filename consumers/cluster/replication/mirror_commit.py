@@ -7,7 +7,8 @@ from confluent_kafka import TopicPartition
 from ....storage.transaction import Transaction
 from ...ingest.apply import CommitResult, DecodedBatch, OffsetSpan, Rejection
 from ...ingest.dead_letters import letter
-from ...ingest.formats import MessageMapping
+from ...ingest.formats import fetch_schemas
+from ...ingest.mapping import MessageMapping
 from ..cluster_topics import OutgoingRecord
 from .mirror import Attachments, Mirror
 
@@ -30,9 +31,10 @@ class MirrorCommitter:
         self.began_at = time.monotonic()
         self.is_caught_up = sum(len(span.messages) for span in spans) > spans[-1].high - spans[-1].end
         now = time.time_ns()
+        schemas = fetch_schemas(self._mapping, [span.messages for span in spans])
 
         def decode_and_store(transaction: Transaction) -> CommitResult:
-            return DecodedBatch(transaction, spans, self._mapping, now).store()
+            return DecodedBatch(transaction, spans, self._mapping, now, schemas).store()
 
         return self._mirror.write(decode_and_store, self._attach)
 

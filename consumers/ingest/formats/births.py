@@ -5,8 +5,9 @@ device has a list of births, and a message is read by the last birth before it.
 """
 
 from bisect import bisect_left, bisect_right
-from operator import itemgetter
-from typing import NamedTuple
+from itertools import groupby
+from operator import attrgetter, itemgetter
+from typing import Any, NamedTuple
 
 import msgpack
 from xxhash import xxh3_128_digest
@@ -74,11 +75,7 @@ class Births:
 
     def table(self, device: Device, birth: Birth) -> MetricTable:
         if birth.table not in self._tables:
-            packed: bytes | memoryview | None = self._new_tables.get(birth.table)
-            if packed is None:
-                assert self._snapshot is not None
-                packed = self._snapshot.require(schema.BIRTH_TABLE + device.key + birth.table)
-            metrics = msgpack.unpackb(packed)
+            metrics = self._declared(device, birth)
             names = {alias: name for name, alias, _ in metrics if alias is not None}
             self._tables[birth.table] = MetricTable(names, {name: kind for name, _, kind in metrics})
         return self._tables[birth.table]
@@ -90,6 +87,17 @@ class Births:
             records = self._snapshot.scan(schema.BIRTH_LIST + schema.digest(node))
             names.update(schema.BIRTH_LIST_VALUE.unpack(record)["device"] for _, record in records)
         return [Device(node, name) for name in sorted(names)]
+
+    def history(self, topic: str, stream: str) -> list[Any]:
+        """The births that changed what a stream's aliases mean, as lists that a request can carry, for `learn`."""
+        group, node, name, *_ = [*stream.split("/", 2), "", ""]
+        device = Device(f"{topic}/{group}/{node}", name)
+        changes = [next(alike) for _, alike in groupby(self._list(device), attrgetter("table"))]
+        return [[*device, *birth[:2], self._declared(device, birth)] for birth in changes]
+
+    def learn(self, history: list[Any]) -> None:
+        for node, name, record_time, payload_time, metrics in history:
+            self.add(Device(node, name), (record_time, payload_time), None, metrics)
 
     def save(self, transaction: Transaction) -> None:
         """Write what was added. Births that declare the same share one table."""
@@ -103,6 +111,14 @@ class Births:
                 transaction.put(prefix + table, self._new_tables[table])
             for table in sorted(stored - used):
                 transaction.delete(prefix + table)
+
+    def _declared(self, device: Device, birth: Birth) -> list[Declared]:
+        packed: bytes | memoryview | None = self._new_tables.get(birth.table)
+        if packed is None:
+            assert self._snapshot is not None
+            packed = self._snapshot.require(schema.BIRTH_TABLE + device.key + birth.table)
+        metrics: list[Declared] = msgpack.unpackb(packed)
+        return metrics
 
     def _list(self, device: Device) -> list[Birth]:
         if device not in self._lists:

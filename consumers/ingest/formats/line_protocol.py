@@ -21,15 +21,16 @@ _FIELD = re.compile(
     r"|(?P<true>true|True|TRUE|t|T)|(?P<false>false|False|FALSE|f|F)"
     r")(?=[ ,\r\n]|\Z),?"
 )
+_FIRST_FIELD = re.compile(rf"{_NAME}=")
 _END = re.compile(r"(?: ++(-?[0-9]{1,19}+))?[ \r]*+(?:\n|\Z)")
 _ESCAPE_IN_NAME, _ESCAPE_IN_TEXT = re.compile(r"\\([ ,=\\])"), re.compile(r'\\(["\\])')
 _SURELY_NANOSECONDS = 10**17
 
 
 def is_line_protocol(text: str) -> bool:
-    """Whether the first line starts as one of its lines does."""
+    """Whether the first line starts as one of its lines does, and is not XML, which also can."""
     series = _SERIES.match(text, _next_line(text, 0))
-    return series is not None and re.compile(f"{_NAME}=").match(text, series.end()) is not None
+    return series is not None and _FIRST_FIELD.match(text, series.end()) is not None and not series[1].startswith("<")
 
 
 def read_lines(text: str, key: str | None) -> list[dict[str, Any]]:

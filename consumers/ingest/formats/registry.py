@@ -52,6 +52,10 @@ def check_url(urls: str) -> None:
             )
 
 
+def has_login(urls: str | None) -> bool:
+    return "@" in (urls or "")
+
+
 class _RegistryAddress:
     """One of a registry's addresses."""
 
