@@ -18,7 +18,7 @@ from ...storage.offsets import NO_EPOCH, InputPartition, PartitionProgress
 from ...storage.transaction import Transaction
 from ...storage.writer import Writer
 from .admission import Admission
-from .alerts import score_batches
+from .alerts import LiveScoring
 from .formats import Converter, Schemas
 from .mapping import SINGLE_READINGS_INTERVAL, MessageMapping
 from .misreadings import RANDOM_KEY, warn_once
@@ -154,9 +154,10 @@ class DecodedBatch:
             if patterns not in _REPORTED and len(_REPORTED) < _MOST_REPORTS:
                 _REPORTED.add(patterns)
                 log.warning("%s", unused_notice(patterns, stream))
+        scoring = LiveScoring(transaction)
+        writer.flush(self._now, scoring.observer if live else None)
         if live:
-            score_batches(transaction, self._decoded.values())
-        writer.flush(self._now)
+            scoring.score(self._decoded.values(), self._now)
         self._converter.births.save(transaction)
         for progress in self.result.progress.values():
             offsets.save(transaction, progress)
