@@ -12,7 +12,7 @@ from typing import Any
 from ....budget import UNLIMITED, Budget, Cost
 from ....errors import NotReadyError, ZoomSVDError
 from ....maintenance.amending import from_text
-from ....monitoring import history
+from ....monitoring import history, rolling
 from ....queries.operation import Arguments, Operation, Scope
 from ..directory import Directory
 from .baseline_copies import BASELINES, DEFINITION, FOLLOW, INSTALL, BaselineCopy, copy_of
@@ -78,9 +78,12 @@ class ClusterBackend:
             return self._peers.ask(holders[0], operation, arguments, budget)
         if holders and operation is history.alerts.operation:  # each partition keeps what its own watches sent
             return history.in_order(chain(*self._ask_each(holders, history.ALERTS_OF_PART, arguments, budget)))
+        reach: Arguments = own
         for depth in Depth:
+            parts = self._fetch(holders, stream, depth, reach, budget)
             with suppress(TooShallowError):
-                return self._compute(operation, stream, self._fetch(holders, stream, depth, own, budget), own, budget)
+                return self._compute(operation, stream, parts, own, budget)
+            reach = rolling.reach(join(stream, parts.values(), budget), operation.name, own)
         raise AssertionError(f"{operation.name} reads more than its stream")
 
     def _fetch(
