@@ -15,6 +15,7 @@ from .dead_letters import DeadLetters
 from .formats import fetch_schemas
 from .group_offsets import GroupOffsets
 from .mapping import MessageMapping
+from .silence import SilenceCheck
 
 
 class Committer(Protocol):
@@ -52,6 +53,7 @@ class LocalCommitter:
         self.group = f"{connection.prefix}.ingest.{database.store_id}"
         self._dead_letters = DeadLetters(connection, stop)
         self._alerts = AlertSender(connection, clock)
+        self._silence = SilenceCheck(clock)
         self._group_offsets = GroupOffsets(connection, self.group, clock)
 
     def commit(self, spans: list[OffsetSpan]) -> CommitResult:
@@ -83,6 +85,7 @@ class LocalCommitter:
         # 4. Send the alerts in the store's outbox. They stay there until Kafka confirms them, so this need not wait.
         if self._live:
             with suppress(StoreFullError):  # the batch is committed, and the sender tries again by itself
+                self._silence.step(self._database, spans)
                 self._alerts.step(self._database)
 
         # 5. Copy the offsets to the consumer group, without waiting.
