@@ -114,9 +114,10 @@ def _explain(plan: "RebuildPlan") -> Iterator[str]:
         yield f"These sensors have no readings in Kafka, and lose all their values: {listed(plan.lost_sensors)}."
     for topic in plan.other_topics:
         yield f"It also has rows from the topic {topic}; add -t {topic} to read those again too."
-    yield f"With these flags, Kafka gives it {counted(plan.n_found, 'row')}."
+    unit = "reading" if plan.mapping.defaults.interval else "row"
+    yield f"With these flags, Kafka gives it {counted(plan.n_found, unit)}."
     if plan.n_erased:
-        yield f"Left out, because their times were erased: {counted(plan.n_erased, 'row')}."
+        yield f"Left out, because their times were erased: {counted(plan.n_erased, unit)}."
     if plan.n_unreadable:
         yield f"Left out, of this stream or others: {counted(plan.n_unreadable, 'message')} that cannot be stored."
         yield f"The first: {plan.first_error}"
