@@ -13,9 +13,9 @@ from ..storage.catalog import Definition, State
 from ..storage.grid_state import GridState, window_in
 from ..storage.grid_writer import sealed_rows
 from ..storage.lane import TreeNode
-from ..storage.window_marks import NO_BLOCK, Marks, SealedWindow, window_of_block, write_counted
 from ..storage.open_windows import OpenWindow, WindowWriter
 from ..storage.transaction import Transaction
+from ..storage.window_marks import NO_BLOCK, Marks, SealedWindow, window_of_block, write_counted
 from ..types import Ints, Mask
 
 

@@ -23,11 +23,11 @@ from ..storage.environment import DATA_FILE
 from ..storage.erasures import load_erasures
 from ..storage.grid_state import GridState, window_in
 from ..storage.lane import Lane, TreeNode
-from ..storage.window_marks import NO_BLOCK, SealedWindow
 from ..storage.open_windows import WindowLane
 from ..storage.ranges import StreamReader
 from ..storage.rebuilds import RebuildProgress
 from ..storage.transaction import Snapshot, checked
+from ..storage.window_marks import NO_BLOCK, SealedWindow
 from .erasing import ErasureProgress
 
 _MOST_PROBLEMS = 20

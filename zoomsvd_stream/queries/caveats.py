@@ -12,6 +12,22 @@ T = TypeVar("T")
 
 # By code, in the order in which they are listed. Each names the cause, and then the cure.
 MESSAGES = {
+    "unmapped": "The stream's messages look like a form that needs flags. 'zoomsvd inspect' works them out.",
+    "skipped": "The stream's messages held numbers that were not stored. 'zoomsvd inspect' says how to read them.",
+    "unaligned": (
+        "The readings of {sensors} mostly come in different rows, so correlations are too weak, and means count "
+        "readings and not time. Give the stream an interval, as in --interval 1s: 'configure' does so from now on, and "
+        "'backfill --rebuild' for its history too."
+    ),
+    "counter": (
+        "The values of {sensors} only rise, but for resets, so they show little but the passing of time. Store such "
+        "totals as rates with --counter PATTERN: 'configure' does so from now on, and 'backfill --rebuild' for the "
+        "history too. Or leave out these sensors."
+    ),
+    "superseded": (
+        "Many readings of {sensors} were replaced by a later one in the same interval, so faster changes are not in "
+        "the rows. If those matter, set a shorter --interval with 'configure' or 'backfill --rebuild'."
+    ),
     "outlier": (
         "A few wild readings of {sensors} hold most of the variance, so the answer is mostly about them. 'describe' "
         "shows the extremes. If they are faults, 'erase' them, and list a value such as 9999 under 'missing'; or leave "
@@ -24,8 +40,11 @@ MESSAGES = {
     ),
 }
 
+NOTICES = ("unmapped", "skipped")  # the ingester words these, as only it knows which flags would help
+
 _NAMED = 5  # a message names this many sensors, each by this many characters. `sensors` has them all, in full
 _NAME_LENGTH = 60
+_MOST_ADVICE = 8  # texts in one merged warning
 
 
 @dataclass(frozen=True)
@@ -72,13 +91,24 @@ def caveats(**sensors_by_code: list[str]) -> list[Caveat]:
     ]
 
 
+def noticed(code: str, advice: str, fields: Iterable[str]) -> Caveat:
+    """The warning for one of a stream's notices."""
+    return Caveat(code, advice, list(fields))
+
+
 def merged(*lists: Iterable[Caveat]) -> list[Caveat]:
     """The warnings, with one entry for each code, so that an answer's size does not grow with its windows or parts."""
     sensors: dict[str, dict[str, None]] = {}
+    advice: dict[str, list[str]] = {code: [] for code in NOTICES}
     for warnings in lists:
         for warning in warnings:
             sensors.setdefault(warning.code, {}).update(dict.fromkeys(warning.sensors))
-    return caveats(**{code: list(names) for code, names in sensors.items()})
+            if warning.code in NOTICES and not any(warning.message in known for known in advice[warning.code]):
+                advice[warning.code].append(warning.message)
+    notices = [
+        noticed(code, " ".join(texts[:_MOST_ADVICE]), sensors.pop(code)) for code, texts in advice.items() if texts
+    ]
+    return notices + caveats(**{code: list(names) for code, names in sensors.items()})
 
 
 def _named(sensors: list[str]) -> str:

@@ -25,10 +25,10 @@ from .erasures import erasures_ever, load_erasures
 from .grid_state import GridState
 from .lane import Lane
 from .lane_writer import LaneWriter
-from .window_marks import NO_BLOCK, Marks, SealedWindow
 from .open_windows import OpenWindow, WindowWriter
 from .rewriting import LaneRewriter, recount, rewriters
 from .transaction import Transaction
+from .window_marks import NO_BLOCK, Marks, SealedWindow
 
 # Takes some rows: their times, ascending, and a column for each of the stream's sensors, with NaN for a gap.
 RowTaker: TypeAlias = Callable[[Ints, Floats], None]
@@ -243,7 +243,8 @@ class GridWriter:
             else:
                 self._state.live_from = int(times[-1])
             block, number = fill(times, rows, carry, ()), lanes[which].state.n_blocks
-            lanes[which].append_block(block, sealed_rows(self.definition, block, marks, base))
+            counters = lanes[which].tally(block)
+            lanes[which].append_block(block, sealed_rows(self.definition, block, marks, base, counters))
         kept = SealedWindow(
             which, number, window.touched_after, window.hold, window.has_stops, len(values), marks.to_bytes()
         )
@@ -251,11 +252,13 @@ class GridWriter:
         self.windows.delete(window)
 
 
-def sealed_rows(definition: Definition, block: ExactBlock, marks: Marks, base: Block | None) -> Sealed:
+def sealed_rows(
+    definition: Definition, block: ExactBlock, marks: Marks, base: Block | None, counters: Mask | None = None
+) -> Sealed:
     """Compress a window's rows. If some of their values came from a `base` that had lost something, that is counted."""
     settings, sensors = definition.settings, definition.sensors
     if base is not None and base.errors(0, base.n_rows).any():
         return reseal(base, block.times(), block.rows(0, block.n_rows), block.gaps(), settings, sensors)
     # A sensor that is mostly held is a few steps. Those take less room exactly than their share of the factors would.
     is_mostly_held: Mask = np.count_nonzero(marks.cells, axis=1) * _ROWS_PER_READING < block.n_rows
-    return seal(block, settings, sensors, is_mostly_held)
+    return seal(block, settings, sensors, is_mostly_held if counters is None else is_mostly_held | counters)

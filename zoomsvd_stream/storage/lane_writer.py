@@ -2,16 +2,21 @@
 
 from functools import cached_property
 
+import numpy as np
+
+from .._ext.grid.tallies import rising, tallied
 from .._ext.kernels.raw_rows import as_block, as_chunk, extent
 from ..factors.block import ExactBlock
 from ..factors.filling import Carry, carry_from
 from ..factors.sealing import Sealed, seal
 from ..factors.summary import Summary, lack_the_same_sensors, merge
+from ..types import Mask
 from . import schema, tape
 from .catalog import Definition, LaneState
 from .lane import Lane, RawRows, TreeNode
 from .transaction import Transaction
 
+_COUNTER_DECIMALS = 6
 _WIDE_SENSORS = 256
 _SMALL_SUMMARY_BYTES = 4096  # always worth keeping, as it lets its block be pruned alone
 _QUICKLY_DECODED_VALUES = 2**21
@@ -69,6 +74,21 @@ class LaneWriter(Lane):
         self.add(RawRows(times[~old], values[~old], columns))
         return self._seal(self.assemble([RawRows(times[old], values[old], columns)]))
 
+    def tally(self, block: ExactBlock) -> Mask | None:
+        """Count a new block towards the stream's tallies of rises and falls, and say which sensors are decimal counters.
+
+        Those are stored exactly, as a counter of whole numbers is: a total that fell would be taken for a reset.
+        """
+        key, rows = self.definition.prefix + schema.RISING, block.rows(0, block.n_rows)
+        before = bytes(self.snapshot.get(key) or b"")
+        if (tallies := tallied(before, rows)) != before:
+            self._transaction.put(key, tallies)
+        if not (columns := rising(tallies)):
+            return None
+        is_counter, totals = np.zeros(block.width, bool), rows[:, columns]
+        is_counter[columns] = (totals.round(_COUNTER_DECIMALS) == totals).all(axis=0)
+        return is_counter
+
     def append_block(self, block: ExactBlock, sealed: Sealed) -> int:
         """Store a block with its summary, and return its last time."""
         carry = carry_from(block)
@@ -106,7 +126,8 @@ class LaneWriter(Lane):
         self._transaction.put(key, b"".join([node.entry() for node in nodes]))
 
     def _seal(self, block: ExactBlock) -> int:
-        return self.append_block(block, seal(block, self.definition.settings, self.definition.sensors))
+        counters = self.tally(block)
+        return self.append_block(block, seal(block, self.definition.settings, self.definition.sensors, counters))
 
     def _leaf(self, number: int, block: ExactBlock, sealed: Sealed) -> TreeNode:
         """Store a block's record, and its summary if it needs one, and return its node."""

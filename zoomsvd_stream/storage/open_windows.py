@@ -20,8 +20,8 @@ from . import schema
 from .catalog import Definition, LaneState, State
 from .grid_state import GridState, window_in, window_key
 from .lane import Lane, RawRows
-from .window_marks import Marks, SealedWindow, write_counted
 from .transaction import Snapshot, Transaction, damaged
+from .window_marks import Marks, SealedWindow, write_counted
 
 _MOST_CHUNKS = 1024  # then they are joined, and the readings that were replaced go
 _CARRIED_WINDOWS = 8  # gaps are filled across this many open windows, as each must be made to fill the next

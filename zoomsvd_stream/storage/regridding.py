@@ -9,10 +9,10 @@ from . import catalog, schema
 from .catalog import Definition, State
 from .database import Transactional
 from .grid_writer import GridWriter
-from .window_marks import write_counted
 from .rates import Rates
 from .retention import retain
 from .transaction import Transaction
+from .window_marks import write_counted
 
 
 def regrid(transaction: Transaction, before: Definition, after: Definition) -> None:

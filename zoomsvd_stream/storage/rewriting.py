@@ -15,9 +15,9 @@ from .catalog import Definition, LaneState, State
 from .grid_state import window_key
 from .lane import Lane, TreeNode
 from .lane_writer import LaneWriter
-from .window_marks import window_of_block, write_counted
 from .open_windows import window_lanes
 from .transaction import Transaction
+from .window_marks import window_of_block, write_counted
 
 
 class LaneRewriter(LaneWriter):

@@ -20,11 +20,11 @@ from .catalog import Definition, State
 from .grid_writer import GridWriter, RowTaker
 from .lane import RawRows
 from .lane_writer import LaneWriter
-from .stream_notices import noted
 from .rates import Rates
 from .readings import as_readings, as_rows
 from .retention import retain
 from .schema import LATE, LIVE
+from .stream_notices import noted
 from .transaction import Transaction
 
 _DEFAULT_SENSORS = tuple(f"s{column}" for column in range(MAX_SENSORS))  # shared by all streams without names
