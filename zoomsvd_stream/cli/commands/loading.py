@@ -13,7 +13,8 @@ import click
 from ...errors import BadRequestError, ZoomSVDError
 from ...settings import Settings, unused_notice
 from .. import options
-from ..file_config import FileConfig, config_option
+from ..config import Config
+from ..file_config import file_config
 from ..file_options import InputFiles, input_files
 from ..options import flag, option
 from ..output.file_accounts import account_as_json, print_accounts, print_warnings
@@ -56,7 +57,7 @@ def _snapshot_if_any(store_path: Path) -> "Iterator[Snapshot | None]":
 @options.store()
 @_stream
 @_stream_from
-@config_option
+@file_config
 @option(
     "--overlap",
     "What to do if the stream has rows in a file's time span: skip the rows it has, or add all.  [default: refuse]",
@@ -71,7 +72,7 @@ def import_(
     store_path: Path,
     stream: str | None,
     stream_from: str | None,
-    config: FileConfig,
+    config: Config,
     overlap: str,
     dry_run: bool,
     as_json: bool,
@@ -94,12 +95,14 @@ def import_(
     from ...files import importing
 
     _check_one_of(stream, stream_from)
-    target = _Destination(store_path, stream, config.settings(stream) | settings) if stream else None
+    target = _Destination(store_path, stream, config.settings_for(stream) | settings) if stream else None
     more = {"stream_from": stream_from, **(target.file_settings if target else _only(settings, _FILE_SETTINGS))}
     tables = files.read_each(**more)
     by_stream = _by_stream(tables, stream)
     targets = (
-        [target] if target else [_Destination(store_path, name, config.settings(name) | settings) for name in by_stream]
+        [target]
+        if target
+        else [_Destination(store_path, name, config.settings_for(name) | settings) for name in by_stream]
     )
     for target in targets:
         target.take(by_stream[target.name])
@@ -241,7 +244,7 @@ def _print_outcome(
 @option("-t --topic TOPIC", "The topic to send to. It is created if it is missing.", required=True)
 @_stream
 @_stream_from
-@config_option
+@file_config
 @options.timeout
 @_dry_run
 @input_files()
@@ -254,7 +257,7 @@ def publish(
     timeout: float,
     dry_run: bool,
     files: InputFiles,
-    config: FileConfig,
+    config: Config,
     **choices: Any,
 ) -> None:
     """Send files' rows to a Kafka topic.

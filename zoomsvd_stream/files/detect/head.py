@@ -101,7 +101,8 @@ def _find_encoding(file: OpenFile) -> str:
 
 def _find_decimal(columns: list[Candidate], separator: str) -> str | None:
     """The mark that most of the first cells need, or None if they do not tell."""
-    sample = (cell for column in columns for cell in column.cells[: 1 + 20_000 // len(columns)])
+    # Spread over the first lines, since a column may have whole numbers for a long time.
+    sample = (cell for column in columns for cell in column.cells[:: 1 + len(columns) * len(column.cells) // 4000])
     telling = (cell for cell in sample if ("." in cell or "," in cell) and not EITHER_MARK.fullmatch(cell))
     if lead := sum(-1 if number.foreign else 1 for cell in telling if (number := read_number(cell, "."))):
         return "." if lead > 0 else ","

@@ -70,9 +70,8 @@ def find_tags(scan: Scan, order: str | None, values: list[Tally]) -> list[Tally]
 
 
 def _may_be_tag(column: Tally) -> bool:
-    numbered = _has_tag_name(column) and all(
-        text.removesuffix(".0").isalnum() or text in column.words for text in column.labels
-    )
+    is_code = (text.removesuffix(".0").isalnum() or text in column.words for text in column.labels)
+    numbered = _has_tag_name(column) and all(is_code)
     is_taken = column.column.role in (TAG, QUALITY) or words.is_named(column.name, words.REMARK)
     return bool(column.labels) and (is_text(column) or numbered) and not is_taken
 

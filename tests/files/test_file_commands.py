@@ -1,0 +1,130 @@
+"""What import and publish add to the reading: the grid, streams from a column, the dry run, and --config."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import zoomsvd_stream as zs
+from tests.files import test_layouts, test_makers, test_real_files
+
+INTO = ("--store", "store", "--stream", "pump")
+HALL = "Hall 2\nNr;Zeit;T;P\n1;13.03.2026 10:00;1,5;900 W\n2;13.03.2026 11:00;Err;1,2 kW\n"
+
+
+def stored(name="pump"):
+    with zs.Store("store", readonly=True) as store:
+        found = store[name].reconstruct()
+        return pd.DataFrame(found.rows, found.times, store[name].sensors)
+
+
+def save_readings(tags="ab"):
+    """Tags that report at moments of their own, one whole tag after another."""
+    rng = np.random.default_rng(0)
+    start = pd.Timestamp("2026-03-01")
+    frames = [
+        pd.DataFrame({"time": start + pd.to_timedelta(np.sort(rng.choice(90_000, 30, False)), "ms"), "tag": tag})
+        for tag in tags
+    ]
+    readings = pd.concat(frames).assign(value=rng.normal(size=30 * len(tags)).round(3))
+    readings.to_csv("all.csv", index=False)
+    for tag, lines in readings.groupby("tag"):
+        lines.to_csv(f"{tag}.csv", index=False)
+    wide = readings.pivot(index="time", columns="tag", values="value")
+    return wide.resample("2s", origin="epoch").last().ffill(limit=3).dropna(how="all")
+
+
+@pytest.mark.parametrize("commands", [["all.csv"], ["a.csv b.csv"], ["b.csv", "a.csv"]])
+def test_readings_go_through_the_grid_however_they_are_filed(zoomsvd, monkeypatch, commands):
+    monkeypatch.setattr("zoomsvd_stream.files.importing._MOST_VALUES", 8)
+    expected, grid = save_readings(), ("--interval", "2s", "--hold", "6s", "--tolerance", 0)
+    assert "--interval" in zoomsvd("import", "all.csv", *INTO, "--dry-run").err
+    preview = json.loads(zoomsvd("import", "all.csv", *INTO, *grid, "--dry-run", "--json").out)["files"][0]
+    assert_array_equal(np.array(preview["first_rows"]["rows"], float), expected[:5])
+    n_added = 0
+    for files in commands:
+        status, out, err = zoomsvd("import", *files.split(), *INTO, *grid, "--json")
+        assert (status, err) == (0, "")
+        n_added += json.loads(out)["n_added"]
+    assert "--overlap" in zoomsvd("import", "a.csv", *INTO).err
+    assert zoomsvd("import", "a.csv", *INTO, "--overlap", "skip").status == 0
+    assert_array_equal(stored()[["a", "b"]], expected)
+    assert (list(stored().index), n_added) == (list(expected.index), len(expected))
+
+
+def test_a_word_or_a_poor_quality_ends_a_hold_and_counters_become_rates(zoomsvd):
+    lines = "0,a,1,ok 1,a,,ok 2,a,unavailable,ok 4,a,2,ok 5,a,0,bad 0,kwh,10,ok 3,kwh,16,ok 6,kwh,25,ok".split()  # noqa: SIM905
+    Path("rows.csv").write_text("at,what,x,q\n" + "".join(f"2026-03-01 10:00:0{line}\n" for line in lines))
+    mapping = ("--time-field", "at", "--sensor-from", "what", "--value-field", "x", "--quality-field", "q")
+    zoomsvd("import", "rows.csv", *INTO, *mapping, "--good", "ok", "--interval", "1s", "--counter", "k*")
+    expected = [[1, np.nan], [1, np.nan], [np.nan, 2], [2, 2], [np.nan, 2], [np.nan, 3]]
+    assert_allclose(stored(), expected)
+
+
+def test_a_column_may_name_the_streams(zoomsvd):
+    lines = "0,p,t,1 0,p,rh,2 0,q,t,3 1,q,t,4".split()  # noqa: SIM905
+    Path("rows.csv").write_text("time,unit,tag,value\n" + "".join(f"2026-03-01 10:0{line}\n" for line in lines))
+    Path("plan.toml").write_text('[streams."q*"]\ninterval = "30s"\n')
+    command = ("import", "rows.csv", "--store", "store", "--config", "plan.toml")
+    assert "--stream" in zoomsvd(*command).err
+    assert "Imported 1 row into p." in zoomsvd(*command, "--stream-from", "unit").out
+    assert stored("p").to_dict("list") == {"t": [1], "rh": [2]}
+    assert stored("q").to_dict("list") == {"t": [3, 3, 4]}
+
+
+def saved_plan(out):
+    return out[out.index("  [files]") : out.index("A dry run")]
+
+
+def test_a_dry_run_shows_the_first_rows_and_a_plan_that_reads_next_months_file(zoomsvd):
+    Path("march.csv").write_text(HALL)
+    out = zoomsvd("import", "march.csv", *INTO, "--timezone", "Europe/Berlin", "--dry-run").out
+    assert "  2026-03-13T09:00:00Z  1.5   900\n  2026-03-13T10:00:00Z  gap  1200\n" in out
+    assert saved_plan(out) == saved_plan(
+        zoomsvd("publish", "march.csv", *INTO[2:], "-b", "x", "-t", "t", "--timezone", "Europe/Berlin", "--dry-run").out
+    )
+    Path("plan.toml").write_text(saved_plan(out), "utf-8-sig")
+    # By itself, this one has no order of day and month, no counter, and no watts.
+    Path("april.csv").write_text("Hall 2\nNr;Zeit;T;P\n7;01.04.2026 10:00;2;3 kW\n3;01.04.2026 11:00;4;5 kW\n")
+    assert zoomsvd("import", "april.csv", *INTO, "--config", "plan.toml", "--timezone", "UTC").status == 0
+    assert stored().to_dict("list") == {"T": [2, 4], "P": [3000, 5000]}
+    assert stored().index[0] == pd.Timestamp("2026-04-01 10:00")
+
+
+LAYOUTS = test_makers.EXPORTS | test_real_files.LAYOUTS
+SAMPLES = {
+    **{kind: text for kind, (text, choices, *_) in LAYOUTS.items() if not choices},
+    **{how: test_layouts.SAME[how] for how in ("TOA5", "events", "R's row names", "empty columns", "UTF-16")},
+    "no names": "1.5,,2\n2.5,,3\n",
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("kind", SAMPLES)
+def test_the_printed_plan_reads_the_file_as_the_guesses_did(zoomsvd, kind):
+    Path("rows").write_bytes(SAMPLES[kind] if isinstance(SAMPLES[kind], bytes) else SAMPLES[kind].encode())
+    command = ("import", "rows", *INTO, "--dry-run")
+    Path("plan.toml").write_text(saved_plan(zoomsvd(*command).out), "utf-8")
+    guessed, told = (json.loads(zoomsvd(*command, "--json", *more).out) for more in ((), ("--config", "plan.toml")))
+    for key in ("sensors", "n_rows", "n_gaps", "first_rows", "last_time"):
+        assert told["files"][0][key] == guessed["files"][0][key]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[files]\nseperator = ';'", "no flag --seperator"),
+        ("separator = ';'", "'separator' is not known"),
+        ("[files]\nheader-line = 0", "--header-line"),
+        ("[files]\nseparator = [';', ',']", "one value"),
+        ("[files]\nseparator = ;", "line 2"),
+        ("[streams.pump]\nintervall = '1s'", "intervall"),
+    ],
+)
+def test_a_faulty_config_names_the_cause(zoomsvd, text, message):
+    Path("rows.csv").write_text(HALL)
+    Path("plan.toml").write_text(text)
+    status, _, err = zoomsvd("import", "rows.csv", *INTO, "--config", "plan.toml")
+    assert (status > 0, message in err, Path("store").exists()) == (True, True, False)
