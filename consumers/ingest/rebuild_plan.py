@@ -7,7 +7,7 @@ not found cannot come back. Nor can one that was put into an erased range, as th
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ from ...storage.erasures import Erasure
 from ...storage.lane import Lane, TreeNode
 from ...storage.offsets import NO_END, InputPartition, Intervals
 from ...storage.schema import LATE, LIVE
+from ...times import LATEST
 from ...types import Ints, Mask
 from ..runtime.clock import SystemClock
 from .apply import OffsetSpan
@@ -148,6 +149,18 @@ class _Unmatched:
         if len(self._firsts):
             blocks = self._firsts.searchsorted(times, "right") - 1
             np.subtract.at(self._pruned, blocks, counts * ((blocks >= 0) & (times <= self._lasts[blocks])))
+
+    def match_held(self, found: Ints, interval: int, held_intervals: int) -> None:
+        """For a stream with an interval, whose rows lie in the intervals of its readings and in those that follow."""
+        if not len(starts := np.unique(found // interval) * interval):
+            return
+        first = self._times.searchsorted(starts[0])
+        end = self._times.searchsorted(min(int(starts[-1]) + (held_intervals + 1) * interval, LATEST))
+        times = self._times[first:end]
+        is_held = (times - starts[starts.searchsorted(times, "right") - 1]) // interval <= held_intervals
+        self._counts[first:end][is_held] = 0
+        # Of pruned rows only the count is known, so a block counts as found if it has a reading.
+        self._pruned[starts.searchsorted(self._lasts, "right") > starts.searchsorted(self._firsts)] = 0
 
 
 @dataclass
@@ -277,7 +290,11 @@ class _Survey:
         times = np.concatenate([kept_rows(run, self._model, self._erasures)[0] for run in runs])
         plan.n_found += len(times)
         plan.n_erased += sum(len(run.times) for run in runs) - len(times)
-        self._unmatched.match(times)
+        old = next(iter(plan.old.values()), None)
+        if old and old.settings.interval:
+            self._unmatched.match_held(times, old.settings.interval, old.settings.held_intervals)
+        else:
+            self._unmatched.match(times)
         if self._letters:
             self._find_letters(span, decoded)
 
@@ -314,7 +331,7 @@ def carry_out(
 
     Every store catches up before any swaps, so that a stream on several partitions changes nearly at once.
     """
-    flags = {each.name: getattr(plan.mapping, each.name) for each in fields(MessageMapping) if each.name != "defaults"}
+    flags = plan.mapping.as_flags()
     shared = {"topics": plan.topics, "flags": flags, "starts": plan.starts, "erased": plan.erased}
     steps: dict[int, RebuildStep] = {}
     for swap in (False, True):

@@ -27,10 +27,11 @@ from ...storage.offsets import InputPartition, Intervals, PartitionProgress
 from ...storage.rebuilds import RebuildProgress
 from ...storage.transaction import Snapshot, Transaction
 from ...storage.writer import Writer, admitting
-from ...types import Floats, Ints
+from ...types import Floats, Ints, Mask
 from .admission import Admission
 from .apply import COMMIT_CELLS, OffsetSpan
 from .formats import MessageMapping
+from .misreadings import RANDOM_KEY
 from .reconcile import reconcile_partitions
 from .rereading import Rereader
 
@@ -104,9 +105,9 @@ def advance_rebuild(
     the plan was made within `marking`.
     """
     wanted = from_text(definition)
-    mapping = MessageMapping(wanted.settings, **{key: _frozen(value) for key, value in flags.items()})
+    mapping = MessageMapping.from_flags(wanted.settings, flags)
     if number is None:
-        recipe = schema.digest(repr((definition, sorted(topics), mapping, erased))).hex()
+        recipe = schema.digest(repr((definition, sorted(topics), mapping.as_flags(), erased))).hex()
         number = database.write(lambda transaction: _begin(transaction, wanted, recipe, is_marked))
     with database.read() as snapshot:
         if (shown := catalog.find(snapshot, wanted.name)) and shown.number == number:
@@ -114,10 +115,6 @@ def advance_rebuild(
         erasures = parse_erasures([*erased, *erasures_of(snapshot, wanted.name)], wanted)
     with closing(open_reader()) as reader:
         return _Rebuild(database, reader, wanted.name, number, topics, mapping, starts, erasures).step(swap)
-
-
-def _frozen(value: Any) -> Any:
-    return tuple(value) if isinstance(value, list) else value
 
 
 def _begin(transaction: Transaction, wanted: Definition, recipe: str, is_marked: bool) -> int:
@@ -219,9 +216,16 @@ class _Rebuild:
             done.add(span.start, span.end)
             decoded = admission.decode(RecordBatch.joined(span.partition.topic, parts))
             for run in runs_of(self._name, decoded):
-                slot = writer.admit(self._name, run.sensors, run.values.shape[1], hidden.settings)
-                writer.append(slot, *kept_rows(run, slot.stream.definition, self._erasures))
+                slot = writer.admit(self._name, run.sensors, run.width, hidden.settings)
+                if run.columns is None:
+                    writer.append(slot, *kept_rows(run, slot.stream.definition, self._erasures))
+                else:
+                    kept = _kept_readings(run, slot.stream.definition, self._erasures)
+                    writer.append_readings(slot, run.times[kept], run.columns[kept], run.values[kept])
                 progress.topics_fed.add(span.partition.topic)
+        for stream, code, advice, fields in admission.misreadings:
+            if stream == self._name and advice != RANDOM_KEY:
+                writer.note(stream, code, fields, advice)
         writer.flush(self._clock.time_ns())
         progress.save(transaction, hidden)
         return admission.n_cells
@@ -272,8 +276,19 @@ def kept_rows(run: RowRun, definition: Definition, erasures: list[Erasure]) -> t
     """The run's times and values, without what was erased."""
     if not erasures:
         return run.times, run.values
+    if run.columns is not None:
+        kept = _kept_readings(run, definition, erasures)
+        return run.times[kept], run.values[kept]
     names = definition.current_names(run.sensors or definition.sensors[: run.values.shape[1]])
     return without_erased(erasures, run.times, run.values, names or [""] * run.values.shape[1])
+
+
+def _kept_readings(run: RowRun, definition: Definition, erasures: list[Erasure]) -> Mask:
+    """Which of a run of single readings were not erased."""
+    kept, names = np.ones(len(run.times), bool), definition.current_names(run.sensors or ())
+    for erasure in erasures:
+        kept &= ~(erasure.covers(run.times) & np.isin(names, erasure.sensors or names)[run.columns])
+    return kept
 
 
 def erasures_of(snapshot: Snapshot, stream: str) -> list[Any]:
