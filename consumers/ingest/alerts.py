@@ -51,7 +51,7 @@ class LiveScoring:
         if not maybe_watched(self._transaction, definition.name):
             return None
         finished = self._finished.setdefault(definition.name, [])
-        return lambda times, rows: finished.append((times.copy(), rows.copy()))
+        return lambda times, rows: finished.append((times, rows))
 
     def score(self, batches: Iterable[DecodedMessages], now: int) -> None:
         """Call it after the writer's flush, because a rolling baseline reads the stream."""
@@ -82,10 +82,6 @@ class LiveScoring:
         return [(times, aligned(rows, columns)) for times, rows in self._finished.get(definition.name, ())]
 
 
-def score_batches(transaction: Transaction, batches: Iterable[DecodedMessages]) -> None:
-    LiveScoring(transaction).score(batches, time.time_ns())
-
-
 def take_alerts(transaction: Transaction, room: int) -> list[tuple[bytes, bytes]]:
     """Empties the outbox, for a caller who sends these keys and values as part of the commit."""
     taken = list(outbox(transaction))
@@ -113,7 +109,7 @@ def _live_rows(
     decoded: DecodedMessages, run: RowRun, definition: Definition, inputs: list[str], since: int | None
 ) -> tuple[Ints, Floats]:
     """The times and rows of a run that were sent since the watch began, with a column for each of `inputs`."""
-    names, values = merge_renamed(definition, run.sensors or definition.sensors[: run.values.shape[1]], run.values)
+    names, values = merge_renamed(definition, run.sensors or definition.sensors[: run.width], run.values)
     places = {name: column for column, name in enumerate(names)}
     rows = aligned(values, [places.get(name, -1) for name in inputs], definition.settings.missing)
     if since is None:

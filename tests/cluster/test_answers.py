@@ -161,6 +161,29 @@ def test_a_baseline_follows_its_stream_to_another_partition_and_watches_there(cl
     assert press.baselines() == []
 
 
+def test_a_spread_streams_baseline_rolls_and_its_partitions_share_rules_and_pool_alerts(cluster, store):
+    spread(cluster, "mill")
+    mill, same = cluster.client["mill"], alone(store, cluster, "mill")
+    for stream in (mill, same):
+        stream.fit_baseline("week", end=START + 1400 * SECOND, where={SENSORS[0]: (9.5, None)}, rolling=True)
+    assert mill.baseline("week").last_time == same.baseline("week").last_time > START + 2700 * SECOND
+    assert not mill.check("week", START + 2500 * SECOND).alarm.any()
+
+    assert mill.watch("week", delay="20s").delay == "20s"
+    for partition in (0, 2):
+        times, rows = rows_of("mill", cluster.sent["mill"], cluster.sent["mill"] + 40)
+        rows[:, [0, 2]] = 10, 1000
+        batch = {"times": times.astype(np.int64).tolist(), "rows": rows.tolist(), "sensors": SENSORS}
+        cluster.send_raw(msgpack.packb(batch), "mill", partition)
+        cluster.sent["mill"] += 40
+        cluster.wait_for_rows()
+    assert [alert.n_rows for alert in mill.alerts() if alert.event == "start"] == [21, 21]
+    mill.watch("week", False)
+    mill.drop_baseline("week")
+    sent = [json.loads(record.value()) for record in cluster.records(cluster.connection.alerts_topic)]
+    assert {alert.id for alert in mill.alerts()} == {alert["id"] for alert in sent if alert["stream"] == "mill"}
+
+
 def test_a_dead_letter_is_cut_to_fit_and_the_rows_go_on(cluster):
     cluster.send_raw(b"\xc1" * 500_000, "noisy", 1)
     for _ in range(3):

@@ -4,6 +4,9 @@ import json
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ..budget import Budget, Cost
 from ..queries.caveats import WarnedList
 from ..queries.context import QueryContext
@@ -11,7 +14,7 @@ from ..queries.operation import Scope, declare, listing_query
 from ..queries.results import Drawable, frame
 from ..storage import catalog, monitors
 from ..storage.transaction import Snapshot
-from ..times import TimeLike, to_nanoseconds
+from ..times import TimeLike
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -48,10 +51,8 @@ class Alerts(WarnedList[Alert], Drawable):
 
     def to_frame(self) -> "DataFrame":
         """A row for each message."""
-        table = frame({name: [getattr(alert, name) for alert in self] for name in _COLUMNS})
-        for name in ("first_time", "last_time"):
-            table[name] = table[name].map(to_nanoseconds).astype("int64").astype("datetime64[ns]")
-        return table
+        columns = {name: [getattr(alert, name) for alert in self] for name in _COLUMNS}
+        return frame(columns | {name: times_of(self, name) for name in ("first_time", "last_time")})
 
 
 def _alerts(
@@ -78,8 +79,14 @@ alerts = listing_query(_alerts, lambda context, start, end: Cost(), Alerts)
 
 def in_order(messages: Iterable[AlertMessage]) -> WarnedList[AlertMessage]:
     """The messages in the order of their last rows, each once. Two partitions of a stream may raise the same alert."""
-    distinct = {(message["id"], message["event"]): message for message in messages}.values()
-    return WarnedList(sorted(distinct, key=lambda each: (to_nanoseconds(each["last_time"]), each["event"] == "end")))
+    distinct = list({(message["id"], message["event"]): message for message in messages}.values())
+    order = np.lexsort(([message["event"] == "end" for message in distinct], times_of(distinct, "last_time")))
+    return WarnedList(distinct[place] for place in order.tolist())
+
+
+def times_of(messages: Iterable[AlertMessage], entry: str) -> NDArray[np.datetime64]:
+    """Each message's `first_time` or `last_time`."""
+    return np.array([message[entry].removesuffix("Z") for message in messages], "datetime64[ns]")
 
 
 def _alerts_of_part(

@@ -10,9 +10,10 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from numpy.linalg import LinAlgError
 from xxhash import xxh3_128_digest
 
-from ..errors import BadRequestError, EmptyRangeError
+from ..errors import BadRequestError, EmptyRangeError, PrunedError
 from ..queries.context import QueryContext
 from ..queries.narrowing import narrowed
 from ..queries.windows import extent, summary_of
@@ -63,8 +64,9 @@ def current(context: QueryContext, saved: Baseline) -> Baseline:
 
 def fit_before(context: QueryContext, saved: Baseline, end: int) -> Baseline:
     """The fit for the step that starts at `end`. If the rows before it allow none, the saved fit goes on."""
-    schedule = Schedule.of(saved)
-    found = _fit_on(context, saved, _range_before(narrowed(context, saved.where), schedule, end)) or saved
+    schedule, found = Schedule.of(saved), saved
+    with suppress(BadRequestError):  # a rebuilt stream, or one partition's part, may lack a sensor of the condition
+        found = _fit_on(context, saved, _range_before(narrowed(context, saved.where), schedule, end)) or saved
     return replace(found, watching=saved.watching, rolling=True, schedule=list(schedule._replace(end=end)))
 
 
@@ -142,8 +144,10 @@ def _range_before(rows: QueryContext, schedule: Schedule, end: int) -> Span:
 def _fit_on(context: QueryContext, saved: Baseline, span: Span) -> Baseline | None:
     """A fit like the saved one, of another range; None if that has too few rows, or none that vary."""
     known, rows = context.definition.columns, narrowed(context, saved.where)
-    names = sorted((name for name in saved.sensors + saved.left_out if name in known), key=saved.stream_sensors.index)
-    with suppress(BadRequestError, EmptyRangeError):
+    names = [name for name in saved.sensors + saved.left_out if name in known]
+    if saved.left_out:  # once they have values, they take their usual places among rows that have no names
+        names.sort(key=known.__getitem__)
+    with suppress(BadRequestError, EmptyRangeError, PrunedError, LinAlgError):
         columns, held = context.columns(names), extent(rows, span)
         # The summary is exact, so it changes with any row of the range.
         summary = summary_of(rows, span, columns)

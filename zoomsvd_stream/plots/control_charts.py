@@ -9,9 +9,8 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from ..monitoring.check import Check
-from ..monitoring.history import Alert, Alerts
+from ..monitoring.history import Alert, Alerts, times_of
 from ..monitoring.scores import Blame, Scores
-from ..times import to_nanoseconds
 from ..types import Floats, Mask
 from .figures import draw
 from .marks import ALARM, MAIN, MOST_NAMES, QUIET, as_label, pixel_starts, series, steps, time_axis
@@ -81,8 +80,7 @@ def _history(result: Alerts, figure: Figure) -> str:
 
 def _times_of(alerts: list[Alert]) -> NDArray[np.datetime64]:
     """A row for each alert: its first and its last time."""
-    moments = [[to_nanoseconds(alert.first_time), to_nanoseconds(alert.last_time)] for alert in alerts]
-    return np.array(moments).view("datetime64[ns]")
+    return np.column_stack([times_of(alerts, "first_time"), times_of(alerts, "last_time")])
 
 
 def _control_chart(figure: Figure, result: Blame, labels: list[str], x: NDArray[Any]) -> list[Axes]:
