@@ -7,6 +7,7 @@ letters use it. `advise_on_sample` is for `zoomsvd inspect`: with many messages 
     entries.py      messages as columns of values, and what each column holds
     placing.py      where the readings, their names, their quality and their time are
     naming.py       what names the stream
+    pacing.py       the interval, the hold and the counters, from the decoded readings
 """
 
 import shlex
@@ -23,6 +24,7 @@ class Advice(NamedTuple):
     form: str | None  # what the messages seem to be, in words
     flags: dict[str, Any]  # by the names of MessageMapping's fields; empty if none is needed
     notes: tuple[str, ...] = ()  # what only the user can know
+    unread: tuple[str, ...] = ()  # the paths of the entries that these flags leave without a part
 
     @property
     def text(self) -> str:
@@ -70,7 +72,7 @@ def advise_on_sample(messages: Sequence[object], keys: Sequence[bytes | None], t
     uses_key = "@key" in (*flags.get("stream_from", ()), *roles.sensor_from)
     if (uses_key or not flags.keys() & {"stream", "stream_from"}) and (found := key_format(keys)) != "text":
         flags["key_format"] = found
-    return Advice(roles.form, _with_ignored(flags, roles), tuple(roles.notes))
+    return Advice(roles.form, _with_ignored(flags, roles), tuple(roles.notes), roles.unread())
 
 
 def _with_ignored(flags: dict[str, Any], roles: Roles) -> dict[str, Any]:

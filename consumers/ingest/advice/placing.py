@@ -11,6 +11,7 @@ from .entries import EACH, Entry, Path, Record, dotted, entries_of, is_list_of_m
 
 _MOST_RECORDS = 20_000
 _MOST_IGNORED = 20
+_OF_THE_FORMS = ("stream", "sensors", "times", "rows", "values")
 _CLASSIC_GOOD = range(192, 220)  # OPC's quality byte, with the top two bits set
 _NO_ZONE = "The times in {} have no zone, and are taken as UTC. If they are local, add --timezone, as in Europe/Berlin."
 _NO_TIME = "The messages have no time of their own, so each reading gets the time of its Kafka record."
@@ -56,6 +57,13 @@ class Roles:
         return [
             dotted(entry.path) for entry in stored if entry.is_id and not entry.is_quoted and entry.name in words.DEVICE
         ]
+
+    def unread(self) -> tuple[str, ...]:
+        """The entries that are no readings, and none of the message form's own."""
+        used = {each.path for each in [*self.readings, self.time, self.quality] if each}
+        known = ("stream", "name", "tags") if self.is_metric else _OF_THE_FORMS
+        unused = (path for path in self.entries if path not in used and path[0] not in known)
+        return tuple(map(dotted, unused))
 
     def labels(self) -> list[Entry]:
         """The entries that could name a stream or a sensor, and have no other part yet."""
