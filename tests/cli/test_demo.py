@@ -11,7 +11,9 @@ def test_the_demo_finds_the_fault_and_leaves_nothing(tmp_path):
 
     assert (status, err) == (0, "")
     assert "SIMULATED" in out
-    assert "Publishing 172,800 rows" in out
+    assert "--sensor-from tag --value-field value --quality-field quality --good 192" in out
+    assert int(re.search(r"Publishing (\S+) messages", out)[1].replace(",", "")) < 172_800
+    assert "They make 172,800 rows" in out
     changes = [int(percent) for percent in re.findall(r"^2026-\S+ \S+ +(\d+)%", out, re.MULTILINE)]
     assert min(changes[-3:]) > 3 * max(changes[:7])
     assert "Changed most: pump2.vibration, pump2.bearing_temp." in out

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from ...consumers.runtime.logs import set_up_log
+from ...settings import GRID
 from .. import options
 from ..file_options import InputFiles, input_files
 
@@ -30,6 +31,8 @@ def demo(files: InputFiles | None, settings: dict[str, Any]) -> None:
     """
     from .story import run_on_file, run_on_plant
 
+    if settings.keys() & GRID:
+        raise click.UsageError("The demo checks its rows against numpy, so it takes no --interval, --hold or --counter")
     set_up_log(level=logging.WARNING)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # as Ctrl-C, so that the temporary store is removed
     if files is None:

@@ -4,7 +4,7 @@ import json
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -12,24 +12,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...consumers.ingest.formats import MessageMapping
+from ...consumers.ingest.mapping import MessageMapping
 from ...consumers.supervisor import Supervisor, start_services
 from ...errors import RequestTimeoutError
 from ...kafka.client import Client
 from ...kafka.connection import Connection
+from ...kafka.delivery import Delivery
 from ...kafka.embedded import embedded_broker
 from ...kafka.publisher import Publisher
 from ...kafka.topic_reader import read_topic
-from ...settings import Settings
 from ...storage.monitors import outbox
 from ...store import Store
 from ...types import Floats
+from .plant import on_change
 
 TOPIC = "sensors"
 STREAM = "demo"
 
 # The embedded broker drops a partition's oldest records past 5 MiB, so no more than this may be unread.
 _UNREAD_BYTES = 4 * 2**20
+_STEP_SECONDS = 4 * 3600  # of the plant, whose messages for so long take under half of that
 _PATIENCE_SECONDS = 30.0
 
 
@@ -42,8 +44,9 @@ class Pipeline:
     supervisor: Supervisor
     connection: Connection
     folder: Path
+    message_sizes: list[int] = field(default_factory=list)  # of the single tags that were sent
 
-    def send(self, sensors: Sequence[str], times: NDArray[np.int64], rows: Floats) -> None:
+    def send_rows(self, sensors: Sequence[str], times: NDArray[np.int64], rows: Floats) -> None:
         """Publish rows as fast as they are stored, and return when all are."""
         before = self._n_stored()
         unread = _UNREAD_BYTES // (8 * (len(sensors) + 1))
@@ -52,6 +55,18 @@ class Pipeline:
             self._wait_for(before + start + step - unread)
             self.publisher.publish(STREAM, rows[start : start + step], moments[start : start + step], sensors)
             self.publisher.flush()
+        self._wait_for(before + len(rows))
+
+    def send_tags(self, sensors: Sequence[str], times: NDArray[np.int64], rows: Floats) -> None:
+        """The same for a row a second, sent as one message for each value that has changed."""
+        before, delivery = self._n_stored(), Delivery(self.connection, TOPIC, _PATIENCE_SECONDS)
+        for start in range(0, len(rows), _STEP_SECONDS):
+            self._wait_for(before + start - _STEP_SECONDS)
+            stretch = slice(start, start + _STEP_SECONDS)
+            for message in on_change(sensors, times[stretch], rows[stretch]):
+                delivery.send(STREAM.encode(), message, 1)
+                self.message_sizes.append(len(message))
+            delivery.flush()
         self._wait_for(before + len(rows))
 
     def alerts(self) -> list[dict[str, Any]]:
@@ -81,13 +96,13 @@ class Pipeline:
 
 
 @contextmanager
-def running(defaults: Settings) -> Iterator[Pipeline]:
+def running(mapping: MessageMapping) -> Iterator[Pipeline]:
     """Start everything. When the `with` block ends, stop it and delete the store."""
     with TemporaryDirectory(prefix="zoomsvd-demo-") as folder, embedded_broker() as brokers:
         connection = Connection(brokers)
         with (
             Publisher(brokers, TOPIC) as publisher,
-            start_services(connection, Path(folder), topics=[TOPIC], mapping=MessageMapping(defaults)) as supervisor,
+            start_services(connection, Path(folder), topics=[TOPIC], mapping=mapping) as supervisor,
             Client(brokers) as client,
         ):
             client.streams()  # answered once the worker is up

@@ -1,5 +1,6 @@
 """What the demo shows. Every finding comes from the worker's answers; the rows are kept only to check them."""
 
+import json
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,6 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from rich.filesize import decimal
 
+from ...consumers.ingest.advice import advise
+from ...consumers.ingest.mapping import MessageMapping
 from ...errors import BadRequestError, EmptyRangeError, TooLargeError, ZoomSVDError
 from ...files import Table
 from ...limits import MAX_VALUE
@@ -27,6 +30,7 @@ from .pipeline import STREAM, Pipeline, running
 T = TypeVar("T")
 
 _BASELINE = "normal"
+_RECOVERY = "15m"  # the plant's bearing rubs by fits, and that is one fault
 _WINDOWS = 12
 _LEAST_WINDOW_ROWS = 50
 _WINDOW_COMPONENTS = 20
@@ -43,6 +47,7 @@ class _DemoData:
     times: NDArray[np.int64]  # ascending
     rows: Floats
     timed: bool = True  # if not, row n is sent with the time n seconds
+    on_change: bool = False  # if so, they are sent one tag a message, and the ingester makes the rows again
 
     def label(self, row: int) -> str:
         """How a row is named in the output: by its time, or else its number."""
@@ -58,14 +63,21 @@ class _DemoData:
 
 
 def run_on_plant(settings: dict[str, Any]) -> None:
-    data = _DemoData(*plant.simulate())
+    data = _DemoData(*plant.simulate(), on_change=True)
+    message = next(plant.on_change(data.sensors, data.times[:1], data.rows[:1]))
+    advice = advise([json.loads(message)], [STREAM.encode()])
     show(
         line("A SIMULATED pumping station", "bold"),
-        f"Three pumps, {len(data.sensors)} sensors, one row a second for two days.",
+        f"Three pumps, {len(data.sensors)} sensors, two days. As in most plants, each sensor sends a",
+        "message of its own, and only when its value changes:",
+        line(f"  {message.decode()}", "dim"),
+        "'zoomsvd inspect' works out the flags that read such messages:",
+        line(f"  {advice.text}", "dim"),
+        "",
         f"At {data.label(plant.FAULT_ROW)} a bearing of pump 2 starts to rub. No sensor's level",
         "or spread changes, so no threshold would trip. Can zoomsvd find it?",
     )
-    _run(data, Settings.checked(**settings))
+    _run(data, MessageMapping(Settings.checked(**settings, interval="1s"), **advice.flags))
     show("", "Real sensors compress less than simulated ones. Try yours: zoomsvd demo FILE")
 
 
@@ -80,18 +92,18 @@ def run_on_file(file: Table, max_values: int, settings: dict[str, Any]) -> None:
         times = np.concatenate([chunk.times for chunk in chunks if chunk.times is not None])
         order = np.argsort(times, kind="stable")
         data = _DemoData(file.sensors, times[order], rows[order])
-    _run(data, Settings.checked(**settings))
+    _run(data, MessageMapping(Settings.checked(**settings)))
 
 
-def _run(data: _DemoData, settings: Settings) -> None:
-    _heading("1. Rows go into Kafka, and are stored compressed")
-    with running(settings) as pipeline:
+def _run(data: _DemoData, mapping: MessageMapping) -> None:
+    _heading("1. Readings go into Kafka, and are stored as compressed rows")
+    with running(mapping) as pipeline:
         show("A stand-in for Kafka is up. An ingester stores rows, and a worker answers.")
         watched_from = _load(pipeline, data)
         _compare_windows(pipeline, data)
         _search(pipeline, data)
         _show_alerts(pipeline, data, watched_from)
-        _check_against_numpy(pipeline, data, settings)
+        _check_against_numpy(pipeline, data, mapping.defaults)
 
 
 def _heading(text: str) -> None:
@@ -111,18 +123,23 @@ def _load(pipeline: Pipeline, data: _DemoData) -> int | None:
     """
 
     half, watched_from = (len(data.rows) + 1) // 2, None
-    _, first_half = _timed(pipeline.send, data.sensors, data.times[:half], data.rows[:half])
+    send = pipeline.send_tags if data.on_change else pipeline.send_rows
+    _, first_half = _timed(send, data.sensors, data.times[:half], data.rows[:half])
     with suppress(BadRequestError, EmptyRangeError):  # too few rows, or nothing varies
         pipeline.client[STREAM].fit_baseline(_BASELINE)
-        pipeline.client[STREAM].watch(_BASELINE)
+        pipeline.client[STREAM].watch(_BASELINE, recovery=_RECOVERY if data.on_change else None)
         watched_from = half
-    _, second_half = _timed(pipeline.send, data.sensors, data.times[half:], data.rows[half:])
+    _, second_half = _timed(send, data.sensors, data.times[half:], data.rows[half:])
     seconds = (first_half + second_half) / 1000
     (info,) = pipeline.client.streams()
-    show(
-        f"Publishing {counted(info.n_rows, 'row')} and storing them took {seconds:.1f} s.",
-        f"Stored, they take {decimal(info.n_bytes)}: {8 * info.n_bytes / data.rows.size:.1f} bits a value.",
-    )
+    if sizes := pipeline.message_sizes:
+        show(
+            f"Publishing {len(sizes):,} messages ({decimal(sum(sizes))}) and storing them took {seconds:.1f} s.",
+            f"They make {counted(info.n_rows, 'row')}, one a second, in which each value holds until the next.",
+        )
+    else:
+        show(f"Publishing {counted(info.n_rows, 'row')} and storing them took {seconds:.1f} s.")
+    show(f"Stored, they take {decimal(info.n_bytes)}: {8 * info.n_bytes / data.rows.size:.1f} bits a value.")
     return watched_from
 
 
