@@ -26,6 +26,7 @@ from .commands import (
     analyse,
     cluster,
     export_range,
+    inspecting,
     loading,
     monitor,
     rejected,
@@ -39,7 +40,7 @@ from .typed_times import offer_timezone
 
 # Every command, under its heading in --help.
 _SECTIONS: dict[str, list[click.Command]] = {
-    "Start here": [demo.demo, loading.import_, streams.streams, export_range.export],
+    "Start here": [demo.demo, inspecting.inspect, loading.import_, streams.streams, export_range.export],
     "Analyse": [analyse.describe, analyse.pca, analyse.svd, analyse.pool, analyse.timeline, analyse.similar],
     "Find faults": [monitor.baseline, monitor.check, monitor.score, monitor.alerts],
     "Run the services": [services.serve, services.ingest, services.worker, cluster.cluster],
