@@ -61,7 +61,7 @@ def _svd(result: SVDResult, figure: Figure) -> str:
             series(axes, result.times, result.U[:, number], MAIN)
             axes.set_ylabel(f"u{number + 1}")
             axes.margins(x=0)
-        panels[0].set_title("Left vectors")
+        panels[0].set_title("Each pattern's course over time (left singular vectors)")
         time_axis(panels[-1], result.times)
     if len(result.s):
         _components(upper, result, result.energy_ratio, result.Vt, "energy")
@@ -76,7 +76,9 @@ def _description(result: Description, figure: Figure) -> str:
     figure.set_size_inches(max(side + 1, 8.5), side)
     axes = figure.subplots()
     heat_map(axes, result.correlation[np.ix_(shown, shown)], names, names, "correlation")
-    axes.set_title(_selection_title(len(shown), result, "most correlated"))
+    axes.set_title(
+        _selection_title(len(shown), result, "most correlated") or "Red move together, blue against each other"
+    )
     return _heading("Correlations", result)
 
 
@@ -85,12 +87,17 @@ def _timeline(result: Timeline, figure: Figure) -> str:
     figure.set_size_inches(_WIDTH, 5.5)
     angles, values = figure.subplots(2, sharex=True)
     angles.fill_between(*steps(result.start, result.end, result.angle), color=ALARM, linewidth=0.3)
-    angles.set(title="Angle from the window before", ylabel="degrees", ylim=(0, 90), yticks=range(0, 91, 30))
+    angles.set(
+        title="How differently the sensors move than in the window before (angle)",
+        ylabel="degrees",
+        ylim=(0, 90),
+        yticks=range(0, 91, 30),
+    )
     # Per row, so that a window with fewer rows does not look quieter.
     sizes = result.singular_values[:, : len(OTHERS)] / np.sqrt(result.n_rows)[:, None]
     for number, column in enumerate(sizes.T):
         values.plot(*steps(result.start, result.end, column), color=OTHERS[number], linewidth=1, label=f"s{number + 1}")
-    values.set(title="Leading singular values", ylabel="over the root of the rows", ylim=0)
+    values.set(title="Size of the main patterns (singular values)", ylabel="for each row", ylim=0)
     values.legend(loc="upper left", bbox_to_anchor=(1, 1))
     time_axis(values, result.start)
     return f"Timeline of {len(result.sensors):,} sensors in {len(result.start):,} windows"
@@ -158,7 +165,7 @@ def _components(figure: Any, result: RangeResult, shares: Floats, vectors: Float
     shown = heaviest(shares @ np.square(vectors))
     names = [result.sensors[column] for column in shown]
     heat_map(table, vectors[:count, shown], [str(number + 1) for number in range(count)], names, "loading")
-    table.set_title(_selection_title(len(shown), result, "heaviest") or "Loadings")
+    table.set_title(_selection_title(len(shown), result, "heaviest") or "Sensors that move together (loadings)")
     drawn = bars.barh(range(count), shares[:count], color=MAIN)
     bars.bar_label(drawn, [f"{share:.1%}" for share in shares[:count]], padding=2, fontsize=8)
     bars.set(title=f"{measure.capitalize()}: {shares[:count].sum():.1%}", xticks=[], xlim=(0, 1.6 * shares[0] or 1))

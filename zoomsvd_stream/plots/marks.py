@@ -72,7 +72,8 @@ def series(axes: Axes, x: NDArray[Any], y: Floats, colour: str, **style: Any) ->
     if len(firsts) < len(y):
         low, high = broken(np.fmin.reduceat(y, firsts)), broken(np.fmax.reduceat(y, firsts))
         axes.fill_between(places, low, high, color=colour, alpha=0.3 * style.get("alpha", 1), linewidth=0)
-    means = broken(np.add.reduceat(y, firsts) / np.diff(firsts, append=len(y)))
+    counts = np.add.reduceat(~np.isnan(y), firsts, dtype=np.int64)
+    means = broken(np.add.reduceat(np.nan_to_num(y), firsts) / np.where(counts, counts, np.nan))
     alone = np.diff([0, *breaks, len(firsts)]).min() == 1  # a line of one point does not show
     axes.plot(places, means, color=colour, **{"linewidth": 0.8, "marker": "." if alone else "", **style})
 

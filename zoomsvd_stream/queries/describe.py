@@ -9,7 +9,7 @@ import numpy as np
 
 from ..budget import Cost
 from ..times import TimeLike
-from ..types import NEGLIGIBLE, Floats
+from ..types import Floats
 from .condition import Where
 from .context import QueryContext
 from .costs import size_of, triangularising
@@ -69,11 +69,8 @@ def _describe(
     span, columns = context.span(start, end), context.columns(sensors)
     seen = overview(narrowed(context, where), span, columns)
     n_rows = seen.summary.n_rows
-    varies = seen.summary.varies & (seen.spread > NEGLIGIBLE)
-    unit = seen.summary.factor * varies / np.where(varies, seen.spread, 1)
-    correlation = np.clip(unit.T @ unit, -1, 1)
-    np.fill_diagonal(correlation, 1)
-    std = seen.spread * varies / math.sqrt(n_rows - 1) if n_rows > 1 else np.full(len(varies), np.nan)
+    correlation = seen.correlation()
+    std = seen.deviations() if n_rows > 1 else np.full(len(correlation), np.nan)
     low, high = _extremes(seen, len(context.definition.sensors))[:, seen.columns]
     return Description(
         count=n_rows,
@@ -81,8 +78,8 @@ def _describe(
         std=std,
         min=low,
         max=high,
-        covariance=correlation * np.outer(std, std),
-        correlation=np.where(np.outer(varies, varies), correlation, np.nan),
+        covariance=np.where(np.isnan(correlation), 0, correlation) * np.outer(std, std),
+        correlation=correlation,
         error_bound=deviation_bound(seen),
         warnings=seen.warnings(),
         **seen.range_fields(),

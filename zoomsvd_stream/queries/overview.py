@@ -10,17 +10,27 @@ import numpy as np
 
 from .._ext.kernels import blur, outliers
 from ..errors import EmptyRangeError
-from ..factors.spectrum import Spectrum
+from ..factors.spectrum import EPSILON, Spectrum
 from ..factors.summary import Summary, Total
 from ..storage.ranges import Span, SummaryPart
 from ..times import EARLIEST, LATEST
-from ..types import NEGLIGIBLE, Floats, Ints
+from ..types import NEGLIGIBLE, Floats, Ints, Mask
 from . import blurring
 from .caveats import Caveat, caveats
 from .context import Doubt, QueryContext
 from .doubts import Doubts
 
 _PARTS_KEPT = 64  # a range with more is read again if a warning needs its parts, so that memory stays bounded
+_ROUNDING = 4 * EPSILON  # as a share of a value: what a few steps of arithmetic may change it by
+
+
+def differ(first: Floats, second: Floats) -> Mask:
+    """Whether the values differ by more than rounding.
+
+    >>> differ(np.array([0.3, 0.3]), np.array([0.1 + 0.2, 0.30001])).tolist()
+    [False, True]
+    """
+    return np.abs(first - second) > _ROUNDING * np.abs(first)
 
 
 @dataclass
@@ -40,12 +50,28 @@ class Overview:
         """The 2-norm of each sensor's centred values."""
         return self.summary.spread()
 
+    @cached_property
+    def varies(self) -> Mask:
+        """Which sensors move by more than rounding."""
+        return differ(self.summary.low, self.summary.high) & (self.spread > NEGLIGIBLE)
+
+    def deviations(self) -> Floats:
+        """Each sensor's standard deviation, with the divisor n - 1. A single row has 0."""
+        return self.spread * self.varies / math.sqrt(max(self.summary.n_rows - 1, 1))
+
+    def correlation(self) -> Floats:
+        """NaN for a sensor that does not vary."""
+        unit = self.summary.factor / np.where(self.varies, self.spread, np.nan)
+        correlation: Floats = np.clip(unit.T @ unit, -1, 1)
+        np.fill_diagonal(correlation, np.where(self.varies, 1, np.nan))
+        return correlation
+
     def scale(self, wanted: bool) -> Floats:
         """What to divide each sensor by: its population standard deviation if `wanted` and it varies, or else 1."""
         if not wanted:
             return np.ones(len(self.sensors))
         deviation = self.spread / math.sqrt(self.summary.n_rows)
-        return np.where(self.summary.varies & (deviation > NEGLIGIBLE), deviation, 1.0)
+        return np.where(self.varies & (deviation > NEGLIGIBLE), deviation, 1.0)
 
     def factor(self, center: bool, scale: Floats) -> Floats:
         """A small matrix with the singular values and right vectors of the rows, centred or not, over `scale`."""

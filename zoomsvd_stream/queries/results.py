@@ -1,9 +1,9 @@
 """What queries return. The names of a result's fields are also its keys in replies and in JSON."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from os import PathLike
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from ..errors import BadRowError
 from ..times import Time, Times
 from ..types import Floats
-from .caveats import Warned
+from .caveats import Warned, WarnedList
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
+
+T = TypeVar("T")
 
 
 class Drawable:
@@ -36,6 +38,23 @@ def frame(columns: dict[str, Any], index: Any = None, index_name: str | None = N
     import pandas as pd
 
     return pd.DataFrame(columns, index=index).rename_axis(index_name)
+
+
+class Entries(WarnedList[T], Drawable):
+    """A list of dataclasses that has a plot. That asks the stream for rows, so its store must still be open."""
+
+    entry_type: ClassVar[Any]
+
+    def __init__(self, entries: WarnedList[T], stream: Any, arguments: dict[str, Any]) -> None:
+        super().__init__(entries, entries.warnings)
+        self._stream, self._arguments = stream, arguments
+
+    def to_frame(self) -> "DataFrame":
+        """A row for each entry."""
+        return frame({field.name: [getattr(entry, field.name) for entry in self] for field in fields(self.entry_type)})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return WarnedList, (list(self), self.warnings)  # a stream cannot be pickled or copied
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -4,8 +4,8 @@ import bisect
 import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, TypeAlias
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -21,12 +21,9 @@ from .context import QueryContext, flag
 from .costs import decomposing, size_of
 from .operation import listing_query
 from .overview import Overview, overview
-from .results import Drawable, SVDResult, frame
+from .results import Entries, SVDResult
 from .svd import svd
 from .windows import MAX_WINDOWS, Length, extent, length_of, slide
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 METRICS = ("distribution", "shape")
 # Added to each variance, as a share of the stream's: it keeps the logarithm finite, and blind to rounding noise.
@@ -46,19 +43,10 @@ class Match:
     n_rows: int
 
 
-class Matches(WarnedList[Match], Drawable):
-    """A list, best first. `plot` asks the stream for the rows, so its store or client must still be open."""
+class Matches(Entries[Match]):
+    """A list, best first."""
 
-    def __init__(self, matches: WarnedList[Match], stream: Any, arguments: dict[str, Any]) -> None:
-        super().__init__(matches, matches.warnings)
-        self._stream, self._arguments = stream, arguments
-
-    def to_frame(self) -> "DataFrame":
-        """A row for each match."""
-        return frame({field.name: [getattr(match, field.name) for match in self] for field in fields(Match)})
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return WarnedList, (list(self), self.warnings)  # a stream cannot be pickled or copied
+    entry_type = Match
 
 
 def _cost(context: QueryContext, start: Any, end: Any, step: Any, sensors: Any, **given: Any) -> Cost:

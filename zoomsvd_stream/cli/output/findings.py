@@ -7,7 +7,10 @@ import numpy as np
 from rich.text import Text
 
 from ...monitoring.check import Check
+from ...queries.changes import Changes
+from ...queries.compare import Comparison
 from ...queries.describe import Description
+from ...queries.health import SensorFaults
 from ...queries.results import PCAResult, RangeResult, SVDResult
 from ...queries.similar import Matches
 from ...queries.timeline import Timeline
@@ -18,6 +21,8 @@ from .terminal import counted
 # How many of each are shown.
 _PAIRS = 5
 _SINGULAR_VALUES = 3
+_SHIFTED = 15
+_FAULTS = 40
 # If one sensor has a larger share of the variance, the user is warned.
 _DOMINANT_SHARE = 0.9
 
@@ -107,6 +112,68 @@ def _matches(result: Matches, stream: str) -> Paragraphs:
     yield table([">#", "start", "end", ">rows", ">distance"], rows)
 
 
+@lay_out.register
+def _faults(result: SensorFaults, stream: str) -> Paragraphs:
+    if not result:
+        yield f"No sensor of {stream} was stuck, silent or spiking."
+        return
+    longest = sorted(range(len(result)), key=lambda place: -result[place].n_rows)[:_FAULTS]
+    what = {"stuck": "stuck at {:.6g}", "silent": "silent", "spike": "spike to {:.6g}"}
+    rows = (
+        [fault.sensor, what[fault.kind].format(fault.value), when(fault.start), when(fault.end), f"{fault.n_rows:,}"]
+        for fault in (result[place] for place in sorted(longest))
+    )
+    n_sensors = len({fault.sensor for fault in result})
+    yield from (line(f"{stream}: {counted(len(result), 'fault')} in {counted(n_sensors, 'sensor')}", "bold"), "")
+    yield table(["sensor", "fault", "from", "until", ">rows"], rows)
+    if len(result) > _FAULTS:
+        yield from ("", f"These are the {_FAULTS} longest; --json gives them all.")
+
+
+@lay_out.register
+def _changes(result: Changes, stream: str) -> Paragraphs:
+    if not result:
+        yield f"No change in {stream} stands out from how it usually varies."
+        return
+    rows: Iterator[list[str | Text]] = (
+        [when(change.time), f"{change.size:.1f}", bar(change.size / result[0].size, 10), listed(change.sensors, 4)]
+        for change in result
+    )
+    yield from (line(f"When {stream} started to behave differently, largest first", "bold"), "")
+    yield table(["from", ">size", "", "sensors, most changed first"], rows)
+    yield from ("", "A size of 1 is like one sensor moving by one standard deviation.")
+
+
+@lay_out.register
+def _comparison(result: Comparison, stream: str) -> Paragraphs:
+    level = zip(result.reference_mean, result.mean, result.level_deviations, strict=True)
+    spread = zip(result.reference_std, result.std, result.spread_deviations, strict=True)
+    rows = [
+        [name, *(cell for old, new, moved in both for cell in (_number(old), _number(new), f"{moved:+z,.1f}"))]
+        for name, *both in zip(result.sensors, level, spread, strict=True)
+    ]
+    reference = f"from {when(result.reference_first_time)} to {when(result.reference_last_time)}"
+    yield line(
+        f"{stream}: {counted(result.n_rows, 'row')} from {when(result.first_time)} to {when(result.last_time)}", "bold"
+    )
+    yield from (f"compared with {result.reference_n_rows:,} {reference}", "")
+    yield table(["most changed", ">level was", ">is", ">shift", ">spread was", ">is", ">shift"], rows[:_SHIFTED])
+    if len(rows) > _SHIFTED:
+        yield f"and {len(rows) - _SHIFTED:,} more"
+    yield from ("", "Level is the mean, and spread the standard deviation. Shifts are in deviations.")
+    pairs = [
+        [" and ".join(pair.sensors), f"{pair.reference_correlation:+z.2f}", f"{pair.correlation:+z.2f}"]
+        for pair in result.pairs[:_PAIRS]
+    ]
+    if pairs:
+        yield from ("", table(["relations that changed most", ">correlation was", ">is"], pairs))
+    if result.error_bound:
+        yield from ("", f"Error bound: {result.error_bound:.3g} on the shifts, in the sensors' own units.")
+    if result.left_out:
+        yield _warning(f"Left out, as they have no value in one of the two: {listed(result.left_out)}.")
+    yield from _widening(result)
+
+
 def _heading(title: str, result: RangeResult) -> Paragraphs:
     yield line(f"{title}: {counted(result.n_rows, 'row')} of {counted(len(result.sensors), 'sensor')}", "bold")
     yield from (f"from {when(result.first_time)} to {when(result.last_time)}", "")
@@ -124,7 +191,7 @@ def _caveats(result: RangeResult) -> Paragraphs:
         yield _warning("The range was widened to whole blocks, because their rows were pruned.")
 
 
-def _widening(result: Timeline | Check) -> Paragraphs:
+def _widening(result: Timeline | Check | Comparison) -> Paragraphs:
     if result.widened:
         yield _warning("Some windows were widened to whole blocks, because their rows were pruned.")
 
