@@ -25,6 +25,8 @@ Bounds: TypeAlias = tuple[object, object]  # a query's start and end, as they we
 MAX_WINDOWS = 100_000
 _USUAL_WINDOWS = 40
 _LEAST_USUAL_ROWS = 50
+_MOST_STRAYS = 1000
+_YEAR = duration("365d")
 _ROUND_TIMES = [duration(text) for text in "1s 5s 15s 1m 5m 15m 30m 1h 2h 6h 12h 1d 2d 1w 2w 30d 90d 365d".split()]  # noqa: SIM905
 _ROUND_NUMBERS = [digit * 10**power for power in range(19) for digit in (1, 2, 5)]
 
@@ -89,9 +91,13 @@ def summary_of(context: QueryContext, span: Span, columns: Ints) -> Summary:
 def tiles(context: QueryContext, span: Span, window: object, bounds: Bounds) -> list[Span]:
     """Windows end to end from the range's start, or else from its first row. Those without rows are left out."""
     rows = extent(context, span)
-    length = _usual_length(context, rows) if window is None else length_of(context, "window", window, bounds)
-    _check_count(min(-((rows.start - rows.end) // length), rows.n_rows), "window")
-    start = rows.start if span.start == EARLIEST else rows.start - (rows.start - span.start) % length
+    if window is None:
+        most = _without_strays(context, rows)
+        length = _usual_length(context, most)
+    else:
+        most, length = rows, length_of(context, "window", window, bounds)
+        _check_count(min(-((rows.start - rows.end) // length), rows.n_rows), "window")
+    start = rows.start - (rows.start - (most.start if span.start == EARLIEST else span.start)) % length
     return [
         Span(first, min(first + length, span.end)) for first, _ in _starts(context, start, rows.end, length, length)
     ]
@@ -165,6 +171,18 @@ def _starts(context: QueryContext, start: int, stop: int, length: int, step: int
             middle = (low + high) // 2
             low, high = (low, middle) if rows_within(middle) else (middle, high)
         start += high * step
+
+
+def _without_strays(context: QueryContext, rows: RowExtent) -> RowExtent:
+    """Where nearly all the rows are. A few from before a logger's clock was set must not make a window years long."""
+    least = rows.n_rows - min(max(rows.n_rows // 20, 1), _MOST_STRAYS)
+    while rows.end - rows.start > _YEAR and least > 2:
+        middle = (rows.start + rows.end) // 2
+        n_early = context.count(Span(rows.start, middle))
+        if not 0 < n_early < rows.n_rows or max(n_early, rows.n_rows - n_early) < least:
+            break
+        rows = extent(context, Span(rows.start, middle) if n_early >= least else Span(middle, rows.end))
+    return rows
 
 
 def _usual_length(context: QueryContext, rows: RowExtent) -> int:
