@@ -16,6 +16,7 @@ from ..budget import UNLIMITED, Budget, Cost
 from ..errors import BadRequestError, EmptyRangeError
 from ..storage.transaction import Transaction
 from .context import QueryContext
+from .misfits import with_notices
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -65,7 +66,8 @@ class Operation:
                 budget.admit(self.cost(subject, **bound.arguments))
         if self.scope in _SCOPES_WITH_BUDGET:
             return self.compute(subject, budget, **arguments)
-        return self.compute(subject, **arguments)
+        result = self.compute(subject, **arguments)
+        return with_notices(result, subject.definition) if self.scope is Scope.STREAM else result
 
 
 def declare(scope: Scope, compute: Callable[..., Any], cost: Estimate | None = None, **fields: Any) -> Operation:

@@ -19,6 +19,7 @@ from . import blurring
 from .caveats import Caveat, caveats
 from .context import Doubt, QueryContext
 from .doubts import Doubts
+from .misfits import misfits
 
 _PARTS_KEPT = 64  # a range with more is read again if a warning needs its parts, so that memory stays bounded
 _ROUNDING = 4 * EPSILON  # as a share of a value: what a few steps of arithmetic may change it by
@@ -44,6 +45,7 @@ class Overview:
     covers: dict[str, Any]  # first_time, last_time and widened
     parts: Callable[[], Iterable[SummaryPart]]  # what `summary` was merged from, over all the stream's sensors
     doubts: Doubts | None = field(default=None, kw_only=True)  # the rows that may or may not meet a condition
+    misfits: Callable[[], list[Caveat]] = field(default=list, kw_only=True)  # the warnings about the stream's settings
 
     @cached_property
     def spread(self) -> Floats:
@@ -93,6 +95,7 @@ class Overview:
     def warnings(self, blurred: list[int] | None = None) -> list[Caveat]:
         """The warnings of any answer about this range. One that has a rule of its own says which sensors it blurs."""
         found = caveats(outlier=self.wild(), blurred=self.names(self.blurred() if blurred is None else blurred))
+        found = self.misfits() + found
         return self.doubts.added_to(found) if self.doubts else found
 
     def suspects(self) -> list[int]:
@@ -158,6 +161,7 @@ def overview(context: QueryContext, span: Span, columns: Ints, stored: bool = Fa
     used = columns[seen]
     if not len(used):
         raise EmptyRangeError(f"the range has {summary.n_rows:,} rows, but every value asked for is missing in them")
+    parts = kept.copy if len(kept) < _PARTS_KEPT else partial(context.parts, span, stored)
     return Overview(
         summary if used.tolist() == list(range(len(names))) else summary.select(used),
         used,
@@ -168,6 +172,7 @@ def overview(context: QueryContext, span: Span, columns: Ints, stored: bool = Fa
             "last_time": context.time_out(last),
             "widened": first < span.start or last >= span.end,
         },
-        kept.copy if len(kept) < _PARTS_KEPT else partial(context.parts, span, stored),
+        parts,
         doubts=doubts,
+        misfits=partial(misfits, context, summary, used, parts),
     )

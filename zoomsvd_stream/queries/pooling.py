@@ -15,6 +15,7 @@ from ..settings import share, whole_number
 from ..storage.catalog import hint
 from ..times import Time, TimeLike
 from ..types import Floats, Ints
+from .caveats import NOTICES, Caveat, merged
 from .context import QueryContext, distinct_names, flag
 from .costs import decomposing, size_of, triangularising
 from .operation import Arguments, Operation, Scope, declare
@@ -40,6 +41,7 @@ class Share:
     widened: bool = False
     wild: list[str] = field(default_factory=list)  # as `Overview.wild` gives them
     likely_loss: Floats | None = None
+    misfits: list[Caveat] = field(default_factory=list)
 
 
 # Runs an operation on each of the named streams, wherever they live, and gives the results in that order.
@@ -90,6 +92,7 @@ def pool_share(context: QueryContext, start: TimeLike | None = None, end: TimeLi
                 **seen.covers,
                 wild=seen.wild(),
                 likely_loss=seen.likely_loss(),
+                misfits=seen.misfits(),
             )
     return Share(known, energy, [])
 
@@ -152,6 +155,7 @@ class _Fleet:
         self._alike: dict[tuple[str, ...], list[Summary]] = {}
         self._covers: dict[str, Any] = {}
         self._wild: set[str] = set()
+        self._misfits: list[Caveat] = []
         self._likely_loss = np.zeros(MAX_SENSORS)
 
     def add(self, name: str, given: Share) -> None:
@@ -173,6 +177,7 @@ class _Fleet:
         alike = self._alike.setdefault(tuple(given.sensors), [])
         alike.append(Summary(given.n_rows, np.asfortranarray(given.table), np.asfortranarray(given.factor)))
         self._wild.update(given.wild)
+        self._misfits = merged(self._misfits, given.misfits)
         places, loss = self._places(given.sensors), alike[-1].loss if given.likely_loss is None else given.likely_loss
         self._likely_loss[places] = np.hypot(self._likely_loss[places], loss)
         self._n_factor_rows += len(given.factor)
@@ -202,7 +207,10 @@ class _Fleet:
         ]
         summary = merge(parts, len(self._columns)).select(self._places(used))
         left_out, loss = [name for name in names if name not in seen], self._likely_loss[self._places(used)]
-        return _PoolOverview(summary, self._places(used), used, left_out, self._covers, list, self._wild, loss)
+        misfits = [each for each in self._misfits if each.code in NOTICES or not set(used).isdisjoint(each.sensors)]
+        return _PoolOverview(
+            summary, self._places(used), used, left_out, self._covers, list, self._wild, loss, misfits=misfits.copy
+        )
 
     def _places(self, sensors: Iterable[str]) -> Ints:
         return np.array([self._columns[sensor] for sensor in sensors])
