@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from ..errors import EmptyRangeError, PrunedError
 from ..queries.changes import Changes
 from ..queries.compare import Comparison
-from ..queries.health import SensorFaults
 from ..queries.results import Entries
+from ..queries.sensor_health import SensorFaults
 from .figures import draw
 from .marks import ALARM, INK, MAIN, OTHERS, QUIET, as_label, series, steps, time_axis, time_label
 

@@ -19,7 +19,6 @@ from ..storage.ranges import Span
 from ..times import Time, TimeLike
 from ..types import Floats
 from .caveats import WarnedList
-from .cells import Cell, Standard, cells_of, most_cells
 from .columns import stored_rows
 from .condition import Where
 from .context import QueryContext
@@ -29,6 +28,7 @@ from .operation import listing_query
 from .overview import overview
 from .results import Entries
 from .segmenting import Gaussian, Segment, best_split, distance, segments, sensor_shares
+from .tree_cells import Cell, Standard, cells_of, most_cells
 
 # A change names at most so many sensors, and none that changed by under this share of the first one's change.
 _NAMED, _LEAST_SHARE = 10, 0.05

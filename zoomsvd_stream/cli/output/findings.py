@@ -10,8 +10,8 @@ from ...monitoring.check import Check
 from ...queries.changes import Changes
 from ...queries.compare import Comparison
 from ...queries.describe import Description
-from ...queries.health import SensorFaults
 from ...queries.results import PCAResult, RangeResult, SVDResult
+from ...queries.sensor_health import SensorFaults
 from ...queries.similar import Matches
 from ...queries.timeline import Timeline
 from ...types import Floats
