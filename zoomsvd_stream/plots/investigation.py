@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from ..errors import EmptyRangeError, PrunedError
 from ..queries.changes import Changes
 from ..queries.compare import Comparison
-from ..queries.results import Entries
+from ..queries.results import EntryList
 from ..queries.sensor_health import SensorFaults
 from .figures import draw
 from .marks import ALARM, INK, MAIN, OTHERS, QUIET, as_label, series, steps, time_axis, time_label
@@ -98,7 +98,7 @@ def _comparison(result: Comparison, figure: Figure) -> str:
     return f"{now}, against {time_label(result.reference_first_time)} to {time_label(result.reference_last_time)}"
 
 
-def _trace(result: Entries[Any], panels: list[Axes], sensors: list[str]) -> None:
+def _trace(result: EntryList[Any], panels: list[Axes], sensors: list[str]) -> None:
     """Give the panels the range as their axis, and draw a sensor's readings in each but the first."""
     stream, asked = result._stream, result._arguments
     whole = stream.describe(asked.get("start"), asked.get("end"))

@@ -26,7 +26,7 @@ from .costs import decomposing, size_of
 from .narrowing import narrowed
 from .operation import listing_query
 from .overview import overview
-from .results import Entries
+from .results import EntryList
 from .segmenting import Gaussian, Segment, best_split, distance, segments, sensor_shares
 from .tree_cells import Cell, Standard, cells_of, most_cells
 
@@ -46,7 +46,7 @@ class Shift:
     sensors: list[str]  # most changed first
 
 
-class Changes(Entries[Shift]):
+class Changes(EntryList[Shift]):
     """A list, largest first."""
 
     entry_type = Shift

@@ -40,7 +40,7 @@ def frame(columns: dict[str, Any], index: Any = None, index_name: str | None = N
     return pd.DataFrame(columns, index=index).rename_axis(index_name)
 
 
-class Entries(WarnedList[T], Drawable):
+class EntryList(WarnedList[T], Drawable):
     """A list of dataclasses that has a plot. That asks the stream for rows, so its store must still be open."""
 
     entry_type: ClassVar[Any]

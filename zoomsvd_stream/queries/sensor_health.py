@@ -23,7 +23,7 @@ from .costs import size_of
 from .examining import SAMPLED_BLOCKS, examine
 from .operation import listing_query
 from .overview import overview
-from .results import Entries
+from .results import EntryList
 from .spells import SHORTEST, Spell
 
 
@@ -39,7 +39,7 @@ class SensorFault:
     value: float | None  # that it was stuck at, or the farthest of the spike
 
 
-class SensorFaults(Entries[SensorFault]):
+class SensorFaults(EntryList[SensorFault]):
     """A list, earliest first."""
 
     entry_type = SensorFault

@@ -21,7 +21,7 @@ from .context import QueryContext, flag
 from .costs import decomposing, size_of
 from .operation import listing_query
 from .overview import Overview, overview
-from .results import Entries, SVDResult
+from .results import EntryList, SVDResult
 from .svd import svd
 from .windows import MAX_WINDOWS, Length, extent, length_of, slide
 
@@ -43,7 +43,7 @@ class Match:
     n_rows: int
 
 
-class Matches(Entries[Match]):
+class Matches(EntryList[Match]):
     """A list, best first."""
 
     entry_type = Match
