@@ -29,6 +29,7 @@ class StreamQueries:
     from ..queries.similar import similar
     from ..queries.svd import svd
     from ..queries.timeline import timeline
+    from ..queries.trend import trend
 
     def __init__(self, backend: Backend, name: str) -> None:
         self._backend = backend
