@@ -23,9 +23,12 @@ class StreamQueries:
     from ..monitoring.baseline_queries import baseline, baselines, drop_baseline, fit_baseline, watch
     from ..monitoring.check import check
     from ..monitoring.history import alerts
+    from ..queries.changes import changes
+    from ..queries.compare import compare
     from ..queries.describe import describe
     from ..queries.pca import pca
     from ..queries.reconstruct import reconstruct
+    from ..queries.sensor_health import health
     from ..queries.similar import similar
     from ..queries.svd import svd
     from ..queries.timeline import timeline
