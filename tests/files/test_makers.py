@@ -98,6 +98,12 @@ EXPORTS = {
         [[18.5, 0], [_, 1]],
     ),
     "a time for each sensor": (at("A Time,A Y,B Time,B Y\n@1,1,@2,5\n@2,2,,\n"), {}, "A_Y B_Y", [[1, _], [2, 5]]),
+    "a sensor about time": (
+        at("Run Time Time,Run Time Y,B Time,B Y\n@1,1,@2,5\n"),
+        {},
+        "Run_Time_Y B_Y",
+        [[1, _], [_, 5]],
+    ),
     "the first is shorter": (at("t,a,t,b\n@2,1,@1,5\n,,@2,6\n"), {}, "a b", [[_, 5], [1, 6]]),
     "lines end early": (at("Time,a,Time,b,c\n@1,1,@2,5,on\n@2,2\n"), {}, "a b c", [[1, _, _], [2, 5, 1]]),
     "times come second": (at("a,a_time,b,b_time\n1,@1,5,@2\n2,@2,,\n"), {}, "a b", [[1, _], [2, 5]]),
@@ -150,7 +156,7 @@ def test_times_named_unalike_may_be_the_sensors_own_or_not(read):
 
 
 def test_tags_that_come_one_after_the_other_with_several_values_each(read):
-    text = "".join(f"{tag},@{2 * n + (tag == 'q')},{n}.5,7\n" for tag in "pq" for n in range(4))
+    text = "".join(f"{tag},@{2 * n + (tag == 'q')},{n}.5,7\n" for tag in "pq" for n in range(2))
     assert read(at("device,time,a,b\n" + text)).sensors == ("p.a", "p.b", "q.a", "q.b")
 
 
@@ -166,3 +172,15 @@ def test_a_file_in_the_form_of_an_export_skips_no_column(read, whole):
 
 def test_whole_numbers_in_such_a_file_may_still_be_tags(read):
     assert read(at("time,sensor_id,value\n@1~,1,5.5\n@1~,2,6.5\n@2~,1,7.5\n@2~,2,8.5\n")).sensors == ("1", "2")
+
+
+@pytest.mark.parametrize(
+    ("text", "sensors"),
+    [
+        ("time,gust,gust_time,a,b\n@1,1,@0,5,7\n@3,2,@2,6,8\n", ("gust", "a", "b")),
+        ("time,tag,received,value\n@1,a,@2,5\n@3,a,@4,6\n", ("a",)),
+    ],
+)
+def test_a_second_time_need_not_be_a_sensors_own(read, text, sensors):
+    table = read(at(text))
+    assert (table.sensors, times(table)) == (sensors, [at("@1~"), at("@3~")])

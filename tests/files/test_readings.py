@@ -158,3 +158,14 @@ def test_a_row_from_before_the_clock_was_set_is_kept_with_a_warning(read):
     assert times(table)[0] == "1970-01-01T00:07:00Z"
     assert "1 of its 4 rows, up to 1970-01-01T00:07:00Z" in table.account.warnings[0]
     assert read("date,a\n2020-01-01,1\n2022-01-01,2\n2024-01-01,3\n").account.warnings == []
+
+
+def test_a_column_of_units_that_change_for_one_tag_gets_a_warning(read):
+    text = long(a=["900,W", "1.2,kW"], b=["5,V"]).replace("value", "value,unit")
+    assert "--tag-column 'tag,unit'" in read(text).account.warnings[0]
+    assert read(text, tag_column=["tag,unit"]).sensors == ("a.W", "a.kW", "b.V")
+    assert read(text.replace("kW", "W")).account.warnings == []
+
+
+def test_a_rising_temperature_is_no_second_clock(read):
+    assert read(wide(1.5, 2.5, name="T_Min")).sensors == ("T_Min", "b")

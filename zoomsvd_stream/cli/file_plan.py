@@ -37,7 +37,9 @@ def _joined(chunks: Iterable[Chunk]) -> Chunk:
 def _on_grid(table: Table, settings: Settings) -> Chunk:
     """Store the first readings in a scratch store, so that the rows are made by the code that will make them."""
     interval = settings.interval or 1
-    lengths = {name: f"{length}ns" for name in ("interval", "hold") if (length := getattr(settings, name))}
+    lengths: dict[str, Any] = {
+        name: f"{length}ns" for name in ("interval", "hold") if (length := getattr(settings, name))
+    }
     with TemporaryDirectory() as folder, Store(folder) as store:
         stream = store.stream("preview", tolerance=0, counters=settings.counters, **lengths)
         places: list[int] = []

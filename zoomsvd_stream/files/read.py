@@ -58,7 +58,7 @@ def _rows(
     """A function that gives one stream's rows, in order of time."""
     if not times:
         return lambda: (Chunk(None, values) for values in series.readings())
-    events, has_sensor = [column.index for column in plan.columns if column.marks_events], (slots >= 0).any(axis=1)
+    events, has_sensor = [column.index for column in plan.columns if column.marks_events], np.max(slots, axis=1) >= 0
 
     def lines() -> Iterator[TimedLines]:
         n_events = 0

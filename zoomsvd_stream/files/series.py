@@ -116,7 +116,8 @@ class Series:
         ]
         parts = zip(self.numbers(), scan.values(self._columns), scan.labels([*labelled, *quality]), strict=True)
         for series, values, labels in parts:
-            yield series, values, labels, np.isin(labels[quality].to_numpy(), [*poor, NO_ROOM]).any(axis=1)
+            is_poor = np.isin(labels[quality[0]], [*poor, NO_ROOM]) if quality else np.zeros(len(series), bool)
+            yield series, values, labels, is_poor
 
     def _census(self) -> dict[tuple[int, int], _Cells]:
         """What the cells of each series and column hold. Those of poor quality are only counted."""
@@ -182,7 +183,7 @@ class Series:
             if factor is None:
                 account.gaps[f"in {unit}, where --unit says {target}"] += cells.units[unit]
             else:
-                account.notes.append(f"{cells.units[unit]:,} values of {sensor!r} went from {unit} to {target}.")
+                account.notes.append(f"{sensor!r} went from {unit} to {target} in {cells.units[unit]:,} of its cells.")
         return {f"1 {unit}": factor or np.nan for unit, factor in factors.items()}
 
 

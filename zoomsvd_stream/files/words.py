@@ -72,6 +72,7 @@ WHERE = _any_of(
 )
 IDENTIFIER = re.compile(r"(.*[\W_])?(?i:id|serial\W?(no|number)?)\W*|.*[a-z]I[Dd]")
 CAPTION = _any_of("descript(ion|or) beschreibung comment (eng(ineering)?)?units? einheit (data)?type")
+UNIT_COLUMN = _any_of("(eng(ineering)?)?units? uom unitofmeasure(ment)? einheit")
 QUALITY = _any_of("(opc|data)?quality(code|detail)? qualitat valid(ity)? dataintegrity status(code)?")
 REMARK = _any_of(".*(status|quality|flag|comment|remark|note|ratified|error|alarm|event|valid).* units? uom state mode")
 

@@ -139,7 +139,7 @@ class Candidate:
     def is_elapsed(self) -> bool:
         """Whether it is a time, as a number since the start. Some such names are more often a temperature."""
         if self.name in ("T", "DT", "dT", "Ts", "TS", "Data", "data", "temps"):
-            return self.name in ("T", "temps") and self.unit is not None and self.rises
+            return self.name in ("T", "temps") and self.index == 0 and self.unit is not None and self.rises
         if self.named_time or (self.index == 0 and self.rises and re.fullmatch("s|sec|seconds?|ms", self._caption)):
             return bool(self.numbers)
         if not words.is_named(self.name, words.MAYBE_TIME, words.ELAPSED) or not self.rises:

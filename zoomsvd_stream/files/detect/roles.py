@@ -18,10 +18,10 @@ from ..tally import NO_LABEL, Tally
 from .candidates import Candidate
 from .choices import Choices, find_columns
 from .head import Head
-from .tags import FEW_WORDS, find_tags, is_text, needed_tags, value_column
+from .tags import FEW_WORDS, combinations, find_tags, is_text, needed_tags, value_column
 from .time_columns import find_time
 
-_NOT_CHOSEN = "not chosen"
+_NOT_CHOSEN, _UNTIMED = "not chosen", "empty, or without a time of its own"
 _NUMBER_INSIDE = re.compile(r"[^\d]{0,12}\d+[.,]\d+[^\d]{0,12}|[-+]?\d+ ?[^\d]{1,6}")
 _ROWS_OF_A_COUNTER = 20
 
@@ -73,7 +73,7 @@ def _paired(plan: Plan, times: dict[int, tuple[int, ...]]) -> Plan:
     """The plan for a file in which `times` gives each sensor's own columns of time."""
     pairs = {index: columns for index, columns in times.items() if plan.columns[index].role == SENSOR}
     used = {index for sensor, columns in pairs.items() for index in (sensor, *columns)}
-    roles = {SENSOR: "without a time of its own"}
+    roles = {SENSOR: _UNTIMED}
     columns = [replace(c, role=PAIRED if c.index in used else roles.get(c.role, c.role)) for c in plan.columns]
     tag, value = Column(len(columns), "sensor", TAG, labelled=True), Column(len(columns) + 1, "value")
     plan = replace(plan, columns=(*columns, tag, value), tags=(tag.index,), values=(value.index,))
@@ -119,7 +119,9 @@ def complete(plan: Plan, scan: Scan, head: Head, given: Choices) -> Plan:
             scan.account.skipped_numbers[tally.label] = tally.n_numbers
         if not plan.good and (role != SENSOR or (len(values) == 2 and value_column(values))) and role != TAG:
             _check_quality(tally, scan)
-    for column in plan.with_role(OTHER_TIME):
+        if role == "text" and words.is_named(tally.name, words.UNIT_COLUMN):
+            _check_unit_column(tally, tags, scan)
+    for column in plan.with_role(OTHER_TIME, _UNTIMED):
         if head.columns[column.index].numbers:
             scan.account.skipped_numbers[column.label] = scan.n_lines
     own = own or (values if len(values) == 1 else [])
@@ -144,10 +146,11 @@ def _role(tally: Tally, scan: Scan) -> str:
     if (_is_value(tally.name) and has_tags and tally.n_numbers) or any(word.lower() in states for word in tally.words):
         return SENSOR
     if not scan.plan.units and any(conversion(unit, units[0]) is None for unit in units):
-        scan.account.warnings.append(
-            f"{tally.label!r:.60} was skipped, as it has units of several kinds ({', '.join(units[:5])}); to keep the "
-            "values in one of them, give --unit."
-        )
+        if not words.is_named(tally.name, words.WHAT, words.WHERE):  # tags may be 1A and 1B
+            scan.account.warnings.append(
+                f"{tally.label!r:.60} was skipped, as it has units of several kinds ({', '.join(units[:5])}); to keep "
+                "the values in one of them, give --unit."
+            )
         return "text"
     if is_text(tally):
         n_with_numbers = sum(bool(_NUMBER_INSIDE.fullmatch(word)) for word in tally.words)
@@ -162,6 +165,16 @@ def _role(tally: Tally, scan: Scan) -> str:
     if not tally.n_numbers:
         return SENSOR if tally.words else EMPTY
     return "row counter" if len(scan.tallies) > 1 and _is_row_counter(tally, scan) else SENSOR
+
+
+def _check_unit_column(tally: Tally, tags: list[Tally], scan: Scan) -> None:
+    units = combinations(scan, [*tags, tally])
+    units = units[units[tally.index] != NO_LABEL]
+    if len(units) > (units.groupby([tag.index for tag in tags]).ngroups if tags else 1):
+        scan.account.warnings.append(
+            f"One sensor's values have several units in {tally.label!r}, and were not converted. To make a sensor of "
+            f"each unit, give --tag-column {','.join(column.label for column in [*tags, tally])!r}."
+        )
 
 
 def _check_quality(tally: Tally, scan: Scan) -> None:

@@ -21,10 +21,16 @@ def is_text(column: Tally) -> bool:
     return is_wordy and not are_states(column.words)
 
 
+def combinations(scan: Scan, columns: list[Tally]) -> pd.DataFrame:
+    """The distinct sets of labels that the lines have in these columns."""
+    parts = scan.labels([column.index for column in columns])
+    return pd.concat([part.drop_duplicates() for part in parts]).drop_duplicates()
+
+
 def needed_tags(scan: Scan, tags: list[Tally]) -> list[Tally]:
     """The last of the tags, and those of the others without which two series would have one name."""
-    series = pd.concat([part.drop_duplicates() for part in scan.labels([tag.index for tag in tags])]).drop_duplicates()
-    for tag in tags[-2::-1]:
+    series = combinations(scan, tags)
+    for tag in tags[:-1]:
         if not series.duplicated([other.index for other in tags if other is not tag]).any():
             tags = [other for other in tags if other is not tag]
     return tags
@@ -46,12 +52,15 @@ def find_tags(scan: Scan, order: str | None, values: list[Tally]) -> list[Tally]
         return [c for c in possible if value and value.name and is_text(c) and words.is_named(c.name, words.WHAT)][-1:]
 
     sample = _sample(scan, order, varying)
+    by_time = sample.sort_values("time", kind="stable")
     tags = _separating_lines(sample, varying, one_value=len(values) == 1 or value is not None)
     # Each sensor may also report at moments of its own.
     for column in varying:
         if column in tags or (tags and sample.groupby([tag.index for tag in tags])[column.index].nunique().max() == 1):
             continue
-        takes_turns = int(np.count_nonzero(np.diff(sample[column.index]))) > 2 * len(column.labels)
+        # Labels take turns in time, whether the file lists their lines so, or one label's after another's.
+        n_turns, n_in_file = (int(np.count_nonzero(np.diff(lines[column.index]))) for lines in (by_time, sample))
+        takes_turns = n_turns > min(2 * len(column.labels), n_in_file)
         if not _has_tag_name(column):
             is_tag = not tags and value is not None and column.index < value.index
             is_tag &= len(column.labels) < max(scan.n_lines / 2, 3)
@@ -120,4 +129,4 @@ def _sample(scan: Scan, order: str | None, columns: list[Tally]) -> pd.DataFrame
         chosen[:100] |= not frames  # so that there are some, however few the times
         # Lines of different streams are never in one row, so they count as being of different times.
         frames.append(labels.assign(time=times + labels[stream].sum(axis=1).to_numpy(np.int64))[chosen])
-    return pd.concat(frames).sort_values("time", kind="stable")
+    return pd.concat(frames)
