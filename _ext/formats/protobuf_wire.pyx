@@ -11,9 +11,10 @@ from msgpack import packb
 
 cimport cython
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from byte_buffer cimport Buffer, Bytes, append, extend, release
+from msgpack_reader cimport big64, little32, little64
 
 cdef enum:
     MAX_LEVELS = 32
@@ -63,9 +64,8 @@ cdef inline int wire_type(int type) noexcept:
 
 cdef inline void overwrite(uint8_t* at, uint64_t number, int size) noexcept:
     """Big-endian, as msgpack's numbers are."""
-    while size:
-        size -= 1
-        at[size], number = number & 0xff, number >> 8
+    cdef uint64_t swapped = big64(<const uint8_t*>&number)  # on a machine of either byte order
+    memcpy(at, <const uint8_t*>&swapped + 8 - size, size)
 
 
 cdef inline int64_t signed_value(int type, uint64_t bits) noexcept:
@@ -122,9 +122,11 @@ cdef class ProtobufTranscoder:
         release(&self._chains)
         release(&self._out)
 
-    def to_msgpack(self, bytes body not None, size_t start=0):
-        """The message that takes the bytes from `start` on."""
-        start = min(start, <size_t>len(body))
+    def __call__(self, bytes body not None):
+        """The message as msgpack."""
+        return self.to_msgpack(body, 0)
+
+    cdef bytes to_msgpack(self, bytes body, size_t start):
         self._occurrences.used = self._chains.used = self._out.used = self._n_fields_met = 0
         self._put_message(0, self._note(<const uint8_t*><const char*>body + start, len(body) - start), False, 1)
         return self._out.at[:self._out.used]
@@ -142,10 +144,13 @@ cdef class ProtobufTranscoder:
     cdef int _refuse(self, str cause) except -1:
         raise self._bad_row(f"the Protobuf does not fit its schema: {cause}")
 
+    cdef int _refuse_size(self, str excess, int64_t limit) except -1:
+        raise self._too_large(f"the Protobuf {excess} than the limit of {limit:,}")
+
     cdef inline int _count_fields(self, int64_t count) except -1:
         self._n_fields_met += count
         if self._n_fields_met > MAX_FIELDS:
-            raise self._too_large(f"the Protobuf has more fields than the limit of {MAX_FIELDS:,}")
+            self._refuse_size("has more fields", MAX_FIELDS)
         return 0
 
     # ---- The first pass
@@ -159,13 +164,11 @@ cdef class ProtobufTranscoder:
 
     cdef inline int _read_number(self, Bytes* left, int wire, uint64_t* bits) except -1:
         cdef const uint8_t* at
-        cdef int index, size = 8 if wire == EIGHT_BYTES else 4
-        bits[0] = 0
+        cdef int index
         if wire == EIGHT_BYTES or wire == FOUR_BYTES:
-            at = self._take(left, size)
-            for index in range(size):
-                bits[0] |= <uint64_t>at[index] << 8 * index
+            bits[0] = little64(self._take(left, 8)) if wire == EIGHT_BYTES else little32(self._take(left, 4))
             return 0
+        bits[0] = 0
         for index in range(10):
             at = self._take(left, 1)
             bits[0] |= <uint64_t>(at[0] & 0x7f) << 7 * index
@@ -251,7 +254,7 @@ cdef class ProtobufTranscoder:
 
     cdef inline int _check_size(self) except -1:
         if self._out.used > self._max_bytes:
-            raise self._too_large(f"the Protobuf unpacks to more than the limit of {self._max_bytes:,} bytes")
+            self._refuse_size("unpacks to more bytes", self._max_bytes)
         return 0
 
     cdef inline Occurrence _last(self, size_t chain) noexcept:
@@ -265,7 +268,7 @@ cdef class ProtobufTranscoder:
         cdef size_t chains = self._chains.used // sizeof(Chain), n_occurrence_bytes = self._occurrences.used
         cdef size_t n_chain_bytes = (message.n_fields + message.n_oneofs) * sizeof(Chain)
         if level > MAX_LEVELS:
-            raise self._too_large(f"the Protobuf has more levels of nesting than the limit of {MAX_LEVELS}")
+            self._refuse_size("has more levels of nesting", MAX_LEVELS)
         self._count_fields(message.n_fields)
         memset(extend(&self._chains, n_chain_bytes), 0xff, n_chain_bytes)  # all NONE
         while part != NONE:
@@ -361,12 +364,15 @@ cdef class ProtobufTranscoder:
         return 0
 
     cdef inline int _put_scalar(self, int32_t index, Occurrence value) except -1:
+        if self._field(index).type == DOUBLE:
+            return self._put(0xcb, value.bits, 8)
+        if self._field(index).type == FLOAT:
+            return self._put(0xca, value.bits, 4)
+        return self._put_other_scalar(index, value)
+
+    cdef int _put_other_scalar(self, int32_t index, Occurrence value) except -1:
         cdef int type = self._field(index).type
         cdef int64_t whole
-        if type == DOUBLE:
-            return self._put(0xcb, value.bits, 8)
-        if type == FLOAT:
-            return self._put(0xca, value.bits, 4)
         if type == BOOL:
             return self._put(0xc3 if value.bits else 0xc2, 0, 0)
         if type in (STRING, BYTES):
@@ -377,4 +383,27 @@ cdef class ProtobufTranscoder:
         whole = signed_value(type, value.bits)
         if type == ENUM:  # text even if the schema lacks it, or it would become a sensor
             return self._put_packed(self._symbols[index].get(whole) or packb(str(whole)))
-        return self._put(whole & 0xff, 0, 0) if -32 <= whole < 128 else self._put(0xd3, whole, 8)
+        if -32 <= whole < 128 and self._out.used:  # as a whole message, its one byte would be taken for text
+            return self._put(whole & 0xff, 0, 0)
+        return self._put(0xd3, whole, 8)
+
+
+@cython.auto_pickle(False)
+@cython.final
+cdef class IndexedTranscoder:
+    """For bodies that start with Confluent's message indexes, which say what type of message follows.
+
+    `choose(body)` gives those indexes' bytes and their type's transcoder. It is asked only when the indexes change.
+    """
+
+    cdef object _choose
+    cdef bytes _indexes
+    cdef ProtobufTranscoder _transcoder
+
+    def __cinit__(self, choose):
+        self._choose = choose
+
+    def __call__(self, bytes body not None):
+        if self._transcoder is None or not body.startswith(self._indexes):
+            self._indexes, self._transcoder = self._choose(body)
+        return self._transcoder.to_msgpack(body, min(len(self._indexes), len(body)))

@@ -35,25 +35,55 @@ def candidates(batch not None):
     return found
 
 
-def framed_values(batch not None):
-    """The values in Confluent's framing: {(frame, whether it is a header's): (positions, bodies)}."""
+def framed_values(batch not None, size_t max_bytes):
+    """The values in Confluent's framing: {(frame, whether it is a header's): positions}.
+
+    One of over `max_bytes` is left to the decoder, which rejects it.
+    """
     cdef bytes table = batch.table
     cdef const KafkaRecord* records = <const KafkaRecord*><const char*>table
     cdef Py_ssize_t position
     cdef Bytes frame, body, last_frame = Bytes(NULL, 0)
     cdef bint in_header, last_in_header = False
-    cdef list positions = None, bodies = None
+    cdef list positions = None
     groups = {}
     for position in range(len(batch)):
         body = value_of(records + position)
-        if not split_frame(records + position, "__value_schema_id", &body, &frame, &in_header):
+        if body.size > max_bytes or not split_frame(records + position, "__value_schema_id", &body, &frame, &in_header):
             continue
         if positions is None or in_header != last_in_header or not same(frame, last_frame):
-            positions, bodies = groups.setdefault((frame.at[:frame.size], in_header), ([], []))
+            positions = groups.setdefault((frame.at[:frame.size], in_header), [])
             last_frame, last_in_header = frame, in_header
         positions.append(position)
-        bodies.append(body.at[:body.size])
     return groups
+
+
+def read_bodies(batch not None, list positions not None, bint in_header, read, dict results not None, size_t max_bytes):
+    """Sets results[position] to `read(body)`, which gives bytes, for a group that `framed_values` found.
+
+    Returns the size of those results, and {position: the exception} for the others. It stops once past `max_bytes`.
+    """
+    cdef bytes table = batch.table, result
+    cdef const KafkaRecord* records = <const KafkaRecord*><const char*>table
+    cdef Py_ssize_t index, count = len(batch)
+    cdef size_t n_bytes = 0, start = 0 if in_header else PREFIX_BYTES
+    cdef Bytes value
+    failures = {}
+    for position in positions:
+        index = position
+        if not 0 <= index < count or records[index].value_size < <int32_t>start:
+            raise IndexError(index)
+        value = value_of(records + index)
+        try:
+            result = read(value.at[start:value.size])
+        except Exception as error:
+            failures[position] = error.with_traceback(None)
+            continue
+        results[position] = result
+        n_bytes += len(result)
+        if n_bytes > max_bytes:
+            break
+    return n_bytes, failures
 
 
 def distinct_keys(batch not None, bint find_frames, bint only_framed):

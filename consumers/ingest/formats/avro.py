@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from msgpack import Packer
 
 from ....errors import BadRowError, NotReadyError, TooLargeError, ZoomSVDError
+from .documents import lone_integer
 from .logical_types import TIME_TYPES, VARIABLE_DECIMAL, decimal_value
 from .registry import SchemaSource
 
@@ -67,7 +68,7 @@ class AvroSchema:
                 raise BadRowError("the Avro is cut short, or does not fit its schema") from None
             if file.tell() < len(body):
                 raise BadRowError("the Avro does not fit its schema: more bytes follow its end")
-            packed: bytes = pack(record)
+            packed: bytes = lone_integer(record) if type(record) is int else pack(record)
             return packed
 
         return to_msgpack

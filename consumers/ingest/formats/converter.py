@@ -18,7 +18,7 @@ from ..mapping import MessageMapping
 from .births import Births
 from .collectd import is_collectd, read_collectd
 from .connect import is_envelope, payload_of
-from .documents import Readings, loaded
+from .documents import Readings, loaded, lone_integer
 from .framing import JsonSchema, Outcome, read_frame, schemas_at
 from .line_protocol import is_line_protocol, read_lines
 from .recognising import guess_format
@@ -40,7 +40,7 @@ def fetch_schemas(mapping: MessageMapping, batches: Iterable[RecordBatch]) -> Sc
         own = mapping.for_topic(records.topic)
         if own.schema_registry is None:
             continue
-        counts = [(*frame, len(positions)) for frame, (positions, _) in sniffing.framed_values(records).items()]
+        counts = [(*frame, len(at)) for frame, at in sniffing.framed_values(records, MAX_MESSAGE_BYTES).items()]
         counts += [(frame, in_header, len(at)) for (frame, in_header, _), at in _keys(records, own).items() if frame]
         for packed, in_header, count in counts:
             if frame := read_frame(packed, in_header):
@@ -131,24 +131,20 @@ class _Conversion:
         return connect_key(body) if isinstance(schema, JsonSchema) else key_text(msgpack.unpackb(read(body)))
 
     def _convert_framed(self) -> None:
-        values, value_name = self._values, (self._mapping.value_field or "").rpartition(".")[2]
-        for (frame, in_header), (positions, bodies) in sniffing.framed_values(self._records).items():
+        value_name = (self._mapping.value_field or "").rpartition(".")[2]
+        for (frame, in_header), positions in sniffing.framed_values(self._records, MAX_MESSAGE_BYTES).items():
             try:
                 _, read = self._reader(frame, in_header, value_name)
             except ZoomSVDError as error:
                 self._errors |= dict.fromkeys(positions, _rejection(error))
                 continue
-            n_bytes = self._n_bytes
-            for position, body in zip(positions, bodies, strict=True):
-                try:
-                    values[position] = value = read(_within_limit(body) if len(body) > MAX_MESSAGE_BYTES else body)
-                except (ZoomSVDError, *_LIBRARY_ERRORS) as error:
-                    self._errors[position] = _rejection(error)
-                else:
-                    n_bytes += len(value)
-                    if n_bytes > MAX_CONVERTED_BYTES:
-                        break
-            self._grow(n_bytes - self._n_bytes)
+            room = MAX_CONVERTED_BYTES - self._n_bytes
+            n_bytes, failures = sniffing.read_bodies(self._records, positions, in_header, read, self._values, room)
+            self._grow(n_bytes)
+            for position, failure in failures.items():
+                if not isinstance(failure, (ZoomSVDError, *_LIBRARY_ERRORS)):
+                    raise failure
+                self._errors[position] = _rejection(failure)
 
     def _reader(
         self, packed: bytes, in_header: bool, value_name: str | None
@@ -241,7 +237,7 @@ def _within_limit(value: bytes) -> bytes:
 
 def _packed(document: Any) -> bytes:
     packed: bytes = msgpack.packb(document, default=float)  # for integers of over 64 bits
-    return packed
+    return lone_integer(document) if len(packed) == 1 and type(document) is int else packed
 
 
 def _documents(value: bytes) -> Any:

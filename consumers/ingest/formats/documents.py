@@ -19,6 +19,11 @@ def loaded(text: bytes) -> Any:
         return None
 
 
+def lone_integer(number: int) -> bytes:
+    """As a whole message in msgpack. In its shortest form it may be one byte, which would be taken for text."""
+    return b"\xd3" + number.to_bytes(8, signed=True)
+
+
 def is_number(value: object) -> TypeGuard[int | float]:
     return type(value) in (int, float)
 

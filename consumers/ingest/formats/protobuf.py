@@ -2,10 +2,11 @@
 
 from base64 import b64decode
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from importlib import import_module
 from typing import Any
 
-from ...._ext.formats.protobuf_wire import ProtobufTranscoder
+from ...._ext.formats.protobuf_wire import IndexedTranscoder, ProtobufTranscoder
 from ...._ext.formats.wire_layout import FieldLayout, FieldType, MessageForm, MessageLayout, Presence
 from ....errors import BadRowError, NotReadyError, TooLargeError
 from ....limits import MAX_MESSAGE_BYTES
@@ -62,20 +63,19 @@ class ProtobufSchema:
 
     def reader(self, indexes: bytes | None, value_name: str | None) -> Callable[[bytes], bytes]:
         """See `RegisteredSchema`."""
-        transcoders: dict[tuple[int, ...], ProtobufTranscoder] = {}
-        in_header = None if indexes is None else (_read_indexes(indexes or b"\0")[0], 0)
-        first_message = (0,), 1
 
-        def to_msgpack(body: bytes) -> bytes:
-            path, start = in_header or (first_message if body[:1] == b"\0" else _read_indexes(body))
-            if path not in transcoders:
-                try:
-                    transcoders[path] = transcoder_for(list(_layouts(self._message_at(path), value_name)))
-                except ValueError as error:
-                    raise BadRowError(f"the Protobuf's schema cannot be used: {error}") from None
-            return transcoders[path].to_msgpack(body, start)
+        @cache
+        def transcoder_at(path: tuple[int, ...]) -> ProtobufTranscoder:
+            try:
+                return transcoder_for(list(_layouts(self._message_at(path), value_name)))
+            except ValueError as error:
+                raise BadRowError(f"the Protobuf's schema cannot be used: {error}") from None
 
-        return to_msgpack
+        def choose(body: bytes) -> tuple[bytes, ProtobufTranscoder]:
+            path, end = _read_indexes(body)
+            return body[:end], transcoder_at(path)
+
+        return IndexedTranscoder(choose) if indexes is None else choose(indexes or b"\0")[1]
 
     def _parsed(self, text: str) -> Any:
         return self._file_type.FromString(b64decode(text, validate=True))

@@ -96,7 +96,7 @@ class SparkplugReader:
     """Reads one Kafka topic's messages, and adds their births to `births`."""
 
     def __init__(self, topic: str, births: Births) -> None:
-        self._topic, self._births, self._transcoder = topic, births, transcoder_for(_LAYOUTS)
+        self._topic, self._births, self._to_msgpack = topic, births, transcoder_for(_LAYOUTS)
 
     def read(self, topic: MqttTopic, value: bytes, record_time: int) -> Readings:
         """Each device is a stream, `group/edge node/device`. `record_time` is Kafka's, in milliseconds."""
@@ -126,9 +126,9 @@ class SparkplugReader:
         return "/".join(filter(None, [device.node.removeprefix(f"{self._topic}/"), device.name]))
 
     def _payload(self, value: bytes) -> dict[str, Any]:
-        payload: dict[str, Any] = msgpack.unpackb(self._transcoder.to_msgpack(value))
+        payload: dict[str, Any] = msgpack.unpackb(self._to_msgpack(value))
         if payload.get("uuid") == _COMPRESSED:
-            payload = msgpack.unpackb(self._transcoder.to_msgpack(_inflated(payload.get("body", b""))))
+            payload = msgpack.unpackb(self._to_msgpack(_inflated(payload.get("body", b""))))
         return payload
 
     def _death(self, device: Device, moment: Moment, session: int | None) -> Readings:
