@@ -1,8 +1,7 @@
 """The dead-letters command."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -51,6 +50,7 @@ def dead_letters(
     """
     if resend and not topics:  # otherwise whoever can write a dead letter could choose the topic that we write to
         raise click.UsageError("With --resend, name the topics to write to with -t")
+    from ...consumers.ingest.causes import by_cause
     from ...consumers.ingest.resending import Resender, open_letters
 
     with _skip_warnings() as on_skip:
@@ -62,7 +62,7 @@ def dead_letters(
         if resend:
             _resend(Resender(connection, timeout, on_skip), letters, as_json)
         else:
-            causes = _by_cause(letters)
+            causes = by_cause(letters)
             show_json(causes) if as_json else _print_causes(causes, connection.dead_topic)
 
 
@@ -82,40 +82,6 @@ def _skip_warnings() -> Iterator["OnSkip"]:
     finally:
         if n_skipped > _SHOWN_SKIPS:
             say(f"warning: skipped {counted(n_skipped - _SHOWN_SKIPS, 'more record')}", err=True)
-
-
-def _by_cause(letters: Iterable["Letter"]) -> list[dict[str, Any]]:
-    """One entry for each cause, the commonest first, with its latest dead letter as an example."""
-    from ...times import LATEST, format_time
-
-    counts: Counter[object] = Counter()
-    latest: dict[object, Letter] = {}
-    for letter in letters:
-        counts[kind := letter.kind] += 1
-        latest[kind] = letter
-    return [
-        {
-            "count": count,
-            **{name: getattr(latest[kind], name) for name in ("code", "cause", "topic", "partition", "offset")},
-            "rejected_at": format_time(min(latest[kind].record.timestamp()[1] * 10**6, LATEST)),
-            "key": _preview(latest[kind].record.key()),
-            "value": _preview(latest[kind].record.value()),
-        }
-        for kind, count in counts.most_common()
-    ]
-
-
-def _preview(data: bytes | None) -> str | None:
-    """The start of a key or value: text as it is, msgpack as Python would write it, and other bytes escaped."""
-    import msgpack
-
-    if data is None:
-        return None
-    text = data[:1000].decode(errors="backslashreplace")
-    if b"\x80" <= data[:1] < b"\xe0" and len(data) < 2**16:  # how msgpack's lists and maps start
-        with suppress(ValueError, TypeError, OverflowError, RecursionError):
-            text = repr(msgpack.unpackb(data, strict_map_key=False))
-    return text if len(text) <= 200 else f"{text[:200]}..."
 
 
 def _print_causes(causes: list[dict[str, Any]], dead_topic: str) -> None:
