@@ -12,18 +12,23 @@ from threading import Event
 
 from confluent_kafka import TopicPartition, murmur2
 
+from ..._ext.kafka.batch import RecordBatch
 from ...errors import BadRequestError
 from ...kafka.connection import Connection
 from ...kafka.topics import wait_for_topics
 from ...limits import MAX_FUTURE_NANOSECONDS
+from ...monitoring.watching import watches
 from ...storage import catalog, migrations, offsets, schema
 from ...storage.database import Database
 from ...storage.transaction import Snapshot, Transaction
-from ..ingest.decoding import decode_messages
+from ..ingest.admission import Admission
+from ..ingest.formats import Converter
+from ..ingest.mapping import DEFAULT_MAPPING, MessageMapping
 from .cluster_topics import ClusterNames, ClusterTopics
 from .replication.mirror import Mirror
 from .replication.producer import TransactionalProducer
 from .replication.restore import restore
+from .routing.aligned import unwatchable
 
 _CONNECT_SECONDS = 15.0
 _COMMIT_BYTES = 16 * 2**20
@@ -37,12 +42,18 @@ _SHARED_OUT = (
     schema.DEFINITIONS,
     schema.WATCHED,
     schema.OLD_ERASURES,
+    schema.BIRTHS,
 )
-_LEFT_BEHIND = (schema.CLUSTER, schema.FORMAT, schema.HIDDEN_DEFINITIONS)
+_LEFT_BEHIND = (schema.CLUSTER, schema.FORMAT, schema.HIDDEN_DEFINITIONS, schema.BIRTH_SEARCH)
 
 
-def adopt(connection: Connection, inputs: Sequence[str], store_path: str | PathLike[str]) -> dict[int, int]:
-    """Leaves the store as it is. Gives the number of streams that each partition got."""
+def adopt(
+    connection: Connection,
+    inputs: Sequence[str],
+    store_path: str | PathLike[str],
+    mapping: MessageMapping = DEFAULT_MAPPING,
+) -> dict[int, int]:
+    """Leaves the store as it is. Gives the number of streams that each partition got. `mapping` is the nodes'."""
     with ExitStack() as stack:
         database = stack.enter_context(closing(Database(store_path, readonly=True)))
         wait_for_topics(connection, inputs, Event(), timeout=_CONNECT_SECONDS)
@@ -59,24 +70,27 @@ def adopt(connection: Connection, inputs: Sequence[str], store_path: str | PathL
         if all(finished):
             raise BadRequestError("the cluster has this store already; adopt into a new one, with another --prefix")
         if not any(finished):  # or else a try was cut short in its very last step
-            _fill(topics, mirrors, snapshot, store_id)
+            _fill(topics, mirrors, snapshot, store_id, mapping)
         finish = partial(_finish, store_id, migrations.stored_version(snapshot))
         return {number: mirror.write(finish) for number, mirror in mirrors.items()}
 
 
-def _fill(topics: ClusterTopics, mirrors: dict[int, Mirror], snapshot: Snapshot, store_id: bytes) -> None:
+def _fill(
+    topics: ClusterTopics, mirrors: dict[int, Mirror], snapshot: Snapshot, store_id: bytes, mapping: MessageMapping
+) -> None:
     """Every partition is marked before any is filled, and until all are: no node starts on half a store."""
     for number, mirror in mirrors.items():
         _refuse_rows(mirror, number, store_id)
+    places = _places(topics, snapshot, mapping, list(mirrors))
     for mirror in mirrors.values():
         mirror.write(partial(_begin, store_id))
-    places = _places(topics, [definition.name for definition in catalog.definitions(snapshot)], list(mirrors))
     for number, mirror in mirrors.items():
         _copy(mirror, snapshot, {name for name, place in places.items() if place == number})
         watched = _copied(snapshot.scan(schema.WATCHED))  # marks, which do no harm where their stream is not
         erasures = _copied(snapshot.scan(schema.OLD_ERASURES))  # of streams that may come back on any partition
+        births = _copied(snapshot.scan(schema.BIRTHS))  # a device's data may come on any partition
         unsent = _copied(snapshot.scan(schema.OUTBOX)) if number == min(mirrors) else ()
-        mirror.write(partial(_put, [*offsets.records_of(snapshot, number), *watched, *erasures, *unsent]))
+        mirror.write(partial(_put, [*offsets.records_of(snapshot, number), *watched, *erasures, *births, *unsent]))
 
 
 def _refuse_unknown_records(snapshot: Snapshot) -> None:
@@ -142,17 +156,26 @@ def _finish(store_id: bytes, version: int, transaction: Transaction) -> int:
     return catalog.count(transaction)
 
 
-def _places(topics: ClusterTopics, names: list[str], numbers: Sequence[int]) -> dict[str, int]:
+def _places(
+    topics: ClusterTopics, snapshot: Snapshot, mapping: MessageMapping, numbers: Sequence[int]
+) -> dict[str, int]:
     """Where each stream's next rows are likely to come. A wrong guess only puts it on two partitions."""
-    recent = _recent_places(topics) if len(numbers) > 1 else {}
-    return {
-        name: recent[name] if recent.get(name) in numbers else numbers[murmur2(name.encode(), len(numbers))]
-        for name in names
-    }
+    recent = _recent_places(topics, snapshot, mapping) if len(numbers) > 1 else {}
+    places = {}
+    for definition in catalog.definitions(snapshot):
+        name, counts = definition.name, recent.get(definition.name, Counter())
+        if len(counts) > 1 and definition.settings.interval and any(watches(snapshot, definition)):
+            raise BadRequestError(f"{unwatchable(name)}. Or stop the stream's watches, and adopt again")
+        likely = max(counts, key=counts.__getitem__, default=None)
+        places[name] = (
+            likely if likely is not None and likely in numbers else numbers[murmur2(name.encode(), len(numbers))]
+        )
+    return places
 
 
-def _recent_places(topics: ClusterTopics) -> dict[str, int]:
-    """For each stream in the topics' latest messages, the partition that had most of its rows."""
+def _recent_places(topics: ClusterTopics, snapshot: Snapshot, mapping: MessageMapping) -> dict[str, Counter[int]]:
+    """For each stream in the topics' latest messages, how many of its rows or readings each partition had."""
+    find, converter = partial(catalog.find, snapshot), Converter(mapping, snapshot)
     sources = topics.metadata.partitions(topics.inputs)
     starts, ends = topics.metadata.starts(sources), topics.metadata.ends(sources)
     counts: defaultdict[str, Counter[int]] = defaultdict(Counter)
@@ -166,11 +189,11 @@ def _recent_places(topics: ClusterTopics) -> dict[str, int]:
                 batch = consumer.consume(100, 0.05)
                 messages = [message for message in batch if message.error() is None]
                 is_read = len(messages) < len(batch)
-                for run in decode_messages(
-                    messages, lambda name: None, time.time_ns() + MAX_FUTURE_NANOSECONDS, None
-                ).runs:
+                horizon = time.time_ns() + MAX_FUTURE_NANOSECONDS
+                admission = Admission(find, 0, mapping, horizon, converter=converter)
+                for run in admission.decode(RecordBatch.of(messages)).runs if messages else ():
                     counts[run.stream][source.partition] += len(run.times)
-    return {name: found.most_common(1)[0][0] for name, found in counts.items()}
+    return counts
 
 
 def _copy(mirror: Mirror, snapshot: Snapshot, names: set[str]) -> None:

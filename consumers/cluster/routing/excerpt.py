@@ -11,8 +11,9 @@ from ....queries.context import QueryContext
 from ....queries.operation import Scope, declare
 from ....storage import catalog, schema
 from ....storage.lane import Lane, TreeNode
-from ....storage.ranges import Span
+from ....storage.ranges import Span, StreamReader
 from ....storage.transaction import Snapshot, Transaction, damaged
+from .row_times import GridExtent, grid_extent
 
 
 class Depth(IntEnum):
@@ -26,6 +27,7 @@ class Depth(IntEnum):
 class Excerpt(NamedTuple):
     records: dict[bytes, bytes | None]  # None: known to be absent
     complete: list[bytes]  # prefixes under which nothing is left out
+    extent: GridExtent | None = None  # of a stream with an interval
 
 
 class TooShallowError(Exception):
@@ -46,6 +48,14 @@ def excerpt(
         list(reader.scan(definition.prefix + part))
     context = QueryContext(reader, definition, budget)
     span = context.span(start, end)
+    if extent := grid_extent(StreamReader(snapshot, definition, budget)):
+        # Its summaries are of no use, as they cover only this partition's sensors. A joined block may begin and end a
+        # block's length outside the range, and its gaps are filled from the row before.
+        if depth == Depth.RANGE:
+            wider = extent.times().around(span, definition.settings.block_size + 1)
+            for _ in context.pieces(Span(max(wider.start, extent.usable_from * extent.interval), wider.end)):
+                pass
+        return reader.excerpt._replace(extent=extent)
     with suppress(PrunedError):  # the query will meet it again
         for _ in context.parts(span):
             pass
@@ -108,9 +118,13 @@ class Replay(Transaction):
     """An excerpt, read as the store that it came from. What is written changes only the excerpt."""
 
     def __init__(self, excerpt: Excerpt) -> None:
-        self._records = excerpt.records
+        self._records, self.extent = excerpt.records, excerpt.extent
         # Saving a watch also looks at the partition's marks of watched streams, on which no result depends.
         self._complete = (*excerpt.complete, schema.WATCHED)
+
+    def with_records(self, records: dict[bytes, bytes | None]) -> "Replay":
+        """A copy in which these records replace its own."""
+        return Replay(Excerpt(self._records | records, list(self._complete), self.extent))
 
     def get(self, key: bytes) -> memoryview | None:
         if key not in self._records and not key.startswith(self._complete):

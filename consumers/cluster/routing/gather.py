@@ -1,7 +1,7 @@
 """The whole cluster as one backend, for requests that no single partition can answer."""
 
 import logging
-from collections import ChainMap
+from collections import ChainMap, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -9,16 +9,22 @@ from itertools import chain
 from threading import Event, Lock
 from typing import Any
 
+import numpy as np
+
 from ....budget import UNLIMITED, Budget, Cost
-from ....errors import NotReadyError, ZoomSVDError
+from ....errors import BadRequestError, NotReadyError, ZoomSVDError
 from ....maintenance.amending import from_text
 from ....monitoring import history, rolling
+from ....queries.listing import STREAMS, StreamInfo
 from ....queries.operation import Arguments, Operation, Scope
+from ....storage.catalog import Definition
 from ..directory import Directory
+from .aligned import unwatchable
 from .baseline_copies import BASELINES, DEFINITION, FOLLOW, INSTALL, BaselineCopy, copy_of
 from .excerpt import EXCERPT, Depth, Replay, TooShallowError
 from .joined import join
 from .peers import Peers, side_by_side
+from .row_times import GRID_EXTENTS, GridExtent, count_unusable, joined_times
 
 _ROUND_TRIP_SECONDS = 0.002  # to another node, when several are under way
 
@@ -40,7 +46,10 @@ class ClusterBackend:
             return self._run_on_stream(operation, arguments, budget)
         if operation.scope is Scope.STREAMS:
             return operation.run(self._for_each, arguments, budget)
-        return operation.combine(self._ask_each(self._directory.claimed(), operation, arguments, budget))
+        result = operation.combine(self._ask_each(self._directory.claimed(), operation, arguments, budget))
+        if operation is STREAMS:
+            self._count_rows_once(result, budget)
+        return result
 
     def share_baselines(self, stop: Event) -> None:
         """Copy the baselines of the streams that have spread since the last call to their new partitions."""
@@ -56,6 +65,29 @@ class ClusterBackend:
                         "the baselines or settings of %.200r cannot follow it to another partition: %s", stream, error
                     )
                 self._shared[stream] = holders
+
+    def _count_rows_once(self, infos: list[StreamInfo], budget: Budget) -> None:
+        """Mend the listing of each stream with an interval, whose partitions have parts of the same rows."""
+        names_on: defaultdict[int, list[str]] = defaultdict(list)
+        for info in infos:
+            if len(holders := self._directory.holders(info.name)) > 1:
+                for number in holders:
+                    names_on[number].append(info.name)
+
+        def ask(number: int) -> Any:
+            return self._peers.ask(number, GRID_EXTENTS, {"streams": names_on[number]}, budget)
+
+        extents: defaultdict[str, list[GridExtent]] = defaultdict(list)
+        for names, found in zip(names_on.values(), side_by_side(ask, list(names_on)), strict=True):
+            for name, extent in zip(names, found, strict=True):
+                extents[name] += [extent] if extent else []
+        for position, info in enumerate(infos):
+            if len({extent.interval for extent in extents[info.name]}) == 1:
+                times = joined_times(extents[info.name])
+                last = np.datetime64((times.runs[-1][1] - 1) * times.interval, "ns") if times.runs else info.last_time
+                infos[position] = replace(
+                    info, n_rows=times.n_rows + count_unusable(extents[info.name]), last_time=last
+                )
 
     def _ask_each(self, numbers: list[int], operation: Operation, arguments: Arguments, budget: Budget) -> list[Any]:
         return list(side_by_side(lambda number: self._peers.ask(number, operation, arguments, budget), numbers))
@@ -109,6 +141,8 @@ class ClusterBackend:
         # The change is made to the excerpt, and the baseline that comes of it is copied to every partition.
         result = outcome(context.snapshot)
         baseline = copy_of(context.snapshot, context.definition, arguments["name"])
+        if baseline.is_watching and context.definition.settings.interval:
+            raise BadRequestError(unwatchable(stream))
         with self._installing:
             for number in parts:
                 self._install(number, stream, baseline)
@@ -120,20 +154,29 @@ class ClusterBackend:
             lists = {number: self._peers.ask(number, BASELINES, {"stream": stream}) for number in holders}
             found = {number: {each.name: each for each in own} for number, own in lists.items() if own is not None}
             union = ChainMap(*found.values())
+            latest = self._share_definition(stream, list(found))
+            # Each partition would score rows that lack the others' sensors, so its alerts would mean nothing.
+            stopped = [name for name in union if union[name].is_watching and latest and latest.settings.interval]
+            for name in stopped:
+                log.error("stopped watching with the baseline %.200r: %s", name, unwatchable(stream))
             for number, own in found.items():
-                for name in union.keys() - own.keys():
-                    self._install(number, stream, union[name])
-            self._share_definition(stream, list(found))
+                for name in (union.keys() - own.keys()).union(stopped):
+                    self._install(
+                        number, stream, union[name]._replace(is_watching=False) if name in stopped else union[name]
+                    )
         return len(found) == len(holders)
 
-    def _share_definition(self, stream: str, holders: list[int]) -> None:
-        """Give the stream's latest renames and settings to each partition that lacks them."""
+    def _share_definition(self, stream: str, holders: list[int]) -> Definition | None:
+        """Give the stream's latest renames and settings to each partition that lacks them. Returns that definition."""
         texts = {number: self._peers.ask(number, DEFINITION, {"stream": stream}) for number in holders}
-        revisions = {number: from_text(text).revision for number, text in texts.items() if text}
-        for number in revisions:
-            latest = max(revisions, key=revisions.__getitem__)
-            if revisions[number] < revisions[latest]:
+        found = {number: from_text(text) for number, text in texts.items() if text}
+        if not found:
+            return None
+        latest = max(found, key=lambda number: found[number].revision)
+        for number, definition in found.items():
+            if definition.revision < found[latest].revision:
                 self._peers.ask(number, FOLLOW, {"latest": texts[latest]})
+        return found[latest]
 
     def _install(self, number: int, stream: str, baseline: BaselineCopy) -> None:
         """Without a budget, which could cancel it: a write that has begun must reach every partition."""

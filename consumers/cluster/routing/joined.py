@@ -1,4 +1,7 @@
-"""A stream that is on several partitions, as one: a stream is a set of lanes, and this has the lanes of them all."""
+"""A stream that is on several partitions, as one: a stream is a set of lanes, and this has the lanes of them all.
+
+A stream with an interval has one lane instead, which `aligned.py` makes from the partitions' rows.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -6,17 +9,23 @@ from typing import cast
 
 import numpy as np
 
+from ...._ext.grid.layouts import LATEST
+from ...._ext.grid.tallies import tallied
 from ....budget import Budget
 from ....errors import BadRequestError
 from ....factors.block import Block, ExactRun, Projection
 from ....factors.summary import Summary
 from ....queries.context import QueryContext
 from ....queries.pooling import spread_out
-from ....storage import catalog, monitors
-from ....storage.catalog import State
+from ....storage import catalog, monitors, schema
+from ....storage.catalog import Definition, State
 from ....storage.lane import Lane, TreeNode
 from ....types import Floats, Ints, Mask
+from .aligned import AlignedLane, GridPart
 from .excerpt import Replay
+from .row_times import GridExtent
+
+_TALLY_BYTES = len(tallied(b"", np.zeros((2, 1), order="F")))  # of one sensor
 
 
 def join(stream: str, replays: Iterable[Replay], budget: Budget) -> QueryContext:
@@ -25,13 +34,16 @@ def join(stream: str, replays: Iterable[Replay], budget: Budget) -> QueryContext
     Its snapshot, with the settings and baselines, is that of the part with most baselines, or else of the oldest.
     """
     parts = [QueryContext(replay, catalog.require(replay, stream)) for replay in replays]
-    parts.sort(key=lambda part: (-len(list(monitors.baselines(part.snapshot, part.definition))), part.state.first_time))
+    parts.sort(key=lambda part: (-len(list(monitors.baselines(part.snapshot, part.definition))), _age(part)))
     filled = [part for part in parts if part.state.n_rows] or parts[:1]
     if len({part.definition.clock for part in filled}) > 1:
         raise BadRequestError(f"the stream {stream!r:.200} has times on one partition and none on another")
     sensors = tuple(dict.fromkeys(sensor for part in parts for sensor in part.definition.sensors))
-    definition = replace(parts[0].definition, sensors=sensors, clock=filled[0].definition.clock)
+    notices = tuple(dict.fromkeys(notice for part in parts for notice in part.definition.notices))
+    definition = replace(parts[0].definition, sensors=sensors, clock=filled[0].definition.clock, notices=notices)
     joined = QueryContext(parts[0].snapshot, definition, budget)
+    if any(part.definition.settings.interval for part in parts):
+        return _align(joined, parts)
     joined.state = State(
         sum(part.state.n_rows for part in filled),
         min(part.state.first_time for part in filled),
@@ -45,6 +57,53 @@ def join(stream: str, replays: Iterable[Replay], budget: Budget) -> QueryContext
         for lane in part.lanes:
             joined.lanes.append(lane if is_in_place else cast(Lane, _MovedLane(lane, places, len(sensors))))
     return joined
+
+
+def _age(part: QueryContext) -> tuple[bool, int]:
+    return not part.state.n_rows, part.state.first_time
+
+
+def _align(joined: QueryContext, parts: list[QueryContext]) -> QueryContext:
+    """With an interval, the partitions have the same rows' different sensors, and not different rows."""
+    definition = joined.definition
+    if len({(part.definition.settings.interval, part.definition.settings.held_intervals) for part in parts}) > 1:
+        raise BadRequestError(
+            f"the stream {definition.name!r:.200} has a different interval or hold on each of its partitions; give "
+            "every node the same flags, and the stream one --interval and --hold with `zoomsvd cluster configure`"
+        )
+    shares = []
+    for part in parts:
+        extent = cast(GridExtent, cast(Replay, part.snapshot).extent)
+        places = np.array([definition.columns[sensor] for sensor in part.definition.sensors], np.int64)
+        shares.append(GridPart(part, extent, extent.times(), places))
+    lane = AlignedLane(definition, shares)
+    roots = lane.roots()
+    joined.lanes = [cast(Lane, lane)]
+    joined.state = (
+        State(sum(root.n_rows for root in roots), roots[0].first_time, roots[-1].last_time) if roots else State()
+    )
+    joined.snapshot = cast(Replay, joined.snapshot).with_records(_counts_by_sensor(definition, shares))
+    return joined
+
+
+def _counts_by_sensor(definition: Definition, shares: list[GridPart]) -> dict[bytes, bytes | None]:
+    """The records that the warnings `superseded` and `counter` read, with an entry for each sensor of any partition."""
+    records: dict[bytes, bytes | None] = {}
+    for kind, head_size, entry_size in (
+        (schema.GRID, schema.GRID_VALUE.size, LATEST.itemsize),
+        (schema.RISING, 0, _TALLY_BYTES),
+    ):
+        head, entries = None, np.zeros((len(definition.sensors), entry_size), np.uint8)
+        for reader, *_, places in reversed(shares):
+            if record := reader.snapshot.get(reader.definition.prefix + kind):
+                head, own = (
+                    bytes(record[:head_size]),
+                    np.frombuffer(record[head_size:], np.uint8).reshape(-1, entry_size),
+                )
+                entries[places[: len(own)]] = own
+        if head is not None:
+            records[definition.prefix + kind] = head + entries.tobytes()
+    return records
 
 
 class _MovedLane:

@@ -15,6 +15,7 @@ from ...ingest.rereading import Rereader
 from ..replication.mirror import Mirror
 from .baseline_copies import BASELINES, DEFINITION, FOLLOW, INSTALL
 from .excerpt import EXCERPT
+from .row_times import GRID_EXTENTS
 
 
 def advance_rebuild(
@@ -44,6 +45,6 @@ _UPKEEP: list[Callable[..., object]] = [
     rebuild_plan.passed_offsets,
     advance_rebuild,
 ]
-_OPERATIONS = [STREAMS, PARTITIONS, EXCERPT, BASELINES, INSTALL, DEFINITION, FOLLOW, ALERTS_OF_PART]
+_OPERATIONS = [STREAMS, PARTITIONS, EXCERPT, GRID_EXTENTS, BASELINES, INSTALL, DEFINITION, FOLLOW, ALERTS_OF_PART]
 
 PEER_OPERATIONS = {each.name: each for each in [*_OPERATIONS, *(declare(Scope.PARTITION, each) for each in _UPKEEP)]}

@@ -63,11 +63,17 @@ def status(connection: "Connection", as_json: bool) -> None:
 @options.kafka()
 @options.option("-t --topic TOPIC", "A topic the nodes will read; may repeat.", "topics", required=True, multiple=True)
 @options.store()
-def adopt(connection: "Connection", topics: tuple[str, ...], store_path: Path) -> None:
+@services.reading_options
+def adopt(
+    connection: "Connection",
+    topics: tuple[str, ...],
+    store_path: Path,
+    reading: tuple["MessageMapping", dict[str, Any]],
+) -> None:
     """Copy a single machine's store into a new cluster.
 
     Run it before the first node starts. The nodes then read Kafka from where the store stopped. The store itself is
-    not changed.
+    not changed. Give the flags, or the --config, that the nodes will have: they show where each stream's messages are.
 
     \b
     Example:
@@ -75,7 +81,7 @@ def adopt(connection: "Connection", topics: tuple[str, ...], store_path: Path) -
     """
     from ...consumers.cluster.adopt import adopt
 
-    counts = adopt(connection, topics, store_path)
+    counts = adopt(connection, topics, store_path, reading[0])
     say(f"Copied {counted(sum(counts.values()), 'stream')} to {counted(len(counts), 'partition')}.")
     say("Now start each node with 'zoomsvd serve --cluster', and a new folder as its --store.")
 
