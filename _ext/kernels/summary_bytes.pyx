@@ -79,11 +79,8 @@ def unpack_summary(bytes record, Py_ssize_t offset, long long n_rows, int rows, 
     cdef const uint8_t *source = <const uint8_t *> record + offset
     cdef const uint8_t *end = <const uint8_t *> record + len(record)
     cdef int i, j, n_used = 0, height = 0
+    source = get_table(source, end, n_rows, t, exponent)
     for j in range(width):
-        for i in range(TABLE_COLUMNS):
-            source = get_number(source, end, column(t, i) + j)
-        column(t, OBSERVED)[j] = n_rows - column(t, OBSERVED)[j]
-        source = get_number(source, end, exponent + j)
         if fabs(exponent[j]) > 1024:
             raise ValueError("a summary has an impossible exponent")
         n_used += not isnan(exponent[j])
@@ -101,6 +98,16 @@ def unpack_summary(bytes record, Py_ssize_t offset, long long n_rows, int rows, 
             memcpy(&word, source + (bit + 7) // 8 - 8, 8)  # the word that ends with the entry, so none passes the end
             entries[i] = unit * (<int64_t> (word << (-bit % 8)) >> (64 - BITS))
     return table, factor
+
+
+def unpack_table(bytes record, Py_ssize_t offset, long long n_rows, int width):
+    """Only the table in `record[offset:]`, which may end anywhere after it."""
+    if not (width >= 0 and 0 <= offset <= len(record) - (TABLE_COLUMNS + 1) * width):
+        raise ValueError("a summary has the wrong size")
+    table, exponents = zeros(width, TABLE_COLUMNS), vector(width)
+    cdef const uint8_t *start = record
+    get_table(start + offset, start + len(record), n_rows, view(table), view(exponents).data)
+    return table
 
 
 def unpack_format_1(bytes record, Py_ssize_t offset, int rows, int width, int table_columns):
@@ -170,6 +177,19 @@ cdef uint8_t *put_number(uint8_t *out, double value) noexcept:
         out, code = out + 1, code // 128
     out[0] = code
     return out + 1
+
+
+cdef const uint8_t *get_table(
+    const uint8_t *source, const uint8_t *end, long long n_rows, Matrix table, double *exponents
+) except NULL:
+    """Reads each sensor's six numbers, and returns their end."""
+    cdef int i, j
+    for j in range(table.rows):
+        for i in range(TABLE_COLUMNS):
+            source = get_number(source, end, column(table, i) + j)
+        column(table, OBSERVED)[j] = n_rows - column(table, OBSERVED)[j]
+        source = get_number(source, end, exponents + j)
+    return source
 
 
 cdef const uint8_t *get_number(const uint8_t *source, const uint8_t *end, double *value) except NULL:

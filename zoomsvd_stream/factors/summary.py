@@ -80,6 +80,20 @@ class Summary(NamedTuple):
         return cls(n_rows, *summary_bytes.unpack_summary(record, _HEADER.size, n_rows, factor_rows, width))
 
 
+def most_table_bytes(width: int) -> int:
+    """How much of the start of a stored summary holds its table: six numbers a sensor, of up to nine bytes."""
+    return _HEADER.size + 6 * 9 * width
+
+
+def table_from_bytes(start: bytes) -> Floats:
+    """A stored summary's table, without the factor, whose size grows with the square of the sensors."""
+    n_rows, width, _, table_columns = _HEADER.unpack_from(start)
+    if table_columns:
+        end = _HEADER.size + 8 * width * table_columns
+        return summary_bytes.unpack_format_1(start[:end], _HEADER.size, 0, width, table_columns)[0]
+    return summary_bytes.unpack_table(start, _HEADER.size, n_rows, width)
+
+
 def merge(parts: list[Summary], width: int) -> Summary:
     """The summary of all the parts' rows. Where a part lacks a sensor, it takes the mean of the other parts."""
     return Summary(*updater.merge(parts, width))

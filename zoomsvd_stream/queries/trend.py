@@ -25,6 +25,7 @@ from .trend_buckets import Buckets, Reach, even_edges, fill_buckets, reach, snap
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+DEFAULT_POINTS = 1000
 MAX_POINTS = 1_000_000
 _PAUSE_STEPS = 10  # a time without rows is a pause if it is so many times the mean step between rows
 
@@ -83,7 +84,7 @@ def _trend(
     context: QueryContext,
     start: TimeLike | None = None,
     end: TimeLike | None = None,
-    points: int = 1000,
+    points: int = DEFAULT_POINTS,
     sensors: Iterable[str] | None = None,
 ) -> Trend:
     """Each sensor's minimum, mean and maximum from `start` up to `end`, in at most `points` buckets of time.
