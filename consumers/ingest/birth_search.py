@@ -48,8 +48,9 @@ class BirthSearch:
         """Search for a few seconds. Returns whether the store has every birth that may precede these messages."""
         if spans != self._goal[0]:  # the goal stays for a batch, or a busy topic could keep it waiting for ever
             self._goal = list(spans), self._ranges_before(spans)
+        goal, self._goal = self._goal, ([], {})  # after an error it is set anew: Kafka may have deleted its offsets
         wanted = {}
-        for partition, (start, end) in self._goal[1].items():
+        for partition, (start, end) in goal[1].items():
             if gaps := self._searched_in(partition).gaps(start, end):
                 wanted[partition] = Intervals([edge for gap in gaps for edge in gap])
         if wanted:
@@ -59,8 +60,8 @@ class BirthSearch:
                 for batch in batches:
                     self._note(batch)
                     if self._clock.monotonic() > deadline:
+                        self._goal = goal
                         return False
-        self._goal = [], {}
         return True
 
     def close(self) -> None:

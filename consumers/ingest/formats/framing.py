@@ -110,8 +110,8 @@ class SchemaCache:
                     found[schema_id] = self._load(schema_id)
                 except (BadRowError, TooLargeError, NoSuchPageError) as error:
                     doubt = error if isinstance(error, NoSuchPageError) else doubt
-                    found[schema_id] = _unusable(schema_id, error)
-                    _remember(self._missed, schema_id, found[schema_id], _MAX_REMEMBERED_MISSES)
+                    found[schema_id] = rejection = _unusable(schema_id, error)
+                    _remember(self._missed, schema_id, rejection, _MAX_REMEMBERED_MISSES)
                     self._allowance -= 1
         if doubt is not None and not self._schemas:  # nothing has shown yet that the URL is a registry's
             raise doubt

@@ -24,7 +24,7 @@ class FormatGuess(NamedTuple):
     cure: str | None = None  # follows the name in a sentence. None if the format is read as it is
 
 
-_BY_START = {
+_BY_START: dict[bytes | tuple[bytes, ...], FormatGuess] = {
     b"\x1f\x8b": FormatGuess("gzip", _UNPACKED),
     b"\x28\xb5\x2f\xfd": FormatGuess("zstd", _UNPACKED),
     b"\x04\x22\x4d\x18": FormatGuess("LZ4", _UNPACKED),

@@ -172,7 +172,7 @@ def _flattened(metrics: list[Metric], table: MetricTable, prefix: str, time: int
         elif (name := table.names.get(metric.get("alias", -1))) is None:
             raise BadRowError(
                 f"the Sparkplug alias {metric.get('alias')} is in no birth that this store has read. Have the edge "
-                "node send its births again, or backfill them and resend this message"
+                "node send its births again. In a cluster, its messages must also share one key"
             )
         own_time = metric.get("time") or time
         yield name, metric, own_time
