@@ -196,6 +196,12 @@ def rebuild(
     """
     from ...consumers.cluster.admin import open_upkeep
     from ...consumers.cluster.routing.partition_operations import advance_rebuild
+    from ...consumers.ingest.formats.registry import has_login
 
+    if any(has_login(reading[0].for_topic(topic).schema_registry) for topic in topics):
+        raise click.UsageError(
+            "the registry's URL goes to the nodes through Kafka, so it must not hold a password; give the nodes, and "
+            "this command, ZOOMSVD_REGISTRY_LOGIN"
+        )
     with open_upkeep(connection) as upkeep:
         RebuildJob(name, connection, topics, *reading, dry_run, yes, as_json).run(upkeep, advance_rebuild)
