@@ -1,3 +1,5 @@
+# distutils: extra_compile_args = --param=inline-unit-growth=150
+# In a module this large gcc would stop inlining the smallest helpers, and flat maps would take half as long again.
 """Turns a batch of Kafka messages into runs of times and rows, with no Python object for a number or a row.
 
 1. JSON is rewritten as msgpack (json_transcoder.pxd).
@@ -38,9 +40,9 @@ cdef uint64_t SEED = int.from_bytes(urandom(8))
 cdef struct Payload:  # a message, or what it was converted to
     Bytes key
     Bytes value  # as msgpack; NULL if it is a tombstone, or could not be made msgpack
-    bint is_live  # it has a value, and has not been rejected
-    bint from_json
-    bint holds_readings  # see `Conversions`
+    uint8_t is_live  # it has a value, and has not been rejected
+    uint8_t from_json
+    uint8_t holds_readings  # see `Conversions`
 
 cdef struct Placement:  # the run that a row group goes to
     int32_t run  # -1 for none
@@ -344,10 +346,11 @@ cdef class DecodedMessages:
             self._reject(position, error)
         for position in range(self._n_messages):
             payload = self._payload(position)
-            if payload.value.at != NULL:
+            payload.is_live = payload.value.at != NULL
+            payload.from_json = looks_like_json(payload.value)
+            if payload.is_live and (payload.from_json or may_be_bare_number or payload.value.size > <size_t>max_bytes):
                 try:
                     self._make_msgpack(payload, max_bytes, may_be_bare_number)
-                    payload.is_live = True
                 except Refusal as error:
                     payload.value = Bytes(NULL, 0)
                     self._reject(position, error)
@@ -359,7 +362,6 @@ cdef class DecodedMessages:
         cdef int kind
         if <Py_ssize_t>value.size > max_bytes:
             refuse_size(reader_of(value, ""), "bytes", max_bytes, value.size)
-        payload.from_json = looks_like_json(value)
         if may_be_bare_number and not payload.holds_readings:
             # Text comes first: in msgpack, "5" would be the integer 53.
             kind = read_quoted(value, &number)
@@ -443,7 +445,7 @@ cdef class DecodedMessages:
         cdef LocalZone* zone = NULL if self._zone.clock == NULL else &self._zone
         cdef StreamState* current
         cdef RowGroup* group
-        cdef Py_ssize_t index
+        cdef Py_ssize_t index, n_left = len(self._streams)
         extend_zeroed(&self._stream_states, len(self._streams) * sizeof(StreamState))
         for index in range(self._n_groups()):
             group = self._group(index)
@@ -452,6 +454,9 @@ cdef class DecodedMessages:
                 current.has_interval = has_interval is not None and has_interval(name, group.is_single != 0)
                 scale = self._context.time_units.get(time_unit(name), 0)
                 current.time_rules = TimeRules(scale, horizon, <void*>self._context, zone, -1)
+                n_left -= 1
+                if not n_left:
+                    break
 
     cdef _build(self):
         """Makes the runs. A message refused in the second pass has already shaped them, so then they are made again."""

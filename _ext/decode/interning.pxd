@@ -1,6 +1,7 @@
 # Interning: gives each distinct name of a sensor or stream a number, without making Python objects.
 
 from libc.stdint cimport int32_t, uint64_t
+from libc.string cimport memcmp
 
 from byte_buffer cimport Buffer, Bytes, append, extend, extend_zeroed, release, same
 from msgpack_reader cimport little64
@@ -78,13 +79,22 @@ cdef inline int32_t look_up(NameTable* table, Bytes text) except -1 nogil:
     return slot[0] - 1
 
 
+cdef inline bint same_name(Bytes a, Bytes b) noexcept nogil:
+    """As `same`, without a call for names of the usual length: each memcmp of a fixed size is one instruction."""
+    if a.size != b.size or not 4 <= a.size <= 16:
+        return same(a, b)
+    if a.size < 8:
+        return not memcmp(a.at, b.at, 4) and not memcmp(a.at + a.size - 4, b.at + a.size - 4, 4)
+    return not memcmp(a.at, b.at, 8) and not memcmp(a.at + a.size - 8, b.at + a.size - 8, 8)
+
+
 cdef inline int32_t number_of(NameTable* table, Bytes text) except -1 nogil:
     """The name's number, counted from 0 in order of first use.
 
     Names mostly come in the same order in every message, so the one that came next last time is tried before hashing.
     """
     cdef int32_t number = name_at(table, table.last).follower if table.count else -1
-    if number < 0 or not same(text_of(table, number), text):
+    if number < 0 or not same_name(text_of(table, number), text):
         number = look_up(table, text)
         name_at(table, table.last).follower = number
     table.last = number

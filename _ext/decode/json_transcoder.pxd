@@ -163,6 +163,14 @@ cdef inline int copy_string(Scanner* scanner) except -1:
     cdef const uint8_t* at
     if not consume(scanner, '"'):
         refuse_syntax(scanner, "a name in double quotes")
+    at = scanner.at
+    while at[0] >= 0x20 and at[0] not in b'"\\':
+        at += 1
+    if at[0] == c'"' and at - scanner.at < 32:  # as most names are, and the reader is fastest with their short form
+        put(scanner.out, 0xa0 | at - scanner.at, 0, 0)
+        append(scanner.out, Bytes(scanner.at, at - scanner.at))
+        scanner.at = at + 1
+        return 0
     put(scanner.out, 0xdb, 0, 4)
     cdef size_t start = scanner.out.used
     while not consume(scanner, '"'):

@@ -8,6 +8,7 @@ from known_entries cimport (
     AT_TIMESTAMP, ENTRY_PATHS, FIELDS, STREAM, TAGS, Entries, has, has_map, is_metric, is_nil, read_key, starts_list,
     starts_map,
 )
+from interning cimport same_name
 from json_transcoder cimport is_digit
 from msgpack_reader cimport (
     BOOLEAN, BYTES, LIST, MAP, TEXT, Item, MsgReader, read_item, read_length, reader_of, refuse_kind, skip,
@@ -81,7 +82,7 @@ cdef inline int find_path(Bytes container, Bytes path, Bytes* found) except -1 n
     for _ in range(read_length(&reader, MAP)):
         read_key(&reader, &key)
         take_whole(&reader, &item)
-        if same(key, path):
+        if same_name(key, path):
             if not is_nil(item):
                 found[0] = item
                 break

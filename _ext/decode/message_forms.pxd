@@ -109,15 +109,18 @@ cdef inline int follow_entry(ParseState* state, Bytes entries, Bytes path, MapSc
     return follow(state, best, after(best_key, path), scope)
 
 
+cdef inline int refuse_no_records(Bytes path) except -1 with gil:
+    shown = b"." + path.at[:path.size]
+    return fail(reader_of(path, shown), "the entry that --records-from names is missing", False)
+
+
 cdef inline int parse_top(ParseState* state, Entries* top) except -1 nogil:
     """Parses what has nothing around it: a record, or what holds the records that --records-from names."""
     cdef Bytes path = state.rules.records_from
     if path.at == NULL or spells(path, "."):
         return parse_record(state, top, NULL)
     if not follow(state, top.whole, path, NULL):
-        with gil:
-            shown = b"." + path.at[:path.size]
-            fail(reader_of(path, shown), "the entry that --records-from names is missing", False)
+        refuse_no_records(path)
     return 0
 
 

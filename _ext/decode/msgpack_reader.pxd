@@ -203,6 +203,8 @@ cdef inline int64_t take_usual_numbers(MsgReader* reader, int64_t most, double* 
             number, at = at[1], at + 2
         elif at[0] == 0xcd:
             number, at = at[1] << 8 | at[2], at + 3
+        elif at[0] == 0xcf:
+            number, at = <double>big64(at + 1), at + 9
         else:
             break
         if out != NULL:
@@ -278,8 +280,9 @@ cdef inline int skip(MsgReader* reader, int64_t count, int depth) except -1 nogi
 
 cdef inline int take_whole(MsgReader* reader, Bytes* whole) except -1 nogil:
     """Skips the next item, with all that it contains, and sets `whole` to its bytes."""
+    cdef Bytes text
     whole.at = reader.left.at
-    if not take_usual_numbers(reader, 1, NULL):
+    if not take_usual_numbers(reader, 1, NULL) and not take_short_text(reader, &text):
         skip(reader, 1, 1)
     whole.size = reader.left.at - whole.at
     return 0

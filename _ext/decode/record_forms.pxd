@@ -69,12 +69,11 @@ cdef inline int parse_time(ParseState* state, MapScope* scope, bint has_usual_fo
 
 cdef inline int join_names(ParseState* state, MapScope* scope, int first, int end, const char* wanted,
                            Buffer* joined) except -1 nogil:
-    """Sets `joined` to what these paths found, each followed by a slash."""
+    """Adds to `joined` what these paths found, each followed by a slash."""
     cdef MsgReader reader
     cdef Item item
     cdef char digits[24]
     cdef int index
-    joined.used = 0
     for index in range(first, end):
         if scope.found[index].at != NULL:
             reader = reader_of(scope.found[index], "")
@@ -102,7 +101,9 @@ cdef inline int parse_stream(ParseState* state, MapScope* scope, bint may_lack, 
     cdef MsgReader reader
     cdef Bytes name
     cdef int end = state.rules.first_sensor_path
-    join_names(state, scope, FIRST_STREAM_PATH, end, "text or an integer for the stream's name", &state.scratch)
+    state.scratch.used = 0
+    if end > FIRST_STREAM_PATH:
+        join_names(state, scope, FIRST_STREAM_PATH, end, "text or an integer for the stream's name", &state.scratch)
     if state.scratch.used:
         group.stream = number_of(&state.streams, Bytes(state.scratch.at, state.scratch.used - 1))
     elif state.rules.find_stream and scope.stream.at != NULL:
@@ -297,9 +298,10 @@ cdef inline int name_lone_value(ParseState* state, RowGroup* group) except -1 no
 cdef inline int find_prefix(ParseState* state, MapScope* scope) except -1 nogil:
     """Sets the state's `name` to what --sensor-from finds. Returns False if --ignore leaves out that sensor."""
     cdef int first = state.rules.first_sensor_path, end = state.rules.n_paths
-    join_names(state, scope, first, end, "text or an integer for the sensor's name", &state.name)
+    state.name.used = 0
     if first == end:
         return True
+    join_names(state, scope, first, end, "text or an integer for the sensor's name", &state.name)
     if not state.name.used:
         refuse(reader_of(state.key, ""), "none of the fields that --sensor-from names is there")
     return not is_ignored(&state.rules, Bytes(state.name.at, state.name.used - 1))

@@ -4,7 +4,7 @@
 # The first pass (message_forms.pxd) notes in a RowGroup where its values and times lie. The second pass reads them from
 # there, with `read_values` and `read_times`, once their destination has been allocated.
 
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
 from byte_buffer cimport Buffer, Bytes, extend, extend_zeroed, release
 from interning cimport NameTable, number_of, release_names
@@ -46,10 +46,10 @@ cdef struct RowGroup:
     const char* times_path
     const uint8_t* example  # the item that shows a doubt: a skipped entry's name, or else a bad quality
     uint64_t series  # a hash of a Telegraf metric's name and tags, or of the device that a flat map names
-    ValueForm value_form
-    TimeForm time_form
     int32_t stream  # its number among the state's `streams`, or -1 if the group names none
-    uint16_t doubts
+    uint8_t value_form  # a ValueForm
+    uint8_t time_form  # a TimeForm
+    uint8_t doubts
     uint8_t is_single  # whether these are single readings, which are not meant as a row
     int32_t n_bytes
     int32_t n_skipped
@@ -94,14 +94,15 @@ cdef inline RowGroup* begin_group(ParseState* state, Bytes whole) except NULL no
     return group
 
 
+cdef inline int refuse_expansion(Bytes key) except -1 with gil:
+    cause = "the message grows too much once each record has its outer entries, and each sensor its full name"
+    return fail(reader_of(key, ""), cause, True)
+
+
 cdef inline int spend(ParseState* state, size_t size) except -1 nogil:
     """Records share their outer entries, and names their prefixes, so a short message can stand for a huge one."""
     state.allowance -= size
-    if state.allowance < 0:
-        with gil:
-            cause = "the message grows too much once each record has its outer entries, and each sensor its full name"
-            fail(reader_of(state.key, ""), cause, True)
-    return 0
+    return refuse_expansion(state.key) if state.allowance < 0 else 0
 
 
 cdef inline int32_t* sensors_of(ParseState* state, SensorList sensors) noexcept nogil:

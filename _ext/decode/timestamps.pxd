@@ -58,8 +58,8 @@ cdef inline int64_t scale_of(TimeRules rules, int64_t whole) noexcept nogil:
 
 
 cdef inline int from_integer(MsgReader* reader, int64_t whole, int64_t scale, int64_t* time) except -1 nogil:
-    cdef int64_t most = INT64_MAX // scale
-    if not -most <= whole <= most:
+    # The test in floats spares nearly every time a division.
+    if fabs(<double>whole * scale) > 9e18 and not -(INT64_MAX // scale) <= whole <= INT64_MAX // scale:
         refuse_range(reader[0])
     time[0] = whole * scale
     return 0

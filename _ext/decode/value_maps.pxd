@@ -15,7 +15,7 @@ from interning cimport hash_of
 from mapping_rules cimport MapScope, is_flagged, is_found, is_ignored
 from msgpack_reader cimport (
     FLOAT64, INTEGER, LIST, MAP, TEXT, Item, MsgReader, read_item, read_length, read_number, read_string,
-    reader_of, refuse_size, skip, take_whole,
+    reader_of, refuse_size, skip, take_usual_numbers, take_whole,
 )
 from quoted_numbers cimport NUMBER, NUMBER_WORD, holds_number, is_word, read_quoted
 from row_groups cimport (
@@ -132,6 +132,7 @@ cdef inline int add_entries(ParseState* state, MapScope* scope, MsgReader* reade
     cdef int64_t index, count = read_length(reader, MAP)
     cdef bint has_flags = state.rules.has_paths, has_own_entries = kind == FLAT_MAP or kind == NAMED_MAP
     cdef bint is_plain = kind == FLAT_MAP or kind == METRIC_FIELDS
+    cdef bint is_usual = not (has_flags or state.rules.n_ignore or state.name.used)
     cdef int entry = OTHER
     cdef const uint8_t* name_item
     cdef Bytes name, item
@@ -142,6 +143,10 @@ cdef inline int add_entries(ParseState* state, MapScope* scope, MsgReader* reade
         reader.outer, reader.key = -1, name
         if has_own_entries:
             entry = entry_named(name)
+        # The usual entry is a plain number under a name that means nothing else.
+        if is_usual and entry > STREAM and reader.left.at != group.times.at and take_usual_numbers(reader, 1, &value):
+            add_value(state, reader, group, name, value)
+            continue
         if entry == STREAM and (kind == FLAT_MAP or reader.left.at == scope.stream.at):
             skip(reader, 1, 1)
         elif reader.left.at == group.times.at or has_flags and is_found(&state.rules, scope, reader.left.at):
