@@ -11,8 +11,9 @@ import click
 from click.core import ParameterSource
 
 from .. import options, query_options, typed_times
-from ..file_options import InputFiles, input_files, print_accounts, print_warnings
+from ..file_options import InputFiles, input_files
 from ..options import flag, option
+from ..output.file_accounts import print_accounts, print_warnings
 from ..output.terminal import counted, say, show_json, warn_skipped
 from ..query_options import Question, question
 from ..where_option import where
