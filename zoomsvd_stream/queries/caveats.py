@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from .notebook import Tabular
+
 T = TypeVar("T")
 
 # By code, in the order in which they are listed. Each names the cause, and then the cure.
@@ -57,7 +59,7 @@ class Caveat:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Warned:
+class Warned(Tabular):
     """The base of every result that is not a list. An older worker's reply has no warnings."""
 
     warnings: list[Caveat] = field(default_factory=list, kw_only=True)
@@ -70,7 +72,7 @@ class Warned:
         return f"; warnings: {', '.join(warning.code for warning in self.warnings)}" if self.warnings else ""
 
 
-class WarnedList(list[T]):
+class WarnedList(list[T], Tabular):
     """A result that is a list. In a reply, its warnings are beside `result`."""
 
     def __init__(self, items: Iterable[T] = (), warnings: Iterable[Caveat] = ()) -> None:
