@@ -30,7 +30,9 @@ from ...times import LATEST
 from ...types import Ints, Mask
 from ..runtime.clock import SystemClock
 from .apply import OffsetSpan
-from .formats import MessageMapping
+from .formats import Converter
+from .formats.births import Births
+from .mapping import MessageMapping
 from .ingester import check_topics
 from .rebuilding import RebuildStep, admission_for, erasures_of, kept_rows, parse_erasures, passed, runs_of
 from .rereading import PATIENCE_SECONDS, Rereader
@@ -57,6 +59,7 @@ class Passed(NamedTuple):
     scanned: dict[str, list[int]]  # by partition
     topics_fed: list[str]  # those that have given rows to the stream
     erased: list[Any]  # as `erasures_of` gives it
+    births: list[Any]  # the stream's Sparkplug births, which Kafka may no longer have, as `Births.history` gives them
 
 
 def stored_times(database: Transactional, stream: str, which: int, first_block: int) -> TimesPage:
@@ -106,7 +109,8 @@ def passed_offsets(database: Transactional, stream: str, topic_ids: dict[str, st
         scanned = {str(partition): each.scanned.edges for partition, each in passed(snapshot, topic_ids).items()}
         definition, topics = catalog.find(snapshot, stream), {each.topic for each in offsets.partitions(snapshot)}
         fed = [topic for topic in topics if definition and definition.number in offsets.streams_fed(snapshot, topic)]
-        return Passed(scanned, fed, erasures_of(snapshot, stream))
+        births = [birth for topic in topic_ids for birth in Births(snapshot).history(topic, stream)]
+        return Passed(scanned, fed, erasures_of(snapshot, stream), births)
 
 
 class _Unmatched:
@@ -174,6 +178,7 @@ class RebuildPlan:
     new: dict[int, Definition] = field(default_factory=dict)  # what the stream starts as, in each store that takes part
     starts: dict[str, int] = field(default_factory=dict)  # by partition: the first offset that Kafka has
     erased: list[Any] = field(default_factory=list)  # in any store
+    births: list[Any] = field(default_factory=list)  # likewise
     n_offsets: int = 0
     n_unread: int = 0  # offsets that the store has not passed, which are left to an ingester or a backfill
     n_stored: int = 0
@@ -245,6 +250,7 @@ def _find_offsets(
     for store in stores.locate([]):
         found = stores.run(store, passed_offsets, stream=plan.stream, topic_ids=topic_ids)
         fed.update(found.topics_fed)
+        plan.births += found.births
         plan.erased += [each for each in found.erased if each not in plan.erased]
         for name in found.scanned.keys() & partitions.keys():
             wanted[partitions[name]], owners[partitions[name]] = Intervals(found.scanned[name]), store
@@ -264,7 +270,9 @@ class _Survey:
 
     def __init__(self, reader: Rereader, plan: RebuildPlan, model: Definition, unmatched: _Unmatched) -> None:
         self._plan, self._model, self._unmatched = plan, model, unmatched
-        self._admission = admission_for(model, plan.mapping, reader.clock.time_ns())
+        converter = Converter(plan.mapping)
+        converter.births.learn(plan.births)
+        self._admission = admission_for(model, plan.mapping, reader.clock.time_ns(), converter)
         self.sensors: set[str] = set()
         self._erasures = parse_erasures(plan.erased, model)
         self._others: Counter[str] = Counter()

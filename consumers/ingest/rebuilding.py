@@ -8,6 +8,7 @@ store's offsets stay as they are, and no dead letter or alert is sent.
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,7 +31,8 @@ from ...storage.writer import Writer, admitting
 from ...types import Floats, Ints, Mask
 from .admission import Admission
 from .apply import COMMIT_CELLS, OffsetSpan
-from .formats import MessageMapping
+from .formats import Converter, Schemas, fetch_schemas
+from .mapping import MessageMapping
 from .misreadings import RANDOM_KEY
 from .reconcile import reconcile_partitions
 from .rereading import Rereader
@@ -56,10 +58,10 @@ def passed(snapshot: Snapshot, topic_ids: Mapping[str, str]) -> dict[InputPartit
     return {partition: offsets.load(snapshot, partition) for partition in partitions}
 
 
-def admission_for(definition: Definition, mapping: MessageMapping, now: int) -> Admission:
+def admission_for(definition: Definition, mapping: MessageMapping, now: int, converter: Converter) -> Admission:
     """Tries messages by the rules of this stream alone."""
     find = {definition.name: definition}.get
-    return Admission(find, 0, mapping, now + MAX_FUTURE_NANOSECONDS, only=definition.name)
+    return Admission(find, 0, mapping, now + MAX_FUTURE_NANOSECONDS, only=definition.name, converter=converter)
 
 
 @contextmanager
@@ -157,7 +159,8 @@ class _Rebuild:
             left = self._left(snapshot)
         with closing(self._reader.read(left, self._checked)) as batches:
             for spans in filter(None, batches):
-                self._database.write(lambda transaction: self._store(transaction, spans))  # noqa: B023
+                schemas = fetch_schemas(self._mapping, [span.messages for span in spans])
+                self._database.write(partial(self._store, spans=spans, schemas=schemas))
                 if self._clock.monotonic() > deadline:
                     return self._report(is_done=False)
         if any(epoch > self._checked[partition] for partition, epoch in self._reader.epochs.items()):
@@ -204,11 +207,12 @@ class _Rebuild:
                 left[partition] = progress.scanned
         return left
 
-    def _store(self, transaction: Transaction, spans: list[OffsetSpan]) -> int:
+    def _store(self, transaction: Transaction, spans: list[OffsetSpan], schemas: Schemas | None = None) -> int:
         """Write the spans' rows and offsets to the hidden stream. Returns how many cells that took."""
         hidden = self._hidden(transaction)
         progress, writer = RebuildProgress.load(transaction, hidden), Writer(transaction, hidden)
-        admission = admission_for(hidden, self._mapping, self._clock.time_ns())
+        converter = Converter(self._mapping, transaction, schemas)
+        admission = admission_for(hidden, self._mapping, self._clock.time_ns(), converter)
         for span in spans:
             done = progress.done.setdefault(span.partition[:2], Intervals())
             # The same rebuild may be running twice, as when a request was repeated.
@@ -227,13 +231,15 @@ class _Rebuild:
             if stream == self._name and advice != RANDOM_KEY:
                 writer.note(stream, code, fields, advice)
         writer.flush(self._clock.time_ns())
+        converter.births.save(transaction)
         progress.save(transaction, hidden)
         return admission.n_cells
 
     def _finish(self, transaction: Transaction) -> RebuildStep | None:
         """Store what the ingester has passed since, and swap. None if that is too much for one transaction.
 
-        This waits for Kafka inside the transaction. Otherwise a busy ingester could stay just ahead for ever.
+        This waits for Kafka, and for any new schema, inside the transaction. Otherwise a busy ingester could stay just
+        ahead for ever.
         """
         deadline, n_cells = self._clock.monotonic() + _LOCKED_SECONDS, 0
         with closing(self._reader.read(self._left(transaction), self._checked)) as batches:
