@@ -92,11 +92,13 @@ def erase(
         if name not in (known := all_sensors(parts)):
             raise catalog.unknown_sensor(name, known, next(iter(parts.values())).aliases)
     own = {store: sensors and [name for name in sensors if name in part.columns] for store, part in parts.items()}
+    is_share = len(parts) > 1 and all(part.settings.interval for part in parts.values())  # of the same rows
 
     def erase_parts(dry_run: bool) -> Erased:
-        shared = {"stream": stream, "start": start, "end": end, "dry_run": dry_run}
+        shared = {"stream": stream, "start": start, "end": end, "dry_run": dry_run, "is_share": is_share}
         chosen = {store: names for store, names in own.items() if names or sensors is None}
-        return Erased(sum(stores.run(at, erase_in_store, sensors=chosen[at], **shared).n_rows for at in chosen))
+        counts = [stores.run(at, erase_in_store, sensors=chosen[at], **shared).n_rows for at in chosen]
+        return Erased(max(counts, default=0) if is_share else sum(counts))
 
     planned = erase_parts(dry_run=True)
     return planned if dry_run else erase_parts(dry_run=False)
@@ -160,8 +162,9 @@ def erase_in_store(
     end: TimeLike | None,
     sensors: list[str] | None,
     dry_run: bool,
+    is_share: bool = False,
 ) -> Erased:
-    return erasing.erase(database, stream, start, end, sensors, dry_run)
+    return erasing.erase(database, stream, start, end, sensors, dry_run, is_share=is_share)
 
 
 def count_older_in_store(database: Transactional, stream: str, age: int) -> int:

@@ -49,10 +49,12 @@ def erase(
     dry_run: bool = False,
     *,
     now: int | None = None,
+    is_share: bool = False,
 ) -> Erased:
     """Remove the rows from `start` up to `end`, or with `sensors` make their values gaps. None leaves a side open.
 
     Raises PrunedError, and changes nothing, if the range takes only part of a pruned block. `now` is in nanoseconds.
+    With `is_share`, other stores have other sensors of the same rows, so the range counts also past this store's last.
     """
     with database.read() as snapshot:
         context = QueryContext(snapshot, catalog.require(snapshot, stream))
@@ -61,7 +63,8 @@ def erase(
         erased = _count(context, span)
     if dry_run:
         return erased
-    begin = partial(_begin, stream, context.definition.number, span, columns, time.time_ns() if now is None else now)
+    now = time.time_ns() if now is None else now
+    begin = partial(_begin, stream, context.definition.number, span, columns, now, is_share)
     while True:
         begun, has_more = database.write(begin)
         while has_more:
@@ -118,7 +121,7 @@ def _cannot_cut(context: QueryContext, node: TreeNode) -> PrunedError:
 
 
 def _begin(
-    stream: str, number: int, span: Span, columns: list[int] | None, now: int, transaction: Transaction
+    stream: str, number: int, span: Span, columns: list[int] | None, now: int, is_share: bool, transaction: Transaction
 ) -> tuple[Erased | None, bool]:
     """Take the first step, unless another job is unfinished. Returns what is erased, and whether steps remain."""
     context = QueryContext(transaction, definition := catalog.require(transaction, stream))
@@ -127,7 +130,8 @@ def _begin(
     if ErasureProgress.load(transaction, definition):
         return None, True
     erased = _count(context, span)
-    span = Span(span.start, min(span.end, context.state.last_time + 1))  # rows that are yet to come are not erased
+    latest = max(context.state.last_time, now) if is_share else context.state.last_time
+    span = Span(span.start, min(span.end, latest + 1))  # rows that are yet to come are not erased
     if not context.state.n_rows or span.start >= span.end:
         return erased, False
     names = None if columns is None else tuple(definition.sensors[column] for column in columns)
