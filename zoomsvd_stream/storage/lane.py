@@ -9,7 +9,7 @@ from .._ext.kernels.raw_rows import as_block
 from ..factors.block import Block, ExactBlock
 from ..factors.codecs import decode_block
 from ..factors.filling import NO_CARRY, Carry, fill
-from ..factors.summary import Summary
+from ..factors.summary import Summary, most_table_bytes, table_from_bytes
 from ..types import Floats, Ints
 from . import schema
 from .catalog import Definition, LaneState
@@ -108,6 +108,12 @@ class Lane:
             return Summary.from_bytes(self._summary_tape.read(node.summary_offset, node.summary_size))
         loose = None if node.level else self.snapshot.get(self.loose_key(node.number))
         return None if loose is None else Summary.from_bytes(loose.tobytes())
+
+    def exact_table(self, node: TreeNode) -> Floats | None:
+        """The table of `exact_summary`. For a wide stream, that is a small part of it."""
+        if size := min(node.summary_size, most_table_bytes(len(self.definition.sensors))):
+            return table_from_bytes(self._summary_tape.read(node.summary_offset, size))
+        return None if (summary := self.exact_summary(node)) is None else summary.table
 
     def stored_summary(self, node: TreeNode) -> Summary | None:
         """The summary of the node's rows as its blocks give them back, with their loss; None if it has none."""
