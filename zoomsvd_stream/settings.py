@@ -20,6 +20,10 @@ NORMALIZATIONS = ("zscore", "none")
 AGES = ("keep", "keep_summaries")
 GRID = ("interval", "hold", "counters")  # the settings that turn readings into rows
 CHANGEABLE = ("energy", "tolerance", "missing", *AGES, *GRID)  # by `configure`
+OLDER_ROWS_STAY = (
+    "The new settings hold from now on, and older rows stay as they are. To make those anew, use "
+    "'zoomsvd backfill --rebuild'."
+)
 
 MAX_HOLD_INTERVALS = 10**7
 _DEFAULT_HOLD = 3600 * 10**9

@@ -131,6 +131,10 @@ class Store(StoreQueries):
 def _refuse_changes(definition: Definition, names: tuple[str, ...], settings: Settings, keys: list[str]) -> None:
     stream = f"the stream {definition.name!r:.200}"
     for key in keys:
+        if key == "hold" and (interval := definition.settings.interval):  # the default may be spelt out
+            assert settings.hold is not None
+            if settings.hold // interval == definition.settings.held_intervals:
+                continue
         if getattr(settings, key) != getattr(definition.settings, key):
             held, wanted = definition.settings.shown(key), settings.shown(key).removeprefix(f"{key}=")
             cure = " here; `configure` changes it" if key in CHANGEABLE else ""

@@ -1,5 +1,6 @@
 """The public Stream."""
 
+import logging
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -13,7 +14,7 @@ from .maintenance import amending, erasing
 from .maintenance.removing import SingleStore
 from .protocol.backend import LocalBackend
 from .protocol.operations import StreamQueries
-from .settings import unused_notice
+from .settings import GRID, OLDER_ROWS_STAY, unused_notice
 from .storage import catalog
 from .storage.database import Database
 from .storage.transaction import Transaction
@@ -96,7 +97,8 @@ class Stream(StreamQueries):
         """Change settings from now on, and return them all. None gives a setting its default.
 
         They are `energy`, `tolerance`, `missing`, `keep`, `keep_summaries`, `interval`, `hold` and `counters`. Blocks
-        that are sealed stay as they are, and the last three change no older row.
+        that are sealed stay as they are, and the last three change no older row. `clear_warnings=True` ends the
+        warnings `skipped` and `unmapped` about past messages.
 
         >>> pump.configure(tolerance={"flow": 0.5})["tolerance"]
         {'flow': 0.5}
@@ -104,6 +106,8 @@ class Stream(StreamQueries):
         (now,) = amending.configure(SingleStore(self._database), self.name, settings).values()
         if "tolerance" in settings and now.sensors and (patterns := now.settings.unused_patterns(now.sensors)):
             warnings.warn(unused_notice(patterns, self.name), stacklevel=2)
+        if now.clock and not settings.keys().isdisjoint(GRID):
+            logging.getLogger("zoomsvd").warning("%.200s: %s", self.name, OLDER_ROWS_STAY)
         return now.settings.as_given()
 
     def __repr__(self) -> str:

@@ -7,6 +7,8 @@ from typing import Any
 
 from ...errors import BadRequestError
 from ...kafka.connection import Connection
+from ...storage.regridding import settle
+from ...store import Store
 from .apply import Totals
 from .ingester import open_ingester
 from .reader import Selection
@@ -40,4 +42,7 @@ def run_backfill(
             ingester.step()
             if on_progress is not None:
                 on_progress(*ingester.reader.offsets_passed)
-        return ingester.totals
+    if not stop.is_set():
+        with Store(store_path) as store:
+            settle(store._database)
+    return ingester.totals

@@ -25,6 +25,7 @@ from ...storage.database import Transactional
 from ...storage.erasures import Erasure
 from ...storage.lane import Lane, TreeNode
 from ...storage.offsets import NO_END, InputPartition, Intervals
+from ...storage.open_windows import window_lanes
 from ...storage.schema import LATE, LIVE
 from ...times import LATEST
 from ...types import Ints, Mask
@@ -66,7 +67,8 @@ def stored_times(database: Transactional, stream: str, which: int, first_block: 
     """The times in a lane's blocks from `first_block` on, as many as suit a reply. The last page has the open rows."""
     with database.read() as snapshot:
         definition = catalog.require(snapshot, stream)
-        lane = Lane(snapshot, definition, which, State.load(snapshot, definition).lanes[which])
+        state = State.load(snapshot, definition)
+        lane = Lane(snapshot, definition, which, state.lanes[which])
         erasures = parse_erasures(erasures_of(snapshot, stream), definition)
         times, corrected, n_rows = [np.zeros(0, np.int64)], [np.zeros(0, bool)], 0
         pruned: list[list[int]] = []
@@ -79,9 +81,10 @@ def stored_times(database: Transactional, stream: str, which: int, first_block: 
                 corrected.append(_corrected(block, erasures, definition))
             elif node.n_rows:
                 pruned.append([node.first_time, node.last_time, node.n_rows])
-        if lane.state.n_open:
-            times.append((block := lane.assemble(list(lane.open_rows()))).times())
-            corrected.append(_corrected(block, erasures, definition))
+        for each in [lane, *(window_lanes(snapshot, definition, state) if which == LIVE else ())]:
+            if each.state.n_open:
+                times.append((block := each.open_block()).times())
+                corrected.append(_corrected(block, erasures, definition))
         return TimesPage(np.concatenate(times), np.concatenate(corrected), pruned, None)
 
 
@@ -213,7 +216,12 @@ def plan_rebuild(
         old = {}
     latest = next(iter(old.values()), Definition(stream, 0, Settings()))
     model = replace(
-        latest, number=0, settings=latest.settings.changed(**changes), clock=None, revision=amending.next_revision(old)
+        latest,
+        number=0,
+        settings=latest.settings.changed(**changes),
+        clock=None,
+        revision=amending.next_revision(old),
+        notices=(),
     )
     plan = RebuildPlan(stream, sorted(set(topics)), replace(mapping, defaults=model.settings), old)
     # The times come before the offsets, so that a row which arrives in between does not seem to be lost.

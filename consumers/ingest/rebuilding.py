@@ -26,6 +26,7 @@ from ...storage.database import Transactional
 from ...storage.erasures import Erasure, erasures_ever, without_erased
 from ...storage.offsets import InputPartition, Intervals, PartitionProgress
 from ...storage.rebuilds import RebuildProgress
+from ...storage.regridding import settle
 from ...storage.transaction import Snapshot, Transaction
 from ...storage.writer import Writer, admitting
 from ...types import Floats, Ints, Mask
@@ -166,7 +167,10 @@ class _Rebuild:
         if any(epoch > self._checked[partition] for partition, epoch in self._reader.epochs.items()):
             self._check_logs()
             return self._report(is_done=False)
-        return (swap and self._database.write(self._finish)) or self._report(is_done=not swap)
+        if swap and (finished := self._database.write(self._finish)):
+            settle(self._database, self._name)
+            return finished
+        return self._report(is_done=not swap)
 
     def _check_logs(self) -> None:
         """Check the logs against the store's offsets, as an ingester does, and that Kafka still has what is needed."""

@@ -4,7 +4,10 @@ import numpy as np
 import pandas as pd
 
 from zoomsvd_stream.errors import EmptyRangeError
+from zoomsvd_stream.queries import listing
+from zoomsvd_stream.queries.context import QueryContext
 from zoomsvd_stream.settings import Settings
+from zoomsvd_stream.storage import catalog
 from zoomsvd_stream.storage.readings import BAD_QUALITY
 from zoomsvd_stream.storage.writer import Writer
 
@@ -52,7 +55,8 @@ def assert_rows(store, name, expected):
     wanted, values = expected.reindex(columns=found.columns).to_numpy(float), found.to_numpy()
     np.testing.assert_array_equal(values, wanted)
     assert np.array_equal(np.signbit(values) & (values == 0), np.signbit(wanted) & (wanted == 0))
-    (info,) = [info for info in store.streams() if info.name == name]
+    with store._database.read() as snapshot:  # not `streams`, as tests share a store with hundreds
+        info = listing._info(QueryContext(snapshot, catalog.require(snapshot, name)), [])
     assert info.n_rows == len(expected)
     assert info.n_bytes >= 0
     if len(expected):

@@ -16,6 +16,7 @@ from ..limits import MAX_FORMER_NAMES, check_new_name
 from ..monitoring import watching
 from ..monitoring.baseline import encode, load_all
 from ..queries.caveats import caveats
+from ..queries.context import flag
 from ..settings import CHANGEABLE
 from ..storage import catalog, monitors
 from ..storage.catalog import Definition, State
@@ -110,7 +111,13 @@ def count_older(stores: Stores, stream: str, age: int) -> int:
 
 
 def configured(definition: Definition, changes: Mapping[str, Any]) -> Definition:
-    """The definition with a user's changes to its settings, or a refusal. None gives a setting its default."""
+    """The definition with a user's changes to its settings, or a refusal. None gives a setting its default.
+
+    Among the changes, `clear_warnings` is no setting: it takes the notices about its messages off the stream.
+    """
+    changes = dict(changes)
+    if flag("clear_warnings", changes.pop("clear_warnings", False)):
+        definition = replace(definition, notices=())
     for name in changes:
         if name not in CHANGEABLE:
             is_fixed = name in definition.settings.as_given()

@@ -1,7 +1,7 @@
 """The warnings that say that a stream's settings or flags do not fit its readings."""
 
 from collections.abc import Callable, Iterable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -48,7 +48,11 @@ def notices(definition: Definition) -> list[Caveat]:
 
 def with_notices(result: R, definition: Definition) -> R:
     """Give any answer about a stream its notices. They replace older ones, such as a baseline has from its fit."""
-    if definition.notices and isinstance(warnings := getattr(result, "warnings", None), list):
+    if not definition.notices:
+        return result
+    if callable(change := result):  # a query that saves something gives its answer only once it has done so
+        return cast(R, lambda transaction: with_notices(change(transaction), definition))
+    if isinstance(warnings := getattr(result, "warnings", None), list):
         codes = {notice.code for notice in definition.notices}
         warnings[:] = notices(definition) + [warning for warning in warnings if warning.code not in codes]
     return result

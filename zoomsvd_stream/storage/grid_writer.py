@@ -55,6 +55,7 @@ class GridWriter:
         grid.reach = max(grid.reach, hold)
         self._router = Router(grid.latest, grid.front, grid.interval, grid.window_ticks, hold, grid.reach, MAX_VALUE)
         self.n_sealed = 0
+        self.has_single_readings = False  # and not whole rows, so other sensors may yet come for the same times
         self.refused: set[int] = set()  # the columns that had readings for rows that are pruned
 
     def add(self, times: Ints, columns: Ints, values: Floats) -> None:
@@ -146,6 +147,7 @@ class GridWriter:
         """Give each window its new readings, in memory. Returns the numbers of those that took any."""
         grid, touched, by_window = self.grid, set(), self._router.finish()
         lanes = rewriters(self._transaction, self.definition, self._state)
+        keep, latest = self.definition.settings.keep, min(grid.front, now)
         for number in sorted(by_window):
             arrivals = by_window.pop(number)
             readings = arrivals.record()
@@ -155,6 +157,9 @@ class GridWriter:
             if number < was_behind and window.touched_after:
                 wanted = _PATIENCE_FACTOR * (grid.n_readings - window.touched_after)
                 grid.patience, grid.patient_until = min(max(grid.patience, wanted), _MOST_PATIENCE), now + _QUIET
+            # Retention prunes so old a window as soon as it is sealed, and then it can take no more readings.
+            if (self.has_single_readings or number < was_behind) and keep and grid.end_time(number) < latest - keep:
+                grid.patience, grid.patient_until = _MOST_PATIENCE, now + _QUIET
             window.touched_at, window.touched_after, window.unsaved = now, grid.n_readings, readings
             self._extend_edges(window, arrivals)
             touched.add(number)

@@ -75,7 +75,7 @@ class LaneWriter(Lane):
         return self._seal(self.assemble([RawRows(times[old], values[old], columns)]))
 
     def tally(self, block: ExactBlock) -> Mask | None:
-        """Count a new block towards the stream's tallies of rises and falls, and say which sensors are decimal counters.
+        """Add a new block to the stream's tallies of rises and falls, and say which sensors are decimal counters.
 
         Those are stored exactly, as a counter of whole numbers is: a total that fell would be taken for a reset.
         """

@@ -80,6 +80,7 @@ class StreamWriter:
         if not self._grid:
             self.append(as_rows(times, columns, values))
             return
+        self._grid.has_single_readings = True
         values = values.copy()
         self._convert(times, columns, values)
         self._add_to_grid(self._grid, times, columns, values)

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
-from ...settings import AGES, CHANGEABLE, Settings, unused_notice
+from ...lengths import format_duration
+from ...settings import AGES, CHANGEABLE, GRID, OLDER_ROWS_STAY, Settings, unused_notice
 from .. import options
 from ..options import option
 from ..output.terminal import counted, say, show_json
@@ -58,12 +59,17 @@ class ConfigureJob(NamedTuple):
         if self.as_json:
             show_json(after.as_given())
         elif not self.changes:
-            say(*(f"{name:16}{_as_flag(value)}" for name, value in after.as_given().items()))
+            say(*(f"{name:16}{value}" for name, value in _as_flags(after).items()))
             say(*(f"{former} was renamed to {now}." for former, now in latest.aliases.items()))
-        elif not (lines := changed_settings(before, after)):
+        elif not (lines := changed_settings(before, after)) and "clear_warnings" in self.changes:
+            cleared = "Its 'skipped' and 'unmapped' warnings are cleared. They return if such messages come again."
+            say("A dry run: nothing was changed." if self.dry_run else cleared)
+        elif not lines:
             say(f"{self.stream} has these settings already.")
         else:
             ending = "They hold from now on; rows that are already compressed stay as they are."
+            if any(getattr(before, name) != getattr(after, name) for name in GRID):
+                ending = OLDER_ROWS_STAY
             say(*lines, "A dry run: nothing was changed." if self.dry_run else ending)
 
 
@@ -101,14 +107,21 @@ def shortened_ages(before: Settings, after: Settings) -> list[str]:
 
 def changed_settings(before: Settings, after: Settings) -> list[str]:
     """A line for each setting that differs."""
-    old, new = before.as_given(), after.as_given()
+    old, new = _as_flags(before), _as_flags(after)
     changed = [name for name in new if getattr(before, name) != getattr(after, name)]
-    return [f"{name}: from {_as_flag(old[name])} to {_as_flag(new[name])}" for name in changed]
+    return [f"{name}: from {old[name]} to {new[name]}" for name in changed]
 
 
 def say_unused_patterns(stream: str, settings: Settings, sensors: list[str]) -> None:
     if sensors and (patterns := settings.unused_patterns(sensors)):
         say(f"warning: {unused_notice(patterns, stream)}", err=True)
+
+
+def _as_flags(settings: Settings) -> dict[str, str]:
+    shown = {name: _as_flag(value) for name, value in settings.as_given().items()}
+    if settings.interval and settings.hold is None:
+        shown["hold"] = f"{format_duration(settings.held_intervals * settings.interval)} (the default)"
+    return shown
 
 
 def _as_flag(value: object) -> str:
@@ -117,7 +130,8 @@ def _as_flag(value: object) -> str:
     return (", ".join(map(str, value)) if isinstance(value, tuple) else str(value or "")) or "none"
 
 
-def _changes(reset: tuple[str, ...], **values: Any) -> dict[str, Any]:
+def _changes(reset: tuple[str, ...], clear_warnings: bool, **values: Any) -> dict[str, Any]:
+    values["clear_warnings"] = clear_warnings or None
     given, to_reset = options.given(**values), {name.replace("-", "_"): None for name in reset}
     if both := given.keys() & to_reset.keys():
         raise click.UsageError(f"Either reset {min(both)} or give it a value")
@@ -170,6 +184,7 @@ configure_options = options.group(
             type=options.name,
             multiple=True,
         ),
+        clear_warnings=options.flag("--clear-warnings", "Stop warning of past messages that were skipped or unmapped."),
         reset=option(
             "--reset SETTING",
             "Give a setting its default, as in --reset tolerance; may repeat.",
