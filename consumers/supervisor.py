@@ -12,13 +12,13 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import partial
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection as PipeEnd
 from pathlib import Path
-from threading import Lock, Thread
+from threading import Event, Lock, Thread
 from typing import Any, Self
 
 from ..errors import ZoomSVDError
@@ -28,6 +28,7 @@ from .ingest.ingester import run_ingester
 from .runtime import metrics
 from .runtime.logs import log, log_is_json, set_up_log
 from .runtime.process import log_crashes, stop_on_signals, use_one_blas_thread
+from .web.access import Access
 from .worker.worker import run_worker
 
 # How long a child may take to stop before it is killed, and to answer a request for its metrics.
@@ -110,15 +111,42 @@ class Supervisor:
                 raise child.exit_error()
 
 
-def start_services(connection: Connection, store_path: Path, **ingesting: Any) -> Supervisor:
-    """A supervisor of an ingester and a worker, which start when it is entered. `ingesting` goes to the ingester."""
+def start_services(connection: Connection, store_path: Path, web: Access | None = None, **ingesting: Any) -> Supervisor:
+    """A supervisor of an ingester, a worker and, with `web`, a web server. They start when it is entered.
+
+    `ingesting` goes to the ingester.
+    """
     Store(store_path).close()  # creates the store for the worker, and reports a bad folder once, not from both
     return Supervisor(
         {
             "ingester": partial(run_ingester, connection, store_path=store_path, **ingesting),
             "worker": partial(run_worker, connection, store_path),
+            **_web_job(web, store_path, connection),
         }
     )
+
+
+@contextmanager
+def web_beside_node(web: Access | None, connection: Connection, stop: Event) -> Iterator[None]:
+    """With `web`, runs a web server that asks the whole cluster. If that fails, it sets `stop`, and raises at the end."""
+
+    def watch(supervisor: Supervisor) -> None:
+        with suppress(ZoomSVDError):
+            while not stop.wait(0.1):
+                supervisor.check()
+        stop.set()
+
+    with Supervisor(_web_job(web, None, connection)) as supervisor:
+        Thread(target=watch, args=(supervisor,), name="zoomsvd-web-watch", daemon=True).start()
+        yield
+
+
+def _web_job(web: Access | None, store_path: Path | None, connection: Connection) -> dict[str, Callable[..., object]]:
+    if web is None:
+        return {}
+    from .web.server import run_web  # which needs an extra
+
+    return {"web": partial(run_web, web, store_path, connection)}
 
 
 def _answer_parent(role: str, pipe: PipeEnd) -> None:

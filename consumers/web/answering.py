@@ -1,0 +1,84 @@
+"""Running requests as the worker does: in tiers by their cost, and only while someone waits for the answer."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from anyio import to_thread
+from starlette.requests import Request
+
+from ...budget import UNLIMITED, Budget
+from ...errors import NotReadyError
+from ...protocol.backend import Backend
+from ...protocol.dispatch import Answer, Dispatcher, refusal
+from ...protocol.messages import pack_request, unpack_reply
+from ...protocol.tiers import LIGHT, LIGHT_THREADS, MAX_WAITING
+from ...queries.operation import Arguments, Operation
+
+T = TypeVar("T")
+
+_MOST_WAITING = (10 * MAX_WAITING, MAX_WAITING, MAX_WAITING)  # by tier
+_CLIENT_CHECK_SECONDS = 0.1
+# Threads that only wait for a worker, which has tiers of its own.
+REMOTE_THREADS = 64
+
+
+class Answerer:
+    """Answers from one backend. Call it on the event loop."""
+
+    def __init__(self, backend: Backend, light_threads: int = LIGHT_THREADS) -> None:
+        self._backend = backend
+        self._threads = [ThreadPoolExecutor(count, "zoomsvd-web") for count in (light_threads, 1, 1)]
+        self._n_waiting = [0, 0, 0]
+        self._is_stopping = False
+
+    async def answer(self, request: bytes, client: Request | None) -> Answer:
+        """The reply to a request's bytes. The work is cancelled if the `client` disconnects."""
+        dispatcher = Dispatcher(self._backend)  # one for each request, so that each can be cancelled alone
+        outcome: Answer | int = LIGHT
+        while isinstance(tier := outcome, int):
+            if self._n_waiting[tier] >= _MOST_WAITING[tier]:
+                return refusal(request, NotReadyError(f"{_MOST_WAITING[tier]} requests are waiting; ask again later"))
+            self._n_waiting[tier] += 1
+            work = asyncio.get_running_loop().run_in_executor(self._threads[tier], dispatcher.answer, request, tier)
+            try:
+                while not (await asyncio.wait([work], timeout=_CLIENT_CHECK_SECONDS))[0]:
+                    if self._is_stopping or (client and await client.is_disconnected()):
+                        return refusal(request, NotReadyError("the query was cancelled, as the server is stopping"))
+                outcome = work.result()
+            finally:
+                self._n_waiting[tier] -= 1
+                if work.cancel():
+                    dispatcher.cancel()
+        return tier
+
+    async def ask(self, operation: Operation, arguments: Arguments, client: Request | None = None) -> Any:
+        """An operation's result, as a `Client` gets it."""
+        if self._is_stopping or (client and await client.is_disconnected()):
+            raise NotReadyError("the query was cancelled, as the server is stopping")
+        answer = await self.answer(pack_request({"op": operation.name, **arguments}), client)
+        return unpack_reply(b"".join(answer.pieces), operation.result_type)
+
+    async def run_job(self, job: Callable[[Backend], T], client: Request) -> T:
+        """Run a job of many queries on a thread. Its next query raises once the client has disconnected."""
+        return await to_thread.run_sync(job, _JobBackend(self, client, asyncio.get_running_loop()))
+
+    def stop(self) -> None:
+        """Cancel the requests that take long, now and later. Any thread may call it."""
+        self._is_stopping = True
+
+    def close(self) -> None:
+        for threads in self._threads:
+            threads.shutdown(cancel_futures=True)
+
+
+class _JobBackend:
+    """Passes a thread's queries to the event loop, so that they take their turn with all others."""
+
+    def __init__(self, answerer: Answerer, client: Request, loop: asyncio.AbstractEventLoop) -> None:
+        self._answerer, self._client, self._loop = answerer, client, loop
+
+    def run(self, operation: Operation, arguments: Arguments, budget: Budget = UNLIMITED) -> Any:
+        asking = self._answerer.ask(operation, arguments, self._client)
+        return asyncio.run_coroutine_threadsafe(asking, self._loop).result()
