@@ -19,8 +19,9 @@ ONE_MESSAGE = [
     ({"tag": "temp", "value": 1, "unit": "K", "seq": 4, "status": "running"}, TAGGED),
     ({"before": ROW, "after": {"time": T, **ROW}, "source": {"pos": 4}, "ts_ms": T * 1000}, "--records-from after"),
     ({"time": ISO, "device": "a", "seq": 41, "readings": ROW}, "--values-from readings"),
-    ({"time": T, "temp": "20.1", "serial": "0041", "flow": 3}, "--values-from . --ignore serial"),
+    ({"time": T, "temp": "20.1", "serial": "4100", "flow": 3}, "--values-from . --ignore serial"),
     ({"time": T, "device_id": 1, "temp": 20.1}, "--stream-from device_id"),
+    ({"tag": "a", "points": [[T, 2.5]]}, "--records-from points --sensor-from tag --value-field 1 --time-field 0"),
     ({"Timestamp": ISO, **ROW}, "--time-field Timestamp"),
     ({"Time": ISO, "ENERGY": {"Power": 4}, "AIR": {"Temp": 3}}, "--values-from . --time-field Time"),
     ({"header": {"stamp": T, "seq": 1}, "data": ROW}, "--values-from data --time-field header.stamp"),
@@ -113,6 +114,11 @@ SAMPLES = {
         lambda t, m, tag: (str(uuid.uuid4()), {"ts": t, "id": str(uuid.uuid4()), "deviceName": m, **ROW}),
         "--stream-from deviceName",
     ),
+    "a fleet whose keys seldom come again": (lambda t, m, tag: (f"{m}{tag}{(t - T) % 28}", {"ts": t, **ROW}), ""),
+    "a message's id is no device": (
+        lambda t, m, tag: (None, {"id": str(uuid.uuid4()), "ts": t, "data": [{"tag": n, "value": 1} for n in "ab"]}),
+        f"--records-from data {TAGGED}",
+    ),
     "integer keys": (lambda t, m, tag: (int(m[1]).to_bytes(8), {"ts": t, **ROW}), "--key-format int"),
     "a gateway's key": (lambda t, m, tag: ("gw", {"ts": t, "device_id": int(m[1]), **ROW}), "--stream-from device_id"),
     "a numeric id that the key repeats": (
@@ -128,6 +134,7 @@ SAMPLES = {
         "--stream-from oven",
     ),
     "a state is no device": (lambda t, m, tag: (m, {"ts": t, "recipe": "ab"[t // 10 % 2], **ROW}), ""),
+    "a state is no tag": (lambda t, m, tag: (m, {"ts": t, "recipe": "ab"[t // 10 % 2], "temp": t % 9}), ""),
     "the commonest code is good": (
         lambda t, m, tag: (m, {"ts": t, "tag": tag, "value": 1, "StatusCode": 2**31 * (t == T)}),
         f"{TAGGED} --quality-field StatusCode --good 0",
@@ -135,6 +142,27 @@ SAMPLES = {
     "labels tell series apart": (
         lambda t, m, tag: (None, {"ts": t, "name": "load", "value": "1", "labels": {"instance": m, "core": tag}}),
         "--stream-from labels.instance --sensor-from name --sensor-from labels.core --value-field value",
+    ),
+    "a list within a list": (
+        lambda t, m, tag: ("gw", {"ts": t, "devices": [{"id": m, "data": [{"tag": tag, "value": 1}]}]}),
+        f"--stream-from id --records-from devices.data {TAGGED}",
+    ),
+    "a tag's id is no device": (
+        lambda t, m, tag: (m, {"ts": t, "nodeId": f"i={tag}", "tag": tag, "value": 1}),
+        TAGGED,
+    ),
+    "numbered channels": (
+        lambda t, m, tag: (m, {"ts": t, "ch": len(tag) + ord(tag[0]), "v": t / 7}),
+        "--sensor-from ch --value-field v",
+    ),
+    "the tag and its value in maps of their own": (
+        lambda t, m, tag: (m, {"point": {"name": tag}, "sample": {"at": t, "v": 1, "status": {"code": 0}}}),
+        "--sensor-from point.name --value-field sample.v --time-field sample.at "
+        "--quality-field sample.status.code --good 0",
+    ),
+    "a payload among fixed numbers": (
+        lambda t, m, tag: (None, {"ts": t, "host": {"name": m}, "dr": 5, "adr": True, "object": {"temp": t % 9}}),
+        "--stream-from host.name --values-from object",
     ),
     "two disks are not one sensor": (
         lambda t, m, tag: (None, {"name": "io", "time": t, "tags": {"host": m, "name": tag, "os": "x"}, "fields": ROW}),

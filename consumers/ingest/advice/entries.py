@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from functools import cached_property
 from itertools import islice
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import msgpack
 
@@ -15,16 +15,29 @@ Path: TypeAlias = tuple[str, ...]
 Record: TypeAlias = dict[Path, object]
 
 EACH = "[]"  # in a path: each map of a list
+# A list of [time, value] pairs is looked at as a list of maps with these names. Flags know the two by position.
+_OF_A_PAIR = {"[time]": "0", "[value]": "1"}
 _MOST_DEPTH = 10
 _MOST_ENTRIES = 5000  # of one message; the rest is not looked at
 _MOST_LOOKED_AT = 200  # of one path's values, to tell their kind
-_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
+_NUMBER = re.compile(r"\s*[-+]?(?!00\d)(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _DATE_AND_TIME = re.compile(r"\d{4}-?\d\d-?\d\d[T ]\d\d:?\d\d[\d:.,]*(?P<zone> ?(Z|[-+][\d:]+))?", re.IGNORECASE)
 
 
 def dotted(path: Path) -> str:
     """A path as the flags take it."""
-    return ".".join(part for part in path if part != EACH) or "."
+    return ".".join(_OF_A_PAIR.get(part, part) for part in path if part != EACH) or "."
+
+
+def with_pairs_named(message: dict[Any, object]) -> dict[Any, object]:
+    """The message, with maps in place of the [time, value] pairs in its lists."""
+
+    def are_pairs(value: Any) -> bool:
+        is_list = isinstance(value, list) and bool(value)
+        return is_list and all(isinstance(each, list) and len(each) == 2 for each in value) and _is_moment(value[0][0])
+
+    lists: dict[Any, Any] = {name: value for name, value in message.items() if name != "rows" and are_pairs(value)}
+    return message | {name: [dict(zip(_OF_A_PAIR, each, strict=True)) for each in lists[name]] for name in lists}
 
 
 def leaves(message: object) -> Iterator[tuple[Path, object]]:
@@ -72,6 +85,7 @@ class Entry:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.name = next((part for part in reversed(path) if part != EACH), "")
+        self.full_name = " ".join([part for part in path if part != EACH][-2:])  # as in "host name" or "status code"
         self.values: list[object] = []
 
     @cached_property
@@ -105,8 +119,12 @@ class Entry:
 
     @cached_property
     def is_id(self) -> bool:
-        is_named = self.name in words.IDENTIFIER or self.name in words.NUMBERED_DEVICE
+        is_named = self.name in words.IDENTIFIER or self.name in words.NUMBERED
         return is_named and all(type(value) in (int, str) for value in self._some)
+
+    @cached_property
+    def is_device(self) -> bool:
+        return self.name in words.DEVICE or self.full_name in words.DEVICE
 
     @cached_property
     def is_label(self) -> bool:

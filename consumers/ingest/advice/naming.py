@@ -3,11 +3,11 @@
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import Any
 
 from . import vocabulary as words
-from .entries import Entry, dotted
+from .entries import EACH, Entry, dotted
 from .placing import Roles
 
 _GIBBERISH = re.compile(rb"(?=.*\d)[0-9A-Fa-f-]{8,}|(?=.*\d)[\w+/=-]{20,}")
@@ -35,8 +35,11 @@ def stream_flags(found: Roles, topic: str) -> dict[str, Any]:
     """--stream or --stream-from, if the keys will not do. It adds to `found.sensor_from` what tells sensors apart."""
     if ("stream",) in found.entries:
         return {}
-    labels = [each for each in found.labels() if not _is_unique(_column(found, each))][:_MOST_CANDIDATES]
-    devices = sorted((each for each in labels if each.name in words.DEVICE), key=_device_rank)
+    labels = [each for each in found.labels() if not _is_unique(_column(found, each), found)][:_MOST_CANDIDATES]
+    if found.tag:  # another name for the same tag, such as its id, tells nothing apart
+        tags = _column(found, found.tag)
+        labels = [each for each in labels if each.n_distinct == 1 or not _are_alike(_column(found, each), tags)]
+    devices = sorted((each for each in labels if each.is_device), key=_device_rank)
     by_key = _keys_name_streams(found, devices)
     chosen = [] if by_key else devices[:1]
 
@@ -55,14 +58,15 @@ def stream_flags(found: Roles, topic: str) -> dict[str, Any]:
         return {} if by_key or not any(found.keys) else {"stream": topic}
     if found.is_metric and ("name",) in found.entries and any(each not in devices for each in chosen):
         chosen = list(dict.fromkeys([*chosen, found.entries["name",]]))  # web-1/diskio/sda says more than web-1/sda
-    chosen.sort(key=lambda each: (each not in devices, len(each.path)))
+    chosen.sort(key=lambda each: (each not in devices[:1], len(each.path)))
     names = list(zip(*(_column(found, each) for each in chosen), strict=True))
     needs_key = by_key and not (chosen[0] in devices and _determines(names, found.keys))
     return {"stream_from": (*(["@key"] if needs_key else []), *(dotted(each.path) for each in chosen))}
 
 
 def _device_rank(entry: Entry) -> tuple[object, ...]:
-    return -len(entry.values), entry.n_distinct == 1, entry.name.lower() == "id", entry.is_numeric, len(entry.path)
+    is_vague = entry.name.lower() == "id" and (len(entry.path) == 1 or entry.full_name not in words.DEVICE)
+    return -len(entry.values), entry.n_distinct == 1, is_vague, entry.is_numeric, len(entry.path)
 
 
 def _column(found: Roles, entry: Entry) -> Column:
@@ -74,22 +78,30 @@ def _determines(first: Column, second: Column) -> bool:
     return len(set(zip(first, second, strict=True))) == len(set(first))
 
 
-def _is_unique(column: Column) -> bool:
-    """Whether it is new in nearly every record, as a message's id is."""
-    given = [value for value in column if value]
-    if len(given) < 3 or len(set(given)) < 0.9 * len(given):
+def _are_alike(first: Column, second: Column) -> bool:
+    return _determines(first, second) and _determines(second, first)
+
+
+def _is_unique(column: Column, found: Roles) -> bool:
+    """Whether it is new in every message, as a message's id is, but for a few that were sent twice."""
+    # A message's records share its key and its id, and must not make those look repeated.
+    given = (
+        [value for value, _ in groupby(column) if value] if EACH in found.records_from else list(filter(None, column))
+    )
+    if len(given) < 3 or len(set(given)) < 0.995 * len(given):
         return False
-    texts = [value if isinstance(value, bytes) else str(value).encode() for value in given]
+    texts = [value if isinstance(value, bytes) else str(value).encode(errors="replace") for value in given]
     return len(given) >= _ENOUGH_KEYS or all(_GIBBERISH.fullmatch(text[:100]) for text in texts)
 
 
 def _keys_name_streams(found: Roles, devices: list[Entry]) -> bool:
     if not any(found.keys) or "@key" in found.sensor_from:
         return False
-    # A message's records share its key, and must not make a random one look repeated.
-    of_messages = [key for key, before in zip(found.keys, [None, *found.keys], strict=False) if key is not before]
-    if _is_unique(of_messages if found.records_from else found.keys):
-        found.notes.append("The keys differ for each message, so they only spread the load and name no stream.")
+    if _is_unique(found.keys, found):
+        found.notes.append(
+            "No key comes twice, so the keys seem only to spread the load. If they name more devices than the sample "
+            "has messages, give --stream-from @key."
+        )
         return False
     if found.tag and _keys_are_tags(found.keys, _column(found, found.tag)):
         found.notes.append("Each key is one tag, and not a machine, so the keys name no stream.")
@@ -130,7 +142,7 @@ def _mixing(found: Roles, series: list[list[int]], label: Entry) -> int:
     column = _column(found, label)
     steps = [(a, b) for positions in series for a, b in pairwise(positions)]
     changes = [(a, b) for a, b in steps if column[a] != column[b]]
-    is_known = label.name in words.DEVICE or (found.is_metric and not label.is_under(["fields"]))
+    is_known = label.is_device or (found.is_metric and not label.is_under(["fields"]))
     if not is_known:
         if label.name in words.DESCRIPTION or not changes or 2 * label.n_distinct > len(label.values):
             return 0

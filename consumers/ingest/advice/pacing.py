@@ -29,7 +29,8 @@ class SensorSample(NamedTuple):
 
     def steps(self) -> Ints:
         """The times from each reading to the next."""
-        return np.diff(np.unique(self.times))
+        times: Ints = np.unique(self.times)
+        return times[1:] - times[:-1]
 
 
 def are_apart(sensors: Sequence[SensorSample]) -> bool:
@@ -76,7 +77,8 @@ def counters_among(
     In a short sample a tank that fills only rises too. So a counter must also count in whole numbers, be so named,
     or be `declared` by its messages.
     """
-    sure, possible = [], []
+    sure: list[str] = []
+    possible: list[str] = []
     for name, streams in sensors.items():
         series = [each.values[~np.isnan(each.values)] for each in streams]
         moving = [values for values in series if len(values) > _LEAST_STEPS and values.min() < values.max()]

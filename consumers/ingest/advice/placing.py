@@ -3,17 +3,29 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import islice, takewhile
+from itertools import islice, pairwise, takewhile
 from typing import Any
 
 from . import vocabulary as words
-from .entries import EACH, Entry, Path, Record, dotted, entries_of, is_list_of_maps, is_numeric, leaves
+from .entries import (
+    EACH,
+    Entry,
+    Path,
+    Record,
+    dotted,
+    entries_of,
+    is_list_of_maps,
+    is_numeric,
+    leaves,
+    with_pairs_named,
+)
 
 _MOST_RECORDS = 20_000
 _MOST_IGNORED = 20
 _OF_THE_FORMS = ("stream", "sensors", "times", "rows", "values")
 _CLASSIC_GOOD = range(192, 220)  # OPC's quality byte, with the top two bits set
 _NO_ZONE = "The times in {} have no zone, and are taken as UTC. If they are local, add --timezone, as in Europe/Berlin."
+_MISSED = "The numbers in {} change, but are not read. If they are your readings, say so with --values-from."
 _NO_TIME = "The messages have no time of their own, so each reading gets the time of its Kafka record."
 
 
@@ -60,7 +72,7 @@ class Roles:
 
     def unread(self) -> tuple[str, ...]:
         """The entries that are no readings, and none of the message form's own."""
-        used = {each.path for each in [*self.readings, self.time, self.quality] if each}
+        used = {each.path for each in [*self.readings, self.time, self.quality, self.tag] if each}
         known = ("stream", "name", "tags") if self.is_metric else _OF_THE_FORMS
         unused = (path for path in self.entries if path not in used and path[0] not in known)
         return tuple(map(dotted, unused))
@@ -81,7 +93,7 @@ class Roles:
 def place(messages: Sequence[object], keys: Sequence[bytes | None], *, is_sample: bool) -> Roles | None:
     """None if there are no messages. Without `is_sample`, nothing is concluded from how the values vary."""
     pairs = [(inner, key) for message, key in zip(messages, keys, strict=False) for inner in _unwrapped(message)]
-    maps = [(message, key) for message, key in pairs[:_MOST_RECORDS] if isinstance(message, dict)]
+    maps = [(with_pairs_named(message), key) for message, key in pairs[:_MOST_RECORDS] if isinstance(message, dict)]
     if not pairs:
         return None
     if 2 * len(maps) < len(pairs[:_MOST_RECORDS]):
@@ -100,9 +112,18 @@ def place(messages: Sequence[object], keys: Sequence[bytes | None], *, is_sample
         found.form, found.readings = "rows of numbers", []
     elif found.is_metric or not _find_single_reading(found, inside, is_sample):
         _find_row(found, inside, beside)
+    if is_sample and (missed := _missed(found)):
+        found.notes.append(_MISSED.format(", ".join(missed[:5])))
     if found.records_from:
         found.form = f"{found.form}, in {'a list' if EACH in found.records_from else 'an envelope'}"
     return found
+
+
+def _missed(found: Roles) -> list[str]:
+    """Numbers that change and look measured, but lie outside what the flags read."""
+    unread = set(found.unread())
+    entries = (each for each in found.entries.values() if dotted(each.path) in unread)
+    return [dotted(each.path) for each in entries if _is_measured(each) and each.n_distinct > 2]
 
 
 def _unwrapped(message: object) -> list[Any]:
@@ -139,23 +160,25 @@ def _container(entries: dict[Path, Entry]) -> Path:
     readings = [each for each in entries.values() if _is_measured(each) and each.name not in words.QUALITY]
     readings = readings or [each for each in entries.values() if each.is_reading]
     homes = [_home(each, entries) for each in readings]
-    # A map that is called a payload is taken at its word, unless most of the numbers are outside it. This repeats
+    # A map that is called a payload is taken at its word, unless most moving numbers are outside it. This repeats
     # inward, for a payload within a payload.
+    moving = {home for home, each in zip(homes, readings, strict=True) if each.n_distinct > 1 or len(each.values) < 10}
     depth = 0
     while homes:
         while all(len(home) > depth and home[depth] == homes[0][depth] for home in homes):
             depth += 1
         called = [home for home in homes if any(part in words.PAYLOAD or part == EACH for part in home[depth:])]
-        is_own_form = depth == 0 and any(home[:1] == ("values",) for home in homes)
-        if is_own_form:
-            called = [home for home in homes if home[:1] == ("values",)]
-        if len(called) == len(homes) or not (is_own_form or 2 * len(called) >= len(homes)):
+        n_outside = sum(home in moving for home in homes) - sum(home in moving for home in called)
+        if depth == 0 and (own_form := [home for home in homes if home[:1] == ("values",)]):
+            called, n_outside = own_form, 0
+        if called and all(EACH in home[depth:] for home in called):
+            # No flag reads two lists, so the one with the most kinds of readings is taken.
+            lists = [home[: home.index(EACH, depth) + 1] for home in called]
+            largest = Counter(lists).most_common(1)[0][0]
+            called = [home for home, start in zip(called, lists, strict=True) if start == largest]
+        if len(called) in (0, len(homes)) or len(called) < n_outside:
             break
         homes = called
-    # No flag reads two lists, or a list and the map around it: the list with the most kinds of readings is taken.
-    if homes and all(EACH in home[depth:] for home in homes):
-        lists = Counter(home[: home.index(EACH, depth) + 1] for home in homes)
-        return lists.most_common(1)[0][0]
     return homes[0][:depth] if homes else ()
 
 
@@ -200,13 +223,22 @@ def _records(maps: list[tuple[dict[Any, Any], bytes | None]], container: Path) -
         around = tuple(takewhile(lambda part: part != EACH, start))
         for message, key in maps:
             outer = {path: value for path, value in leaves(message) if path[: len(around)] != around}
-            for record in _at(message, start):
-                yield outer | dict(leaves(record)), key
+            for record in _with_surroundings(message, start, outer):
+                yield record, key
 
     pairs = list(islice(flattened(), _MOST_RECORDS))
     records = [record for record, _ in pairs]
     entries = entries_of(leaf for record in records for leaf in record.items())
     return Roles(records, [key for _, key in pairs], entries, records_from=start)
+
+
+def _with_surroundings(holder: dict[Any, object], path: Path, outer: Record) -> Iterator[Record]:
+    """The records at a path. One in a list within a list also gets the entries of the map that holds its list."""
+    step = path[: path.index(EACH) + 1] if EACH in path else path
+    rest = path[len(step) :]
+    for inner in _at(holder, step):
+        own = {place: value for place, value in leaves(inner) if not rest or place[0] != rest[0]}
+        yield from _with_surroundings(inner, rest, outer | own) if rest else [outer | own]
 
 
 def _stands_alone(maps: list[tuple[dict[Any, Any], bytes | None]], container: Path) -> bool:
@@ -238,12 +270,12 @@ def _find_time(found: Roles, inside: Path, own: set[Path], is_sample: bool) -> N
     if is_sample and len(found.records) >= 10:
         times = [each for each in times if each.n_distinct > 1 or each.name in words.TIME]
         times = times or [each for each in entries if _rises_like_a_clock(each)]
+    found.notes = [_NO_TIME] if not times and all(path[0] != "times" for path in found.entries) else []
     if not times:
-        found.notes += [] if any(path[0] == "times" for path in found.entries) else [_NO_TIME]
         return
     found.time = min(times, key=rank)
-    if len(found.time.path) > 1 or found.time.name not in words.USUAL_TIMES:
-        found.time_field = dotted(found.time.path)
+    is_usual = len(found.time.path) == 1 and found.time.name in words.USUAL_TIMES
+    found.time_field = None if is_usual else dotted(found.time.path)
     if found.time.lacks_zone:
         found.notes.append(_NO_ZONE.format(dotted(found.time.path)))
 
@@ -263,24 +295,23 @@ def _find_single_reading(found: Roles, inside: Path, is_sample: bool) -> bool:
     named = [each for each in readings if each.name in words.VALUE]
     if len({each.path[:-1] for each in named}) > 1 or not readings:
         return False  # a map for each sensor
-    if named and not all(part in words.VALUE for part in named[0].path[len(inside) :]):
-        return False
     tag = _tag(found, is_sample)
-    is_sure = tag is not None and tag.name in words.TAG
-    if len(readings) > 1:
-        if tag is None or not (is_sure or named):
-            return False
-        if not is_sure and not all(each in named or each.name in words.LESSER_VALUE for each in readings):
-            # Beside a value, other numbers are taken for its details only if the tag is seen to change.
-            if not (is_sample and tag.n_distinct > 1):
-                return False
-        elif is_sure and not named and not (is_sample and tag.n_distinct > 1):
-            return False
-    elif not named:
-        is_value = tag is not None and readings[0].name in words.LESSER_VALUE
-        if not is_value and not (is_sample and tag is not None and tag.n_distinct > 1 and tag.name not in words.DEVICE):
-            return False
-    elif tag is None and not _keys_name_sensors(found, is_sample):
+    is_sure = tag is not None and (tag.name in words.TAG or tag.full_name in words.TAG)
+    is_in_own_map = bool(named) and not all(part in words.VALUE for part in named[0].path[len(inside) :])
+    if is_in_own_map and not (is_sure or (is_sample and tag is not None and tag.n_distinct > 1 and not tag.is_device)):
+        return False
+    # Where the names leave a doubt, a sample must show that the tags take turns. A machine's state changes seldom.
+    takes_turns = is_sample and tag is not None and _takes_turns(found, tag)
+    are_values = all(each in named or each.name in words.LESSER_VALUE for each in readings)
+    if tag is None:
+        is_single = len(readings) == 1 and bool(named) and _keys_name_sensors(found, is_sample)
+    elif len(readings) == 1:
+        is_single = are_values or (takes_turns and not tag.is_device)
+    elif named:
+        is_single = is_sure or are_values or takes_turns
+    else:
+        is_single = is_sure and takes_turns
+    if not is_single:
         return False
 
     found.form = "one tag and its value" if tag else "one value, with its tag in the key"
@@ -288,10 +319,20 @@ def _find_single_reading(found: Roles, inside: Path, is_sample: bool) -> bool:
     if len(named) == 1 or len(readings) == 1:
         found.readings = named or readings
         found.value = found.readings[0].path
+        if is_in_own_map:
+            _find_time(found, found.value[:-1], set(found.entries), is_sample)
     else:
         found.form, found.readings = "one tag and its values", readings
         _find_values(found, inside, [each for each in found.entries.values() if each.is_under(inside)])
     return True
+
+
+def _takes_turns(found: Roles, label: Entry) -> bool:
+    """Whether a label changes often from one record to the next, or each of its values has keys of its own."""
+    values = [str(record.get(label.path)) for record in found.records]
+    n_changes = sum(earlier != later for earlier, later in pairwise(values))
+    follows_keys = len(set(zip(found.keys, values, strict=True))) == len(set(found.keys))
+    return label.n_distinct > 1 and (n_changes > 0.3 * len(values) or (follows_keys and label.name in words.TAG))
 
 
 def _tag(found: Roles, is_sample: bool) -> Entry | None:
@@ -306,7 +347,7 @@ def _tag(found: Roles, is_sample: bool) -> Entry | None:
         if is_sample and len(entry.values) >= 50 and entry.n_distinct == len(entry.values) and entry.is_id:
             return False  # a message's id
         if entry.name in words.TAG or entry.name in words.LESSER_TAG:
-            return True
+            return len(entry.path) == 1 or entry.full_name not in words.DEVICE
         is_other = any(entry.name in kind for kind in (words.DEVICE, words.DESCRIPTION, words.LESSER_QUALITY))
         return (
             is_sample and not is_other and entry.name not in words.QUALITY and 1 < entry.n_distinct < len(entry.values)
@@ -380,7 +421,8 @@ def _quality_among(entries: list[Entry], *, is_single: bool) -> Entry | None:
     for kind in (words.QUALITY, words.LESSER_QUALITY) if is_single else (words.QUALITY,):
         for entry in entries:
             is_coded = is_single or entry.n_distinct <= 8
-            if entry.name in kind and EACH not in entry.path and is_coded and any(map(is_verdict, entry.values)):
+            is_named = entry.name in kind or entry.full_name in kind
+            if is_named and EACH not in entry.path and is_coded and any(map(is_verdict, entry.values)):
                 return entry
     return None
 

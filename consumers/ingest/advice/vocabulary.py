@@ -46,7 +46,9 @@ VALUE = Words(
 )
 # Beside a tag's name, these are values too.
 LESSER_VALUE = Words("state|min|max|avg|mean|sum|count|last|std|stddev|rms|peak")
-TAG = Words(f"(tag|metric|point|data ?point|signal|channel|param|parameter|variable|item|measurand|register){_NAMING}")
+TAG = Words(
+    f"(tag|metric|point|data ?point|signal|ch|channel|param|parameter|variable|item|measurand|register){_NAMING}"
+)
 # These name a sensor if there is one value beside them, and otherwise a device.
 LESSER_TAG = Words(
     f"(sensor|node|entity|property|attribute|field|measurement|quantity|series|display|browse){_NAMING}",
@@ -59,7 +61,7 @@ DEVICE = Words(
 )
 # A number under such a name is no measurement. `pump` alone may be one, and `pump_id` is not.
 IDENTIFIER = Words("(.* )?(id|uid|uuid|eui|serial|serial (no|number)|imei)", "(device|machine|sensor|item|node|tag)id")
-NUMBERED_DEVICE = Words("device|machine|asset|station|(device|machine|asset|station|unit|line) (no|nr|number)")
+NUMBERED = Words("ch|channel|device|machine|asset|station|(device|machine|asset|station|unit|line) (no|nr|number)")
 QUALITY = Words("(opc |data |tag |value )?quality( ?(code|flag))?|qual|qualitaet")
 LESSER_QUALITY = Words("q|qc|status( ?code)?|good|is good|valid|is valid|validity")
 GOOD = Words("(good|ok|okay|valid|true|success|normal)( .*)?")
