@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any, Self, cast
 
+from ..monitoring.roster import ALL_BASELINES
 from ..queries.caveats import WarnedList
 from ..queries.listing import PARTITIONS, STREAMS, StreamInfo
 from ..queries.operation import Arguments, Operation
@@ -82,4 +83,4 @@ class StoreQueries(ABC):
 
 _STREAM_QUERIES = [method.operation for name, method in vars(StreamQueries).items() if not name.startswith("_")]
 
-OPERATIONS = {operation.name: operation for operation in [STREAMS, PARTITIONS, *_STREAM_QUERIES, POOL, SHARE]}
+OPERATIONS = {operation.name: operation for operation in [STREAMS, PARTITIONS, ALL_BASELINES, *_STREAM_QUERIES, POOL, SHARE]}
