@@ -1,4 +1,4 @@
-"""Commands that run the services: ingest, worker, serve and backfill."""
+"""Commands that run the services: ingest, worker, web, serve and backfill."""
 
 import logging
 from collections.abc import Callable
@@ -16,11 +16,13 @@ from ..mapping_options import reading_options as reading_options
 from ..mapping_options import topics_to_read
 from ..options import setting
 from ..output.terminal import counted, progress, say, show_json
+from ..web_options import optional_web_access, web_access
 from .rebuild import RebuildJob
 
 if TYPE_CHECKING:
     from ...consumers.ingest.mapping import MessageMapping
     from ...consumers.runtime.metrics import Report
+    from ...consumers.web.access import Access
     from ...kafka.connection import Connection
 
 T = TypeVar("T")
@@ -135,28 +137,64 @@ def worker(connection: "Connection", store_path: Path, service: _ServiceOptions)
 
 
 @click.command()
-@_ingesting_options
-@setting("--cluster", "Be one node of a cluster. --store is then this node's own folder.", is_flag=True)
+@options.store(required=False)
+@options.kafka(required=False)
+@options.timeout
+@web_access
 @_service_options
-def serve(ingesting: dict[str, Any], cluster: bool, service: _ServiceOptions) -> None:
-    """Store rows from Kafka and answer queries, until stopped.
+def web(
+    store_path: Path | None, connection: "Connection | None", timeout: float, access: "Access", service: _ServiceOptions
+) -> None:
+    """Serve the web page, the HTTP API and Grafana's source.
 
-    It runs two processes: the ingester, which stores rows, and the worker, which answers. If either fails, the other is
-    stopped and the exit status is 1. "zoomsvd ingest --help" says which stream a row goes to.
+    It answers from --store, or else through -b from a worker or a cluster. With both, Kafka only says why messages
+    were rejected. On any other address than loopback it needs a token in ZOOMSVD_WEB_TOKEN. It runs until stopped.
 
     \b
     Example:
-      zoomsvd serve -b localhost:9092 -t sensors --store plant.zsvd --metrics-port 9464
+      zoomsvd web --store plant.zsvd
+      zoomsvd web -b localhost:9092 --port 8080 --read-only --allow-host plant.example.com
+    """
+    if store_path is None and connection is None:
+        raise click.UsageError("Say where to ask, with either --store DIR or -b HOST:PORT")
+    from ...consumers.web.server import run_web
+
+    def job(stop: Event, **_: object) -> None:
+        run_web(access, store_path, connection, stop, timeout)
+
+    service.run("web", job, store_path or Path())  # the path only gives /metrics the store's size
+
+
+@click.command()
+@_ingesting_options
+@setting("--cluster", "Be one node of a cluster. --store is then this node's own folder.", is_flag=True)
+@optional_web_access
+@_service_options
+def serve(ingesting: dict[str, Any], cluster: bool, access: "Access | None", service: _ServiceOptions) -> None:
+    """Store rows from Kafka and answer queries, until stopped.
+
+    It runs two processes: the ingester, which stores rows, and the worker, which answers. If either fails, the other is
+    stopped and the exit status is 1. "zoomsvd ingest --help" says which stream a row goes to. With --web-port, a
+    third process serves the page, as "zoomsvd web" does.
+
+    \b
+    Example:
+      zoomsvd serve -b localhost:9092 -t sensors --store plant.zsvd --web-port 8050 --metrics-port 9464
     """
     if cluster:
         from ...consumers.cluster.node import run_node
+        from ...consumers.supervisor import web_beside_node
 
-        service.run("node", run_node, **ingesting)
+        def job(stop: Event, **arguments: Any) -> None:
+            with web_beside_node(access, ingesting["connection"], stop):
+                run_node(stop=stop, **arguments)
+
+        service.run("node", job, **ingesting)
         return
     stop = service.start("serve")
     from ...consumers.supervisor import start_services
 
-    supervisor = start_services(**ingesting)
+    supervisor = start_services(**ingesting, web=access)
     with service.serving_metrics(ingesting["store_path"], supervisor.reports), supervisor:
         while not stop.wait(0.1):
             supervisor.check()
