@@ -84,6 +84,9 @@ class AlignedLane:
     def exact_summary(self, node: TreeNode) -> Summary | None:
         return None
 
+    def exact_table(self, node: TreeNode) -> Floats | None:
+        return None
+
     def stored_summary(self, node: TreeNode) -> Summary | None:
         return None if node.level else self.block(node).summary(0, node.n_rows)
 

@@ -5,6 +5,7 @@ from collections import ChainMap, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from threading import Event, Lock
 from typing import Any
@@ -17,6 +18,7 @@ from ....maintenance.amending import from_text
 from ....monitoring import history, rolling
 from ....queries.listing import STREAMS, StreamInfo
 from ....queries.operation import Arguments, Operation, Scope
+from ....queries.trend import trend
 from ....storage.catalog import Definition
 from ..directory import Directory
 from .aligned import unwatchable
@@ -25,6 +27,7 @@ from .excerpt import EXCERPT, Depth, Replay, TooShallowError
 from .joined import join
 from .peers import Peers, side_by_side
 from .row_times import GRID_EXTENTS, GridExtent, count_unusable, joined_times
+from .spread_trend import spread_trend
 
 _ROUND_TRIP_SECONDS = 0.002  # to another node, when several are under way
 
@@ -113,6 +116,10 @@ class ClusterBackend:
         reach: Arguments = own
         for depth in Depth:
             parts = self._fetch(holders, stream, depth, reach, budget)
+            if operation is trend.operation and depth is Depth.SUMMARIES:
+                ask_each = partial(self._ask_each, list(parts), budget=budget)
+                if buckets := spread_trend(join(stream, parts.values(), budget), ask_each, own):
+                    return buckets
             with suppress(TooShallowError):
                 return self._compute(operation, stream, parts, own, budget)
             reach = rolling.reach(join(stream, parts.values(), budget), operation.name, own)

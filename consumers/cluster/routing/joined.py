@@ -116,6 +116,9 @@ class _MovedLane:
     def exact_summary(self, node: TreeNode) -> Summary | None:
         return self._moved(self._lane.exact_summary(node))
 
+    def exact_table(self, node: TreeNode) -> Floats | None:
+        return None if (summary := self.exact_summary(node)) is None else summary.table
+
     def stored_summary(self, node: TreeNode) -> Summary | None:
         return self._moved(self._lane.stored_summary(node))
 

@@ -8,6 +8,7 @@ from functools import partial
 
 from ....maintenance import amending, removing
 from ....monitoring.history import ALERTS_OF_PART
+from ....monitoring.roster import ALL_BASELINES
 from ....queries.listing import PARTITIONS, STREAMS
 from ....queries.operation import Scope, declare
 from ...ingest import rebuild_plan, rebuilding
@@ -16,6 +17,7 @@ from ..replication.mirror import Mirror
 from .baseline_copies import BASELINES, DEFINITION, FOLLOW, INSTALL
 from .excerpt import EXCERPT
 from .row_times import GRID_EXTENTS
+from .spread_trend import BUCKETS_OF_PART, REACH_OF_PART
 
 
 def advance_rebuild(
@@ -46,5 +48,6 @@ _UPKEEP: list[Callable[..., object]] = [
     advance_rebuild,
 ]
 _OPERATIONS = [STREAMS, PARTITIONS, EXCERPT, GRID_EXTENTS, BASELINES, INSTALL, DEFINITION, FOLLOW, ALERTS_OF_PART]
+_OPERATIONS += [ALL_BASELINES, REACH_OF_PART, BUCKETS_OF_PART]
 
 PEER_OPERATIONS = {each.name: each for each in [*_OPERATIONS, *(declare(Scope.PARTITION, each) for each in _UPKEEP)]}
