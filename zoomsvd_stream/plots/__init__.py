@@ -38,7 +38,7 @@ def plot(result: object, path: str | PathLike[str] | None, title: str | None) ->
     import matplotlib
     from matplotlib.figure import Figure
 
-    from . import control_charts, investigation  # noqa: F401 (they register their plots)
+    from . import bands, control_charts, investigation  # noqa: F401 (they register their plots)
     from .figures import draw
     from .marks import as_label
 
