@@ -34,6 +34,8 @@ from .tree_cells import Cell, Standard, cells_of, most_cells
 _NAMED, _LEAST_SHARE = 10, 0.05
 _BLOCKS_READ = 4  # a change is narrowed down by summaries to this many blocks
 _FINER_CELLS = 16
+_LEAST_SIZE = 0.2  # with enough rows the slightest change stands out, but nobody would act on it
+_LASTING_CELLS = 6  # a change to or from a shorter segment counts for less
 _PEAK = 3  # a block's largest error is about this many times its usual one
 
 
@@ -87,9 +89,11 @@ def _changes(
     context.budget.check()
     found = segments(moments)
     models = [Gaussian.of(segment.moments) for segment in found]
-    sizes = [distance(*pair) for pair in pairwise(models)]
+    lasting = [min((segment.stop - segment.start) / _LASTING_CELLS, 1) ** 0.5 for segment in found]
+    sizes = [distance(*pair) * min(shares) for pair, shares in zip(pairwise(models), pairwise(lasting), strict=True)]
     shifts: dict[int, Shift] = {}
-    for number in sorted(range(len(sizes)), key=lambda number: -sizes[number])[:top]:
+    large = [number for number, size in enumerate(sizes) if size >= _LEAST_SIZE]
+    for number in sorted(large, key=lambda number: -sizes[number])[:top]:
         before, after = models[number : number + 2]
         window = _window(cells, moments, found[number], found[number + 1], after.surprise() - before.surprise())
         moment, shares = _place(context, standard, window, before, after), sensor_shares(before, after)

@@ -1,7 +1,7 @@
 """The `compare` query: how does this range differ from another?"""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,7 @@ from ..types import Floats
 from .caveats import Caveat, Warned, merged
 from .condition import Where
 from .context import QueryContext
+from .correlations import correlations
 from .costs import size_of
 from .describe import deviation_bound
 from .narrowing import narrowed
@@ -103,10 +104,10 @@ def _compare(
         then = overview(chosen, _reference(context, span, reference_start, reference_end), columns)
     except EmptyRangeError as error:
         raise EmptyRangeError(f"there is nothing to compare with, so give another reference: {error}") from None
-    warnings = _joined(now, then)
     asked = [context.definition.sensors[column] for column in columns.tolist()]
     if now.sensors != then.sensors:
         now, then = _common(now, then), _common(then, now)
+    (after, blurred), (before, were_blurred) = correlations(context, now), correlations(context, then)
 
     std, reference_std = now.deviations(), then.deviations()
     level, spread = now.summary.mean - then.summary.mean, std - reference_std
@@ -129,7 +130,7 @@ def _compare(
         reference_mean=then.summary.mean[order],
         std=std[order],
         reference_std=reference_std[order],
-        pairs=_pairs(now, then),
+        pairs=_pairs(now, after, before),
         n_rows=now.summary.n_rows,
         first_time=now.covers["first_time"],
         last_time=now.covers["last_time"],
@@ -139,11 +140,19 @@ def _compare(
         left_out=[name for name in asked if name not in shared],
         widened=now.covers["widened"] or then.covers["widened"],
         error_bound=deviation_bound(now) + deviation_bound(then),
-        warnings=warnings,
+        warnings=_joined(now.warnings(blurred), then.warnings(were_blurred)),
     )
 
 
 compare = query(_compare, _cost)
+
+
+def both_ranges(context: QueryContext, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """A `start` and an `end` that take in the range and its reference: what a cluster must gather of the stream."""
+    span = context.span(arguments.get("start"), arguments.get("end"))
+    reference = _reference(context, span, arguments.get("reference_start"), arguments.get("reference_end"))
+    start, end = max(min(span.start, reference.start), context.state.first_time), max(span.end, reference.end)
+    return {"start": context.time_out(min(start, end - 1)), "end": None if end > LATEST else context.time_out(end)}
 
 
 def _reference(context: QueryContext, span: Span, start: object, end: object) -> Span:
@@ -162,9 +171,8 @@ def _reference(context: QueryContext, span: Span, start: object, end: object) ->
     return Span(since, until)
 
 
-def _joined(now: Overview, then: Overview) -> list[Caveat]:
+def _joined(first: list[Caveat], second: list[Caveat]) -> list[Caveat]:
     """The warnings of both ranges. Where only one has any, it keeps their wording."""
-    first, second = now.warnings(), then.warnings()
     return merged(first, second) if first and second else first or second
 
 
@@ -178,9 +186,9 @@ def _common(seen: Overview, other: Overview) -> Overview:
     )
 
 
-def _pairs(now: Overview, then: Overview) -> list[PairShift]:
+def _pairs(now: Overview, after: Floats, before: Floats) -> list[PairShift]:
     """A sensor that is constant in either range has no correlation, and is in no pair."""
-    after, before, width = now.correlation(), then.correlation(), len(now.sensors)
+    width = len(now.sensors)
     above, moved = np.arange(width)[:, None] < np.arange(width), np.abs(after - before)
     places = np.flatnonzero(above & (moved == moved))
     largest = places[np.argsort(-moved.take(places), kind="stable")[:_PAIRS]]

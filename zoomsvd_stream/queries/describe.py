@@ -12,6 +12,7 @@ from ..times import TimeLike
 from ..types import Floats
 from .condition import Where
 from .context import QueryContext
+from .correlations import correlations
 from .costs import size_of, triangularising
 from .narrowing import ChosenBlock, narrowed
 from .operation import query
@@ -69,7 +70,7 @@ def _describe(
     span, columns = context.span(start, end), context.columns(sensors)
     seen = overview(narrowed(context, where), span, columns)
     n_rows = seen.summary.n_rows
-    correlation = seen.correlation()
+    correlation, blurred = correlations(context, seen)
     std = seen.deviations() if n_rows > 1 else np.full(len(correlation), np.nan)
     low, high = _extremes(seen, len(context.definition.sensors))[:, seen.columns]
     return Description(
@@ -81,7 +82,7 @@ def _describe(
         covariance=np.where(np.isnan(correlation), 0, correlation) * np.outer(std, std),
         correlation=correlation,
         error_bound=deviation_bound(seen),
-        warnings=seen.warnings(),
+        warnings=seen.warnings(blurred),
         **seen.range_fields(),
     )
 

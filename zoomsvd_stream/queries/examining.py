@@ -1,10 +1,11 @@
-"""Goes through one lane's blocks for `health`.
+"""Goes through a stream's blocks for `health`.
 
 A block lists its factored sensors' long runs, and has its gaps apart from its values. So it is decoded only if it
 holds a moving sensor in another way, or if its summary's limits leave room for a spike.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,11 @@ from ..factors.block import Block
 from ..factors.summary import Summary
 from ..storage.lane import Lane, TreeNode
 from ..storage.ranges import Piece, Span
+from ..times import EARLIEST
 from ..types import Floats, Ints, Mask
 from .columns import stored_rows
 from .context import QueryContext
-from .spells import SHORTEST, Spell, Spells, most_faults, true_runs
+from .spells import SHORTEST, Spell, Spells, true_runs
 
 SAMPLED_BLOCKS = 32
 _SAMPLED_ROWS = 1000  # of each
@@ -26,40 +28,78 @@ _RESTS = 4  # a sensor that has been at zero this often rests there
 # A spike is at most so many rows. It lies so many bands outside the band that has all but the outer readings.
 _SPIKE_ROWS, _SPIKE_BANDS, _OUTER = 10, 1.5, 0.02
 _WILD_BANDS = 100  # beyond this it is a spike even in a sensor that often has bursts
+_BURSTS = 4  # a band is at least this many times as wide as the sensor's common bursts are high
+_STRETCH_ROWS = 500
 
 
 class Habits(NamedTuple):
-    """What a sample of a lane says of each of the stream's sensors."""
+    """What a sample of the blocks says of each of the stream's sensors."""
 
     moves: Mask  # it is no state, set point or counter
     band: Floats  # the usual width of the band that has a block's readings, but for the outer ones
 
 
-def examine(context: QueryContext, lane: Lane, span: Span, columns: Ints) -> Iterator[tuple[str, Spell]]:
-    """The kind and the spell of each fault in the lane. Some may lie outside the range."""
-    n_blocks, width = lane.state.n_blocks, len(context.definition.sensors)
-    asked = np.isin(np.arange(width), columns)
-    sampled = np.unique(np.linspace(0, max(n_blocks - 1, 0), SAMPLED_BLOCKS).astype(np.int64))
-    sample = [lane.block(node) for node in _numbered(lane, lane.roots(), sampled) if node.factor_size]
-    last = [lane.open_block()] if lane.state.n_open else []
-    exam = _Exam(_habits(sample + last, asked), asked)
+class _Stop(NamedTuple):
+    """A block, or a pruned node, that is to be looked at. Without a node it is the lane's open rows."""
 
-    # The blocks beside the range show how long a spell at its edge is.
-    inside = list(_touched(lane, lane.roots(), span, exam.habits))
-    first, final = (inside[0][0].number, inside[-1][0].number) if inside else (n_blocks, n_blocks)
-    reach = 1 + 4 * SHORTEST // context.definition.settings.block_size
-    others = np.union1d(sampled, np.r_[first - reach : first, final + 1 : final + reach + 1])
-    nodes = {(0, node.number): (node, True) for node in _numbered(lane, lane.roots(), others) if node.factor_size}
-    nodes |= {(node.level, node.number): (node, may_spike) for node, may_spike in inside}
-    for node, may_spike in sorted(nodes.values(), key=lambda each: each[0].number * _blocks_under(lane, each[0])):
+    first_time: int
+    last_time: int
+    lane: Lane
+    node: TreeNode | None
+    may_spike: bool = True
+
+    @classmethod
+    def at(cls, lane: Lane, node: TreeNode, may_spike: bool = True) -> "_Stop":
+        return cls(node.first_time, node.last_time, lane, node, may_spike)
+
+    def block(self) -> Block:
+        return self.lane.open_block() if self.node is None else self.lane.block(self.node)
+
+
+def examine(context: QueryContext, span: Span, columns: Ints) -> list[list[tuple[str, Spell]]]:
+    """The kind and the spell of each fault, for each track. Some may lie outside the range.
+
+    A track is blocks that follow one another in time. There is one, unless lanes have rows of the same times.
+    """
+    asked = np.isin(np.arange(len(context.definition.sensors)), columns)
+    samples = [_sample(lane) for lane in context.lanes]
+    sample = sorted(chain(*samples), key=lambda stop: stop.first_time)
+    habits = _habits([stop.block() for stop in sample[:: len(sample) // (2 * SAMPLED_BLOCKS) + 1]], asked)
+    stops = chain.from_iterable(
+        _stops(lane, span, habits, own) for lane, own in zip(context.lanes, samples, strict=True)
+    )
+    exams: list[_Exam] = []
+    for stop in sorted(stops, key=lambda stop: stop.first_time):
         context.budget.check()
-        if node.factor_size and not node.level:
-            exam.add(lane.block(node), may_spike)
-        elif (summary := lane.exact_summary(node)) is not None:
-            exam.add_pruned(node, summary)
-    for block in last:
-        exam.add(block, True)
-    return exam.faults(context.definition.settings.held_intervals)
+        exam = next((exam for exam in exams if exam.last_time <= stop.first_time), None)
+        if exam is None:
+            exams.append(exam := _Exam(habits, asked))
+        exam.last_time = stop.last_time
+        if stop.node is None or (stop.node.factor_size and not stop.node.level):
+            exam.add(stop.block(), stop.may_spike)
+        elif (summary := stop.lane.exact_summary(stop.node)) is not None:
+            exam.add_pruned(stop.node, summary)
+    return [list(exam.faults()) for exam in exams]
+
+
+def _sample(lane: Lane) -> list[_Stop]:
+    """Blocks from all of the lane's history, and its open rows."""
+    numbers = np.unique(np.linspace(0, max(lane.state.n_blocks - 1, 0), SAMPLED_BLOCKS).astype(np.int64))
+    stops = [_Stop.at(lane, node) for node in _numbered(lane, lane.roots(), numbers)]
+    if lane.state.n_open:
+        stops.append(_Stop(lane.state.open_first, lane.state.open_last, lane, None))
+    return stops
+
+
+def _stops(lane: Lane, span: Span, habits: Habits, sample: list[_Stop]) -> Iterable[_Stop]:
+    """The lane's blocks in the range and in the sample, and those beside the range, into which a spell may go on."""
+    inside = [_Stop.at(lane, *found) for found in _touched(lane, lane.roots(), span, habits)]
+    numbers = [stop.node.number for stop in inside if stop.node and not stop.node.level] or [lane.state.n_blocks]
+    reach = 1 + 4 * SHORTEST // lane.definition.settings.block_size
+    beside = np.r_[numbers[0] - reach : numbers[0], numbers[-1] + 1 : numbers[-1] + reach + 1]
+    others = [_Stop.at(lane, node) for node in _numbered(lane, lane.roots(), beside)]
+    by_node = {stop.node: stop._replace(may_spike=stop.node is None) for stop in sample + others}
+    return (by_node | {stop.node: stop for stop in inside}).values()
 
 
 def _blocks_under(lane: Lane, node: TreeNode) -> int:
@@ -67,7 +107,7 @@ def _blocks_under(lane: Lane, node: TreeNode) -> int:
 
 
 def _numbered(lane: Lane, nodes: list[TreeNode], numbers: Ints) -> Iterator[TreeNode]:
-    """The blocks that have these numbers, which ascend."""
+    """The blocks that have these numbers, which ascend, and still have their rows."""
     for node in nodes:
         size = _blocks_under(lane, node)
         first, stop = numbers.searchsorted([node.number * size, (node.number + 1) * size]).tolist()
@@ -111,15 +151,25 @@ def _habits(sample: list[Block], asked: Mask) -> Habits:
         changed = np.flatnonzero(steps)
         n_turns = np.count_nonzero(np.diff(steps[changed] > 0))
         if n_turns >= _LEAST_TURNS or (n_turns and 2 * len(changed) > len(values)):
+            most_states = 2 if 3 * len(changed) > len(values) else _MOST_STATES  # a coarse sensor has few values too
             is_quick = np.median(np.diff(changed)) <= _LONGEST_USUAL_RUN
-            moves[column] |= is_quick and len(np.unique(values[changed[:2000]])) > _MOST_STATES
+            moves[column] |= is_quick and len(np.unique(values[changed[:2000]])) > most_states
         if len(values) >= SHORTEST:
-            stretches = values[: len(values) - len(values) % min(len(values), 500)].reshape(-1, min(len(values), 500))
-            low, high = _band(stretches.T)
-            widths = (high - low)[high > low]
-            # One that hardly ever moves has no band, so only a reading far beyond its size is a spike.
-            band[column] = np.median(widths) if len(widths) else max(abs(np.median(values)), 1) * _WILD_BANDS / 10
-    return Habits(moves & asked, np.where(moves, band, band * _WILD_BANDS / _SPIKE_BANDS))
+            band[column] = _usual_band(values, bool(moves[column]))
+    return Habits(moves & asked, band)
+
+
+def _usual_band(values: Floats, moves: bool) -> float:
+    """The band of a sensor's livelier stretches. It is wider if the sensor often has bursts that reach outside."""
+    length = min(len(values), _STRETCH_ROWS)
+    stretches = values[: len(values) - len(values) % length].reshape(-1, length).T
+    low, high = _band(stretches)
+    if not moves or not (high > low).any():  # a state or a rain gauge: only a reading far beyond its size is a spike
+        return _WILD_BANDS * max(float(np.median(np.maximum(high, -low))), float(np.max(high - low)), 1)
+    outside = np.maximum(stretches.max(axis=0) - high, low - stretches.min(axis=0))
+    width = np.quantile((high - low)[high > low], 0.8, method="lower")
+    bursts = outside[outside < _WILD_BANDS * width]
+    return float(max(width, _BURSTS * np.quantile(bursts, 0.8, method="lower") if len(bursts) > 4 else 0))
 
 
 def _band(values: Floats) -> tuple[Floats, Floats]:
@@ -130,14 +180,14 @@ def _band(values: Floats) -> tuple[Floats, Floats]:
 
 
 class _Exam:
-    """What has been found in a lane's blocks so far. They are added in order."""
+    """What has been found in a track's blocks so far. They are added in order."""
 
     def __init__(self, habits: Habits, asked: Mask) -> None:
         self.habits, self._asked = habits, asked
         self._runs, self._gaps = Spells(), Spells()
-        self._spikes: list[tuple[float, Spell]] = []  # each with how many bands out it is
+        self._spikes: list[Spell] = []
         self._has_begun = np.zeros(len(asked), bool)  # before its first reading a sensor is not silent
-        self._n_rows, self._step = 0, 1
+        self._n_rows, self._step, self.last_time = 0, 1, EARLIEST
         self._previous: Block | None = None
 
     def add(self, block: Block, may_spike: bool) -> None:
@@ -152,24 +202,23 @@ class _Exam:
     def add_pruned(self, node: TreeNode, summary: Summary) -> None:
         """Only what lasts all through the node shows in its summary, and a wild reading, though not its time."""
         end = node.last_time + max((node.last_time - node.first_time) // max(node.n_rows - 1, 1), 1)
-        deviation = summary.spread() / np.sqrt(node.n_rows)
+        least = np.maximum(summary.spread() / np.sqrt(_SPIKE_ROWS), 3 * self.habits.band[: len(summary.table)])
         for sensor in np.flatnonzero(self._asked[: len(summary.table)]).tolist():
             mean, low, high, n_read = summary.table[sensor, :4].tolist()
             if not n_read and self._has_begun[sensor]:
                 self._gaps.add(Spell(sensor, node.first_time, end, node.n_rows, 0), True, True)
             elif low == high and self.habits.moves[sensor]:
                 self._runs.add(Spell(sensor, node.first_time, end, int(n_read), low), True, True)
-            elif (far := max(high - mean, mean - low)) > max(10 * deviation[sensor], 3 * self.habits.band[sensor]):
+            elif (far := max(high - mean, mean - low)) > least[sensor]:
                 spike = Spell(sensor, node.first_time, end, 1, high if high - mean == far else low)
-                self._spikes.append((far / self.habits.band[sensor], spike))
+                self._spikes.append(spike)
             self._has_begun[sensor] |= n_read > 0
         self._runs.end_block()
         self._gaps.end_block()
         self._n_rows += node.n_rows
         self._previous = None
 
-    def faults(self, held_rows: int) -> Iterator[tuple[str, Spell]]:
-        """`held_rows` is how long the stream's grid holds a reading."""
+    def faults(self) -> Iterator[tuple[str, Spell]]:
         self._runs.end_block()
         self._gaps.end_block()
         for sensor in list(self._gaps.long):
@@ -180,16 +229,9 @@ class _Exam:
             n_zeros += sum(n for (length, at_0), n in self._runs.short[sensor].items() if at_0 and length >= _NOTED)
             rests = n_zeros >= _RESTS
             for spell in self._runs.too_long(sensor, self._runs.longest_ordinary(sensor, self._n_rows, rests)):
-                may_be_held = spell.n_rows <= held_rows + 1
-                if (spell.value or not rests) and not may_be_held:
+                if spell.value or not rests:
                     yield "stuck", spell
-        by_sensor: dict[int, list[tuple[float, Spell]]] = {}
-        for size, spike in sorted(self._spikes, reverse=True):
-            by_sensor.setdefault(spike.sensor, []).append((size, spike))
-        for spikes in by_sensor.values():
-            lesser = [size for size, _ in spikes if size < _WILD_BANDS]
-            is_bursty = len(lesser) > most_faults(self._n_rows)
-            yield from (("spike", spike) for size, spike in spikes if size >= _WILD_BANDS or not is_bursty)
+        yield from (("spike", spike) for spike in self._spikes)
 
     def _spell(self, block: Block, sensor: int, start: int, stop: int, n_rows: int, value: float) -> Spell:
         """The block's last row is taken to last as long as its average one."""
@@ -253,14 +295,18 @@ class _Exam:
                 continue
             low, high = _band(values)
             outside = np.maximum(values - high, low - values) / max(float(high - low), usual[sensor])
-            # A burst rises and falls. A spike is far out in all its rows, and the readings beside it are not.
-            _, starts, stops = true_runs(outside[None] > _SPIKE_BANDS / 3)
+            # A burst rises and falls, while the readings beside a spike are in the band or near it.
+            _, starts, stops = true_runs(outside[None] > _SPIKE_BANDS / 5)
             for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
                 sizes = outside[start:stop]
-                if stop - start <= _SPIKE_ROWS and sizes.max() > _SPIKE_BANDS:
+                if (
+                    stop - start <= _SPIKE_ROWS
+                    and sizes.max() > _SPIKE_BANDS
+                    and sizes.min() > min(sizes.max() / 3, _WILD_BANDS / 10)
+                ):
                     value = float(values[start + sizes.argmax()])
                     spike = self._spell(block, sensor, read[start], read[stop - 1] + 1, stop - start, value)
-                    self._spikes.append((float(sizes.max()), spike))
+                    self._spikes.append(spike)
 
 
 def _noted(sensors: Ints, starts: Ints, stops: Ints, n_rows: int) -> list[list[int]]:

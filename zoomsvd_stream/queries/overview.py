@@ -61,13 +61,6 @@ class Overview:
         """Each sensor's standard deviation, with the divisor n - 1. A single row has 0."""
         return self.spread * self.varies / math.sqrt(max(self.summary.n_rows - 1, 1))
 
-    def correlation(self) -> Floats:
-        """NaN for a sensor that does not vary."""
-        unit = self.summary.factor / np.where(self.varies, self.spread, np.nan)
-        correlation: Floats = np.clip(unit.T @ unit, -1, 1)
-        np.fill_diagonal(correlation, np.where(self.varies, 1, np.nan))
-        return correlation
-
     def scale(self, wanted: bool) -> Floats:
         """What to divide each sensor by: its population standard deviation if `wanted` and it varies, or else 1."""
         if not wanted:

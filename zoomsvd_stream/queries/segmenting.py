@@ -19,7 +19,10 @@ from ..types import Floats
 _FALSE_CHANGE = 1e-5
 # Real rows follow one another, and have heavy tails, so neighbouring cells differ by more than theory says. A change
 # must exceed the theory by this many times their usual excess.
-_ABOVE_USUAL = 20
+_ABOVE_USUAL = 10
+# Cells of fewer rows may lie within one slow swing, and then differ less from their neighbours than from distant ones.
+_SHORT_ROWS, _ABOVE_USUAL_IF_SHORT = 300, 40
+_FULL_CELLS = 3  # a segment of fewer cells may be one heavy tail, and its gain counts for less
 
 
 class Segment(NamedTuple):
@@ -58,7 +61,7 @@ def segments(cells: Floats) -> list[Segment]:
     if len(found) < 2:
         return found
     unions = [_union(*pair) for pair in pairwise(found)]
-    least = _least_gain([gain for gain, _ in unions], cells.shape[1] - 1)
+    least = _least_gain([gain * _FULL_CELLS for gain, _ in unions], cells)
     found = _merged(found, unions, least)
     # A cell in which a change falls is like neither side. If the sides differ, it is that change and not two.
     kept = found[:1]
@@ -108,15 +111,19 @@ def _segment(start: int, stop: int, moments: Floats) -> Segment:
 def _union(first: Segment, second: Segment) -> tuple[float, Segment]:
     """The gain of keeping the two apart, and the segment that they would make."""
     both = _segment(first.start, second.stop, first.moments + second.moments)
-    return both.cost - first.cost - second.cost, both
+    n_cells = min(first.stop - first.start, second.stop - second.start, _FULL_CELLS)
+    return (both.cost - first.cost - second.cost) * n_cells / _FULL_CELLS, both
 
 
-def _least_gain(neighbours: list[float], width: int) -> float:
+def _least_gain(neighbours: list[float], cells: Floats) -> float:
     """What a change must gain. Without one, a gain is chi-squared, with a degree for each mean and covariance."""
-    degrees = width * (width + 3) / 2
+    width = cells.shape[1] - 1
+    degrees, is_short = width * (width + 3) / 2, np.median(cells[:, 0, 0]) < _SHORT_ROWS
     usual = sorted(neighbours)[(len(neighbours) - 1) // 2]
     excess = max(usual - float(chdtri(degrees, 0.5)), 0)
-    return 1.5 * float(chdtri(degrees, _FALSE_CHANGE / len(neighbours))) + _ABOVE_USUAL * excess
+    return 1.5 * float(chdtri(degrees, _FALSE_CHANGE / len(neighbours))) + excess * (
+        _ABOVE_USUAL_IF_SHORT if is_short else _ABOVE_USUAL
+    )
 
 
 def _merged(found: list[Segment], unions: list[tuple[float, Segment]], least: float) -> list[Segment]:

@@ -7,13 +7,16 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from ..budget import Cost
 from ..errors import PrunedError
+from ..storage.open_windows import Windows
 from ..storage.ranges import Span
+from ..storage.window_marks import SealedWindow
 from ..times import Time, TimeLike
 from ..types import Ints
 from .caveats import WarnedList
@@ -22,7 +25,6 @@ from .context import QueryContext
 from .costs import size_of
 from .examining import SAMPLED_BLOCKS, examine
 from .operation import listing_query
-from .overview import overview
 from .results import EntryList
 from .spells import SHORTEST, Spell
 
@@ -69,26 +71,25 @@ def _health(
     span, columns = context.span(start, end), context.columns(sensors)
     if not context.count(span):
         raise context.empty(span)
-    found = [fault for lane in context.lanes for fault in examine(context, lane, span, columns)]
-    if len(context.lanes) > 1:
+    tracks = examine(context, span, columns)
+    found = [(kind, spell) for kind, spell in chain(*tracks) if spell.start < span.end and spell.end > span.start]
+    if len(tracks) > 1:
         found = _joined((kind, part) for kind, spell in found for part in _uncontradicted(context, kind, spell))
     faults = [
-        _entry(context, kind, spell, span)
+        _entry(context, kind, spell, span, len(tracks))
         for kind, spell in sorted(found, key=lambda fault: (fault[1].start, fault[1].sensor))
-        if spell.start < span.end and spell.end > span.start
+        if spell.start < span.end and spell.end > span.start and not (kind == "stuck" and _is_held(context, spell))
     ]
-    # Wild readings are among the answer, and compression keeps them and long runs exactly: neither is a warning here.
-    warnings = overview(context, span, context.columns(None)).warnings(blurred=[]) if sensors is None else []
-    return WarnedList(faults, [warning for warning in warnings if warning.code != "outlier"])
+    return WarnedList(faults)
 
 
 health = listing_query(_health, _cost, SensorFaults)
 
 
-def _entry(context: QueryContext, kind: str, spell: Spell, span: Span) -> SensorFault:
+def _entry(context: QueryContext, kind: str, spell: Spell, span: Span, n_tracks: int) -> SensorFault:
     """The fault, cut to the range."""
     within = Span(max(spell.start, span.start), min(spell.end, span.end))
-    is_whole = within == (spell.start, spell.end) and len(context.lanes) == 1
+    is_whole = within == (spell.start, spell.end) and n_tracks == 1
     return SensorFault(
         context.definition.sensors[spell.sensor],
         kind,
@@ -99,8 +100,31 @@ def _entry(context: QueryContext, kind: str, spell: Spell, span: Span) -> Sensor
     )
 
 
+def _is_held(context: QueryContext, spell: Spell) -> bool:
+    """Whether it is the stream's grid that repeats the value, and not the sensor, which may be sent on change."""
+    snapshot, definition = context.snapshot, context.definition
+    if not (interval := definition.settings.interval):
+        return False
+    windows, size, n_read = Windows(snapshot, definition), definition.settings.block_size, 0
+    first, last = spell.start // interval, (spell.end - 1) // interval
+    for number in range(first // size, last // size + 1):
+        context.budget.check()
+        if number in windows.open:
+            marks = windows.paint(windows.open[number]).marks
+        elif (sealed := SealedWindow.load(snapshot, definition, number)) and sealed.width:
+            marks = sealed.marks(definition)
+        else:  # the rows are older than the grid, or pruned
+            return spell.n_rows <= definition.settings.held_intervals + 1
+        n_read += np.count_nonzero(
+            marks.cells[spell.sensor, 1:][max(first - number * size, 0) : last + 1 - number * size]
+        )
+        if n_read >= SHORTEST:
+            return False
+    return True
+
+
 def _uncontradicted(context: QueryContext, kind: str, spell: Spell) -> Iterator[Spell]:
-    """The parts of one lane's spell in which no other lane has a reading that ends it, if they are long enough."""
+    """The parts of one track's spell in which no other track has a reading that ends it, if they are long enough."""
     if kind == "spike":
         yield spell
         return
@@ -114,8 +138,8 @@ def _uncontradicted(context: QueryContext, kind: str, spell: Spell) -> Iterator[
                 ends_it = ~np.isnan(values) if kind == "silent" else np.abs(values - spell.value) > error
                 others.append(block.times()[start:stop][ends_it])
     edges = np.unique(np.concatenate(others))
-    step = max((spell.end - spell.start) // spell.n_rows, 1)
-    # Other lanes may have all of a sensor's readings. So a part must also be long beside the other parts.
+    step = max((spell.end - spell.start) // max(context.count(Span(spell.start, spell.end)), 1), 1)
+    # Other tracks may have all of a sensor's readings. So a part must also be long beside the other parts.
     lengths = np.diff(edges)
     usual = float(np.quantile(lengths, 0.9)) if len(lengths) > SHORTEST else 0
     for place in np.flatnonzero(lengths >= max((SHORTEST - 1) * step, 10 * usual)).tolist():
@@ -123,7 +147,7 @@ def _uncontradicted(context: QueryContext, kind: str, spell: Spell) -> Iterator[
 
 
 def _joined(faults: Iterable[tuple[str, Spell]]) -> list[tuple[str, Spell]]:
-    """One fault for those that several lanes show at the same time."""
+    """One fault for those that several tracks show at the same time."""
     alike: dict[tuple[str, int], list[Spell]] = defaultdict(list)
     for kind, spell in sorted(faults, key=lambda fault: fault[1].start):
         earlier = alike[kind, spell.sensor]

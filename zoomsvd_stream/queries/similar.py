@@ -23,6 +23,7 @@ from .operation import listing_query
 from .overview import Overview, overview
 from .results import EntryList, SVDResult
 from .svd import svd
+from .tree_cells import tame_deviations
 from .windows import MAX_WINDOWS, Length, extent, length_of, slide
 
 METRICS = ("distribution", "shape")
@@ -102,9 +103,10 @@ def _similar(
         measure = _by_shape(context, asked, seen, raw)
     else:
         whole = overview(context, Span(EARLIEST, LATEST + 1), seen.columns)
-        measure = _by_distribution(context, seen, whole)
-        # Distances are in the whole stream's deviations, so a wild reading at any time hides its sensor.
-        warnings = merged(warnings, caveats(outlier=whole.wild()))
+        wild = whole.wild()
+        measure = _by_distribution(context, seen, _tame_scale(context, whole, wild))
+        # A window that has a wild reading is like no other, though it may be in all else.
+        warnings = merged(warnings, caveats(outlier=wild))
 
     candidates, own = [], _with_pruned(asked, context.parts(asked))
     for window, n_rows in slide(context, history, length, step):
@@ -140,15 +142,25 @@ def _overlap(first: Span, second: Span) -> bool:
     return first.start < second.end and second.start < first.end
 
 
-def _by_distribution(context: QueryContext, seen: Overview, whole: Overview) -> Measure:
+def _tame_scale(context: QueryContext, whole: Overview, wild: list[str]) -> Floats:
+    """The stream's deviations without its wild readings, one of which would hide every move of its sensor."""
+    divisors = whole.scale(True)
+    if wild:
+        places = np.flatnonzero(np.isin(whole.sensors, wild))
+        tame = tame_deviations(context, Span(EARLIEST, LATEST + 1), whole.columns[places])
+        # The floor keeps the squares of the wild readings themselves finite.
+        divisors[places] = np.where(tame > 0, np.maximum(tame, 1e-100 * divisors[places]), divisors[places])
+    return divisors
+
+
+def _by_distribution(context: QueryContext, seen: Overview, divisors: Floats) -> Measure:
     """The distance of the means, and the log-Euclidean distance of the covariances, in the stream's deviations."""
-    centre, divisors = whole.summary.mean, whole.scale(True)
 
     def features(summary: Summary) -> Floats:
         factor = summary.factor / divisors
         variances, vectors = np.linalg.eigh(factor.T @ factor)
         logarithms = np.log(np.maximum(variances, 0) / (summary.n_rows - 1) + _RIDGE)
-        return np.append(np.nan_to_num(summary.mean - centre) / divisors, (vectors * logarithms) @ vectors.T)
+        return np.append(np.nan_to_num(summary.mean - seen.summary.mean) / divisors, (vectors * logarithms) @ vectors.T)
 
     def measure(window: Span, parts: list[SummaryPart]) -> float | None:
         summary = merge([part.summary for part in parts], len(context.definition.sensors)).select(seen.columns)

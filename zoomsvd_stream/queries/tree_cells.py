@@ -18,7 +18,9 @@ _MOST_CELLS, _FEWEST_CELLS, _MOST_MOMENTS = 1024, 8, 2**22
 # A range of few blocks is cut into about this many cells by its rows. A cell needs enough rows for a covariance.
 _CUT_CELLS, _FEW_BLOCKS, _LEAST_ROWS, _ROWS_PER_SENSOR = 48, 16, 20, 3
 # Added to each variance, as a share of the usual one, so that no relation between sensors is taken to be exact.
-_RIDGE = 0.01
+_RIDGE = 0.1
+# A wild reading is so many deviations out in its own cell, and so many times as far out as any in those beside it.
+_WILD_DEVIATIONS, _WILD_REACH = 7, 5
 _WIDEST = 1e5  # no two cells are more units apart than this, so that sums of moments keep enough digits
 
 
@@ -76,15 +78,37 @@ def _node_edges(context: QueryContext, span: Span, most: int) -> list[int]:
 
 
 def wild_in(summaries: list[Summary]) -> Mask:
-    """For each summary and sensor, whether a few readings there lie far beyond how the sensor moves in the others."""
+    """For each summary and sensor, whether a few readings there lie far beyond those of the summaries beside it."""
     tables = np.array([(each.mean, each.low, each.high, each.spread()) for each in summaries])
     mean, low, high, spread = np.nan_to_num(tables).transpose(1, 0, 2)
     counts = np.array([[each.n_rows] for each in summaries])
-    deviation = spread / np.sqrt(counts)
-    usual = np.quantile(deviation, 0.5, axis=0, method="lower")
-    is_few = np.maximum(high - mean, mean - low) > spread * np.sqrt(np.minimum(0.8, 30 / counts))
-    wild: Mask = is_few & (deviation > 2 * usual) & (usual > 0)
+    reach = np.maximum(high - mean, mean - low)
+    is_few = reach > spread * np.sqrt(np.minimum(0.8, _WILD_DEVIATIONS**2 / counts))
+    # The second farthest reach of the four summaries around it, as one of them may be wild too.
+    padded = np.pad(reach, ((2, 2), (0, 0)), "reflect")
+    beside = np.sort([padded[shift : shift + len(reach)] for shift in (0, 1, 3, 4)], axis=0)[2]
+    wild: Mask = is_few & (reach > _WILD_REACH * beside) & (beside > 0)
     return wild
+
+
+def tame_deviations(context: QueryContext, span: Span, columns: Ints) -> Floats:
+    """Each sensor's standard deviation in the range, without the cells in which it has a wild reading."""
+    cells = [cell.summary for cell in cells_of(context, span, columns, most_cells(len(columns)))]
+    deviations = np.zeros(len(columns))
+    for place in range(len(columns)):
+        own = [each.select(np.array([place])) for each in cells if each.observed[place]]
+        centre = np.median([each.mean for each in own])
+        farthest = [max(each.high[0] - centre, centre - each.low[0]) for each in own]
+        usual = np.quantile(farthest, 0.5, method="lower")
+        # A cell whose mean is far out too has another level, and no wild reading.
+        tame = [
+            each
+            for each, far in zip(own, farthest, strict=True)
+            if far <= _WILD_REACH * max(usual, abs(each.mean[0] - centre))
+        ]
+        total = merge(tame, 1)
+        deviations[place] = total.spread()[0] / math.sqrt(total.n_rows)
+    return deviations
 
 
 class Standard:
