@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from io import BytesIO
 from itertools import cycle, islice
+from operator import attrgetter
 from typing import Any
 
 import fastavro
@@ -25,7 +26,7 @@ SENSORS = [f"sensor_{number}" for number in range(ROW_SENSORS)]
 Encode = Callable[[dict[str, Any]], bytes]
 
 
-def avro(registry: Registry) -> tuple[Encode, Use]:
+def avro(registry: Registry) -> tuple[Encode, dict[str, Use]]:
     time = {"name": "time", "type": {"type": "long", "logicalType": "timestamp-millis"}}
     schema = {
         "type": "record",
@@ -44,11 +45,11 @@ def avro(registry: Registry) -> tuple[Encode, Use]:
         for message in messages:
             read(BytesIO(message.value()[5:]), parsed)
 
-    return encode, decode
+    return encode, {"decodes with fastavro": decode}
 
 
-def protobuf(registry: Registry) -> tuple[Encode, Use]:
-    """The loop only parses: it takes no field out of a message."""
+def protobuf(registry: Registry) -> tuple[Encode, dict[str, Use]]:
+    """Parsing alone gives no Python number, as fastavro does. So there are two loops."""
     file = descriptor_pb2.FileDescriptorProto(name="row.proto", syntax="proto3")
     fields = file.message_type.add(name="Row").field
     for number, name in enumerate(["time", *SENSORS], 1):
@@ -61,7 +62,13 @@ def protobuf(registry: Registry) -> tuple[Encode, Use]:
         for message in messages:
             parse(message.value()[6:])
 
-    return lambda row: prefix + kind(**row).SerializeToString(), decode
+    def decode_and_take(messages: list[Message]) -> None:
+        parse, take = kind.FromString, attrgetter("time", *SENSORS)
+        for message in messages:
+            take(parse(message.value()[6:]))
+
+    loops = {"parses with protobuf": decode, "parses with protobuf, and takes each field": decode_and_take}
+    return lambda row: prefix + kind(**row).SerializeToString(), loops
 
 
 def records(encode: Encode) -> Iterator[tuple[bytes, bytes]]:
@@ -74,13 +81,13 @@ def records(encode: Encode) -> Iterator[tuple[bytes, bytes]]:
 def run() -> Iterator[Figure]:
     with real_broker() as connection, closing(Registry()) as registry:
         mapping = MessageMapping(schema_registry=registry.url)
-        for name, library, prepare in [("Avro", "fastavro", avro), ("Protobuf", "protobuf", protobuf)]:
-            encode, decode = prepare(registry)
-            ours, theirs = rates(connection, records(encode), N_MESSAGES, 1, lambda use=decode: use, mapping)
-            yield Figure(
-                f"{name}, one 16-sensor row a message",
-                f"a loop that only consumes and decodes with {library}",
-                f"{ours / 1000:,.0f}k rows/s",
-                f"{theirs / 1000:,.0f}k rows/s",
-                f"{ours / theirs:.0%} of its rate",
-            )
+        for name, (encode, loops) in {"Avro": avro(registry), "Protobuf": protobuf(registry)}.items():
+            for work, loop in loops.items():
+                ours, theirs = rates(connection, records(encode), N_MESSAGES, 1, lambda use=loop: use, mapping)
+                yield Figure(
+                    f"{name}, one 16-sensor row a message",
+                    f"a loop that only consumes, and {work}",
+                    f"{ours / 1000:,.0f}k rows/s",
+                    f"{theirs / 1000:,.0f}k rows/s",
+                    f"{ours / theirs:.0%} of its rate",
+                )

@@ -3,10 +3,12 @@
     fetching      the Kafka consumer
     batching      groups what was fetched into batches that are worth a commit
     reader        which offsets to read; follows topics and leaders, with `reconcile` to check a log against the store
+    birth_search  reads ahead for the births that Sparkplug's data needs
     splitting     divides a batch that is too costly for one commit
     commit        the five steps of a commit, which use:
       apply         skips offsets that the store has, and writes rows and offsets in one transaction
-      formats       turns bytes into rows, with the compiled decoder that `decoding` sets up
+      formats       converts the records that are not plain msgpack or JSON
+      decoding      turns bytes into rows, with the compiled decoder
       admission     rejects messages that their stream cannot take
       dead_letters, alerts, group_offsets
 
