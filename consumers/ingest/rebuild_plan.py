@@ -33,8 +33,8 @@ from ..runtime.clock import SystemClock
 from .apply import OffsetSpan
 from .formats import Converter
 from .formats.births import Births
-from .mapping import MessageMapping
 from .ingester import check_topics
+from .mapping import MessageMapping
 from .rebuilding import RebuildStep, admission_for, erasures_of, kept_rows, parse_erasures, passed, runs_of
 from .rereading import PATIENCE_SECONDS, Rereader
 from .resending import note_rebuilt, open_letters

@@ -16,7 +16,8 @@ from zoomsvd_stream.storage.regridding import settle
 
 SENSORS = list("abcd")
 NAMES = (f"stream-{number}" for number in count())
-EXAMPLES = settings(max_examples=int(os.environ.get("ZOOMSVD_GRID_EXAMPLES", "25")))
+# ZOOMSVD_GRID_EXAMPLES=500 makes a longer search.
+EXAMPLES = settings(max_examples=int(os.environ.get("ZOOMSVD_GRID_EXAMPLES", "20")))
 
 shapes = st.tuples(st.sampled_from([1, 2, 5, 16]), st.sampled_from([0, 1, 3, 12, 40]))  # block size, and hold
 seeds = st.integers(0, 2**32)

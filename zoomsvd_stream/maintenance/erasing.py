@@ -294,7 +294,7 @@ class _LaneEraser:
         grid = self._grid
         if grid and grid.reaches(node) and (gone := grid.erase_marks(lane.which, node, times)) is not None:
             erased |= gone[:, :width] & ~gaps
-            kept = ~(gaps | erased).all(axis=1)  # a grid has no row of gaps alone
+            kept = ~np.asarray((gaps | erased).all(axis=1))  # a grid has no row of gaps alone
         tainted = _tainted(block, old, gaps, erased, job.stale[:width])
         job.stale[:width] = tainted[-1]
         if not kept.any():

@@ -63,9 +63,9 @@ class GridEraser:
         erased = ended & (ticks >= min(self._start, grid.front_tick + 1))
         latest["time"][erased], latest["value"][erased] = min(self._start * grid.interval - 1, grid.front), np.nan
         latest["until"][erased] = latest["time"][erased] // grid.interval
-        if grid.front_tick < self._start - 1 and (window := windows.open.get(grid.window_of(grid.front))):
+        if grid.front_tick < self._start - 1 and (newest := windows.open.get(grid.window_of(grid.front))):
             # The erasure lies ahead of the front, so the readings before it are the latest again, and are still held.
-            readings, start = np.frombuffer(windows.readings(window), READING), grid.start(window.number)
+            readings, start = np.frombuffer(windows.readings(newest), READING), grid.start(newest.number)
             last = readings[np.diff(readings["column"], append=-1) != 0]
             last = last[erased[last["column"]]]
             latest["time"][last["column"]] = (start + last["tick"].astype(np.int64)) * grid.interval

@@ -146,12 +146,11 @@ class GridWriter:
     def _take_arrivals(self, was_behind: int, now: int) -> set[int]:
         """Give each window its new readings, in memory. Returns the numbers of those that took any."""
         grid, touched, by_window = self.grid, set(), self._router.finish()
-        lanes = rewriters(self._transaction, self.definition, self._state)
         keep, latest = self.definition.settings.keep, min(grid.front, now)
         for number in sorted(by_window):
             arrivals = by_window.pop(number)
             readings = arrivals.record()
-            if (window := self.windows.open.get(number) or self._open(number, readings, lanes)) is None:
+            if (window := self.windows.open.get(number) or self._open(number, readings)) is None:
                 continue
             # Readings keep coming back to windows that were left behind, as when whole tags are replayed in turn.
             if number < was_behind and window.touched_after:
@@ -163,11 +162,15 @@ class GridWriter:
             window.touched_at, window.touched_after, window.unsaved = now, grid.n_readings, readings
             self._extend_edges(window, arrivals)
             touched.add(number)
-        for lane in lanes:
+        for lane in vars(self).get("_rewriters", ()):
             lane.finish()
         return touched
 
-    def _open(self, number: int, readings: bytes, lanes: list[LaneRewriter]) -> OpenWindow | None:
+    @cached_property
+    def _rewriters(self) -> list[LaneRewriter]:
+        return rewriters(self._transaction, self.definition, self._state)
+
+    def _open(self, number: int, readings: bytes) -> OpenWindow | None:
         """Open a window for these readings. None if it is sealed and has them already, or if its rows are pruned."""
         window, sealed = OpenWindow(number), SealedWindow.load(self._transaction, self.definition, number)
         if sealed is not None:
@@ -179,7 +182,7 @@ class GridWriter:
                 return None
             window.touched_after, window.hold, window.has_stops = sealed.touched_after, sealed.hold, sealed.has_stops
             if sealed.block != NO_BLOCK:
-                self._reopen(window, sealed, lanes[sealed.lane])
+                self._reopen(window, sealed, self._rewriters[sealed.lane])
         self.windows.open[number] = window
         return window
 
