@@ -104,7 +104,7 @@ def pump_rows():
     return rows.assign(running=np.where(np.diff(is_running, prepend=False), is_running, np.nan)), is_running
 
 
-def test_a_baseline_remembers_its_condition(store):
+def test_a_baseline_remembers_its_condition(store, tmp_path):
     rows, is_running = pump_rows()
     rows.loc[7000:7199, "s2"] += 20 * rows["s2"][is_running].std()
     pump = store.stream("pump")
@@ -120,7 +120,8 @@ def test_a_baseline_remembers_its_condition(store):
     checked = pump.check("normal", 5000, window=500)
     assert (checked.n_rows.sum(), checked.start[checked.alarm].tolist()) == (2100, [7000])
     assert 0 < pump.check("normal", 5000, where={"s0": (None, 0.5)}).n_rows.sum() < 2100
-    assert not baseline.score(rows[550:850]).alarm.any()
+    stopped = baseline.score(rows[550:850])
+    assert (stopped.alarm.any(), stopped.plot(tmp_path / "a.png").get_suptitle()) == (False, "0 of 300 rows in alarm")
     with pytest.raises(ZoomSVDError, match="no value of 'on'"):
         baseline.score(rows.drop(columns="on"))
     with pytest.raises(ZoomSVDError, match="none of the range's 300 rows has on = 1"):

@@ -195,5 +195,15 @@ def _info(context: QueryContext, found: Baseline) -> BaselineInfo:
     watch = watching.find(context.snapshot, context.definition, found.name)
     since = context.time_out(watch.episodes.start) if watch and watch.episodes.alerting else None
     rules = {key: format_duration(length) for key, length in watch.rules._asdict().items() if length} if watch else {}
-    held = found.name, found.n_rows, found.first_time, found.last_time, found.watching
-    return BaselineInfo(*held, since, found.warnings, found.rolling, found.where, **rules)
+    return BaselineInfo(
+        name=found.name,
+        n_rows=found.n_rows,
+        first_time=found.first_time,
+        last_time=found.last_time,
+        watching=found.watching,
+        alarm_since=since,
+        warnings=found.warnings,
+        rolling=found.rolling,
+        where=found.where,
+        **rules,
+    )

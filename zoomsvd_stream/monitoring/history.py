@@ -64,10 +64,9 @@ def _alerts(
     []
     """
     span, messages = context.span(start, end), []
-    for past in monitors.past_alerts(context.snapshot, context.definition, span.end):
-        if past.ended is None or past.ended >= span.start:
-            context.budget.check()
-            messages += [json.loads(bytes(record)) for record in past.records.values()]
+    for past in monitors.past_alerts(context.snapshot, context.definition, span.end, span.start):
+        context.budget.check()
+        messages += [json.loads(bytes(record)) for record in past.records.values()]
     context.reserve(_VALUES_PER_ALERT * len(messages))
     for message in messages:
         message["blame"] = list(context.definition.current_names(message["blame"]))

@@ -15,6 +15,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from .._ext.kernels.linalg import triangular
 from ..factors.block import Block, ExactBlock
 from ..factors.spectrum import thin_svd
 from ..factors.summary import Summary, merge
@@ -76,7 +77,7 @@ def restore(block: Block, exact: Summary | None, deviation: Floats | None = None
     result = np.asfortranarray(rows + random.normal(size=rows.shape) * (loss / root))
     if (used := (spread > 0) & ((loss == 0) | (spread < _WIDEST_SPREAD * loss))).any():
         unit = np.where(loss > 0, loss, _FINEST_ERROR * spread)[used]
-        factor = np.linalg.qr(exact.factor[:, used] / unit, "r")
+        factor = triangular(np.asfortranarray(exact.factor[:, used] / unit))
         near = (result[:, used] - result[:, used].mean(axis=0)) / unit
         left, _, right = thin_svd(np.asfortranarray(near @ factor.T))
         result[:, used] = exact.mean[used] + left @ (right @ factor) * unit

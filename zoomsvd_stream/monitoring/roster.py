@@ -3,15 +3,17 @@
 from dataclasses import dataclass
 from itertools import chain
 
+import numpy as np
+
 from ..budget import Budget
 from ..queries.caveats import WarnedList
-from ..queries.context import QueryContext
 from ..queries.listing import catalog_cost
 from ..queries.operation import Scope, declare
-from ..storage import catalog, monitors
+from ..storage import catalog
 from ..storage.transaction import Snapshot
 from ..times import Time
-from .baseline_queries import baselines
+from . import watching
+from .baseline import load_all
 
 
 @dataclass(frozen=True)
@@ -26,12 +28,14 @@ class BaselineState:
 
 def all_baselines(snapshot: Snapshot, budget: Budget) -> WarnedList[BaselineState]:
     """Every baseline of every stream: whether it is watching, and since when it is in alarm."""
-    found = [
-        BaselineState(definition.name, info.name, info.watching, info.alarm_since)
-        for definition in catalog.definitions(snapshot)
-        if any(monitors.baselines(snapshot, definition))
-        for info in baselines.operation.compute(QueryContext(snapshot, definition, budget))
-    ]
+    found = []
+    for definition in catalog.definitions(snapshot):
+        # Not by the query `baselines`, which would fit each rolling one.
+        for saved in load_all(snapshot, definition):
+            budget.check()
+            watch = watching.find(snapshot, definition, saved.name)
+            since = np.datetime64(watch.episodes.start, "ns") if watch and watch.episodes.alerting else None
+            found.append(BaselineState(definition.name, saved.name, saved.watching, since))
     return _combine([found])
 
 

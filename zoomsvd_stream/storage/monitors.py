@@ -4,7 +4,6 @@ They pass through as bytes, packed as the schema says. This module knows nothing
 """
 
 from collections.abc import Iterator
-from itertools import groupby
 from typing import NamedTuple
 
 import msgpack
@@ -13,7 +12,7 @@ from xxhash import xxh3_128_digest
 from ..errors import BadRequestError
 from . import schema
 from .catalog import Definition, is_name, parse
-from .transaction import Snapshot, Transaction
+from .transaction import Snapshot, Transaction, checked
 
 _SIGN = 2**63  # added to a time in a key
 
@@ -104,16 +103,27 @@ def remember_alert(
     transaction.put(definition.prefix + schema.ALERT + key, text)
 
 
-def past_alerts(snapshot: Snapshot, definition: Definition, before: int) -> Iterator[PastAlert]:
-    """The alerts that began before a time, in that order."""
+def past_alerts(snapshot: Snapshot, definition: Definition, before: int, since: int = -_SIGN) -> Iterator[PastAlert]:
+    """The alerts that began before a time, in that order, but for those that ended before `since`."""
     prefix = definition.prefix + schema.ALERT
-    found = ((schema.ALERT_KEY.unpack_from(key, len(prefix)), key, record) for key, record in snapshot.scan(prefix))
-    for (first, _), group in groupby(found, lambda entry: entry[0][:2]):
+    start: dict[bytes, memoryview] = {}  # an end, if there is one, comes right after its start
+    started = b""
+    # Earlier alerts are passed over by their keys alone, without the cost of their checksums.
+    for key, stored in snapshot.scan_unchecked(prefix):
+        first, alert_id, is_end, last = schema.ALERT_KEY.unpack_from(key, len(prefix))
         if first - _SIGN >= before:
-            return
-        entries = list(group)
-        *_, is_end, last = entries[-1][0]
-        yield PastAlert(last - _SIGN if is_end else None, {key: record for _, key, record in entries})
+            break
+        if start and alert_id != started:
+            yield PastAlert(None, _checked(start))
+            start = {}
+        if not is_end:
+            start, started = {key: stored}, alert_id
+            continue
+        if last - _SIGN >= since:
+            yield PastAlert(last - _SIGN, _checked(start | {key: stored}))
+        start = {}
+    if start:
+        yield PastAlert(None, _checked(start))
 
 
 def forget_alerts(transaction: Transaction, definition: Definition, before: int) -> None:
@@ -127,6 +137,10 @@ def forget_alerts(transaction: Transaction, definition: Definition, before: int)
 def outbox(snapshot: Snapshot) -> Iterator[Unsent]:
     """The alerts that Kafka has not confirmed, in the order of their serials."""
     return (Unsent(key, *msgpack.unpackb(record)) for key, record in snapshot.scan(schema.OUTBOX))
+
+
+def _checked(records: dict[bytes, memoryview]) -> dict[bytes, memoryview]:
+    return {key: checked(key, stored) for key, stored in records.items()}
 
 
 def _key(definition: Definition, kind: bytes, name: str) -> bytes:

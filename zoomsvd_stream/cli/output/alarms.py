@@ -72,7 +72,8 @@ def _watch_state(result: BaselineInfo, stream: str) -> Paragraphs:
 def baselines(found: WarnedList[BaselineInfo], stream: str) -> Paragraphs:
     def state(info: BaselineInfo) -> str:
         watch = f"ALARM {when(info.alarm_since)}" if info.alarm_since is not None else "watching" * info.watching
-        return ", ".join(filter(None, [watch, "rolling" * info.rolling, info.where and f"if {in_words(info.where)}"]))
+        condition = f"if {in_words(info.where)}" if info.where else ""
+        return ", ".join(filter(None, [watch, "rolling" * info.rolling, condition]))
 
     rows: Iterator[list[str | Text]] = (
         [info.name, f"{info.n_rows:,}", Text(f"{when(info.first_time)}\n{when(info.last_time)}"), state(info)]
