@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._ext.decode.decoder import DecodedMessages, RowRun
 from ..._ext.kafka.batch import RecordBatch
+from ..._ext.kernels.raw_rows import extent
 from ...errors import BadRequestError, BadRowError, TooLargeError, ZoomSVDError
 from ...limits import MAX_MESSAGE_CELLS, MAX_STREAMS, check_new_name
 from ...settings import Settings
@@ -104,7 +105,13 @@ class Admission:
         warn_of_random_keys(once)
 
     def _rows_made(self, run: RowRun) -> int:
-        return most_rows(self.settings_of(run.stream), run.times)
+        """The most rows that a run can make. Live readings lie close together, and then their extent is enough."""
+        settings = self.settings_of(run.stream)
+        if settings.interval is None:
+            return len(run.times)
+        first, last = extent(run.times)
+        n_spanned = last // settings.interval - first // settings.interval + 1
+        return n_spanned if n_spanned <= len(run.times) else most_rows(settings, run.times)
 
     def _claims(self, decoded: DecodedMessages) -> Iterator[StreamClaim]:
         """Each record's claim. With an interval, a message also claims the rows that its readings are held for."""

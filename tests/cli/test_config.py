@@ -106,7 +106,7 @@ def test_a_file_as_windows_saves_it_or_as_we_write_it_reads_the_same(path):
         ),
         ("a = " + "[" * 5000, "nested too deeply"),
         (CONFIG.encode("utf-16"), "not UTF-8"),
-        ("#" * 2**20 + "\n", "may have 1,048,576 bytes"),
+        ("#" * 2**20 + "\n", "may have 1,048,576 characters"),
     ],
     ids=range(20),
 )

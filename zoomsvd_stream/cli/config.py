@@ -14,7 +14,7 @@ from ..errors import BadRequestError
 from ..settings import Settings
 from . import options
 
-_MAX_BYTES = 2**20
+_MAX_CHARACTERS = 2**20
 _SECTIONS = ("topics", "streams", "files")
 _SETTINGS = tuple(Settings().as_given())
 _OTHER_SPELLINGS = {"counter": "counters"}  # the flag names one, and the setting lists them
@@ -116,16 +116,16 @@ def _within(place: str) -> Iterator[None]:
 
 def _load(path: Path) -> dict[str, Any]:
     try:
-        with path.open("rb") as file:
-            data = file.read(_MAX_BYTES + 1)
+        with path.open(encoding="utf-8-sig") as file:
+            text = file.read(_MAX_CHARACTERS + 1)
     except OSError as error:
         raise BadRequestError(f"cannot read the config file: {error.strerror}") from None
-    if len(data) > _MAX_BYTES:
-        raise BadRequestError(f"a config file may have {_MAX_BYTES:,} bytes")
-    try:
-        return tomllib.loads(data.decode("utf-8-sig"))
     except UnicodeDecodeError:
         raise BadRequestError("the file is not UTF-8 text; save it again with the encoding UTF-8") from None
+    if len(text) > _MAX_CHARACTERS:
+        raise BadRequestError(f"a config file may have {_MAX_CHARACTERS:,} characters")
+    try:
+        return tomllib.loads(text)
     except RecursionError:
         raise BadRequestError("the file is nested too deeply") from None
     except ValueError as error:
