@@ -211,7 +211,7 @@ cdef inline int check_something_read(ParseState* state, RowGroup* first) except 
     if state.lacks_value:
         refuse_missing(state, VALUE_PATH, "--value-field")
     if doubts & SKIPPED_NUMBER:
-        refuse(reader_of(state.key, ""), "its only numbers are in a list, or in text that is more than a number")
+        refuse(reader_of(state.key, ""), "its only numbers would be skipped, as they are nested or in text")
     return 0
 
 

@@ -50,7 +50,7 @@ RANDOM_KEY = (
 
 log = logging.getLogger("zoomsvd")
 _logged: set[object] = set()
-_advice_by_shape: dict[object, Advice] = {}
+_findings_by_shape: dict[object, "_Finding"] = {}
 
 
 class Misreading(NamedTuple):
@@ -62,12 +62,21 @@ class Misreading(NamedTuple):
     fields: tuple[str, ...] = ()
 
 
+class _Finding(NamedTuple):
+    """What one message says about all of its shape."""
+
+    advice: Advice = _NO_ADVICE
+    series_paths: tuple[str, ...] = ()  # the entries that tell its series, or its device, from others
+    is_numpy_array: bool = False
+
+
 class Examiner:
     """Looks into one decoded batch. `mapping` is its topic's."""
 
     def __init__(self, decoded: DecodedMessages, mapping: MessageMapping) -> None:
         self._decoded, self._mapping = decoded, mapping
         self._messages_left, self._bytes_left = _EXAMINED_MESSAGES, _EXAMINED_BYTES
+        self._findings: dict[int, _Finding] = {}  # by position, as one long message may feed many streams
         self.randomly_keyed: dict[str, bool] = {}  # streams whose keys look so, and whether each has just one message
 
     def explain_errors(self) -> None:
@@ -97,7 +106,7 @@ class Examiner:
         return found
 
     def _judge(self, stream: str, doubts: int, position: int, example: bytes | None) -> Iterator[Misreading]:
-        advice = self._advice(position)
+        advice = self._finding(position).advice
         lacking = self._lacking(advice) if advice.flags else {}
         if not doubts & Suspicion.UNTIMED:
             lacking.pop("time_field", None)
@@ -125,14 +134,21 @@ class Examiner:
         lacking = {name: value for name, value in advice.flags.items() if not getattr(mapping, name)}
         if mapping.stream or mapping.stream_from:
             lacking.pop("stream", None)
-        if mapping.stream_from or mapping.locates_readings or self._is_ignored(lacking.get("stream_from", [""])[0]):
+        if mapping.stream_from or not self._is_among_values(lacking.get("stream_from", ())):
             lacking.pop("stream_from", None)
+        if mapping.values_from and not self._is_among_values(lacking.get("sensor_from", ())):
+            lacking.pop("sensor_from", None)
         if self._is_ignored(lacking.get("quality_field", "")):
             del lacking["quality_field"]
         if mapping.locates_readings or mapping.sensor_from:
-            settled = ("records_from", "values_from", "value_field", *(["sensor_from"] if mapping.values_from else []))
-            lacking = {name: value for name, value in lacking.items() if name not in settled}
+            lacking = {name: value for name, value in lacking.items() if name == "sensor_from" or name not in _PLACES}
         return lacking
+
+    def _is_among_values(self, paths: tuple[str, ...]) -> bool:
+        """Whether one of these entries lies where the flags look for sensors."""
+        mapping = self._mapping
+        start = "" if mapping.values_from in (None, ".") else f"{mapping.values_from}."
+        return not mapping.value_field and any(path.startswith(start) and not self._is_ignored(path) for path in paths)
 
     def _is_ignored(self, path: str) -> bool:
         names = (path, path.rpartition(".")[2])
@@ -149,13 +165,13 @@ class Examiner:
 
     def _skipping(self, position: int, advice: Advice) -> str:
         if advice.flags:
-            return self._advising(advice)
+            return f"Some numbers were not stored. {self._advising(advice)}"
         if self._mapping.locates_readings:
             return (
                 "Numbers in a list, or in text that is more than a number, were not stored. If they are no readings, "
                 "give --ignore PATTERN."
             )
-        if _is_numpy_array(self._decoded.key_and_value(position)[1]):
+        if self._finding(position).is_numpy_array:
             return "The messages are arrays in msgpack-numpy's form, which is not read. Send them as a packed batch."
         return (
             "Some numbers were not stored, as they are nested, in quotes or in a list. Give --values-from PATH to read "
@@ -163,21 +179,8 @@ class Examiner:
         )
 
     def _mixing(self, position: int) -> str:
-        message = self._message(position)
-        for _ in range(2):  # into a batch, and its list
-            if isinstance(message, dict) and isinstance(message.get("metrics"), list):
-                message = message["metrics"]
-            elif isinstance(message, list) and message:
-                message = message[0]
-        entries = message if isinstance(message, dict) else {}
-        if isinstance(entries.get("fields"), dict):
-            tags = entries["tags"] if isinstance(entries.get("tags"), dict) else {}
-            cause, paths = "Telegraf metrics that differ in name or tags", ["name", *(f"tags.{tag}" for tag in tags)]
-        else:
-            labels = [name for name, value in entries.items() if isinstance(name, str) and isinstance(value, str)]
-            cause, paths = "messages that name different devices", [name for name in labels if name in words.DEVICE]
-        flags = as_typed({"stream_from": tuple(sorted(paths)[:8]) or "PATH"})[:1000]
-        return f"One sensor gets its values from {cause}. To keep them apart, give {flags}."
+        flags = as_typed({"stream_from": self._finding(position).series_paths or "PATH"})[:1000]
+        return f"One sensor gets its values from different series or devices. Give {flags} to keep them apart."
 
     def _cure(self, position: int, cause: str) -> str | None:
         if "the stream's name is not UTF-8" in cause:
@@ -185,38 +188,51 @@ class Examiner:
             return cure and f"it is {cure}"
         if "It seems to be" in cause:  # another format, which `formats.explain` has named
             return None
-        advice = self._advice(position)
+        advice = self._finding(position).advice
         if advice.flags and any(name in _PLACES and not getattr(self._mapping, name) for name in advice.flags):
             return f"the message seems to be {advice.form}: give {self._cure_of(advice)}"
+        if cause.startswith("$[0]: need a number, found a list"):
+            return 'a list of lists does not say which column is the time: send {"times": [...], "rows": [...]}'
         if "each needs a time" in cause:
             return f"give {advice.text or '--time-field PATH'}, or --records-from . to use Kafka's timestamp"
         return None
 
-    def _advice(self, position: int) -> Advice:
+    def _finding(self, position: int) -> _Finding:
+        if position not in self._findings:
+            self._findings[position] = self._look_into(position)
+        return self._findings[position]
+
+    def _look_into(self, position: int) -> _Finding:
+        """Nothing is found in a message of a new shape once this batch's ration is used up."""
         key, value = self._decoded.key_and_value(position)
         if value is None or (shape := self._decoded.shape(position)) is None:
-            return _NO_ADVICE
+            return _Finding()
         likeness = shape, bool(key), b"." in (key or b"") or b"/" in (key or b"")  # a path may name a sensor
-        if likeness not in _advice_by_shape:
-            message = self._message(position)
-            if message is None:
-                return _NO_ADVICE
-            if len(_advice_by_shape) >= _MOST_REMEMBERED:
-                _advice_by_shape.clear()
-            _advice_by_shape[likeness] = advise([message], [key])
-        return _advice_by_shape[likeness]
-
-    def _message(self, position: int) -> object:
-        """The message in Python's terms. None if it cannot be had, or this batch's ration is used up."""
-        value = self._decoded.key_and_value(position)[1]
-        if value is None or not self._messages_left or len(value) > self._bytes_left:
-            return None
-        self._messages_left, self._bytes_left = self._messages_left - 1, self._bytes_left - len(value)
-        return _parsed(value)
+        if likeness not in _findings_by_shape:
+            if not self._messages_left or len(value) > self._bytes_left:
+                return _Finding()
+            self._messages_left, self._bytes_left = self._messages_left - 1, self._bytes_left - len(value)
+            if len(_findings_by_shape) >= _MOST_REMEMBERED:
+                _findings_by_shape.clear()
+            message = _parsed(value)
+            is_array = isinstance(message, dict) and {"nd", "type", "shape", "data"} <= message.keys()
+            advice = _NO_ADVICE if is_array else advise([message], [key])
+            _findings_by_shape[likeness] = _Finding(advice, _series_paths(message), is_array)
+        return _findings_by_shape[likeness]
 
 
-def _is_numpy_array(value: bytes | None) -> bool:
-    return value is not None and b"\x02nd\xc3" in value[:64]
+def _series_paths(message: object) -> tuple[str, ...]:
+    """The paths of a Telegraf metric's name and tags, or of a map's entries that name a device. A batch has several."""
+    if isinstance(message, dict) and isinstance(message.get("metrics"), list):
+        message = message["metrics"]
+    paths = set()
+    for record in message[:_EXAMINED_MESSAGES] if isinstance(message, list) else [message]:
+        if isinstance(record, dict) and isinstance(record.get("fields"), dict):
+            tags = record["tags"] if isinstance(record.get("tags"), dict) else ()
+            paths |= {"name", *(f"tags.{tag}" for tag in tags)}
+        elif isinstance(record, dict):
+            paths |= {name for name, value in record.items() if isinstance(value, str) and name in words.DEVICE}
+    return tuple(sorted(paths)[:8])
 
 
 def _parsed(value: bytes) -> object:

@@ -100,8 +100,8 @@ def test_a_bare_number_in_text_is_not_taken_for_msgpack(text, number):
     [
         ({"v": 1}, TAGS, "$: none of the fields that --sensor-from names is there"),
         ({"tag": "a", "value": 1}, TAGS, "$.v: the entry that --value-field names is missing"),
-        ({"tag": "a", "v": [1]}, TAGS, "$: its only numbers are in a list"),
-        ({"tag": "a", "v": "1,5"}, TAGS, "$: its only numbers are in a list, or in text that is more than a number"),
+        ({"tag": "a", "v": [1]}, TAGS, "$: its only numbers would be skipped"),
+        ({"tag": "a", "v": "1,5"}, TAGS, "$: its only numbers would be skipped"),
         ({"tag": "a", "v": 1, "q": {}}, TAGS | QUALITY, "$.q: need text, a number or a boolean for the quality"),
         ([{"tag": "a", "v": 1}, {"tag": 0.5}], TAGS, "sensor's name, found a float (in the message's record 2)"),
         ({"a": 1}, {"records_from": "b.c"}, "$.b.c: the entry that --records-from names is missing"),

@@ -92,7 +92,7 @@ def test_what_may_be_misread_is_remarked_on_once(store, caplog, monkeypatch):
             feed(store, [{"device": "a", "x": 1}, metrics("cpu", "mem")])
     skipping, untimed, mixing = caplog.messages
     assert "such as 'device'" in skipping
-    assert "in the stream 's': One sensor gets its values from Telegraf metrics that differ" in mixing
+    assert "in the stream 's': One sensor gets its values from different series or devices" in mixing
     assert "--time-field" in untimed
 
 
