@@ -3,7 +3,7 @@
 from starlette.requests import Request
 from starlette.responses import Response
 
-from ...errors import TooLargeError, ZoomSVDError
+from ...errors import BadRequestError, TooLargeError, ZoomSVDError
 from ...protocol.encoding import Pieces
 from ...protocol.messages import MAX_REQUEST_BYTES, pack_error
 
@@ -24,13 +24,13 @@ STATUSES = {
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}
 
 
-class UnauthorizedError(ZoomSVDError):
+class UnauthorizedError(BadRequestError):
     """The token is missing or wrong."""
 
     code = "unauthorized"
 
 
-class ForbiddenError(ZoomSVDError):
+class ForbiddenError(BadRequestError):
     """The request comes from another site, or would change a store that is served read-only."""
 
     code = "forbidden"

@@ -173,8 +173,8 @@ def _walk(
 
 def _tables(context: QueryContext, lane: Lane, node: TreeNode) -> Iterator[tuple[TreeNode, Floats]]:
     """The table of the node's summary. If it has none, those of its children or of its block."""
-    if (summary := lane.exact_summary(node)) is not None:
-        yield node, summary.table
+    if (table := lane.exact_table(node)) is not None:
+        yield node, table
     elif node.level:
         for child in lane.children(node):
             yield from _tables(context, lane, child)
