@@ -20,6 +20,8 @@ _BIN_32 = b"\xc6"
 _LONG_ARRAY_BYTES = 2**16
 _TIME = "datetime64[ns]"
 _JSON_CHUNK_VALUES = 4096
+_PLAIN_TYPES = (str, int, bool, NoneType)
+_compact_json = json.JSONEncoder(separators=(",", ":")).encode
 
 
 def pack_array(array: NDArray[Any]) -> dict[str, Any]:
@@ -90,11 +92,16 @@ def to_plain(value: Any) -> Any:
     >>> to_plain({"s": np.array([2.0, np.nan]), "at": np.datetime64("2026-03-01T02:00")})
     {'s': [2.0, None], 'at': '2026-03-01T02:00:00Z'}
     """
-    if (fields := _fields(value)) is not None:
-        return {name: to_plain(field) for name, field in fields.items()}
+    if type(value) in _PLAIN_TYPES:
+        return value
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         finite = np.isfinite(value)
         return (value if finite.all() else np.where(finite, value.astype(object), np.array(None))).tolist()
+    if isinstance(value, np.ndarray) and value.dtype.kind == "M" and value.ndim == 1:
+        texts = np.datetime_as_string(value, "ns").tolist()  # `format_time`, for all at once
+        return [None if text == "NaT" else text.rstrip("0").rstrip(".") + "Z" for text in texts]
+    if (fields := _fields(value)) is not None:
+        return {name: to_plain(field) for name, field in fields.items()}
     if isinstance(value, list | tuple | np.ndarray):
         return [to_plain(item) for item in value]
     if isinstance(value, np.datetime64):
@@ -117,31 +124,44 @@ def to_json(value: Any, check: Callable[[], None] = lambda: None) -> Pieces:
 
 
 def _json_pieces(value: Any) -> Iterator[str]:
-    if fields := _fields(value):
+    if not _has_long_array(value):
+        yield _dump(value)
+    elif fields := _fields(value):
         for index, (name, field) in enumerate(fields.items()):
             yield ("," if index else "{") + json.dumps(name) + ":"
             yield from _json_pieces(field)
         yield "}"
-    elif isinstance(value, np.ndarray) and value.size > _JSON_CHUNK_VALUES:
+    else:
         step = max(1, _JSON_CHUNK_VALUES * len(value) // value.size)
         for start in range(0, len(value), step):
             yield ("," if start else "[") + _dump(value[start : start + step])[1:-1]
         yield "]"
-    else:
-        yield _dump(value)
+
+
+def _has_long_array(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.size > _JSON_CHUNK_VALUES
+    fields = None if type(value) in _PLAIN_TYPES else _fields(value)
+    return fields is not None and any(map(_has_long_array, fields.values()))
 
 
 def _dump(value: Any) -> str:
-    return json.dumps(to_plain(value), separators=(",", ":"))
+    return _compact_json(to_plain(value))
 
 
 def _fields(value: Any) -> Mapping[str, Any] | None:
     """The entries of whatever travels as a map."""
-    if dataclasses.is_dataclass(value):
-        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    if isinstance(value, tuple) and hasattr(value, "_fields"):
-        return dict(zip(value._fields, value, strict=True))
+    kind: type = type(value)
+    if (names := _field_names(kind)) is not None:
+        return {name: getattr(value, name) for name in names}
     return value if isinstance(value, Mapping) else None
+
+
+@cache
+def _field_names(kind: type) -> tuple[str, ...] | None:
+    if dataclasses.is_dataclass(kind):
+        return tuple(field.name for field in dataclasses.fields(kind))
+    return getattr(kind, "_fields", None) if issubclass(kind, tuple) else None
 
 
 def _simplify(value: Any) -> Any:
