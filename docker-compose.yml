@@ -1,9 +1,10 @@
 # A single Kafka broker, on localhost:9092, and the service, which reads the topic "sensors".
+# If ZOOMSVD_WEB_TOKEN is set, the page is at http://localhost:8050, and asks for that token.
 name: zoomsvd
 
 x-service: &service
   build: .
-  environment:
+  environment: &environment
     ZOOMSVD_METRICS_HOST: 0.0.0.0
     ZOOMSVD_METRICS_PORT: 9464
   healthcheck:
@@ -62,10 +63,31 @@ services:
   zoomsvd:
     <<: *service
     command: [serve, -b, "kafka:19092", -t, sensors, --store, /data/store]
+    environment:
+      <<: *environment
+      # In a container the page cannot keep to loopback, so it is served only with a token.
+      ZOOMSVD_WEB_HOST: 0.0.0.0
+      ZOOMSVD_WEB_PORT: ${ZOOMSVD_WEB_TOKEN:+8050}
+      ZOOMSVD_WEB_TOKEN: ${ZOOMSVD_WEB_TOKEN:-}
+      ZOOMSVD_ALLOW_HOST: zoomsvd # as Grafana calls it
     ports:
+      - 127.0.0.1:8050:8050
       - 127.0.0.1:9464:9464
     volumes:
       - store:/data
+
+  grafana:
+    image: grafana/grafana:12.1.0
+    profiles: [grafana]
+    environment:
+      ZOOMSVD_WEB_TOKEN: ${ZOOMSVD_WEB_TOKEN:-}
+    ports:
+      - 127.0.0.1:3000:3000
+    volumes:
+      - ./docs/grafana:/etc/grafana/provisioning:ro
+    depends_on:
+      - zoomsvd
+    restart: unless-stopped
 
   # With a prefix of their own, the nodes can run beside the service above.
   node-1: &node

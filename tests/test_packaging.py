@@ -33,9 +33,25 @@ def test_compose_runs_valid_commands_against_its_broker_topic_and_volumes():
         assert str(given["store_path"].parent) == found(r"^VOLUME (\S+)", "Dockerfile")
 
 
-def test_composes_health_check_follows_the_services_health(monkeypatch, tmp_path):
+def set_composes_environment(monkeypatch, token=""):
+    """Compose fills in variables as a shell does."""
     for name, value in re.findall(r"(ZOOMSVD_\w+): (\S+)", COMPOSE):
-        monkeypatch.setenv(name, value)
+        echo = subprocess.check_output(f"echo {value}", shell=True, text=True, env={"ZOOMSVD_WEB_TOKEN": token})
+        monkeypatch.setenv(name, echo.strip())
+
+
+def test_compose_serves_the_page_only_with_a_token_and_where_grafana_looks(monkeypatch):
+    set_composes_environment(monkeypatch)
+    assert parameters("-b, b, -t, t, --store, s")["port"] is None
+    set_composes_environment(monkeypatch, "secret")
+    given = parameters("-b, b, -t, t, --store, s")
+    assert f"127.0.0.1:{given['port']}:{given['port']}" in COMPOSE
+    source = found(r"url: (\S+)", "docs/grafana/datasources/zoomsvd.yml")
+    assert source == f"http://{given['allowed_hosts'][0]}:{given['port']}/prometheus"
+
+
+def test_composes_health_check_follows_the_services_health(monkeypatch, tmp_path):
+    set_composes_environment(monkeypatch)
     its_port = parameters("-b, b, -t, t, --store, s")["metrics_port"]
     (port,), complaints = free_ports(1), []
     script = found(r'\[CMD, python, -c, "(.*)"\]', "docker-compose.yml")
