@@ -1,12 +1,16 @@
 """`zoomsvd inspect` on a broker, and its advice followed."""
 
+import io
 import json
 import shlex
+from contextlib import closing
 
+import fastavro
 import numpy as np
 import pytest
 
 from tests.cli.running import in_process
+from tests.message_formats.registry_server import Registry
 from zoomsvd_stream import Store
 from zoomsvd_stream.kafka.topic_sample import sample_topic
 
@@ -72,3 +76,33 @@ def test_it_creates_no_topic_and_no_group(connection, topic, new_topic, capsys):
         *(each.group_id for each in admin.list_consumer_groups().result(30).valid),
     ]
     assert not [name for name in names if name in (f"{topic}x", connection.prefix, connection.dead_topic)]
+
+
+def test_avro_needs_the_registry_whose_password_is_never_shown(connection, new_topic, tmp_path, capsys):
+    topic, producer, config = new_topic(), connection.producer(), tmp_path / "plant.toml"
+    fields = [{"name": name, "type": kind} for name, kind in (("tag", "string"), ("value", "double"), ("at", "long"))]
+    schema = {"type": "record", "name": "Reading", "fields": fields}
+    with closing(Registry()) as registry:
+        for second, tag in enumerate(["flow", "temp"] * 3):
+            body = io.BytesIO()
+            fastavro.schemaless_writer(body, schema, {"tag": tag, "value": 1.5, "at": T + second})
+            producer.produce(
+                topic, registry.prefix(schema) + body.getvalue(), registry.prefix('"string"') + b"\x08kiln"
+            )
+        assert producer.flush(30) == 0
+        command = ["inspect", "-b", connection.brokers, "-t", topic, "--write", config]
+        status, out, _ = in_process(capsys, command)
+        assert (status, "--schema-registry URL" in " ".join(out.split()), config.exists()) == (1, True, False)
+
+        registry.require_login("ann:hunter2")
+        url = registry.url.replace("//", "//ann:hunter2@")
+        status, out, _ = in_process(capsys, [*command, "--schema-registry", url, "--json"])
+    assert (status, "hunter2" in out + config.read_text()) == (0, False)
+    found = json.loads(out)
+    assert found["flags"] == {
+        "sensor_from": ["tag"],
+        "value_field": "value",
+        "time_field": "at",
+        "schema_registry": registry.url,
+    }
+    assert [(each["name"], len(each["sensors"])) for each in found["streams"]] == [("kiln", 2)]

@@ -46,7 +46,9 @@ BUCKETS_OF_PART = declare(Scope.STORE, _buckets_of_part)
 def spread_trend(
     joined: QueryContext, ask_each: Callable[[Operation, Arguments], list[Any]], given: Arguments
 ) -> Trend | None:
-    """None if the range has so few rows that they should be fetched. Of `joined`, only the definition is read."""
+    """None if the rows should be fetched instead. Of `joined`, only the definition is read."""
+    if joined.definition.settings.interval:  # a partition's own rows lack what is held past its latest reading
+        return None
     span, points = (
         joined.span(given.get("start"), given.get("end")),
         checked_points(given.get("points", DEFAULT_POINTS)),
@@ -54,22 +56,14 @@ def spread_trend(
     names = [joined.definition.sensors[column] for column in joined.columns(given.get("sensors"))]
     stream = {"stream": joined.definition.name}
     reaches = [part for part in ask_each(REACH_OF_PART, stream | span._asdict()) if part]
-    if (rows := joint_reach(reaches)) is None:
-        return None
-    # With an interval, the partitions have the same rows' different sensors, so their counts do not add up.
-    if share_rows := bool(joined.definition.settings.interval):
-        rows = rows._replace(n_rows=max(part.n_rows for part in reaches))
-    if rows.n_rows <= points:
+    if (rows := joint_reach(reaches)) is None or rows.n_rows <= points:
         return None
     joined.budget.admit(bucket_cost(points, len(names)))
     grid = [rows.first, rows.last, points]
     edges = even_edges(*grid)
     total = Buckets.empty(len(edges), len(names))
-    parts = ask_each(BUCKETS_OF_PART, {**stream, "span": list(span), "grid": grid, "sensors": names})
-    for part in parts:
+    for part in ask_each(BUCKETS_OF_PART, {**stream, "span": list(span), "grid": grid, "sensors": names}):
         total.add(np.arange(len(edges)), _with_sensors(part, names))
-    if share_rows:
-        total.n_rows = np.max([part.buckets.n_rows for part in parts], axis=0)
     return trend_of(total, edges, points, names, span, rows, joined.row_clock)
 
 

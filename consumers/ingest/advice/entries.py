@@ -87,6 +87,7 @@ class Entry:
         self.name = next((part for part in reversed(path) if part != EACH), "")
         self.full_name = " ".join([part for part in path if part != EACH][-2:])  # as in "host name" or "status code"
         self.values: list[object] = []
+        self.is_beside_value = False  # in a map that has an entry called "value", or the like
 
     @cached_property
     def _some(self) -> list[object]:
@@ -119,7 +120,11 @@ class Entry:
 
     @cached_property
     def is_id(self) -> bool:
-        is_named = self.name in words.IDENTIFIER or self.name in words.NUMBERED
+        is_named = self.name in words.IDENTIFIER or self.name in words.NUMBERED_DEVICE
+        if self.is_beside_value and (self.name in words.TAG or self.name.lower() == "sensor"):
+            return self.is_numeric and all(
+                isinstance(value, str) or (type(value) is int and value >= 0) for value in self._some
+            )
         return is_named and all(type(value) in (int, str) for value in self._some)
 
     @cached_property
@@ -153,4 +158,7 @@ def entries_of(pairs: Iterable[tuple[Path, object]]) -> dict[Path, Entry]:
             if path not in entries:
                 entries[path] = Entry(path)
             entries[path].values.append(value)
+    with_value = {path[:-1] for path, entry in entries.items() if entry.name in words.VALUE}
+    for path, entry in entries.items():
+        entry.is_beside_value = path[:-1] in with_value
     return entries

@@ -25,6 +25,7 @@ _MOST_IGNORED = 20
 _OF_THE_FORMS = ("stream", "sensors", "times", "rows", "values")
 _CLASSIC_GOOD = range(192, 220)  # OPC's quality byte, with the top two bits set
 _NO_ZONE = "The times in {} have no zone, and are taken as UTC. If they are local, add --timezone, as in Europe/Berlin."
+_STATUS_DIGITS = 10  # of OPC UA's uncertain and bad codes, which have one of the top bits set
 _MISSED = "The numbers in {} change, but are not read. If they are your readings, say so with --values-from."
 _NO_TIME = "The messages have no time of their own, so each reading gets the time of its Kafka record."
 
@@ -37,6 +38,7 @@ class Roles:
     keys: list[bytes | None]  # of each record's message
     entries: dict[Path, Entry]
     form: str = "a row of sensors"
+    is_sample: bool = False  # or else too few messages to tell how values vary
     records_from: Path = ()
     values_from: Path | None = None
     readings: list[Entry] = field(default_factory=list)
@@ -59,7 +61,7 @@ class Roles:
             "value_field": None if self.value is None else dotted(self.value),
             "time_field": self.time_field,
             "quality_field": self.quality and dotted(self.quality.path),
-            "good": self.quality and _good_values(self.quality, len(self.records)),
+            "good": self.quality and _good_values(self.quality, len(self.records), self.is_sample),
         }
         return {name: value for name, value in flags.items() if value}
 
@@ -101,6 +103,7 @@ def place(messages: Sequence[object], keys: Sequence[bytes | None], *, is_sample
 
     container = _container(entries_of(leaf for message, _ in maps for leaf in leaves(message)))
     found = _records(maps, container)
+    found.is_sample = is_sample
     inside = container[len(found.records_from) :]
     own = {path for message, _ in maps for record in _at(message, found.records_from) for path, _ in leaves(record)}
     found.is_metric = inside == ("fields",) and any(path[0] in ("name", "tags") for path in own)
@@ -427,7 +430,7 @@ def _quality_among(entries: list[Entry], *, is_single: bool) -> Entry | None:
     return None
 
 
-def _good_values(quality: Entry, n_records: int) -> tuple[str, ...]:
+def _good_values(quality: Entry, n_records: int, is_sample: bool) -> tuple[str, ...]:
     """Quality has no common scale. Where no value is known to be good, the commonest is taken to be."""
     counts = Counter(str(value).lower() if isinstance(value, bool) else str(value) for value in quality.values)
     known = [text for text in counts if text in words.GOOD or (text.isdecimal() and int(text[:9]) in _CLASSIC_GOOD)]
@@ -436,5 +439,9 @@ def _good_values(quality: Entry, n_records: int) -> tuple[str, ...]:
         return tuple(sorted(known)[:8])
     if commonest in words.BAD:
         return ("true" if commonest == "false" else "Good",)
-    # A code that most records leave out is there only when something is wrong.
-    return ("0",) if 2 * len(quality.values) < n_records else (commonest,)
+    # A status of 0 is good, and one that most records leave out is there only when something is wrong.
+    is_status = quality.full_name in words.STATUS and all(type(value) is int for value in quality.values)
+    is_failure = commonest.isdecimal() and len(commonest) >= _STATUS_DIGITS
+    if is_failure or 2 * len(quality.values) < n_records or (is_status and "0" in counts):
+        return ("0",)
+    return (commonest if is_sample else "VALUE",)  # one message may well be a bad one

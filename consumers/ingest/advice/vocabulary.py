@@ -61,9 +61,10 @@ DEVICE = Words(
 )
 # A number under such a name is no measurement. `pump` alone may be one, and `pump_id` is not.
 IDENTIFIER = Words("(.* )?(id|uid|uuid|eui|serial|serial (no|number)|imei)", "(device|machine|sensor|item|node|tag)id")
-NUMBERED = Words("ch|channel|device|machine|asset|station|(device|machine|asset|station|unit|line) (no|nr|number)")
+NUMBERED_DEVICE = Words("device|machine|asset|station|(device|machine|asset|station|unit|line) (no|nr|number)")
 QUALITY = Words("(opc |data |tag |value )?quality( ?(code|flag))?|qual|qualitaet")
 LESSER_QUALITY = Words("q|qc|status( ?code)?|good|is good|valid|is valid|validity")
+STATUS = Words("(.* )?status( ?code)?")
 GOOD = Words("(good|ok|okay|valid|true|success|normal)( .*)?")
 BAD = Words("(bad|uncertain|invalid|false|error|fault|failed|stale|not|questionable)( .*)?")
 BOOKKEEPING = Words(
