@@ -12,7 +12,7 @@ SOURCES := $(CORE) MANIFEST.in $(shell find zoomsvd_stream consumers _ext -name 
 EXTRAS := import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
 	print(*(r for extra in project["optional-dependencies"].values() for r in extra if project["name"] not in r), sep="\n")
 
-.PHONY: demo test sanitize soak bench lint dist clean
+.PHONY: demo test sanitize fuzz-api soak bench lint dist clean
 .NOTPARALLEL:
 
 demo: $(VENV)/.built
@@ -25,6 +25,10 @@ test: $(VENV)/.built $(VENV)/.tools
 # ARGS: the seconds of fuzzing, and optionally its first seed.
 sanitize: $(VENV)/.built $(VENV)/.tools
 	PYTHON="$(BIN)/python" tests/fuzz/sanitized.sh $(or $(ARGS),60)
+
+# ARGS: the requests for each route.
+fuzz-api: $(VENV)/.built $(VENV)/.tools
+	ZOOMSVD_API_EXAMPLES=$(or $(ARGS),500) "$(BIN)/python" -m pytest --timeout 0 tests/web/test_openapi.py
 
 soak: $(VENV)/.built $(VENV)/.tools
 	OPENBLAS_NUM_THREADS=1 "$(BIN)/python" -m tests.replicated.soak $(ARGS)

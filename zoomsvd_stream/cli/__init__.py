@@ -24,6 +24,7 @@ from . import demo
 from .commands import (
     amendments,
     analyse,
+    charting,
     cluster,
     export_range,
     inspecting,
@@ -42,7 +43,15 @@ from .typed_times import offer_timezone
 # Every command, under its heading in --help.
 _SECTIONS: dict[str, list[click.Command]] = {
     "Start here": [demo.demo, inspecting.inspect, loading.import_, streams.streams, export_range.export],
-    "Analyse": [analyse.describe, analyse.pca, analyse.svd, analyse.pool, analyse.timeline, analyse.similar],
+    "Analyse": [
+        charting.trend,
+        analyse.describe,
+        analyse.pca,
+        analyse.svd,
+        analyse.pool,
+        analyse.timeline,
+        analyse.similar,
+    ],
     "Find faults": [
         investigate.health,
         investigate.changes,
@@ -52,7 +61,7 @@ _SECTIONS: dict[str, list[click.Command]] = {
         monitor.score,
         monitor.alerts,
     ],
-    "Run the services": [services.serve, services.ingest, services.worker, cluster.cluster],
+    "Run the services": [services.serve, services.ingest, services.worker, services.web, cluster.cluster],
     "Work with Kafka's topics": [loading.publish, services.backfill, rejected.dead_letters],
     "Look after a store": [upkeep.verify, upkeep.backup, removal.prune, removal.drop],
     "Mend a stream": [amendments.configure, amendments.rename_sensor, amendments.erase],
