@@ -14,10 +14,16 @@ from .operation import query
 from .overview import Overview, overview
 from .results import PCAResult
 
+_NEGLIGIBLE_SECONDS = 0.02
+
 
 def _cost(context: QueryContext, start: Any, end: Any, sensors: Any, where: Any, **_: Any) -> Cost:
-    size = size_of(context, start, end, sensors)
-    return size.merging(where) + size.decomposing()
+    """If even the whole stream is cheap, the range is not looked up, which would add a third to the work."""
+    for bounds in ((None, None), (start, end)):
+        size = size_of(context, *bounds, sensors)
+        if (cost := size.merging(where) + size.decomposing()).work <= _NEGLIGIBLE_SECONDS:
+            break
+    return cost
 
 
 def _pca(
