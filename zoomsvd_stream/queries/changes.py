@@ -31,7 +31,7 @@ from .segmenting import Gaussian, Segment, best_split, distance, segments, senso
 from .tree_cells import Cell, Standard, cells_of, most_cells
 
 # A change names at most so many sensors, and none that changed by under this share of the first one's change.
-_NAMED, _LEAST_SHARE = 10, 0.05
+_NAMED, _LEAST_SHARE = 10, 0.1
 _BLOCKS_READ = 4  # a change is narrowed down by summaries to this many blocks
 _FINER_CELLS = 16
 _LEAST_SIZE = 0.2  # with enough rows the slightest change stands out, but nobody would act on it
