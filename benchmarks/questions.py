@@ -79,7 +79,7 @@ _QUESTIONS: dict[str, Callable[[Stream, int, int], object]] = {
 
 
 def activity_changes() -> Iterator[Figure]:
-    """We are not told how many changes there are. ruptures is, and tries every 250th row."""
+    """We are not told how many changes there are. ruptures is, and slides a window by 50 rows."""
     rows, recordings = datasets.activities()
     rows, truth = rows[_SKIPPED:], [first - _SKIPPED for _, first, _ in recordings[1:]]
     with new_store() as store:
@@ -95,7 +95,7 @@ def activity_changes() -> Iterator[Figure]:
     found: list[int] = []
 
     def segment(values: Floats) -> None:
-        found.extend(ruptures.Binseg("normal", min_size=500, jump=250).fit(values).predict(len(truth))[:-1])
+        found.extend(ruptures.Window(2000, "normal", jump=50).fit(values).predict(len(truth))[:-1])
 
     theirs = seconds(segment, rows)
     yield Figure("changes, dsads", "ruptures on the raw rows", ours, _detection(found, truth), "")

@@ -1,5 +1,7 @@
 """The plot of a trend: a lane for each sensor. Importing this adds it to `draw`."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -15,8 +17,8 @@ def _trend(result: Trend, figure: Figure) -> str:
     names = result.sensors[:_MOST_LANES]
     figure.set_size_inches(11, 1.2 + 1.1 * len(names))
     lanes = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
-    ends = np.column_stack([result.times, result.last_times]).ravel()
-    middles = result.times + (result.last_times - result.times) // 2
+    ends: Any = np.column_stack([result.times, result.last_times]).ravel()
+    middles = ends[::2] + (ends[1::2] - ends[::2]) // 2
     for column, (name, axes) in enumerate(zip(names, lanes, strict=True)):
         mean = result.mean[:, column]
         if (result.n_rows == 1).all():

@@ -115,9 +115,8 @@ def _is_held(context: QueryContext, spell: Spell) -> bool:
             marks = sealed.marks(definition)
         else:  # the rows are older than the grid, or pruned
             return spell.n_rows <= definition.settings.held_intervals + 1
-        n_read += np.count_nonzero(
-            marks.cells[spell.sensor, 1:][max(first - number * size, 0) : last + 1 - number * size]
-        )
+        is_read = marks.cells[spell.sensor, 1:]
+        n_read += int(np.count_nonzero(is_read[max(first - number * size, 0) : last + 1 - number * size]))
         if n_read >= SHORTEST:
             return False
     return True

@@ -122,8 +122,8 @@ class Standard:
         self._centre = np.nanmedian(means, axis=0)
         wild = wild_in([cell.summary for cell in cells])
         # A sensor that is wild in many cells behaves so. Otherwise those cells are left out: a spike is no change.
-        is_spoilt = wild[:, wild.mean(axis=0) <= 0.2].any(axis=1)
-        self._is_tame = ~is_spoilt if is_spoilt.mean() < 0.5 else np.ones(len(cells), bool)
+        is_spoilt = np.asarray(wild[:, wild.mean(axis=0) <= 0.2].any(axis=1))
+        self._is_tame: Mask = ~is_spoilt if is_spoilt.mean() < 0.5 else np.ones(len(cells), bool)
         means, deviations = np.nan_to_num(means - self._centre)[self._is_tame], deviations[self._is_tame]
         usual = [np.median(moving) if len(moving := each[each > NEGLIGIBLE]) else 0 for each in deviations.T]
         farthest = np.maximum(np.abs(means), deviations).max(axis=0)
