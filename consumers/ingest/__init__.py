@@ -10,6 +10,7 @@
       formats       converts the records that are not plain msgpack or JSON
       decoding      turns bytes into rows, with the compiled decoder
       admission     rejects messages that their stream cannot take
+      misreadings   warns of what may have been misread, with the flags that `advice` works out for a `mapping`
       dead_letters, alerts, group_offsets
 
 `ingester` is the loop that drives them, and `backfill` is that loop with an end. `resending` is apart from it: it sends

@@ -124,12 +124,12 @@ def check_seed(seed, tally):
         check_request(request, tally)
 
 
-def main(seconds, seed=0):
+def main(seconds, seed=0, check=check_seed):
     tally, deadline = Counter(), time.process_time() + seconds
     try:
         while time.process_time() < deadline:
             faulthandler.dump_traceback_later(300, exit=True)  # a hang is a finding too
-            check_seed(seed, tally)
+            check(seed, tally)
             seed += 1
     finally:
         print(f"stopped at the seed {seed}, after {time.process_time():.0f} s of CPU: {dict(sorted(tally.items()))}")
