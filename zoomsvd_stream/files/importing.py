@@ -15,6 +15,7 @@ from ..storage.erasures import load_erasures, without_erased
 from ..storage.imports import ImportProgress, all_progress, forget, progress_of, rows_at
 from ..storage.ranges import Span, StreamReader
 from ..storage.readings import most_rows
+from ..storage.regridding import settle
 from ..storage.transaction import Snapshot, Transaction
 from ..storage.writer import Writer, admitting
 from ..times import format_time
@@ -190,6 +191,7 @@ def run(database: Database, name: str, jobs: list[Job], overlap: str, advance: C
             job.n_added, job.n_skipped = job.n_added + added, job.n_skipped + len(chunk.rows) - added
             advance(done + progress.done)
         done += job.table.n_rows
+    settle(database, name)
 
 
 def _forget(name: str, jobs: list[Job], transaction: Transaction) -> None:
