@@ -128,3 +128,11 @@ def test_a_faulty_config_names_the_cause(zoomsvd, text, message):
     Path("plan.toml").write_text(text)
     status, _, err = zoomsvd("import", "rows.csv", *INTO, "--config", "plan.toml")
     assert (status > 0, message in err, Path("store").exists()) == (True, True, False)
+
+
+def test_a_row_from_1970_does_not_hide_the_others_in_a_timeline(zoomsvd):
+    times = ["1970-01-01 00:00:03", *pd.date_range("2026-03-01", periods=240, freq="min")]
+    pd.DataFrame({"time": times, "a": np.sin(np.arange(241))}).to_csv("rows.csv", index=False)
+    assert "1970" in zoomsvd("import", "rows.csv", *INTO).err
+    with zs.Store("store") as store:
+        assert store["pump"].timeline().n_rows.tolist() == [1, 60, 60, 60, 60]

@@ -126,6 +126,13 @@ def test_first_rows_with_words_do_not_hide_the_header(read, first, n_odd):
     assert (table.sensors, table.n_rows) == (("Load", "Strain"), 60)
 
 
+def test_without_a_header_such_rows_are_not_taken_for_one(read):
+    text = "".join(f"{'warm-up' * (n < 5)},{n},7\n" for n in range(60))
+    with pytest.raises(ZoomSVDError, match="--header-line 5 or --no-header"):
+        read(text)
+    assert read(text, header_line=0).n_rows == 60
+
+
 def test_any_number_of_blank_rows_may_come_first(tmp_path):
     (tmp_path / "rows").write_text("a;b\n" + ";\n" * 3000 + "1,5;2\n")
     assert content(read_table(tmp_path / "rows")) == (("a", "b"), None, [[1.5, 2]])

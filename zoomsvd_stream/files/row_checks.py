@@ -11,7 +11,7 @@ from .table import Chunk
 
 UNALIGNED = (
     "Its sensors mostly report in different rows, so their correlations would be wrong. To put their readings in the "
-    "same rows, give the stream an interval, such as --interval 1s or --interval 1m."
+    "same rows, give import, or the service that reads the topic, an interval such as --interval 1s or --interval 1m."
 )
 _YEAR = 365 * 86_400 * 10**9
 

@@ -143,11 +143,17 @@ def _header_line(filled: list[SplitLine], shape: Shape, choices: Choices, separa
         )
 
     best = max(candidates, key=merit, default=None)
+    if best and has_values(best.cells) and len([one for one in possible if _kinds(one) == _kinds(best)]) > 2:
+        raise BadRowError(f"line {best.line}: it may be names or a row; give --header-line {best.line} or --no-header")
     # A logger that restarts writes its header again, perhaps after very few rows.
     for record, following in pairwise(above):
         if best and 2 * len(set(record.cells) & set(best.cells)) > len(best.cells) and shape.is_row(following.cells):
             return record
     return best and next(record for record in above if record.cells == best.cells)
+
+
+def _kinds(record: SplitLine) -> list[CellKind]:
+    return list(map(kind, record.cells))
 
 
 def _names_time(name: str) -> bool:
