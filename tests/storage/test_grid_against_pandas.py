@@ -183,6 +183,9 @@ def test_the_bounds_hold_when_compressed_windows_are_reopened(plant, seed):
     is_late = (rng.random(len(cells)) < 0.05) & (np.arange(len(cells)) >= 6)
     send(plant, name, [cell for cell, late in zip(cells, is_late, strict=True) if not late])
     send(plant, name, [cell for cell, late in zip(cells, is_late, strict=True) if late])
+    if rng.random() < 0.5:
+        plant[name].erase(None, np.datetime64(START + 30 * SECOND, "ns"))
+        values = values[30:]
     exact = np.linalg.svd(values - values.mean(axis=0), compute_uv=False)
     for _ in ("open", "sealed"):
         result, pca = plant[name].reconstruct(), plant[name].pca(k=6)
