@@ -142,8 +142,10 @@ def _role(tally: Tally, scan: Scan) -> str:
     """SENSOR, or the reason why the column is not one."""
     units, states = list(dict.fromkeys(tally.units.values())), dict(scan.plan.states)
     # In long format, one column has the values of all kinds of sensors, and each is judged by its own cells.
-    has_tags = scan.plan.tags or any(words.is_named(other.name, words.WHAT) for other in scan.tallies.values())
-    if (_is_value(tally.name) and has_tags and tally.n_numbers) or any(word.lower() in states for word in tally.words):
+    is_values = _is_value(tally.name) and tally.n_numbers
+    if is_values and (scan.plan.tags or any(words.is_named(one.name, words.WHAT) for one in scan.tallies.values())):
+        return SENSOR
+    if any(word.lower() in states for word in tally.words):
         return SENSOR
     if not scan.plan.units and any(conversion(unit, units[0]) is None for unit in units):
         if not words.is_named(tally.name, words.WHAT, words.WHERE):  # tags may be 1A and 1B
