@@ -2,7 +2,7 @@
 FROM python:3.12 AS build
 WORKDIR /source
 COPY . .
-RUN python -m venv /opt/zoomsvd && /opt/zoomsvd/bin/pip install --no-cache-dir ".[web]"
+RUN python -m venv /opt/zoomsvd && /opt/zoomsvd/bin/pip install --no-cache-dir ".[web,avro,protobuf]"
 
 FROM python:3.12-slim
 COPY --from=build /opt/zoomsvd /opt/zoomsvd
