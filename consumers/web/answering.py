@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from anyio import to_thread
+from anyio import CapacityLimiter, to_thread
 from starlette.requests import Request
 
 from ...budget import UNLIMITED, Budget
@@ -20,6 +20,8 @@ T = TypeVar("T")
 
 _MOST_WAITING = (10 * MAX_WAITING, MAX_WAITING, MAX_WAITING)  # by tier
 _CLIENT_CHECK_SECONDS = 0.1
+_JOB_THREADS = 12
+_CANCELLED = "the query was cancelled, as its client has gone or the server is stopping"
 # Threads that only wait for a worker, which has tiers of its own.
 REMOTE_THREADS = 64
 
@@ -31,6 +33,7 @@ class Answerer:
         self._backend = backend
         self._threads = [ThreadPoolExecutor(count, "zoomsvd-web") for count in (light_threads, 1, 1)]
         self._n_waiting = [0, 0, 0]
+        self._job_threads = CapacityLimiter(_JOB_THREADS)  # apart from those that serve the page's files
         self._is_stopping = False
 
     async def answer(self, request: bytes, client: Request | None) -> Answer:
@@ -45,7 +48,7 @@ class Answerer:
             try:
                 while not (await asyncio.wait([work], timeout=_CLIENT_CHECK_SECONDS))[0]:
                     if self._is_stopping or (client and await client.is_disconnected()):
-                        return refusal(request, NotReadyError("the query was cancelled, as the server is stopping"))
+                        return refusal(request, NotReadyError(_CANCELLED))
                 outcome = work.result()
             finally:
                 self._n_waiting[tier] -= 1
@@ -56,13 +59,14 @@ class Answerer:
     async def ask(self, operation: Operation, arguments: Arguments, client: Request | None = None) -> Any:
         """An operation's result, as a `Client` gets it."""
         if self._is_stopping or (client and await client.is_disconnected()):
-            raise NotReadyError("the query was cancelled, as the server is stopping")
+            raise NotReadyError(_CANCELLED)
         answer = await self.answer(pack_request({"op": operation.name, **arguments}), client)
         return unpack_reply(b"".join(answer.pieces), operation.result_type)
 
     async def run_job(self, job: Callable[[Backend], T], client: Request) -> T:
         """Run a job of many queries on a thread. Its next query raises once the client has disconnected."""
-        return await to_thread.run_sync(job, _JobBackend(self, client, asyncio.get_running_loop()))
+        backend = _JobBackend(self, client, asyncio.get_running_loop())
+        return await to_thread.run_sync(job, backend, limiter=self._job_threads)
 
     def stop(self) -> None:
         """Cancel the requests that take long, now and later. Any thread may call it."""

@@ -31,7 +31,6 @@ MAX_POINTS = 11_000  # of one series, as in Prometheus
 MAX_SERIES = 5000  # of one query
 MAX_SAMPLES = 1_000_000
 MAX_LISTED = 100_000
-_MOST_SELECTORS = 32
 _MOST_FIELDS = 100
 _MATCHING_SECONDS = 2.0  # of one core
 
@@ -140,10 +139,10 @@ class _Inquiry(NamedTuple):
             yield from zip(family.series(), columns, strict=True)
 
     def _matched(self) -> Iterator[_Family]:
-        texts = self.given.getlist("match[]") or ['{__name__!=""}']
-        if len(texts) > _MOST_SELECTORS:
-            raise TooLargeError(f"match[] may be given at most {_MOST_SELECTORS} times")
-        return _select(self.inventory, [Selector(text) for text in texts])
+        selectors: list[Selector] = []
+        for text in self.given.getlist("match[]") or ['{__name__!=""}']:
+            selectors.append(Selector(text, promql.MAX_MATCHERS - sum(each.n_matchers for each in selectors)))
+        return _select(self.inventory, selectors)
 
     def _listed(self, items: Iterable[Any]) -> list[Any]:
         limit = self.given.get("limit") or "0"

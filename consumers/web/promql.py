@@ -13,7 +13,7 @@ from ...lengths import duration
 from ...times import to_nanoseconds
 
 MAX_QUERY_CHARACTERS = 2**16
-_MOST_MATCHERS = 32
+MAX_MATCHERS = 32  # of one request
 _PATTERN_BYTES = 2**21  # of memory, for one compiled regular expression
 
 # The quantifiers are possessive, so no text makes these go back over what they have read.
@@ -33,7 +33,7 @@ class Selector:
     ([True, False, False], True)
     """
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, most_matchers: int = MAX_MATCHERS) -> None:
         if len(text) > MAX_QUERY_CHARACTERS:
             raise TooLargeError(f"a query may have at most {MAX_QUERY_CHARACTERS:,} characters")
         if (found := _SELECTOR.fullmatch(text.strip())) is None:
@@ -45,10 +45,11 @@ class Selector:
                 raise _unsupported(text)
             matchers.append((matcher[1], matcher[2], _unquoted(matcher[3])))
             position = matcher.end()
-            if len(matchers) > _MOST_MATCHERS:
-                raise TooLargeError(f"a selector may have at most {_MOST_MATCHERS} matchers")
         if not matchers:
             raise _unsupported(text)
+        if len(matchers) > most_matchers:
+            raise TooLargeError(f"a request may have at most {MAX_MATCHERS} matchers")
+        self.n_matchers = len(matchers)
         self._tests = [(label, _test(operator, value)) for label, operator, value in matchers]
         self.labels = {label for label, _ in self._tests}
 

@@ -73,20 +73,23 @@ class Shared(Generic[T]):
     """An answer that all clients share. It is made again when it is stale, which is soon if it is quick to make."""
 
     def __init__(self, make: Callable[[], Awaitable[T]]) -> None:
-        self._make, self._lock, self._fresh_until = make, asyncio.Lock(), 0.0
+        self._make, self._fresh_until = make, 0.0
+        self._making: asyncio.Task[T] | None = None
 
     async def get(self) -> T:
-        asked_at = time.monotonic()
-        async with self._lock:
-            if asked_at >= self._fresh_until:
-                began = time.monotonic()
-                self._answer = await self._make()
-                ended = time.monotonic()
-                self._fresh_until = ended + min(_REUSE * (ended - began), _MOST_REUSE_SECONDS)
-            return self._answer
+        """Those who ask while it is being made share its outcome, also if that is an error."""
+        if self._making is None or (self._making.done() and time.monotonic() >= self._fresh_until):
+            self._fresh_until, self._making = 0.0, asyncio.create_task(self._make_anew())
+        return await asyncio.shield(self._making)
 
     def forget(self) -> None:
-        self._fresh_until = 0.0
+        self._making = None
+
+    async def _make_anew(self) -> T:
+        began = time.monotonic()
+        answer = await self._make()
+        self._fresh_until = time.monotonic() + min(_REUSE * (time.monotonic() - began), _MOST_REUSE_SECONDS)
+        return answer
 
 
 class Inventory:

@@ -1,5 +1,6 @@
 """POST /api/OP and the page's own routes, over real HTTP."""
 
+import asyncio
 import json
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -167,6 +168,21 @@ def test_states(age, lag, state):
     now = np.datetime64(START, "s")
     last = now - np.timedelta64(age, "s")
     assert status._state(StreamInfo("pump", 9, SENSORS, last, last, 0, ["sensors"], lag, 0, 0), now) == state
+
+
+def test_pages_that_ask_together_share_one_answer_or_failure():
+    calls = []
+
+    async def make():
+        calls.append(await asyncio.sleep(0.01))
+        return 1 / (len(calls) - 1)
+
+    async def ask_twice():
+        shared = status.Shared(make)
+        return [await asyncio.gather(*(shared.get() for _ in range(20)), return_exceptions=True) for _ in range(2)]
+
+    failures, answers = asyncio.run(ask_twice())
+    assert ({type(each) for each in failures}, answers, len(calls)) == ({ZeroDivisionError}, [1] * 20, 2)
 
 
 def test_a_missing_store_is_not_created(tmp_path):

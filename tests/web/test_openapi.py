@@ -21,7 +21,14 @@ CHECKS = [
 ]
 ROUTES = [*((name, "POST") for name in offered()), ("status", "GET"), ("rejected", "GET"), ("export", "GET")]
 # Random names find no stream, and then the rest of a request is never looked at.
-REAL = {"stream": "pump", "streams": ["pump"], "name": "normal", "start": START, "end": START + 900, "sensors": SENSORS}
+REAL = {
+    "stream": "pump",
+    "streams": ["pump"],
+    "name": "normal",
+    "start": START + 900,
+    "end": START + 1800,
+    "sensors": SENSORS,
+}
 
 
 @pytest.fixture(scope="module")

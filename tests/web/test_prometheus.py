@@ -113,6 +113,10 @@ def test_limits(site, monkeypatch, limit):
     assert (reply.status, reply.json["errorType"]) == (422, "execution")
 
 
+def test_matchers_are_counted_over_all_selectors(site):
+    assert [ask(site, "series", **{"match[]": [FLOW] * count}).status for count in (10, 11)] == [200, 422]
+
+
 def test_a_sample_is_the_mean_of_its_step(site):
     flow = pump_rows()[:, 0]
     times, values = chart(site, FLOW, 100, 400, 3)
