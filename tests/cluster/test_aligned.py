@@ -198,9 +198,11 @@ def test_the_bounds_hold_for_compressed_rows(loss, start, stop):
     assert np.linalg.norm(pca.singular_values_ - exact[: len(pca.singular_values_)]) <= pca.error_bound
 
 
-def test_tags_that_move_to_other_partitions_once_are_followed():
-    readings = plant(400, share=0.1)
-    with spread(readings, lambda each: 0 if each[0] < START + 200 * SECOND else by_tag(each)) as cluster:
+@pytest.mark.parametrize("before", [lambda _: 0, lambda each: (by_tag(each) + 1) % 3], ids=["adopted", "reshuffled"])
+def test_tags_that_move_to_other_partitions_once_are_followed(before):
+    move = START + 200 * SECOND
+    readings = sorted([*plant(400, share=0.1), (move, "temp", BAD)])  # which ends a hold on another partition
+    with spread(readings, lambda each: before(each) if each[0] < move else by_tag(each)) as cluster:
         assert_rows(cluster, by_pandas(readings))
 
 

@@ -6,7 +6,7 @@ time, when a query asks for that block, so memory does not grow with the range.
 
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import pairwise
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from ....storage.lane import TreeNode
 from ....storage.ranges import Span, StreamReader
 from ....times import format_time
 from ....types import Floats, Ints
-from .row_times import GridExtent, RowTimes, count_unusable, joined_times
+from .row_times import NO_TICK, GridExtent, RowTimes, count_unusable, joined_times
 
 ONE_PARTITION = "give all of a machine's messages one key, such as its name, or use a topic with one partition"
 _BLOCKS_KEPT = 4
@@ -58,10 +58,12 @@ class AlignedLane:
     """The joined rows as a lane, whose nodes have no summaries. It has all that a range walk reads of a Lane."""
 
     def __init__(self, definition: Definition, parts: Sequence[GridPart]) -> None:
-        self.definition, self._parts = definition, sorted(parts, key=lambda part: part.reader.state.first_time)
+        self.definition, self._parts = definition, parts
         extents = [part.extent for part in parts]
         self._times, self._n_unusable = joined_times(extents), count_unusable(extents)
         self._limiting = max(extents, key=lambda extent: extent.usable_from)
+        self._scattered = _scattered(parts, definition.settings.held_intervals)
+        self._takeovers = _takeovers(parts, len(definition.sensors))
         self._size = definition.settings.block_size
         self.state = LaneState(n_blocks=-(-self._times.n_rows // self._size))
         self._block = lru_cache(_BLOCKS_KEPT)(self._join)
@@ -116,34 +118,29 @@ class AlignedLane:
         width = len(self.definition.sensors)
         values, before = np.full((len(times), width), np.nan, order="F"), np.full(width, np.nan)
         errors, loss, low, high = np.zeros(width), np.zeros(width), np.full(width, np.nan), np.full(width, np.nan)
-        self._refuse_shared_sensors(times)
-        # Where a sensor has moved to another partition, the later one takes over from the earlier one's hold.
-        for part in self._parts:
+        ticks = times // self._times.interval
+        self._refuse_scattered(int(ticks[0]), int(ticks[-1]))
+        # A sensor may have moved. Each value comes from the partition on which it began last before that row.
+        began, began_before = np.full(values.shape, NO_TICK), np.full(width, NO_TICK)
+        for part, first_read in zip(self._parts, self._takeovers, strict=True):
             own, places = self._share(part, times), part.places
-            has_begun = np.logical_or.accumulate(~np.isnan(own.values), axis=0) | ~np.isnan(own.before)
-            values[:, places] = np.where(has_begun, own.values, values[:, places])
-            before[places] = np.where(np.isnan(own.before), before[places], own.before)
+            takes_over = (ticks[:, None] >= first_read) & (first_read > began[:, places])
+            values[:, places] = np.where(takes_over, own.values, values[:, places])
+            began[:, places] = np.where(takes_over, first_read, began[:, places])
+            fills = (ticks[0] > first_read) & (first_read > began_before[places]) & ~np.isnan(own.before)
+            before[places[fills]], began_before[places[fills]] = own.before[fills], first_read[fills]
             errors[places], loss[places] = np.maximum(errors[places], own.errors), np.hypot(loss[places], own.loss)
             low[places], high[places] = np.fmin(low[places], own.low), np.fmax(high[places], own.high)
         filled = fill(times, values, Carry(int(times[0]) - 1, before), ())
         return _AlignedBlock(filled, errors, loss, low, high)
 
-    def _refuse_shared_sensors(self, times: Ints) -> None:
-        """Two partitions' readings of one sensor cannot be put in order once each is in its own rows."""
-        first, last = (times[[0, -1]] // self._times.interval).tolist()
-        read: dict[int, list[Span]] = {}  # for each sensor, the ticks in which it may have been read on each partition
-        for part in self._parts:
-            extent = part.extent
-            began = extent.runs[0][0] if extent.runs else extent.front
-            for place, last_read, held_to in zip(part.places.tolist(), extent.last_read, extent.held_to, strict=True):
-                if began <= last and max(last_read + self.definition.settings.held_intervals, held_to) >= first:
-                    read.setdefault(place, []).append(Span(began, last_read))
-        for place, spans in read.items():
-            if any(earlier.end > later.start for earlier, later in pairwise(spans)):
+    def _refuse_scattered(self, first: int, last: int) -> None:
+        for place, ticks in self._scattered:
+            if ticks.start <= last and first < ticks.end:
                 raise BadRequestError(
-                    f"the sensor {self.definition.sensors[place]!r:.200} of {self.definition.name!r:.200} has "
-                    f"readings on several partitions around {format_time(times[0])}, and a cluster cannot put them "
-                    f"in order; give each tag a key that does not change, or {ONE_PARTITION}"
+                    f"the sensor {self.definition.sensors[place]!r:.200} of {self.definition.name!r:.200} has readings "
+                    f"on several partitions from {format_time(ticks.start * self._times.interval)}, and a cluster "
+                    f"cannot put them in order; give each tag a key that does not change, or {ONE_PARTITION}"
                 )
 
     def _share(self, part: GridPart, times: Ints) -> _Share:
@@ -170,6 +167,35 @@ class AlignedLane:
         # A value that fills gaps repeats its error in each.
         loss = np.hypot(loss, errors * np.sqrt(np.isnan(values).sum(axis=0)))
         return _Share(values, before, errors, loss, low, high)
+
+
+def _takeovers(parts: Sequence[GridPart], width: int) -> list[Ints]:
+    """For each partition's sensors, the tick from which its values count.
+
+    The first partition to read a sensor has it from the beginning, since its earliest readings may have been pruned.
+    """
+    own = [np.array(part.extent.first_read, np.int64) for part in parts]
+    earliest = np.full(width, -NO_TICK)
+    for part, first in zip(parts, own, strict=True):
+        np.minimum.at(earliest, part.places[first != NO_TICK], first[first != NO_TICK])
+    return [
+        np.where(first == earliest[part.places], NO_TICK + 1, first) for part, first in zip(parts, own, strict=True)
+    ]
+
+
+def _scattered(parts: Sequence[GridPart], hold: int) -> list[tuple[int, Span]]:
+    """The sensors that two partitions have read at once, each with the ticks in which that leaves its value unknown."""
+    read: dict[int, list[tuple[int, int]]] = {}
+    for part in parts:
+        for place, first, last in zip(part.places.tolist(), part.extent.first_read, part.extent.last_read, strict=True):
+            if last != NO_TICK:
+                read.setdefault(place, []).append((first, last))
+    return [
+        (place, Span(later_first, last + hold + 1))
+        for place, spans in read.items()
+        for (first, last), (later_first, _) in combinations(sorted(spans), 2)
+        if last > later_first or first == later_first
+    ]
 
 
 class _AlignedBlock(ExactBlock):

@@ -1,17 +1,21 @@
 """The times of a stream's rows on its grid. They are kept as runs, so a year without a break takes two numbers."""
 
+import heapq
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ...._ext.grid.layouts import NEVER
 from ....budget import Budget
 from ....queries.operation import Scope, declare
-from ....storage import catalog
-from ....storage.grid_state import GridState
+from ....storage import catalog, schema
+from ....storage.grid_state import GridState, window_in
 from ....storage.lane import Lane
+from ....storage.open_windows import Windows
 from ....storage.ranges import Span, StreamReader
 from ....storage.transaction import Snapshot
+from ....storage.window_marks import SealedWindow
 from ....times import EARLIEST, LATEST
 from ....types import Ints
 
@@ -70,7 +74,8 @@ class GridExtent(NamedTuple):
     is_pruned: bool
     kept_from: int  # earlier rows were deleted for their age
     front: int  # the latest reading's
-    last_read: list[int]  # for each sensor, its latest reading's, good or bad
+    first_read: list[int]  # for each sensor, its earliest reading's, good or bad
+    last_read: list[int]
     held_to: list[int]  # the last that has that reading
     held: list[float]
 
@@ -109,6 +114,9 @@ def grid_extent(reader: StreamReader) -> GridExtent | None:
     has_aged = definition.settings.keep_summaries and state.n_removed
     latest, width = grid.sensors(), len(definition.sensors)
     unread = [NO_TICK] * (width - len(latest))
+    last_read = np.append(np.where(latest["time"] == NEVER, NO_TICK, latest["time"] // interval), unread).astype(
+        np.int64
+    )
     return GridExtent(
         interval,
         state.n_rows,
@@ -117,10 +125,32 @@ def grid_extent(reader: StreamReader) -> GridExtent | None:
         pruned_end > older_end,
         min(state.first_time, state.retained_to) // interval if has_aged else NO_TICK,
         grid.front_tick,
-        (latest["time"] // interval).tolist() + unread,
+        _first_read(reader, grid, last_read).tolist(),
+        last_read.tolist(),
         np.where(np.isnan(latest["value"]), NO_TICK, latest["until"]).tolist() + unread,
         latest["value"].tolist() + [np.nan] * len(unread),
     )
+
+
+def _first_read(reader: StreamReader, grid: GridState, last_read: Ints) -> Ints:
+    """From the windows' marks, oldest first. As a rule the first window has every sensor, and the search ends there."""
+    definition, first = reader.definition, last_read.copy()
+    windows = Windows(reader.snapshot, definition, grid)
+    sealed = (window_in(key, definition) for key, _ in reader.snapshot.scan(definition.prefix + schema.MARKS))
+    for number in heapq.merge(sealed, sorted(windows.open)):
+        reader.budget.check()
+        start = grid.start(number)
+        if not len(unknown := (first > start).nonzero()[0]):
+            break
+        if number in windows.open:
+            marks = windows.paint(windows.open[number]).marks
+        elif (window := SealedWindow.load(reader.snapshot, definition, number)) and window.width > unknown[0]:
+            marks = window.marks(definition)
+        else:  # it is pruned, or older than the sensors in question
+            continue
+        is_read = marks.cells[:, 1:] > 0
+        first = np.where(is_read.any(axis=1), np.minimum(first, start + is_read.argmax(axis=1)), first)
+    return first
 
 
 def grid_extents(snapshot: Snapshot, budget: Budget, streams: list[str]) -> list[GridExtent | None]:
