@@ -16,6 +16,7 @@ from ....budget import UNLIMITED, Budget, Cost
 from ....errors import BadRequestError, NotReadyError, ZoomSVDError
 from ....maintenance.amending import from_text
 from ....monitoring import history, rolling
+from ....queries.compare import both_ranges, compare
 from ....queries.listing import STREAMS, StreamInfo
 from ....queries.operation import Arguments, Operation, Scope
 from ....queries.trend import trend
@@ -122,7 +123,9 @@ class ClusterBackend:
                     return buckets
             with suppress(TooShallowError):
                 return self._compute(operation, stream, parts, own, budget)
-            reach = rolling.reach(join(stream, parts.values(), budget), operation.name, own)
+            joined = join(stream, parts.values(), budget)
+            is_compare = operation is compare.operation
+            reach = both_ranges(joined, own) if is_compare else rolling.reach(joined, operation.name, own)
         raise AssertionError(f"{operation.name} reads more than its stream")
 
     def _fetch(
