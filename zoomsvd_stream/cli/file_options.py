@@ -14,9 +14,7 @@ import click
 from ..errors import BadRequestError
 from . import options
 from .options import flag, option
-from .output.file_accounts import ORDERS, SEPARATORS
-from .output.file_accounts import print_accounts as print_accounts
-from .output.file_accounts import print_warnings as print_warnings
+from .output.file_accounts import ORDERS, SEPARATORS, print_accounts
 from .output.terminal import progress
 from .typed_times import file_start
 
