@@ -43,7 +43,7 @@ class GridPart(NamedTuple):
     places: Ints  # of its sensors, among the stream's
 
 
-class _Share(NamedTuple):
+class _OwnSensors(NamedTuple):
     """A partition's sensors at the times of a block. Each field has an entry, or a column, for each sensor."""
 
     values: Floats  # NaN for a gap
@@ -143,7 +143,7 @@ class AlignedLane:
                     f"cannot put them in order; give each tag a key that does not change, or {ONE_PARTITION}"
                 )
 
-    def _share(self, part: GridPart, times: Ints) -> _Share:
+    def _share(self, part: GridPart, times: Ints) -> _OwnSensors:
         width, extent = len(part.places), part.extent
         values, before = np.full((len(times), width), np.nan), np.full(width, np.nan)
         errors, loss, low, high = np.zeros(width), np.zeros(width), np.full(width, np.nan), np.full(width, np.nan)
@@ -166,7 +166,7 @@ class AlignedLane:
         values[later] = np.where(ticks[later, None] <= np.array(extent.held_to), extent.held, np.nan)
         # A value that fills gaps repeats its error in each.
         loss = np.hypot(loss, errors * np.sqrt(np.isnan(values).sum(axis=0)))
-        return _Share(values, before, errors, loss, low, high)
+        return _OwnSensors(values, before, errors, loss, low, high)
 
 
 def _takeovers(parts: Sequence[GridPart], width: int) -> list[Ints]:
