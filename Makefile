@@ -11,12 +11,17 @@ SOURCES := $(CORE) MANIFEST.in $(shell find zoomsvd_stream consumers _ext -name 
 # Read from pyproject.toml, because `pip install -e ".[dev]"` would compile the core a second time.
 EXTRAS := import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
 	print(*(r for extra in project["optional-dependencies"].values() for r in extra if project["name"] not in r), sep="\n")
+WEB_EXTRA := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["web"])
 
-.PHONY: demo test sanitize fuzz-api soak bench lint dist clean
+.PHONY: demo demo-web test sanitize fuzz-api soak bench lint dist clean
 .NOTPARALLEL:
 
 demo: $(VENV)/.built
 	@"$(BIN)/zoomsvd" demo $(if $(FILE),"$(FILE)")
+
+demo-web: $(VENV)/.built
+	@$(PIP) install $$("$(BIN)/python" -c '$(WEB_EXTRA)')
+	@"$(BIN)/zoomsvd" demo --web $(if $(FILE),"$(FILE)")
 
 # Four at a time, since many tests only wait for Kafka.
 test: $(VENV)/.built $(VENV)/.tools
