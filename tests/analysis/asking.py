@@ -9,6 +9,7 @@ from zoomsvd_stream.consumers.cluster.routing.excerpt import Depth, Replay, TooS
 from zoomsvd_stream.consumers.cluster.routing.joined import join
 from zoomsvd_stream.protocol.messages import pack_result, unpack_request
 from zoomsvd_stream.protocol.operations import OPERATIONS
+from zoomsvd_stream.queries.compare import both_ranges
 
 
 def as_request(store, op, **arguments):
@@ -23,13 +24,17 @@ def on_partitions(folder, sensors, rows, times, **settings):
     """Gives a function that asks two stores as a cluster does. They have the rows in turn, and opposite orders."""
 
     def ask(op, start=None, end=None, **arguments):
+        reach = {"start": start, "end": end}
         for depth in Depth:
             parts = []
             for store in stores:
                 with store._database.read() as snapshot:
-                    parts.append(Replay(excerpt(snapshot, UNLIMITED, "pump", depth, start, end, 2**28)))
+                    parts.append(Replay(excerpt(snapshot, UNLIMITED, "pump", depth, **reach, max_bytes=2**28)))
             with suppress(TooShallowError):
                 return OPERATIONS[op].compute(join("pump", parts, UNLIMITED), start=start, end=end, **arguments)
+            if op == "compare":
+                assert depth == Depth.SUMMARIES
+                reach = both_ranges(join("pump", parts, UNLIMITED), reach | arguments)
         raise AssertionError(f"{op} reads more than its stream")
 
     with ExitStack() as stack:
