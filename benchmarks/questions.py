@@ -95,7 +95,7 @@ def activity_changes() -> Iterator[Figure]:
     found: list[int] = []
 
     def segment(values: Floats) -> None:
-        found.extend(ruptures.Window(2000, "normal", jump=50).fit(values).predict(len(truth))[:-1])
+        found.extend(ruptures.Window(6000, "normal", jump=50).fit(values).predict(len(truth))[:-1])
 
     theirs = seconds(segment, rows)
     yield Figure("changes, dsads", "ruptures on the raw rows", ours, _detection(found, truth), "")
