@@ -17,7 +17,6 @@ from ...consumers.supervisor import Supervisor, start_services
 from ...errors import RequestTimeoutError
 from ...kafka.client import Client
 from ...kafka.connection import Connection
-from ...kafka.delivery import Delivery
 from ...kafka.embedded import embedded_broker
 from ...kafka.publisher import Publisher
 from ...kafka.topic_reader import read_topic
@@ -59,14 +58,14 @@ class Pipeline:
 
     def send_tags(self, sensors: Sequence[str], times: NDArray[np.int64], rows: Floats) -> None:
         """The same for a row a second, sent as one message for each value that has changed."""
-        before, delivery = self._n_stored(), Delivery(self.connection, TOPIC, _PATIENCE_SECONDS)
+        before, producer = self._n_stored(), self.connection.producer({"enable.idempotence": True})
         for start in range(0, len(rows), _STEP_SECONDS):
             self._wait_for(before + start - _STEP_SECONDS)
             stretch = slice(start, start + _STEP_SECONDS)
             for message in on_change(sensors, times[stretch], rows[stretch]):
-                delivery.send(STREAM.encode(), message, 1)
+                producer.produce(TOPIC, message, STREAM)
                 self.message_sizes.append(len(message))
-            delivery.flush()
+            producer.flush(_PATIENCE_SECONDS)
         self._wait_for(before + len(rows))
 
     def alerts(self) -> list[dict[str, Any]]:
