@@ -15,6 +15,7 @@ from rich.filesize import decimal
 
 from ...consumers.ingest.advice import advise
 from ...consumers.ingest.mapping import MessageMapping
+from ...consumers.web.access import Access
 from ...errors import BadRequestError, EmptyRangeError, TooLargeError, ZoomSVDError
 from ...files import Table
 from ...limits import MAX_VALUE
@@ -25,6 +26,7 @@ from ...types import Floats
 from ..output.render import bar, leading_sensors, line, listed, show, table
 from ..output.terminal import counted
 from . import plant
+from .live import LivePlant, serve_page
 from .pipeline import STREAM, Pipeline, running
 
 T = TypeVar("T")
@@ -62,8 +64,11 @@ class _DemoData:
         return np.datetime64(int(self.times[row]), "ns") if row < len(self.times) else None
 
 
-def run_on_plant(settings: dict[str, Any]) -> None:
-    data = _DemoData(*plant.simulate(), on_change=True)
+def run_on_plant(settings: dict[str, Any], web: Access | None = None) -> None:
+    sensors, times, rows = plant.simulate()
+    if web:  # the two days end now, so that the plant can go on live
+        times += int(time.time()) * _SECOND - times[-1]
+    data = _DemoData(sensors, times, rows, on_change=True)
     message = next(plant.on_change(data.sensors, data.times[:1], data.rows[:1]))
     advice = advise([json.loads(message)], [STREAM.encode()])
     show(
@@ -77,11 +82,13 @@ def run_on_plant(settings: dict[str, Any]) -> None:
         f"At {data.label(plant.FAULT_ROW)} a bearing of pump 2 starts to rub. No sensor's level",
         "or spread changes, so no threshold would trip. Can zoomsvd find it?",
     )
-    _run(data, MessageMapping(Settings.checked(**settings, interval="1s"), **advice.flags))
-    show("", "Real sensors compress less than simulated ones. Try yours: zoomsvd demo FILE")
+    _run(data, MessageMapping(Settings.checked(**settings, interval="1s"), **advice.flags), web)
+    if not web:
+        show("", "Real sensors compress less than simulated ones. Try yours: zoomsvd demo FILE")
+        show("To zoom into this plant in a browser: make demo-web, or zoomsvd demo --web")
 
 
-def run_on_file(file: Table, max_values: int, settings: dict[str, Any]) -> None:
+def run_on_file(file: Table, max_values: int, settings: dict[str, Any], web: Access | None = None) -> None:
     if file.n_rows == max_values // len(file.sensors):
         show("The demo reads no further than that; 'zoomsvd import' takes a file of any size.")
     chunks = list(file.chunks())
@@ -92,10 +99,10 @@ def run_on_file(file: Table, max_values: int, settings: dict[str, Any]) -> None:
         times = np.concatenate([chunk.times for chunk in chunks if chunk.times is not None])
         order = np.argsort(times, kind="stable")
         data = _DemoData(file.sensors, times[order], rows[order])
-    _run(data, MessageMapping(Settings.checked(**settings)))
+    _run(data, MessageMapping(Settings.checked(**settings)), web)
 
 
-def _run(data: _DemoData, mapping: MessageMapping) -> None:
+def _run(data: _DemoData, mapping: MessageMapping, web: Access | None) -> None:
     _heading("1. Readings go into Kafka, and are stored as compressed rows")
     with running(mapping) as pipeline:
         show("A stand-in for Kafka is up. An ingester stores rows, and a worker answers.")
@@ -104,6 +111,10 @@ def _run(data: _DemoData, mapping: MessageMapping) -> None:
         _search(pipeline, data)
         _show_alerts(pipeline, data, watched_from)
         _check_against_numpy(pipeline, data, mapping.defaults)
+        if web and data.on_change:
+            serve_page(pipeline, web, LivePlant(pipeline, data.sensors, data.rows, int(data.times[-1])))
+        elif web:
+            serve_page(pipeline, web, None)
 
 
 def _heading(text: str) -> None:
