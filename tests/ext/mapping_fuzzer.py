@@ -3,17 +3,15 @@
 python -m tests.ext.mapping_fuzzer CPU_SECONDS [FIRST_SEED]
 """
 
-import faulthandler
 import json
 import random
 import sys
-import time
-from collections import Counter
 
 import msgpack
 
 from tests.ext.messages import message, readings_of
 from tests.fuzz import inputs
+from tests.fuzz.fuzzer import main
 from zoomsvd_stream._ext.kafka.batch import RecordBatch
 from zoomsvd_stream.consumers.ingest.admission import Admission
 from zoomsvd_stream.consumers.ingest.mapping import MessageMapping
@@ -128,16 +126,5 @@ def check_seed(seed, tally):
     tally["damaged and accepted"] += len(values) - len(together.errors)
 
 
-def main(seconds, seed=0):
-    tally, deadline = Counter(), time.process_time() + seconds
-    try:
-        while time.process_time() < deadline:
-            faulthandler.dump_traceback_later(300, exit=True)  # a hang is a finding too
-            check_seed(seed, tally)
-            seed += 1
-    finally:
-        print(f"stopped at the seed {seed}, after {time.process_time():.0f} s of CPU: {dict(sorted(tally.items()))}")
-
-
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*map(int, sys.argv[1:]), check=check_seed)
