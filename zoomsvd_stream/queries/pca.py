@@ -19,8 +19,8 @@ _NEGLIGIBLE_SECONDS = 0.02
 
 def _cost(context: QueryContext, start: Any, end: Any, sensors: Any, where: Any, **_: Any) -> Cost:
     """If even the whole stream is cheap, the range is not looked up, which would add a third to the work."""
-    for bounds in ((None, None), (start, end)):
-        size = size_of(context, *bounds, sensors)
+    for first, until in ((None, None), (start, end)):
+        size = size_of(context, first, until, sensors)
         if (cost := size.merging(where) + size.decomposing()).work <= _NEGLIGIBLE_SECONDS:
             break
     return cost
