@@ -128,7 +128,7 @@ def start_services(connection: Connection, store_path: Path, web: Access | None 
 
 @contextmanager
 def web_beside_node(web: Access | None, connection: Connection, stop: Event) -> Iterator[None]:
-    """With `web`, runs a web server that asks the whole cluster. If that fails, it sets `stop`, and raises at the end."""
+    """With `web`, runs a web server that asks the whole cluster. Its failure sets `stop`, and is raised."""
 
     def watch(supervisor: Supervisor) -> None:
         with suppress(ZoomSVDError):
