@@ -24,7 +24,7 @@ from . import promql, samples
 from .answering import Answerer
 from .promql import Selector
 from .responses import json_response, read_body, status_of
-from .samples import CHECK_FIELDS, LOOKBACK, Steps
+from .samples import CHECK_FIELDS, LOOKBACK, SampleTimes
 from .status import Inventory, Shared
 
 MAX_POINTS = 11_000  # of one series, as in Prometheus
@@ -82,7 +82,7 @@ class _Inquiry(NamedTuple):
         start, end, length = self._time("start"), self._time("end"), promql.step(self._required("step"))
         if end < start:
             raise BadRequestError("end is before start")
-        steps = Steps(start, length, (end - start) // length + 1)
+        steps = SampleTimes(start, length, (end - start) // length + 1)
         if steps.n_samples - 1 > MAX_POINTS:
             raise BadRequestError(f"a series may have at most {MAX_POINTS:,} points; give a longer step")
         if start - length - LOOKBACK < EARLIEST or end - start + length + LOOKBACK > LATEST:

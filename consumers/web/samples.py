@@ -22,7 +22,7 @@ _BUCKETS_A_STEP = 4  # a trend's bucket may last four times as long as asked
 _LEAST_CHECKED_ROWS = 2 * SMOOTHED_ROWS  # a window needs SMOOTHED_ROWS to be in alarm
 
 
-class Steps(NamedTuple):
+class SampleTimes(NamedTuple):
     """The times of samples, in nanoseconds."""
 
     first: int
@@ -46,7 +46,7 @@ class _Stretches(NamedTuple):
     values: Floats
 
 
-def sensor_samples(stream: StreamQueries, sensors: list[str], steps: Steps) -> Floats:
+def sensor_samples(stream: StreamQueries, sensors: list[str], steps: SampleTimes) -> Floats:
     """A row for each step, and a column for each sensor. NaN stands for no sample."""
     start, found = steps.first - steps.length, []
     if steps.length < LOOKBACK:
@@ -66,7 +66,7 @@ def latest_values(stream: StreamQueries, sensors: list[str], time: int) -> Float
     return values
 
 
-def check_samples(stream: StreamQueries, baseline: str, steps: Steps) -> Floats:
+def check_samples(stream: StreamQueries, baseline: str, steps: SampleTimes) -> Floats:
     """A row for each step, and a column for each of CHECK_FIELDS."""
     n_earlier = min(LOOKBACK // steps.length, steps.n_samples + 10)  # steps whose value may still stand at the first
     found, bounds = [], _after(steps.first - (1 + n_earlier) * steps.length, steps.last)
@@ -86,7 +86,7 @@ def check_samples(stream: StreamQueries, baseline: str, steps: Steps) -> Floats:
 
 def latest_check(stream: StreamQueries, baseline: str, time: int) -> Floats:
     """One row: the check of the last minute that has rows, among the five up to `time`."""
-    return check_samples(stream, baseline, Steps(time - LOOKBACK * 4 // 5, LOOKBACK // 5, 5))[-1:]
+    return check_samples(stream, baseline, SampleTimes(time - LOOKBACK * 4 // 5, LOOKBACK // 5, 5))[-1:]
 
 
 def _after(start: int, last: int) -> tuple[np.datetime64, np.datetime64]:
@@ -107,7 +107,7 @@ def _latest(stream: StreamQueries, sensors: list[str], start: int, last: int) ->
     return []
 
 
-def _sample(found: list[_Stretches], steps: Steps, width: int) -> Floats:
+def _sample(found: list[_Stretches], steps: SampleTimes, width: int) -> Floats:
     samples, times = np.full((steps.n_samples, width), np.nan), steps.times()
     if not found:
         return samples

@@ -1,5 +1,6 @@
 """`trend` against numpy on the original rows."""
 
+import gzip
 import tempfile
 import warnings
 from pathlib import Path
@@ -10,9 +11,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.analysis.asking import as_request, on_partitions
+from tests.formats.sample import FOLDER, original_rows
 from zoomsvd_stream import Store
+from zoomsvd_stream.consumers.cluster.routing.spread_trend import spread_trend
 from zoomsvd_stream.errors import BadRequestError, EmptyRangeError, TooLargeError
 from zoomsvd_stream.maintenance.pruning import prune
+from zoomsvd_stream.queries.context import QueryContext
+from zoomsvd_stream.storage import catalog
 from zoomsvd_stream.storage.lane import Lane
 
 SENSORS = ["flow", "head", "temp"]
@@ -180,3 +185,29 @@ def test_bad_arguments(store, arguments, error):
     store.stream("pump", SENSORS).append(walk(10))
     with pytest.raises(error):
         as_request(store, "trend", **arguments)
+
+
+def test_a_store_of_format_1(tmp_path):
+    (tmp_path / "data.mdb").write_bytes(gzip.decompress((FOLDER / "v1.mdb.gz").read_bytes()))
+    rows = original_rows()
+    with Store(tmp_path, readonly=True) as store:
+        for points in (1, 5, len(rows) // 2):
+            assert_matches(store["counted"].trend(points=points), np.arange(len(rows)), rows)
+
+
+def test_a_pruned_grid_whose_sensors_are_on_two_partitions(tmp_path):
+    rows, times = walk(3000), seconds(3000)
+    with Store(tmp_path / "a") as first, Store(tmp_path / "b") as second, Store(tmp_path / "joined") as joined:
+        for store, columns in ((first, slice(1)), (second, slice(1, 3))):
+            store.stream("pump", SENSORS[columns], interval="1s", block_size=100).append(rows[:, columns], times)
+        joined.stream("pump", SENSORS, interval="1s")
+
+        def ask_each(operation, arguments):
+            return [store._backend.run(operation, arguments) for store in (first, second)]
+
+        with joined._database.read() as snapshot:
+            context = QueryContext(snapshot, catalog.require(snapshot, "pump"))
+            assert spread_trend(context, ask_each, {"points": 70}) is None  # so few rows are joined instead
+            first._database.write(lambda transaction: prune(transaction, "pump", int(times[1000])))
+            second._database.write(lambda transaction: prune(transaction, "pump", int(times[1000])))
+            assert_matches(spread_trend(context, ask_each, {"points": 70}), times, rows)

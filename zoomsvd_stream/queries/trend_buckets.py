@@ -31,6 +31,7 @@ class Reach(NamedTuple):
     n_rows: int
     first: int
     last: int
+    may_be_pruned: bool = False
 
 
 @dataclass
@@ -79,7 +80,7 @@ def reach(context: QueryContext, span: Span) -> Reach | None:
     for lane in context.lanes:
         for part in _walk(context, lane, span, lambda node: True):
             if isinstance(part, TreeNode):
-                found.append(Reach(part.n_rows, part.first_time, part.last_time))
+                found.append(Reach(part.n_rows, part.first_time, part.last_time, not part.factor_size))
             else:
                 times = part.block.times()
                 found.append(Reach(part.stop - part.start, int(times[part.start]), int(times[part.stop - 1])))
@@ -89,8 +90,8 @@ def reach(context: QueryContext, span: Span) -> Reach | None:
 def joint_reach(parts: list[Reach]) -> Reach | None:
     if not parts:
         return None
-    counts, firsts, lasts = zip(*parts, strict=True)
-    return Reach(sum(counts), min(firsts), max(lasts))
+    counts, firsts, lasts, pruned = zip(*parts, strict=True)
+    return Reach(sum(counts), min(firsts), max(lasts), any(pruned))
 
 
 def even_edges(first: int, last: int, count: int) -> list[int]:

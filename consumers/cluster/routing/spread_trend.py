@@ -15,6 +15,10 @@ from ....storage import catalog
 from ....storage.ranges import Span
 from ....storage.transaction import Snapshot
 
+# With an interval, a partition's own rows lack what is held past its latest reading. So the rows are fetched and
+# joined if they have up to so many values, which takes under half a second.
+_MOST_JOINED_VALUES = 8_000_000
+
 
 class PartTotals(NamedTuple):
     """One partition's buckets, for those of the sensors that it has."""
@@ -47,23 +51,26 @@ def spread_trend(
     joined: QueryContext, ask_each: Callable[[Operation, Arguments], list[Any]], given: Arguments
 ) -> Trend | None:
     """None if the rows should be fetched instead. Of `joined`, only the definition is read."""
-    if joined.definition.settings.interval:  # a partition's own rows lack what is held past its latest reading
-        return None
-    span, points = (
-        joined.span(given.get("start"), given.get("end")),
-        checked_points(given.get("points", DEFAULT_POINTS)),
-    )
+    span = joined.span(given.get("start"), given.get("end"))
+    points = checked_points(given.get("points", DEFAULT_POINTS))
     names = [joined.definition.sensors[column] for column in joined.columns(given.get("sensors"))]
     stream = {"stream": joined.definition.name}
     reaches = [part for part in ask_each(REACH_OF_PART, stream | span._asdict()) if part]
     if (rows := joint_reach(reaches)) is None or rows.n_rows <= points:
         return None
+    if share_rows := bool(joined.definition.settings.interval):  # each partition has some sensors of the same rows
+        rows = rows._replace(n_rows=max(part.n_rows for part in reaches))
+        if rows.n_rows * len(joined.definition.sensors) <= _MOST_JOINED_VALUES and not rows.may_be_pruned:
+            return None
     joined.budget.admit(bucket_cost(points, len(names)))
     grid = [rows.first, rows.last, points]
     edges = even_edges(*grid)
     total = Buckets.empty(len(edges), len(names))
-    for part in ask_each(BUCKETS_OF_PART, {**stream, "span": list(span), "grid": grid, "sensors": names}):
+    parts = ask_each(BUCKETS_OF_PART, {**stream, "span": list(span), "grid": grid, "sensors": names})
+    for part in parts:
         total.add(np.arange(len(edges)), _with_sensors(part, names))
+    if share_rows:
+        total.n_rows = np.max([part.buckets.n_rows for part in parts], axis=0)
     return trend_of(total, edges, points, names, span, rows, joined.row_clock)
 
 
