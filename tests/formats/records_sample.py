@@ -16,11 +16,14 @@ import numpy as np
 from tests.old_blocks import svd_record
 from zoomsvd_stream import Store
 from zoomsvd_stream._ext.columns.codec import encode_columns
+from zoomsvd_stream.consumers.ingest.birth_search import BirthSearch
+from zoomsvd_stream.consumers.ingest.formats.births import Births, Device
 from zoomsvd_stream.factors.block import ExactBlock
 from zoomsvd_stream.factors.codecs import mixed
 from zoomsvd_stream.maintenance import erasing
 from zoomsvd_stream.monitoring import watching
 from zoomsvd_stream.storage import catalog, erasures, offsets, rebuilds, schema
+from zoomsvd_stream.storage.writer import Writer
 
 FOLDER = Path(__file__).parent
 START = 1_772_323_200  # 2026-03-01
@@ -68,6 +71,27 @@ def write_format_2(store):
     store._database.write(leave_unfinished)
 
 
+def write_grid(store):
+    """A sealed window, one that a late reading has reopened, and an open one; a counter, and a notice."""
+    grid = store.stream("grid", ["a", "total"], block_size=8, tolerance=0, interval="1s", hold="2s", counters=["tot*"])
+    seconds = np.array([0, 1, 2, 8, 9, 30])
+    grid.append(np.c_[np.full(6, 1.5), 4 * seconds], START + seconds)
+    grid.append([[2.5]], [START + 12], ["a"])
+    store._database.write(lambda transaction: Writer(transaction).note("grid", "skipped", ["nested"], "The cure."))
+
+
+def write_births(store):
+    def save(transaction):
+        births = Births(transaction)
+        births.add(Device("topic/group/node", "pump"), (START * 1000, START * 1000 - 5), 3, [("flow", 1, 10)])
+        births.save(transaction)
+
+    store._database.write(save)
+    search = BirthSearch(store._database, mapping=None, metadata=None, open_reader=None, clock=None)
+    search._searched_in(offsets.InputPartition("topic", 3, "id")).add(2, 30)
+    store._database.write(search._save_searched)
+
+
 def write(path):
     rows = np.sin(np.arange(200.0)[:, None] * [1, 2]).round(2)
     with Store(path) as store, patch("time.time_ns", lambda: (START + 1000) * 10**9):
@@ -80,7 +104,8 @@ def write(path):
         counted.fit_baseline("by row")
         watched.append(rows, START + np.arange(200))
         watched.fit_baseline("by time")
-        watched.watch("by time")
+        watched.fit_baseline("rolling", where={"s0": (-0.99, None)}, rolling=True)
+        watched.watch("by time", delay="2s", recovery="3s", silent="1h", stuck="5m")
 
         def ingest(transaction):
             definition = catalog.require(transaction, "watched")
@@ -92,6 +117,8 @@ def write(path):
 
         store._database.write(ingest)
         write_format_2(store)
+        write_grid(store)
+        write_births(store)
     (path / "rows.csv").write_text("x,y\n1,2\n3,4\n")
     command = ["-P", "-m", "zoomsvd_stream", "import", path / "rows.csv", "--store", path, "--stream", "imported"]
     subprocess.run([sys.executable, *command], check=True, capture_output=True)

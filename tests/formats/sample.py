@@ -16,12 +16,15 @@ import pandas as pd
 
 from tests.cli.running import run
 from tests.datasets import generated
+from tests.formats.records_sample import write_births
 from zoomsvd_stream import Store
 from zoomsvd_stream.consumers.ingest.backfill import run_backfill
 from zoomsvd_stream.kafka.connection import Connection
 from zoomsvd_stream.kafka.embedded import embedded_broker
 from zoomsvd_stream.maintenance.backup import back_up
+from zoomsvd_stream.monitoring import watching
 from zoomsvd_stream.protocol.encoding import to_plain
+from zoomsvd_stream.storage import catalog
 from zoomsvd_stream.storage.schema import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent
@@ -52,6 +55,8 @@ def write(path, scratch):
         store.stream("raw", block_size=50, normalize="none", time_unit="ms").append(generated(120, 3), np.arange(120))
         store.stream("wide", block_size=2).append(rng.integers(0, 2, (19, 256)))
         write_format_2(store)
+        write_grid(store)
+        write_monitoring(store)
     pd.DataFrame(generated(30, 2), columns=["x", "y"]).to_csv(scratch / "rows.csv", index=False)
     assert run("import", scratch / "rows.csv", "--store", path, "--stream", "imported").status == 0
     assert run("prune", "counted", "--before", 950, "--store", path).status == 0
@@ -60,6 +65,7 @@ def write(path, scratch):
         producer = connection.producer()
         for value in [*({"time": START + n, "values": [n, n * n]} for n in range(5)), "no row"]:
             producer.produce("sensors", msgpack.packb(value), "fed", partition=0)
+        producer.produce("sensors", json.dumps({"time": START, "a": 1, "inner": {"b": 2}}), "nested", partition=0)
         producer.flush(30)
         run_backfill(connection, ["sensors"], path, Event())
 
@@ -85,6 +91,35 @@ def write_format_2(store):
     store.stream("held", block_size=60).append((np.arange(590)[:, None] + 7 * np.arange(50)) // 45 % 9 / 4)
 
 
+def write_grid(store):
+    """Windows that are sealed, reopened and open, of a sensor that is factored, one that is held, and a counter."""
+    grid = store.stream("grid", block_size=50, interval="1s", hold="20s", counters=["bytes"])
+    seconds = np.r_[0:260, 330:530]
+    grid.append(np.c_[original_rows()[seconds, :3], seconds**2], START + seconds, [*"abc", "bytes"])
+    grid.append(seconds[::15, None] % 7, START + seconds[::15], ["state"])
+    grid.append([[9.5]], [START + 270], ["a"])
+    store.stream("rates", counters=["*"]).append(np.arange(30.0)[:, None] ** 2, START + 2 * np.arange(30))
+
+
+def write_monitoring(store):
+    """A rolling baseline with a condition, a watch with rules, past alerts, and a Sparkplug birth."""
+    rows, seconds = original_rows()[:1100], START + np.arange(1100)
+    rows[1020:1040, 0] += 30
+    watched = store.stream("watched", list("abcd"))
+    watched.append(rows[:1000], seconds[:1000])
+    watched.fit_baseline("rolling", where={"b": (-10, None)}, rolling=True)
+    watched.watch("rolling", delay="2s", recovery="10s", stuck="5m")
+    watched.append(rows[1000:], seconds[1000:])
+
+    def score(transaction):
+        definition = catalog.require(transaction, "watched")
+        (watch,) = watching.watches(transaction, definition)
+        watching.observe(transaction, definition, watch, seconds[1000:] * 10**9, rows[1000:])
+
+    store._database.write(score)
+    write_births(store)
+
+
 def format_2_answers(store):
     mixed = store["mixed"]
     return {
@@ -93,6 +128,11 @@ def format_2_answers(store):
         "U": mixed.svd(START + 1190, START + 1240, k=2).U,
         "kept": store["kept"].svd(k=2, start=START + 850).U,
         "held": [store["held"].pca(30, 580, k=2), store["held"].reconstruct(535, 545)],
+        "grid": [store["grid"].reconstruct(START + start, START + start + 25) for start in (90, 265, 505)],
+        "rates": store["rates"].reconstruct(),
+        "notice": [(warning.code, warning.sensors) for warning in store["nested"].describe().warnings],
+        "rolling": store["watched"].baselines(),
+        "alerts": store["watched"].alerts(),
     }
 
 

@@ -38,8 +38,9 @@ def test_the_same_writes_give_the_same_bytes(tmp_path):
 def test_the_sample_has_every_kind_of_record():
     keys = [bytes.fromhex(key) for key in SAVED["records"]]
     of_streams = [key[5:] for key in keys if key.startswith(schema.STREAM_DATA)]
-    assert {key[:1] for key in keys} == {bytes([letter]) for letter in b"fcNREwAOS"}
-    assert {key[:1] for key in of_streams} == {bytes([letter]) for letter in b"aejbwpritfoc"}
+    assert {key[:1] for key in keys} == {bytes([letter]) for letter in b"fcNREwAOSBH"}
+    assert {key[:1] for key in of_streams} == {bytes([letter]) for letter in b"aejbwhprgnuvxmkitfoc"}
+    assert {key[:2] for key in keys} >= {schema.BIRTH_LIST, schema.BIRTH_TABLE, schema.PROGRESS, schema.STREAMS_FED}
     on_tapes = [key[2:] for key in of_streams if key[:1] in (schema.SUMMARY_TAPE, schema.FACTOR_TAPE)]
     assert any(key[8:] == schema.FREED for key in on_tapes)
     assert any(schema.UINT64.unpack_from(key)[0] >= schema.OFF_TAPE for key in on_tapes)
@@ -48,7 +49,7 @@ def test_the_sample_has_every_kind_of_record():
 def test_baselines_and_watches_are_written_back_byte_for_byte(tmp_path):
     saved = {bytes.fromhex(key): bytes.fromhex(value) for key, value in SAVED["records"].items()}
     rounded = {key: value for key, value in saved.items() if is_rounded(key)}
-    assert len(rounded) == 3
+    assert len(rounded) == 4
 
     def rewrite(transaction):
         for key, value in saved.items():
