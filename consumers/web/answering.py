@@ -3,15 +3,16 @@
 import asyncio
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from anyio import CapacityLimiter, to_thread
 from starlette.requests import Request
 
-from ...budget import UNLIMITED, Budget
+from ...budget import UNLIMITED, Budget, Cost, OverBudgetError
 from ...errors import NotReadyError
-from ...protocol.backend import Backend
-from ...protocol.dispatch import Answer, Dispatcher, refusal
+from ...protocol.backend import Backend, LocalBackend
+from ...protocol.dispatch import LIGHT_REQUEST_BYTES, Answer, Dispatcher, refusal
 from ...protocol.messages import pack_request, unpack_reply
 from ...protocol.tiers import LIGHT, LIGHT_THREADS, MAX_WAITING
 from ...queries.operation import Arguments, Operation
@@ -22,15 +23,18 @@ _MOST_WAITING = (10 * MAX_WAITING, MAX_WAITING, MAX_WAITING)  # by tier
 _CLIENT_CHECK_SECONDS = 0.1
 _JOB_THREADS = 12
 _CANCELLED = "the query was cancelled, as its client has gone or the server is stopping"
-# Threads that only wait for a worker, which has tiers of its own.
-REMOTE_THREADS = 64
+_REMOTE_THREADS = 64  # they only wait for a worker, which has tiers of its own
+# A query within this runs on the event loop, since a thread would add half to its time.
+_QUICK = Cost(work=0.004, memory=2**24, answer=2**15)
 
 
 class Answerer:
     """Answers from one backend. Call it on the event loop."""
 
-    def __init__(self, backend: Backend, light_threads: int = LIGHT_THREADS) -> None:
+    def __init__(self, backend: Backend) -> None:
         self._backend = backend
+        self._quick = Dispatcher(_QuickBackend(backend)) if isinstance(backend, LocalBackend) else None
+        light_threads = LIGHT_THREADS if self._quick else _REMOTE_THREADS
         self._threads = [ThreadPoolExecutor(count, "zoomsvd-web") for count in (light_threads, 1, 1)]
         self._n_waiting = [0, 0, 0]
         self._job_threads = CapacityLimiter(_JOB_THREADS)  # apart from those that serve the page's files
@@ -38,6 +42,9 @@ class Answerer:
 
     async def answer(self, request: bytes, client: Request | None) -> Answer:
         """The reply to a request's bytes. The work is cancelled if the `client` disconnects."""
+        is_short = len(request) <= LIGHT_REQUEST_BYTES
+        if self._quick and is_short and isinstance(answer := self._quick.answer(request, LIGHT), Answer):
+            return answer
         dispatcher = Dispatcher(self._backend)  # one for each request, so that each can be cancelled alone
         outcome: Answer | int = LIGHT
         while isinstance(tier := outcome, int):
@@ -75,6 +82,18 @@ class Answerer:
     def close(self) -> None:
         for threads in self._threads:
             threads.shutdown(cancel_futures=True)
+
+
+class _QuickBackend:
+    """Refuses, as over its budget, whatever would hold up the event loop. A write may have to wait for the ingester."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+
+    def run(self, operation: Operation, arguments: Arguments, budget: Budget = UNLIMITED) -> Any:
+        if operation.writes:
+            raise OverBudgetError(Cost(), _QUICK)
+        return self._backend.run(operation, arguments, replace(budget, limit=_QUICK))
 
 
 class _JobBackend:

@@ -16,7 +16,7 @@ from ...protocol.backend import LocalBackend
 from ...storage.database import Database
 from ..runtime import metrics
 from .access import Access
-from .answering import REMOTE_THREADS, Answerer
+from .answering import Answerer
 from .app import create_app
 
 _GRACE_SECONDS = 3
@@ -41,7 +41,7 @@ def run_web(
         else:
             assert connection is not None
             backend = KafkaBackend(connection, timeout)
-            answerer = stack.enter_context(closing(Answerer(backend, REMOTE_THREADS)))
+            answerer = stack.enter_context(closing(Answerer(backend)))
             stack.callback(backend.channel.close)  # first, which ends every wait for a reply
         server = uvicorn.Server(uvicorn_config(create_app(answerer, access, connection)))
         listener = stack.enter_context(access.listen())

@@ -138,6 +138,18 @@ def test_a_heavy_query_holds_up_no_light_one_and_ends_with_its_client(site, endl
     assert ended.wait(20)
 
 
+def test_a_write_that_waits_for_the_store_holds_up_no_query(site, store):
+    with ThreadPoolExecutor(1) as pool:
+
+        def hold(transaction):
+            writing = pool.submit(site.post, "drop_baseline", stream="pump", name="none")
+            assert [site.post("pca", stream="pump").status for _ in range(20)] == [200] * 20
+            assert not writing.done()
+            return writing
+
+        assert store._database.write(hold).result().status == 200
+
+
 def test_stopping_cancels_queries(folder, store, endless):
     began, ended = endless
     with ThreadPoolExecutor(1) as pool:
