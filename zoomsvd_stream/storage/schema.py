@@ -213,6 +213,9 @@ ALERT_KEY = Struct(">Q12s?Q")
 IMPORT = b"p"  # + digest(the file's own digest, as text)
 IMPORT_VALUE = Struct("<QQ16s16s")  # rows done, rows in all, checksum of the first row, checksum of the rows done
 
+UNITS = b"q"  # Only a stream has it whose files had units in their cells, such as "1.2 kW"
+UNITS_VALUE = Map("units")  # the unit that is stored, by the sensor's name
+
 REBUILD = b"r"  # Only a hidden stream has it. `done` is a list of [topic, partition, the set of offsets read]
 REBUILD_VALUE = Map("recipe done topics_fed")
 
