@@ -83,4 +83,6 @@ class StoreQueries(ABC):
 
 _STREAM_QUERIES = [method.operation for name, method in vars(StreamQueries).items() if not name.startswith("_")]
 
-OPERATIONS = {operation.name: operation for operation in [STREAMS, PARTITIONS, ALL_BASELINES, *_STREAM_QUERIES, POOL, SHARE]}
+OPERATIONS = {
+    operation.name: operation for operation in [STREAMS, PARTITIONS, ALL_BASELINES, *_STREAM_QUERIES, POOL, SHARE]
+}
