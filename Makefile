@@ -11,6 +11,8 @@ SOURCES := $(CORE) MANIFEST.in $(shell find zoomsvd_stream consumers _ext -name 
 # Read from pyproject.toml, because `pip install -e ".[dev]"` would compile the core a second time.
 EXTRAS := import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
 	print(*(r for extra in project["optional-dependencies"].values() for r in extra if project["name"] not in r), sep="\n")
+# The core is compiled against .venv's own headers, as the wheel is, so that ccache can serve the one from the other.
+BUILD_REQUIRES := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["build-system"]["requires"])
 WEB_EXTRA := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["web"])
 
 .PHONY: demo demo-web test sanitize fuzz-api soak bench lint dist clean
@@ -62,7 +64,8 @@ build/.dist: $(SOURCES) $(VENV)/.tools
 
 $(VENV)/.built: $(CORE) | $(VENV)/.created
 	@echo "Installing the dependencies and compiling the core; this takes a minute or two."
-	$(PIP) install --editable .
+	$(PIP) install $$("$(BIN)/python" -c '$(BUILD_REQUIRES)')
+	$(PIP) install --no-build-isolation --editable .
 	@touch $@
 
 $(VENV)/.tools: pyproject.toml | $(VENV)/.built
