@@ -1,0 +1,150 @@
+// All that Plotly draws: lanes of lines in bands. A redraw costs by the axis and by the trace, so all lanes share one
+// pair of axes and three traces. Plotly gets only fractions: no name, and no time that a double would round.
+
+import { ApiError } from "../core/api.js";
+import { received } from "../core/clock.js";
+import { fractionOf } from "../core/spans.js";
+
+/** @import {Span, Trend} from "../core/types.js" */
+/** @typedef {(number | null)[]} Values */
+/** @typedef {{min: Values, mean: Values, max: Values, low: number, high: number}} Lane */
+/** @typedef {{x: number[], runs: number[][]}} Buckets Each run has the buckets between two pauses. */
+/** @typedef {{react: (box: HTMLElement, traces: object[], layout: object, config: object) => Promise<void>}} Plotly */
+
+const LANE_MARGIN = 0.12; // of a lane's height, above and below its values
+const PAUSE = 10; // times the usual step between rows
+const FEW_POINTS = 80; // up to so many, each has a dot
+
+/** @type {Promise<Plotly> | null} */
+let loading = null;
+
+/** It is large, so the list of streams does not wait for it. */
+export function loadPlotly() {
+  loading ??= new Promise((resolve, reject) => {
+    const script = document.createElement("script");
+    script.src = "static/plotly.min.js";
+    script.onload = () => resolve(Reflect.get(window, "Plotly"));
+    script.onerror = () => {
+      loading = null;
+      reject(new ApiError("disconnected", "The charts' script could not be loaded."));
+    };
+    document.head.append(script);
+  });
+  return loading;
+}
+
+/**
+ * @param {Values} min
+ * @param {Values} mean
+ * @param {Values} max
+ * @returns {Lane} With no values, its `low` is above its `high`.
+ */
+export function laneOf(min, mean, max) {
+  let [low, high] = [Infinity, -Infinity];
+  for (const value of min) if (value !== null && value < low) low = value;
+  for (const value of max) if (value !== null && value > high) high = value;
+  return { min, mean, max, low, high };
+}
+
+/** @param {Trend} trend */
+export function lanesOf(trend) {
+  return trend.sensors.map((_, column) => {
+    const [min, mean, max] = [trend.min, trend.mean, trend.max].map((rows) => rows.map((row) => row[column]));
+    return laneOf(min, mean, max);
+  });
+}
+
+/**
+ * @param {Trend} trend
+ * @param {Span} span
+ * @returns {Buckets}
+ */
+export function bucketsOf(trend, span) {
+  const x = trend.times.map((time, at) => fractionOf(span, (received(time) + received(trend.last_times[at])) / 2n));
+  // Among buckets, a pause is an empty one. Among single rows, it shows only in their times.
+  let longestStep = Infinity;
+  if (trend.n_rows.every((n) => n === 1)) {
+    const steps = x.slice(1).map((each, at) => each - x[at]);
+    const sorted = steps.filter((step) => step > 0).sort((a, b) => a - b);
+    longestStep = PAUSE * (sorted[sorted.length >> 1] ?? Infinity);
+  }
+  /** @type {number[][]} */
+  const runs = [];
+  x.forEach((each, at) => {
+    if (at === 0 || each - x[at - 1] > longestStep) runs.push([]);
+    runs[runs.length - 1].push(at);
+  });
+  return { x, runs };
+}
+
+/**
+ * Cuts the runs where a lane has no value.
+ * @param {number[][]} runs
+ * @param {Lane} lane
+ */
+function stretchesOf(runs, lane) {
+  /** @type {number[][]} */
+  const stretches = [];
+  for (const run of runs) {
+    stretches.push([]);
+    for (const at of run) {
+      if (lane.mean[at] === null) stretches.push([]);
+      else stretches[stretches.length - 1].push(at);
+    }
+  }
+  return stretches.filter((stretch) => stretch.length > 0);
+}
+
+/** @param {object} style Its colours are in the style sheet, so that a change of theme needs no redraw. */
+function trace(style) {
+  return { type: "scatter", x: /** @type {Values} */ ([]), y: /** @type {Values} */ ([]), ...style };
+}
+
+/**
+ * Draws the lanes from the top down, each on its own scale.
+ * @param {Plotly} plotly
+ * @param {HTMLElement} box
+ * @param {Buckets} buckets
+ * @param {Lane[]} lanes
+ */
+export function drawLanes(plotly, box, { x, runs }, lanes) {
+  const band = trace({ mode: "lines", fill: "toself", line: { width: 0 } });
+  const line = trace({ mode: "lines", line: { width: 1.25 } });
+  const dots = trace({ mode: "markers", marker: { size: x.length <= FEW_POINTS ? 5 : 2.5 } });
+  lanes.forEach((lane, number) => {
+    const { low, high } = lane;
+    const floor = lanes.length - 1 - number + LANE_MARGIN;
+    /**
+     * @param {ReturnType<typeof trace>} target
+     * @param {number[]} stretch
+     * @param {Values} values
+     */
+    function extend(target, stretch, values) {
+      for (const at of stretch) {
+        const height = high > low ? (Number(values[at]) - low) / (high - low) : 0.5;
+        target.x.push(x[at]);
+        target.y.push(floor + height * (1 - 2 * LANE_MARGIN));
+      }
+    }
+    for (const stretch of stretchesOf(runs, lane)) {
+      if (stretch.some((at) => lane.min[at] !== lane.max[at])) {
+        extend(band, stretch, lane.max);
+        extend(band, stretch.toReversed(), lane.min);
+      }
+      extend(line, stretch, lane.mean);
+      if (stretch.length === 1 || x.length <= FEW_POINTS) extend(dots, stretch, lane.mean);
+      for (const broken of [band.x, band.y, line.x, line.y]) broken.push(null);
+    }
+  });
+  const layout = {
+    width: Math.max(box.clientWidth, 10),
+    height: Math.max(box.clientHeight, 10),
+    margin: { l: 0, r: 0, t: 0, b: 0 },
+    xaxis: { type: "linear", range: [0, 1], visible: false },
+    yaxis: { type: "linear", range: [0, lanes.length], visible: false },
+    showlegend: false,
+    paper_bgcolor: "rgba(0,0,0,0)",
+    plot_bgcolor: "rgba(0,0,0,0)",
+  };
+  return plotly.react(box, [band, line, dots], layout, { staticPlot: true, showSendToCloud: false });
+}
