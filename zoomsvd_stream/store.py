@@ -2,9 +2,10 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import closing, suppress
 from datetime import timedelta
 
-from .errors import BadRequestError, BadRowError
+from .errors import BadRequestError, BadRowError, StoreFullError
 from .inputs import sensor_names
 from .limits import check_new_name
 from .protocol.backend import LocalBackend
@@ -13,6 +14,7 @@ from .settings import CHANGEABLE, Settings
 from .storage import catalog
 from .storage.catalog import Definition
 from .storage.database import Database
+from .storage.regridding import settle
 from .storage.transaction import Snapshot, Transaction
 from .storage.writer import Writer
 from .stream import Stream, warn_of_unused_patterns
@@ -32,6 +34,7 @@ class Store(StoreQueries):
     def __init__(self, path: str | os.PathLike[str], readonly: bool = False) -> None:
         self._database = Database(path, readonly)
         self._backend = LocalBackend(self._database)
+        self._unsettled: set[str] = set()
 
     def stream(
         self,
@@ -108,21 +111,23 @@ class Store(StoreQueries):
                 catalog.require(snapshot, name)
         if not ready:
             self._database.write(prepare)
-        return Stream(self._database, name)
+        return Stream(self._database, name, self._unsettled)
 
     def __getitem__(self, name: str) -> Stream:
         """Open a stream that exists."""
         with self._database.read() as snapshot:
             catalog.require(snapshot, name)
-        return Stream(self._database, name)
+        return Stream(self._database, name, self._unsettled)
 
     def __contains__(self, name: str) -> bool:
         with self._database.read() as snapshot:
             return catalog.find(snapshot, name) is not None
 
     def close(self) -> None:
-        """Nothing waits to be written: every append was durable when it returned."""
-        self._database.close()
+        """Every append was durable when it returned. This compresses what a grid kept open for more late readings."""
+        with closing(self._database), suppress(StoreFullError):  # open windows are only larger, and can wait
+            while self._unsettled:
+                settle(self._database, self._unsettled.pop())
 
     def __repr__(self) -> str:
         return f"Store({str(self._database.path)!r})"

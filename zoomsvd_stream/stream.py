@@ -31,9 +31,10 @@ def warn_of_unused_patterns(writer: Writer) -> None:
 class Stream(StreamQueries):
     """One stream of a `Store`, which is where to get one. It always shows the store's latest rows."""
 
-    def __init__(self, database: Database, name: str) -> None:
+    def __init__(self, database: Database, name: str, unsettled: set[str]) -> None:
         super().__init__(LocalBackend(database), name)
         self._database = database
+        self._unsettled = unsettled  # the store's: the streams whose windows it is to seal when it is closed
 
     @property
     def sensors(self) -> list[str]:
@@ -70,6 +71,7 @@ class Stream(StreamQueries):
             else:
                 writer.append(slot, moments, values)
             writer.flush()
+            self._unsettled.update(writer.unsettled())
 
         self._database.write(write)
 

@@ -15,6 +15,7 @@ from .dead_letters import DeadLetters
 from .formats import fetch_schemas
 from .group_offsets import GroupOffsets
 from .mapping import MessageMapping
+from .settling import WindowSweep
 from .silence import SilenceCheck
 
 
@@ -53,7 +54,7 @@ class LocalCommitter:
         self.group = f"{connection.prefix}.ingest.{database.store_id}"
         self._dead_letters = DeadLetters(connection, stop)
         self._alerts = AlertSender(connection, clock)
-        self._silence = SilenceCheck(clock)
+        self._silence, self._sweep = SilenceCheck(clock), WindowSweep(clock)
         self._group_offsets = GroupOffsets(connection, self.group, clock)
 
     def commit(self, spans: list[OffsetSpan]) -> CommitResult:
@@ -87,6 +88,7 @@ class LocalCommitter:
             with suppress(StoreFullError):  # the batch is committed, and the sender tries again by itself
                 self._silence.step(self._database, spans)
                 self._alerts.step(self._database)
+                self._sweep.step(self._database, result.unsettled)
 
         # 5. Copy the offsets to the consumer group, without waiting.
         self._group_offsets.update(result.progress.values())

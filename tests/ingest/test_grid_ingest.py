@@ -18,6 +18,7 @@ from zoomsvd_stream import Store
 from zoomsvd_stream.consumers.ingest.ingester import run_ingester
 from zoomsvd_stream.consumers.ingest.mapping import MessageMapping
 from zoomsvd_stream.settings import Settings
+from zoomsvd_stream.storage.regridding import unsettled
 
 N_TAGS, N_PARTITIONS = 5, 3
 
@@ -84,6 +85,30 @@ def test_a_backfill_beside_live_readings(tmp_path, seed):
         assert site.backfill(mapping=mapping(20), until=2 * SECOND).messages == len(old)
         produce(site, live[60:])
         step_until(ingester, lambda: ingester.totals.messages >= len(live))
+    assert_as_pandas(site, readings, 20)
+
+
+@pytest.mark.parametrize("is_restarted", [False, True])
+def test_the_windows_of_a_replay_are_sealed_though_no_more_readings_come(tmp_path, is_restarted):
+    site, readings = MemorySite(tmp_path / "store", N_PARTITIONS), readings_of(np.random.default_rng(0), 300)
+
+    def is_settled_after(ingester, seconds):
+        ingester.step()
+        site.clock.sleep(seconds)
+        ingester.step()
+        with Store(site.path) as store, store._database.read() as snapshot:
+            return not unsettled(snapshot)
+
+    with site.ingester(mapping(20)) as ingester:
+        for tag in range(N_TAGS):
+            alike = [reading for reading in readings if reading[1] == f"t{tag}"]
+            wanted = ingester.totals.messages + len(alike)
+            produce(site, alike)
+            step_until(ingester, lambda: ingester.totals.messages >= wanted)  # noqa: B023
+        assert not is_settled_after(ingester, 30)
+        assert is_restarted or is_settled_after(ingester, 35)
+    with site.ingester(mapping(20)) as ingester:
+        assert is_settled_after(ingester, 65)
     assert_as_pandas(site, readings, 20)
 
 

@@ -151,6 +151,22 @@ def test_a_replay_of_whole_tags_seals_each_window_twice(store, grid, monkeypatch
     assert_rows(store, "plant", by_pandas([reading for tag in tags for reading in tag]))
 
 
+@pytest.mark.parametrize("n_jobs", [1, 6])
+def test_tags_appended_in_turn_are_sealed_on_closing_and_keep_their_exact_summaries(tmp_path, n_jobs):
+    rows = np.random.default_rng(0).normal(size=(2000, 6)).cumsum(axis=0)
+    for tags in np.split(np.arange(6), n_jobs):
+        with Store(tmp_path) as store:
+            plant = store.stream("plant", interval="1s", block_size=200)
+            for tag in tags:
+                plant.append(rows[:, [tag]], START + SECOND * np.arange(2000), [f"tag{tag}"])
+    with Store(tmp_path) as store:
+        pca = store["plant"].pca(k=6)
+        assert n_open_windows(store) == 1
+        assert store["plant"].reconstruct().error.any() == (n_jobs == 1)  # compressed as usual, if it came at once
+    assert pca.error_bound == 0
+    assert_allclose(pca.singular_values_, np.linalg.svd(rows - rows.mean(axis=0), compute_uv=False), rtol=1e-9)
+
+
 def test_readings_that_are_sent_again_rewrite_nothing(store, grid):
     grid()
     send(store, "plant", readings("a", range(100)))

@@ -36,9 +36,8 @@ RowTaker: TypeAlias = Callable[[Ints, Floats], None]
 _SECOND = 10**9
 GRACE = 5 * _SECOND  # a row is complete enough for alerts once there is a reading this long after its interval
 _MARGIN = 60 * _SECOND  # a window stays open this long after its end, by the readings' times, or for its own length
-_QUIET = (
-    60 * _SECOND
-)  # by the wall clock: a window that has had no reading for so long is sealed, whatever the patience
+QUIET = 60 * _SECOND  # by the wall clock: a window that has had no reading so long is sealed, whatever the patience
+USUALLY_OPEN = 2  # windows, in a live stream
 _PATIENCE_FACTOR = 4  # times the most readings that have lately come between two visits to one window
 _MOST_PATIENCE = 2**25  # readings, which is what open windows that are being left behind may hold
 _CELLS_PER_COMMIT = 2**22  # of windows that a commit seals although it has brought them nothing
@@ -87,10 +86,12 @@ class GridWriter:
             self.windows.save(self.windows.open[number])
         self.finish()
 
-    def settle(self, now: int) -> bool:
+    def settle(self, now: int, quiet_for: int | None = None) -> bool:
         """Seal some of the windows that only wait for more readings, and say whether others remain."""
         in_use = self._first_window_in_use(min(self.grid.front, now))
         waiting = [window for window in self.windows.open.values() if window.number < in_use]
+        if quiet_for is not None:
+            waiting = [window for window in waiting if now - window.touched_at > quiet_for]
         self.seal(waiting[: self._windows_per_commit])
         self.finish()
         return len(waiting) > self._windows_per_commit
@@ -155,10 +156,10 @@ class GridWriter:
             # Readings keep coming back to windows that were left behind, as when whole tags are replayed in turn.
             if number < was_behind and window.touched_after:
                 wanted = _PATIENCE_FACTOR * (grid.n_readings - window.touched_after)
-                grid.patience, grid.patient_until = min(max(grid.patience, wanted), _MOST_PATIENCE), now + _QUIET
+                grid.patience, grid.patient_until = min(max(grid.patience, wanted), _MOST_PATIENCE), now + QUIET
             # Retention prunes so old a window as soon as it is sealed, and then it can take no more readings.
             if (self.has_single_readings or number < was_behind) and keep and grid.end_time(number) < latest - keep:
-                grid.patience, grid.patient_until = _MOST_PATIENCE, now + _QUIET
+                grid.patience, grid.patient_until = _MOST_PATIENCE, now + QUIET
             window.touched_at, window.touched_after, window.unsaved = now, grid.n_readings, readings
             self._extend_edges(window, arrivals)
             touched.add(number)
@@ -232,7 +233,7 @@ class GridWriter:
         return self.grid.window_of(time - max(GRACE, min(_MARGIN, length)))
 
     def _is_quiet(self, window: OpenWindow, now: int) -> bool:
-        return self.grid.n_readings - window.touched_after >= self.grid.patience or now - window.touched_at > _QUIET
+        return self.grid.n_readings - window.touched_after >= self.grid.patience or now - window.touched_at > QUIET
 
     @property
     def _windows_per_commit(self) -> int:
@@ -267,6 +268,17 @@ def sealed_rows(
     settings, sensors = definition.settings, definition.sensors
     if base is not None and base.errors(0, base.n_rows).any():
         return reseal(base, block.times(), block.rows(0, block.n_rows), block.gaps(), settings, sensors)
+    if _may_grow(marks, base):
+        return seal(block, settings, sensors, np.ones(block.width, bool))
     # A sensor that is mostly held is a few steps. Those take less room exactly than their share of the factors would.
     is_mostly_held: Mask = np.count_nonzero(marks.cells, axis=1) * _ROWS_PER_READING < block.n_rows
     return seal(block, settings, sensors, is_mostly_held if counters is None else is_mostly_held | counters)
+
+
+def _may_grow(marks: Marks, base: Block | None) -> bool:
+    """Whether the window looks like one that is being filled a few sensors at a time, by one job after another.
+
+    It is then stored without loss, since reopening a lossy block would cost it its exact summary.
+    """
+    n_before = 0 if base is None else np.count_nonzero(~np.isnan(base.rows(0, 1)))
+    return bool(np.count_nonzero(marks.cells.any(axis=1)) <= max(1, 2 * int(n_before)))

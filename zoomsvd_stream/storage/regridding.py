@@ -8,10 +8,10 @@ import numpy as np
 from . import catalog, schema
 from .catalog import Definition, State
 from .database import Transactional
-from .grid_writer import GridWriter
+from .grid_writer import USUALLY_OPEN, GridWriter
 from .rates import Rates
 from .retention import retain
-from .transaction import Transaction
+from .transaction import Snapshot, Transaction
 from .window_marks import write_counted
 
 
@@ -42,29 +42,34 @@ def regrid(transaction: Transaction, before: Definition, after: Definition) -> N
         state.save(transaction, after)
 
 
+def unsettled(snapshot: Snapshot, stream: str | None = None) -> list[str]:
+    """The streams, or just this one, that have more open windows than a live one, and so are worth settling."""
+    found = catalog.definitions(snapshot) if stream is None else filter(None, [catalog.find(snapshot, stream)])
+    return [
+        definition.name
+        for definition in found
+        if definition.settings.interval
+        and sum(1 for _ in snapshot.scan_unchecked(definition.prefix + schema.WINDOW)) > USUALLY_OPEN
+    ]
+
+
 def settle(database: Transactional, stream: str | None = None) -> None:
-    """Seal the windows that wait for more late readings, of one stream or of all. Call it when a backfill has ended."""
+    """Seal the windows that wait for more late readings, of one stream or of all. Call it when a job has ended."""
     with database.read() as snapshot:
-        found = catalog.definitions(snapshot) if stream is None else filter(None, [catalog.find(snapshot, stream)])
-        # A live stream has one or two open windows, which are not worth a transaction.
-        names = [
-            definition.name
-            for definition in found
-            if definition.settings.interval
-            and sum(1 for _ in snapshot.scan_unchecked(definition.prefix + schema.WINDOW)) > 2
-        ]
+        names = unsettled(snapshot, stream)
     for name in names:
-        while database.write(partial(_settle_some, name)):
+        while database.write(partial(settle_some, name, time.time_ns(), None)):
             pass
 
 
-def _settle_some(stream: str, transaction: Transaction) -> bool:
+def settle_some(stream: str, now: int, quiet_for: int | None, transaction: Transaction) -> bool:
+    """One commit's share of `settle`, or of the windows that have been quiet so long. Says whether more remain."""
     definition = catalog.find(transaction, stream)
     if definition is None or not definition.settings.interval:
         return False
-    state, now = State.load(transaction, definition), time.time_ns()
+    state = State.load(transaction, definition)
     writer = GridWriter(transaction, definition, state)
-    has_more = writer.settle(now)
+    has_more = writer.settle(now, quiet_for)
     retain(transaction, definition, state, now, writer.n_sealed)
     state.save(transaction, definition)
     return has_more

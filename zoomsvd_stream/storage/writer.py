@@ -17,7 +17,7 @@ from ..settings import Settings
 from ..types import Floats, Ints
 from . import catalog
 from .catalog import Definition, State
-from .grid_writer import GridWriter, RowTaker
+from .grid_writer import USUALLY_OPEN, GridWriter, RowTaker
 from .lane import RawRows
 from .lane_writer import LaneWriter
 from .rates import Rates
@@ -105,6 +105,11 @@ class StreamWriter:
                 self.redefine(noted(self.definition, "skipped", refused, _PRUNED_NOTICE))
         retain(self._transaction, self.definition, self.state, now, n_sealed)
         self.state.save(self._transaction, self.definition)
+
+    @property
+    def is_unsettled(self) -> bool:
+        """Whether `flush` has left more windows open than a live stream has."""
+        return self._grid is not None and len(self._grid.windows.open) > USUALLY_OPEN
 
     def _convert(self, times: Ints, columns: Ints, values: Floats) -> None:
         """In place: a value that marks a gap becomes no reading, and a counter's total becomes a rate."""
@@ -263,6 +268,10 @@ class Writer:
         now = time.time_ns() if now is None else now
         for stream in self._streams.values():
             stream.flush(now, observer)
+
+    def unsettled(self) -> list[str]:
+        """After `flush`: the streams with windows that wait for more readings, and need sealing if none come."""
+        return [name for name, stream in self._streams.items() if stream.is_unsettled]
 
     def _redefine(self, definition: Definition) -> None:
         if stream := self._streams.get(definition.name):

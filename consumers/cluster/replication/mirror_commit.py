@@ -9,6 +9,7 @@ from ...ingest.apply import CommitResult, DecodedBatch, OffsetSpan, Rejection
 from ...ingest.dead_letters import letter
 from ...ingest.formats import fetch_schemas
 from ...ingest.mapping import MessageMapping
+from ...ingest.settling import WindowSweep
 from ...ingest.silence import SilenceCheck
 from ...runtime.clock import SYSTEM_CLOCK
 from ..cluster_topics import OutgoingRecord
@@ -24,13 +25,14 @@ class MirrorCommitter:
         self._mirror, self._mapping = mirror, mapping
         self._connection = mirror.producer.names.public
         self.group = mirror.producer.names.group
-        self._silence = SilenceCheck(SYSTEM_CLOCK)
+        self._silence, self._sweep = SilenceCheck(SYSTEM_CLOCK), WindowSweep(SYSTEM_CLOCK)
         self.began_at = 0.0  # of the last commit, by time.monotonic
         self.is_caught_up = True  # whether that left less to read than it took
 
     def commit(self, spans: list[OffsetSpan]) -> CommitResult:
         if not spans:
             self._silence.step(self._mirror, spans)
+            self._sweep.step(self._mirror, ())
             return CommitResult()
         self.began_at = time.monotonic()
         self.is_caught_up = sum(len(span.messages) for span in spans) > spans[-1].high - spans[-1].end
@@ -42,6 +44,7 @@ class MirrorCommitter:
 
         result = self._mirror.write(decode_and_store, self._attach)
         self._silence.step(self._mirror, spans)
+        self._sweep.step(self._mirror, result.unsettled)
         return result
 
     def close(self) -> None:
