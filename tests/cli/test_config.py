@@ -132,3 +132,11 @@ def test_a_bad_file_is_refused_with_its_name_and_the_place(path, text, cause):
 def test_flags_that_cannot_work_are_refused(flags, cause):
     with pytest.raises((click.UsageError, BadRequestError), match=cause):
         mapping_of(flags)
+
+
+@pytest.mark.parametrize("topics", [[], ["-t", "hosts"], ["-t", "framed"]])
+def test_a_cluster_rebuild_sends_no_registry_password_through_kafka(zoomsvd, path, topics):
+    path.write_text(f'{CONFIG}\n[topics.framed]\nschema-registry = "http://user:secret@127.0.0.1:1"\n')
+    ran = zoomsvd("cluster", "rebuild", "pump", "-b", "127.0.0.1:1", "--config", str(path), *topics)
+    assert "must not hold a password" in " ".join(ran.err.split())
+    assert "secret" not in ran.err

@@ -198,7 +198,9 @@ def rebuild(
     from ...consumers.cluster.routing.partition_operations import advance_rebuild
     from ...consumers.ingest.formats.registry import has_login
 
-    if any(has_login(reading[0].for_topic(topic).schema_registry) for topic in topics):
+    # The request carries the flags of every topic in the config file, also of those that are not read.
+    mapping = reading[0]
+    if any(has_login(each.schema_registry) for each in [mapping, *map(mapping.for_topic, dict(mapping.topics))]):
         raise click.UsageError(
             "the registry's URL goes to the nodes through Kafka, so it must not hold a password; give the nodes, and "
             "this command, ZOOMSVD_REGISTRY_LOGIN"
