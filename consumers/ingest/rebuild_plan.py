@@ -15,7 +15,7 @@ import numpy as np
 from ..._ext.decode.decoder import DecodedMessages
 from ...errors import BadRequestError, NotReadyError, UnknownStreamError
 from ...factors.block import Block
-from ...limits import check_new_name
+from ...limits import MAX_FUTURE_NANOSECONDS, check_new_name
 from ...maintenance import amending
 from ...maintenance.removing import Stores
 from ...settings import Settings
@@ -30,11 +30,12 @@ from ...storage.schema import LATE, LIVE
 from ...times import LATEST
 from ...types import Ints, Mask
 from ..runtime.clock import SystemClock
+from .admission import Admission
 from .apply import OffsetSpan
 from .formats import Converter
 from .formats.births import Births
 from .ingester import check_topics
-from .mapping import MessageMapping
+from .mapping import SINGLE_READINGS_INTERVAL, MessageMapping
 from .rebuilding import RebuildStep, admission_for, erasures_of, kept_rows, parse_erasures, passed, runs_of
 from .rereading import PATIENCE_SECONDS, Rereader
 from .resending import note_rebuilt, open_letters
@@ -228,6 +229,9 @@ def plan_rebuild(
     unmatched = _Unmatched(stores, stream, list(old))
     plan.n_stored = unmatched.count()
     wanted, owners = _find_offsets(stores, reader, plan)
+    if not old and "interval" not in changes and _gets_interval(reader, plan, wanted):
+        model = replace(model, settings=model.settings.changed(interval=SINGLE_READINGS_INTERVAL))
+        plan.mapping = replace(mapping, defaults=model.settings)
     survey = _Survey(reader, plan, model, unmatched)
     n_read = 0
     with closing(reader.read(wanted)) as batches:
@@ -271,6 +275,18 @@ def _find_offsets(
         plan.n_unread += scanned.count_outside(starts[partition], ends[partition].offset)
     plan.other_topics = sorted(fed - topic_ids.keys())
     return wanted, owners
+
+
+def _gets_interval(reader: Rereader, plan: RebuildPlan, wanted: dict[InputPartition, Intervals]) -> bool:
+    """Whether an ingester would give the stream an interval on creating it. Only its first message can say."""
+    converter, horizon = Converter(plan.mapping), reader.clock.time_ns() + MAX_FUTURE_NANOSECONDS
+    converter.births.learn(plan.births)
+    admission = Admission(lambda name: None, 0, plan.mapping, horizon, only=plan.stream, converter=converter)
+    with closing(reader.read(wanted)) as batches:
+        for spans in batches:
+            if any(runs_of(plan.stream, admission.decode(span.messages)) for span in spans):
+                return admission.settings_of(plan.stream).interval is not None
+    return False
 
 
 class _Survey:

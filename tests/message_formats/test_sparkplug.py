@@ -6,7 +6,7 @@ import pytest
 
 from tests.ingest.marks import on_both
 from tests.ingest.memory_kafka import MemoryConsumer, MemoryMetadata, MemorySite
-from tests.ingest.test_rebuild import _letters_in_memory, rebuild  # noqa: F401
+from tests.ingest.test_rebuild import _letters_in_memory, drop, rebuild  # noqa: F401
 from tests.kafka.ingesting import causes, use_small_batches
 from tests.message_formats.protos import sparkplug
 from tests.message_formats.readings import MS, flags, ingested, stored, warning_codes
@@ -153,6 +153,17 @@ def test_a_rebuild_reads_each_message_by_its_own_birth(site):
     site.delete_before(3)  # Kafka now has only data, and the store both births
     rebuild(site, PUMP, flags())
     assert stored(site) == {PUMP: {3: {"flow": 5}}}
+
+
+def test_a_dropped_stream_comes_back_with_the_interval_of_single_readings(site):
+    swapping(site)
+    site.backfill()
+    before = stored(site)
+    drop(site, PUMP)
+    assert rebuild(site, PUMP).mapping.defaults.interval == 10**9
+    assert stored(site) == before
+    drop(site, PUMP)
+    assert rebuild(site, PUMP, interval="none").mapping.defaults.interval is None
 
 
 def test_live_rows_find_an_earlier_birth_and_a_backfill_beside_them_its_own(site):
