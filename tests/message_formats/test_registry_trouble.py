@@ -142,13 +142,21 @@ def test_a_flood_of_unknown_ids_costs_few_requests_and_no_good_message(site, reg
     assert len(registry.asked) == 1 + framing.MAX_MISSES
 
 
+def test_a_new_schema_is_found_though_junk_has_spent_the_misses(registry, monkeypatch):
+    monkeypatch.setattr(framing, "MAX_MISSES", 3)
+    registry.prefix(ROW)
+    junk = Counter(dict.fromkeys(range(1000, 1200), 2))
+    found = framing.SchemaCache(RegistryClient(registry.url)).look_up(junk + Counter([1]))
+    assert (isinstance(found[1], ZoomSVDError), len(registry.asked)) == (False, 3 + 1)
+
+
 def test_misses_come_back_with_time_and_a_new_schema_goes_before_known_junk(registry, monkeypatch):
     monkeypatch.setattr(framing, "MAX_MISSES", 3)
     now = 0.0
     cache = framing.SchemaCache(RegistryClient(registry.url), lambda: now)
-    cache.look_up(Counter(range(100, 200)))
+    cache.look_up(Counter(range(1100, 1200)))
     registry.prefix(ROW)
-    found = cache.look_up(Counter({100: 50, 101: 50, 1: 1}))
+    found = cache.look_up(Counter({1100: 50, 1101: 50, 1: 1}))
     assert (isinstance(found[1], ZoomSVDError), len(registry.asked)) == (False, 3 + 2)
     now += 2 / framing.MISSES_PER_SECOND
     cache.look_up(Counter(range(200, 300)))

@@ -20,6 +20,7 @@ MAX_CACHED_SCHEMAS = 4096
 # Asking for a schema that turns out unusable is a miss. So many are allowed at once, and they come back at this rate.
 MAX_MISSES, MISSES_PER_SECOND = 100, 10
 _MAX_REMEMBERED_MISSES = 10_000
+_NEAR_IDS = 100  # a registry counts upward, so a new schema's id is as a rule this near to the highest known
 _ID_BYTES = {0: 4, 1: 16}  # by a frame's first byte
 
 V = TypeVar("V")
@@ -77,6 +78,7 @@ class SchemaCache:
         self._client, self._clock, self._lock = client, clock, Lock()
         self._schemas: dict[SchemaId, RegisteredSchema] = {}
         self._missed: dict[SchemaId, ZoomSVDError] = {}
+        self._highest_id = 0
         self._allowance, self._allowed_at = float(MAX_MISSES), clock()
 
     def look_up(self, uses: Counter[SchemaId]) -> Mapping[SchemaId, Outcome]:
@@ -84,6 +86,7 @@ class SchemaCache:
 
         A miss is not believed for long: the id may be registered a moment later. But junk can look like thousands of
         ids. So the likeliest are asked for first, and once the misses are spent the rest are rejected unasked.
+        The ids that the registry would give next are asked for even then, once.
         """
         found: dict[SchemaId, Outcome] = {each: known for each in uses if (known := self._schemas.get(each))}
         if len(found) < len(uses):
@@ -103,7 +106,7 @@ class SchemaCache:
         for schema_id in wanted:
             if isinstance(schema_id, int) and schema_id <= 0:
                 found[schema_id] = _unusable(schema_id, BadRowError("no registry gives such an id"))
-            elif self._allowance < 1:
+            elif self._allowance < 1 and not self._may_be_new(schema_id):
                 found[schema_id] = self._missed.get(schema_id) or _unusable(schema_id, _UNASKED)
             else:
                 try:
@@ -117,6 +120,10 @@ class SchemaCache:
             raise doubt
         return found
 
+    def _may_be_new(self, schema_id: SchemaId) -> bool:
+        is_near = isinstance(schema_id, int) and abs(schema_id - self._highest_id) < _NEAR_IDS
+        return is_near and schema_id not in self._missed
+
     def _load(self, schema_id: SchemaId) -> RegisteredSchema:
         if schema := self._schemas.get(schema_id):  # another thread has just fetched it
             return schema
@@ -125,6 +132,8 @@ class SchemaCache:
             raise BadRowError(f"it is of the type {source.type!r:.40}, which is not read")
         schema = _TYPES[source.type](source)
         _remember(self._schemas, schema_id, schema, MAX_CACHED_SCHEMAS)
+        if isinstance(schema_id, int):
+            self._highest_id = max(self._highest_id, schema_id)
         return schema
 
 
