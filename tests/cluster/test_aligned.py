@@ -254,6 +254,8 @@ def test_a_watch_is_refused_and_one_from_before_is_stopped(caplog):
         cluster.stores[0]["pump"].watch("early")
         cluster.router.share_baselines(Event())
         assert "stopped watching with the baseline 'early'" in caplog.text
+        warnings = {each.code: each.message for each in cluster["pump"].describe().warnings}
+        assert warnings["unmapped"].startswith("A watch was stopped, as the sensors of 'pump' are on several")
         with pytest.raises(BadRequestError, match="for live alerts, give all of a machine's messages one key"):
             cluster["pump"].watch("early")
         assert [store["pump"].baselines()[0].watching for store in cluster.stores] == [False] * 3

@@ -14,7 +14,9 @@ from ....settings import whole_number
 from ....storage import catalog, monitors
 from ....storage.catalog import Definition, State
 from ....storage.database import Transactional
+from ....storage.stream_notices import noted
 from ....storage.transaction import Snapshot, Transaction
+from .aligned import unwatchable
 
 
 class BaselineCopy(NamedTuple):
@@ -47,8 +49,12 @@ def install(
     record: str | None,
     is_watching: bool,
     rules: list[int | None] | None = None,
+    is_unwatchable: bool = False,
 ) -> None:
-    """Make the partition's baseline `name`, and its watch, match a BaselineCopy that has these fields."""
+    """Make the partition's baseline `name`, and its watch, match a BaselineCopy that has these fields.
+
+    `is_unwatchable` says that the watch ends though nobody asked for that. Every answer then warns of it.
+    """
     try:
         stored = None if record is None else base64.b64decode(record, validate=True)
     except ValueError:
@@ -59,6 +65,9 @@ def install(
 
     def write(transaction: Transaction) -> None:
         definition = catalog.require(transaction, stream)
+        if is_unwatchable:
+            definition = noted(definition, "unmapped", (), f"A watch was stopped, as {unwatchable(stream)}.")
+            definition.save(transaction)
         if not is_watching:
             watching.stop(transaction, definition, name)
         if stored is None:

@@ -171,9 +171,7 @@ class ClusterBackend:
                 log.error("stopped watching with the baseline %.200r: %s", name, unwatchable(stream))
             for number, own in found.items():
                 for name in (union.keys() - own.keys()).union(stopped):
-                    self._install(
-                        number, stream, union[name]._replace(is_watching=False) if name in stopped else union[name]
-                    )
+                    self._install(number, stream, union[name], is_unwatchable=name in stopped)
         return len(found) == len(holders)
 
     def _share_definition(self, stream: str, holders: list[int]) -> Definition | None:
@@ -188,6 +186,7 @@ class ClusterBackend:
                 self._peers.ask(number, FOLLOW, {"latest": texts[latest]})
         return found[latest]
 
-    def _install(self, number: int, stream: str, baseline: BaselineCopy) -> None:
+    def _install(self, number: int, stream: str, baseline: BaselineCopy, is_unwatchable: bool = False) -> None:
         """Without a budget, which could cancel it: a write that has begun must reach every partition."""
-        self._peers.ask(number, INSTALL, {"stream": stream, **baseline._asdict()})
+        stopping = {"is_watching": False, "is_unwatchable": True} if is_unwatchable else {}
+        self._peers.ask(number, INSTALL, {"stream": stream, **baseline._asdict(), **stopping})
