@@ -26,6 +26,19 @@ ONE_MESSAGE = [
     ({"tag": "a", "value": 0, "StatusCode": 2**31}, f"{TAGGED} --quality-field StatusCode --good 0"),
     ({"tag": "a", "points": [[T, 2.5]]}, "--records-from points --sensor-from tag --value-field 1 --time-field 0"),
     ({"Timestamp": ISO, **ROW}, "--time-field Timestamp"),
+    ({"tag": "a", "value": 1, "epochms": T * 1000}, f"{TAGGED} --time-field epochms"),
+    (
+        {"node": "pump", "tags": [{"name": "temp", "value": 2.5}]},
+        "--records-from tags --sensor-from name --value-field value",
+    ),
+    (
+        {"Name": "temp", "Value": 2.5, "Good": True, "Substituted": False},
+        "--sensor-from Name --value-field Value --quality-field Good --good true",
+    ),
+    (
+        {"tag": "a", "quality": "GOOD", "value": {"doubleValue": 2.5}},
+        "--sensor-from tag --value-field value.doubleValue --quality-field quality --good GOOD",
+    ),
     ({"Time": ISO, "ENERGY": {"Power": 4}, "AIR": {"Temp": 3}}, "--values-from . --time-field Time"),
     ({"header": {"stamp": T, "seq": 1}, "data": ROW}, "--values-from data --time-field header.stamp"),
     ({"state": {"reported": ROW, "desired": ROW}, "version": 3, "timestamp": T}, "--values-from state.reported"),

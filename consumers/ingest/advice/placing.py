@@ -113,7 +113,7 @@ def place(messages: Sequence[object], keys: Sequence[bytes | None], *, is_sample
     found.readings = [each for each in beside if _is_measured(each, len(inside)) and each is not found.time]
     if _is_batch(found):
         found.form, found.readings = "rows of numbers", []
-    elif found.is_metric or not _find_single_reading(found, inside, is_sample):
+    elif found.is_metric or not _find_single_reading(found, inside, own, is_sample):
         _find_row(found, inside, beside)
     if is_sample and (missed := _missed(found)):
         found.notes.append(_MISSED.format(", ".join(missed[:5])))
@@ -291,21 +291,27 @@ def _rises_like_a_clock(entry: Entry) -> bool:
     return 1.4 < float(f"{numbers[0]:e}"[:4]) < 2.2 and max(numbers) < 1.01 * min(numbers)
 
 
-def _find_single_reading(found: Roles, inside: Path, is_sample: bool) -> bool:
+def _find_single_reading(found: Roles, inside: Path, own: set[Path], is_sample: bool) -> bool:
     """Whether each record is one reading, with its sensor's name in an entry or in the key."""
-    quality = _quality_among([each for each in found.entries.values() if each.is_under(inside)], is_single=True)
+    # The quality may also lie beside the value's own map, as in {"quality": "GOOD", "value": {"double": 20.1}}.
+    near = [each for each in found.entries.values() if each.is_under(inside)]
+    beside = [each for each in found.entries.values() if inside and each.path[:-1] == inside[:-1]]
+    quality = _quality_among(near + [each for each in beside if each.name in words.QUALITY], is_single=True)
     readings = [each for each in found.readings if each is not quality]
     named = [each for each in readings if each.name in words.VALUE]
     if len({each.path[:-1] for each in named}) > 1 or not readings:
         return False  # a map for each sensor
-    tag = _tag(found, is_sample)
+    tag = _tag(found, own, is_sample)
     is_sure = tag is not None and (tag.name in words.TAG or tag.full_name in words.TAG)
     is_in_own_map = bool(named) and not all(part in words.VALUE for part in named[0].path[len(inside) :])
     if is_in_own_map and not (is_sure or (is_sample and tag is not None and tag.n_distinct > 1 and not tag.is_device)):
         return False
     # Where the names leave a doubt, a sample must show that the tags take turns. A machine's state changes seldom.
     takes_turns = is_sample and tag is not None and _takes_turns(found, tag)
-    are_values = all(each in named or each.name in words.LESSER_VALUE for each in readings)
+    others = [each for each in readings if each not in named and each.name not in words.LESSER_VALUE]
+    are_values = not others
+    if named and tag is not None and tag.name.lower() == "name":  # true or false beside its value only describes that
+        are_values = all(isinstance(each.values[0], bool) for each in others)
     if tag is None:
         is_single = len(readings) == 1 and bool(named) and _keys_name_sensors(found, is_sample)
     elif len(readings) == 1:
@@ -338,13 +344,15 @@ def _takes_turns(found: Roles, label: Entry) -> bool:
     return label.n_distinct > 1 and (n_changes > 0.3 * len(values) or (follows_keys and label.name in words.TAG))
 
 
-def _tag(found: Roles, is_sample: bool) -> Entry | None:
+def _tag(found: Roles, own: set[Path], is_sample: bool) -> Entry | None:
     """The entry that is most likely to name the sensor."""
 
     def rank(entry: Entry) -> tuple[object, ...]:
         is_fixed = is_sample and entry.n_distinct == 1
         is_worded = entry.name in words.TAG or entry.name in words.LESSER_TAG
-        return not is_worded, is_fixed, entry.is_numeric, entry.name not in words.TAG, entry.is_id, len(entry.path)
+        is_outer = entry.path not in own  # it is the same for all of a message's records
+        is_lesser = entry.name not in words.TAG
+        return not is_worded, is_fixed, is_outer, entry.is_numeric, is_lesser, entry.is_id, len(entry.path)
 
     def fits(entry: Entry) -> bool:
         if is_sample and len(entry.values) >= 50 and entry.n_distinct == len(entry.values) and entry.is_id:

@@ -34,7 +34,8 @@ USUAL_TIMES = ("time", "timestamp", "ts", "@timestamp")
 
 TIME = Words(
     r"(.* )?(time|\w*timestamp|ts|date|datetime|epoch|clock|stamp|zeit|zeitstempel|datum|fecha)( .*)?",
-    "t|tm|dt|tst|when|at|utc|millis|unix ?(time|ms)?|eventtime|.* (at|on)|(last )?(created|updated|changed|seen)",
+    "t|tm|dt|tst|when|at|utc|millis|(unix|epoch) ?(time|ms|millis)?|eventtime|.* (at|on)",
+    "(last )?(created|updated|changed|seen)",
 )
 # A time at which a message was handled, which is second best to the time of its reading.
 HANDLING = Words("(.* )?(server|received?|recv|ingest(ed|ion)?|enqueued?|processed|published|sent|gateway)( .*)?")
@@ -51,7 +52,7 @@ TAG = Words(
 )
 # These name a sensor if there is one value beside them, and otherwise a device.
 LESSER_TAG = Words(
-    f"(sensor|node|entity|property|attribute|field|measurement|quantity|series|display|browse){_NAMING}",
+    f"(sensor|node|entity|property|attribute|field|measurement|quantity|series|display|browse|resource){_NAMING}",
     "name|n|id|key|k|path|address|topic|label|alias|type|kind|(sensor|reading|measurement) type",
 )
 DEVICE = Words(
