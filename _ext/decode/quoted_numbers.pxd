@@ -99,6 +99,23 @@ cdef inline int read_quoted(Bytes text, double* number) except -1 nogil:
     return WORDS
 
 
+cdef inline bint is_json_with_number(Bytes text) noexcept nogil:
+    """Whether the text looks like a map or a list in JSON, and has a number. Bridges pass a payload on in this way."""
+    cdef size_t index
+    cdef uint8_t before = 0  # the last byte that was not a space, a quote or a minus
+    text = trimmed(text)
+    if text.size < 3 or text.at[0] not in b"{[" or text.at[text.size - 1] not in b"}]":
+        return False
+    if text.at[0] == c'{' and trimmed(Bytes(text.at + 1, text.size - 1)).at[0] != c'"':  # as in a GUID
+        return False
+    for index in range(text.size):
+        if is_digit(text.at[index]) and (before == c':' or before == c'[' and text.at[0] == c'{' or index == 1):
+            return True
+        if not is_space(text.at[index]) and text.at[index] not in b'"-':
+            before = text.at[index]
+    return False
+
+
 cdef inline int holds_number(MsgReader* reader) except -1 nogil:
     """Whether the next item, which is known to be whole, is or contains a number. If not, moves past it."""
     cdef Item item
@@ -108,7 +125,7 @@ cdef inline int holds_number(MsgReader* reader) except -1 nogil:
     read_item(reader, &item)
     if item.kind == TEXT:
         kind = read_quoted(item.body, &number)
-        return kind == NUMBER or kind == NEARLY_NUMBER
+        return kind == NUMBER or kind == NEARLY_NUMBER or is_json_with_number(item.body)
     if item.kind == LIST or item.kind == MAP:
         for index in range(item.integer):
             if item.kind == MAP:

@@ -12,10 +12,15 @@ import msgpack
 
 from ..._ext.decode.contract import Suspicion
 from ..._ext.decode.decoder import DecodedMessages
+from ..._ext.kafka.batch import RecordBatch
 from ...errors import BadRowError
 from ...patterns import matches
 from .advice import Advice, advise, as_typed
 from .advice import vocabulary as words
+from .advice.entries import dotted, leaves
+from .advice.naming import label_taking_turns
+from .advice.placing import place
+from .label_samples import KeyAndValue, LabelSamples
 from .mapping import SINGLE_READINGS_INTERVAL, MessageMapping
 
 # Python takes a thousand times as long over a message as the decoder, so a batch gets a ration of it.
@@ -27,11 +32,13 @@ _RANDOM_KEYS_LOGGED = 3  # one or two such streams may well be devices that have
 
 # A UUID, a hash, a serial number or the like. A device's id can look the same, but it comes again.
 _RANDOM_KEY = re.compile(r"(?=.*\d)(?:[\dA-Fa-f-]{8,}|(?=(?:.*\d){3})[\dA-Za-z+/=_-]{20,64})\Z")
+_JSON_TEXT = re.compile(r'\s*(\{\s*"|\[\s*[-\d{\[])')
 _NO_ADVICE = Advice(None, {})
 _PLACES = ("records_from", "values_from", "sensor_from", "value_field")
 # Without one of these, what is stored is wrong. Without the others, it is only incomplete.
 _AGAINST_MISREADING = ("records_from", "sensor_from", "value_field", "quality_field", "time_field", "stream_from")
 
+_CHECK = "; `zoomsvd inspect` checks that on many messages"
 _SKIPPING = "skipping fields that are not sensors, such as %.200r; if one tells devices apart, give --stream-from FIELD"
 _UNTIMED = (
     "the stream %.200r gets maps without time, timestamp, ts or @timestamp, which take Kafka's timestamp; if another "
@@ -68,6 +75,8 @@ class _Finding(NamedTuple):
     advice: Advice = _NO_ADVICE
     series_paths: tuple[str, ...] = ()  # the entries that tell its series, or its device, from others
     is_numpy_array: bool = False
+    has_json_text: bool = False
+    labels: frozenset[str] = frozenset()  # the paths of its text, other than its time
 
 
 class Examiner:
@@ -77,6 +86,11 @@ class Examiner:
         self._decoded, self._mapping = decoded, mapping
         self._messages_left, self._bytes_left = _EXAMINED_MESSAGES, _EXAMINED_BYTES
         self._findings: dict[int, _Finding] = {}  # by position, as one long message may feed many streams
+        self._labelled: set[str] = set()  # the streams whose messages have text that no flag uses
+        self._naming = (*mapping.stream_from, *mapping.sensor_from)
+        self._used = frozenset(
+            ["stream", *self._naming, mapping.quality_field, mapping.time_field, mapping.value_field]
+        )
         self.randomly_keyed: dict[str, bool] = {}  # streams whose keys look so, and whether each has just one message
 
     def explain_errors(self) -> None:
@@ -100,13 +114,27 @@ class Examiner:
                     self.randomly_keyed[stream] = is_alone
             if doubts != Suspicion.NAMED_BY_KEY:
                 found += self._judge(stream, doubts, position, example)
-        for stream, code, message, fields in found:
-            where = f", at the entry {fields[0]!r:.60}" if fields else ""
-            _log_once((code, message), "%s, in the stream %.200r%s: %s", code, stream, where, message)
-        return found
+        return _after_logging(found)
+
+    def turn_taking(self, messages: RecordBatch, samples: LabelSamples, known: list[Misreading]) -> list[Misreading]:
+        """Warnings for streams whose samples show mixed series, unless `known` has an `unmapped` for them already."""
+        mixed = samples.mixed_streams(messages, self._decoded, self._labelled, self._label_taking_turns)
+        warned = {each.stream for each in known if each.code == "unmapped"} if mixed else ()
+        return _after_logging(
+            [Misreading(name, "unmapped", _turns_cure(path)) for name, path in mixed.items() if name not in warned]
+        )
+
+    def _label_taking_turns(self, sample: list[KeyAndValue]) -> str | None:
+        found = place([_parsed(value) for _, value in sample], [key for key, _ in sample], is_sample=False)
+        if found is None or found.flags.get("records_from", ".") != (self._mapping.records_from or "."):
+            return None
+        return label_taking_turns(found, self._naming, lambda path: path in self._used or self._is_ignored(path))
 
     def _judge(self, stream: str, doubts: int, position: int, example: bytes | None) -> Iterator[Misreading]:
-        advice = self._finding(position).advice
+        finding = self._finding(position)
+        if not finding.labels <= self._used:
+            self._labelled.add(stream)
+        advice = finding.advice
         lacking = self._lacking(advice) if advice.flags else {}
         if not doubts & Suspicion.UNTIMED:
             lacking.pop("time_field", None)
@@ -114,7 +142,7 @@ class Examiner:
             warn_once(_UNTIMED, stream)
         if lacking.keys() & _AGAINST_MISREADING:
             yield Misreading(stream, "unmapped", self._advising(advice))
-        elif doubts & Suspicion.MIXED_SERIES:
+        elif doubts & Suspicion.MIXED_SERIES and not any(map(self._is_ignored, finding.series_paths)):
             yield Misreading(stream, "unmapped", self._mixing(position))
         if doubts & Suspicion.SKIPPED_NUMBER:
             cure = self._skipping(position, advice if lacking.keys() & _PLACES else _NO_ADVICE)
@@ -161,11 +189,16 @@ class Examiner:
         return as_typed(flags)[:1000]
 
     def _advising(self, advice: Advice) -> str:
-        return f"The messages seem to be {advice.form}. Give {self._cure_of(advice)} to read them."
+        return f"The messages seem to be {advice.form}. Give {self._cure_of(advice)} to read them{_CHECK}."
 
     def _skipping(self, position: int, advice: Advice) -> str:
         if advice.flags:
             return f"Some numbers were not stored. {self._advising(advice)}"
+        if self._finding(position).has_json_text:
+            return (
+                "Some numbers were not stored, as they are in JSON that was sent as text within the message. Have the "
+                "sender put them in a map, or else give --ignore PATTERN."
+            )
         if self._mapping.locates_readings:
             return (
                 "Numbers in a list, or in text that is more than a number, were not stored. If they are no readings, "
@@ -217,8 +250,26 @@ class Examiner:
             message = _parsed(value)
             is_array = isinstance(message, dict) and {"nd", "type", "shape", "data"} <= message.keys()
             advice = _NO_ADVICE if is_array else advise([message], [key])
-            _findings_by_shape[likeness] = _Finding(advice, _series_paths(message), is_array)
+            texts = {dotted(path): text for path, text in leaves(message) if isinstance(text, str)}
+            has_json_text = any(map(_JSON_TEXT.match, texts.values()))
+            labels = frozenset(texts).difference(words.USUAL_TIMES)
+            _findings_by_shape[likeness] = _Finding(advice, _series_paths(message), is_array, has_json_text, labels)
         return _findings_by_shape[likeness]
+
+
+def _after_logging(found: list[Misreading]) -> list[Misreading]:
+    for stream, code, message, fields in found:
+        where = f", at the entry {fields[0]!r:.60}" if fields else ""
+        _log_once((code, message), "%s, in the stream %.200r%s: %s", code, stream, where, message)
+    return found
+
+
+def _turns_cure(path: str) -> str:
+    stream, sensor, ignore = (as_typed({flag: path[:200]}) for flag in ("stream_from", "sensor_from", "ignore"))
+    return (
+        f"One sensor gets its values from series that take turns. Add {stream} if that entry names a device, {sensor} "
+        f"if it names a sensor, or else {ignore}. `zoomsvd inspect` works out all the flags."
+    )
 
 
 def _series_paths(message: object) -> tuple[str, ...]:

@@ -2,7 +2,8 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
+from dataclasses import replace
 from itertools import groupby, pairwise
 from typing import Any
 
@@ -14,6 +15,7 @@ _GIBBERISH = re.compile(rb"(?=.*\d)[0-9A-Fa-f-]{8,}|(?=.*\d)[\w+/=-]{20,}")
 _ENOUGH_KEYS = 50
 _MOST_LABELS = 4
 _MOST_CANDIDATES = 30
+_FEWEST_TURNS = 3  # that each of a label's values must have had, on average
 
 Column = Sequence[Hashable]  # a value for each record
 
@@ -132,6 +134,48 @@ def _series(found: Roles, by_key: bool, chosen: list[Entry]) -> list[list[int]]:
         for sensor in [path for path in record if path in readings][:50] or [()]:
             series[name, sensor].append(position)
     return list({tuple(positions): positions for positions in series.values()}.values())
+
+
+def label_taking_turns(found: Roles, naming: Collection[str], spare: Callable[[str], bool]) -> str | None:
+    """The path of a label whose values take turns within one sensor, in messages that all feed one stream.
+
+    `naming` has the paths that already name streams and sensors, and `spare` says which labels to pass over. This
+    becomes a lasting warning, so it asks for more than `_mixing`, whose advice the user checks.
+    """
+    by_path = {dotted(path): entry for path, entry in found.entries.items()}
+    chosen = [found.entries["stream",]] if ("stream",) in found.entries else []
+    for path in set(naming) - {"@key", "@topic"}:
+        if not (entry := by_path.get(path) or by_path.get(f"tags.{path}") or by_path.get(f"fields.{path}")):
+            return None  # the flags find their names in a way that these records do not show
+        chosen.append(entry)
+    found = replace(found, sensor_from=[])
+    labels = [each for each in found.labels() if each not in chosen and not spare(dotted(each.path))]
+    labels = [each for each in labels if each.n_distinct > 1 and each.name not in words.DESCRIPTION]
+    series = _series(found, "@key" in naming, chosen) if labels else []
+    steps = [(a, b) for positions in series for a, b in pairwise(positions)]
+    times = _column(found, found.time) if found.time else range(len(found.records))
+    is_unnamed = not any(found.keys) and not any(each.is_device for each in chosen)
+    for label in sorted(labels[:_MOST_CANDIDATES], key=lambda each: not each.is_device):
+        column = _column(found, label)
+        n_values = sum(len({column[position] for position in positions}) for positions in series)
+        changes = [(a, b) for a, b in steps if column[a] != column[b]]
+        if _FEWEST_TURNS * n_values > sum(map(len, series)) or len(changes) <= 0.3 * len(steps):
+            continue  # a message's id never comes again, and a machine's state changes seldom
+        is_known = (is_unnamed and label.is_device) or (found.is_metric and not label.is_under(["fields"]))
+        n_at_once = sum(times[a] == times[b] for a, b in changes)
+        is_cycle = len(changes) >= 0.9 * len(steps) and _is_periodic(column, series)
+        if is_known or is_cycle or n_at_once >= 0.3 * len(changes):
+            return dotted(label.path)
+    return None
+
+
+def _is_periodic(column: Column, series: list[list[int]]) -> bool:
+    """Whether each series goes through the column's values in much the same order, again and again."""
+    repeats = []
+    for positions in series:
+        values = [column[position] for position in positions]
+        repeats += [earlier == later for earlier, later in zip(values, values[len(set(values)) :], strict=False)]
+    return sum(repeats) >= 0.8 * len(repeats)
 
 
 def _mixing(found: Roles, series: list[list[int]], label: Entry) -> int:
