@@ -14,6 +14,7 @@ cdef extern from "<string.h>" nogil:
 
 cdef enum:
     PREFIX_BYTES = 5  # Confluent's: a zero, and the schema's id
+    SHORTEST_MQTT_TOPIC = 15  # spBv1.0/STATE/h
 
 cdef enum Candidate:
     PLAIN, CONNECT, COLLECTD, SENML, LINE_PROTOCOL, SPARKPLUG
@@ -33,6 +34,20 @@ def candidates(batch not None):
         if candidate != PLAIN:
             found.append((position, NAMES[<int>candidate]))
     return found
+
+
+def has_sparkplug(batch not None):
+    """Whether `candidates` would find Sparkplug. Most topics pay next to nothing: the records' sizes rule it out."""
+    cdef bytes table = batch.table
+    cdef const KafkaRecord* records = <const KafkaRecord*><const char*>table
+    cdef const KafkaRecord* record
+    cdef Py_ssize_t position
+    for position in range(len(batch)):
+        record = records + position
+        if max(key_of(record).size, headers_of(record).size) >= SHORTEST_MQTT_TOPIC and record.value_size >= 0:
+            if starts_like_sparkplug(value_of(record)) and mentions(record, "spBv1.0/"):
+                return True
+    return False
 
 
 def framed_values(batch not None, size_t max_bytes):
@@ -135,12 +150,16 @@ cdef inline bint take_word(Bytes* text, const char* word) noexcept:
     return True
 
 
+cdef inline bint starts_like_sparkplug(Bytes value) noexcept:
+    return not value.size or value.at[0] in b"\x08\x12\x18\x22\x2a"  # the tags of its payload's five fields
+
+
 cdef inline Candidate candidate_of(const KafkaRecord* record) noexcept:
     cdef Bytes text = value_of(record)
-    cdef uint8_t first = text.at[0] if text.size else 0x08
+    cdef uint8_t first = text.at[0] if text.size else 0
     if 0x80 <= first < 0xa0 or 0xdc <= first <= 0xdf:  # a map or a list in msgpack
         return PLAIN
-    if first in b"\x08\x12\x18\x22\x2a" and mentions(record, "spBv1.0/"):  # the tags of its payload's five fields
+    if starts_like_sparkplug(text) and mentions(record, "spBv1.0/"):
         return SPARKPLUG
     take_word(&text, b"\xef\xbb\xbf")
     if take_word(&text, "{"):

@@ -73,7 +73,7 @@ class BirthSearch:
 
     def _ranges_before(self, spans: list[OffsetSpan]) -> dict[InputPartition, tuple[int, int]]:
         """The offsets that may have been written before these messages, in each topic that has Sparkplug."""
-        topics = {span.partition.topic for span in spans if _has_sparkplug(span.messages)}
+        topics = {span.partition.topic for span in spans if sniffing.has_sparkplug(span.messages)}
         if not topics:
             return {}
         self._note([span for span in spans if span.partition.topic in topics])
@@ -123,12 +123,6 @@ class BirthSearch:
             is_same_topic = stored.get("topic_id") == partition.topic_id
             self._searched[partition] = Intervals(stored["searched"] if is_same_topic else [])
         return self._searched[partition]
-
-
-def _has_sparkplug(records: RecordBatch) -> bool:
-    if not sniffing.mentioning(records, b"spBv1.0/"):
-        return False
-    return any(name == "sparkplug" for _, name in sniffing.candidates(records))
 
 
 def _key(partition: InputPartition) -> bytes:
