@@ -27,6 +27,8 @@ _PREFIXES = {
     "": 1, "n": 1e-9, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 1e-2, "h": 1e2, "k": 1e3, "K": 1e3, "M": 1e6,
     "G": 1e9, "T": 1e12, "Ki": 2**10, "Mi": 2**20, "Gi": 2**30, "Ti": 2**40,
 }  # fmt: skip
+# Dashboards shorten 1200 to 1.2 K. A plain number has the unit "1".
+MULTIPLES = {"1": 1.0, "K": 1e3, "k": 1e3, "Mil": 1e6, "Bil": 1e9, "Tri": 1e12}
 _WORDS = {"true": 1.0, "false": 0.0, "inf": float("inf"), "+inf": float("inf"), "-inf": -float("inf")}
 
 
@@ -76,6 +78,8 @@ def conversion(unit: str, target: str) -> float | None:
     >>> conversion("kW", "W"), conversion("MWh", "kWh"), conversion("min", "in"), conversion("°F", "°C")
     (1000.0, 1000.0, None, None)
     """
+    if unit in MULTIPLES and target in MULTIPLES:
+        return MULTIPLES[unit] / MULTIPLES[target]
     for (one, size), (other, target_size) in product(_PREFIXES.items(), repeat=2):
         base = unit.removeprefix(one)
         # A prefix before m³ is cubed too, and a minute is no thousandth of an inch.

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ..errors import BadRowError
 from ..types import Floats, Ints
 from .formats.delimited import TextParser
+from .formats.growth import check_unpacked
 from .formats.paired import unpaired
 from .formats.typed import typed_frames
 from .formats.unpacking import OpenFile
@@ -46,8 +47,10 @@ class Scan:
         """Parse the file to its end, or until it has given well over `max_values` numbers."""
         plan = self.plan
         readers: dict[int | None, TimeReader] = defaultdict(lambda: TimeReader(plan.time))
-        is_text = plan.format == "text"
+        is_text, n_cells = plan.format == "text", 0
         for frame in TextParser(file.content, plan, self.account) if is_text else typed_frames(file.content, plan):
+            n_cells += frame.size  # each counts as a byte, as in CSV; other formats may have millions in a few bytes
+            check_unpacked(n_cells, file.size_on_disk)
             for sensor, lines in unpaired(frame, plan) if plan.pairs else [(None, frame)]:
                 timed = self._add_times(lines, readers[sensor].read(lines)) if plan.time.parts and len(lines) else lines
                 if len(timed):

@@ -18,7 +18,7 @@ from ..patterns import matches
 from ..storage.readings import BAD_QUALITY
 from ..types import Floats, Ints
 from . import words
-from .cells import are_states, conversion, read_number
+from .cells import MULTIPLES, are_states, conversion, read_number
 from .plan import EMPTY, QUALITY, SENSOR, Plan
 from .scan import Scan
 from .table import check_width, distinct
@@ -169,6 +169,13 @@ class Series:
         """Choose a sensor's unit, and give the factor for each of its other units."""
         account, n_bare = self._account, cells.bare[_ONE] + cells.bare[_OTHER]
         given = next((unit for pattern, unit in self._plan.units if matches(pattern, sensor)), None)
+        if not given and cells.units.keys() == {"K"} and n_bare:
+            raise BadRowError(
+                f"some numbers of {sensor!r:.60} end in K; give --unit {f'{sensor}=1'!r:.80} if that is a thousand, or "
+                f"--unit {f'{sensor}=K'!r:.80} if it is kelvin"
+            )
+        if not given and {"K"} != cells.units.keys() <= MULTIPLES.keys():
+            given = "1"
         account.units[sensor] = target = given or min(cells.units, key=len)
         factors = {unit: conversion(unit, target) for unit in cells.units if unit != target}
         either = " or ".join(f"--unit {f'{sensor}={unit}'!r:.80}" for unit in list(cells.units)[:3])

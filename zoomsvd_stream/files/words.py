@@ -12,15 +12,17 @@ def _any_of(words: str, flags: int = re.IGNORECASE) -> re.Pattern[str]:
 GAPS = ("", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "-nan", "null", "NULL", "None", "<NA>", "NaT", "\\N")
 STATUS = _any_of(
     r"\W+ #[A-Z/0!?]+ [<>].* err(or)?\W*\d* bad\b.* fault fail(ed|ure)? off(line)? (over|under)(range|flow|load)? ovf "
-    r"ol invalid missing no.?data shutdown calib\w* .*timeout unavailable unknown undefined data.?loss"
+    r"ol invalid missing no.?data shutdown calib\w* .*timeout unavailable unknown undefined data.?loss "
+    r"opening closing"
 )
-STATES = {"on": 1.0, "off": 0.0, "open": 1.0, "closed": 0.0, "active": 1.0, "inactive": 0.0}
+STATES = {"on": 1.0, "off": 0.0, "open": 1.0, "opened": 1.0, "closed": 0.0, "active": 1.0, "inactive": 0.0}
 POOR_QUALITY = _any_of(r".*(bad|invalid|uncertain|questionable|down|fault|fail|stale|null|err).*")
 SUMMARY = _any_of(r"(grand\W|sub)?(totals?|sum|summe|gesamt|average|avg|mean|median|min(imum)?|max(imum)?|count)\b.*")
 UNIT = _any_of(
     r"[\[(].*[\])] [^\s\[(]{0,4}[°%‰/²³µμΩ℃]\S{0,6} - "
     r"[kMGmunhdc]?(V|A|Ah|W|Wh|VAh?|(?i:varh?)|Pa|Hz|N|Nm|J|g|m|s|l|L|bar|S|[Oo]hms?)(\^?[23])? "
-    r"([kKMGT]i?)?B [CFK] (?i:lbs?|gal|hp|btu|mins|hours?|days?|deg.*|volts?|amps?|rpm|psi[ag]?) "
+    r"([kKMGT]i?)?B [CFKk] Mil Bil Tri "
+    r"(?i:lbs?|gal|hp|btu|mins|hours?|days?|deg.*|volts?|amps?|rpm|psi[ag]?) "
     r"(?i:pp[mbt]v?|db[am]?|lux|lx|gpm|cfm|ntu|mph|kph|knots|kts|ft|in(Hg)?) "
     r"(?i:celsius|fahrenheit|kelvin|percent|pct|sec(onds)?|min|h|hr|yr|mo|dy|mn|units?|unitless|rad|mmHg|counts) "
     r"TS RN Smp Avg Tot Min Max Std UTC (?i:[ymdhs]{2,4}([-.:\sT][ymdhs]{2,4})+) string double float long dateTime.*",

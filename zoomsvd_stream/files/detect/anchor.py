@@ -45,6 +45,8 @@ def find_start(head: Head) -> tuple[int | None, bool]:
         raise BadRowError(f"its start, {text!r}, is not one clear time; give --day-first, --month-first or --start")
     if moments.unclear[0] and not head.choices.timezone:
         raise unclear_zone(f"its start, {text!r},")
+    if doubt := head.preamble.doubt_of_start():
+        head.account.warnings.append(f"{doubt}; check the span, which --start moves.")
     return starts.pop(), bool(moments.zoned[0])
 
 

@@ -14,6 +14,7 @@ from ..time.zones import ABBREVIATIONS
 
 _SAMPLE = 200
 _ZONE = re.compile(r"[A-Z]{2,3}T|UTC|(UTC|GMT)?[-+]\d\d:\d\d|[-+](0\d|1[0-4])[034][05]")
+_TIME_WORD = re.compile(r"Time|(?<![A-Za-z])(?:t|(?i:time|zeit))(?![A-Za-z])")
 _UNITS = {
     "s|secs?|seconds?": ("s", 1), "ms|msec|millis(econds?)?": ("ms", 1), "[uµμ]s|usec|micros(econds?)?": ("us", 1),
     "ns|nanos(econds?)?": ("ns", 1), "min|minutes?": ("s", 60), "h|hrs?|hours?": ("s", 3600), "d|days": ("s", 86_400),
@@ -146,6 +147,11 @@ class Candidate:
             return False
         steps = np.diff(self.numbers)
         return self.numbers[0] == 0 or bool(len(steps) >= 10 and np.mean(steps > 0) > 0.9)
+
+    @property
+    def may_be_own_time(self) -> bool:
+        """Whether it rises, and one word of its name means time."""
+        return bool(_TIME_WORD.search(self.full_name)) and self.rises
 
 
 def _most(found: list[bool]) -> bool:

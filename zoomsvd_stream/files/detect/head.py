@@ -12,10 +12,10 @@ import pandas as pd
 from charset_normalizer import from_bytes
 
 from ...errors import BadRequestError, BadRowError
-from ..cells import EITHER_MARK, as_text, read_number
+from ..cells import as_text
 from ..formats import typed
 from ..formats.annotated import INFLUX, as_one_table
-from ..formats.lines import HEAD_LINES, first_lines
+from ..formats.lines import HEAD_LINES, SEGMENT_END, first_lines, new_segment
 from ..formats.own_header import names_in
 from ..formats.unpacking import OpenFile
 from ..plan import SENSOR, TAG, Plan
@@ -24,6 +24,7 @@ from ..table import Account, distinct
 from . import makers
 from .candidates import Candidate
 from .choices import Choices
+from .decimal_marks import find_decimal
 from .header import find_header
 from .preamble import Preamble
 
@@ -49,7 +50,7 @@ def read_head(file: OpenFile, choices: Choices, account: Account) -> tuple[Plan,
     plan = Plan(file.format, file.compression, choices.sheet, bad_lines=choices.bad_lines)
     if file.format != "text":
         maker, columns = _typed_columns(file.content, plan, choices)
-        return replace(plan, maker=maker), Head(columns, Preamble([]), makers.flags(maker, columns, choices), account)
+        return replace(plan, maker=maker), Head(columns, Preamble([], ""), makers.flags(maker, columns, choices), account)
 
     plan = replace(plan, encoding=choices.encoding or _find_encoding(file))
     n_skipped = max(choices.header_line or 0, choices.data_line or 0)
@@ -58,13 +59,15 @@ def read_head(file: OpenFile, choices: Choices, account: Account) -> tuple[Plan,
     if maker == INFLUX and choices.separator:
         as_one_table(file, plan.encoding, choices.separator)
         lines = first_lines(file.content, plan.encoding, n_skipped)
+    if choices.bad_lines != "skip" and len(ends := [n for n, one in enumerate(lines, 1) if SEGMENT_END in one]) > 2:
+        raise new_segment(ends[2])
     plan, columns = find_header(lines, plan, choices, account)
     if maker == makers.HOME_ASSISTANT:  # only thermostats and the like have more than three fields
         plan = replace(plan, min_fields=min(plan.min_fields, 3))
     if not choices.encoding and plan.encoding == _WINDOWS and any(_GARBLED.search(c.full_name) for c in columns):
         raise BadRowError("its names are in neither UTF-8 nor Windows-1252; give --encoding, such as cp1251 or gbk")
-    plan = replace(plan, maker=maker, decimal=choices.decimal or _find_decimal(columns, plan.separator))
-    preamble = Preamble(lines[: (plan.header_line or plan.data_line) - 1])
+    plan = replace(plan, maker=maker, decimal=choices.decimal or find_decimal(columns, plan.separator))
+    preamble = Preamble(lines[: (plan.header_line or plan.data_line) - 1], plan.separator)
     return plan, Head(columns, preamble, makers.flags(maker, columns, choices), account)
 
 
@@ -97,17 +100,6 @@ def _find_encoding(file: OpenFile) -> str:
     n_numbers = {match.encoding: len(_NUMBER.findall(str(match))) for match in matches}
     best = max(sorted(n_numbers, key=_ENCODINGS.index), key=n_numbers.__getitem__)
     return _WINDOWS if best == "cp1252" else codecs.lookup(best).name
-
-
-def _find_decimal(columns: list[Candidate], separator: str) -> str | None:
-    """The mark that most of the first cells need, or None if they do not tell."""
-    # Spread over the first lines, since a column may have whole numbers for a long time.
-    sample = (cell for column in columns for cell in column.cells[:: 1 + len(columns) * len(column.cells) // 4000])
-    telling = (cell for cell in sample if ("." in cell or "," in cell) and not EITHER_MARK.fullmatch(cell))
-    if lead := sum(-1 if number.foreign else 1 for cell in telling if (number := read_number(cell, "."))):
-        return "." if lead > 0 else ","
-    # Semicolons are used where the comma is the decimal mark.
-    return "," if separator == ";" and any("," in cell for column in columns for cell in column.cells) else None
 
 
 def _typed_columns(content: IO[bytes], plan: Plan, choices: Choices) -> tuple[str | None, list[Candidate]]:

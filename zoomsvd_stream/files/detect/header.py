@@ -216,7 +216,7 @@ def _refuse_rows_above(above: list[SplitLine]) -> None:
 
 
 def _refuse_unfit_header(record: SplitLine, shape: Shape) -> None:
-    if len(record.cells) == shape.width > 2 and all(kind(cell) == CellKind.TIME for cell in record.cells[1:]):
+    if len(record.cells) == shape.width > 2 and _kinds(record)[-2:] == [CellKind.TIME] * 2:
         raise BadRowError(f"line {record.line}: the times run along a line; transpose the table, or give --no-header")
     if sum(map(bool, record.cells)) > 1 and not has_values(record.cells) and not _COMMENT.match(record.cells[0]):
         raise _unfit(record, shape)

@@ -56,7 +56,7 @@ def find_pairs(first: list[Candidate], groups: list[list[Candidate]], head: Head
         raise BadRequestError("--time-per-sensor: its columns are not times and sensors in turn")
     n_sensors = Counter(own for index, own in found.items() if columns[index].numbers)
     is_regular = len(n_sensors) == len(starts) and len(set(n_sensors.values())) == 1
-    if not is_told and is_regular and (lead.is_date or lead.is_epoch):
+    if not is_told and is_regular:
         raise BadRowError(
             f"{rivals[0].label!r:.60} may be the time of the sensors beside it, or {lead.label!r:.60} that of all; "
             f"give --time-per-sensor or --time-column {lead.index + 1}"

@@ -4,6 +4,7 @@ import re
 from fractions import Fraction
 from itertools import pairwise
 
+from ..formats.lines import SEGMENT_END, split_lines
 from ..words import plain
 
 _UNITS: dict[str, int | Fraction] = {
@@ -12,14 +13,19 @@ _UNITS: dict[str, int | Fraction] = {
 }  # fmt: skip
 _RATE_UNITS: dict[str, int | Fraction] = {"": 1, "hz": 1, "khz": 10**3, "mhz": 10**6, "s/s": 1, "sps": 1}
 _ENTRY = re.compile(r"""\W*([^\t,;:="]+)"?\s*[\t,;:=][\s,;:="]*([^\t;"\n]*)""")
-_AMOUNT = re.compile(r"(\d+(?:[.,]\d+)?(?:e[-+]?\d\d?)?)[\s,]*([^\s\d,]*)", re.IGNORECASE)
+_AMOUNT = re.compile(r"-?(\d+(?:[.,]\d+)?(?:e[-+]?\d\d?)?)[\s,]*([^\s\d,]*)", re.IGNORECASE)
 
 
 class Preamble:
     """Lines of a key and a value, or a line of keys above their values. Of a repeated key, the last counts."""
 
-    def __init__(self, lines: list[str]) -> None:
+    def __init__(self, lines: list[str], separator: str) -> None:
         self._entries = [(found[1], found[2].strip(" ,")) for line in lines if (found := _ENTRY.match(line))]
+        self._by_channel: dict[str, list[str]] = {}
+        if any(SEGMENT_END in line for line in lines):  # LabVIEW gives a value for each channel
+            records = (list(filter(None, cells)) for _, cells in split_lines(lines, separator))
+            self._by_channel = {cells[0]: cells[1:] for cells in records if len(cells) > 1}
+            self._entries = [(key, values[0]) for key, values in self._by_channel.items()]
         for above, below in pairwise(re.split(r"[,;\t]", line.strip()) for line in lines):
             if len(set(above)) == len(above) == len(below) > 3 and all(above) and not re.search(r"\d", "".join(above)):
                 self._entries[:0] = zip(above, below, strict=True)
@@ -27,6 +33,16 @@ class Preamble:
     def _entry(self, keys: str) -> tuple[str, str]:
         """The last key that matches, and its value."""
         return next((entry for entry in reversed(self._entries) if re.fullmatch(keys, plain(entry[0]))), ("", ""))
+
+    def varies(self, key: str) -> bool:
+        """Whether LabVIEW's channels have different values under this key."""
+        return len(set(self._by_channel.get(key, ()))) > 1
+
+    def doubt_of_start(self) -> str:
+        """Why the start may not be that of every channel's first row, or ""."""
+        if self.varies("Date") or self.varies("Time"):
+            return "Its channels start at different times, and all were given the first one's"
+        return "Its X0 is not 0, and may or may not be part of its start time" if self._amount("x0", _UNITS) else ""
 
     def zone(self) -> str:
         """The zone as it is written, or ""."""
@@ -37,7 +53,6 @@ class Preamble:
         """The start as it is written, or "". A date alone may be that of the export, so it is not enough."""
         date = self._entry("(start)?date")[1].split(",")[0]
         time = self._entry("(start)?time|t0|start(ed)?|startdatetime|(acquisition|recording)start(time)?")[1]
-        time = re.sub(r",(?=\d+:).*", "", time)  # one for each channel
         return time if not re.match(r"\d\d?:", time) else f"{date} {time}" if date else ""
 
     def step(self) -> Fraction | None:

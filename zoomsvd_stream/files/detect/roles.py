@@ -17,6 +17,7 @@ from ..table import check_width
 from ..tally import NO_LABEL, Tally
 from .candidates import Candidate
 from .choices import Choices, find_columns
+from .decimal_marks import check_other_mark, check_thousands
 from .head import Head
 from .tags import FEW_WORDS, combinations, find_tags, is_text, needed_tags, value_column
 from .time_columns import find_time
@@ -110,7 +111,9 @@ def complete(plan: Plan, scan: Scan, head: Head, given: Choices) -> Plan:
         raise BadRowError("no column holds a sensor's numbers; check --separator and --decimal, or give --sensor")
     check_width(len(values))
     for tally in values:
-        _check_decimal_marks(tally, scan, choices)
+        check_other_mark(tally, scan, is_given=bool(choices.decimal))
+    if not choices.decimal:
+        check_thousands(values, scan, head.columns)
     events = [] if tags else _event_columns(scan, values)
     columns = list(plan.columns)
     for tally, role in (roles | dict.fromkeys(tags, TAG)).items():
@@ -218,23 +221,6 @@ def _tags(plan: Plan, scan: Scan, values: list[Tally], choices: Choices) -> list
     if plan.tags or not (plan.time.parts and values) or choices.wide:
         return [scan.tallies[index] for index in plan.tags]
     return find_tags(scan, plan.time.date_order, values)
-
-
-def _check_decimal_marks(tally: Tally, scan: Scan, choices: Choices) -> None:
-    """Check the decimal mark that the first lines suggested against the rest of a column."""
-    decimal = scan.plan.decimal
-    if tally.doubtful and not choices.decimal:
-        line, cell = tally.doubtful
-        mark = f"mark in {cell!r} of {tally.label!r:.60}"
-        if tally.foreign or not decimal:
-            cause = f"the {mark} may separate thousands or decimals; give --decimal . or --decimal ,"
-            raise BadRowError(f"{scan.plan.place} {line}: {cause}")
-        scan.account.notes.append(f"The {mark} was taken to separate thousands; if it does not, give --decimal.")
-    if tally.foreign and decimal:
-        scan.account.warnings.append(
-            f"{tally.label!r:.60} has numbers with another decimal mark than {decimal!r}, and was read with that "
-            "other mark; if its cells are not numbers, give --exclude."
-        )
 
 
 def _event_columns(scan: Scan, values: list[Tally]) -> list[int]:

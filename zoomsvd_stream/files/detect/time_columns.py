@@ -24,7 +24,12 @@ def find_time(head: Head, barred: set[int]) -> tuple[TimeRule, set[int], dict[in
     chosen = find_columns("--time-column", choices.time_column, [column.full_name for column in head.columns])
     free = [column for column in head.columns if column.cells and column.index not in barred.union(chosen)]
     groups = [] if choices.no_time else _groups(free, head)
+    looks_for_pairs = choices.time_per_sensor or not chosen
     used = [head.columns[index] for index in chosen] or next(iter(groups), [])
+    # Under a name such as `FT2 Time`, rising numbers are taken for a time only if the next sensor has such a one too.
+    if looks_for_pairs and not (groups or choices.no_time) and (counts := [[c] for c in free if c.may_be_own_time]):
+        groups = counts if find_pairs(used or counts[0], counts, head) else []
+        used = used or next(iter(groups), [])
     if not used:
         if not choices.no_time:
             _refuse_hidden_time(free, head)
@@ -32,7 +37,10 @@ def find_time(head: Head, barred: set[int]) -> tuple[TimeRule, set[int], dict[in
     rule, others = time_rule.draft(used, head), [column for group in groups for column in group if column not in used]
     if choices.rate or (choices.start is not None and rule.origin is None):
         raise BadRequestError(f"it has times in {used[0].label!r}; leave out --start and --rate, or give --no-time")
-    pairs = find_pairs(used, groups, head) if choices.time_per_sensor or not chosen else {}
+    pairs = find_pairs(used, groups, head) if looks_for_pairs else {}
+    units = {head.columns[own[0]].unit for own in pairs.values()} - {None}
+    if len(units) > 1 and rule.parts[0][1] == "count" and not choices.time_unit:
+        raise BadRowError("its columns of time differ in their units; read each alone, with --time-column and --sensor")
     if others and not chosen and not pairs:
         account.notes.append(
             "Several columns tell the time, and the first was taken; --time-column names one, and --time-per-sensor "

@@ -11,6 +11,7 @@ import numpy as np
 from ...errors import BadRequestError, BadRowError
 from ...types import Ints
 from .. import words
+from ..arranging import count_steps
 from ..plan import TimeRule
 from ..scan import Scan
 from ..time.moments import CALENDAR, CLOCK_DIGITS, LENGTHS
@@ -20,6 +21,7 @@ from .anchor import find_start, with_origin, with_zone
 from .candidates import Candidate, named_parts
 from .head import Head
 
+_RESTARTED = "its header starts again further down"
 _YEAR_2000 = 946_684_800
 _CLOCK_MEANINGS = {0: "time of day", 4: "hhmm", 6: "hhmmss"}
 _ORDER_FLAGS = {"dmy": "--day-first", "mdy": "--month-first", "ymd": "--year-first"}
@@ -152,6 +154,9 @@ def complete(rule: TimeRule, scan: Scan, head: Head) -> TimeRule:
     """Add the zone to a rule that has columns. A file without any may get its times from a start and a rate."""
     if not rule.parts:
         return _by_rate(head)
+    is_elapsed = rule.parts[0][1] == "count" and not head.columns[rule.columns[0]].is_epoch and not scan.plan.pairs
+    if is_elapsed and head.account.skipped_lines["repeated header"] and count_steps(scan.times(None)).down:
+        raise BadRowError(f"{_RESTARTED}, and so does its count of time; cut the file there, or give --no-time")
     if scan.unclear_zone and not head.choices.timezone:
         raise unclear_zone(scan.unclear_zone)
     if not rule.format and (not scan.all_zoned or rule.parts[0][1] in CLOCK_DIGITS):
@@ -190,6 +195,10 @@ def _by_rate(head: Head) -> TimeRule:
                 f"The preamble gives {float(1 / step):g} rows a second; --start makes times of it."
             )
         return rule
+    if not choices.rate and head.preamble.varies("Delta_X"):
+        raise BadRowError("its channels differ in Delta_X; take those of one rate with --sensor, --start and --rate")
+    if not choices.rate and head.account.skipped_lines["repeated header"]:
+        raise BadRowError(f"{_RESTARTED}; cut the file there, or, if there was no pause, give --start and --rate")
     description = f"{float(1 / step):g} rows a second{'' if choices.rate else ', as the preamble says'}"
     passed = 0 if choices.start is None else int(choices.rows_before * step * 10**9)
     return replace(rule, description=description, origin=rule.origin + passed, step=step)

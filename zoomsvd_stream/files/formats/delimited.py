@@ -16,7 +16,10 @@ from ...errors import BadRowError
 from .. import words
 from ..plan import Plan
 from ..table import Account
-from .lines import SPACES, TORN, CellKind, SplitLine, blocks, first_lines, has_values, is_summary, kind, split_lines
+from .lines import (
+    SEGMENT_END, SPACES, TORN, CellKind, SplitLine, blocks, first_lines, has_values, is_summary, kind, new_segment,
+    split_lines,
+)  # fmt: skip
 
 BLOCK_CHARACTERS = 2**21
 
@@ -124,6 +127,8 @@ class TextParser:
         if not any(cells):
             skipped["empty"] += 1
             return False
+        if cells[0] == SEGMENT_END and plan.bad_lines != "skip":
+            raise new_segment(line)
         if tuple(cells) in self._above:
             skipped["repeated header"] += 1
             return False

@@ -15,7 +15,7 @@ def check_unpacked(n_unpacked: int, n_packed: int) -> None:
     if n_unpacked > FREE_BYTES + MAX_RATIO * n_packed:
         raise TooLargeError(
             f"it unpacks to over {MAX_RATIO} times its size, which is the limit past {FREE_BYTES // 2**20} MiB; if you "
-            "trust it, unpack it first"
+            "trust it, unpack it first, or save it as CSV"
         )
 
 

@@ -48,6 +48,8 @@ def convert(content: IO[bytes], out: IO[bytes], flags: ReadingFlags, account: Ac
         # Cells are Python objects here, each several times the size of a number.
         if len(records) * max(len(keys), 8) >= table.CHUNK_VALUES // (4 if len(keys) < 256 else 1):
             check_cells(n_rows * len(keys), n_values)
+            if n_values > MAX_COPIES + content.tell():
+                raise TooLargeError(f"line {line}: its lists' outer entries pass the limit of one value for each byte")
             batches.append((spool.put(_frame(records, lines, keys)), len(records)))
             lines, records = [], []
     if records:

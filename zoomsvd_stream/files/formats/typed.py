@@ -1,5 +1,6 @@
 """Formats whose columns have names and types: Parquet, .npy, the .npz that `export` writes, and converted ones."""
 
+import io
 import json
 import math
 import zipfile
@@ -12,30 +13,40 @@ import numpy as np
 import pandas as pd
 from numpy.lib import format as npy
 
-from ...errors import BadRequestError, BadRowError
+from ...errors import BadRowError
 from .. import table
 from ..plan import Plan
-from .converting import converted_frames
+from .converting import converted_frames, require_extra
+from .growth import check_unpacked
 
 OWN_NAMES = b"zoomsvd.names"  # in a Parquet file's metadata
 
 
 def require_pyarrow() -> Any:
     """The pyarrow module with its Parquet part, or an error that says how to install it."""
-    try:
-        import pyarrow.parquet
-    except ImportError:
-        raise BadRequestError("Parquet needs pyarrow: pip install 'zoomsvd-stream[parquet]'") from None
+    require_extra("Parquet", "parquet", "pyarrow")
+    import pyarrow.parquet
+
     return pyarrow
 
 
 def _parquet_frames(content: IO[bytes]) -> Iterator[pd.DataFrame]:
-    pyarrow = require_pyarrow()
+    pyarrow, size = require_pyarrow(), content.seek(0, io.SEEK_END)
     try:
-        file = pyarrow.parquet.ParquetFile(content, buffer_size=2**16, pre_buffer=False)
+        about = pyarrow.parquet.read_metadata(content)
+        groups = map(about.row_group, range(about.num_row_groups))
+        parts = [group.column(index) for group in groups for index in range(group.num_columns)]
+        n_bytes = sum(max(part.total_uncompressed_size, part.num_values) for part in parts)
+        check_unpacked(n_bytes, size)
+        # A text that repeats is stored once, and is measured before it is copied into each row.
+        texts = {part.path_in_schema for part in parts if part.physical_type == "BYTE_ARRAY"}
+        file = pyarrow.parquet.ParquetFile(content, read_dictionary=texts, buffer_size=2**16, pre_buffer=False)
         names = _own_names(file.schema_arrow)
         for batch in file.iter_batches(_rows_at_once(len(file.schema_arrow)), use_threads=False):
             frame = batch.to_pandas(ignore_metadata=True, integer_object_nulls=True)
+            for _, cells in frame.select_dtypes("category").items():
+                n_bytes += sum(n * len(str(text)) for text, n in cells.value_counts().items() if len(str(text)) > 256)
+            check_unpacked(n_bytes, size)
             yield frame.set_axis(names, axis=1) if names else frame.rename(columns={"__index_level_0__": "index"})
     except (pyarrow.ArrowException, OSError) as error:
         raise BadRowError(f"it is a damaged or unfinished Parquet file ({error!s:.100}); copy it again") from None

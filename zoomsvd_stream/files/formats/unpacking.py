@@ -66,6 +66,7 @@ class OpenFile:
             raw.seek(0)
         self.digest: str = hashlib.file_digest(raw, xxh3_128).hexdigest()  # type: ignore[call-overload]
         self.content, self.size, self.position = raw, raw.tell(), raw.tell  # size and position are before unpacking
+        self.size_on_disk = self.size
         self._unpack(stack)
         start = self._start()
         for mark, what in _FOREIGN.items():
