@@ -110,7 +110,7 @@ def test_a_time_that_is_not_one_moment_is_refused(zoomsvd, flags, words):
     assert (outcome.status, words in outcome.err) == (2, True)
 
 
-@pytest.mark.parametrize("command", ["alerts", "dead-letters"])
+@pytest.mark.parametrize("command", ["alerts", "dead-letters", "ingest", "serve", "backfill"])
 def test_since_is_always_a_date(command):
     line = ["--since", "2017", "--timezone", "+01:00"]
     context = cli.zoomsvd.commands[command].make_context(command, line, resilient_parsing=True)

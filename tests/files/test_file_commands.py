@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from unittest.mock import MagicMock
 
 import numpy as np
 import pandas as pd
@@ -136,3 +137,64 @@ def test_a_row_from_1970_does_not_hide_the_others_in_a_timeline(zoomsvd):
     assert "1970" in zoomsvd("import", "rows.csv", *INTO).err
     with zs.Store("store") as store:
         assert store["pump"].timeline().n_rows.tolist() == [1, 60, 60, 60, 60]
+
+
+def save_power(name, day, *cells):
+    Path(name).write_text("Time,P\n" + "".join(f"2026-03-{day} 10:0{n},{cell}\n" for n, cell in enumerate(cells)))
+
+
+def test_later_files_are_converted_to_the_unit_that_the_stream_has(zoomsvd):
+    save_power("a.csv", 11, "900 W", "0")
+    save_power("b.csv", 12, "1.1 kW", "Bad")
+    save_power("c.csv", 13, "2 MW")
+    save_power("d.csv", 14, "5 hp")
+    assert zoomsvd("import", "a.csv", "b.csv", *INTO, "--tolerance", 0).status == 0
+    with zs.Store("store") as store:
+        store["pump"].rename_sensor("P", "power")
+    assert "from MW to W" in zoomsvd("import", "c.csv", *INTO).out
+    assert "is in hp, but its other rows are in W" in zoomsvd("import", "d.csv", *INTO).err
+    assert "already" in zoomsvd("import", "b.csv", *INTO).err
+    assert_array_equal(stored()["power"], [900, 0, 1100, np.nan, 2e6])
+
+
+def save_meter(name, prefix="", size=1):
+    """Two tags that report a moment apart, one of them a counter."""
+    load = np.random.default_rng(0).uniform(1000, 2000, 400).round()
+    lines = [
+        f"{time},load,{watts / size} {prefix}W\n{time + pd.Timedelta('200ms')},energy,{joules}\n"
+        for time, watts, joules in zip(
+            pd.date_range("2026-03-01", periods=400, freq="s"), load, load.cumsum(), strict=True
+        )
+    ]
+    Path(name).write_text("time,tag,value\n" + "".join(lines))
+
+
+GRID = ("--interval", "1s", "--counter", "en*")
+
+
+def test_score_makes_a_files_readings_into_rows_as_the_stream_did(zoomsvd):
+    save_meter("watts.csv")
+    save_meter("kilowatts.csv", "k", 1000)
+    zoomsvd("import", "watts.csv", *INTO, *GRID, "--tolerance", 0)
+    zoomsvd("export", "pump", "--store", "store", "-o", "rows.csv")
+    with zs.Store("store") as store:
+        fitted = store["pump"].fit_baseline("normal")
+    expected = fitted.score(stored())
+    for file, warning in (("kilowatts.csv", ""), ("rows.csv", "rates already")):
+        status, out, err = zoomsvd("score", "pump", "normal", file, "--store", "store", "--json")
+        assert (status, warning in err, "--interval" in err) == (0, True, False)
+        assert_allclose(json.loads(out)["t2"], expected.t2)
+
+
+def test_publish_sends_the_rows_that_import_would_store(zoomsvd, monkeypatch):
+    sent = []
+    monkeypatch.setattr("zoomsvd_stream.kafka.publisher.Publisher", MagicMock())
+    monkeypatch.setattr("zoomsvd_stream.cli.commands.loading.counted", lambda *_: "")
+    monkeypatch.setattr("zoomsvd_stream.cli.commands.loading._send", lambda _, stream, table: sent.append(table))
+    save_meter("watts.csv")
+    zoomsvd("import", "watts.csv", *INTO, *GRID, "--tolerance", 0)
+    assert zoomsvd("publish", "watts.csv", "-b", "x", "-t", "t", *INTO[2:], *GRID)[::2] == (0, "")
+    ((times, rows),) = sent[0].chunks()
+    assert (len(rows), rows[1, 0]) == (400, rows[1, 1])
+    assert_array_equal(rows, stored())
+    assert_array_equal(times.view("datetime64[ns]"), stored().index)

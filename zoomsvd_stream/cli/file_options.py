@@ -32,8 +32,9 @@ class InputFiles:
     def read_joined(self, *, max_values: int | None = None, **more: Any) -> "Table":
         """Read the files, print how each was read, and return them as one table."""
         from ..files.table import joined
+        from ..files.units import in_same_units
 
-        tables = self.read_each(max_values=max_values, **more)
+        tables = list(in_same_units(self.read_each(max_values=max_values, **more), {}))
         print_accounts(tables)
         return joined(tables)
 

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable
 from contextlib import suppress
-from tempfile import TemporaryDirectory
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,10 @@ import numpy as np
 from ..errors import EmptyRangeError
 from ..files.plan import SENSOR, Plan
 from ..files.table import Chunk, Table, sliced
+from ..monitoring.baseline import grid_of
 from ..settings import Settings
-from ..store import Store
 from ..times import format_time
+from .gridding import on_grid
 from .output.terminal import say
 
 _ROWS, _SENSORS = 5, 6
@@ -35,25 +36,19 @@ def _joined(chunks: Iterable[Chunk]) -> Chunk:
 
 
 def _on_grid(table: Table, settings: Settings) -> Chunk:
-    """Store the first readings in a scratch store, so that the rows are made by the code that will make them."""
-    interval = settings.interval or 1
-    lengths: dict[str, Any] = {
-        name: f"{length}ns" for name in ("interval", "hold") if (length := getattr(settings, name))
-    }
-    with TemporaryDirectory() as folder, Store(folder) as store:
-        stream = store.stream("preview", tolerance=0, counters=settings.counters, **lengths)
-        places: list[int] = []
-        for times, rows in table.chunks():
-            assert times is not None
-            # A counter's first reading makes no row, so one more interval is taken than is shown.
-            places = np.union1d(places, times // interval).astype(int).tolist()[: _ROWS + 1]
-            if (wanted := times // interval <= places[-1]).any():
-                stream.append(rows[wanted], times[wanted].view("datetime64[ns]"), table.sensors)
-            if not wanted.all():
-                break
-        with suppress(EmptyRangeError):
-            found = stream.reconstruct(sensors=list(table.sensors))
-            return Chunk(found.times[:_ROWS].astype("datetime64[ns]").view(np.int64), found.rows[:_ROWS])
+    """The rows that the readings of the first few intervals make."""
+    interval, n_readings = settings.interval or 1, 0
+    places: list[int] = []
+    for times, _ in table.chunks():
+        assert times is not None
+        # A counter's first reading makes no row, so one more interval is taken than is shown.
+        places = np.union1d(places, times // interval).astype(int).tolist()[: _ROWS + 1]
+        n_readings += (n_wanted := int(np.count_nonzero(times // interval <= places[-1])))
+        if n_wanted < len(times):
+            break
+    start = replace(table, n_rows=n_readings, chunks=lambda: sliced(table.chunks(), 0, n_readings))
+    with suppress(EmptyRangeError):
+        return _joined(sliced(on_grid([start], grid_of(settings, table.sensors)).chunks(), 0, _ROWS))
     return Chunk(np.empty(0, np.int64), np.empty((0, len(table.sensors))))
 
 

@@ -12,7 +12,7 @@ from ..settings import Settings
 from ..storage import catalog
 from ..storage.database import Database
 from ..storage.erasures import load_erasures, without_erased
-from ..storage.imports import ImportProgress, all_progress, forget, progress_of, rows_at
+from ..storage.imports import ImportProgress, add_units, all_progress, forget, progress_of, rows_at
 from ..storage.ranges import Span, StreamReader
 from ..storage.readings import most_rows
 from ..storage.regridding import settle
@@ -256,5 +256,7 @@ def _store(
         slot = writer.admit(name, job.table.sensors, rows.shape[1], definition.settings, timed=times is not None)
         writer.append(slot, slot.stream.state.next_row + np.arange(len(rows)) if times is None else times, rows)
         writer.flush()
+        units = job.table.account.units
+        add_units(transaction, definition, {sensor: units[sensor] for sensor in job.table.sensors if sensor in units})
     after.save(transaction, definition, job.key)
     return len(rows)

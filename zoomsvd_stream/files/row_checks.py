@@ -1,5 +1,6 @@
 """A count of a table's rows, and warnings of what in them is probably not as it was meant."""
 
+from collections.abc import Iterable
 from unicodedata import normalize
 
 import numpy as np
@@ -7,13 +8,19 @@ import numpy as np
 from ..times import format_time
 from .plan import Plan
 from .sentinels import Sentinels
-from .table import Chunk
+from .table import Chunk, Table
 
-UNALIGNED = (
+_UNALIGNED = (
     "Its sensors mostly report in different rows, so their correlations would be wrong. To put their readings in the "
-    "same rows, give import, or the service that reads the topic, an interval such as --interval 1s or --interval 1m."
+    "same rows, give an interval such as --interval 1s or --interval 1m."
 )
 _YEAR = 365 * 86_400 * 10**9
+
+
+def drop_unaligned(tables: Iterable[Table]) -> None:
+    """Take back that warning, from tables that go on a grid."""
+    for table in tables:
+        table.account.warnings[:] = [warning for warning in table.account.warnings if warning != _UNALIGNED]
 
 
 class RowChecks:
@@ -45,7 +52,7 @@ class RowChecks:
     def warnings(self) -> list[str]:
         found = [*self._sentinels.warnings(self._sensors), self._names(), self._strays()]
         if self.span and self._lead_apart > 0:
-            found.append(UNALIGNED)
+            found.append(_UNALIGNED)
         elif self._n_repeats:
             clocks = "clocks went back, give --timezone; if " if self._plan.time.zone_from == "default" else ""
             found.append(

@@ -23,6 +23,7 @@ from .plan import EMPTY, QUALITY, SENSOR, Plan
 from .scan import Scan
 from .table import check_width, distinct
 from .tally import MAX_LABELS, NO_LABEL, NO_ROOM
+from .units import rounded
 
 _CODES = 4 * MAX_LABELS  # more than a column's labels, so that a series and a label's code make one number
 _NO_NUMBER, _ZERO, _ONE, _OTHER, _POOR, _N_KINDS = range(6)
@@ -83,8 +84,7 @@ class Series:
                 found = pd.Index(rules, dtype=int).get_indexer(pd.Index(series * _CODES + (codes - NO_ROOM)))
                 rule, is_word = np.array([*rules.values(), BAD_QUALITY])[found], np.isnan(cells) & (codes != NO_LABEL)
                 scaled = (found >= 0) & ~is_word
-                # In floats, 1.1 kW is 1100.0000000000002 W.
-                cells[scaled] = [float(f"{value:.15g}") for value in (cells[scaled] * rule[scaled]).tolist()]
+                cells[scaled] = rounded(cells[scaled] * rule[scaled])
                 cells[is_word] = rule[is_word]
             values[poor] = BAD_QUALITY
             yield values

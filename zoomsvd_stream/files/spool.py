@@ -12,14 +12,14 @@ from ..errors import StoreFullError
 T = TypeVar("T")
 
 
-def _folder() -> str:
+def scratch_folder() -> str:
     # /tmp is often held in memory, and /var/tmp is not.
     return "/var/tmp" if "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK) else tempfile.gettempdir()
 
 
 def scratch_file() -> IO[bytes]:
     """A temporary file without a name, so that nothing is left behind however the process ends."""
-    return tempfile.TemporaryFile(dir=_folder())
+    return tempfile.TemporaryFile(dir=scratch_folder())
 
 
 class Spool:
@@ -36,7 +36,7 @@ class Spool:
             pickle.dump(value, self._file, protocol=5)
             self._file.flush()
         except OSError as error:
-            cause = f"the rows cannot be kept in {_folder()} meanwhile ({error.strerror})"
+            cause = f"the rows cannot be kept in {scratch_folder()} meanwhile ({error.strerror})"
             raise StoreFullError(f"{cause}; set TMPDIR to a folder with room for 8 bytes a cell") from None
 
         def load() -> Any:

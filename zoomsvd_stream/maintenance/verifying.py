@@ -136,6 +136,7 @@ def _record_problems(snapshot: Snapshot) -> Iterator[str]:
         "the watches of ": _read_watches,
         "the alerts of ": _read_alerts,
         "the imports of ": imports.all_progress,
+        "the units of ": imports.load_units,
         "the erasures of ": _read_erasures,
         "the grid of ": _read_grid,
     }

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from ..inputs import checked_times, given_rows
 from ..queries.caveats import Caveat, caveats
 from ..queries.columns import aligned
 from ..queries.results import RangeResult, frame
-from ..storage import catalog, monitors, schema
+from ..settings import Settings
+from ..storage import catalog, imports, monitors, schema
 from ..storage.catalog import Definition
 from ..storage.transaction import Snapshot
 from ..types import Floats, Ints
@@ -46,6 +48,9 @@ class Baseline(RangeResult):
     where: dict[str, Any] | None = None  # the condition that rows must meet to be judged
     rolling: bool = False
     schedule: list[int] | None = None  # if it rolls, the fields of its `Schedule`
+    # These two are the stream's now, and say how a file's readings would become its rows.
+    grid: dict[str, Any] | None = None  # `interval`, `hold` and `counters`, if it has an interval or counters
+    units: dict[str, str] | None = None  # by sensor, if imported files named any
 
     def score(self, rows: ArrayLike, times: Any = None, sensors: Iterable[str] | None = None) -> Scores:
         """Score rows against the baseline. Give them in order of time, in any form that `append` takes.
@@ -123,6 +128,20 @@ def inherited(warnings: list[Caveat]) -> list[Caveat]:
     ]
 
 
+def stream_fields(snapshot: Snapshot, definition: Definition) -> dict[str, Any]:
+    """A baseline's `grid` and `units`, which are not in its record."""
+    settings = definition.settings
+    grid = grid_of(settings, definition.sensors) if settings.derives_rows else None
+    return {"grid": grid, "units": imports.load_units(snapshot, definition) or None}
+
+
+def grid_of(settings: Settings, sensors: Sequence[str]) -> dict[str, Any]:
+    """The settings that turn these sensors' readings into rows, as a user would give them."""
+    given = settings.as_given()
+    counters = list(compress(sensors, settings.are_counters(sensors)))
+    return {"interval": given["interval"], "hold": given["hold"], "counters": counters}
+
+
 def encode(baseline: Baseline) -> bytes:
     """The baseline's record. It leaves out `watching`, which is whether a watch's record exists."""
     warnings = {warning.code: warning.sensors for warning in baseline.warnings}
@@ -157,4 +176,5 @@ def _decode(snapshot: Snapshot, definition: Definition, record: memoryview) -> B
     stored["warnings"] = own_warnings(codes, stored["set_aside"])
     if where := stored["where"]:  # renaming a sensor saves its baselines again, as they are loaded here
         stored["where"] = dict(zip(definition.current_names(where), where.values(), strict=True))
+    stored |= stream_fields(snapshot, definition)
     return Baseline(**stored, watching=monitors.find_watch(snapshot, definition, stored["name"]) is not None)

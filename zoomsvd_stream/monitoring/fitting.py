@@ -22,7 +22,7 @@ from ..queries.overview import overview
 from ..queries.windows import equal_shares, extent, summary_of
 from ..storage.ranges import Span
 from ..types import NEGLIGIBLE, Floats, Ints, Mask
-from .baseline import Baseline, own_warnings
+from .baseline import Baseline, own_warnings, stream_fields
 from .gating import as_given
 from .model import LEAST_VARIANCE, SMOOTHED_ROWS, Limits, Model, Scorer
 from .restoring import restored
@@ -88,6 +88,7 @@ def fit(stream: QueryContext, name: str, span: Span, columns: Ints, confidence: 
         where=as_given(condition),
         warnings=own_warnings({warning.code: warning.sensors for warning in seen.warnings()}, set_aside),
         **seen.range_fields(),
+        **stream_fields(stream.snapshot, definition),
     )
 
 

@@ -42,6 +42,21 @@ def forget(transaction: Transaction, definition: Definition, file: str) -> None:
     transaction.delete(_key(definition, file))
 
 
+def load_units(snapshot: Snapshot, definition: Definition) -> dict[str, str]:
+    """The units that imported files have named, by every name that their sensors have or had."""
+    record = snapshot.get(definition.prefix + schema.UNITS)
+    saved = {} if record is None else schema.UNITS_VALUE.unpack(record)["units"]
+    units = dict(zip(definition.current_names(saved), saved.values(), strict=True))
+    return units | {old: units[new] for old, new in definition.aliases.items() if new in units}
+
+
+def add_units(transaction: Transaction, definition: Definition, units: dict[str, str]) -> None:
+    """A sensor that has a unit keeps it."""
+    known = load_units(transaction, definition)
+    if not units.keys() <= known.keys():
+        transaction.put(definition.prefix + schema.UNITS, schema.UNITS_VALUE.pack(units=units | known))
+
+
 def rows_at(stream: StreamReader, times: Ints) -> Ints:
     """How many rows the stream has at each of some ascending times."""
     counts = np.zeros(len(times), np.int64)

@@ -122,11 +122,12 @@ class _Destination:
     """A stream that files go into, which need not exist yet."""
 
     def __init__(self, store_path: Path, name: str, given: dict[str, Any]) -> None:
-        from ...storage import catalog
+        from ...storage import catalog, imports
         from ...store import Store
 
         with _snapshot_if_any(store_path) as snapshot:
             known = catalog.find(snapshot, name) if snapshot else None
+            self._units = imports.load_units(snapshot, known) if snapshot and known else {}
         if known:
             with Store(store_path, readonly=True) as store:  # stream() refuses settings that differ
                 store.stream(name, **_only(given, given.keys() - _FILE_SETTINGS))
@@ -142,11 +143,12 @@ class _Destination:
         self.n_rows_gained = 0
 
     def take(self, tables: "list[Table]") -> None:
-        from ...files.row_checks import UNALIGNED
+        from ...files.row_checks import drop_unaligned
+        from ...files.units import in_same_units
 
-        self.tables = tables
-        for table in tables if self.is_gridded else ():
-            table.account.warnings[:] = [warning for warning in table.account.warnings if warning != UNALIGNED]
+        self.tables = list(in_same_units(tables, self._units))
+        if self.is_gridded:
+            drop_unaligned(tables)
 
 
 def _only(settings: dict[str, Any], keys: Collection[str]) -> dict[str, Any]:
@@ -250,6 +252,15 @@ def _print_outcome(
 @input_files()
 @options.time_unit
 @option("--missing VALUE", 'A value that means "no reading", as -9999; may repeat.', type=float, multiple=True)
+@options.group(
+    "grid",
+    options.given,
+    interval=option("--interval LENGTH", "Send one row for each such interval, as 1s, from readings that come apart."),
+    hold=option("--hold LENGTH", "With an interval, how long a reading stands for its sensor.  [default: 1h]"),
+    counters=option(
+        "--counter PATTERN", "Send these sensors as rates a second; may repeat.", "counters", multiple=True
+    ),
+)
 def publish(
     connection: "Connection",
     topic: str,
@@ -258,6 +269,7 @@ def publish(
     dry_run: bool,
     files: InputFiles,
     config: Config,
+    grid: dict[str, Any],
     **choices: Any,
 ) -> None:
     """Send files' rows to a Kafka topic.
@@ -269,16 +281,23 @@ def publish(
     Example:
       zoomsvd publish pump.csv -b localhost:9092 -t sensors --stream pump-1
     """
+    from ...files.row_checks import drop_unaligned
     from ...files.table import joined
+    from ...files.units import in_same_units
     from ...kafka.publisher import Publisher
     from ..file_plan import print_preview
+    from ..gridding import on_grid
 
     _check_one_of(stream, choices["stream_from"])
+    settings = Settings.checked(**grid)
     tables = files.read_each(**choices)
+    parts = {name: list(in_same_units(each, {})) for name, each in _by_stream(tables, stream).items()}
+    if settings.interval:
+        drop_unaligned(tables)
     print_accounts(tables)
-    by_stream = {name: joined(parts) for name, parts in _by_stream(tables, stream).items()}
+    by_stream = {name: on_grid(each, grid) if settings.derives_rows else joined(each) for name, each in parts.items()}
     if dry_run:
-        print_preview(tables[0], Settings(), files.choices | choices)
+        print_preview(tables[0], settings, files.choices | choices)
         say("A dry run: nothing was sent.")
         return
     with Publisher(connection.brokers, topic, config=connection.properties, timeout=timeout) as publisher:

@@ -180,11 +180,12 @@ def check(stream: str, question: Question) -> None:
 @query_options.stream
 @question(name=_name, ranged=False)
 @input_files()
-def score(stream: str, question: Question, files: InputFiles) -> None:
+@option("--counter PATTERN", "Make rates of these sensors.  [default: the stream's]", "counters", multiple=True)
+def score(stream: str, question: Question, files: InputFiles, counters: tuple[str, ...]) -> None:
     """Compare a file's rows with the baseline NAME.
 
-    It says which rows are in alarm and which sensors are to blame, and stores nothing. Files are read as by import.
-    "zoomsvd check --help" explains the columns.
+    It says which rows are in alarm and which sensors are to blame, and stores nothing. Files are read as by import,
+    with the stream's interval, counters and units. "zoomsvd check --help" explains the columns.
 
     \b
     Example:
@@ -192,13 +193,28 @@ def score(stream: str, question: Question, files: InputFiles) -> None:
     """
     import numpy as np
 
+    from ...files.detect.makers import OWN
+    from ...files.row_checks import drop_unaligned
     from ...files.table import joined
+    from ...files.units import in_same_units
+    from ..gridding import on_grid
 
     with question.backend as opened:
         found = opened[stream].baseline(**question.arguments)
-    tables = files.read_each(time_unit=found.time_unit, missing=found.missing)
+    tables = list(in_same_units(files.read_each(time_unit=found.time_unit, missing=found.missing), found.units or {}))
+    grid = found.grid
+    if counters:
+        grid = (grid or {"interval": "none"}) | {"counters": counters}
+    elif grid and grid["counters"] and all(table.plan.maker == OWN for table in tables):
+        grid = grid | {"counters": []}
+        tables[0].account.warnings.append(
+            "It is in the form that export writes, so its counters were taken to be rates already. If they are "
+            "readings, name them with --counter."
+        )
+    if grid and grid["interval"] != "none":
+        drop_unaligned(tables)
     print_warnings(tables) if question.as_json else print_accounts(tables)
-    table = joined(tables)
+    table = on_grid(tables, grid) if grid and (tables[0].span or grid["counters"]) else joined(tables)
     times = np.concatenate([np.asarray(chunk.times) for chunk in table.chunks()]) if table.span else None
     _layouts()
     question.show(found._score((chunk.rows for chunk in table.chunks()), table.sensors, times), stream)

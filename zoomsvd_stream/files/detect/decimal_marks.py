@@ -70,5 +70,6 @@ def check_thousands(values: list[Tally], scan: Scan, columns: list[Candidate]) -
         if first and 1 < small < most / 10:
             scan.account.warnings.append(
                 f"{tally.label!r:.60} has whole numbers up to {most:g}, and fractions only up to {small:g}. If that "
-                f"stands for {1000 * small:g}, give the other --decimal; giving {plan.decimal or '.'!r} says it does not."
+                f"stands for {1000 * small:g}, give the other --decimal; --decimal {plan.decimal or '.'} says it does "
+                "not."
             )

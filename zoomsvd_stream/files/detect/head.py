@@ -15,8 +15,9 @@ from ...errors import BadRequestError, BadRowError
 from ..cells import as_text
 from ..formats import typed
 from ..formats.annotated import INFLUX, as_one_table
-from ..formats.lines import HEAD_LINES, SEGMENT_END, first_lines, new_segment
+from ..formats.lines import HEAD_LINES, first_lines
 from ..formats.own_header import names_in
+from ..formats.segments import SEGMENT_END, new_segment
 from ..formats.unpacking import OpenFile
 from ..plan import SENSOR, TAG, Plan
 from ..scan import Scan
@@ -50,7 +51,9 @@ def read_head(file: OpenFile, choices: Choices, account: Account) -> tuple[Plan,
     plan = Plan(file.format, file.compression, choices.sheet, bad_lines=choices.bad_lines)
     if file.format != "text":
         maker, columns = _typed_columns(file.content, plan, choices)
-        return replace(plan, maker=maker), Head(columns, Preamble([], ""), makers.flags(maker, columns, choices), account)
+        return replace(plan, maker=maker), Head(
+            columns, Preamble([], ""), makers.flags(maker, columns, choices), account
+        )
 
     plan = replace(plan, encoding=choices.encoding or _find_encoding(file))
     n_skipped = max(choices.header_line or 0, choices.data_line or 0)

@@ -59,7 +59,7 @@ def find_pairs(first: list[Candidate], groups: list[list[Candidate]], head: Head
     if not is_told and is_regular:
         raise BadRowError(
             f"{rivals[0].label!r:.60} may be the time of the sensors beside it, or {lead.label!r:.60} that of all; "
-            f"give --time-per-sensor or --time-column {lead.index + 1}"
+            f"give --time-per-sensor or --time-column {lead.index + 1}, or --no-time if neither is a time"
         )
     return found if is_told else {}
 

@@ -4,7 +4,8 @@ import re
 from fractions import Fraction
 from itertools import pairwise
 
-from ..formats.lines import SEGMENT_END, split_lines
+from ..formats.lines import split_lines
+from ..formats.segments import SEGMENT_END
 from ..words import plain
 
 _UNITS: dict[str, int | Fraction] = {

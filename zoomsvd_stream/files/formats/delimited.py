@@ -16,10 +16,8 @@ from ...errors import BadRowError
 from .. import words
 from ..plan import Plan
 from ..table import Account
-from .lines import (
-    SEGMENT_END, SPACES, TORN, CellKind, SplitLine, blocks, first_lines, has_values, is_summary, kind, new_segment,
-    split_lines,
-)  # fmt: skip
+from .lines import SPACES, TORN, CellKind, SplitLine, blocks, first_lines, has_values, is_summary, kind, split_lines
+from .segments import SEGMENT_END, new_segment
 
 BLOCK_CHARACTERS = 2**21
 

@@ -8,6 +8,7 @@ from ...errors import TooLargeError
 
 # Files of readings pack to between a 3rd and a 50th of their size. Below the first figure, any ratio is allowed.
 FREE_BYTES, MAX_RATIO = 64 * 2**20, 250
+LINE_BYTES = 64  # the least that a line of JSON counts as: a short one takes almost as long to read
 FREE_CELLS, MAX_CELLS_PER_VALUE = 2**24, 2048
 
 

@@ -17,7 +17,6 @@ from ..time.stamps import fields_of
 SPACES = " "  # as a separator: any run of spaces and tabs
 HEAD_LINES = 1000
 TORN = "\0"  # stands in a line where a power cut took a piece out of it
-SEGMENT_END = "***End_of_Header***"  # LabVIEW ends the file's header with it, and then that of each segment
 
 _LONGEST_LINE = 2**24
 _LINES_IN_A_CELL = 200
@@ -71,13 +70,6 @@ def blocks(content: IO[bytes], encoding: str, size: int, first: int = 1) -> Iter
     finally:
         if not content.closed:
             text.detach()
-
-
-def new_segment(line: int) -> BadRowError:
-    return BadRowError(
-        f"line {line}: a second LabVIEW segment has a start of its own; cut the file before each segment, or, if its "
-        "X_Value counts on through them, give --bad-lines skip"
-    )
 
 
 class CellKind(Enum):

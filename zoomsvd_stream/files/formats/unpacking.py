@@ -22,7 +22,7 @@ from ..spool import scratch_file
 from ..table import Account
 from . import json_lines, sheet_text, tdms, workbooks
 from .converting import ReadingFlags
-from .growth import Unpacked, check_unpacked
+from .growth import LINE_BYTES, Unpacked, check_unpacked
 
 _PACKERS: dict[str, tuple[bytes, Callable[[IO[bytes]], Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
@@ -85,7 +85,11 @@ class OpenFile:
         # Unpacking all of it first finds one that is too large at once, and lets the readers jump about in it.
         if self.compression:
             packed, self.content = self.content, stack.enter_context(scratch_file())
-            shutil.copyfileobj(packed, self.content)
+            n_lines = 0
+            while piece := packed.read(2**20):
+                self.content.write(piece)
+                n_lines += piece.count(b"\n") if self.format == "jsonl" else 0
+                check_unpacked(LINE_BYTES * n_lines, self.size)
             self.content.seek(0)
         converted = stack.enter_context(scratch_file())
         sheet = _CONVERTERS[self.format](self.content, converted, flags, account)
