@@ -22,6 +22,7 @@ from ...storage.readings import most_rows
 from ...storage.writer import admitting, merge_renamed
 from . import decoding
 from .formats import Converter, explain
+from .label_samples import LabelSamples
 from .mapping import MessageMapping
 from .misreadings import RANDOM_KEY, Examiner, Misreading, warn_of_random_keys, warn_once
 
@@ -41,7 +42,7 @@ class Admission:
     """For one transaction. The writer will admit all the runs that `decode` gives, in the order given.
 
     `find` gives a stream's definition, and `n_streams` is how many the store has. With `only`, that holds for the runs
-    of that stream, and the others are not checked.
+    of that stream, and the others are not checked. `samples` are what earlier transactions have kept of the messages.
     """
 
     def __init__(
@@ -52,7 +53,9 @@ class Admission:
         horizon: int,
         only: str | None = None,
         converter: Converter | None = None,
+        samples: LabelSamples | None = None,
     ) -> None:
+        self._samples = samples or LabelSamples()
         self._find, self._mapping, self._horizon, self._only = find, mapping, horizon, only
         self._converter = converter or Converter(mapping)
         self._reserved: dict[str, Definition] = {}
@@ -75,6 +78,7 @@ class Admission:
         if self._refusals((0, run.stream, run.sensors, run.width, self._rows_made(run)) for run in decoded.runs):
             decoded.reject_messages(self._refusals(self._claims(decoded)))
         self._note_misreadings(examiner)
+        self.misreadings += examiner.turn_taking(messages, self._samples, self.misreadings)
         if doublings := (self._n_streams // _MANY_STREAMS).bit_length():
             passed = _MANY_STREAMS * 2 ** (doublings - 1)
             warn_once(_MULTIPLYING.format(count=passed, limit=MAX_STREAMS), self._newest_stream)

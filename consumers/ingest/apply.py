@@ -20,6 +20,7 @@ from ...storage.writer import Writer
 from .admission import Admission
 from .alerts import LiveScoring
 from .formats import Converter, Schemas
+from .label_samples import LabelSamples
 from .mapping import SINGLE_READINGS_INTERVAL, MessageMapping
 from .misreadings import RANDOM_KEY, warn_once
 
@@ -106,6 +107,7 @@ class DecodedBatch:
         mapping: MessageMapping,
         now: int,
         schemas: Schemas | None = None,
+        samples: LabelSamples | None = None,
     ) -> None:
         self._transaction, self._writer, self._mapping = transaction, Writer(transaction), mapping
         self._now = now
@@ -122,7 +124,7 @@ class DecodedBatch:
                         self._reject(span.partition, messages.message(position), span.refusal)
         self._converter, horizon = Converter(mapping, transaction, schemas), now + MAX_FUTURE_NANOSECONDS
         admission = Admission(
-            self._writer.find, catalog.count(transaction), mapping, horizon, converter=self._converter
+            self._writer.find, catalog.count(transaction), mapping, horizon, converter=self._converter, samples=samples
         )
         self._admission = admission
         self._decoded = {topic: self._decode(admission, topic, parts) for topic, parts in by_topic.items()}
