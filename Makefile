@@ -2,7 +2,7 @@
 
 PYTHON ?= python3
 VENV := .venv
-BIN := $(CURDIR)/$(VENV)/bin
+BIN := $(abspath $(VENV))/bin
 PIP := "$(BIN)/python" -m pip --quiet --disable-pip-version-check
 CORE := pyproject.toml setup.py $(shell find _ext -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
 # Folders are listed too, so that a deleted file counts as a change.
