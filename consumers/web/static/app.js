@@ -78,6 +78,7 @@ function draw(cause) {
     [opened, status, failure] = [state.stream, null, null];
     resetSlots();
     clearMarks();
+    document.querySelector("dialog")?.close();
     poll();
   }
   drawHeader(state, status);
@@ -105,7 +106,7 @@ function drawWorkspace(scene) {
 }
 
 onState(draw);
-addEventListener("resize", () => draw("drag"));
+addEventListener("resize", () => draw("poll"));
 document.addEventListener("visibilitychange", () => document.hidden || poll());
 draw("step");
 poll()

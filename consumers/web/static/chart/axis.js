@@ -9,6 +9,7 @@ import { floorTo, fractionOf, lengthOf } from "../core/spans.js";
 /** @typedef {{time: bigint, label: string}} Tick */
 
 const PIXELS_A_TICK = 90;
+const PIXELS_A_LETTER = 7;
 const MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" ");
 const MONTH_STEPS = [1, 2, 3, 6, 12, 24, 60, 120, 240, 600, 1200, 2400];
 
@@ -88,13 +89,16 @@ function monthTicks(view, clock, leastMonths) {
 
 /** @param {Scene} scene */
 export function drawAxis({ view, clock }) {
-  const most = Math.max(2, Math.floor(byId("axis").clientWidth / PIXELS_A_TICK));
+  const width = byId("axis").clientWidth;
+  const most = Math.max(2, Math.floor(width / PIXELS_A_TICK));
   const ticks = ticksOf(view, clock, most)
     .map(({ time, label }) => ({ label, at: fractionOf(view, time) }))
     .filter(({ at }) => at >= 0 && at < 1);
   /** @param {typeof ticks[0]} tick */
   const placed = ({ at, label }) => element("span", { style: `left: ${100 * at}%` }, label);
-  refill(byId("axis"), ticks, () => ticks.filter(({ at }) => at < 0.97).map(placed));
+  /** @param {typeof ticks[0]} tick */
+  const fits = ({ at, label }) => (1 - at) * width > (label.length * PIXELS_A_LETTER) / 2;
+  refill(byId("axis"), ticks, () => ticks.filter(fits).map(placed));
   refill(byId("grid"), ticks, () => ticks.map(({ at }) => placed({ at, label: "" })));
   const zone = clock.utc ? "UTC" : "local time";
   byId("axis-title").textContent = clock.countsRows ? "Row number" : `${clock.lengthText(lengthOf(view))}, ${zone}`;

@@ -5,12 +5,14 @@ import { currentScene, showAll, showing, toggleFollow, zoom, zoomToSelection } f
 import { inside, partOf, scaled, shifted } from "../core/spans.js";
 import { undo, update } from "../core/state.js";
 import { pickSensors } from "./sensors.js";
+import { readNext } from "./trend.js";
 
 const HELP = [
   ["Drag", "Select a range. Drag its edges or its middle to adjust it"],
   ["Shift + drag", "Zoom to what you drag over"],
   ["Wheel, + −", "Zoom in and out"],
   ["← →", "Pan. So does dragging the time axis"],
+  [", .", "Read the values, point by point"],
   ["0", "Show all of the history"],
   ["S", "Select the middle of the view"],
   ["Shift + ← →", "Move the selection"],
@@ -51,6 +53,8 @@ const KEYS = {
   "+": () => zoom(0.5),
   "=": () => zoom(0.5),
   "-": () => zoom(2),
+  ",": () => readNext(-1),
+  ".": () => readNext(1),
   0: showAll,
   s: () => update({ selection: scaled(currentScene().view, 1 / 3) }),
   "[": () => resizeSelection(0.8),

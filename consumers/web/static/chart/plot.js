@@ -3,13 +3,14 @@
 
 import { ApiError } from "../core/api.js";
 import { received } from "../core/clock.js";
+import { element } from "../core/dom.js";
 import { fractionOf } from "../core/spans.js";
 
 /** @import {Span, Trend} from "../core/types.js" */
 /** @typedef {(number | null)[]} Values */
 /** @typedef {{min: Values, mean: Values, max: Values, low: number, high: number}} Lane */
 /** @typedef {{x: number[], runs: number[][]}} Buckets Each run has the buckets between two pauses. */
-/** @typedef {{react: (box: HTMLElement, traces: object[], layout: object, config: object) => Promise<void>}} Plotly */
+/** @typedef {Record<"react" | "relayout", (box: HTMLElement, ...figure: object[]) => Promise<void>>} Plotly */
 
 const LANE_MARGIN = 0.12; // of a lane's height, above and below its values
 const PAUSE = 10; // times the usual step between rows
@@ -17,6 +18,20 @@ const FEW_POINTS = 80; // up to so many, each has a dot
 
 /** @type {Promise<Plotly> | null} */
 let loading = null;
+
+const resizing = new ResizeObserver(async (entries) => {
+  const plotly = await loadPlotly();
+  for (const entry of entries) {
+    const box = /** @type {HTMLElement} */ (entry.target);
+    const [size, drawn] = [sizeOf(box), Reflect.get(box, "layout")];
+    if (box.clientWidth > 0 && (size.width !== drawn.width || size.height !== drawn.height)) plotly.relayout(box, size);
+  }
+});
+
+/** @param {HTMLElement} box */
+function sizeOf(box) {
+  return { width: Math.max(box.clientWidth, 10), height: Math.max(box.clientHeight, 10) }; // Plotly's least
+}
 
 /** It is large, so the list of streams does not wait for it. */
 export function loadPlotly() {
@@ -71,10 +86,23 @@ export function bucketsOf(trend, span) {
   /** @type {number[][]} */
   const runs = [];
   x.forEach((each, at) => {
-    if (at === 0 || each - x[at - 1] > longestStep) runs.push([]);
+    if (trend.n_rows[at] === 0) return;
+    if (!trend.n_rows[at - 1] || each - x[at - 1] > longestStep) runs.push([]);
     runs[runs.length - 1].push(at);
   });
   return { x, runs };
+}
+
+/**
+ * Elements that hatch the pauses, in which the stream has no rows.
+ * @param {Buckets} buckets
+ */
+export function pausesOf({ x, runs }) {
+  return runs.slice(1).map(([next], before) => {
+    const last = runs[before][runs[before].length - 1];
+    const style = `left: ${100 * x[last]}%; width: ${100 * (x[next] - x[last])}%`;
+    return element("div", { className: "pause", style }, x[next] - x[last] > 0.1 && element("span", {}, "No rows"));
+  });
 }
 
 /**
@@ -137,8 +165,7 @@ export function drawLanes(plotly, box, { x, runs }, lanes) {
     }
   });
   const layout = {
-    width: Math.max(box.clientWidth, 10),
-    height: Math.max(box.clientHeight, 10),
+    ...sizeOf(box),
     margin: { l: 0, r: 0, t: 0, b: 0 },
     xaxis: { type: "linear", range: [0, 1], visible: false },
     yaxis: { type: "linear", range: [0, lanes.length], visible: false },
@@ -146,5 +173,6 @@ export function drawLanes(plotly, box, { x, runs }, lanes) {
     paper_bgcolor: "rgba(0,0,0,0)",
     plot_bgcolor: "rgba(0,0,0,0)",
   };
+  resizing.observe(box);
   return plotly.react(box, [band, line, dots], layout, { staticPlot: true, showSendToCloud: false });
 }

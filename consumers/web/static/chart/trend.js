@@ -2,14 +2,14 @@
 
 import { ask } from "../core/api.js";
 import { received } from "../core/clock.js";
-import { button, byId, element, fill, note } from "../core/dom.js";
+import { button, byId, element, fill, note, openDialog, shortened } from "../core/dom.js";
 import { currentScene, freshness, showAll } from "../core/scene.js";
 import { Slot } from "../core/slot.js";
-import { fractionOf, lengthOf } from "../core/spans.js";
+import { clamp, fractionOf, isSame, lengthOf } from "../core/spans.js";
 import { update } from "../core/state.js";
-import { count, reading, whole } from "../core/words.js";
+import { count, reading, sentence, whole } from "../core/words.js";
 import { cautions } from "../panel/cautions.js";
-import { bucketsOf, drawLanes, lanesOf, loadPlotly } from "./plot.js";
+import { bucketsOf, drawLanes, lanesOf, loadPlotly, pausesOf } from "./plot.js";
 
 /** @import {Scene, Span, Trend} from "../core/types.js" */
 /** @import {Lane} from "./plot.js" */
@@ -20,9 +20,12 @@ const VISIBLE_ERROR = 0.01; // of a lane's scale
 
 /** @type {{trend: Trend, view: Span, x: number[], lanes: Lane[], readouts: HTMLElement[]} | null} */
 let drawn = null;
+/** @type {number | null} Where the values are read, as a fraction of the width. */
+let pointed = null;
 
 const slot = new Slot(byId("stage"), (explanation, error) => {
   drawn = null;
+  readAt(null);
   byId("trend-note").replaceChildren();
   byId("trend-warnings").replaceChildren();
   const isEmpty = error.code === "empty_range";
@@ -37,7 +40,7 @@ export function drawTrend({ stream, clock, view, shown, cause }) {
   const { clientWidth } = byId("surface");
   const points = Math.min(Math.ceil(clientWidth / PIXELS_A_POINT) + 1, MOST_POINTS);
   const entries = { stream: stream.name, ...clock.bounds(view), sensors: shown, points };
-  slot.run([entries, freshness(view), innerWidth, innerHeight], cause, async (signal) => {
+  slot.run([entries, freshness(view)], cause, async (signal) => {
     const [trend, plotly] = await Promise.all([ask("trend", entries, signal), loadPlotly()]);
     return () => {
       const [buckets, lanes] = [bucketsOf(trend, view), lanesOf(trend)];
@@ -45,9 +48,11 @@ export function drawTrend({ stream, clock, view, shown, cause }) {
       drawn = { trend, view, x: buckets.x, lanes, readouts };
       fill(byId("lane-labels"), ...lanes.map((lane, at) => laneLabel(trend, lane, at, readouts[at])));
       fill(byId("trend-message"));
-      fill(byId("trend-warnings"), ...cautions(trend));
+      fill(byId("pauses"), ...pausesOf(buckets));
+      fill(byId("trend-warnings"), ...cautions({ warnings: trend.warnings.filter(({ code }) => code !== "blurred") }));
       fill(byId("trend-note"), resolutionOf(trend));
       slideTo(currentScene().view);
+      readAt(pointed);
       return drawLanes(plotly, byId("plot"), buckets, lanes);
     };
   });
@@ -60,7 +65,7 @@ export function drawTrend({ stream, clock, view, shown, cause }) {
 function slideTo(view) {
   if (!drawn) return;
   const stretch = Number(lengthOf(drawn.view)) / Number(lengthOf(view));
-  const { style } = byId("plot");
+  const { style } = byId("picture");
   style.transform = `translateX(${100 * fractionOf(view, drawn.view.start)}%) scaleX(${stretch})`;
   style.visibility = stretch > 50 ? "hidden" : "";
 }
@@ -71,6 +76,7 @@ function resolutionOf(trend) {
     trend.n_rows.reduce((sum, n) => sum + n, 0),
     "row",
   );
+  if (trend.widened) return `${rows}: only summaries are kept of this old history`;
   return trend.n_rows.every((n) => n <= 1) ? `${rows}, each drawn` : `${rows}: mean, in a band from lowest to highest`;
 }
 
@@ -84,18 +90,36 @@ function laneLabel(trend, { low, high }, column, readout) {
   const [name, error] = [trend.sensors[column], trend.error[column]];
   const hide = () => update({ sensors: trend.sensors.filter((each) => each !== name) });
   const limits = low < high ? [high, low] : [low].filter(Number.isFinite);
-  const title = "Compression may have moved a value by up to this much.";
-  const bound = element("span", { className: "bound", title }, `± ${reading(Number(error?.toPrecision(2)))} at most`);
+  const bound = `± ${reading(Number(error?.toPrecision(2)))}`;
+  const meaning = `The rows are stored compressed. At worst, a value that is drawn here is off by ${bound}.`;
+  const blurs = trend.warnings.filter(({ code, sensors }) => code === "blurred" && sensors.includes(name));
+  const explain = () => openDialog(name, note(meaning, ""), ...blurs.map(({ message }) => note(sentence(message))));
+  const caution = blurs.length > 0 ? `blurred, ${bound}` : `${bound} at most`;
+  const className = blurs.length > 0 ? "link bound blurred" : "link bound";
   return element(
     "div",
     { className: "lane-label" },
-    element("div", { className: "lane-name", title: name }, name),
+    element("div", { className: "lane-name" }, shortened(name)),
     readout,
     low > high && note("no values here", "bound"),
-    low < high && error > VISIBLE_ERROR * (high - low) && bound,
+    low < high && error > VISIBLE_ERROR * (high - low) && button(caution, explain, { className, title: meaning }),
     element("div", { className: "scale" }, ...limits.map((limit) => element("span", {}, reading(limit, high - low)))),
     trend.sensors.length > 1 && button("×", hide, { className: "quiet hide", ariaLabel: `Hide ${name}` }),
   );
+}
+
+/**
+ * @param {number[]} x
+ * @param {number} fraction
+ */
+function nearest(x, fraction) {
+  const distances = x.map((each) => Math.abs(each - fraction));
+  return distances.indexOf(Math.min(...distances));
+}
+
+/** @param {number} step In buckets. */
+export function readNext(step) {
+  if (drawn) readAt(drawn.x[clamp(nearest(drawn.x, pointed ?? 0.5) + step, 0, drawn.x.length - 1)]);
 }
 
 /**
@@ -104,12 +128,12 @@ function laneLabel(trend, { low, high }, column, readout) {
  */
 export function readAt(fraction) {
   const cursor = byId("cursor");
-  cursor.hidden = fraction === null || !drawn || byId("stage").dataset.state !== "ready";
+  pointed = fraction;
+  cursor.hidden = fraction === null || !drawn || !isSame(drawn.view, currentScene().view);
   byId("lanes").classList.toggle("reading", !cursor.hidden);
   if (fraction === null || !drawn) return;
   const { trend, x, lanes, readouts, view } = drawn;
-  const distances = x.map((each) => Math.abs(each - fraction));
-  const at = distances.indexOf(Math.min(...distances));
+  const at = nearest(x, fraction);
   const rows = trend.n_rows[at];
   const time = currentScene().clock.moment(received(trend.times[at]), rows === 1 ? 1n : lengthOf(view) / 1000n);
   cursor.style.left = `${100 * x[at]}%`;

@@ -68,8 +68,8 @@ export class Clock {
    * @param {Span} span
    */
   bounds(span) {
-    const [start, end] = [span.start, span.end].map((time) => (this.countsRows ? Number(time) : `${digitsOf(time)}Z`));
-    return { start, end };
+    if (this.countsRows) return { start: Math.max(Number(span.start), 0), end: Math.max(Number(span.end), 0) };
+    return { start: `${digitsOf(span.start)}Z`, end: `${digitsOf(span.end)}Z` };
   }
 
   /**

@@ -42,6 +42,17 @@ export function note(text, className = "muted") {
 }
 
 /**
+ * A name that is shortened in its middle where room is short, because tags often differ only at their end.
+ * @param {string} name
+ */
+export function shortened(name) {
+  const letters = [...name];
+  const cut = Math.max(letters.length - 5, Math.min(letters.length, 4));
+  const parts = [letters.slice(0, cut), letters.slice(cut)].map((part) => element("span", {}, part.join("")));
+  return element("span", { className: "shortened", title: name }, ...parts);
+}
+
+/**
  * Replaces the children. The keyboard's focus stays on the control at the same place.
  * @param {HTMLElement} parent
  * @param {Child[]} children

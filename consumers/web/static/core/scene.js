@@ -85,7 +85,7 @@ export function toggleFollow() {
   if (state.follow) update({ follow: false, view });
   else {
     const latest = { start: extent.end - (clock.countsRows ? 1000n : HOUR), end: extent.end };
-    update({ follow: true, selection: null, view: state.view ?? inside(latest, extent) });
+    update({ follow: true, selection: null, view: state.view ?? (latest.start > extent.start ? latest : null) });
   }
 }
 

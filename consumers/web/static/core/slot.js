@@ -2,11 +2,13 @@
 
 import { ApiError } from "./api.js";
 import { button, element, fill, keyOf, note } from "./dom.js";
+import { currentState } from "./state.js";
 
 /** @import {Scene} from "./types.js" */
 /** @typedef {(signal: AbortSignal) => Promise<() => unknown>} Job Asks the server, and gives a function that draws. */
 
 const PATIENCE = 500; // ms for which a drag waits for the answer that is on its way
+const REST = 4; // a poll asks again only after so many times the time that the last answer took
 
 /** @type {Slot[]} */
 const slots = [];
@@ -28,8 +30,10 @@ export class Slot {
   #key = "";
   /** @type {{controller: AbortController, began: number} | null} */
   #running = null;
-  /** @type {Job | null} */
+  /** @type {{job: Job, isPoll: boolean} | null} */
   #waiting = null;
+  #restUntil = 0;
+  #restTimer = 0;
   /** @type {Job | null} */
   #failed = null;
 
@@ -54,13 +58,15 @@ export class Slot {
   run(inputs, cause, job) {
     const key = keyOf(inputs);
     if (key === this.#key) {
-      if (cause === "step" && this.#waiting) this.#start(this.#waiting, false);
+      if (cause === "step" && this.#waiting) this.#start(this.#waiting.job, false);
       return;
     }
     this.#key = key;
     const isYoung = this.#running && performance.now() - this.#running.began < PATIENCE;
-    if (this.#running && (cause === "poll" || (cause === "drag" && isYoung))) this.#waiting = job;
-    else this.#start(job, cause === "poll");
+    if (cause === "poll" || (cause === "drag" && isYoung)) {
+      this.#waiting = { job, isPoll: cause === "poll" };
+      this.#startWaiting();
+    } else this.#start(job, false);
   }
 
   retry() {
@@ -70,10 +76,21 @@ export class Slot {
   reset() {
     this.#cancel();
     this.#key = "";
+    this.#restUntil = 0;
     this.#setState("blank");
   }
 
+  #startWaiting() {
+    clearTimeout(this.#restTimer);
+    if (this.#running || !this.#waiting) return;
+    const { job, isPoll } = this.#waiting;
+    const rest = isPoll ? this.#restUntil - performance.now() : 0;
+    if (rest > 0) this.#restTimer = setTimeout(() => this.#start(job, isPoll), rest);
+    else this.#start(job, isPoll);
+  }
+
   #cancel() {
+    clearTimeout(this.#restTimer);
     this.#running?.controller.abort();
     this.#running = this.#waiting = this.#failed = null;
   }
@@ -90,8 +107,8 @@ export class Slot {
    */
   async #start(job, isQuiet) {
     this.#cancel();
-    const controller = new AbortController();
-    this.#running = { controller, began: performance.now() };
+    const [controller, began] = [new AbortController(), performance.now()];
+    this.#running = { controller, began };
     if (["blank", "loading"].includes(this.#box.dataset.state ?? "")) this.#setState("loading");
     else if (!isQuiet) this.#setState("updating");
     let outcome = "ready";
@@ -107,7 +124,8 @@ export class Slot {
     if (controller.signal.aborted) return;
     this.#running = null;
     this.#setState(outcome);
-    if (this.#waiting) this.#start(this.#waiting, isQuiet);
+    this.#restUntil = performance.now() + REST * (performance.now() - began);
+    this.#startWaiting();
   }
 
   /**
@@ -121,6 +139,8 @@ export class Slot {
     const isFinal = ["empty_range", "pruned", "bad_request", "too_large"].includes(error.code);
     const again = !isFinal && button("Try again", retryFailed);
     const className = isFinal ? "notice" : "notice failure";
-    this.#showFailure(element("div", { className }, note(error.message, ""), again), error);
+    const noRows = currentState().where ? "No row in this range meets the condition." : "No rows in this range.";
+    const message = error.code === "empty_range" ? noRows : error.message;
+    this.#showFailure(element("div", { className }, note(message, ""), again), error);
   }
 }

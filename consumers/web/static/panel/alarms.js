@@ -6,10 +6,10 @@ import { received } from "../core/clock.js";
 import { byId, element, fill } from "../core/dom.js";
 import { freshness } from "../core/scene.js";
 import { Slot } from "../core/slot.js";
-import { lengthOf } from "../core/spans.js";
+import { clamp, lengthOf } from "../core/spans.js";
 import { count, listed } from "../core/words.js";
-import { baselineEdits } from "./baselines.js";
-import { cautions } from "./cautions.js";
+import { baselineEdits, warningsOf } from "./baselines.js";
+import { cautions, unsaid } from "./cautions.js";
 import { findingList } from "./findings.js";
 
 /** @import {Finding, Scene, SentTime, Span, Warned} from "../core/types.js" */
@@ -21,6 +21,7 @@ import { findingList } from "./findings.js";
  */
 
 const MOST_WINDOWS = 200n;
+const LEAST_WINDOWS = 20n;
 const LEAST_WINDOW_ROWS = 20n;
 
 const [alarmBox, alertBox] = [byId("alarms"), byId("alerts")];
@@ -39,9 +40,8 @@ export function drawAlarms({ stream, state, clock, view, extent, cause }) {
   }
   if (cause === "drag") return; // a check reads every row in view
   const shortest = (LEAST_WINDOW_ROWS * lengthOf(extent)) / BigInt(stream.n_rows);
-  const [even, tenth] = [lengthOf(view) / MOST_WINDOWS, lengthOf(view) / 10n];
-  // Where rows come in bursts, their mean step says little, so a window is never over a tenth of the view.
-  const length = 1n + (even > shortest ? even : shortest < tenth ? shortest : tenth);
+  // Where rows come in bursts their mean step says little, so there is a least number of windows too.
+  const length = 1n + clamp(shortest, lengthOf(view) / MOST_WINDOWS, lengthOf(view) / LEAST_WINDOWS);
   const window = clock.countsRows ? Number(length) : `${length}ns`;
   const entries = { stream: stream.name, name: state.baseline, ...clock.bounds(view) };
   alarmSlot.run([entries, freshness(view), baselineEdits(), clock], cause, async (signal) => {
@@ -50,7 +50,8 @@ export function drawAlarms({ stream, state, clock, view, extent, cause }) {
     return () => {
       const findings = alarmsOf(check);
       const heading = element("h3", {}, `${findings.length > 0 ? count(findings.length, "alarm") : "Alarms"} in view`);
-      fill(alarmBox, heading, ...cautions(check), ...findingList(findings, "All of it looks normal."));
+      const warnings = unsaid(check.warnings, warningsOf(entries.name));
+      fill(alarmBox, heading, ...cautions({ ...check, warnings }), ...findingList(findings, "All of it looks normal."));
       setMarks("alarms", findings);
     };
   });
@@ -91,6 +92,7 @@ function blamed([first, ...others]) {
 
 /** @param {Scene} scene */
 export function drawAlerts({ stream, clock, view, extent, cause }) {
+  if (cause === "drag") return;
   const entries = { stream: stream.name, ...clock.bounds(view) };
   alertSlot.run([entries, freshness(view), stream.alarms, clock], cause, async (signal) => {
     /** @type {Alert[]} */

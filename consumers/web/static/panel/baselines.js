@@ -30,12 +30,18 @@ export function baselineEdits() {
   return edits;
 }
 
+/** @param {string} name */
+export function warningsOf(name) {
+  return baselines.find((baseline) => baseline.name === name)?.warnings ?? [];
+}
+
 /**
  * @param {Scene} scene
  * @param {boolean} isOpen
  */
 export function drawBaselines({ stream, state, clock, readOnly, cause }, isOpen) {
   if (!isOpen) {
+    baselines = [];
     slot.reset();
     setMarks("baseline", []);
     return;

@@ -24,6 +24,17 @@ function caution({ code, message, sensors }) {
   return element("details", { className: "notice caution" }, summary, note(sentence(message), ""));
 }
 
+/**
+ * The warnings that are not already shown nearby.
+ * @param {Warning[]} warnings
+ * @param {Warning[]} said
+ */
+export function unsaid(warnings, said) {
+  return warnings.filter(({ code, sensors }) =>
+    said.every((each) => each.code !== code || sensors.some((name) => !each.sensors.includes(name))),
+  );
+}
+
 /** @param {Warned} result */
 export function cautions({ warnings, widened, left_out = [] }) {
   return [

@@ -4,7 +4,7 @@ import { ask } from "../core/api.js";
 import { byId, element, fill, note } from "../core/dom.js";
 import { Slot } from "../core/slot.js";
 import { signed } from "../core/words.js";
-import { cautions } from "./cautions.js";
+import { cautions, unsaid } from "./cautions.js";
 import { sensorButton } from "./findings.js";
 
 /** @import {Pca, Scene, Table, Warned} from "../core/types.js" */
@@ -44,7 +44,7 @@ export function drawCorrelations(scene, rows, pca) {
       fill(
         box,
         element("h3", {}, "Which sensors move together"),
-        ...cautions({ warnings: warnings.filter(({ code }) => !pca.warnings.some((said) => said.code === code)) }),
+        ...cautions({ warnings: unsaid(warnings, pca.warnings) }),
         element("table", { className: "matrix" }, element("tr", {}, element("td"), ...numbers), ...lines),
         note(`Blue pairs rise together (+1), orange ones move against each other (−1).${some}`),
       );
@@ -75,6 +75,6 @@ function cell(value, one, other, size) {
   const title = `${one} and ${other}: ${value === null ? "one of them does not move" : signed(value, 2)}`;
   if (value === null) return element("td", { title }, "·");
   const properties = { title, className: value < 0 ? "against" : "with", style: `--strength: ${Math.abs(value)}` };
-  const text = element("span", { className: size > MOST_WITH_NUMBERS ? "unseen" : "" }, signed(value, 2));
-  return element("td", properties, text);
+  const short = signed(value, 2).replace("+", "").replace("0.", ".").replace("1.00", "1");
+  return element("td", properties, element("span", { className: size > MOST_WITH_NUMBERS ? "unseen" : "" }, short));
 }

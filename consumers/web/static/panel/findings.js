@@ -1,6 +1,6 @@
 // Lists of findings, and sensors' names that can be clicked.
 
-import { button, element, note, toast } from "../core/dom.js";
+import { element, note, shortened, toast } from "../core/dom.js";
 import { currentScene, goTo, withLanes } from "../core/scene.js";
 import { lengthOf } from "../core/spans.js";
 import { update } from "../core/state.js";
@@ -46,5 +46,5 @@ export function sensorButton(name) {
     if (currentScene().shown.includes(name)) toast(`${name} is already shown.`);
     else update({ sensors: withLanes([name]) });
   }
-  return button(name, show, { className: "link sensor", title: `Show ${name}` });
+  return element("button", { className: "link sensor", ariaLabel: `Show ${name}`, onclick: show }, shortened(name));
 }

@@ -2,9 +2,9 @@
 
 import { ask } from "../core/api.js";
 import { byId, element, fill, note } from "../core/dom.js";
-import { freshness } from "../core/scene.js";
+import { currentScene, freshness } from "../core/scene.js";
 import { Slot } from "../core/slot.js";
-import { count, listed, percent, signed } from "../core/words.js";
+import { count, listed, percent, reading, signed } from "../core/words.js";
 import { cautions } from "./cautions.js";
 import { drawCorrelations, hideCorrelations } from "./correlations.js";
 import { sensorButton } from "./findings.js";
@@ -24,11 +24,11 @@ const slot = new Slot(box, (explanation) => {
   fill(box, explanation);
   hideDetails();
 });
-/** @type {{pca: Pca, scene: Scene} | null} An answer whose scores wait for the end of the drag. */
-let unscored = null;
+/** @type {{pca: Pca, scene: Scene} | null} The last answer, and what it was asked in. */
+let answered = null;
 
 function hideDetails() {
-  unscored = null;
+  answered = null;
   hideCorrelations();
   hideScores();
 }
@@ -54,7 +54,7 @@ export function drawPatterns(scene, isOpen) {
       fill(box, ...cautions(pca), ...explain(patterns));
       if (patterns.components_.length === 0) return hideDetails();
       drawCorrelations(scene, rows, patterns);
-      unscored = { pca: patterns, scene };
+      answered = { pca: patterns, scene };
       scoreUnlessDragging();
     };
   });
@@ -63,13 +63,9 @@ export function drawPatterns(scene, isOpen) {
 
 /** The scores need Plotly, whose redraw would make a drag stutter. */
 function scoreUnlessDragging() {
-  const isDragging = document.body.classList.contains("dragging");
-  if (unscored && isDragging) byId("scores").classList.add("stale");
-  else if (unscored) {
-    byId("scores").classList.remove("stale");
-    drawScores(unscored.scene, unscored.pca);
-    unscored = null;
-  }
+  const isDragging = currentScene().cause === "drag";
+  byId("scores").classList.toggle("stale", isDragging);
+  if (answered && !isDragging) drawScores(answered.scene, answered.pca);
 }
 
 /**
@@ -92,10 +88,9 @@ function explain(pca) {
   const basis = `${count(pca.n_rows, "row")} of ${count(pca.sensors.length, "sensor")}`;
   if (shares.length === 0) return [element("h3", {}, "Nothing moves in this range"), note(`${basis}.`)];
   if (pca.sensors.length === 1) {
-    return [
-      element("h3", {}, "One sensor makes no pattern"),
-      note(`${basis}. Patterns tell how sensors move together.`),
-    ];
+    const [mean, spread] = [pca.mean_[0], pca.scale_[0]];
+    const heading = `${pca.sensors[0]} averages ${reading(mean, spread)}, with a spread of ${reading(spread)}`;
+    return [element("h3", {}, heading), note(`${basis}. It takes two or more to make a pattern.`)];
   }
   const subject = shares.length === 1 ? "One pattern explains" : `${shares.length} patterns explain`;
   const parts = shares.map((share, at) =>

@@ -31,8 +31,8 @@ export const QUESTIONS = new Map([
 const box = byId("answer");
 const slot = new Slot(box, (explanation, error) => {
   const lacksReference = error.code === "empty_range" && currentScene().state.tab === "compare";
-  const hint = "Select a range that has rows before it. Or select a second range, and use it as the reference.";
-  fill(box, lacksReference && note(hint, "none"), explanation);
+  const hint = "One of the two ranges has no rows. Select a range with rows before it, or choose another reference.";
+  fill(box, lacksReference ? note(hint, "none") : explanation);
   setMarks("answer", []);
 });
 let openTab = "";
@@ -52,6 +52,7 @@ export function drawQuestion({ state, stream, clock, range, analysed, cause }) {
   const current = state.selection ? "the selection" : "the view";
   refill(byId("asked"), [tab, asked, hasMoved, current, reference, where, clock], () => [
     element("h3", {}, question.title),
+    !hasMoved && isComparing && note("To choose the reference yourself, select a second range now."),
     hasMoved && note(`Asked about ${clock.spanText(asked)}.`),
     where && !question.takesCondition && note("This question uses all rows, whatever the condition."),
     element(
