@@ -12,7 +12,7 @@ import { cautions } from "../panel/cautions.js";
 import { bucketsOf, drawLanes, lanesOf, loadPlotly, pausesOf } from "./plot.js";
 
 /** @import {Scene, Span, Trend} from "../core/types.js" */
-/** @import {Lane} from "./plot.js" */
+/** @import {Lane, Plotly} from "./plot.js" */
 
 const PIXELS_A_POINT = 2;
 const MOST_POINTS = 1000;
@@ -41,6 +41,7 @@ export function drawTrend({ stream, clock, view, shown, cause }) {
   const points = Math.min(Math.ceil(clientWidth / PIXELS_A_POINT) + 1, MOST_POINTS);
   const entries = { stream: stream.name, ...clock.bounds(view), sensors: shown, points };
   slot.run([entries, freshness(view)], cause, async (signal) => {
+    /** @type {[Trend, Plotly]} */
     const [trend, plotly] = await Promise.all([ask("trend", entries, signal), loadPlotly()]);
     return () => {
       const [buckets, lanes] = [bucketsOf(trend, view), lanesOf(trend)];
