@@ -60,7 +60,7 @@ def create_app(answerer: Answerer, access: Access, connection: Connection | None
         Route("/api/openapi.json", lambda request: json_response([json.dumps(document(access)).encode()])),
         *PrometheusApi(answerer, inventory).routes(),
         Route("/", lambda request: FileResponse(_STATIC / "index.html")),
-        Route("/static/plotly.min.js", lambda request: FileResponse(plotly_script())),
+        Route("/static/plotly.min.js", _send_plotly),
         Mount("/static", StaticFiles(directory=_STATIC, check_dir=False)),
     ]
     app = Starlette(
@@ -68,6 +68,12 @@ def create_app(answerer: Answerer, access: Access, connection: Connection | None
     )
     app.router.redirect_slashes = False
     return Guard(app, access)
+
+
+async def _send_plotly(request: Request) -> Response:
+    """StaticFiles answers 304 to a browser that has these megabytes already, which FileResponse does not."""
+    script = plotly_script()
+    return await StaticFiles(directory=script.parent).get_response(script.name, request.scope)
 
 
 def plotly_script() -> Path:

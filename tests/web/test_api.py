@@ -207,6 +207,7 @@ def test_plotlys_wheel_has_the_script(site):
     reply = site.get("static/plotly.min.js")
     assert (reply.status, b"plotly.js v4." in reply.body[:100]) == (200, True)
     assert "javascript" in reply.headers["content-type"]
+    assert site.get("static/plotly.min.js", {"If-None-Match": reply.headers["etag"]}).status == 304
 
 
 @pytest.mark.real_broker
