@@ -212,7 +212,7 @@ def test_a_live_alarm_and_rejected_messages(visitor, connection, new_topic, tmp_
         store["fan"].fit_baseline("normal")
         store["fan"].watch("normal")
     with Publisher(connection.brokers, topic) as publisher:
-        publisher.publish("fan", rows[500:], now - 50 + np.arange(50), SENSORS[:3])
+        publisher.publish("fan", rows[500:], np.datetime64(now - 50, "s") + np.arange(50), SENSORS[:3])
     producer = connection.producer()
     producer.produce(topic, b"<b>no row</b>")
     producer.flush(30)

@@ -8,7 +8,7 @@ import { floorTo, fractionOf, lengthOf } from "../core/spans.js";
 /** @import {Scene, Span} from "../core/types.js" */
 /** @typedef {{time: bigint, label: string}} Tick */
 
-const PIXELS_A_TICK = 90;
+const PIXELS_A_TICK = 80;
 const PIXELS_A_LETTER = 7;
 const MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" ");
 const MONTH_STEPS = [1, 2, 3, 6, 12, 24, 60, 120, 240, 600, 1200, 2400];
@@ -39,6 +39,15 @@ export function rounded(time, pixel, clock) {
 }
 
 /**
+ * The shortest round length that is at least `least`, if there is one under a month.
+ * @param {bigint} least
+ * @param {Clock} clock
+ */
+export function roundLength(least, clock) {
+  return (clock.countsRows ? ROW_STEPS : TIME_STEPS).find((each) => each >= least);
+}
+
+/**
  * @param {Span} view
  * @param {Clock} clock
  * @param {number} most
@@ -46,7 +55,7 @@ export function rounded(time, pixel, clock) {
  */
 function ticksOf(view, clock, most) {
   const least = lengthOf(view) / BigInt(most);
-  const step = (clock.countsRows ? ROW_STEPS : TIME_STEPS).find((each) => each > least);
+  const step = roundLength(least, clock);
   if (!step) return monthTicks(view, clock, Number(least / DAY) / 30);
   const ticks = [];
   // Short steps are even in real time. Long ones are even on the wall, whose clock may be changed within the view.
@@ -90,7 +99,8 @@ function monthTicks(view, clock, leastMonths) {
 /** @param {Scene} scene */
 export function drawAxis({ view, clock }) {
   const width = byId("axis").clientWidth;
-  const most = Math.max(2, Math.floor(width / PIXELS_A_TICK));
+  const hasLongLabels = !clock.countsRows && lengthOf(view) < 10n * SECOND;
+  const most = Math.max(2, Math.floor(width / PIXELS_A_TICK / (hasLongLabels ? 1.4 : 1)));
   const ticks = ticksOf(view, clock, most)
     .map(({ time, label }) => ({ label, at: fractionOf(view, time) }))
     .filter(({ at }) => at >= 0 && at < 1);

@@ -2,7 +2,7 @@
 
 import { button, byId, element, refill } from "../core/dom.js";
 import { currentScene, goTo } from "../core/scene.js";
-import { overlaps, place } from "../core/spans.js";
+import { lengthOf, overlaps, place } from "../core/spans.js";
 
 /** @import {Finding, Scene} from "../core/types.js" */
 
@@ -38,7 +38,7 @@ export function drawMarks({ view, extent, clock }) {
     within(frame).map(({ span, kind }) => place(element("div", { className: kind }), span, frame));
   /** @param {Finding} finding */
   function mark(finding) {
-    const title = `${finding.title}, ${clock.moment(finding.span.start)}`;
+    const title = `${finding.title}, ${clock.moment(finding.span.start, lengthOf(view) / 1000n)}`;
     // The panel's list has the same findings, and serves the keyboard.
     const properties = { className: finding.kind, title, ariaLabel: title, tabIndex: -1 };
     return place(

@@ -98,10 +98,15 @@ export function bucketsOf(trend, span) {
  * @param {Buckets} buckets
  */
 export function pausesOf({ x, runs }) {
-  return runs.slice(1).map(([next], before) => {
-    const last = runs[before][runs[before].length - 1];
-    const style = `left: ${100 * x[last]}%; width: ${100 * (x[next] - x[last])}%`;
-    return element("div", { className: "pause", style }, x[next] - x[last] > 0.1 && element("span", {}, "No rows"));
+  const edges = runs.flatMap((run) => [x[run[0]], x[run[run.length - 1]]]);
+  const pauses = runs.slice(1).map((_, before) => [edges[2 * before + 1], edges[2 * before + 2]]);
+  const [first, last] = [edges[0], edges[edges.length - 1]];
+  const shortest = Math.max((2 * (last - first)) / x.length, 0.01); // a step's room at either end is no pause
+  if (first > shortest) pauses.push([0, first]);
+  if (1 - last > shortest) pauses.push([last, 1]);
+  return pauses.map(([start, end]) => {
+    const style = `left: ${100 * start}%; width: ${100 * (end - start)}%`;
+    return element("div", { className: "pause", style }, end - start > 0.15 && element("span", {}, "No rows"));
   });
 }
 

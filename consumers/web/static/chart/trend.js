@@ -78,7 +78,7 @@ function resolutionOf(trend) {
     "row",
   );
   if (trend.widened) return `${rows}: only summaries are kept of this old history`;
-  return trend.n_rows.every((n) => n <= 1) ? `${rows}, each drawn` : `${rows}: mean, in a band from lowest to highest`;
+  return trend.n_rows.every((n) => n <= 1) ? `${rows}, each drawn` : `${rows}, as mean and extremes`;
 }
 
 /**

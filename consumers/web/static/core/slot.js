@@ -109,7 +109,7 @@ export class Slot {
     this.#cancel();
     const [controller, began] = [new AbortController(), performance.now()];
     this.#running = { controller, began };
-    if (["blank", "loading"].includes(this.#box.dataset.state ?? "")) this.#setState("loading");
+    if (["blank", "loading", "failed"].includes(this.#box.dataset.state ?? "")) this.#setState("loading");
     else if (!isQuiet) this.#setState("updating");
     let outcome = "ready";
     try {

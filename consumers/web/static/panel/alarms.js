@@ -1,5 +1,6 @@
 // Alarms, which are worked out for the rows in view, and past alerts, which a watch sent at the time.
 
+import { roundLength } from "../chart/axis.js";
 import { setMarks } from "../chart/marks.js";
 import { ask } from "../core/api.js";
 import { received } from "../core/clock.js";
@@ -41,7 +42,8 @@ export function drawAlarms({ stream, state, clock, view, extent, cause }) {
   if (cause === "drag") return; // a check reads every row in view
   const shortest = (LEAST_WINDOW_ROWS * lengthOf(extent)) / BigInt(stream.n_rows);
   // Where rows come in bursts their mean step says little, so there is a least number of windows too.
-  const length = 1n + clamp(shortest, lengthOf(view) / MOST_WINDOWS, lengthOf(view) / LEAST_WINDOWS);
+  const least = clamp(shortest, lengthOf(view) / MOST_WINDOWS, lengthOf(view) / LEAST_WINDOWS);
+  const length = roundLength(least, clock) ?? least;
   const window = clock.countsRows ? Number(length) : `${length}ns`;
   const entries = { stream: stream.name, name: state.baseline, ...clock.bounds(view) };
   alarmSlot.run([entries, freshness(view), baselineEdits(), clock], cause, async (signal) => {
