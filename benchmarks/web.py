@@ -49,7 +49,7 @@ def run() -> Iterator[Figure]:
             for number in range(millions):
                 store.stream(f"{millions}M", SENSORS).append(rows, _times(number * MILLION, MILLION))
         yield from _trend(store, rows)
-        with _served("-m", "zoomsvd_stream", "web", "--store", str(folder), "--port", "0") as port:
+        with served("-m", "zoomsvd_stream", "web", "--store", str(folder), "--port", "0") as port:
             yield _pca(store, port)
             yield _ingest(store, rows, port)
 
@@ -73,7 +73,7 @@ def _trend(store: Store, rows: np.ndarray) -> Iterator[Figure]:
 
 
 @contextmanager
-def _served(*arguments: str) -> Iterator[int]:
+def served(*arguments: str) -> Iterator[int]:
     """Runs a server in a process of its own, and gives its port."""
     with subprocess.Popen([sys.executable, "-P", *arguments], stderr=subprocess.PIPE, text=True) as server:
         try:
@@ -97,7 +97,7 @@ def _pca(store: Store, port: int) -> Figure:
         return {"start": str(START + first), "end": str(START + first + 5 * MILLION)}
 
     with (
-        _served("-c", _EMPTY_SERVER) as empty_port,
+        served("-c", _EMPTY_SERVER) as empty_port,
         closing(HTTPConnection("127.0.0.1", port)) as ours,
         closing(HTTPConnection("127.0.0.1", empty_port)) as empty,
     ):
@@ -130,9 +130,11 @@ def _ingest(store: Store, rows: np.ndarray, port: int) -> Figure:
             while not closed.wait(delay):
                 delay, hour = POLL_SECONDS, {"stream": "live", "start": str(START + n_stored - 3600)}
                 _ask(connection, "status")
-                _ask(connection, "trend", **hour, points=1000)
+                _ask(connection, "trend", **hour, points=400)
                 _ask(connection, "pca", **hour, scale=True)
                 _ask(connection, "describe", **hour)
+                _ask(connection, "trend", **hour, points=150)  # for the scores
+                _ask(connection, "alerts", **hour)
 
     alone, watched = [], []
     for _ in range(5):
