@@ -55,6 +55,18 @@ def test_totals_are_counters_even_with_resets(store, block_size):
     assert warned(store, rows, block_size=block_size) == {"counter": ["s1", "s2"]}
 
 
+def test_a_counter_is_seen_though_the_first_window_has_few_rows(store):
+    times = TIMES[0] + np.arange(-5, N_ROWS - 5) * np.timedelta64(1, "s")
+    rows = np.c_[noise(1), noise(1).cumsum()]
+    assert warned(store, rows, times, interval="1s", block_size=3600) == {"counter": ["s1"]}
+
+
+def test_a_counter_that_was_added_since_the_last_block_is_seen(store):
+    assert warned(store, noise(2), block_size=200) == {}
+    store["plant"].append(np.c_[noise(2), noise(1).cumsum()][:100], TIMES[:100] + 10**12, ["s0", "s1", "total"])
+    assert [(warning.code, warning.sensors) for warning in store["plant"].pca().warnings] == [("counter", ["total"])]
+
+
 def test_rates_states_waves_and_walks_are_no_counters(store):
     steps = np.arange(N_ROWS)
     rows = [

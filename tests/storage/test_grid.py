@@ -276,10 +276,14 @@ def test_a_reading_for_pruned_rows_is_reported(store, grid):
     assert [warning.sensors for warning in pca.warnings if warning.code == "skipped"] == [["b"]]
 
 
-def test_a_replay_that_is_older_than_keep_is_whole_before_it_is_pruned(store, grid):
+@pytest.mark.parametrize("is_appended", [False, True])
+def test_a_replay_that_is_older_than_keep_is_whole_before_it_is_pruned(store, grid, is_appended):
     plant = grid(keep="30s", keep_summaries="150s")
     for sensor in "abc":
-        send(store, "plant", readings(sensor, range(200)))
+        if is_appended:
+            plant.append(np.arange(200)[:, None], at(*range(200)), [sensor])
+        else:
+            send(store, "plant", readings(sensor, range(200)))
     settle(store._database)
     pca = plant.pca()
     assert (pca.n_rows, pca.coverage.tolist()) == (160, [1, 1, 1])

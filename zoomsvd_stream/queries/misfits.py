@@ -20,6 +20,7 @@ R = TypeVar("R")
 _FEWEST_ROWS = 10
 _SPARSE = 0.6  # a sensor that has a reading in a smaller share of the rows. Two that take turns have half each
 _FULL = 0.95
+_YOUNG_BLOCKS = 1  # a grid's first block may have only a few rows, as windows start at fixed times
 _FEWEST_SUPERSEDED = 10
 _SUPERSEDED_SHARE = 0.3  # a sender whose period is the interval loses up to a quarter, if its times jitter
 
@@ -75,10 +76,11 @@ def _unaligned(summary: Summary, parts: Callable[[], Iterable[SummaryPart]]) -> 
 
 
 def _counters(stream: StreamReader, summary: Summary, parts: Callable[[], Iterable[SummaryPart]]) -> list[int]:
-    """By the tallies of the sealed blocks. A young stream has none, so its open rows are tallied now."""
+    """By the tallies of the sealed blocks. Those say little of a young stream or sensor, so its open rows are added."""
     definition = stream.definition
     tallies = bytes(stream.snapshot.get(definition.prefix + schema.RISING) or b"")
-    if not tallies:
+    has_new_sensors = tallied(tallies, np.empty((0, len(definition.sensors)))) != tallies
+    if has_new_sensors or stream.state.lanes[schema.LIVE].n_blocks <= _YOUNG_BLOCKS:
         for *_, piece in parts():
             if piece and isinstance(piece.block, ExactBlock):
                 tallies = tallied(tallies, piece.block.rows(0, piece.block.n_rows))

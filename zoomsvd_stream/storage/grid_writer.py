@@ -58,7 +58,10 @@ class GridWriter:
         self.refused: set[int] = set()  # the columns that had readings for rows that are pruned
 
     def add(self, times: Ints, columns: Ints, values: Floats) -> None:
-        self._router.widen(len(self.definition.sensors))
+        width = len(self.definition.sensors)
+        if self.definition.settings.keep and not self.has_single_readings:  # nothing else asks
+            self.has_single_readings = int(np.count_nonzero(np.bincount(columns))) < max(width, 2)
+        self._router.widen(width)
         self._router.add(times, columns, values, self._hold_ends(times, columns) if self._erased else None)
 
     def flush(self, now: int, take: RowTaker | None = None) -> None:
