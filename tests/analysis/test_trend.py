@@ -211,3 +211,12 @@ def test_a_pruned_grid_whose_sensors_are_on_two_partitions(tmp_path):
             first._database.write(lambda transaction: prune(transaction, "pump", int(times[1000])))
             second._database.write(lambda transaction: prune(transaction, "pump", int(times[1000])))
             assert_matches(spread_trend(context, ask_each, {"points": 70}), times, rows)
+
+
+def test_an_emptied_node_under_one_that_has_no_summary(store):
+    pump, rows, times = store.stream("pump", block_size=2, tolerance=0), walk(200), seconds(200)
+    rows[:16, 2] = np.nan  # blocks that lack different sensors have no summary in common
+    pump.append(rows, times)
+    pump.erase(int(times[32]), int(times[48]))
+    kept = np.r_[:32, 48:200]
+    assert_matches(pump.trend(points=1, sensors=["s0", "s1"]), times[kept], rows[kept, :2])

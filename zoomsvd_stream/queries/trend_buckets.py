@@ -174,12 +174,14 @@ def _walk(
 
 def _tables(context: QueryContext, lane: Lane, node: TreeNode) -> Iterator[tuple[TreeNode, Floats]]:
     """The table of the node's summary. If it has none, those of its children or of its block."""
+    if not node.n_rows:  # erased or reopened; it has no children either
+        return
     if (table := lane.exact_table(node)) is not None:
         yield node, table
     elif node.level:
         for child in lane.children(node):
             yield from _tables(context, lane, child)
-    elif node.n_rows:
+    else:
         context.budget.check()
         yield node, lane.block(node).summary(0, node.n_rows).table
 
