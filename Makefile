@@ -47,6 +47,7 @@ bench: $(VENV)/.built $(VENV)/.tools
 lint: dist
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
+	tests/browser/lint/run.sh
 	site=$$(mktemp -d) && trap 'rm -rf "$$site"' EXIT && $(PIP) install --no-deps --target "$$site" dist/*.whl && \
 	cd "$$site" && "$(BIN)/mypy" --config-file "$(CURDIR)/pyproject.toml" -p zoomsvd_stream && \
 	"$(BIN)/lint-imports" --no-cache --no-logo "$(CURDIR)/pyproject.toml"
