@@ -5,10 +5,10 @@
 
 cimport numpy as cnp
 from libc.limits cimport INT_MAX
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemm, dsyrk
 
-from vector_loops cimport ZS_CHECK, zs_skinny_gram, zs_skinny_product
+from vector_loops cimport ZS_CHECK, zs_count_beyond, zs_skinny_add_gram, zs_skinny_product
 
 
 # Up to this many columns, BLAS spends about as long repacking its operands as multiplying, and skinny.h is faster.
@@ -121,8 +121,32 @@ cdef inline void product(Matrix a, Matrix b, bint transpose_b, Matrix *add, Matr
 
 cdef inline void gram(Matrix a, Matrix out) noexcept nogil:
     """Overwrites the upper triangle of `out` with that of a'a."""
-    cdef double one = 1, zero = 0
+    cdef int j
+    for j in range(a.columns):
+        memset(column(out, j), 0, (j + 1) * sizeof(double))
+    add_gram(a, out)
+
+
+cdef inline void add_gram(Matrix a, Matrix out) noexcept nogil:
+    """Adds a'a to the upper triangle of `out`, which may be larger. An upper trapezoid takes a third of the work."""
+    ZS_CHECK(a.columns <= min(out.rows, out.columns))
+    cdef bint skips = a.rows <= a.columns and is_upper(a)
     if a.columns <= SKINNY:
-        zs_skinny_gram(a.data, a.stride, a.rows, a.columns, out.data, out.stride)
-    else:
-        dsyrk(b"U", b"T", &a.columns, &a.rows, &one, a.data, &a.stride, &zero, out.data, &out.stride)
+        zs_skinny_add_gram(a.data, a.stride, a.rows, a.columns, skips, out.data, out.stride)
+        return
+    cdef double one = 1
+    cdef int rows, columns, row = 0
+    while row < a.rows:  # a band of rows at a time, each from its own diagonal on
+        rows, columns = min(a.rows - row, <int> SKINNY) if skips else a.rows, a.columns - row
+        dsyrk(b"U", b"T", &columns, &rows, &one, column(a, row) + row, &a.stride, &one, column(out, row) + row,
+              &out.stride)
+        row += rows
+
+
+cdef inline bint is_upper(Matrix a) noexcept nogil:
+    """Whether all is zero below the diagonal."""
+    cdef int j
+    for j in range(min(a.rows - 1, a.columns)):
+        if zs_count_beyond(column(a, j) + j + 1, a.rows - j - 1, 0):
+            return False
+    return True

@@ -4,13 +4,13 @@ Every matrix, given or returned, is float64 and column-major; any other raises T
 """
 
 cimport numpy as cnp
-from libc.float cimport DBL_MAX
-from libc.math cimport sqrt
+from libc.float cimport DBL_MAX, DBL_MIN
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dnrm2
-from scipy.linalg.cython_lapack cimport dgeqrf, dgesdd, dgesvd, dorgqr, dpotrf, dsyevd, dtrtri
+from scipy.linalg.cython_lapack cimport dgeqrf, dgesdd, dgesvd, dorgqr, dsyevd, dsyevr
 
 from blas cimport SKINNY, Matrix, aligned, column, copy, empty, gram, product, shaped, some_rows, vector, view, zeros
+from cholesky cimport checked_cholesky, is_safe_square, is_worth_gram
 from vector_loops cimport zs_count_beyond, zs_eigen
 
 cnp.import_array()
@@ -21,12 +21,8 @@ cdef extern from "reflections.h" nogil:
     bint zs_reflect(double *a, size_t stride, int rows, int columns)
 
 
-# Cholesky's factor of the Gram matrix is as if each column were off by about eps * sqrt(trace(H^-1)) of its norm, H
-# being that matrix with a unit diagonal. This limit keeps that near 1e-13.
-cdef double MAX_INVERSE_TRACE = 1e5
-# Sums of squares between these have lost nothing to underflow or overflow.
-cdef double MIN_SQUARE = 1e-280, MAX_SQUARE = 1e300
 cdef int QR_PANEL = 64
+cdef int FEW = 8  # finding one eigenvector in so many is quicker than finding all
 
 
 def multiply(cnp.ndarray a, cnp.ndarray b, bint transpose_b=False, cnp.ndarray out=None):
@@ -54,34 +50,35 @@ def column_norms(cnp.ndarray matrix):
     return norms
 
 
-def triangular(cnp.ndarray matrix):
+def triangular(cnp.ndarray matrix, bint try_gram=True):
     """The upper trapezoid R, with at most as many rows as columns, for which R'R = A'A.
 
     In a wide matrix, columns of zeros (sensors that are constant or absent) cost no work and add no row to R.
+    Without `try_gram` it goes straight to reflections, for a caller who has found that the quicker way fails.
     """
     cdef Matrix a = view(matrix)
     cdef int j
     if a.columns <= SKINNY:
-        return dense_triangular(matrix)
+        return dense_triangular(matrix, try_gram)
     used = [j for j in range(a.columns) if zs_count_beyond(column(a, j), a.rows, 0)] or [0]
     if len(used) == a.columns:
-        return dense_triangular(matrix)
-    narrow = dense_triangular(matrix.T[used].T)
+        return dense_triangular(matrix, try_gram)
+    narrow = dense_triangular(matrix.T[used].T, try_gram)
     factor = zeros(len(narrow), a.columns)
     factor[:, used] = narrow  # columns only move right, so it stays upper trapezoidal
     return factor
 
 
-cdef cnp.ndarray dense_triangular(cnp.ndarray matrix):
+cdef cnp.ndarray dense_triangular(cnp.ndarray matrix, bint try_gram):
     cdef Matrix a = view(matrix)
     factor = zeros(min(a.rows, a.columns), a.columns)
     cdef Matrix r = view(factor), scratch
     cdef bint accurate
-    if a.rows > (2 if a.columns <= SKINNY else 1) * a.columns > 0:  # in fewer rows, reflections are as quick
-        held = zeros(a.columns, a.columns + 1)
+    if try_gram and is_worth_gram(a.rows, a.columns):
+        held = empty(a.columns, a.columns + 1)
         scratch = view(held)
         with nogil:
-            accurate = checked_cholesky(a, r, scratch)
+            accurate = factor_by_gram(a, r, scratch)
         if accurate:
             return factor
     if a.columns <= SKINNY:
@@ -103,35 +100,14 @@ def qr(cnp.ndarray matrix):
     return householder(matrix, view(factor), True), factor
 
 
-cdef bint checked_cholesky(Matrix a, Matrix r, Matrix scratch) noexcept nogil:
-    """Sets `r` to the Cholesky factor of a'a, which is four times faster than QR.
-
-    Returns False, leaving `r` undefined, unless it is about as accurate as QR's. `scratch` is c x (c + 1) zeros.
-    """
-    cdef int i, j, info, c = a.columns
-    cdef double *inverse_norm = column(scratch, c)
-    cdef double square, trace = 0
+cdef bint factor_by_gram(Matrix a, Matrix r, Matrix scratch) noexcept nogil:
+    """Sets `r` to the Cholesky factor of a'a. Returns False, leaving `r` undefined, if that is not accurate."""
+    cdef int j
     gram(a, r)
-    for j in range(c):
-        square = column(r, j)[j]
-        if MIN_SQUARE < square < MAX_SQUARE:
-            inverse_norm[j] = 1 / sqrt(square)
-        elif zs_count_beyond(column(a, j), a.rows, 0):
+    for j in range(a.columns):
+        if not is_safe_square(column(r, j)[j]) and zs_count_beyond(column(a, j), a.rows, 0):
             return False
-        for i in range(j):
-            column(r, j)[i] *= inverse_norm[i] * inverse_norm[j]
-        column(r, j)[j] = 1  # also for a column of zeros, whose inverse_norm is 0
-    dpotrf(b"U", &c, r.data, &r.stride, &info)
-    if info:
-        return False
-    copy(r, scratch)
-    dtrtri(b"U", b"N", &c, scratch.data, &scratch.stride, &info)
-    for j in range(c):
-        square = 1 / inverse_norm[j] if inverse_norm[j] else 0
-        for i in range(j + 1):
-            trace += column(scratch, j)[i] * column(scratch, j)[i]
-            column(r, j)[i] *= square
-    return not info and trace <= MAX_INVERSE_TRACE
+    return checked_cholesky(r, scratch)
 
 
 cdef cnp.ndarray householder(cnp.ndarray matrix, Matrix r, bint want_q):
@@ -163,13 +139,18 @@ cdef cnp.ndarray finite_copy(cnp.ndarray matrix):
     return result
 
 
-def gram_eigen(cnp.ndarray matrix):
-    """The eigenvalues of A'A in ascending order, and its eigenvectors as columns; None without convergence."""
+def gram_eigen(cnp.ndarray matrix, int n_wanted=0):
+    """The eigenvalues of A'A in ascending order, and its eigenvectors as columns; None without convergence.
+
+    With `n_wanted` it may give only so many, the largest, if that is quicker.
+    """
     cdef Matrix a = view(matrix)
     symmetric = zeros(a.columns, a.columns)
     cdef Matrix square = view(symmetric)
     with nogil:
         gram(a, square)
+    if a.columns > SKINNY and 0 < n_wanted <= a.columns // FEW and (found := largest_eigen(symmetric, n_wanted)):
+        return found
     return small_eigen(symmetric) or lapack_eigen(symmetric)
 
 
@@ -211,6 +192,22 @@ cpdef tuple lapack_eigen(cnp.ndarray symmetric):
     with nogil:
         dsyevd(b"V", b"U", &c, v.data, &v.stride, eigenvalues, work, &size, <int *> (work + size), &integers, &info)
     return None if info else (values, vectors)
+
+
+cdef tuple largest_eigen(cnp.ndarray symmetric, int count):
+    """Like `lapack_eigen`, for only the largest eigenvalues, by LAPACK's dsyevr."""
+    cdef int info, n_found, c = len(symmetric), first = c - count + 1
+    cdef int size = (26 + QR_PANEL) * c, integers = 10 * c
+    overwritten, vectors, values, held = symmetric.copy("F"), empty(c, count), vector(c), empty(size + integers, 1)
+    cdef Matrix a = shaped(overwritten, c, c), v = view(vectors)
+    cdef double *eigenvalues = view(values).data
+    cdef double *work = view(held).data
+    cdef int *integer_work = <int *> (work + size)  # and after it, room for the vectors' supports
+    cdef double unused = 0, tolerance = 2 * DBL_MIN  # which asks for all the accuracy that there is
+    with nogil:
+        dsyevr(b"V", b"I", b"U", &c, a.data, &a.stride, &unused, &unused, &first, &c, &tolerance, &n_found, eigenvalues,
+               v.data, &v.stride, integer_work + integers, work, &size, integer_work, &integers, &info)
+    return None if info or n_found != count else (values[:count], vectors)
 
 
 def gesdd(cnp.ndarray matrix):

@@ -78,7 +78,7 @@ def unpack_summary(bytes record, Py_ssize_t offset, long long n_rows, int rows, 
     cdef double *exponent = view(exponents).data
     cdef const uint8_t *source = <const uint8_t *> record + offset
     cdef const uint8_t *end = <const uint8_t *> record + len(record)
-    cdef int i, j, n_used = 0, height = 0
+    cdef int j, n_used = 0, height = 0
     source = get_table(source, end, n_rows, t, exponent)
     for j in range(width):
         if fabs(exponent[j]) > 1024:
@@ -86,17 +86,12 @@ def unpack_summary(bytes record, Py_ssize_t offset, long long n_rows, int rows, 
         n_used += not isnan(exponent[j])
     if end - source != (BITS * trapezoid_size(rows, n_used) + 7) // 8:
         raise ValueError("a summary has the wrong size")
-    cdef uint64_t word, bit = 0
-    cdef double unit
-    cdef double *entries
+    cdef uint64_t bit = 0
     for j in range(width):
-        if isnan(exponent[j]):
-            continue
-        unit, height, entries = ldexp(1, <int> exponent[j] - (BITS - 1)), min(height + 1, rows), column(r, j)
-        for i in range(height):
-            bit += BITS
-            memcpy(&word, source + (bit + 7) // 8 - 8, 8)  # the word that ends with the entry, so none passes the end
-            entries[i] = unit * (<int64_t> (word << (-bit % 8)) >> (64 - BITS))
+        if not isnan(exponent[j]):
+            height = min(height + 1, rows)
+            get_entries(source, bit, height, power_of_two(<int> exponent[j] - (BITS - 1)), column(r, j))
+            bit += BITS * height
     return table, factor
 
 
@@ -179,6 +174,31 @@ cdef uint8_t *put_number(uint8_t *out, double value) noexcept:
     return out + 1
 
 
+cdef inline double power_of_two(int exponent) noexcept:
+    cdef uint64_t bits = <uint64_t> (exponent + 1023) << 52
+    cdef double power
+    memcpy(&power, &bits, 8)
+    return power if exponent > -1023 else ldexp(1, exponent)
+
+
+cdef inline void get_entries(const uint8_t *source, uint64_t bit, int count, double unit, double *out) noexcept:
+    """Reads entries from this bit on. Each is taken from the word that ends with it, so no read passes the end."""
+    cdef int64_t word
+    cdef int i = 0
+    source += bit // 8
+    if bit % 8 and count:  # the second of a pair, which together fill 13 bytes
+        memcpy(&word, source - 1, 8)
+        out[0] = unit * (word >> (64 - BITS))
+        source, i = source + 7, 1
+    while i < count:
+        memcpy(&word, source - 1, 8)
+        out[i] = unit * (<int64_t> (<uint64_t> word << 4) >> (64 - BITS))
+        if i + 1 < count:
+            memcpy(&word, source + 5, 8)
+            out[i + 1] = unit * (word >> (64 - BITS))
+        source, i = source + 13, i + 2
+
+
 cdef const uint8_t *get_table(
     const uint8_t *source, const uint8_t *end, long long n_rows, Matrix table, double *exponents
 ) except NULL:
@@ -192,11 +212,14 @@ cdef const uint8_t *get_table(
     return source
 
 
-cdef const uint8_t *get_number(const uint8_t *source, const uint8_t *end, double *value) except NULL:
+cdef inline const uint8_t *get_number(const uint8_t *source, const uint8_t *end, double *value) except NULL:
     """Reads a number, and returns its end."""
     cdef uint64_t code = 0
     cdef int shift = 0
     cdef bint has_more = True
+    if end - source > 8 and source[0] == IS_FLOAT:
+        memcpy(value, source + 1, 8)
+        return source + 9
     while has_more:
         if source == end or shift > 56:
             raise ValueError("a summary has the wrong size")
@@ -207,9 +230,6 @@ cdef const uint8_t *get_number(const uint8_t *source, const uint8_t *end, double
         value[0] = (zigzag >> 1 ^ -(zigzag & 1)) / POWERS_OF_TEN[code % 16]
     elif code == IS_NAN:
         value[0] = NAN
-    elif code == IS_FLOAT and end - source >= 8:
-        memcpy(value, source, 8)
-        source += 8
     else:
         raise ValueError("a summary has the wrong size")
     return source

@@ -31,5 +31,7 @@ cdef extern from "skinny.h" nogil:
         const double *a, size_t a_stride, int rows, int inner, const double *b, size_t b_down, size_t b_across,
         int columns, const double *add, size_t add_stride, double *out, size_t out_stride
     )
-    void zs_skinny_gram(const double *a, size_t stride, int rows, int columns, double *out, size_t out_stride)
+    void zs_skinny_add_gram(
+        const double *a, size_t stride, int rows, int columns, bint is_trapezoid, double *out, size_t out_stride
+    )
     void zs_transpose(const double *a, ptrdiff_t a_stride, int rows, int columns, double *out, size_t out_stride)

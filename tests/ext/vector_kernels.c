@@ -43,9 +43,12 @@ static void check_products(int rows) {
         EACH(t, inner) sum += a[t * stride + i] * b[t * down + j * across];
         NEAR(out[j * stride + i], sum);
     }
-    zs_skinny_gram(a, stride, rows, inner, gram, inner);
+    int is_trapezoid = rows <= inner && below(2);
+    if (is_trapezoid) EACH(j, inner) EACH(t, rows) a[j * stride + t] *= t <= j;
+    EACH(i, inner * inner) gram[i] = i;
+    zs_skinny_add_gram(a, stride, rows, inner, is_trapezoid, gram, inner);
     EACH(j, inner) EACH(i, j + 1) {
-        double sum = 0;
+        double sum = j * inner + i;
         EACH(t, rows) sum += a[i * stride + t] * a[j * stride + t];
         NEAR(gram[j * inner + i], sum);
     }

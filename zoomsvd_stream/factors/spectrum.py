@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._ext.kernels import linalg
+from .._ext.kernels import components, linalg
 from ..errors import ZoomSVDError
 from ..types import NEGLIGIBLE, Floats
 
@@ -13,7 +13,6 @@ EPSILON = float(np.finfo(np.float64).eps)
 # Through the Gram matrix, a singular value s is off by about eps * largest^2 / s. Down to this share of the largest
 # that is under 1e-13 of it.
 _GRAM_REACH = 1 / 300
-_SIGN_TIE = 1e-9
 
 Driver = Callable[[Floats], tuple[Floats, Floats, Floats] | None]
 
@@ -34,47 +33,37 @@ def thin_svd(matrix: Floats, _driver: Driver = linalg.gesdd) -> tuple[Floats, Fl
 
 def signs(vectors: Floats) -> Floats:
     """The signs that make each row's largest entry positive; of entries that tie, the first."""
-    sizes = np.abs(vectors)
-    leading = (sizes >= sizes.max(axis=1, keepdims=True) - _SIGN_TIE).argmax(axis=1)
-    result: Floats = np.sign(vectors[np.arange(len(vectors)), leading])
-    return result
+    return components.signs(vectors)
 
 
 def leading(factor: Floats, k: int | None, energy: float, most: int) -> Spectrum:
     """The first k components, or without k the fewest that keep `energy`. At most `most`, and one for each column."""
     width = factor.shape[1]
     most = min(most, width)
-    norms = linalg.column_norms(factor)
-    size = float(norms.max())
     # Columns of zeros stay out of the decomposition, so that they are exactly zero in its vectors.
-    used = np.flatnonzero(norms if size > NEGLIGIBLE else 0 * norms)
-    count = min(k or 1, most)
-    values, vectors = np.zeros(0), np.zeros((0, 0))
-    if len(used):
-        scaled = np.asfortranarray((factor if len(used) == width else factor[:, used]) / size)
+    size, used, scaled = components.normalised(factor, NEGLIGIBLE)
+    if used:
         values, vectors, count = _decompose(scaled, k, energy, most)
-    total = float(values @ values) or 1.0
-    values, vectors = values[:count], vectors[:count]
-    if len(used) < width:
-        full = np.zeros((count, width))
-        full[: len(values), used] = vectors
-        spare = count - len(values)
-        full[np.arange(len(values), count), np.delete(np.arange(width), used)[:spare]] = 1
-        values, vectors = np.append(values, np.zeros(spare)), full
-    return Spectrum(values * size, vectors * signs(vectors)[:, None] + 0.0, values * values / total)
+    else:
+        values, vectors, count = np.zeros(0), np.zeros((0, 0)), min(k or 1, most)
+    norms = values if len(values) >= min(scaled.shape) else linalg.column_norms(scaled)  # if only some were found
+    return Spectrum(*components.presented(values, vectors, count, used, width, size, norms.dot(norms) or 1.0))
 
 
-def gram_spectrum(matrix: Floats) -> tuple[Floats, Floats] | None:
-    """All singular values, of which only the large are accurate, and right vectors as rows. Entries must be near 1."""
-    if len(matrix) < matrix.shape[1] or (eigen := linalg.gram_eigen(matrix)) is None:
+def gram_spectrum(matrix: Floats, k: int | None = None) -> tuple[Floats, Floats] | None:
+    """Singular values, of which only the large are accurate, and right vectors as rows. Entries must be near 1.
+
+    With `k`, it may give only the first k.
+    """
+    if len(matrix) < matrix.shape[1] or (eigen := linalg.gram_eigen(matrix, min(k or 0, len(matrix)))) is None:
         return None
     squares, vectors = eigen
-    return np.sqrt(np.maximum(squares[::-1], 0)), vectors.T[::-1]
+    return components.roots(squares), vectors.T[::-1]
 
 
 def _decompose(matrix: Floats, k: int | None, energy: float, most: int) -> tuple[Floats, Floats, int]:
     """Singular values, right vectors, and how many to keep. The Gram matrix is used if it is accurate for those."""
-    if (k or 1 - energy > _GRAM_REACH**2) and (quick := gram_spectrum(matrix)):
+    if (k or 1 - energy > _GRAM_REACH**2) and (quick := gram_spectrum(matrix, k)):
         values, vectors = quick
         count = min(k or _rank_keeping(values, energy), most)
         if values[:count][-1] >= _GRAM_REACH * values[0]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._ext.kernels import summary_bytes, updater
+from .._ext.kernels import merging, summary_bytes
 from .._ext.kernels.linalg import column_norms
 from ..types import Floats, Ints, Mask
 
@@ -96,12 +96,12 @@ def table_from_bytes(start: bytes) -> Floats:
 
 def merge(parts: list[Summary], width: int) -> Summary:
     """The summary of all the parts' rows. Where a part lacks a sensor, it takes the mean of the other parts."""
-    return Summary(*updater.merge(parts, width))
+    return Summary(*merging.merge(parts, width))
 
 
 def lack_the_same_sensors(parts: list[Summary]) -> bool:
     """If so, merging them fills in nothing, and the result can take their place in any larger range."""
-    return updater.lack_the_same_sensors(parts)
+    return merging.lack_the_same_sensors(parts)
 
 
 class Total:

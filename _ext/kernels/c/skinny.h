@@ -5,6 +5,11 @@
 #include "simd.h"
 
 #define ZS_UNROLLED _Pragma("GCC unroll 8")
+#if defined(__clang__) || __GNUC__ >= 12
+#define ZS_HAS_SHUFFLE 1
+#else
+#define ZS_HAS_SHUFFLE 0
+#endif
 
 /* Unpacking turns a field into the double 2^52 + field by giving it that exponent, and then subtracts the bias. */
 #define ZS_BIAS ((int64_t)1 << 52)
@@ -45,7 +50,7 @@ static inline int zs_has_avx512(void) {
 #endif
 
 #define zs_skinny_product ZS_WIDEST(product)
-#define zs_skinny_gram ZS_WIDEST(gram)
+#define zs_skinny_add_gram ZS_WIDEST(add_gram)
 #define zs_unpack_tile ZS_WIDEST(unpack_tile)
 
 /* Copies a row-major matrix to a column-major one, eight rows at a time so that whole cache lines are written. */

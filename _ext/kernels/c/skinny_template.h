@@ -35,7 +35,8 @@ ZS_PART void ZS_NAME(panel)(int vectors, const double *a, size_t a_stride, int i
                    add ? add + j * add_stride : NULL, add_stride, out + j * out_stride, out_stride), j += count
     int j = 0;
     while (columns - j >= ZS_ACROSS) ZS_BLOCK(ZS_ACROSS);
-    while (columns - j >= 2) ZS_BLOCK(2);
+    if (columns - j >= 3) ZS_BLOCK(3);
+    if (columns - j == 2) ZS_BLOCK(2);
     if (j < columns) ZS_BLOCK(1);
 #undef ZS_BLOCK
 }
@@ -86,6 +87,18 @@ ZS_PART void ZS_NAME(gram_block)(const double *a, size_t stride, int rows, int c
     for (int t = 0; t < whole; t += ZS_LANES)
         ZS_UNROLLED for (int i = 0; i < ZS_ACROSS; i++)
             ZS_UNROLLED for (int j = 0; j < ZS_DOWN; j++) sums[i][j] += ZS_AT(x[i] + t) * ZS_AT(y[j] + t);
+#if ZS_LANES == 4 && ZS_ACROSS == 4 && ZS_HAS_SHUFFLE
+    if (i0 + ZS_ACROSS <= j0 + 1 && j0 + ZS_DOWN <= columns) { /* clear of the diagonal: four totals at once */
+        ZS_UNROLLED for (int j = 0; j < ZS_DOWN; j++) {
+#define ZS_PAIRS(x, y) (__builtin_shufflevector(x, y, 0, 4, 2, 6) + __builtin_shufflevector(x, y, 1, 5, 3, 7))
+            ZS_DOUBLES upper = ZS_PAIRS(sums[0][j], sums[1][j]), lower = ZS_PAIRS(sums[2][j], sums[3][j]);
+#undef ZS_PAIRS
+            ZS_AT(out + (j0 + j) * out_stride + i0) +=
+                __builtin_shufflevector(upper, lower, 0, 1, 4, 5) + __builtin_shufflevector(upper, lower, 2, 3, 6, 7);
+        }
+        return;
+    }
+#endif
     ZS_UNROLLED for (int i = 0; i < ZS_ACROSS; i++)
         ZS_UNROLLED for (int j = 0; j < ZS_DOWN; j++) {
             ZS_DOUBLES sum = sums[i][j];
@@ -93,14 +106,18 @@ ZS_PART void ZS_NAME(gram_block)(const double *a, size_t stride, int rows, int c
         }
 }
 
-/* The upper triangle of out = a'a. Summing a chunk of rows at a time bounds the cache used and the rounding. */
-ZS_KERNEL void ZS_NAME(gram)(const double *a, size_t stride, int rows, int columns, double *out, size_t out_stride) {
+/* Adds a'a to the upper triangle of `out`. Summing a chunk of rows at a time bounds the cache used and the rounding.
+ * If `a` is an upper trapezoid, as a summary's factor is, its zeros are skipped.
+ */
+ZS_KERNEL void ZS_NAME(add_gram)(const double *a, size_t stride, int rows, int columns, int is_trapezoid, double *out,
+                                 size_t out_stride) {
     enum { CHUNK = 128 * ZS_LANES };
-    for (int j = 0; j < columns; j++) memset(out + j * out_stride, 0, (j + 1) * sizeof(double));
     for (; rows >= ZS_LANES; rows -= CHUNK, a += CHUNK)
         for (int j0 = 0; j0 < columns; j0 += ZS_DOWN)
-            for (int i0 = 0; i0 < j0 + ZS_DOWN && i0 < columns; i0 += ZS_ACROSS)
-                ZS_NAME(gram_block)(a, stride, rows < CHUNK ? rows : CHUNK, columns, i0, j0, out, out_stride);
+            for (int i0 = 0; i0 < j0 + ZS_DOWN && i0 < columns; i0 += ZS_ACROSS) {
+                int height = is_trapezoid ? (i0 + ZS_ACROSS + ZS_LANES - 1) / ZS_LANES * ZS_LANES : CHUNK;
+                ZS_NAME(gram_block)(a, stride, rows < height ? rows : height, columns, i0, j0, out, out_stride);
+            }
     for (int t = 0; t < rows; t++)
         for (int j = 0; j < columns; j++)
             for (int i = 0; i <= j; i++) out[j * out_stride + i] += a[i * stride + t] * a[j * stride + t];
