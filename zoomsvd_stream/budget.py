@@ -83,4 +83,9 @@ class Budget:
             raise RequestTimeoutError("the request's timeout ran out on the worker; raise it, or ask for less")
 
 
-UNLIMITED = Budget(Cost(math.inf, math.inf, math.inf), cpu_clock=lambda: 0.0)
+class _Unlimited(Budget):
+    def check(self) -> None:
+        """A walk checks at every node, and reading the clocks would be a tenth of its work."""
+
+
+UNLIMITED: Budget = _Unlimited(Cost(math.inf, math.inf, math.inf), cpu_clock=lambda: 0.0)

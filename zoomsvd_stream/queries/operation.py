@@ -122,10 +122,18 @@ def listing_query(
 
 def _method(operation: Operation, finish: Callable[..., Any] = lambda result, *_: result) -> QueryMethod[P, R]:
     """The stream's method for an operation. It passes on only the arguments that the caller gave."""
+    known = dict(operation.signature.parameters)
+    positional = [name for name, each in known.items() if each.kind is each.POSITIONAL_OR_KEYWORD]
+    required = {name for name, each in known.items() if each.default is each.empty}
 
     @wraps(operation.compute)
     def method(self: Asker, /, *args: Any, **kwargs: Any) -> Any:
-        arguments = operation.signature.bind(*args, **kwargs).arguments
+        arguments = dict(zip(positional, args, strict=False))
+        if len(args) > len(positional) or not arguments.keys().isdisjoint(kwargs):
+            operation.signature.bind(*args, **kwargs)  # raises TypeError. It is too slow to ask every time
+        arguments.update(kwargs)
+        if not required <= arguments.keys() <= known.keys():
+            operation.signature.bind(*args, **kwargs)
         return finish(self._ask(operation, arguments), self, arguments)
 
     method.__name__ = method.__qualname__ = operation.name

@@ -46,11 +46,10 @@ class Overview:
     parts: Callable[[], Iterable[SummaryPart]]  # what `summary` was merged from, over all the stream's sensors
     doubts: Doubts | None = field(default=None, kw_only=True)  # the rows that may or may not meet a condition
     misfits: Callable[[], list[Caveat]] = field(default=list, kw_only=True)  # the warnings about the stream's settings
+    spread: Floats = field(init=False)  # the 2-norm of each sensor's centred values
 
-    @cached_property
-    def spread(self) -> Floats:
-        """The 2-norm of each sensor's centred values."""
-        return self.summary.spread()
+    def __post_init__(self) -> None:
+        self.spread = self.summary.spread()
 
     @cached_property
     def varies(self) -> Mask:
@@ -146,20 +145,26 @@ def overview(context: QueryContext, span: Span, columns: Ints, stored: bool = Fa
         if len(kept) < _PARTS_KEPT:
             kept.append(part)
         total.add(part.summary)
-        first, last = min(first, part.first_time), max(last, part.last_time)
+        if part.first_time < first:
+            first = part.first_time
+        if part.last_time > last:
+            last = part.last_time
     if first > last:
         raise context.empty(span)
     summary = total.summary(len(names))
-    seen = summary.observed[columns] > 0
-    used = columns[seen]
-    if not len(used):
+    asked, observed = columns.tolist(), summary.observed.tolist()
+    used = [column for column in asked if observed[column] > 0]
+    if not used:
         raise EmptyRangeError(f"the range has {summary.n_rows:,} rows, but every value asked for is missing in them")
+    is_whole = used == list(range(len(names)))
+    if len(used) < len(asked):
+        columns = np.array(used)
     parts = kept.copy if len(kept) < _PARTS_KEPT else partial(context.parts, span, stored)
     return Overview(
-        summary if used.tolist() == list(range(len(names))) else summary.select(used),
-        used,
-        [names[column] for column in used.tolist()],
-        [names[column] for column in columns[~seen].tolist()],
+        summary if is_whole else summary.select(columns),
+        columns,
+        list(names) if is_whole else [names[column] for column in used],
+        [] if is_whole else [names[column] for column in asked if not observed[column] > 0],
         {
             "first_time": context.time_out(first),
             "last_time": context.time_out(last),
@@ -167,5 +172,5 @@ def overview(context: QueryContext, span: Span, columns: Ints, stored: bool = Fa
         },
         parts,
         doubts=doubts,
-        misfits=partial(misfits, context, summary, used, parts),
+        misfits=partial(misfits, context, summary, columns, parts),
     )

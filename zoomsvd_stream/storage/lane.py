@@ -6,6 +6,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from .._ext.kernels.raw_rows import as_block
+from .._ext.tree.walking import unpack_nodes
 from ..factors.block import Block, ExactBlock
 from ..factors.codecs import decode_block
 from ..factors.filling import NO_CARRY, Carry, fill
@@ -95,9 +96,7 @@ class Lane:
     def group(self, level: int, group: int) -> list[TreeNode]:
         """The siblings at `level` whose parent has, or will have, the number `group`."""
         record = self.snapshot.require(self.group_key(level, group))
-        entries = enumerate(schema.INDEX_ENTRY.iter_unpack(record), group * self.definition.fan_out)
-        # Quicker than TreeNode(...), in a loop that every query runs.
-        return [tuple.__new__(TreeNode, (level, number, *entry)) for number, entry in entries]
+        return unpack_nodes(TreeNode, record, level, group * self.definition.fan_out)
 
     def group_key(self, level: int, group: int) -> bytes:
         return self.key(schema.INDEX) + schema.INDEX_KEY.pack(level, group)

@@ -5,8 +5,10 @@ range's summaries take O(log n) reads.
 """
 
 from collections.abc import Iterator
+from operator import attrgetter
 from typing import NamedTuple
 
+from .._ext.tree.walking import cover
 from ..budget import UNLIMITED, Budget
 from ..errors import PrunedError
 from ..factors.block import Block
@@ -15,6 +17,8 @@ from .catalog import Definition, State
 from .lane import Lane, TreeNode
 from .open_windows import window_lanes
 from .transaction import Snapshot
+
+_N_ROWS = attrgetter("n_rows")
 
 
 class Span(NamedTuple):
@@ -65,15 +69,18 @@ class StreamReader:
         blocks give them back. A pruned block that the range cuts is taken whole.
         """
         for lane in self.lanes:
-            for part in _parts(lane, lane.roots(), span, stored):
+            for node, summary in cover(lane, *span, lane.stored_summary if stored else lane.exact_summary):
                 self.budget.check()
-                yield part
+                if summary is None:
+                    yield from map(_summarise, _sealed_piece(lane, node, span))
+                else:
+                    yield SummaryPart(summary, node.first_time, node.last_time)
             yield from map(_summarise, _open_piece(lane, span))
 
     def pieces(self, span: Span) -> Iterator[Piece]:
         """The range's rows, block by block. Raises PrunedError on reaching a block that was pruned."""
         for lane in self.lanes:
-            for node in _blocks(lane, lane.roots(), span):
+            for node in _blocks(lane, span):
                 self.budget.check()
                 yield from _sealed_piece(lane, node, span)
             yield from _open_piece(lane, span)
@@ -81,68 +88,36 @@ class StreamReader:
     def block_summaries(self, span: Span) -> Iterator[Summary]:
         """The exact summary of each block that the range touches and that has one, whole."""
         for lane in self.lanes:
-            yield from filter(None, map(lane.exact_summary, _blocks(lane, lane.roots(), span)))
+            yield from filter(None, map(lane.exact_summary, _blocks(lane, span)))
 
     def count(self, span: Span) -> int:
         """How many rows the range has. A pruned block that it cuts counts whole."""
         self.budget.check()
-        return sum(
-            _count(lane, lane.roots(), span) + sum(stop - start for _, start, stop in _open_piece(lane, span))
-            for lane in self.lanes
-        )
+        total = 0
+        for lane in self.lanes:
+            for node, n_rows in cover(lane, *span, _N_ROWS):
+                total += _n_rows_in(_sealed_piece(lane, node, span)) if n_rows is None else n_rows
+            total += _n_rows_in(_open_piece(lane, span))
+        return total
 
     def count_roughly(self, span: Span) -> int:
         """At least the rows in the range, from the index alone: every block that it cuts counts whole."""
         return sum(
-            _count(lane, lane.roots(), span, whole_blocks=True) + lane.state.n_open * _touches_open(lane, span)
+            sum(node.n_rows for node, _ in cover(lane, *span, _N_ROWS)) + lane.state.n_open * _touches_open(lane, span)
             for lane in self.lanes
         )
-
-
-def _touching(nodes: list[TreeNode], span: Span) -> list[TreeNode]:
-    start, end = span
-    return [node for node in nodes if node.first_time < end and node.last_time >= start]
 
 
 def _inside(node: TreeNode, span: Span) -> bool:
     return span.start <= node.first_time and node.last_time < span.end
 
 
-def _parts(lane: Lane, roots: list[TreeNode], span: Span, stored: bool) -> Iterator[SummaryPart]:
-    summary_of = lane.stored_summary if stored else lane.exact_summary
-    start, end = span
-    waiting = roots[::-1]
-    while waiting:
-        node = waiting.pop()
-        first, last = node.first_time, node.last_time
-        if first >= end or last < start:
-            continue
-        if ((start <= first and last < end) or node.indivisible) and (summary := summary_of(node)) is not None:
-            yield SummaryPart(summary, first, last)
-        elif node.level:
-            waiting += lane.children(node)[::-1]
-        else:
-            yield from map(_summarise, _sealed_piece(lane, node, span))
+def _blocks(lane: Lane, span: Span) -> Iterator[TreeNode]:
+    return (node for node, _ in cover(lane, *span, None))
 
 
-def _blocks(lane: Lane, nodes: list[TreeNode], span: Span) -> Iterator[TreeNode]:
-    for node in _touching(nodes, span):
-        if node.level:
-            yield from _blocks(lane, lane.children(node), span)
-        else:
-            yield node
-
-
-def _count(lane: Lane, nodes: list[TreeNode], span: Span, whole_blocks: bool = False) -> int:
-    total = 0
-    for node in _touching(nodes, span):
-        if node.indivisible or _inside(node, span) or (whole_blocks and not node.level):
-            total += node.n_rows
-        elif node.level:
-            total += _count(lane, lane.children(node), span, whole_blocks)
-        else:
-            total += sum(stop - start for _, start, stop in _sealed_piece(lane, node, span))
-    return total
+def _n_rows_in(pieces: list[Piece]) -> int:
+    return sum(stop - start for _, start, stop in pieces)
 
 
 def _sealed_piece(lane: Lane, node: TreeNode, span: Span) -> list[Piece]:

@@ -10,6 +10,8 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from .._ext.tree.walking import SegmentReader
+from ..errors import CorruptStoreError
 from .schema import FREED, OFF_TAPE, SEGMENT_BYTES, UINT32, UINT64
 from .transaction import Snapshot, Transaction, damaged
 
@@ -24,27 +26,20 @@ class Extent(NamedTuple):
 NOWHERE = Extent(0, 0)
 
 
-class Tape:
-    """Reads a tape as of one snapshot. Neighbouring extents share a segment, so the last one read is cached."""
+class Tape(SegmentReader):
+    """Reads a tape as of one snapshot."""
 
     def __init__(self, snapshot: Snapshot, prefix: bytes) -> None:
+        super().__init__(SEGMENT_BYTES)
         self._snapshot, self._prefix = snapshot, prefix
-        self._number, self._segment = -1, memoryview(b"")
 
     def read(self, offset: int, size: int) -> bytes:
         if offset >= OFF_TAPE:
             return self._snapshot.require(self._prefix + UINT64.pack(offset)).tobytes()
-        number, skip = divmod(offset, SEGMENT_BYTES)
-        parts = []
-        while size:
-            if number != self._number:
-                self._segment, self._number = self._load(number), number
-            part = self._segment[skip : skip + size]
-            if not part:
-                raise damaged(f"the record {self._prefix.hex()} {number} is too short")
-            parts.append(part)
-            number, skip, size = number + 1, 0, size - len(part)
-        return b"".join(parts)
+        return self._read_segments(offset, size)
+
+    def _too_short(self, number: int) -> CorruptStoreError:
+        return damaged(f"the record {self._prefix.hex()} {number} is too short")
 
     def _load(self, number: int) -> memoryview:
         return self._snapshot.keep(self._snapshot.require(self._prefix + UINT64.pack(number)))
@@ -68,7 +63,8 @@ class TapeWriter(Tape):
         for start in range(0, whole, SEGMENT_BYTES):
             self._transaction.put(self._prefix + UINT64.pack(number), joined[start : start + SEGMENT_BYTES])
             number += 1
-        self._tail_number, self._tail, self._number = number, joined[whole:], -1
+        self._tail_number, self._tail = number, joined[whole:]
+        self._forget_segment()
         return Extent(length, len(data))
 
     def put_aside(self, level: int, number: int, data: bytes) -> Extent:

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from .._ext.tree.checksums import checksum, intact
 from ..errors import CorruptStoreError
-from .schema import CHECKSUM_BYTES, checksum
 
 
 def damaged(what: str) -> CorruptStoreError:
@@ -86,7 +86,6 @@ class _ObservedTransaction(Transaction):
 
 def checked(key: bytes, stored: memoryview) -> memoryview:
     """The value without its checksum, or CorruptStoreError if that is wrong."""
-    value = stored[:-CHECKSUM_BYTES]
-    if checksum(key, value) != stored[-CHECKSUM_BYTES:].tobytes():
+    if (value := intact(key, stored)) is None:
         raise damaged(f"the record {key.hex()} fails its checksum")
     return value
