@@ -70,6 +70,9 @@ cdef class MixedRows:
     cdef double *constants
     cdef Matrix numbers, coded
     cdef Matrix weights  # of the first row, the last row and the scores, in each factored sensor
+    cdef Matrix tile, mix, u  # for stitching: the terms of a tile, what each term adds to U, and these rows of U
+    cdef Matrix factored_basis
+    cdef double *coded_origin
 
     def __init__(
         self, bytes record not None, int n_rows, int width, int rank, int n_runs, Py_ssize_t kinds_at,
@@ -224,55 +227,55 @@ cdef class MixedRows:
                 widen(t, j, column(numbers, LAST)[self.sensors[j].index])
         return table, factor
 
-    def stitch(self, cnp.ndarray basis, cnp.ndarray mean, cnp.ndarray centre, cnp.ndarray out):
-        """Overwrites `out` with (stored rows - centre) @ basis.
-
-        `basis` is sensors x k and `out` is rows x k, both column-major. The basis, mean and centre cover every sensor
-        of the stream. A sensor that the block lacks takes its entry in `mean`.
-        """
-        cdef Matrix b = view(basis), u = shaped(out, self.stop - self.start, b.columns)
-        cdef double *absent = shaped(mean, b.rows, 1).data
-        cdef double *origin = shaped(centre, b.rows, 1).data
+    cdef int prepare_stitch(self, Matrix b, double *absent, double *origin, cnp.ndarray out) except -1:
+        """Finds what each term adds to U. For the arguments, see `stitch`."""
+        self.u = shaped(out, self.stop - self.start, b.columns)
         if self.width > b.rows:
             raise ValueError("the factors do not fit the basis")
         self.load()
         # One more term, of ones, makes the product add the shift.
         cdef Matrix q = self.matrix(ZS_TILE, self.n_terms + 1), mix = self.matrix(q.columns, b.columns)
-        cdef Matrix factored = self.matrix(self.weights.rows, b.columns), shift = self.matrix(b.rows, 1), part
-        cdef int i, j, row, skipped, taken, n_dense = q.columns - self.n_sparse
-        cdef double *coded_origin = self.matrix(self.counts[CODED], 1).data
+        cdef Matrix factored = self.matrix(self.weights.rows, b.columns), shift = self.matrix(b.rows, 1)
+        cdef int i, j
         cdef Sensor sensor
         cdef double level
-        with nogil:
-            for j in range(b.rows):
-                sensor = self.sensors[j] if j < self.width else Sensor(-1, 0, -1)
-                level = absent[j]
-                if sensor.kind == CONSTANT and not isnan(self.constants[sensor.index]):
-                    level = self.constants[sensor.index]
-                elif sensor.kind == CODED:  # its term is centred instead, which keeps the digits of a large counter
-                    level = coded_origin[sensor.index] = origin[j]
-                elif sensor.kind == FACTORED:
-                    level = column(self.numbers, OFFSET)[sensor.index]
-                    for i in range(b.columns):
-                        column(factored, i)[sensor.index] = column(b, i)[j]
-                shift.data[j] = level - origin[j]
-                if sensor.term >= 0:
-                    for i in range(b.columns):
-                        column(mix, i)[sensor.term] = column(b, i)[j]
-            fill(column(q, self.n_terms), ZS_TILE, 1)
-            gemm(1, self.weights, True, factored, False, 0, some_rows(mix, self.n_patches, self.weights.columns))
-            gemm(1, shift, True, b, False, 0, some_rows(mix, self.n_terms, 1))
-            for i in range(self.n_tiles()):  # a tile is multiplied while it is in the nearest cache
-                row = i * ZS_TILE
-                self.read_dense(i, q, coded_origin)
-                skipped = max(self.start - row, 0)
-                taken = min(self.stop - row, <int> ZS_TILE) - skipped
-                if taken > 0:
-                    part = some_rows(u, row + skipped - self.start, taken)
-                    product(Matrix(column(q, self.n_sparse) + skipped, taken, n_dense, q.stride),
-                            some_rows(mix, self.n_sparse, n_dense), False, NULL, part)
-                    if self.has_special(row):
-                        self.add_sparse(row + skipped, some_rows(q, skipped, taken), mix, part)
+        self.tile, self.mix, self.coded_origin = q, mix, self.matrix(self.counts[CODED], 1).data
+        for j in range(b.rows):
+            sensor = self.sensors[j] if j < self.width else Sensor(-1, 0, -1)
+            level = absent[j]
+            if sensor.kind == CONSTANT and not isnan(self.constants[sensor.index]):
+                level = self.constants[sensor.index]
+            elif sensor.kind == CODED:  # its term is centred instead, which keeps the digits of a large counter
+                level = self.coded_origin[sensor.index] = origin[j]
+            elif sensor.kind == FACTORED:
+                level = column(self.numbers, OFFSET)[sensor.index]
+                for i in range(b.columns):
+                    column(factored, i)[sensor.index] = column(b, i)[j]
+            shift.data[j] = level - origin[j]
+            if sensor.term >= 0:
+                for i in range(b.columns):
+                    column(mix, i)[sensor.term] = column(b, i)[j]
+        fill(column(q, self.n_terms), ZS_TILE, 1)
+        gemm(1, shift, True, b, False, 0, some_rows(mix, self.n_terms, 1))
+        self.factored_basis = factored
+        return 0
+
+    cdef int run_stitch(self) except -1 nogil:
+        cdef Matrix q = self.tile, mix = self.mix, part
+        cdef int i, row, skipped, taken, n_dense = q.columns - self.n_sparse
+        gemm(1, self.weights, True, self.factored_basis, False, 0, some_rows(mix, self.n_patches, self.weights.columns))
+        for i in range(self.n_tiles()):  # a tile is multiplied while it is in the nearest cache
+            row = i * ZS_TILE
+            self.read_dense(i, q, self.coded_origin)
+            skipped = max(self.start - row, 0)
+            taken = min(self.stop - row, <int> ZS_TILE) - skipped
+            if taken > 0:
+                part = some_rows(self.u, row + skipped - self.start, taken)
+                product(Matrix(column(q, self.n_sparse) + skipped, taken, n_dense, q.stride),
+                        some_rows(mix, self.n_sparse, n_dense), False, NULL, part)
+                if self.has_special(row):
+                    self.add_sparse(row + skipped, some_rows(q, skipped, taken), mix, part)
+        return 0
 
     cdef void *allocate(self, size_t size) except NULL:
         """Memory that starts on a cache line, and lasts as long as this object. Small arrays would cost far more."""
@@ -501,6 +504,42 @@ cdef class MixedRows:
                     value = low if value < low else value
                     target[i] = high if value > high else value
         return 0
+
+
+def stitch(list pieces, cnp.ndarray basis, cnp.ndarray mean, cnp.ndarray centre):
+    """For each pair of MixedRows and `out`, overwrites `out` with (stored rows - centre) @ basis.
+
+    `basis` is sensors x k and `out` is rows x k, both column-major. The basis, mean and centre cover every sensor of
+    the stream. A sensor that a block lacks takes its entry in `mean`.
+
+    The GIL is given up once for all the pieces, as taking it back can take longer than one piece does.
+    """
+    cdef Matrix b = view(basis)
+    cdef double *absent = shaped(mean, b.rows, 1).data
+    cdef double *origin = shaped(centre, b.rows, 1).data
+    cdef MixedRows rows
+    held = tuple(pieces)
+    cdef void **waiting = <void **> PyMem_Malloc((len(held) + 1) * sizeof(void *))
+    cdef int i, n_waiting = 0
+    if not waiting:
+        raise MemoryError
+    try:
+        for rows, out in held:
+            if rows is None:
+                raise TypeError("need MixedRows")
+            rows.prepare_stitch(b, absent, origin, out)
+            if rows.counts[CODED]:  # decoded columns are large, so they are used while they are in the cache
+                with nogil:
+                    rows.run_stitch()
+                rows.decoded = None
+            else:
+                waiting[n_waiting] = <void *> rows
+                n_waiting += 1
+        with nogil:
+            for i in range(n_waiting):
+                (<MixedRows> waiting[i]).run_stitch()
+    finally:
+        PyMem_Free(waiting)
 
 
 cdef inline void fill(double *x, int n, double value) noexcept nogil:

@@ -6,6 +6,7 @@ A cluster has backends of its own, in `consumers/cluster/routing/`.
 from collections.abc import Iterator
 from typing import Any, Protocol
 
+from ..blas_threads import OneBlasThread
 from ..budget import UNLIMITED, Budget
 from ..queries.context import QueryContext
 from ..queries.listing import catalog_cost
@@ -27,10 +28,13 @@ class LocalBackend:
         self._database = database
 
     def run(self, operation: Operation, arguments: Arguments, budget: Budget = UNLIMITED) -> Any:
-        arguments = anchor_times(arguments)
+        with OneBlasThread():
+            return self._run(operation, anchor_times(arguments), budget)
+
+    def _run(self, operation: Operation, arguments: dict[str, Any], budget: Budget) -> Any:
         match operation.scope:
             case Scope.STREAM:
-                return self._run_on_stream(operation, dict(arguments), budget)
+                return self._run_on_stream(operation, arguments, budget)
             case Scope.STREAMS:
                 return operation.run(self._for_each, arguments, budget)
             case Scope.STORE:

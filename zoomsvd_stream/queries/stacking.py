@@ -11,9 +11,16 @@ from .context import QueryContext
 
 
 def stack(
-    context: QueryContext, span: Span, shape: tuple[int, int], make: Callable[[Piece, Floats], None]
+    context: QueryContext,
+    span: Span,
+    shape: tuple[int, int],
+    make: Callable[[Piece, Floats], None],
+    finish: Callable[[], None] = lambda: None,
 ) -> tuple[Ints, Floats]:
-    """The range's times and a matrix of `shape`, both in time order. `make` writes each piece's rows of the matrix."""
+    """The range's times and a matrix of `shape`, both in time order.
+
+    `make` writes each piece's rows of the matrix, at once or by the time that `finish` returns.
+    """
     context.reserve(shape[0] * (shape[1] + 1))
     times, matrix = np.empty(shape[0], np.int64), np.empty(shape, order="F")
     row = 0
@@ -23,6 +30,7 @@ def stack(
         times[rows] = block.times()[start:stop]
         make(piece, matrix[rows])
         row = rows.stop
+    finish()
     if not is_sorted(times):
         order = np.argsort(times, kind="stable")
         for column in (times, *matrix.T):  # one at a time, so that there is never a second matrix

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from .._ext.kernels.linalg import multiply, triangular
+from ..blas_threads import allowed_threads
 from ..budget import Cost
 from ..factors.block import Projection
+from ..factors.projecting import Projector
 from ..factors.spectrum import EPSILON, Spectrum, leading
-from ..storage.ranges import Piece, Span
+from ..storage.ranges import Span
 from ..times import TimeLike
 from ..types import NEGLIGIBLE, Floats, Ints
 from .condition import Where
@@ -121,10 +123,9 @@ def _left_vectors(
     for whole, used in zip(projection, (basis, seen.summary.mean, centre), strict=True):
         whole[seen.columns] = used
 
-    def project(piece: Piece, out: Floats) -> None:
-        piece.block.project(piece.start, piece.stop, projection, out)
-
-    return stack(context, span, (seen.summary.n_rows, basis.shape[1]), project)
+    with Projector(projection, allowed_threads()) as projector:
+        shape = seen.summary.n_rows, basis.shape[1]
+        return stack(context, span, shape, lambda piece, out: projector.add(*piece, out), projector.finish)
 
 
 def _orthonormalise(context: QueryContext, left: Floats) -> None:

@@ -14,6 +14,7 @@ from typing import Any, Protocol, TypeVar
 
 import lmdb
 
+from ..blas_threads import OneBlasThread
 from ..errors import BadRequestError, CorruptStoreError, NotReadyError, OutOfMemoryError, StoreFullError, ZoomSVDError
 from . import migrations, schema
 from .environment import DATA_FILE, LOCK_FILE, Environment, acquire
@@ -89,7 +90,7 @@ class Database:
         if self.readonly:
             raise BadRequestError("the store was opened with readonly=True")
         environment = self._environment
-        with environment.writing:
+        with environment.writing, OneBlasThread():
             while True:
                 transaction = self._begin(write=True)
                 try:

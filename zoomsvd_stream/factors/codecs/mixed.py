@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._ext.kernels.mixed_rows import MixedRows
+from ..._ext.kernels.mixed_rows import MixedRows, stitch
 from ..._ext.kernels.seal import pack
 from ...types import Floats, Mask
 from ..block import ExactBlock, ExactRun, Projection
@@ -96,9 +96,8 @@ class MixedBlock(SectionedBlock):
         errors = MixedRows(*self._layout, start, stop).errors()
         return errors + self._error().peak if self._n_errors else errors
 
-    @reports_damage
     def project(self, start: int, stop: int, projection: Projection, out: Floats) -> None:
-        MixedRows(*self._layout, start, stop).stitch(*projection, out)
+        project_together([(self, start, stop, out)], projection)
 
     @reports_damage
     def factored(self) -> Mask:
@@ -122,3 +121,9 @@ class MixedBlock(SectionedBlock):
         shares, peak = np.frombuffer(self._record, np.uint8, self.width, shares_at), np.zeros(self.width)
         peak[shares > 0] = np.frombuffer(self._record, np.float64, self._n_errors, shares_at - 8 * self._n_errors)
         return Error(peak, peak * shares * (math.sqrt(self.n_rows) / _FULL_LOSS))
+
+
+@reports_damage
+def project_together(pieces: list[tuple[MixedBlock, int, int, Floats]], projection: Projection) -> None:
+    """`project` for each block, start, stop and out, in one compiled call."""
+    stitch([(MixedRows(*block._layout, start, stop), out) for block, start, stop, out in pieces], *projection)
