@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy._core._multiarray_umath import __cpu_features__
 
 from zoomsvd_stream import Store
 from zoomsvd_stream.maintenance.backup import back_up
@@ -22,6 +23,11 @@ class Figure(NamedTuple):
     ours: str
     theirs: str
     result: str
+
+
+def vector_path() -> str:
+    """Which of our kernels an ordinary build chooses on this processor."""
+    return "AVX-512" if __cpu_features__["AVX512_SKX"] else "AVX2" if __cpu_features__["AVX2"] else "plain C"
 
 
 def medians(

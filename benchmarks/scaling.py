@@ -8,7 +8,8 @@ from zoomsvd_stream import Store
 from zoomsvd_stream.types import Floats
 
 from .measure import Figure, K, compacted_bytes, duration, faster, medians, megabytes, new_store, seconds
-from .queries import LENGTH, gram_pca, gram_svd
+from .queries import LENGTH
+from .query_rivals import gram_pca, gram_svd
 
 ROW_BY_ROW = 300_000
 
