@@ -23,7 +23,7 @@ cnp.import_array()
 cdef int STACK_ROWS = 2048
 
 
-cdef struct Part:
+cdef struct Addend:
     long long n_rows
     Matrix table, factor
 
@@ -37,13 +37,13 @@ def merge(list summaries, int width):
     held = tuple(summaries)  # the arrays must outlive the work that is done without the GIL
     cdef int i, count = len(held)
     cdef long long total = 0
-    cdef Part *parts = <Part *> PyMem_Malloc((count + 1) * sizeof(Part))
+    cdef Addend *parts = <Addend *> PyMem_Malloc((count + 1) * sizeof(Addend))
     if not parts:
         raise MemoryError
     try:
         for i in range(count):
             summary = held[i]
-            parts[i] = Part(summary[0], view(summary[1]), view(summary[2]))
+            parts[i] = Addend(summary[0], view(summary[1]), view(summary[2]))
             if not parts[i].table.rows == parts[i].factor.columns <= width or parts[i].table.columns != TABLE_COLUMNS:
                 raise ValueError("a summary does not fit")
             total += parts[i].n_rows
@@ -57,7 +57,7 @@ def merge(list summaries, int width):
         PyMem_Free(parts)
 
 
-cdef void merge_tables(Part *parts, int count, long long total, Matrix t, double *present) noexcept nogil:
+cdef void merge_tables(Addend *parts, int count, long long total, Matrix t, double *present) noexcept nogil:
     """`t` and `present`, which counts the rows that have each sensor, must hold zeros."""
     cdef double *mean = column(t, MEAN)
     cdef double *low = column(t, LOW)
@@ -86,7 +86,7 @@ cdef void merge_tables(Part *parts, int count, long long total, Matrix t, double
             mean[j] = NAN
 
 
-cdef void put_shifts(Part *parts, int count, double *joint_mean, Matrix shifts) noexcept nogil:
+cdef void put_shifts(Addend *parts, int count, double *joint_mean, Matrix shifts) noexcept nogil:
     """Sets a row for each part to sqrt(n) (mean - m). `shifts` must hold zeros."""
     cdef double *mean
     cdef double weight
@@ -98,7 +98,7 @@ cdef void put_shifts(Part *parts, int count, double *joint_mean, Matrix shifts) 
                 column(shifts, j)[i] = weight * (mean[j] - joint_mean[j])
 
 
-cdef cnp.ndarray merge_factors(Part *parts, int count, int width):
+cdef cnp.ndarray merge_factors(Addend *parts, int count, int width):
     cdef Py_ssize_t height = 0
     cdef int i
     for i in range(count):
@@ -113,7 +113,7 @@ cdef cnp.ndarray merge_factors(Part *parts, int count, int width):
     return by_stacking(parts, count, width, height, try_gram)
 
 
-cdef bint moves(Part *parts, int count, int sensor) noexcept nogil:
+cdef bint moves(Addend *parts, int count, int sensor) noexcept nogil:
     """Whether any factor has more than zeros for the sensor."""
     cdef Matrix factor
     cdef int i
@@ -124,7 +124,7 @@ cdef bint moves(Part *parts, int count, int sensor) noexcept nogil:
     return False
 
 
-cdef cnp.ndarray by_gram(Part *parts, int count, int width, used):
+cdef cnp.ndarray by_gram(Addend *parts, int count, int width, used):
     """The factor from the sum of the parts' scatters, with a row for each `used` sensor; None if it is not accurate."""
     cdef int i, j, n_used = len(used)
     scatter, held = zeros(width, width), empty(n_used, n_used + 1)
@@ -149,7 +149,7 @@ cdef cnp.ndarray by_gram(Part *parts, int count, int width, used):
     return factor if is_accurate else None
 
 
-cdef cnp.ndarray by_stacking(Part *parts, int count, int width, Py_ssize_t height, bint try_gram):
+cdef cnp.ndarray by_stacking(Addend *parts, int count, int width, Py_ssize_t height, bint try_gram):
     """The factor of the parts' factors, one below another."""
     cdef int i, j, used = 0, tallest = 0
     for i in range(count):
