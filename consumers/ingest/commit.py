@@ -14,6 +14,7 @@ from .apply import CommitResult, DecodedBatch, OffsetSpan
 from .dead_letters import DeadLetters
 from .formats import fetch_schemas
 from .group_offsets import GroupOffsets
+from .label_samples import LabelSamples
 from .mapping import MessageMapping
 from .settling import WindowSweep
 from .silence import SilenceCheck
@@ -55,6 +56,7 @@ class LocalCommitter:
         self._dead_letters = DeadLetters(connection, stop)
         self._alerts = AlertSender(connection, clock)
         self._silence, self._sweep = SilenceCheck(clock), WindowSweep(clock)
+        self._samples = LabelSamples(clock.monotonic)
         self._group_offsets = GroupOffsets(connection, self.group, clock)
 
     def commit(self, spans: list[OffsetSpan]) -> CommitResult:
@@ -68,7 +70,7 @@ class LocalCommitter:
 
         def decode_and_store(transaction: Transaction) -> CommitResult:
             # 1. Decode the messages that are new to the store. This writes nothing.
-            batch = DecodedBatch(transaction, spans, self._mapping, now, schemas)
+            batch = DecodedBatch(transaction, spans, self._mapping, now, schemas, self._samples)
             # 2. No offset is stored before its dead letter is confirmed. The loop below sends those that are not.
             if not dead_letters.unconfirmed(batch.result.rejections):
                 # 3. Write rows, blocks, tree, alarms and offsets.

@@ -8,6 +8,7 @@ from ....storage.transaction import Transaction
 from ...ingest.apply import CommitResult, DecodedBatch, OffsetSpan, Rejection
 from ...ingest.dead_letters import letter
 from ...ingest.formats import fetch_schemas
+from ...ingest.label_samples import LabelSamples
 from ...ingest.mapping import MessageMapping
 from ...ingest.settling import WindowSweep
 from ...ingest.silence import SilenceCheck
@@ -26,6 +27,7 @@ class MirrorCommitter:
         self._connection = mirror.producer.names.public
         self.group = mirror.producer.names.group
         self._silence, self._sweep = SilenceCheck(SYSTEM_CLOCK), WindowSweep(SYSTEM_CLOCK)
+        self._samples = LabelSamples()
         self.began_at = 0.0  # of the last commit, by time.monotonic
         self.is_caught_up = True  # whether that left less to read than it took
 
@@ -40,7 +42,7 @@ class MirrorCommitter:
         schemas = fetch_schemas(self._mapping, [span.messages for span in spans])
 
         def decode_and_store(transaction: Transaction) -> CommitResult:
-            return DecodedBatch(transaction, spans, self._mapping, now, schemas).store()
+            return DecodedBatch(transaction, spans, self._mapping, now, schemas, self._samples).store()
 
         result = self._mirror.write(decode_and_store, self._attach)
         self._silence.step(self._mirror, spans)
