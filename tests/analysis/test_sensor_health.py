@@ -90,6 +90,40 @@ def test_modest_and_repeated_spikes(store):
     assert [fault.start for fault in stream.health(sensors=["s1"])] == list(range(100, 8000, 400))
 
 
+@pytest.mark.parametrize("settings", SETTINGS[:2])
+@pytest.mark.parametrize(("start", "end"), [(1400, 1411), (1400, 1431), (1998, 2003), (5001, 5002)])
+def test_a_wild_value_is_one_spike_however_long_and_wherever(store, settings, start, end):
+    rows = np.random.default_rng(0).normal(size=(5002, 2))
+    rows[start:end, 1] = 9999
+    stream = store.stream("pump", **settings)
+    stream.append(rows)
+    assert found(stream) == [("s1", "spike", start, end)]
+    assert stream.health()[0].n_rows == end - start
+
+
+def test_compression_does_not_make_a_slow_sensor_stuck(store):
+    days, rng = np.arange(100_000)[:, None] / 1440, np.random.default_rng(3)
+    rows = (20 + 5 * np.sin(2 * np.pi * days + np.arange(4)) + rng.normal(0, 0.03, (100_000, 4))).round(1)
+    rows[50_100:50_200, 2] = 19.55
+    stream = store.stream("pump")
+    stream.append(rows)
+    assert found(stream) == [("s2", "stuck", 50_100, 50_200)]
+
+
+@pytest.mark.parametrize("settings", SETTINGS[:2])
+def test_rests_at_one_value_excuse_no_other_fault(store, settings):
+    rows = np.random.default_rng(0).uniform(10, 20, size=(10_000, 3))
+    for start in range(100, 6000, 300):
+        rows[start : start + 80, 0] = 2  # its detection limit
+        rows[start : start + 8, 1] = 0
+        rows[start : start + 80, 2] = 0  # it often stops, so a long stop is no fault
+    rows[6500:6600, 0] = 15
+    rows[7000:, 1] = rows[4000:, 2] = 0
+    stream = store.stream("pump", **settings)
+    stream.append(rows)
+    assert found(stream) == [("s0", "stuck", 6500, 6600), ("s1", "stuck", 7000, 10_000)]
+
+
 def test_a_healthy_compressed_block_is_not_decoded(store, monkeypatch):
     stream = store.stream("pump", block_size=200)
     stream.append(generated(100_000, 4))

@@ -18,18 +18,18 @@ from ..times import EARLIEST
 from ..types import Floats, Ints, Mask
 from .columns import stored_rows
 from .context import QueryContext
-from .spells import SHORTEST, Spell, Spells, true_runs
+from .spells import NOTED, SHORTEST, Spell, Spells, true_runs
 
 SAMPLED_BLOCKS = 32
 _SAMPLED_ROWS = 1000  # of each
-_NOTED = 6  # a shorter spell is passed over, unless it may go on in the next block
 _MOST_STATES, _LEAST_TURNS, _LONGEST_USUAL_RUN = 8, 12, 16
-_RESTS = 4  # a sensor that has been at zero this often rests there
 # A spike is at most so many rows. It lies so many bands outside the band that has all but the outer readings.
 _SPIKE_ROWS, _SPIKE_BANDS, _OUTER = 10, 1.5, 0.02
 _WILD_BANDS = 100  # beyond this it is a spike even in a sensor that often has bursts
+_FAR_BANDS = 10  # beyond this a spike may last until it is long enough to be stuck
 _BURSTS = 4  # a band is at least this many times as wide as the sensor's common bursts are high
-_STRETCH_ROWS = 500
+_MOST_WILD = 0.1  # of a block's readings; any more are another level
+_STRETCH_ROWS, _BAND_ROWS = 500, 200
 
 
 class Habits(NamedTuple):
@@ -131,10 +131,12 @@ def _touched(
 
 
 def _has_room(summary: Summary, habits: Habits, is_merged: bool) -> Mask:
-    room: Mask = summary.high - summary.low > (_SPIKE_BANDS + 0.75) * habits.band[: len(summary.table)]
+    bands = (summary.high - summary.low) / habits.band[: len(summary.table)]
+    room: Mask = bands > _SPIKE_BANDS + 0.75
     if room.any() and not is_merged:  # a step or a drift widens the deviation too, and a spike hardly does
         farthest = np.maximum(summary.high - summary.mean, summary.mean - summary.low)
-        room &= farthest * np.sqrt(2 * _SPIKE_ROWS + 4 * summary.n_rows * _OUTER) > summary.spread() * 2
+        is_brief = farthest * np.sqrt(2 * _SPIKE_ROWS + 4 * summary.n_rows * _OUTER) > summary.spread() * 2
+        room &= is_brief | (bands > _FAR_BANDS)
     return room
 
 
@@ -187,11 +189,13 @@ class _Exam:
         self._runs, self._gaps = Spells(), Spells()
         self._spikes: list[Spell] = []
         self._has_begun = np.zeros(len(asked), bool)  # before its first reading a sensor is not silent
+        self._is_compressed = np.zeros(len(asked), bool)  # in any block
         self._n_rows, self._step, self.last_time = 0, 1, EARLIEST
         self._previous: Block | None = None
 
     def add(self, block: Block, may_spike: bool) -> None:
         gaps = block.gaps()
+        self._is_compressed[: block.width] |= block.factored()
         self._add_gaps(block, gaps)
         self._add_runs(block, gaps)
         if may_spike:
@@ -222,16 +226,11 @@ class _Exam:
         self._runs.end_block()
         self._gaps.end_block()
         for sensor in list(self._gaps.long):
-            for spell in self._gaps.too_long(sensor, self._gaps.longest_ordinary(sensor, self._n_rows)):
-                yield "silent", spell
+            yield from (("silent", spell) for spell in self._gaps.silences(sensor, self._n_rows))
         for sensor in list(self._runs.long):
-            n_zeros = sum(not spell.value for spell in self._runs.long[sensor])
-            n_zeros += sum(n for (length, at_0), n in self._runs.short[sensor].items() if at_0 and length >= _NOTED)
-            rests = n_zeros >= _RESTS
-            for spell in self._runs.too_long(sensor, self._runs.longest_ordinary(sensor, self._n_rows, rests)):
-                if spell.value or not rests:
-                    yield "stuck", spell
-        yield from (("spike", spike) for spike in self._spikes)
+            freezes = self._runs.freezes(sensor, self._n_rows, bool(self._is_compressed[sensor]))
+            yield from (("stuck", spell) for spell in freezes)
+        yield from (("spike", spike) for spike in _whole_spikes(self._spikes))
 
     def _spell(self, block: Block, sensor: int, start: int, stop: int, n_rows: int, value: float) -> Spell:
         """The block's last row is taken to last as long as its average one."""
@@ -286,31 +285,52 @@ class _Exam:
         return self._spell(block, sensor, start, stop, len(read), value)
 
     def _add_spikes(self, block: Block) -> None:
-        rows, usual = block.rows(0, block.n_rows, clip=True), self.habits.band[: block.width]
-        sensors = np.flatnonzero(rows.max(axis=0) - rows.min(axis=0) > _SPIKE_BANDS * usual)
-        for sensor in sensors.tolist():
-            values, gaps = rows[:, sensor], block.gaps()
+        """A block of few rows, as the open ones often are, takes its band from the block before it too."""
+        rows, usual, gaps = block.rows(0, block.n_rows, clip=True), self.habits.band[: block.width], block.gaps()
+        earlier = np.full((0, block.width), np.nan)
+        if self._previous and block.n_rows < _BAND_ROWS:
+            last = self._previous.n_rows
+            earlier = stored_rows(Piece(self._previous, max(last - _BAND_ROWS, 0), last), np.arange(block.width), False)
+        both = np.vstack([earlier, rows])
+        for sensor in np.flatnonzero(np.fmax.reduce(both) - np.fmin.reduce(both) > _SPIKE_BANDS * usual).tolist():
             read = np.arange(block.n_rows) if gaps is None else np.flatnonzero(~gaps[sensor])
-            if len(values := values[read]) < 5:
-                continue
-            low, high = _band(values)
-            outside = np.maximum(values - high, low - values) / max(float(high - low), usual[sensor])
-            # A burst rises and falls, while the readings beside a spike are in the band or near it.
-            _, starts, stops = true_runs(outside[None] > _SPIKE_BANDS / 5)
-            for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
-                sizes = outside[start:stop]
-                if (
-                    stop - start <= _SPIKE_ROWS
-                    and sizes.max() > _SPIKE_BANDS
-                    and sizes.min() > min(sizes.max() / 3, _WILD_BANDS / 10)
-                ):
-                    value = float(values[start + sizes.argmax()])
-                    spike = self._spell(block, sensor, read[start], read[stop - 1] + 1, stop - start, value)
-                    self._spikes.append(spike)
+            values, before = rows[read, sensor], earlier[:, sensor]
+            for start, stop, value in _spikes(values, before[before == before], usual[sensor]):
+                self._spikes.append(self._spell(block, sensor, read[start], read[stop - 1] + 1, stop - start, value))
+
+
+def _spikes(values: Floats, earlier: Floats, usual: float) -> Iterator[tuple[int, int, float]]:
+    """The start, the stop and the farthest reading of each spike among the values. `usual` is the sensor's band."""
+    if len(around := np.concatenate([earlier, values])) < 5:
+        return
+    # Readings such as 9999 may be too many to lie outside the band, so it is made without them.
+    middle = np.quantile(around, 0.5, method="lower")
+    is_wild = np.abs(around - middle) > _FAR_BANDS * usual
+    low, high = _band(around[~is_wild] if is_wild.mean() <= _MOST_WILD else around)
+    outside = np.maximum(values - high, low - values) / max(float(high - low), usual)
+    # A burst rises and falls, while the readings beside a spike are in the band or near it.
+    _, starts, stops = true_runs(outside[None] > _SPIKE_BANDS / 5)
+    for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
+        sizes = outside[start:stop]
+        longest = SHORTEST - 1 if sizes.min() > _FAR_BANDS else _SPIKE_ROWS
+        if stop - start <= longest and sizes.max() > _SPIKE_BANDS and sizes.min() > min(sizes.max() / 3, _FAR_BANDS):
+            yield start, stop, float(values[start + sizes.argmax()])
+
+
+def _whole_spikes(spikes: list[Spell]) -> list[Spell]:
+    """The spikes, with those joined that a block's edge divides."""
+    whole: list[Spell] = []
+    for spike in sorted(spikes):
+        if whole and (last := whole[-1]).sensor == spike.sensor and spike.start <= last.end:
+            value = max(last.value, spike.value, key=abs)
+            whole[-1] = last._replace(end=spike.end, n_rows=last.n_rows + spike.n_rows, value=value)
+        else:
+            whole.append(spike)
+    return whole
 
 
 def _noted(sensors: Ints, starts: Ints, stops: Ints, n_rows: int) -> list[list[int]]:
     """The sensor, start and stop of the runs that are long enough to matter, or may go on in another block."""
-    kept = (stops - starts >= _NOTED) | (starts == 0) | (stops == n_rows)
+    kept = (stops - starts >= NOTED) | (starts == 0) | (stops == n_rows)
     runs: list[list[int]] = np.column_stack([sensors, starts, stops])[kept].tolist()
     return runs

@@ -12,6 +12,11 @@ SHORTEST = 32
 _LONGER = 3  # a fault is over this many times as long as the sensor's longest ordinary spell
 # So many of a sensor's spells may be faults: a few, or one in so many rows. Any more are how it behaves.
 _FEW, _ROWS_PER_FAULT = 6, 2000
+NOTED = 6  # a shorter spell is passed over, unless it may go on in the next block
+_RESTS = 4  # a sensor that has been at one value this often rests there
+_SELDOM = 0.05  # of its rows
+# A sensor with so many runs of just over SHORTEST has more of just under it, which a compressed block does not show.
+_NEARLY_SHORT = 3
 
 
 class Spell(NamedTuple):
@@ -35,8 +40,23 @@ def true_runs(mask: Mask) -> tuple[Ints, Ints, Ints]:
     return rows[::2], places[::2], places[1::2]
 
 
-def most_faults(n_rows: int) -> int:
-    return _FEW + n_rows // _ROWS_PER_FAULT
+def _too_long(long: list[Spell], short: Counter[int], n_rows: int) -> list[Spell]:
+    """The spells that far outlast the longest that is left, once those that may be faults are set aside."""
+    lengths, left = short + Counter(spell.n_rows for spell in long), _FEW + n_rows // _ROWS_PER_FAULT
+    for length in sorted(lengths, reverse=True):
+        if (left := left - lengths[length]) < 0:
+            return [spell for spell in long if spell.n_rows > _LONGER * length]
+    return long
+
+
+def _lasting(zeros: list[Spell], n_paused: int, n_rows: int) -> list[Spell]:
+    """Of a sensor that is at zero only seldom, the spell there that far outlasts all the others together."""
+    total = n_paused + sum(spell.n_rows for spell in zeros)
+    return [
+        spell
+        for spell in zeros
+        if total - spell.n_rows < min(spell.n_rows / _LONGER, _SELDOM * (n_rows - spell.n_rows))
+    ]
 
 
 class Spells:
@@ -65,19 +85,34 @@ class Spells:
             self._close(spell)
         self.going_on, self._reaching = self._reaching, {}
 
-    def longest_ordinary(self, sensor: int, n_rows: int, but_for_zero: bool = False) -> int:
-        """The length of the sensor's longest spell, once those that may be faults are set aside."""
-        lengths = Counter(spell.n_rows for spell in self.long[sensor] if spell.value or not but_for_zero)
-        for (length, is_zero), count in self.short[sensor].items():
-            lengths[length] += 0 if is_zero and but_for_zero else count
-        left = most_faults(n_rows)
-        for length in sorted(lengths, reverse=True):
-            if (left := left - lengths[length]) < 0:
-                return length
-        return 1
+    def silences(self, sensor: int, n_rows: int) -> list[Spell]:
+        """Those of the sensor's gaps that are too long."""
+        return _too_long(self.long[sensor], self._short_lengths(sensor, True), n_rows)
 
-    def too_long(self, sensor: int, ordinary: int) -> list[Spell]:
-        return [spell for spell in self.long[sensor] if spell.n_rows > _LONGER * ordinary]
+    def freezes(self, sensor: int, n_rows: int, is_compressed: bool) -> list[Spell]:
+        """Those of the sensor's runs that are too long. Where it `is_compressed`, its short runs were not seen."""
+        long, found = self.long[sensor], []
+        zeros = [spell for spell in long if not spell.value]
+        pauses = {length: n for (length, is_zero), n in self.short[sensor].items() if is_zero and length >= NOTED}
+        if rests_at_zero := len(zeros) + sum(pauses.values()) >= _RESTS:
+            found += _lasting(zeros, sum(length * n for length, n in pauses.items()), n_rows)
+            long = [spell for spell in long if spell.value]
+        short = self._short_lengths(sensor, not rests_at_zero)
+        if is_compressed and sum(spell.n_rows < 2 * SHORTEST for spell in long) >= _NEARLY_SHORT:
+            short[SHORTEST - 1] = n_rows  # too many to be set aside
+        found += _too_long(long, short, n_rows)
+        # Long runs at a detection limit, or at the end of a scale, must not excuse a freeze at another value.
+        for limit, count in Counter(spell.value for spell in long).most_common(1):
+            if count >= _RESTS and 2 * count > len(long):
+                found += _too_long([spell for spell in long if spell.value != limit], short, n_rows)
+        return sorted(set(found))
+
+    def _short_lengths(self, sensor: int, with_zeros: bool) -> Counter[int]:
+        lengths: Counter[int] = Counter()
+        for (length, is_zero), count in self.short[sensor].items():
+            if with_zeros or not is_zero:
+                lengths[length] += count
+        return lengths
 
     def _close(self, spell: Spell) -> None:
         if spell.n_rows >= SHORTEST:
