@@ -100,6 +100,8 @@ def _compare(
     """
     span, columns, chosen = context.span(start, end), context.columns(sensors), narrowed(context, where)
     now = overview(chosen, span, columns)
+    if start is None and reference_end is None:
+        raise EmptyRangeError("there is nothing to compare with; give a start, as the reference lies before it")
     try:
         then = overview(chosen, _reference(context, span, reference_start, reference_end), columns)
     except EmptyRangeError as error:
