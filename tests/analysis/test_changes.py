@@ -23,23 +23,35 @@ def shifted(n_rows, at):
 
 
 @pytest.mark.parametrize(("n_rows", "width"), [(300, 1), (2500, 3), (9000, 20), (40_300, 1), (40_300, 8)])
-@pytest.mark.parametrize("noise", ["white", "slow", "heavy-tailed"])
+@pytest.mark.parametrize("noise", ["white", "slow", "heavy-tailed", "showers"])
 def test_steady_noise_has_none(store, n_rows, width, noise):
     rng = np.random.default_rng(n_rows)
     rows = {
         "white": lambda: rng.normal(size=(n_rows, width)),
         "slow": lambda: generated(n_rows, width),
         "heavy-tailed": lambda: rng.standard_t(4, size=(n_rows, width)),
+        "showers": lambda: np.c_[
+            rng.normal(size=(n_rows, width)), rng.lognormal(size=n_rows) * (rng.random(n_rows) < 0.003)
+        ],
     }[noise]()
     stream = stream_of(store, rows)
     assert stream.changes() == stream.changes(n_rows // 30, n_rows - 77) == []
 
 
-@pytest.mark.parametrize(("n_rows", "at"), [(900, 333), (6000, 2345), (30_500, 17_001), (30_500, 29_700)])
+@pytest.mark.parametrize(
+    ("n_rows", "at"), [(900, 333), (6000, 2345), (30_500, 17_001), (30_500, 29_700), (30_000, 29_850)]
+)
 def test_a_shift_is_found_to_the_row(store, n_rows, at):
     (change,) = stream_of(store, shifted(n_rows, at)).changes()
     assert abs(change.time - at) <= 3
     assert change.sensors[0] == "s2"
+
+
+@pytest.mark.parametrize(("n_rows", "width", "at"), [(3000, 300, 1611), (20_000, 100, 19_900)])
+def test_one_sensors_step_among_many(store, n_rows, width, at):
+    rows = np.random.default_rng(0).normal(size=(n_rows, width))
+    rows[at:, 2] += 10
+    assert [(change.time, change.sensors) for change in stream_of(store, rows).changes()] == [(at, ["s2"])]
 
 
 def test_level_spread_and_relation_come_largest_first(store):

@@ -46,6 +46,18 @@ def test_a_client_gets_the_stores_answers(store, client, worker, tmp_path):
         client["counted"].watch("normal")
 
 
+def test_a_client_gets_and_draws_faults_and_changes(store, client, worker, tmp_path):
+    rows = np.random.default_rng(0).normal(size=(3000, 3))
+    rows[900:1100, 0], rows[1500:1600, 1] = 0.5, np.nan
+    rows[2222:, 2] += 8
+    store.stream("worn").append(rows, START + np.arange(3000) * MINUTE)
+    faults, changes = client["worn"].health(), client["worn"].changes(sensors=["s2"], where={"s0": (-9, None)})
+    assert [(fault.kind, fault.value) for fault in faults] == [("stuck", 0.5), ("silent", None)]
+    assert faults == store["worn"].health()
+    assert [(change.time, change.sensors) for change in changes] == [(START + 2222 * MINUTE, ["s2"])]
+    assert [len(found.plot(tmp_path / "found.png").axes) for found in (faults, changes)] == [3, 2]
+
+
 def test_a_client_gets_the_stores_warnings(store, client, worker):
     rows = np.random.default_rng(0).normal(size=(3000, 2))
     rows[1500, 1] = 9999

@@ -27,8 +27,8 @@ from .narrowing import narrowed
 from .operation import listing_query
 from .overview import overview
 from .results import EntryList
-from .segmenting import Gaussian, Segment, best_split, distance, segments, sensor_shares
-from .tree_cells import Cell, Standard, cells_of, most_cells
+from .segmenting import Gaussian, Segment, best_split, distance, segments, sensor_shares, sides
+from .tree_cells import Cell, Standard, cells_of, most_cells, with_fine_end
 
 # A change names at most so many sensors, and none that changed by under this share of the first one's change.
 _NAMED, _LEAST_SHARE = 10, 0.1
@@ -84,17 +84,17 @@ def _changes(
     if not names or len(cells := cells_of(context, span, columns, most_cells(len(names)))) < 2:
         return WarnedList([], seen.warnings())
     standard = Standard(cells, columns)
-    cells = standard.tame(cells)
+    cells = with_fine_end(context, standard.tame(cells), columns)
     moments = standard.moments(cells)
     context.budget.check()
     found = segments(moments)
-    models = [Gaussian.of(segment.moments) for segment in found]
+    models = [sides(*pair) for pair in pairwise(found)]
     lasting = [min((segment.stop - segment.start) / _LASTING_CELLS, 1) ** 0.5 for segment in found]
-    sizes = [distance(*pair) * min(shares) for pair, shares in zip(pairwise(models), pairwise(lasting), strict=True)]
+    sizes = [distance(*pair) * min(shares) for pair, shares in zip(models, pairwise(lasting), strict=True)]
     shifts: dict[int, Shift] = {}
     large = [number for number, size in enumerate(sizes) if size >= _LEAST_SIZE]
     for number in sorted(large, key=lambda number: -sizes[number])[:top]:
-        before, after = models[number : number + 2]
+        before, after = models[number]
         window = _window(cells, moments, found[number], found[number + 1], after.surprise() - before.surprise())
         moment, shares = _place(context, standard, window, before, after), sensor_shares(before, after)
         order = np.argsort(-shares, kind="stable")[:_NAMED]

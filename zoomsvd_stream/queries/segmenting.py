@@ -23,6 +23,7 @@ _ABOVE_USUAL = 10
 # Cells of fewer rows may lie within one slow swing, and then differ less from their neighbours than from distant ones.
 _SHORT_ROWS, _ABOVE_USUAL_IF_SHORT = 300, 40
 _FULL_CELLS = 3  # a segment of fewer cells may be one heavy tail, and its gain counts for less
+_STEP = 5  # standard deviations, of the side that has the larger
 
 
 class Segment(NamedTuple):
@@ -32,6 +33,10 @@ class Segment(NamedTuple):
     stop: int
     moments: Floats
     cost: float  # n log det S
+
+    @property
+    def n_rows(self) -> float:
+        return float(self.moments[0, 0])
 
 
 class Gaussian(NamedTuple):
@@ -62,6 +67,26 @@ def segments(cells: Floats) -> list[Segment]:
         return found
     unions = [_union(*pair) for pair in pairwise(found)]
     least = _least_gain([gain * _FULL_CELLS for gain, _ in unions], cells)
+    edges = pairwise([-1, *_stepping_cells(cells), len(cells)])
+    stretches = [(step + 1, stop) for step, stop in edges if step + 1 < stop]
+    return [each for start, stop in stretches for each in _settled(found[start:stop], unions[start : stop - 1], least)]
+
+
+def _stepping_cells(cells: Floats) -> list[int]:
+    """The cells in which a sensor steps to a level that is unlike all that it had before, and stays there.
+
+    The gain may overlook that: it is lost in the wandering of many other sensors, or has had few rows to add up in.
+    """
+    if len(cells) < 3:
+        return []
+    sums = np.array([np.broadcast_to(cells[:, 0, :1], cells[:, 0].shape), cells[:, 0], cells.diagonal(0, 1, 2)])
+    sides = np.array([sums.cumsum(axis=1)[:, :-2], sums[:, ::-1].cumsum(axis=1)[:, ::-1][:, 2:]])[..., 1:]
+    means, squares = sides[:, 1] / sides[:, 0], sides[:, 2] / sides[:, 0]  # by side, cell between them, and sensor
+    apart = np.square(means[0] - means[1]) / (squares - np.square(means)).max(axis=0)
+    return sorted(set((1 + apart.argmax(axis=0)[apart.max(axis=0) > _STEP**2]).tolist()))
+
+
+def _settled(found: list[Segment], unions: list[tuple[float, Segment]], least: float) -> list[Segment]:
     found = _merged(found, unions, least)
     # A cell in which a change falls is like neither side. If the sides differ, it is that change and not two.
     kept = found[:1]
@@ -70,6 +95,14 @@ def segments(cells: Floats) -> list[Segment]:
             kept.append(middle)
     kept += found[1:][-1:]
     return _merged(kept, [_union(*pair) for pair in pairwise(kept)], least)
+
+
+def sides(before: Segment, after: Segment) -> list[Gaussian]:
+    """The two as Gaussians. One that has too few rows for a covariance of its own borrows from the other's."""
+    models, counts = [Gaussian.of(each.moments) for each in (before, after)], [before.n_rows, after.n_rows]
+    pooled = np.average([model.covariance for model in models], axis=0, weights=counts)
+    borrowed = [min(len(pooled) / n_rows, 1) ** 2 for n_rows in counts]
+    return [Gaussian(mean, own + share * (pooled - own)) for (mean, own), share in zip(models, borrowed, strict=True)]
 
 
 def distance(before: Gaussian, after: Gaussian) -> float:

@@ -17,10 +17,12 @@ from .context import QueryContext
 _MOST_CELLS, _FEWEST_CELLS, _MOST_MOMENTS = 1024, 8, 2**22
 # A range of few blocks is cut into about this many cells by its rows. A cell needs enough rows for a covariance.
 _CUT_CELLS, _FEW_BLOCKS, _LEAST_ROWS, _ROWS_PER_SENSOR = 48, 16, 20, 3
+_LATEST_ROWS = 32  # the fewest in the last cell, once it is cut finer
 # Added to each variance, as a share of the usual one, so that no relation between sensors is taken to be exact.
 _RIDGE = 0.1
 # A wild reading is so many deviations out in its own cell, and so many times as far out as any in those beside it.
 _WILD_DEVIATIONS, _WILD_REACH = 7, 5
+_FEW_DEVIATIONS = 6  # a cell with a reading this far out owes much of its variance to it
 _WIDEST = 1e5  # no two cells are more units apart than this, so that sums of moments keep enough digits
 
 
@@ -46,8 +48,24 @@ def cells_of(context: QueryContext, span: Span, columns: Ints, most: int, may_cu
             edges = np.unique(times[np.arange(n_cells) * len(times) // n_cells]).tolist()
     elif may_cut:  # blocks may be very small
         stride = max(stride, least_rows * len(edges) // max(context.count_roughly(span), 1))
+    return _cells_between(context, [span.start, *edges[:: max(stride, 1)][1:], span.end], columns)
+
+
+def with_fine_end(context: QueryContext, cells: list[Cell], columns: Ints) -> list[Cell]:
+    """The cells, with the last one cut into a half, a quarter and so on, so that a change of late has its own."""
+    (start, end), n_rows = cells[-1].span, cells[-1].summary.n_rows
+    halvings = range((n_rows // _LATEST_ROWS).bit_length())
+    if len(halvings) < 2:
+        return cells
+    finer = _cells_between(context, [*(end - ((end - start) >> times) for times in halvings), end], columns)
+    counts = [cell.summary.n_rows for cell in finer]
+    # A pruned block cannot be cut, and would count in each part. Uneven times may leave a part with a stray row.
+    return cells[:-1] + finer if sum(counts) == n_rows and min(counts) >= _LATEST_ROWS // 4 else cells
+
+
+def _cells_between(context: QueryContext, edges: list[int], columns: Ints) -> list[Cell]:
     cells, width = [], len(context.definition.sensors)
-    for start, end in pairwise([span.start, *edges[:: max(stride, 1)][1:], span.end]):
+    for start, end in pairwise(edges):
         if parts := list(context.parts(Span(start, end))):
             summary = parts[0].summary
             if len(parts) > 1 or len(summary.table) < width:
@@ -91,6 +109,22 @@ def wild_in(summaries: list[Summary]) -> Mask:
     return wild
 
 
+def _chance_variance(cells: list[Cell], unit: Floats) -> Floats:
+    """A variance to add to each sensor that moves only in a few readings a cell, as a rain gauge does.
+
+    One such reading more or less multiplies the cell's variance. Beside this variance, that counts as noise.
+    """
+    tables = np.array([(each.mean, each.low, each.high, each.spread(), each.loss) for _, each, _ in cells]) / unit
+    mean, low, high, spread, loss = np.nan_to_num(tables).transpose(1, 0, 2)
+    counts = np.array([[cell.summary.n_rows] for cell in cells])
+    reach = np.maximum(high - mean, mean - low)
+    is_few = reach > spread * np.sqrt(np.minimum(0.5, _FEW_DEVIATIONS**2 / counts))
+    # Where a cell cuts a compressed block, its limits are only bounds, and may be as wide as the block's.
+    tells = (reach > 0) & (loss == 0)
+    is_sparse = 2 * (is_few & tells).sum(axis=0) > tells.sum(axis=0)
+    return np.where(is_sparse, np.square(reach.max(axis=0)) / math.sqrt(np.median(counts)) / 2, 0)
+
+
 def tame_deviations(context: QueryContext, span: Span, columns: Ints) -> Floats:
     """Each sensor's standard deviation in the range, without the cells in which it has a wild reading."""
     cells = [cell.summary for cell in cells_of(context, span, columns, most_cells(len(columns)))]
@@ -131,7 +165,7 @@ class Standard:
         self.unit[self.unit < NEGLIGIBLE] = np.inf
         # Compression takes different directions from each block, and that must not pass for a change.
         lost = np.square(np.array([cell.loss for cell in cells])[self._is_tame] / self.unit).sum(axis=0)
-        self._ridge = _RIDGE + 2 * lost / counts.sum()
+        self._ridge = _RIDGE + 2 * lost / counts.sum() + _chance_variance(self.tame(cells), self.unit)
 
     def tame(self, cells: list[Cell]) -> list[Cell]:
         """Those of the cells that it was made from that have no wild reading."""
