@@ -27,13 +27,16 @@ def main(suites: tuple[str, ...]) -> None:
     """Run the suites named, or the quick ones. ZOOMSVD_DATA names the folder of real data."""
     from threadpoolctl import threadpool_info, threadpool_limits
 
+    from .measure import vector_path
+
     modules = [import_module(f"benchmarks.{suite}") for suite in suites or DEFAULT]
     threadpool_limits(1)
     kernels = {
         pool.get("architecture", pool["internal_api"]) for pool in threadpool_info() if pool["user_api"] == "blas"
     }
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "scikit-learn"))
-    click.echo(f"{platform.machine()}, {os.cpu_count()} cores, one BLAS thread ({', '.join(kernels)}); {libraries}")
+    machine = f"{platform.machine()} ({vector_path()}), {os.cpu_count()} cores"
+    click.echo(f"{machine}, one BLAS thread ({', '.join(kernels)}); {libraries}")
     if not os.environ.get("ZOOMSVD_DATA"):
         click.echo("ZOOMSVD_DATA is not set: these are GENERATED rows, in the shapes of the data sets named.")
     click.echo("\n| work | beside | ours | theirs | result |\n|---|---|---|---|---|")

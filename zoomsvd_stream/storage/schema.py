@@ -14,7 +14,6 @@ from typing import Any, TypeAlias
 
 import msgpack
 import numpy as np
-from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
 from .._ext.kernels import sparse_rows
 from ..types import Floats, Ints
@@ -25,14 +24,9 @@ Fields: TypeAlias = dict[str, Any]
 
 # ---- What all records are made of
 
-CHECKSUM_BYTES = 8
+CHECKSUM_BYTES = 8  # after every value in LMDB: see _ext/tree/checksums.pyx
 UINT32, UINT64 = Struct(">I"), Struct(">Q")  # numbers in keys
 _ARRAY = 1  # a msgpack extension type. Its data is the msgpack list [dtype, shape, values row by row]
-
-
-def checksum(key: bytes, value: bytes | memoryview) -> bytes:
-    """Follows every value in LMDB. It is seeded with the key, so a value under the wrong key fails too."""
-    return xxh3_64_digest(value, xxh3_64_intdigest(key))
 
 
 def digest(name: str) -> bytes:
