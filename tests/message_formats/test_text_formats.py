@@ -154,6 +154,7 @@ def test_plain_messages_are_not_even_candidates():
 @pytest.mark.parametrize(
     ("value", "said"),
     [
+        (b"temp=20.1 flow=3", "pairs of name=value"),
         (gzip.compress(b'{"a": 1}', mtime=0), "gzip, which is not read"),
         (b"2026-03-01T02:00:00Z,20.1,3.25\n", "CSV, which is not read"),
         (b"20.1", "--stream NAME --sensor-from @key --value-field ."),

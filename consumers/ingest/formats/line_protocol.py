@@ -28,9 +28,11 @@ _SURELY_NANOSECONDS = 10**17
 
 
 def is_line_protocol(text: str) -> bool:
-    """Whether the first line starts as one of its lines does, and is not XML, which also can."""
+    """Whether the first line starts as one of its lines does. So can XML, and `temp=20.1 flow=3`, which are not."""
     series = _SERIES.match(text, _next_line(text, 0))
-    return series is not None and _FIRST_FIELD.match(text, series.end()) is not None and not series[1].startswith("<")
+    if series is None or series[1].startswith("<") or "=" in series[1].replace("\\=", ""):
+        return False
+    return _FIRST_FIELD.match(text, series.end()) is not None
 
 
 def read_lines(text: str, key: str | None) -> list[dict[str, Any]]:

@@ -50,6 +50,7 @@ _BY_TEXT = {
     r"Struct\{": FormatGuess("a Kafka Connect record as text", "which is not read; use Connect's JsonConverter"),
     r"# (?:HELP|TYPE) |[\w:]+\{\w+=\"": FormatGuess("Prometheus' text format", _SEND),
     rf"[\w.;=-]+ {_NUMBER} \d{{9,}}\s": FormatGuess("Graphite's text format", _SEND),
+    r"[\w.-]+=": FormatGuess("pairs of name=value", _SEND),
     r"[^\n,;\t]*[,;\t]": FormatGuess("CSV", f"{_SEND}. `zoomsvd import` reads CSV from a file"),
 }
 # A map of up to 23 entries, or of any number, whose first name is short text; or the tag that says "CBOR".
