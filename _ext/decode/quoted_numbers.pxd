@@ -11,6 +11,7 @@ from msgpack_reader cimport FLOAT64, INTEGER, LIST, MAP, TEXT, Item, MsgReader, 
 
 cdef enum:
     MAX_NUMBER_BYTES = 400  # printf's %f takes 317 for the largest float64
+    MAX_UNIT_BYTES = 5
 
 cdef enum TextKind:
     WORDS
@@ -64,6 +65,14 @@ cdef inline TextKind number_word(Bytes text, Bytes unsigned_text, double* number
     return NUMBER_WORD
 
 
+cdef inline bint is_unit(Bytes text) noexcept nogil:
+    cdef size_t index
+    for index in range(text.size):
+        if not (c'a' <= text.at[index] | 0x20 <= c'z' or text.at[index] == c'/'):
+            return False
+    return text.size <= MAX_UNIT_BYTES
+
+
 cdef inline int read_quoted(Bytes text, double* number) except -1 nogil:
     """Gives the text's TextKind. `number` is set for a NUMBER or a NUMBER_WORD."""
     if text.size > MAX_NUMBER_BYTES:
@@ -96,7 +105,8 @@ cdef inline int read_quoted(Bytes text, double* number) except -1 nogil:
         return NUMBER
     if at[0] in b" %" or at[0] >= 0x80 or at[0] == c',' and past_digits(at + 1, end) > at + 1:
         return NEARLY_NUMBER
-    return WORDS
+    # Without a space, as in "20.1C", only decimals make a unit likely: "2B" and "1st" are names.
+    return NEARLY_NUMBER if at > point + 1 and is_unit(Bytes(at, end - at)) else WORDS
 
 
 cdef inline bint is_json_with_number(Bytes text) noexcept nogil:
