@@ -222,7 +222,8 @@ class Examiner:
         if "It seems to be" in cause:  # another format, which `formats.explain` has named
             return None
         advice = self._finding(position).advice
-        if advice.flags and any(name in _PLACES and not getattr(self._mapping, name) for name in advice.flags):
+        curing = (*_PLACES, "time_field") if "need a time, found a map" in cause else _PLACES
+        if any(name in curing and not getattr(self._mapping, name) for name in advice.flags):
             return f"the message seems to be {advice.form}: give {self._cure_of(advice)}"
         if cause.startswith("$[0]: need a number, found a list"):
             return 'a list of lists does not say which column is the time: send {"times": [...], "rows": [...]}'

@@ -26,6 +26,8 @@ ONE_MESSAGE = [
     ({"tag": "a", "value": 0, "StatusCode": 2**31}, f"{TAGGED} --quality-field StatusCode --good 0"),
     ({"tag": "a", "points": [[T, 2.5]]}, "--records-from points --sensor-from tag --value-field 1 --time-field 0"),
     ({"Timestamp": ISO, **ROW}, "--time-field Timestamp"),
+    ({"ts": {"seconds": T, "nanos": 5}, **ROW}, "--time-field ts.seconds"),
+    ({"header": {"stamp": {"sec": T, "nanosec": 5}}, **ROW}, "--time-field header.stamp.sec"),
     ({"tag": "a", "value": 1, "epochms": T * 1000}, f"{TAGGED} --time-field epochms"),
     (
         {"node": "pump", "tags": [{"name": "temp", "value": 2.5}]},

@@ -111,7 +111,16 @@ class Entry:
     def is_time(self) -> bool:
         if self.name in words.USUAL_TIMES:
             return True
-        return self.looks_like_time and (self.name in words.TIME or not self.is_numeric)
+        return self.looks_like_time and (self.name in words.TIME or self.is_in_time or not self.is_numeric)
+
+    @property
+    def is_in_time(self) -> bool:
+        """Whether it is in a map that is called a time, as in {"stamp": {"sec": 1772330400, "nanosec": 5}}."""
+        return len(self.path) > 1 and self.path[-2] in words.TIME
+
+    @property
+    def is_fraction(self) -> bool:
+        return self.is_in_time and self.name in words.FRACTION
 
     @property
     def lacks_zone(self) -> bool:
@@ -141,7 +150,9 @@ class Entry:
     @cached_property
     def is_reading(self) -> bool:
         """Whether it is a number that was measured, as far as its own name and values tell."""
-        return self.is_numeric and not (self.is_time or self.is_id or self.name in words.BOOKKEEPING)
+        return self.is_numeric and not (
+            self.is_time or self.is_fraction or self.is_id or self.name in words.BOOKKEEPING
+        )
 
     @cached_property
     def n_distinct(self) -> int:

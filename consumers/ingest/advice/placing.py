@@ -27,6 +27,7 @@ _CLASSIC_GOOD = range(192, 220)  # OPC's quality byte, with the top two bits set
 _NO_ZONE = "The times in {} have no zone, and are taken as UTC. If they are local, add --timezone, as in Europe/Berlin."
 _STATUS_DIGITS = 10  # of OPC UA's uncertain and bad codes, which have one of the top bits set
 _MISSED = "The numbers in {} change, but are not read. If they are your readings, say so with --values-from."
+_WHOLE_SECONDS = "The times are read in whole seconds: no flag adds the fraction in {}."
 _NO_TIME = "The messages have no time of their own, so each reading gets the time of its Kafka record."
 
 
@@ -258,7 +259,7 @@ def _find_time(found: Roles, inside: Path, own: set[Path], is_sample: bool) -> N
 
     def is_of_one_sensor(entry: Entry) -> bool:
         within = entry.path[len(inside) : -1] if entry.is_under(inside) and entry.path in own else ()
-        return any(part not in words.VALUE and part not in words.ENVELOPE for part in within)
+        return any(all(part not in kind for kind in (words.VALUE, words.ENVELOPE, words.TIME)) for part in within)
 
     def rank(entry: Entry) -> tuple[object, ...]:
         is_usual = len(entry.path) == 1 and entry.name in words.USUAL_TIMES
@@ -279,6 +280,8 @@ def _find_time(found: Roles, inside: Path, own: set[Path], is_sample: bool) -> N
     found.time = min(times, key=rank)
     is_usual = len(found.time.path) == 1 and found.time.name in words.USUAL_TIMES
     found.time_field = None if is_usual else dotted(found.time.path)
+    if fractions := [each for each in entries if each.is_fraction and each.path[:-1] == found.time.path[:-1]]:
+        found.notes.append(_WHOLE_SECONDS.format(dotted(fractions[0].path)))
     if found.time.lacks_zone:
         found.notes.append(_NO_ZONE.format(dotted(found.time.path)))
 

@@ -39,6 +39,8 @@ TIME = Words(
 )
 # A time at which a message was handled, which is second best to the time of its reading.
 HANDLING = Words("(.* )?(server|received?|recv|ingest(ed|ion)?|enqueued?|processed|published|sent|gateway)( .*)?")
+# The rest of a time whose whole seconds are in the entry beside it.
+FRACTION = Words("(offset in )?(nanos?|nanosecs?|nanoseconds|nsecs?)")
 VALUE = Words(
     "v|val|value|reading|measurement|measure|result|wert|messwert|valor|valeur|pv|data|payload",
     "(double|float|int|integer|long|num|numeric|number|bool|boolean) ?(value|val)",
