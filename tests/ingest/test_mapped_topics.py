@@ -96,6 +96,9 @@ def metric(name, /, **tags):
         ([{"time": T, "d": {"a": 1, "b": [1]}}], {"values_from": "d"}, "skipped", "--ignore", {"ignore": ("d.b",)}),
         ([{"op": "c", "ts_ms": 5, "after": {"time": T, "a": 1}}], {}, "unmapped", "--records-from after",
          {"records_from": "after"}),
+        ([{"time": T, "qos": 0, "payload": '{"a": -1}'}], {}, "skipped", "sent as text", {"ignore": ("payload",)}),
+        ([{"time": T, "a": 0, "axes": "[1.5, 2]"}], {}, "skipped", "sent as text", {"ignore": ("axes",)}),
+        ([{"time": T, "a": 0, "temp": "20.1C"}], {}, "skipped", "--ignore", {"ignore": ("temp",)}),
         ([{"Timestamp": T, "a": 1}], {}, "unmapped", "--time-field Timestamp", {"time_field": "Timestamp"}),
         ([{"time": T, "device_id": 1, "a": 1}], {}, "unmapped", "--stream-from device_id", {"ignore": ("device_id",)}),
         ([{"time": T, "device": name, "a": 1} for name in "pq"], {}, "unmapped", "--stream-from device",
@@ -123,8 +126,49 @@ def test_clean_messages_are_not_warned_of(site):
     site.send([{"time": T, "timestamp": T, "a": 1, "at": "2020-01-01", "ip": "10.0.0.1", "labels": {"site": "x"}}], "t")
     site.send([metric("diskio", cpu="0"), metric("mem") | {"fields": {"used": 1}}], "u")
     site.send([{"times": [T, T + 1], "rows": [[1], [2]]}], "6f1c2a7e-0b52-4c1e-9d0a-3b7f5e8c1a24")
+    site.send(
+        [{"time": T, "a": 1, "guid": "{12-34}", "path": "[default]a/b[1]", "line": "2B", "errors": '{"a": "b"}'}], "v"
+    )
     site.backfill()
-    assert [warnings_of(site, stream) for stream in site.streams()] == [{}] * 4
+    assert [warnings_of(site, stream) for stream in site.streams()] == [{}] * 5
+
+
+def in_turns(label):
+    return [{"time": T + row, label: "pq"[row % 2], "a": row} for row in range(12)]
+
+
+@pytest.mark.parametrize(
+    ("values", "flags", "label"),
+    [
+        (in_turns("well"), {}, "well"),
+        (in_turns("device"), {}, "device"),
+        ([{"time": T + row // 2, "well": "pqqp"[row % 4], "a": 1} for row in range(12)], {}, "well"),
+        ([metric("diskio", disk="pq"[row % 2]) | {"time": T + row} for row in range(12)], {}, "tags.disk"),
+        ([{"ts": T + row, "well": "pq"[row % 2], "tag": name, "value": 1} for row in range(12) for name in "abc"],
+         {"sensor_from": ("tag",), "value_field": "value"}, "well"),
+    ],
+)  # fmt: skip
+def test_series_that_take_turns_are_noticed_with_one_message_a_commit(site, values, flags, label):
+    with site.ingester(mapping=replace(LOSSLESS, **flags)) as ingester:
+        for n_sent, value in enumerate(values, 1):
+            site.send([value])
+            while ingester.totals.messages < n_sent:
+                ingester.step()
+    assert f"Add --stream-from {label} " in warnings_of(site)["unmapped"]
+    for number, cure in enumerate([{"stream_from": (label,)}, {"ignore": (label,)}]):
+        site.path = site.path.with_name(f"cured-{number}")
+        site.backfill(mapping=replace(LOSSLESS, **flags, **cure))
+        assert not any(warnings_of(site, stream) for stream in site.streams())
+
+
+def test_labels_that_only_describe_readings_are_not_taken_for_series(site):
+    levels = np.random.default_rng(0).choice(list("abcdefgh"), 96).tolist()
+    site.send(
+        {"time": T + row, "id": f"m{row}", "recipe": "pq"[row // 6 % 2], "state": "pq"[row % 2], "grade": level, "a": 1}
+        for row, level in enumerate(levels)
+    )
+    site.backfill()
+    assert warnings_of(site) == {}
 
 
 @pytest.mark.parametrize(
