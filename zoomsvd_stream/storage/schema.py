@@ -262,6 +262,11 @@ OPEN_ROWS = b"o"  # + OPEN_ROWS_KEY. The value is one commit's rows: for each, i
 # A value of odd length is the same in the short form that `_ext.kernels.sparse_rows` describes.
 OPEN_ROWS_KEY = Struct(">IH")  # open rows before these, sensors
 
+OPEN_FACTOR = b"d"  # The factor of the live lane's first open rows. It saves queries time, and may be missing
+# rows folded, the first row of the first record of open rows that is still needed, open rows then, the factor's rows,
+# sensors; then the last row that is folded, as in CARRY, and what `_ext.updater.folding` writes
+OPEN_FACTOR_VALUE = Struct("<3I2H")
+
 CARRY = b"c"  # The last row of the last sealed block, in the same form
 
 
