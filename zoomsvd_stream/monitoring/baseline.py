@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..blas_threads import OneBlasThread
 from ..errors import BadRequestError, BadRowError
 from ..inputs import checked_times, given_rows
 from ..queries.caveats import Caveat, caveats
@@ -91,7 +92,8 @@ class Baseline(RangeResult):
         """Score rows that come in chunks, so that a large file need not be held in memory."""
         times = None if moments is None else moments.view("datetime64[ns]")
         ordered = (self._in_order(chunk, names) for chunk in chunks)
-        scores = score_all(self.model, self.sensors, ordered, times, Gate(self.where, self._inputs()))
+        with OneBlasThread():
+            scores = score_all(self.model, self.sensors, ordered, times, Gate(self.where, self._inputs()))
         return replace(scores, warnings=inherited(self.warnings))
 
     def _inputs(self) -> list[str]:
