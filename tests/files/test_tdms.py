@@ -51,6 +51,13 @@ def test_the_same_rows_however_they_are_timed(read):
         assert content(read(data)) == CLEAN, name
 
 
+def test_a_start_that_is_stated_again_does_not_move_the_earlier_readings(read):
+    segments = [[wave("flow", [FLOW[n]], start=STAMPS[n]), wave("temp", [TEMP[n]])] for n in range(3)]
+    table = read(tdms(*segments))
+    (warning,) = table.account.warnings
+    assert (content(table), warning.startswith("'flow': the file states several starts")) == (CLEAN, True)
+
+
 def test_channels_without_dates(read):
     undated = {"start": np.datetime64("1904-01-01", "us")}
     for data in (

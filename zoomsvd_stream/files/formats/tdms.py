@@ -5,6 +5,7 @@ Channels that share their times form a `_Clock`. The rows are those of all the c
 
 import logging
 import math
+import re
 import struct
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -31,6 +32,9 @@ _SECONDS_1904_TO_1970 = 2_082_844_800
 _LAST_SECOND = 9 * 10**9  # either side of 1970, for nanoseconds in 64 bits
 _NO_TIME = np.iinfo(np.int64).min
 _HAS_METADATA, _HAS_NEW_LIST, _BIG_ENDIAN = 1 << 1, 1 << 2, 1 << 6
+# In a segment's metadata: a channel's path, or the 16 bytes of the start that follows one.
+_PATH_OR_START = re.compile(rb"(/'[^\0]{1,1024}')|wf_start_time(?:D\0{3}|\0{3}D)(.{16})", re.DOTALL)
+_MOST_METADATA = 2**24
 _ONE_GROUP = "choose one group with --sheet"
 
 
@@ -93,10 +97,11 @@ def convert(content: IO[bytes], out: IO[bytes], flags: ReadingFlags, account: Ac
     from nptdms import TdmsFile
 
     try:
-        size = _check_segments(content)
+        size, first_starts = _survey_segments(content)
         with _library_warnings() as logged, TdmsFile.open(content, raw_timestamps=True) as file:
             chosen = flags.sheet and find_sheet(flags.sheet, [group.name for group in file.groups()], "group")
             groups = _groups([file[chosen]] if chosen else file.groups(), size, account)
+            _restore_starts([channel for group in groups.values() for channel in group], first_starts, account)
             names, clocks = _clocks(groups, account)
             step = max(64, table.CHUNK_VALUES // max(len(names), 4))
             _read_values(file, [channel for channels in groups.values() for channel in channels], step)
@@ -115,17 +120,29 @@ def convert(content: IO[bytes], out: IO[bytes], flags: ReadingFlags, account: Ac
     return chosen or None
 
 
-def _check_segments(content: IO[bytes]) -> int:
-    """The file's size. A file whose segments claim far more channels than it has bytes is refused."""
+def _survey_segments(content: IO[bytes]) -> tuple[int, dict[bytes, tuple[int, int]]]:
+    """The file's size, and the first start stated for each channel's path, as seconds and fractions.
+
+    A file whose segments claim far more channels than it has bytes is refused.
+    """
+    starts: dict[bytes, tuple[int, int]] = {}
     size, position, n_listed, n_visits = content.seek(0, 2), 0, 0, 0
     while position + 32 <= size:
         content.seek(position)
         lead = content.read(32)
         if not lead.startswith(b"TDSm"):
             break
-        length, _, n_objects = struct.unpack_from(">QQI" if lead[4] & _BIG_ENDIAN else "<QQI", lead, 12)
+        length, n_metadata, n_objects = struct.unpack_from(">QQI" if lead[4] & _BIG_ENDIAN else "<QQI", lead, 12)
         if lead[4] & _HAS_METADATA:
             n_listed = n_objects if lead[4] & _HAS_NEW_LIST else max(n_listed, n_objects)
+            owner = b""
+            for path, start in _PATH_OR_START.findall(content.read(min(n_metadata, length, _MOST_METADATA))):
+                owner = path or owner
+                if start:
+                    is_big = lead[4] & _BIG_ENDIAN
+                    starts.setdefault(
+                        owner, struct.unpack(">qQ", start) if is_big else struct.unpack("<Qq", start)[::-1]
+                    )
         position, n_visits = position + 28 + length, n_visits + n_listed
         if n_visits > FREE_VISITS + MAX_VISITS_PER_BYTE * size:
             raise TooLargeError(
@@ -133,7 +150,22 @@ def _check_segments(content: IO[bytes]) -> int:
                 f"{MAX_VISITS_PER_BYTE} for each byte of the file; if it is sound, defragment it"
             )
     content.seek(0)
-    return size
+    return size, starts
+
+
+def _restore_starts(channels: list[_Channel], first_starts: dict[bytes, tuple[int, int]], account: Account) -> None:
+    """A recording that is appended to states its start again, and the library keeps only the last."""
+    restated = []
+    for source in (channel.source for channel in channels):
+        last, first = source.properties.get("wf_start_time"), first_starts.get(source.path.encode())
+        if last is not None and first and first != (last.seconds, last.second_fractions):
+            source.properties["wf_start_time"] = type(last)(*first)
+            restated.append(source.name)
+    if restated:
+        account.warnings.append(
+            f"{quoted(restated)}: the file states several starts, and the readings were timed from the first without "
+            "a pause. If the recording did pause, the later times are too early; save each run as its own group."
+        )
 
 
 @contextmanager
