@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import EmptyRangeError
+from ..files.detect.time_rule import ORDER_FLAGS
 from ..files.plan import SENSOR, Plan
 from ..files.table import Chunk, Table, sliced
 from ..monitoring.baseline import grid_of
@@ -18,7 +19,6 @@ from .gridding import on_grid
 from .output.terminal import say
 
 _ROWS, _SENSORS = 5, 6
-_ORDER_FLAGS = {"dmy": "day-first", "mdy": "month-first", "ymd": "year-first"}
 
 
 def first_rows(table: Table, settings: Settings) -> dict[str, Any]:
@@ -63,7 +63,7 @@ def plan_as_flags(table: Table, given: dict[str, Any]) -> dict[str, Any]:
     flags |= {"time-column": _named(plan, rule.columns), "time-per-sensor": bool(plan.pairs)}
     flags |= {"no-time": not table.span, "time-unit": rule.unit if rule.factor == 1 else None}
     flags |= {"time-format": "excel" if "spreadsheet day" in dict(rule.parts).values() else None}
-    flags |= {name: order in (rule.date_order, given.get("date_order")) for order, name in _ORDER_FLAGS.items()}
+    flags |= {name: order in (rule.date_order, given.get("date_order")) for order, name in ORDER_FLAGS.items()}
     if not plan.pairs:
         flags |= {"tag-column": _named(plan, plan.tags), "wide": not plan.tags}
         flags |= {"value-field": _named(plan, plan.values), "good": plan.good, "ignore": plan.ignore}

@@ -84,6 +84,10 @@ FORMULA = r"'*(\s*[-=+@]|[\t\r])"
 # A spreadsheet that splits fields at semicolons or tabs does not see the quotation marks of a file with commas.
 CELL_START = r"(?:^|(?<=[;\t\r\n]))"
 
+_TIME_UNITS = {
+    "s|secs?|seconds?": ("s", 1), "ms|msec|millis(econds?)?": ("ms", 1), "[uµμ]s|usec|micros(econds?)?": ("us", 1),
+    "ns|nanos(econds?)?": ("ns", 1), "min|minutes?": ("s", 60), "h|hrs?|hours?": ("s", 3600), "d|days": ("s", 86_400),
+}  # fmt: skip
 _BRACKETS = re.compile(r"\(.*?\)|\[.*?\]")
 
 
@@ -95,6 +99,11 @@ def plain(name: str) -> str:
     """
     bare = _BRACKETS.sub("", name).strip() or name
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", bare.lower())))
+
+
+def time_unit(word: str) -> tuple[str, int] | None:
+    """The length of time that a word names, as one of --time-unit's units and how many of it."""
+    return next((unit for spellings, unit in _TIME_UNITS.items() if re.fullmatch(spellings, word.lower())), None)
 
 
 def is_named(name: str, *kinds: re.Pattern[str]) -> bool:

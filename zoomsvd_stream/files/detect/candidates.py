@@ -15,10 +15,6 @@ from ..time.zones import ABBREVIATIONS
 _SAMPLE = 200
 _ZONE = re.compile(r"[A-Z]{2,3}T|UTC|(UTC|GMT)?[-+]\d\d:\d\d|[-+](0\d|1[0-4])[034][05]")
 _TIME_WORD = re.compile(r"Time|(?<![A-Za-z])(?:t|(?i:time|zeit))(?![A-Za-z])")
-_UNITS = {
-    "s|secs?|seconds?": ("s", 1), "ms|msec|millis(econds?)?": ("ms", 1), "[uµμ]s|usec|micros(econds?)?": ("us", 1),
-    "ns|nanos(econds?)?": ("ns", 1), "min|minutes?": ("s", 60), "h|hrs?|hours?": ("s", 3600), "d|days": ("s", 86_400),
-}  # fmt: skip
 
 
 class Candidate:
@@ -29,9 +25,7 @@ class Candidate:
         self.label, self.heading = name or f"column {index + 1}", f"{name} {caption}".strip()
         self._caption = caption.strip("[]() ").lower()
         tokens = re.findall(r"[A-Z]?[a-zµμ]+|[A-Z]+", self.heading)
-        self.unit = next(
-            (unit for word in tokens for key, unit in _UNITS.items() if re.fullmatch(key, word.lower())), None
-        )
+        self.unit = next(filter(None, map(words.time_unit, tokens)), None)
         # The name without the zone or the unit that may follow it.
         self.name = re.sub(r"(?i)\W*(GMT|UTC)\s*[-+].*|(?<=\w)[_ /,]+([mnuµ]?s|sec|seconds|min|h)$", "", name)
         self.name = " ".join(w for w in re.split(r"[ _]", self.name) if w not in ABBREVIATIONS) or self.name

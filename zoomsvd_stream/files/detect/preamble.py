@@ -4,17 +4,14 @@ import re
 from fractions import Fraction
 from itertools import pairwise
 
+from ...lengths import TIME_UNITS
 from ..formats.lines import split_lines
 from ..formats.segments import SEGMENT_END
-from ..words import plain
+from ..words import plain, time_unit
 
-_UNITS: dict[str, int | Fraction] = {
-    "": 1, "s": 1, "sec": 1, "second": 1, "seconds": 1, "ms": Fraction(1, 10**3), "us": Fraction(1, 10**6),
-    "µs": Fraction(1, 10**6), "ns": Fraction(1, 10**9), "min": 60, "minute": 60, "minutes": 60,
-}  # fmt: skip
-_RATE_UNITS: dict[str, int | Fraction] = {"": 1, "hz": 1, "khz": 10**3, "mhz": 10**6, "s/s": 1, "sps": 1}
+_HERTZ = {"": 1, "hz": 1, "khz": 10**3, "mhz": 10**6, "s/s": 1, "sps": 1}
 _ENTRY = re.compile(r"""\W*([^\t,;:="]+)"?\s*[\t,;:=][\s,;:="]*([^\t;"\n]*)""")
-_AMOUNT = re.compile(r"-?(\d+(?:[.,]\d+)?(?:e[-+]?\d\d?)?)[\s,]*([^\s\d,]*)", re.IGNORECASE)
+_AMOUNT = re.compile(r"(\d+(?:[.,]\d+)?(?:e[-+]?\d\d?)?)[\s,]*([^\s\d,]*)", re.IGNORECASE)
 
 
 class Preamble:
@@ -43,7 +40,8 @@ class Preamble:
         """Why the start may not be that of every channel's first row, or ""."""
         if self.varies("Date") or self.varies("Time"):
             return "Its channels start at different times, and all were given the first one's"
-        return "Its X0 is not 0, and may or may not be part of its start time" if self._amount("x0", _UNITS) else ""
+        is_moved = any(re.match(r"[-+0.,]*[1-9]", offset) for offset in self._by_channel.get("X0", ()))
+        return "Its X0 is not 0, and may or may not be part of its start time" if is_moved else ""
 
     def zone(self) -> str:
         """The zone as it is written, or ""."""
@@ -58,15 +56,16 @@ class Preamble:
 
     def step(self) -> Fraction | None:
         """Seconds from one row to the next."""
-        interval = self._amount("delta[xt]|dt|xincrement|(sampl(e|ing)|log(ging)?|time)(interval|period|step)", _UNITS)
-        rate = self._amount("sampl(e|ing)(rate|frequency)|fs", _RATE_UNITS)
-        return interval or (1 / rate if rate else None)
+        count, word = self._amount("delta[xt]|dt|xincrement|(sampl(e|ing)|log(ging)?|time)(interval|period|step)")
+        if count and (unit := time_unit(word or "s")):
+            return count * unit[1] * TIME_UNITS[unit[0]] / 10**9
+        count, word = self._amount("sampl(e|ing)(rate|frequency)|fs")
+        return 1 / (count * _HERTZ[word]) if count and word in _HERTZ else None
 
-    def _amount(self, keys: str, units: dict[str, int | Fraction]) -> Fraction:
-        """An entry's number times its unit, which follows it or stands in brackets in the key; 0 if there is none."""
+    def _amount(self, keys: str) -> tuple[Fraction, str]:
+        """An entry's number, or 0; and its unit, which follows it or stands in brackets in the key."""
         key, value = self._entry(keys)
         if ":" in value or not (found := _AMOUNT.match(value)):
-            return Fraction(0)
+            return Fraction(0), ""
         in_key = re.search(r"[(\[](.*?)[)\]]", key)
-        unit = found[2] or (in_key[1] if in_key else "")
-        return Fraction(found[1].replace(",", ".")) * units.get(unit.lower(), 0)
+        return Fraction(found[1].replace(",", ".")), (found[2] or (in_key[1] if in_key else "")).lower()

@@ -24,7 +24,7 @@ from .head import Head
 _RESTARTED = "its header starts again further down"
 _YEAR_2000 = 946_684_800
 _CLOCK_MEANINGS = {0: "time of day", 4: "hhmm", 6: "hhmmss"}
-_ORDER_FLAGS = {"dmy": "--day-first", "mdy": "--month-first", "ymd": "--year-first"}
+ORDER_FLAGS = {"dmy": "day-first", "mdy": "month-first", "ymd": "year-first"}
 
 
 def draft(columns: list[Candidate], head: Head) -> TimeRule:
@@ -145,7 +145,7 @@ def with_date_order(scan: Scan, head: Head) -> TimeRule:
             possible.remove("ymd")
     first, *others = possible
     if not all(all(map(np.array_equal, scan.times(first), scan.times(other))) for other in others):
-        flags = " or ".join(_ORDER_FLAGS[order] for order in possible)
+        flags = " or ".join(f"--{ORDER_FLAGS[order]}" for order in possible)
         raise BadRowError(f"no date tells the order of day and month, as in {scan.ambiguous_date}; give {flags}")
     return replace(rule, date_order=None if others else first)
 

@@ -17,11 +17,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ...errors import BadRequestError, BadRowError
+from ...lengths import TIME_UNITS
 from ...times import LATEST, all_to_nanoseconds
 from ...types import Floats, Ints
 from ..cells import Cells, as_text
 from ..plan import TimeRule
-from .stamps import DAY, NO_TIME, SECOND, Moments, Stamps, add, day_start, full_year, month_named, read_stamps
+from .stamps import DAY, NO_TIME, Moments, Stamps, add, day_start, full_year, month_named, read_stamps
 
 CALENDAR = ("year", "month", "day", "day of year")
 CLOCK_DIGITS = {"time of day": 0, "hhmm": 4, "hhmmss": 6}
@@ -30,7 +31,6 @@ LENGTHS = {
     "part of day": (86_400e6, 1), "hour": (3600e6, 24), "minute": (60e6, 60), "second": (1e6, 61),
     "millisecond": (1e3, 1000),
 }  # fmt: skip
-_NANOSECONDS = {"s": SECOND, "ms": 10**6, "us": 10**3, "ns": 1}
 SPREADSHEET_EPOCH = -25_569  # 1899-12-30, in days
 
 
@@ -85,7 +85,7 @@ def _further_part(cells: Cells, meaning: str) -> tuple[Ints, Any]:
     if meaning in CLOCK_DIGITS:
         _, clock, offset = _times_of_day(cells, meaning)
         return np.where(clock <= DAY, clock, NO_TIME), offset
-    if meaning in _NANOSECONDS:
+    if meaning in TIME_UNITS:
         return _counted(cells, meaning), NO_TIME
     numbers, (length, most) = _numbers(cells), LENGTHS[meaning]
     valid = (numbers >= 0) & (numbers <= most)
@@ -137,7 +137,7 @@ def _counted(cells: Cells, unit: str | None, factor: int = 1, origin: int = 0) -
     except ValueError as error:
         raise BadRowError(f"{str(error).partition(';')[0]}; give --time-unit") from None
     # That rounds floats to microseconds, too coarse for an oscilloscope. Small floats hold nanoseconds well.
-    length = float(factor * _NANOSECONDS[unit or "s"])
+    length = float(factor * TIME_UNITS[unit or "s"])
     if numbers.dtype.kind == "f" and np.abs(numbers).max(initial=0) < 1e15 / length:
         times[valid] = np.rint(numbers * length)
     if origin and int(times.max(initial=0)) + origin > LATEST:
