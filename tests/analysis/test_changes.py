@@ -38,20 +38,23 @@ def test_steady_noise_has_none(store, n_rows, width, noise):
     assert stream.changes() == stream.changes(n_rows // 30, n_rows - 77) == []
 
 
-@pytest.mark.parametrize(
-    ("n_rows", "at"), [(900, 333), (6000, 2345), (30_500, 17_001), (30_500, 29_700), (30_000, 29_850)]
-)
+@pytest.mark.parametrize(("n_rows", "at"), [(900, 333), (6000, 2345), (30_500, 17_001), (30_500, 29_700)])
 def test_a_shift_is_found_to_the_row(store, n_rows, at):
     (change,) = stream_of(store, shifted(n_rows, at)).changes()
     assert abs(change.time - at) <= 3
     assert change.sensors[0] == "s2"
 
 
-@pytest.mark.parametrize(("n_rows", "width", "at"), [(3000, 300, 1611), (20_000, 100, 19_900)])
+@pytest.mark.parametrize(("n_rows", "width", "at"), [(3000, 300, 1611), (20_000, 100, 19_900), (30_000, 4, 29_800)])
 def test_one_sensors_step_among_many(store, n_rows, width, at):
     rows = np.random.default_rng(0).normal(size=(n_rows, width))
     rows[at:, 2] += 10
     assert [(change.time, change.sensors) for change in stream_of(store, rows).changes()] == [(at, ["s2"])]
+
+
+def test_the_latest_of_a_machines_usual_stops_is_no_change(store):
+    running = np.arange(30_000) % 500 < 350
+    assert stream_of(store, running[:, None] * np.random.default_rng(0).normal(50, 1, (30_000, 3))).changes() == []
 
 
 def test_level_spread_and_relation_come_largest_first(store):

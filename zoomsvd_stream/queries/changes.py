@@ -1,7 +1,8 @@
 """The `changes` query: when did the machine start to behave differently?
 
 The range is cut into cells along the tree's nodes, so that their summaries are exact and no block is opened.
-`segmenting` finds between which cells the changes lie, and only there are rows read, to find each to the row.
+`segmenting` finds between which cells the changes lie. Rows are read only there, to find each to the row, and in the
+last cell.
 """
 
 from collections.abc import Iterable
@@ -27,8 +28,8 @@ from .narrowing import narrowed
 from .operation import listing_query
 from .overview import overview
 from .results import EntryList
-from .segmenting import Gaussian, Segment, best_split, distance, segments, sensor_shares, sides
-from .tree_cells import Cell, Standard, cells_of, most_cells, with_fine_end
+from .segmenting import Gaussian, Segment, best_split, distance, segments, sensor_shares, sides, stepping_cells
+from .tree_cells import Cell, Standard, cells_between, cells_of, halved, most_cells
 
 # A change names at most so many sensors, and none that changed by under this share of the first one's change.
 _NAMED, _LEAST_SHARE = 10, 0.1
@@ -84,8 +85,7 @@ def _changes(
     if not names or len(cells := cells_of(context, span, columns, most_cells(len(names)))) < 2:
         return WarnedList([], seen.warnings())
     standard = Standard(cells, columns)
-    cells = with_fine_end(context, standard.tame(cells), columns)
-    moments = standard.moments(cells)
+    cells, moments = _with_recent_step(context, standard, standard.tame(cells))
     context.budget.check()
     found = segments(moments)
     models = [sides(*pair) for pair in pairwise(found)]
@@ -104,6 +104,18 @@ def _changes(
 
 
 changes = listing_query(_changes, _cost, Changes)
+
+
+def _with_recent_step(context: QueryContext, standard: Standard, cells: list[Cell]) -> tuple[list[Cell], Floats]:
+    """The cells and their moments. If a sensor steps in the last one, the rows after the step become a cell too."""
+    moments, last = standard.moments(cells), len(cells) - 1
+    if finer := halved(context, cells[last], standard.columns):
+        steps = stepping_cells(np.concatenate([moments[:last], standard.moments(finer)]))
+        if steps and steps[-1] >= last:
+            start, end = cells[last].span
+            two = cells_between(context, [start, finer[steps[-1] - last + 1].span.start, end], standard.columns)
+            return cells[:last] + two, np.concatenate([moments[:last], standard.moments(two)])
+    return cells, moments
 
 
 def _window(cells: list[Cell], moments: Floats, before: Segment, after: Segment, form: Floats) -> Span:

@@ -67,12 +67,12 @@ def segments(cells: Floats) -> list[Segment]:
         return found
     unions = [_union(*pair) for pair in pairwise(found)]
     least = _least_gain([gain * _FULL_CELLS for gain, _ in unions], cells)
-    edges = pairwise([-1, *_stepping_cells(cells), len(cells)])
+    edges = pairwise([-1, *stepping_cells(cells), len(cells)])
     stretches = [(step + 1, stop) for step, stop in edges if step + 1 < stop]
     return [each for start, stop in stretches for each in _settled(found[start:stop], unions[start : stop - 1], least)]
 
 
-def _stepping_cells(cells: Floats) -> list[int]:
+def stepping_cells(cells: Floats) -> list[int]:
     """The cells in which a sensor steps to a level that is unlike all that it had before, and stays there.
 
     The gain may overlook that: it is lost in the wandering of many other sensors, or has had few rows to add up in.

@@ -17,7 +17,7 @@ from .context import QueryContext
 _MOST_CELLS, _FEWEST_CELLS, _MOST_MOMENTS = 1024, 8, 2**22
 # A range of few blocks is cut into about this many cells by its rows. A cell needs enough rows for a covariance.
 _CUT_CELLS, _FEW_BLOCKS, _LEAST_ROWS, _ROWS_PER_SENSOR = 48, 16, 20, 3
-_LATEST_ROWS = 32  # the fewest in the last cell, once it is cut finer
+_LATEST_ROWS = 32  # the fewest in the last part of a cell that is halved
 # Added to each variance, as a share of the usual one, so that no relation between sensors is taken to be exact.
 _RIDGE = 0.1
 # A wild reading is so many deviations out in its own cell, and so many times as far out as any in those beside it.
@@ -48,22 +48,20 @@ def cells_of(context: QueryContext, span: Span, columns: Ints, most: int, may_cu
             edges = np.unique(times[np.arange(n_cells) * len(times) // n_cells]).tolist()
     elif may_cut:  # blocks may be very small
         stride = max(stride, least_rows * len(edges) // max(context.count_roughly(span), 1))
-    return _cells_between(context, [span.start, *edges[:: max(stride, 1)][1:], span.end], columns)
+    return cells_between(context, [span.start, *edges[:: max(stride, 1)][1:], span.end], columns)
 
 
-def with_fine_end(context: QueryContext, cells: list[Cell], columns: Ints) -> list[Cell]:
-    """The cells, with the last one cut into a half, a quarter and so on, so that a change of late has its own."""
-    (start, end), n_rows = cells[-1].span, cells[-1].summary.n_rows
+def halved(context: QueryContext, cell: Cell, columns: Ints) -> list[Cell]:
+    """The cell cut into its first half, its next quarter and so on; none if it cannot be cut."""
+    (start, end), n_rows = cell.span, cell.summary.n_rows
     halvings = range((n_rows // _LATEST_ROWS).bit_length())
-    if len(halvings) < 2:
-        return cells
-    finer = _cells_between(context, [*(end - ((end - start) >> times) for times in halvings), end], columns)
-    counts = [cell.summary.n_rows for cell in finer]
-    # A pruned block cannot be cut, and would count in each part. Uneven times may leave a part with a stray row.
-    return cells[:-1] + finer if sum(counts) == n_rows and min(counts) >= _LATEST_ROWS // 4 else cells
+    finer = cells_between(context, [*(end - ((end - start) >> times) for times in halvings), end], columns)
+    counts = [each.summary.n_rows for each in finer]
+    # A pruned block would count in each part. Uneven times may leave a part with a stray row.
+    return finer if len(finer) > 1 and sum(counts) == n_rows and counts[-1] >= _LATEST_ROWS // 4 else []
 
 
-def _cells_between(context: QueryContext, edges: list[int], columns: Ints) -> list[Cell]:
+def cells_between(context: QueryContext, edges: list[int], columns: Ints) -> list[Cell]:
     cells, width = [], len(context.definition.sensors)
     for start, end in pairwise(edges):
         if parts := list(context.parts(Span(start, end))):
