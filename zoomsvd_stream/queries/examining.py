@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..factors.block import Block
+from ..factors.block import Block, ExactBlock
 from ..factors.summary import Summary
 from ..storage.lane import Lane, TreeNode
 from ..storage.ranges import Piece, Span
@@ -80,6 +80,17 @@ def examine(context: QueryContext, span: Span, columns: Ints) -> list[list[tuple
         elif (summary := stop.lane.exact_summary(stop.node)) is not None:
             exam.add_pruned(stop.node, summary)
     return [list(exam.faults()) for exam in exams]
+
+
+def ordinary_runs(stretches: list[Floats]) -> Floats:
+    """`Spells.ordinary_runs` of each sensor in these rows, as two rows. It is infinite for one that never sticks."""
+    parts = [rows[start : start + _SAMPLED_ROWS] for rows in stretches for start in range(0, len(rows), _SAMPLED_ROWS)]
+    blocks: list[Block] = [ExactBlock(np.arange(len(rows)), np.asfortranarray(rows), None) for rows in parts]
+    asked = np.ones(blocks[0].width, bool)
+    exam = _Exam(_habits(blocks[:: len(blocks) // SAMPLED_BLOCKS + 1], asked), asked)
+    for block in blocks:
+        exam.add(block, may_spike=False)
+    return np.where(exam.habits.moves, exam.ordinary_runs(), np.inf)
 
 
 def _sample(lane: Lane) -> list[_Stop]:
@@ -231,6 +242,10 @@ class _Exam:
             freezes = self._runs.freezes(sensor, self._n_rows, bool(self._is_compressed[sensor]))
             yield from (("stuck", spell) for spell in freezes)
         yield from (("spike", spike) for spike in _whole_spikes(self._spikes))
+
+    def ordinary_runs(self) -> Floats:
+        self._runs.end_block()
+        return np.array([self._runs.ordinary_runs(sensor, self._n_rows) for sensor in range(len(self._asked))], float).T
 
     def _spell(self, block: Block, sensor: int, start: int, stop: int, n_rows: int, value: float) -> Spell:
         """The block's last row is taken to last as long as its average one."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..types import Ints, Mask
+from ..types import Floats, Ints, Mask
 
 # No shorter spell is a fault. A block stores every run of this length exactly, however much else it loses.
 SHORTEST = 32
@@ -40,13 +40,24 @@ def true_runs(mask: Mask) -> tuple[Ints, Ints, Ints]:
     return rows[::2], places[::2], places[1::2]
 
 
-def _too_long(long: list[Spell], short: Counter[int], n_rows: int) -> list[Spell]:
-    """The spells that far outlast the longest that is left, once those that may be faults are set aside."""
+def _ordinary(long: list[Spell], short: Counter[int], n_rows: int) -> int:
+    """The length of the longest spell that is left, once those that may be faults are set aside."""
     lengths, left = short + Counter(spell.n_rows for spell in long), _FEW + n_rows // _ROWS_PER_FAULT
     for length in sorted(lengths, reverse=True):
         if (left := left - lengths[length]) < 0:
-            return [spell for spell in long if spell.n_rows > _LONGER * length]
-    return long
+            return length
+    return 0
+
+
+def least_fault(ordinary: Floats | float) -> Floats:
+    """The fewest rows in which a spell is a fault, given the sensor's longest ordinary one."""
+    least: Floats = np.maximum(_LONGER * ordinary + 1, SHORTEST)
+    return least
+
+
+def _too_long(long: list[Spell], short: Counter[int], n_rows: int) -> list[Spell]:
+    least = least_fault(_ordinary(long, short, n_rows))
+    return [spell for spell in long if spell.n_rows >= least]
 
 
 def _lasting(zeros: list[Spell], n_paused: int, n_rows: int) -> list[Spell]:
@@ -91,21 +102,35 @@ class Spells:
 
     def freezes(self, sensor: int, n_rows: int, is_compressed: bool) -> list[Spell]:
         """Those of the sensor's runs that are too long. Where it `is_compressed`, its short runs were not seen."""
-        long, found = self.long[sensor], []
-        zeros = [spell for spell in long if not spell.value]
-        pauses = {length: n for (length, is_zero), n in self.short[sensor].items() if is_zero and length >= NOTED}
-        if rests_at_zero := len(zeros) + sum(pauses.values()) >= _RESTS:
-            found += _lasting(zeros, sum(length * n for length, n in pauses.items()), n_rows)
-            long = [spell for spell in long if spell.value]
-        short = self._short_lengths(sensor, not rests_at_zero)
-        if is_compressed and sum(spell.n_rows < 2 * SHORTEST for spell in long) >= _NEARLY_SHORT:
-            short[SHORTEST - 1] = n_rows  # too many to be set aside
-        found += _too_long(long, short, n_rows)
+        long, short, zeros, n_paused = self._sorted_runs(sensor, n_rows, is_compressed)
+        found = _lasting(zeros, n_paused, n_rows) + _too_long(long, short, n_rows)
         # Long runs at a detection limit, or at the end of a scale, must not excuse a freeze at another value.
         for limit, count in Counter(spell.value for spell in long).most_common(1):
             if count >= _RESTS and 2 * count > len(long):
                 found += _too_long([spell for spell in long if spell.value != limit], short, n_rows)
         return sorted(set(found))
+
+    def ordinary_runs(self, sensor: int, n_rows: int) -> tuple[float, float]:
+        """What `freezes` would hold a further run against: one at another value than zero, and one at zero."""
+        long, short, zeros, n_paused = self._sorted_runs(sensor, n_rows, is_compressed=True)
+        ordinary, at_rest = _ordinary(long, short, n_rows), n_paused + sum(spell.n_rows for spell in zeros)
+        return ordinary, (at_rest or ordinary) if at_rest < _SELDOM * n_rows else np.inf
+
+    def _sorted_runs(
+        self, sensor: int, n_rows: int, is_compressed: bool
+    ) -> tuple[list[Spell], Counter[int], list[Spell], int]:
+        """The long runs and the short ones' lengths. A sensor's rests at zero come apart: long ones, and other rows."""
+        long = self.long[sensor]
+        zeros = [spell for spell in long if not spell.value]
+        pauses = {length: n for (length, is_zero), n in self.short[sensor].items() if is_zero and length >= NOTED}
+        if rests_at_zero := len(zeros) + sum(pauses.values()) >= _RESTS:
+            long = [spell for spell in long if spell.value]
+        else:
+            zeros, pauses = [], {}
+        short = self._short_lengths(sensor, not rests_at_zero)
+        if is_compressed and sum(spell.n_rows < 2 * SHORTEST for spell in long) >= _NEARLY_SHORT:
+            short[SHORTEST - 1] = n_rows  # too many to be set aside
+        return long, short, zeros, sum(length * n for length, n in pauses.items())
 
     def _short_lengths(self, sensor: int, with_zeros: bool) -> Counter[int]:
         lengths: Counter[int] = Counter()
