@@ -6,6 +6,7 @@ The decoder only points at examples, as `Suspicion`s. `advice` works out the fla
 import logging
 import re
 from collections.abc import Iterator
+from itertools import repeat
 from typing import Any, Literal, NamedTuple
 
 import msgpack
@@ -125,7 +126,10 @@ class Examiner:
         )
 
     def _label_taking_turns(self, sample: list[KeyAndValue]) -> str | None:
-        found = place([_parsed(value) for _, value in sample], [key for key, _ in sample], is_sample=False)
+        messages = [_parsed(value) for _, value in sample]
+        if len({tuple(_texts(message)) for message in messages}) == 1:
+            return None  # no text varies, as in most streams, and that is far quicker to see
+        found = place(messages, [key for key, _ in sample], is_sample=False)
         if found is None or found.flags.get("records_from", ".") != (self._mapping.records_from or "."):
             return None
         return label_taking_turns(found, self._naming, lambda path: path in self._used or self._is_ignored(path))
@@ -271,6 +275,16 @@ def _turns_cure(path: str) -> str:
         f"One sensor gets its values from series that take turns. Add {stream} if that entry names a device, {sensor} "
         f"if it names a sensor, or else {ignore}. `zoomsvd inspect` works out all the flags."
     )
+
+
+def _texts(value: object, name: str = "") -> Iterator[tuple[str, str]]:
+    """Each text in a message other than its time, with its entry's name."""
+    if isinstance(value, dict | list):
+        for inner_name, inner in value.items() if isinstance(value, dict) else zip(repeat(name), value):
+            if type(inner) not in (float, int):
+                yield from _texts(inner, inner_name)
+    elif isinstance(value, str) and name not in words.USUAL_TIMES:
+        yield name, value
 
 
 def _series_paths(message: object) -> tuple[str, ...]:
