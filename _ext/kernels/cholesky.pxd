@@ -12,7 +12,7 @@ cdef extern from "cholesky.h" nogil:
 
 cdef inline bint is_worth_gram(Py_ssize_t rows, int columns) noexcept nogil:
     """In fewer rows, reflections are as quick."""
-    return rows > (2 if columns <= SKINNY else 1) * columns > 0
+    return 4 * rows > (5 if columns <= SKINNY else 4) * columns > 0
 
 
 cdef inline bint is_safe_square(double square) noexcept nogil:

@@ -17,10 +17,10 @@ from libc.math cimport INFINITY, fmax, fmin, isnan, sqrt
 from libc.stdint cimport uint8_t
 from libc.string cimport memchr, memcpy, memset
 
-from blas cimport Matrix, aligned, column, empty, gemm, product, shaped, some_rows, vector, view, zeros
+from blas cimport SKINNY, Matrix, aligned, column, empty, gemm, product, shaped, some_rows, vector, view, zeros
 from sensor_kinds cimport CODED, CONSTANT, FACTORED, error_bound
 from summary_table cimport HIGH, LOSS, LOW, MEAN, OBSERVED, TABLE_COLUMNS
-from vector_loops cimport ZS_TILE, zs_mean_and_extent, zs_subtract, zs_unpack_tile
+from vector_loops cimport ZS_TILE, zs_count_beyond, zs_mean_and_extent, zs_subtract, zs_unpack_tile
 
 from ..columns.codec import decode_columns
 from .linalg import triangular
@@ -144,32 +144,47 @@ cdef class MixedRows:
             (self.runs[i].sensor, self.runs[i].start, self.runs[i].stop, self.runs[i].value) for i in range(self.n_runs)
         ]
 
-    def rows(self, bint clip):
-        """The rows as stored, with NaN for an absent sensor. `clip` keeps factored sensors within their limits."""
+    def rows(self, bint clip, list sensors=None):
+        """The rows as stored, with NaN for an absent sensor. `clip` keeps factored sensors within their limits.
+
+        With `sensors`, which must differ from each other, it makes only their columns.
+        """
         self.load()
         if self.counts[CODED] == self.width > 0:
-            return self.decoded[self.start:self.stop]
-        rows = empty(self.stop - self.start, self.width)
+            rows = self.decoded[self.start:self.stop]
+            return rows if sensors is None else rows[:, sensors]
+        cdef int *places = <int *> self.allocate(self.width * sizeof(int))  # each sensor's column, or -1
+        cdef int i, j
+        for j in range(self.width):
+            places[j] = j if sensors is None else -1
+        for i, j in enumerate(sensors or ()):
+            if not 0 <= j < self.width or places[j] >= 0:
+                raise IndexError("a sensor is outside the block, or is asked for twice")
+            places[j] = i
+        rows = empty(self.stop - self.start, self.width if sensors is None else len(sensors))
         cdef Matrix out = view(rows)
         cdef Sensor sensor
         cdef Run run
-        cdef int i, j
+        cdef double *values
         if self.counts[FACTORED]:
-            self.put_factored(out, clip)
+            self.put_factored(out, places, clip)
         for j in range(self.width):
-            sensor = self.sensors[j]
+            if places[j] < 0:
+                continue
+            sensor, values = self.sensors[j], column(out, places[j])
             if sensor.kind == CODED:
-                memcpy(column(out, j), column(self.coded, sensor.index) + self.start, out.rows * sizeof(double))
+                memcpy(values, column(self.coded, sensor.index) + self.start, out.rows * sizeof(double))
             elif sensor.kind == CONSTANT:
-                fill(column(out, j), out.rows, self.constants[sensor.index])
+                fill(values, out.rows, self.constants[sensor.index])
             else:
                 if self.start == 0:
-                    column(out, j)[0] = column(self.numbers, FIRST)[sensor.index]
+                    values[0] = column(self.numbers, FIRST)[sensor.index]
                 if self.stop == self.n_rows:
-                    column(out, j)[out.rows - 1] = column(self.numbers, LAST)[sensor.index]
+                    values[out.rows - 1] = column(self.numbers, LAST)[sensor.index]
         for i in range(self.n_runs):
             run = self.runs[i]
-            fill(column(out, run.sensor) + run.start - self.start, run.stop - run.start, run.value)
+            if places[run.sensor] >= 0:
+                fill(column(out, places[run.sensor]) + run.start - self.start, run.stop - run.start, run.value)
         return rows
 
     def partial(self):
@@ -193,8 +208,7 @@ cdef class MixedRows:
         cdef Matrix r = self.fold(terms, mean)
         cdef Matrix mixed = self.matrix(r.rows, self.weights.rows)
         if mixed.columns:
-            product(Matrix(column(r, self.n_patches), r.rows, self.weights.columns, r.stride), self.weights, True, NULL,
-                    mixed)
+            self.weigh(Matrix(column(r, self.n_patches), r.rows, self.weights.columns, r.stride), mixed)
         table, factor = zeros(self.width, TABLE_COLUMNS), zeros(r.rows, self.width)
         cdef Matrix t = view(table), f = view(factor), numbers = self.numbers
         cdef double centre, low, high
@@ -473,16 +487,35 @@ cdef class MixedRows:
                 column(out, j)[count + i] = column(r, j - ones)[i] if j > ones else -mean[j] * column(r, 0)[i]
         return some_rows(out, 0, count + r.rows)
 
-    cdef int put_factored(self, Matrix out, bint clip) except -1:
+    cdef void weigh(self, Matrix terms, Matrix out) noexcept:
+        """out = terms @ weights'. Most of `terms` is a triangle, so each band of rows skips its leading zeros."""
+        cdef Matrix band, weights = self.weights
+        cdef int row = 0, skipped, height = SKINNY if terms.columns > SKINNY else terms.rows
+        while row < terms.rows:
+            band, skipped = some_rows(terms, row, min(height, terms.rows - row)), 0
+            while skipped < band.columns - 1 and not zs_count_beyond(column(band, skipped), band.rows, 0):
+                skipped += 1
+            product(from_column(band, skipped), from_column(weights, skipped), True, NULL,
+                    some_rows(out, row, band.rows))
+            row += height
+
+    cdef int put_factored(self, Matrix out, int *places, bint clip) except -1:
         """Writes what the SVD gives. Whole tiles are multiplied, so that a value's bits never depend on the range."""
         cdef Matrix numbers = self.numbers, q = self.matrix(ZS_TILE, self.rank)
-        cdef Matrix made = self.matrix(ZS_TILE, numbers.rows)
-        cdef Matrix weights = Matrix(self.weights.data + EDGES * numbers.rows, numbers.rows, self.rank, numbers.rows)
-        cdef int i, j, tile, index, skipped, row, n
+        cdef int i, j, k, tile, index, skipped, row, n, count = 0
+        cdef int *wanted = <int *> self.allocate(numbers.rows * sizeof(int))
+        for j in range(self.width):
+            if self.sensors[j].kind == FACTORED and places[j] >= 0:
+                wanted[count] = j
+                count += 1
+        cdef Matrix made = self.matrix(ZS_TILE, count), weights = self.matrix(count, self.rank)
+        for k in range(self.rank):
+            for i in range(count):
+                column(weights, k)[i] = column(self.weights, EDGES + k)[self.sensors[wanted[i]].index]
         cdef double offset, low, high, value
         cdef double *source
         cdef double *target
-        for tile in range(self.n_tiles()):
+        for tile in range(self.n_tiles() if count else 0):
             row = tile * ZS_TILE
             skipped = max(self.start - row, 0)
             n = min(self.stop - row, <int> ZS_TILE) - skipped
@@ -491,11 +524,10 @@ cdef class MixedRows:
             if n <= 0:
                 continue
             product(q, weights, True, NULL, made)
-            for j in range(self.width):
-                if self.sensors[j].kind != FACTORED:
-                    continue
+            for k in range(count):
+                j = wanted[k]
                 index = self.sensors[j].index
-                source, target = column(made, index) + skipped, column(out, j) + row + skipped - self.start
+                source, target = column(made, k) + skipped, column(out, places[j]) + row + skipped - self.start
                 offset = column(numbers, OFFSET)[index]
                 low = column(numbers, MINIMUM)[index] if clip else -INFINITY
                 high = column(numbers, MAXIMUM)[index] if clip else INFINITY
@@ -540,6 +572,10 @@ def stitch(list pieces, cnp.ndarray basis, cnp.ndarray mean, cnp.ndarray centre)
                 (<MixedRows> waiting[i]).run_stitch()
     finally:
         PyMem_Free(waiting)
+
+
+cdef inline Matrix from_column(Matrix a, int first) noexcept nogil:
+    return Matrix(column(a, first), a.rows, a.columns - first, a.stride)
 
 
 cdef inline void fill(double *x, int n, double value) noexcept nogil:

@@ -7,5 +7,5 @@ def confirm(
     total: tuple[int, Floats, Floats],
     candidates: list[int],
     columns: list[int],
-    parts: Iterable[tuple[tuple[int, Floats, Floats], Callable[[], Floats] | None]],
+    parts: Iterable[tuple[tuple[int, Floats, Floats], Callable[[list[int]], Floats] | None]],
 ) -> list[int]: ...

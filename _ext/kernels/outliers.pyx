@@ -45,10 +45,11 @@ def confirm(total, list candidates, list columns, parts):
     """Those of the `candidates` that do have wild readings. They are positions in the summary `total`.
 
     `columns` says where each sensor of `total` is in the parts. Each part is a summary and, if it is of a cut block or
-    of open rows, a function that gives its rows: a cut block's summary has the whole block's limits.
+    of open rows, a function that gives some sensors' columns: a cut block's summary has the whole block's limits.
     """
-    held = [Part(summary, read) for summary, read in parts]
-    cdef Part whole = Part(total, None)
+    sensors = [columns[j] for j in candidates]
+    held = [Part(summary, read, sensors) for summary, read in parts]
+    cdef Part whole = Part(total, None, [])
     return [j for j in candidates if is_wild(whole, j, held, columns[j])]
 
 
@@ -65,9 +66,11 @@ cdef inline double least_distance(double n) noexcept:
 cdef class Part:
     cdef double n
     cdef object arrays, read, rows
+    cdef list sensors  # those that may be asked about; once `rows` is read, those that it has
     cdef Matrix table, factor
 
-    def __init__(self, summary, read):
+    def __init__(self, summary, read, list sensors):
+        self.sensors = sensors
         self.n, table, factor = summary
         self.arrays, self.read, self.table, self.factor = summary, read, view(table), view(factor)
         if self.table.columns <= LOSS or self.factor.columns != self.table.rows:
@@ -88,13 +91,14 @@ cdef class Part:
     cdef Stretch within(self, int j, double centre, double unit, double reach) except *:
         """The readings that are within `reach` of the mean, from the rows."""
         if self.rows is None:
-            self.rows = self.read()
+            self.sensors = [sensor for sensor in self.sensors if self.has(sensor)]
+            self.rows = self.read(self.sensors)
         cdef const double[:, :] rows = self.rows
         cdef Stretch found = Stretch(0, 0, 0, INFINITY, -INFINITY)
         cdef double x, first = 0, total = 0
-        cdef Py_ssize_t i
-        for i in range(rows.shape[0] if j < rows.shape[1] else 0):
-            x = (rows[i, j] - centre) / unit
+        cdef Py_ssize_t i, place = self.sensors.index(j)
+        for i in range(rows.shape[0] if place < rows.shape[1] else 0):
+            x = (rows[i, place] - centre) / unit
             if fabs(x) <= reach:
                 first = first if found.n else x  # sums about one of the readings lose no digits
                 found.n += 1

@@ -17,7 +17,7 @@ OPTIMISE, ROUNDS = ("-O3", 20_000) if os.environ.get("ZOOMSVD_CHECKED") == "1" e
 
 @pytest.mark.parametrize("target", TARGETS)
 def test_kernels_stay_within_their_arrays_and_agree_with_plain_loops(target, tmp_path):
-    flags = f"{target} {OPTIMISE} -g1 -fopenmp-simd -fno-math-errno -DZS_ONE_TARGET"
+    flags = f"{target} {OPTIMISE} -g1 -fopenmp-simd -fno-math-errno -DZS_ONE_TARGET -DZOOMSVD_CHECKED=1"
     sanitizers = "-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all"
     headers, program = HERE.parents[1] / "_ext/kernels/c", tmp_path / "kernels"
     command = ["cc", *flags.split(), *sanitizers.split(), "-I", headers, HERE / "vector_kernels.c", "-lm"]

@@ -20,6 +20,8 @@ from tests.formats.sample import FOLDER, original_rows
 from zoomsvd_stream import Store
 from zoomsvd_stream.protocol.encoding import from_msgpack, to_msgpack
 from zoomsvd_stream.queries.results import Rows
+from zoomsvd_stream.storage import catalog
+from zoomsvd_stream.storage.ranges import Span, StreamReader
 
 NAMES = st.lists(st.sampled_from(list(COLUMNS)), min_size=1, max_size=9, unique=True)
 TOLERANCES = st.sampled_from([None, None, None, 0, 1e-12, 0.05, 0.5, 1e3])
@@ -191,3 +193,14 @@ def test_a_wild_reading_before_a_gap_does_not_blur_its_sensor(store, n_gaps):
     stored = store["pump"].reconstruct()[1]
     assert stored[500, 2] == 9999
     assert np.nanmax(np.abs(stored - rows)) < 1  # under one deviation, as with no wild reading
+
+
+@given(NAMES, st.integers(0, 999), BLOCK_SIZES, TOLERANCES)
+def test_some_columns_of_a_block_are_those_of_its_rows(names, seed, block_size, tolerance):
+    rng = np.random.default_rng(seed)
+    rows = np.hstack([nasty_rows(names, 400, seed), generated(400, 6, seed)])
+    span = Span(*np.sort(rng.choice(401, 2, replace=False)).tolist())
+    with stream_of(rows, block_size=block_size, tolerance=tolerance) as stream, stream._database.read() as snapshot:
+        for block, start, stop in StreamReader(snapshot, catalog.require(snapshot, "s")).pieces(span):
+            sensors = rng.permutation(block.width)[: rng.integers(block.width + 1)].tolist()
+            same_bits(block.columns(start, stop, sensors), block.rows(start, stop, clip=True)[:, sensors])

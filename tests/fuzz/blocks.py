@@ -65,6 +65,7 @@ def n_refusals(seed):
         block.gaps,
         block.factored,
         lambda: block.rows(start, stop, clip=True),
+        lambda: block.columns(start, stop, list(range(block.width))[::-2]),
         lambda: block.summary(start, stop),
         lambda: block.errors(start, stop),
         lambda: block.project(start, stop, projection, np.empty((stop - start, 2), order="F")),

@@ -13,7 +13,8 @@ cd "$copy"
 
 export ZOOMSVD_CHECKED=1 OPENBLAS_NUM_THREADS=1
 sanitizers="-fsanitize=address,undefined -fno-sanitize-recover=all"
-CFLAGS="$sanitizers" LDFLAGS="$sanitizers" "$python" setup.py -q build --build-lib built
+# Without AVX, as on Arm: `make test` runs the core with it, and the C kernels are built for each instruction set below.
+CFLAGS="$sanitizers -DZS_ONE_TARGET" LDFLAGS="$sanitizers" "$python" setup.py -q build --build-lib built
 rm -r zoomsvd_stream # so that only the built package can be imported
 
 # Python's own allocator would hide an overrun of a small object. Leaks are not sought: Python keeps much until exit.

@@ -63,6 +63,10 @@ class Block(ABC):
     def project(self, start: int, stop: int, projection: Projection, out: Floats) -> None:
         """Write the projected rows to `out`, which is stored by columns."""
 
+    def columns(self, start: int, stop: int, sensors: list[int]) -> Floats:
+        """The clipped `rows` of only these sensors, which must differ and be in the block."""
+        return self.rows(start, stop, True)[:, sensors]
+
     def factored(self) -> Mask:
         """Which sensors a truncated SVD holds."""
         return np.zeros(self.width, bool)

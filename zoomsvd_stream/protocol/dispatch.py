@@ -133,13 +133,12 @@ def _without_unset(operation: Operation, arguments: Arguments) -> Arguments:
 
     An argument that has no default keeps its null, which for `start` or `end` means an open side.
     """
-    required = {name for name, each in operation.signature.parameters.items() if each.default is each.empty}
-    return {name: value for name, value in arguments.items() if value is not None or name in required}
+    return {name: value for name, value in arguments.items() if value is not None or name in operation.required}
 
 
 def _check_names(operation: Operation, arguments: Arguments) -> None:
     try:
-        operation.signature.bind(**arguments)
+        operation.check_names(arguments)
     except TypeError as error:
         takes = ", ".join(operation.signature.parameters) or "no other entry"
         raise BadRequestError(f"{operation.name}: {error!s:.200}; it takes {takes}") from None

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from functools import wraps
+from functools import cached_property, wraps
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeAlias, TypeVar, cast, get_args
 
 from ..budget import UNLIMITED, Budget, Cost
@@ -57,13 +57,27 @@ class Operation:
     # because the cluster joins the stream's parts first, and the query sees one stream.
     combine: Callable[[list[Any]], Any] = list
 
+    @cached_property
+    def _defaults(self) -> dict[str, Any]:
+        parameters = self.signature.parameters.values()
+        return {each.name: each.default for each in parameters if each.default is not each.empty}
+
+    @cached_property
+    def required(self) -> set[str]:
+        """The names of the arguments that have no default."""
+        return self.signature.parameters.keys() - self._defaults
+
+    def check_names(self, arguments: Arguments) -> None:
+        """Raise TypeError, in Python's own words, if an argument is unknown or missing."""
+        if not self.required <= arguments.keys() <= self.signature.parameters.keys():
+            self.signature.bind(**arguments)  # which is too slow to ask every time
+
     def run(self, subject: Any, arguments: Arguments, budget: Budget) -> Any:
         """Call `compute`, unless the estimated cost is over the budget. For `subject`, see Scope."""
         if budget is not UNLIMITED and self.cost is not None:
-            bound = self.signature.bind(**arguments)
-            bound.apply_defaults()
+            self.check_names(arguments)
             with suppress(BadRequestError, EmptyRangeError):  # `compute` reports bad arguments, in its own order
-                budget.admit(self.cost(subject, **bound.arguments))
+                budget.admit(self.cost(subject, **{**self._defaults, **arguments}))
         if self.scope in _SCOPES_WITH_BUDGET:
             return self.compute(subject, budget, **arguments)
         result = self.compute(subject, **arguments)
@@ -122,18 +136,15 @@ def listing_query(
 
 def _method(operation: Operation, finish: Callable[..., Any] = lambda result, *_: result) -> QueryMethod[P, R]:
     """The stream's method for an operation. It passes on only the arguments that the caller gave."""
-    known = dict(operation.signature.parameters)
-    positional = [name for name, each in known.items() if each.kind is each.POSITIONAL_OR_KEYWORD]
-    required = {name for name, each in known.items() if each.default is each.empty}
+    positional = [name for name, each in operation.signature.parameters.items() if each.kind is not each.KEYWORD_ONLY]
 
     @wraps(operation.compute)
     def method(self: Asker, /, *args: Any, **kwargs: Any) -> Any:
         arguments = dict(zip(positional, args, strict=False))
         if len(args) > len(positional) or not arguments.keys().isdisjoint(kwargs):
-            operation.signature.bind(*args, **kwargs)  # raises TypeError. It is too slow to ask every time
+            operation.signature.bind(*args, **kwargs)  # raises TypeError
         arguments.update(kwargs)
-        if not required <= arguments.keys() <= known.keys():
-            operation.signature.bind(*args, **kwargs)
+        operation.check_names(arguments)
         return finish(self._ask(operation, arguments), self, arguments)
 
     method.__name__ = method.__qualname__ = operation.name

@@ -99,7 +99,7 @@ class Overview:
         if not (suspects := self.suspects()):
             return []
         parts = (
-            (summary, piece and partial(piece.block.rows, piece.start, piece.stop, True))
+            (summary, piece and partial(piece.block.columns, piece.start, piece.stop))
             for summary, _, _, piece in self.parts()
         )
         return self.names(outliers.confirm(self.summary, suspects, self.columns.tolist(), parts))

@@ -84,6 +84,10 @@ class MixedBlock(SectionedBlock):
         return MixedRows(*self._layout, start, stop).rows(clip)
 
     @reports_damage
+    def columns(self, start: int, stop: int, sensors: list[int]) -> Floats:
+        return MixedRows(*self._layout, start, stop).rows(True, sensors)
+
+    @reports_damage
     def summary(self, start: int, stop: int) -> Summary:
         table, factor = MixedRows(*self._layout, start, stop).partial()
         if self._n_errors:
