@@ -3,6 +3,7 @@
 import { button, byId, element, note, openDialog, refill, toast } from "../core/dom.js";
 import { currentScene } from "../core/scene.js";
 import { currentState, linkTo, linkToStream, update } from "../core/state.js";
+import { count } from "../core/words.js";
 import { offerDownload } from "./download.js";
 import { rejectedButton } from "./rejected.js";
 import { ageOf, statePill } from "./streams.js";
@@ -23,12 +24,14 @@ export function drawHeader(state, status) {
   const stream = state.stream === null ? undefined : status?.streams[0];
   byId("zone").hidden = state.stream === null || typeof stream?.first_time !== "string";
   const age = stream && status && ageOf(stream, status);
-  const inputs = [state.stream, stream?.state, stream?.rejected, stream?.lost, stream?.alarms, age, status?.read_only];
-  refill(byId("identity"), inputs, () => [
+  const unread = stream?.state === "lagging" && `${count(stream.lag, "message")} unread`;
+  const inputs = [state.stream, stream?.state, stream?.rejected, stream?.lost, stream?.alarms, age, unread];
+  refill(byId("identity"), [inputs, status?.read_only], () => [
     state.stream !== null && element("h1", { title: state.stream }, state.stream),
     stream && statePill(stream),
     stream?.state === "alarm" &&
       button("See why", () => update({ tab: "normal", baseline: stream.alarms[0] }), { className: "link" }),
+    unread && note(unread),
     age && note(`last row ${age}`),
     stream && status && rejectedButton(stream, status),
     status?.read_only && note("read-only"),

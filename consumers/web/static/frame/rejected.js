@@ -28,7 +28,7 @@ export function rejectedButton(stream, status) {
 function explain({ topics, rejected, lost }, { has_kafka }) {
   const dialog = openDialog(
     "Rejected messages",
-    note(`${count(rejected, "message")} on ${listed(topics)} could not be stored. Other streams may share a topic.`),
+    note(`${count(rejected, "message")} could not be stored. All streams on these topics count: ${listed(topics)}.`),
     lost > 0 && note(`Kafka deleted ${count(lost, "message")} before they were read.`, "notice"),
     has_kafka ? box : note("To see why, start zoomsvd web with -b BROKERS, or run zoomsvd dead-letters.", "notice"),
   );

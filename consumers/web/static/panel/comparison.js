@@ -10,8 +10,8 @@ import { findingList, sensorButton } from "./findings.js";
  * @typedef {{sensors: [string, string], correlation: number, reference_correlation: number}} Pair
  * @typedef {Record<"size" | "mean" | "std" | "reference_mean" | "reference_std", number[]>
  *   & Record<"first_time" | "last_time" | "reference_first_time" | "reference_last_time", SentTime>
- *   & Record<"n_rows" | "reference_n_rows" | "error_bound", number>
- *   & {sensors: string[], pairs: Pair[]}} Comparison
+ *   & Record<"n_rows" | "reference_n_rows", number>
+ *   & {sensors: string[], pairs: Pair[], error_bound: number | null}} Comparison
  */
 
 const MOST_SENSORS = 12;
@@ -45,16 +45,22 @@ export function comparison(result) {
       tableRow(sensors.join(" and "), `${signed(reference_correlation, 2)} → ${signed(correlation, 2)}`),
     );
   const left = result.sensors.length - rows.length;
-  const bound = reading(Number(result.error_bound.toPrecision(2)));
   const content = [
     ...findingList(findings, ""),
     element("h3", {}, "From A to B"),
     table(["Most changed first", "Level", "Spread"], rows, "changes"),
     left > 0 && note(`${whole(left)} more changed less.`),
-    note(result.error_bound > 0 ? `Compression may have moved a change by up to ${bound}.` : "These are exact."),
+    note(boundText(result.error_bound)),
     pairs.length > 0 && table(["Relations that changed", "Correlation"], pairs, "changes"),
   ];
   return { findings, content };
+}
+
+/** @param {number | null} bound Null is JSON's infinity. */
+function boundText(bound) {
+  if (bound === 0) return "These are exact.";
+  const most = bound === null ? "any amount" : `up to ${reading(Number(bound.toPrecision(2)))}`;
+  return `Compression may have moved a change by ${most}.`;
 }
 
 /**

@@ -114,8 +114,8 @@ function explain(pca) {
  */
 function boundText({ error_bound, singular_values_, explained_variance_ratio_ }) {
   if (error_bound === 0) return "The shares are exact.";
-  const points = (100 * error_bound * Math.sqrt(explained_variance_ratio_[0])) / singular_values_[0];
-  if (!(points < 50)) return "At worst, compression has changed the shares entirely. A longer range is surer.";
+  const points = (100 * (error_bound ?? Infinity) * Math.sqrt(explained_variance_ratio_[0])) / singular_values_[0];
+  if (!(points < 50)) return "Compression leaves no useful bound on these shares, so take them as a hint.";
   const most = points < 1 ? Math.ceil(10 * points) / 10 : Math.ceil(points);
   return `Compression may have moved each share by up to ${count(most, "percentage point")}.`;
 }
