@@ -4,12 +4,15 @@
 import { ApiError } from "../core/api.js";
 import { received } from "../core/clock.js";
 import { element } from "../core/dom.js";
-import { fractionOf } from "../core/spans.js";
+import { clamp, fractionOf } from "../core/spans.js";
 
 /** @import {Span, Trend} from "../core/types.js" */
 /** @typedef {(number | null)[]} Values */
 /** @typedef {{min: Values, mean: Values, max: Values, low: number, high: number}} Lane */
-/** @typedef {{x: number[], runs: number[][]}} Buckets Each run has the buckets between two pauses. */
+/**
+ * Places are fractions of the span. `x` is each bucket's middle, and each run has the buckets between two pauses.
+ * @typedef {{starts: number[], ends: number[], x: number[], runs: number[][]}} Buckets
+ */
 /** @typedef {Record<"react" | "relayout", (box: HTMLElement, ...figure: object[]) => Promise<void>>} Plotly */
 
 const LANE_MARGIN = 0.12; // of a lane's height, above and below its values
@@ -75,7 +78,11 @@ export function lanesOf(trend) {
  * @returns {Buckets}
  */
 export function bucketsOf(trend, span) {
-  const x = trend.times.map((time, at) => fractionOf(span, (received(time) + received(trend.last_times[at])) / 2n));
+  // A pruned block is taken whole, and so may reach beyond the span.
+  const [starts, ends] = [trend.times, trend.last_times].map((times) =>
+    times.map((time) => clamp(fractionOf(span, received(time)), 0, 1)),
+  );
+  const x = starts.map((start, at) => (start + ends[at]) / 2);
   // Among buckets, a pause is an empty one. Among single rows, it shows only in their times.
   let longestStep = Infinity;
   if (trend.n_rows.every((n) => n === 1)) {
@@ -90,15 +97,15 @@ export function bucketsOf(trend, span) {
     if (!trend.n_rows[at - 1] || each - x[at - 1] > longestStep) runs.push([]);
     runs[runs.length - 1].push(at);
   });
-  return { x, runs };
+  return { starts, ends, x, runs };
 }
 
 /**
  * Elements that hatch the pauses, in which the stream has no rows.
  * @param {Buckets} buckets
  */
-export function pausesOf({ x, runs }) {
-  const edges = runs.flatMap((run) => [x[run[0]], x[run[run.length - 1]]]);
+export function pausesOf({ starts, ends, x, runs }) {
+  const edges = runs.flatMap((run) => [starts[run[0]], ends[run[run.length - 1]]]);
   const pauses = runs.slice(1).map((_, before) => [edges[2 * before + 1], edges[2 * before + 2]]);
   const [first, last] = [edges[0], edges[edges.length - 1]];
   const shortest = Math.max((2 * (last - first)) / x.length, 0.01); // a step's room at either end is no pause
