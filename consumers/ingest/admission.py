@@ -13,6 +13,8 @@ import numpy as np
 from ..._ext.decode.decoder import DecodedMessages, RowRun
 from ..._ext.kafka.batch import RecordBatch
 from ..._ext.kernels.raw_rows import extent
+from ..._ext.updater.lookups import SettingsFinder
+from ..._ext.updater.streams import sift
 from ...errors import BadRequestError, BadRowError, TooLargeError, ZoomSVDError
 from ...limits import MAX_MESSAGE_CELLS, MAX_STREAMS, check_new_name
 from ...settings import Settings
@@ -38,6 +40,23 @@ _MULTIPLYING = (
 )
 
 
+class _NewSettings:
+    """The settings of the streams that one transaction would create."""
+
+    def __init__(self, mapping: MessageMapping) -> None:
+        self._mapping = mapping
+        self._decided: dict[str, Settings] = {}
+        self.clashes: dict[str, str] = {}  # why some streams' settings do not go together
+
+    def settings(self, name: str, single_readings: bool) -> Settings:
+        if name not in self._decided:
+            try:
+                self._decided[name] = self._mapping.settings_for(name, single_readings=single_readings)
+            except BadRequestError as error:  # such as a `hold` from one pattern, too long for another's `interval`
+                self._decided[name], self.clashes[name] = self._mapping.defaults, str(error)
+        return self._decided[name]
+
+
 class Admission:
     """For one transaction. The writer will admit all the runs that `decode` gives, in the order given.
 
@@ -61,8 +80,10 @@ class Admission:
         self._reserved: dict[str, Definition] = {}
         self._n_streams = n_streams
         self._newest_stream: str | None = None
-        self._new_settings: dict[str, Settings] = {}
-        self._clashes: dict[str, str] = {}  # why some new streams' settings do not go together
+        self._new = _NewSettings(mapping)
+        self._settings = SettingsFinder(find, self._new.settings)
+        # settings_of(name) gives the settings that a stream has or will get. For a new one, the first call decides.
+        self.settings_of = self._settings.settings
         self.n_cells = 0  # of all the runs so far, at their streams' full width
         self.misreadings: list[Misreading] = []  # in all the messages so far
         self.keyed_again: list[str] = []  # streams whose keys look random, but have come more than once
@@ -72,10 +93,14 @@ class Admission:
         decoded = self._decode(messages)
         examiner = Examiner(decoded, self._mapping.for_topic(messages.topic))
         examiner.explain_errors()
-        if self._contradiction(decoded):
+        others, n_cells = sift(decoded.runs, self._find, self._reserved)
+        if self._contradiction(others):
             decoded.reject_messages(self._contradicting(messages))
+            others, n_cells = sift(decoded.runs, self._find, self._reserved)
         # Nearly always every run fits. Only if one does not are the messages checked one by one.
-        if self._refusals((0, run.stream, run.sensors, run.width, self._rows_made(run)) for run in decoded.runs):
+        try:
+            self._reserve(((0, run.stream, run.sensors, run.width, self._rows_made(run)) for run in others), n_cells)
+        except (BadRowError, TooLargeError):
             decoded.reject_messages(self._refusals(self._claims(decoded)))
         self._note_misreadings(examiner)
         self.misreadings += examiner.turn_taking(messages, self._samples, self.misreadings)
@@ -84,20 +109,9 @@ class Admission:
             warn_once(_MULTIPLYING.format(count=passed, limit=MAX_STREAMS), self._newest_stream)
         return decoded
 
-    def settings_of(self, name: str, single_readings: bool = False) -> Settings:
-        """The settings that a stream has or will get. For a new one, the first call decides."""
-        if (definition := self._find(name)) is not None:
-            return definition.settings
-        if name not in self._new_settings:
-            try:
-                self._new_settings[name] = self._mapping.settings_for(name, single_readings=single_readings)
-            except BadRequestError as error:  # such as a `hold` from one pattern, too long for another's `interval`
-                self._new_settings[name], self._clashes[name] = self._mapping.defaults, str(error)
-        return self._new_settings[name]
-
     def _decode(self, messages: RecordBatch) -> DecodedMessages:
         mapping, converted = self._mapping.for_topic(messages.topic), self._converter.convert(messages)
-        decoded = decoding.decode(messages, mapping, self.settings_of, self._horizon, converted)
+        decoded = decoding.decode(messages, mapping, self._settings, self._horizon, converted)
         explain(messages, converted, decoded.errors)
         return decoded
 
@@ -130,9 +144,9 @@ class Admission:
             has_interval = self.settings_of(name).interval
             yield position, name, sensors, width, rows_made.pop((position, name), 0) if has_interval else n_rows
 
-    def _contradiction(self, decoded: DecodedMessages) -> BadRowError | None:
+    def _contradiction(self, runs: list[RowRun]) -> BadRowError | None:
         """The error for a row that gives a renamed sensor different readings under two names, if there is one."""
-        for run in decoded.runs:
+        for run in runs:
             if run.sensors and run.columns is None and (definition := self._find(run.stream)) and definition.aliases:
                 try:
                     merge_renamed(definition, run.sensors, run.values)
@@ -145,7 +159,7 @@ class Admission:
         errors = {}
         for position in range(len(messages)):
             alone = RecordBatch.of([messages.message(position)])
-            if error := self._contradiction(self._decode(alone)):
+            if error := self._contradiction(self._decode(alone).runs):
                 errors[position] = error
         return errors
 
@@ -159,8 +173,11 @@ class Admission:
                 refusals[position] = error.with_traceback(None)
         return refusals
 
-    def _reserve(self, claims: Iterable[StreamClaim]) -> None:
-        """Reserve the streams, sensors and cells that one message needs; or raise, and reserve none."""
+    def _reserve(self, claims: Iterable[StreamClaim], n_other_cells: int = 0) -> None:
+        """Reserve the streams, sensors and cells that one message needs; or raise, and reserve none.
+
+        It has `n_other_cells` more in streams that are not claimed.
+        """
         wanted: dict[str, Definition] = {}
         rows: dict[str, int] = {}
         n_streams, newest = self._n_streams, self._newest_stream
@@ -172,15 +189,15 @@ class Admission:
                 if not name:
                     raise BadRowError("a stream's name must not be empty")
                 check_new_name("stream", name)
-                if name in self._clashes:
-                    raise BadRowError(f"the settings for the stream {name!r:.200} clash: {self._clashes[name]}")
+                if name in self._new.clashes:
+                    raise BadRowError(f"the settings for the stream {name!r:.200} clash: {self._new.clashes[name]}")
                 catalog.check_room(n_streams)
                 before, n_streams, newest = Definition(name, 0, self.settings_of(name)), n_streams + 1, name
             wanted[name] = admitting(before, sensors, width)
             rows[name] = rows.get(name, 0) + n_rows
-        n_cells = sum([n_rows * len(wanted[name].sensors) for name, n_rows in rows.items()])
+        n_cells = n_other_cells + sum([n_rows * len(wanted[name].sensors) for name, n_rows in rows.items()])
         # Rows for one stream are sealed as they go. Spread over many, they all stay open, and take their full size.
-        if n_cells > (limit := MAX_MESSAGE_CELLS if len(wanted) == 1 else MAX_MESSAGE_CELLS // 8):
+        if n_cells > (limit := MAX_MESSAGE_CELLS if len(wanted) == 1 and not n_other_cells else MAX_MESSAGE_CELLS // 8):
             raise TooLargeError(
                 f"the message's rows times their streams' sensors make {n_cells:,} cells, over the limit of {limit:,}; "
                 "send fewer rows in a message"

@@ -14,6 +14,7 @@ from ...errors import ZoomSVDError
 from ...limits import MAX_FUTURE_NANOSECONDS
 from ...settings import unused_notice
 from ...storage import catalog, offsets
+from ...storage.catalog import Definition
 from ...storage.offsets import NO_EPOCH, InputPartition, PartitionProgress
 from ...storage.transaction import Transaction
 from ...storage.writer import Writer
@@ -110,7 +111,7 @@ class DecodedBatch:
         samples: LabelSamples | None = None,
     ) -> None:
         self._transaction, self._writer, self._mapping = transaction, Writer(transaction), mapping
-        self._now = now
+        self._now, self._first_new_number = now, catalog.next_number(transaction)
         self.result = result = CommitResult()
         by_topic: dict[str, list[tuple[InputPartition, RecordBatch]]] = {}
         for span in spans:
@@ -136,19 +137,11 @@ class DecodedBatch:
         """Write the rows and the offsets. Only `live` rows are scored for alerts."""
         transaction, writer = self._transaction, self._writer
         for topic, decoded in self._decoded.items():
-            fed = set()
-            for run in decoded.runs:
-                settings = self._admission.settings_of(run.stream)
-                if settings.interval and writer.find(run.stream) is None:
-                    self._say_if_interval_was_chosen(run.stream)
-                slot = writer.admit(run.stream, run.sensors, run.width, settings)
-                if run.columns is None:
-                    writer.append(slot, run.times, run.values)
-                else:
-                    writer.append_readings(slot, run.times, run.columns, run.values)
-                fed.add(slot.stream.definition.number)
+            fed = writer.append_runs(decoded.runs, self._admission.settings_of)
             offsets.add_streams_fed(transaction, topic, fed)
             self.result.n_streams += len(fed)
+        for started in writer.started:
+            self._say_if_interval_was_chosen(started.definition)
         for stream, code, advice, fields in self._admission.misreadings:
             writer.note(stream, code, fields, advice)
         for stream in self._admission.keyed_again:
@@ -167,9 +160,10 @@ class DecodedBatch:
             offsets.save(transaction, progress)
         return self.result
 
-    def _say_if_interval_was_chosen(self, stream: str) -> None:
-        if not self._mapping.settings_for(stream).interval:
-            warn_once(_INTERVAL_CHOSEN, stream)
+    def _say_if_interval_was_chosen(self, definition: Definition) -> None:
+        is_new = definition.number >= self._first_new_number
+        if is_new and definition.settings.interval and not self._mapping.settings_for(definition.name).interval:
+            warn_once(_INTERVAL_CHOSEN, definition.name)
 
     def _mark_as_read(self, span: OffsetSpan) -> list[tuple[int, int]]:
         """Add the span to its partition's progress, in memory. Returns the ranges of it that are new."""

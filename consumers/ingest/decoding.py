@@ -1,12 +1,12 @@
 """The compiled message decoder, given this package's limits, error classes and rules for times, and the flags."""
 
-from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
 
 from ..._ext.decode.contract import Conversions, DecoderContext
 from ..._ext.decode.decoder import DecodedMessages
 from ..._ext.kafka.batch import RecordBatch
+from ..._ext.updater.lookups import SettingsFinder
 from ...errors import BadRowError, TooLargeError
 from ...lengths import TIME_UNITS
 from ...limits import MAX_MESSAGE_BYTES, MAX_SENSORS
@@ -30,20 +30,19 @@ decode_messages = partial(DecodedMessages, _CONTEXT)
 def decode(
     messages: RecordBatch,
     mapping: MessageMapping,
-    settings_of: Callable[[str, bool], Settings],
+    settings: "SettingsFinder[Settings]",
     horizon: int,
     conversions: Conversions = _NOTHING_CONVERTED,
 ) -> DecodedMessages:
     """Decode one topic's messages into runs, and an error for each message that cannot be read.
 
-    `mapping` is that topic's. `settings_of(stream, single)` gives the settings that a stream has or will get, where
-    `single` says whether it is being given single readings. A time after `horizon`, in nanoseconds, is an error.
+    `mapping` is that topic's. A time after `horizon`, in nanoseconds, is an error.
     """
     return decode_messages(
         messages,
-        lambda stream: settings_of(stream, False).time_unit,
+        settings.time_unit,
         horizon,
-        has_interval=lambda stream, single: settings_of(stream, single).interval is not None,
+        has_interval=settings.has_interval,
         conversions=conversions,
         **_keywords(mapping),
     )

@@ -6,6 +6,11 @@ from difflib import get_close_matches
 from functools import cached_property
 from typing import Literal, NamedTuple
 
+import msgpack
+
+from .._ext.updater.lookups import DefinitionFinder
+from .._ext.updater.streams import LaneState as LaneState
+from .._ext.updater.streams import State as State
 from ..errors import BadRequestError, TooLargeError, UnknownStreamError
 from ..limits import MAX_STREAMS
 from ..settings import Settings
@@ -14,8 +19,10 @@ from .cache import RecordCache
 from .transaction import Snapshot, Transaction
 
 FAN_OUT = 8  # children of a node in the tree of summaries, for new streams
-_CACHED_BYTES, _CACHED_STREAMS = 256 * 2**20, 16_384
-_CACHE: RecordCache["Definition"] = RecordCache(_CACHED_BYTES)
+_CACHE: RecordCache["Definition"] = RecordCache(512 * 2**20)  # by `_parse_and_keep`'s count, which ignores sharing
+_DEFINITION_BYTES = 1024  # besides its names
+# Thousands of streams often have the same settings and sensors, and their definitions then share them.
+_SHARED: RecordCache[tuple[Settings, tuple[str, ...]]] = RecordCache(2**18)
 
 
 class Notice(NamedTuple):
@@ -44,9 +51,16 @@ class Definition:
     notices: tuple[Notice, ...] = ()  # what was wrong with its messages. Every answer about the stream says so
     is_hidden: bool = False  # a rebuild is still making it. The key says so, and the record does not
 
-    @cached_property
-    def prefix(self) -> bytes:
-        return schema.stream_prefix(self.number)
+    # The start of its keys, the key of its state, and the start of the keys of its live lane's open rows.
+    prefix: bytes = field(init=False, repr=False, compare=False)
+    state_key: bytes = field(init=False, repr=False, compare=False)
+    live_rows_key: bytes = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        prefix = schema.stream_prefix(self.number)
+        object.__setattr__(self, "prefix", prefix)
+        object.__setattr__(self, "state_key", prefix + schema.STATE)
+        object.__setattr__(self, "live_rows_key", prefix + schema.OPEN_ROWS + schema.LIVE.to_bytes())
 
     @cached_property
     def columns(self) -> dict[str, int]:
@@ -63,75 +77,26 @@ class Definition:
         transaction.put(_hidden_key(self.name) if self.is_hidden else _key(self.name), self.record())
 
 
-@dataclass(slots=True)
-class LaneState:
-    """How much one lane holds."""
-
-    n_blocks: int = 0
-    summary_bytes: int = 0  # the length of the summary tape
-    factor_bytes: int = 0  # the length of the factor tape
-    freed_bytes: int = 0  # of the tapes, since deleted, less what is stored off them
-    n_open: int = 0  # rows that are not yet in a sealed block
-    open_first: int = 0  # the earliest time among them
-    open_last: int = 0
-
-    def stored(self) -> tuple[int, ...]:
-        """The fields in the order of `schema.STATE_VALUE`."""
-        tapes = self.summary_bytes, self.factor_bytes, self.freed_bytes
-        return self.n_blocks, *tapes, self.n_open, self.open_first, self.open_last
-
-
-@dataclass(slots=True)
-class State:
-    """How much a stream holds. Rows that come in order go to its live lane, and the others to its late lane."""
-
-    n_rows: int = 0
-    first_time: int = 0
-    last_time: int = 0
-    live_from: int = 0  # earlier rows go to the late lane
-    lanes: tuple[LaneState, LaneState] = field(default_factory=lambda: (LaneState(), LaneState()))
-    n_removed: int = 0  # rows that were erased, or deleted for their age
-    retained_to: int = schema.NEVER_RETAINED  # rows before this time were too old when retention was last due
-
-    @property
-    def next_row(self) -> int:
-        """The next row's number, in a stream that counts rows. No number is used twice."""
-        return self.n_rows + self.n_removed
-
-    @classmethod
-    def load(cls, snapshot: Snapshot, definition: Definition) -> "State":
-        record = snapshot.require(definition.prefix + schema.STATE)
-        fields = schema.STATE_VALUE.unpack_from(record)
-        state = cls(fields[0], fields[1], fields[2], fields[3], (LaneState(*fields[4:11]), LaneState(*fields[11:])))
-        if len(record) > schema.STATE_VALUE.size:
-            state.n_removed, state.retained_to = schema.STATE_ADDED.unpack(record[schema.STATE_VALUE.size :])
-        return state
-
-    def save(self, transaction: Transaction, definition: Definition) -> None:
-        live, late = (lane.stored() for lane in self.lanes)
-        record = schema.STATE_VALUE.pack(self.n_rows, self.first_time, self.last_time, self.live_from, *live, *late)
-        if self.n_removed or self.retained_to:
-            record += schema.STATE_ADDED.pack(self.n_removed, self.retained_to)
-        transaction.put(definition.prefix + schema.STATE, record)
-
-
 def is_name(name: object) -> bool:
     """Whether this can name a stream, a sensor or a baseline: text that is not empty, and that UTF-8 can encode."""
     return isinstance(name, str) and bool(name) and (name.isascii() or name.encode(errors="replace").decode() == name)
 
 
-def find(snapshot: Snapshot, name: str) -> Definition | None:
-    """The stream's definition, or None. It is cached, because every commit looks up every stream that it writes to."""
-    if not is_name(name) or (stored := snapshot.get(_key(name))) is None:
-        return None
-    record = stored.tobytes()
-    if (definition := _CACHE.get(record)) is None:
-        definition = parse(record)
-        # The names are held twice, as bytes and as text, and `columns` has an entry for each.
-        n_names = len(definition.sensors) + len(definition.settings.tolerance) + 2 * len(definition.aliases)
-        n_bytes = 2 * len(record) + 150 * n_names + 32 * len(definition.settings.missing)
-        _CACHE.add(record, definition, max(n_bytes, _CACHED_BYTES // _CACHED_STREAMS))
+def _key_if_name(name: str) -> bytes | None:
+    return _key(name) if is_name(name) else None
+
+
+def _parse_and_keep(record: bytes) -> Definition:
+    definition = parse(record)
+    # The names are held twice, as bytes and as text, and `columns` has an entry for each.
+    n_names = len(definition.sensors) + len(definition.settings.tolerance) + 2 * len(definition.aliases)
+    n_bytes = 2 * len(record) + 150 * n_names + 32 * len(definition.settings.missing)
+    _CACHE.add(record, definition, _DEFINITION_BYTES + n_bytes)
     return definition
+
+
+# find(snapshot, name) gives the stream's definition, or None.
+find = DefinitionFinder(_key_if_name, _CACHE, _parse_and_keep, 2 * MAX_STREAMS).find
 
 
 def require(snapshot: Snapshot, name: str) -> Definition:
@@ -172,6 +137,10 @@ def check_room(existing: int) -> None:
     """Refuse one more stream in a store that has `existing`, if that is the limit."""
     if existing >= MAX_STREAMS:
         raise TooLargeError(f"the store already has {MAX_STREAMS:,} streams, which is the limit; drop one")
+
+
+def next_number(snapshot: Snapshot) -> int:
+    return counters(snapshot)[1]
 
 
 def create(transaction: Transaction, name: str, settings: Settings) -> Definition:
@@ -249,11 +218,19 @@ def _hidden_key(name: str) -> bytes:
 
 def parse(record: bytes | memoryview) -> Definition:
     stored = schema.DEFINITION_VALUE.unpack(record)
-    settings = schema.SETTINGS.unnest(stored["settings"])
+    packed = msgpack.packb((stored["settings"], stored["sensors"]))
+    if (shared := _SHARED.get(packed)) is None:
+        shared = _parse_settings(stored["settings"]), tuple(stored["sensors"])
+        _SHARED.add(packed, shared, 2 * len(packed) + 64 * len(stored["sensors"]))
+    stored["settings"], stored["sensors"] = shared
+    stored["notices"] = tuple(Notice(code, advice, tuple(fields)) for code, advice, fields in stored.get("notices", ()))
+    return Definition(**stored)
+
+
+def _parse_settings(stored: schema.Fields) -> Settings:
+    settings = schema.SETTINGS.unnest(stored)
     settings.update(missing=tuple(settings["missing"]), tolerance=tuple(map(tuple, settings["tolerance"])))
     settings["matched_as"] = tuple(map(tuple, settings["matched_as"]))
     settings["counters"] = tuple(settings.get("counters", ()))
     settings["counted_as"] = tuple(map(tuple, settings.get("counted_as", ())))
-    stored["notices"] = tuple(Notice(code, advice, tuple(fields)) for code, advice, fields in stored.get("notices", ()))
-    stored.update(settings=Settings(**settings), sensors=tuple(stored["sensors"]))
-    return Definition(**stored)
+    return Settings(**settings)

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from .._ext.grid.tallies import rising, tallied
-from .._ext.kernels.raw_rows import as_block, as_chunk, extent
+from .._ext.kernels.raw_rows import as_block
+from .._ext.updater.streams import NewRows
 from ..factors.block import ExactBlock
 from ..factors.filling import Carry, carry_from
 from ..factors.sealing import Sealed, seal
@@ -25,11 +26,13 @@ _QUICKLY_DECODED_VALUES = 2**21
 class LaneWriter(Lane):
     """Writes within one transaction. It updates the lane's state in place, and the caller saves that after `flush`."""
 
-    def __init__(self, transaction: Transaction, definition: Definition, which: int, state: LaneState) -> None:
+    def __init__(
+        self, transaction: Transaction, definition: Definition, which: int, state: LaneState, new: NewRows | None = None
+    ) -> None:
+        """`new` has the rows that the transaction has already added to the lane, if there may be any."""
         super().__init__(transaction, definition, which, state)
         self._transaction = transaction
-        self._waiting: list[RawRows] = []
-        self._n_waiting = 0
+        self._new = new or NewRows(state, self.key(schema.OPEN_ROWS))
         self.n_sealed = 0
 
     @cached_property
@@ -43,20 +46,19 @@ class LaneWriter(Lane):
     @property
     def room(self) -> int:
         """How many more rows the open block takes."""
-        return self.definition.settings.block_size - self.state.n_open - self._n_waiting
+        return self.definition.settings.block_size - self.state.n_open - self._new.count
 
     def add(self, rows: RawRows) -> int | None:
         """Take at most `room` rows. If they seal the block, returns its last time."""
         if not len(rows.times):
             return None
-        self._waiting.append(rows)
-        self._n_waiting += len(rows.times)
+        self._new.add(rows)
         if self.room:
             return None
-        block = self.assemble([*self.open_rows(), *self._waiting])
+        block = self.assemble([*self.open_rows(), *self._new.take()])
         if self.state.n_open:
             self._transaction.delete_all(self.key(schema.OPEN_ROWS))
-        self._waiting, self._n_waiting, self.state.n_open = [], 0, 0
+        self.state.n_open = 0
         return self._seal(block)
 
     def take_open_rows(self) -> RawRows:
@@ -106,19 +108,7 @@ class LaneWriter(Lane):
         for name in ("_summary_tape", "_factor_tape"):
             if (opened := vars(self).get(name)) is not None:
                 self.state.freed_bytes += opened.flush()
-        if not self._n_waiting:
-            return
-        state, width = self.state, len(self.definition.sensors)
-        key = self.key(schema.OPEN_ROWS) + schema.OPEN_ROWS_KEY.pack(state.n_open, width)
-        self._transaction.put(key, schema.pack_rows(as_chunk(self._waiting, width), width))
-        for rows in self._waiting:
-            first, last = extent(rows.times)
-            if not state.n_open or first < state.open_first:
-                state.open_first = first
-            if not state.n_open or last > state.open_last:
-                state.open_last = last
-            state.n_open += len(rows.times)
-        self._waiting, self._n_waiting = [], 0
+        self._new.store(self._transaction, len(self.definition.sensors))
 
     def write_group(self, nodes: list[TreeNode]) -> None:
         """Replace the index entries of a whole group of siblings."""

@@ -7,6 +7,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 import msgpack
+import numpy as np
 
 from . import schema
 from .transaction import Snapshot, Transaction
@@ -197,7 +198,8 @@ def streams_fed(snapshot: Snapshot, topic: str) -> Intervals:
 
 def add_streams_fed(transaction: Transaction, topic: str, numbers: Iterable[int]) -> None:
     fed = streams_fed(transaction, topic)
-    if added := sorted(number for number in numbers if number not in fed):
+    given = np.fromiter(numbers, np.int64)
+    if added := np.sort(given[np.searchsorted(fed.edges, given, "right") % 2 == 0]).tolist():
         for number in added:
             fed.add(number, number + 1)
         transaction.put(schema.STREAMS_FED + schema.digest(topic), msgpack.packb(fed.edges))

@@ -10,7 +10,6 @@ from .lane_writer import LaneWriter
 from .rewriting import LaneRewriter, recount, rewriters
 from .transaction import Transaction
 
-_PASSES_PER_AGE = 16  # where no block is sealed, a commit looks for old rows this often in the time that they are kept
 _NODES_PER_PASS = 1024  # and a few more for each block just sealed. A backlog is left to the next commits
 
 
@@ -20,7 +19,7 @@ def retain(transaction: Transaction, definition: Definition, state: State, now: 
     age = settings.keep or settings.keep_summaries
     if not age or not state.n_rows:
         return
-    is_due = abs(latest - age - state.retained_to) >= age // _PASSES_PER_AGE
+    is_due = state.is_retention_due(age, now)
     if not (is_due or n_sealed):
         return
     if is_due:

@@ -5,18 +5,19 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
-from .._ext.kernels.raw_rows import as_block, extent
+from .._ext.kernels.raw_rows import as_block
+from .._ext.updater.streams import Slot, StreamUpdater, Updater, columns_of
 from ..errors import BadRequestError, BadRowError, TooLargeError
 from ..factors.filling import blank
 from ..limits import MAX_MESSAGE_CELLS, MAX_SENSORS, MAX_VALUE, check_new_name
 from ..settings import Settings
 from ..types import Floats, Ints
 from . import catalog
-from .catalog import Definition, State
+from .catalog import Definition
 from .grid_writer import USUALLY_OPEN, GridWriter, RowTaker
 from .lane import RawRows
 from .lane_writer import LaneWriter
@@ -39,72 +40,86 @@ _PRUNED_NOTICE = (
 Observer: TypeAlias = Callable[[Definition], RowTaker | None]
 
 
-class StreamWriter:
-    """Appends to one stream within one transaction. Nothing is complete in the store before `flush`."""
+class StreamWriter(StreamUpdater):
+    """What the compiled updater leaves to Python for one stream: late rows, sealing, retention, grid and counters."""
 
-    def __init__(self, transaction: Transaction, definition: Definition) -> None:
-        self._transaction, self.definition = transaction, definition
-        self.state = State.load(transaction, definition)
-        self.live = LaneWriter(transaction, definition, LIVE, self.state.lanes[LIVE])
-        self._grid = GridWriter(transaction, definition, self.state) if definition.settings.interval else None
-        self._rates = Rates(transaction, definition) if definition.settings.counters else None
-        self._with_rates: list[RawRows] = []  # the rows of a stream that has counters and no grid
+    @cached_property
+    def live(self) -> LaneWriter:
+        return LaneWriter(self.transaction, self.definition, LIVE, self.state.lanes[LIVE], self.new_rows)
 
     @cached_property
     def late(self) -> LaneWriter:
-        return LaneWriter(self._transaction, self.definition, LATE, self.state.lanes[LATE])
+        return LaneWriter(self.transaction, self.definition, LATE, self.state.lanes[LATE])
+
+    @cached_property
+    def _grid(self) -> GridWriter | None:
+        return GridWriter(self.transaction, self.definition, self.state) if self.definition.settings.interval else None
+
+    @cached_property
+    def _rates(self) -> Rates | None:
+        return Rates(self.transaction, self.definition) if self.definition.settings.counters else None
+
+    @cached_property
+    def _with_rates(self) -> list[RawRows]:
+        """The rows of a stream that has counters and no grid."""
+        return []
 
     def redefine(self, definition: Definition) -> None:
         """Save a definition that has gained sensors or a clock, and use it from here on."""
-        self.definition = self.live.definition = self.late.definition = definition
-        if self._grid:
+        self.definition = definition
+        if self.has_split:
+            self.live.definition = self.late.definition = definition
+        if self.derives_rows and self._grid:
             self._grid.definition = definition
-        definition.save(self._transaction)
+        definition.save(self.transaction)
 
-    def append(self, rows: RawRows) -> None:
-        if not (self._grid or self._rates):
-            self._add_rows(rows)
-            return
-        step = max(1, _CELLS_AT_ONCE // rows.values.shape[1])
-        for start in range(0, len(rows.times), step):
-            some = RawRows(rows.times[start : start + step], rows.values[start : start + step], rows.columns)
-            times, columns, values = as_readings(some, len(self.definition.sensors))
-            self._convert(times, columns, values)
+    def _derive(self, times: Ints, values: Floats, columns: slice | Ints) -> None:
+        """Take rows apart into readings, for the grid or the counters."""
+        step = max(1, _CELLS_AT_ONCE // values.shape[1])
+        for start in range(0, len(times), step):
+            some = RawRows(times[start : start + step], values[start : start + step], columns)
+            moments, sensors, readings = as_readings(some, len(self.definition.sensors))
+            self._convert(moments, sensors, readings)
             if self._grid:
-                self._add_to_grid(self._grid, times, columns, values)
+                self._add_to_grid(self._grid, moments, sensors, readings)
             else:
-                self._with_rates.append(some._replace(values=values.reshape(some.values.shape)))
-                self._add_rows(self._with_rates[-1])
+                self._with_rates.append(some._replace(values=readings.reshape(some.values.shape)))
+                self.add_rows(*self._with_rates[-1])
 
     def append_readings(self, times: Ints, columns: Ints, values: Floats) -> None:
         if not self._grid:
-            self.append(as_rows(times, columns, values))
+            self.append(*as_rows(times, columns, values))
             return
         self._grid.has_single_readings = True
         values = values.copy()
         self._convert(times, columns, values)
         self._add_to_grid(self._grid, times, columns, values)
 
-    def flush(self, now: int, observer: Observer | None = None) -> None:
-        self.live.flush()
-        n_sealed = self.live.n_sealed
-        if "late" in vars(self):
-            self.late.flush()
-            n_sealed += self.late.n_sealed
-        take = observer(self.definition) if observer and (self._grid or self._rates) else None
+    def _flush_writers(self, now: int, observer: Observer | None) -> int:
+        """Flush the lanes, the counters and the grid. Returns how many blocks they have sealed."""
+        n_sealed = 0
+        for name in ("live", "late"):
+            if lane := vars(self).get(name):
+                lane.flush()
+                n_sealed += lane.n_sealed
+        if not self.derives_rows:
+            return n_sealed
+        take = observer(self.definition) if observer else None
         if self._rates:
             self._rates.save()
-        if take and self._with_rates:
-            times, values = as_block(self._with_rates, len(self.definition.sensors))
-            order = times.argsort(kind="stable")
-            take(times[order], values[order])
+            if take and self._with_rates:
+                times, values = as_block(self._with_rates, len(self.definition.sensors))
+                order = times.argsort(kind="stable")
+                take(times[order], values[order])
         if self._grid and self.definition.clock:
             self._grid.flush(now, take)
             n_sealed += self._grid.n_sealed
             if refused := [self.definition.sensors[column] for column in sorted(self._grid.refused)]:
                 self.redefine(noted(self.definition, "skipped", refused, _PRUNED_NOTICE))
-        retain(self._transaction, self.definition, self.state, now, n_sealed)
-        self.state.save(self._transaction, self.definition)
+        return n_sealed
+
+    def _retain(self, now: int, n_sealed: int) -> None:
+        retain(self.transaction, self.definition, self.state, now, n_sealed)
 
     @property
     def is_unsettled(self) -> bool:
@@ -122,23 +137,16 @@ class StreamWriter:
         writer.add(times, columns, values)
         first, last = writer.grid.older_first, writer.grid.older_last
         if first <= last and (older := (first <= times) & (times <= last) & ~np.isnan(values)).any():
-            self._add_rows(as_rows(times[older], columns[older], values[older]))
+            self.add_rows(*as_rows(times[older], columns[older], values[older]))
 
-    def _add_rows(self, rows: RawRows) -> None:
+    def _blanked(self, values: Floats) -> Floats:
+        values = values.copy()
+        blank(values, self.definition.settings.missing)
+        return values
+
+    def _split(self, times: Ints, values: Floats, columns: slice | Ints, first: int) -> None:
         """Rows earlier than the end of the last sealed live block go to the late lane. Batching changes nothing."""
-        if self.definition.blanks_on_arrival and (sentinels := self.definition.settings.missing):
-            rows = rows._replace(values=rows.values.copy())
-            blank(rows.values, sentinels)
-        times, values, columns = rows
         state = self.state
-        first, last = extent(times)
-        if not state.n_rows:
-            state.first_time, state.last_time, state.live_from = first, last, int(times[0])
-        state.first_time, state.last_time = min(state.first_time, first), max(state.last_time, last)
-        state.n_rows += len(times)
-        if first >= state.live_from and len(times) < self.live.room:
-            self.live.add(rows)
-            return
         # Sealing a block changes which rows count as late, so each step stops at the row that fills a lane's block.
         done = 0
         while done < len(times):
@@ -162,66 +170,18 @@ class StreamWriter:
             self.state.live_from = sealed_at
 
 
-class Slot(NamedTuple):
-    """The stream and the columns that rows with one list of sensors go to."""
-
-    stream: StreamWriter
-    columns: slice | Ints
-    to_merge: tuple[str, ...] | None = None  # the rows' names, if they have a renamed sensor under more than one
-
-
-class Writer:
-    """Writes rows within one transaction: `admit`, `append`, and at the end `flush`.
+class Writer(Updater):
+    """The compiled updater, and what it leaves to Python: making streams and sensors, and notices.
 
     It keeps nothing from one transaction to the next, so other processes may write in between. Rows for the name of
     a `hidden` stream go to that one.
     """
 
     def __init__(self, transaction: Transaction, hidden: Definition | None = None) -> None:
-        self._transaction = transaction
-        self._found: dict[str, Definition | None] = {hidden.name: hidden} if hidden else {}
-        self._streams: dict[str, StreamWriter] = {}
-        self._started: list[StreamWriter] = []  # those that got their first sensors here
-
-    def find(self, name: str) -> Definition | None:
-        if stream := self._streams.get(name):
-            return stream.definition
-        if name not in self._found:
-            self._found[name] = catalog.find(self._transaction, name)
-        return self._found[name]
-
-    def admit(
-        self, name: str, sensors: tuple[str, ...] | None, width: int, defaults: Settings, *, timed: bool | None = True
-    ) -> Slot:
-        """Create the stream and the sensors that such rows need, or refuse the rows and change nothing.
-
-        `timed` says whether the rows have times, and None that there are no rows yet.
-        """
-        known = self.find(name)
-        if known is None:
-            _check_name("stream", name)
-        before = known or Definition(name, 0, defaults)
-        needed = admitting(before, sensors, width, timed)
-        stream = self._streams.get(name)
-        if stream is None:
-            definition = known or catalog.create(self._transaction, name, defaults)
-            stream = self._streams[name] = StreamWriter(self._transaction, definition)
-        if needed is not before:
-            if not before.sensors:
-                self._started.append(stream)
-            stream.redefine(replace(needed, number=stream.definition.number))
-        if sensors is None or sensors == stream.definition.sensors[:width]:
-            return Slot(stream, slice(width))
-        names = dict.fromkeys(before.current_names(sensors))
-        columns = np.array([stream.definition.columns[name] for name in names])
-        return Slot(stream, columns, sensors if len(names) < width else None)
-
-    def append(self, slot: Slot, times: Ints, values: Floats) -> None:
-        """The arrays are not copied, so they must not change before `flush`."""
-        if slot.to_merge:
-            _, values = merge_renamed(slot.stream.definition, slot.to_merge, values)
-        if len(times):
-            slot.stream.append(RawRows(times, values, slot.columns))
+        super().__init__(transaction, catalog.find, StreamWriter)
+        if hidden:
+            self.found[hidden.name] = hidden
+        self.started: list[StreamWriter] = []  # the streams that got their first sensors here
 
     def append_readings(self, slot: Slot, times: Ints, columns: Ints, values: Floats) -> None:
         """Single readings, in order of arrival. `columns` indexes the sensors that `admit` was given.
@@ -255,7 +215,7 @@ class Writer:
 
     def unused_patterns(self) -> Iterator[tuple[tuple[str, ...], str]]:
         """For each stream that has just got its first sensors, any patterns that match none of them, and its name."""
-        for definition in (stream.definition for stream in self._started):
+        for definition in (stream.definition for stream in self.started):
             if patterns := definition.settings.unused_patterns(definition.sensors):
                 yield patterns, definition.name
 
@@ -265,20 +225,41 @@ class Writer:
         `observer` is asked about each stream whose settings `derives_rows`, and gets each of its rows once, when that
         is complete enough for alerts.
         """
-        now = time.time_ns() if now is None else now
-        for stream in self._streams.values():
-            stream.flush(now, observer)
+        self.flush_streams(time.time_ns() if now is None else now, observer)
 
     def unsettled(self) -> list[str]:
         """After `flush`: the streams with windows that wait for more readings, and need sealing if none come."""
-        return [name for name, stream in self._streams.items() if stream.is_unsettled]
+        return [name for name, stream in self.streams.items() if stream.derives_rows and stream.is_unsettled]
+
+    def _make_room(
+        self, name: str, sensors: tuple[str, ...] | None, width: int, defaults: Settings, timed: bool | None
+    ) -> Slot:
+        """`admit`, for rows that need a new stream, clock or sensor, or that use a sensor's former name."""
+        known = self.find(name)
+        if known is None:
+            _check_name("stream", name)
+        before = known or Definition(name, catalog.next_number(self.transaction), defaults)
+        needed = admitting(before, sensors, width, timed)
+        if known is None:
+            catalog.create(self.transaction, name, defaults)
+        stream = self.stream_of(before)
+        if needed is not before:
+            if not before.sensors:
+                self.started.append(stream)
+            stream.redefine(needed)
+        names = sensors and tuple(dict.fromkeys(before.current_names(sensors)))
+        n_names = len(names) if names else width
+        return Slot(stream, columns_of(needed, names, n_names), sensors if n_names < width else None)
+
+    def _merged(self, slot: Slot, values: Floats) -> Floats:
+        return merge_renamed(slot.stream.definition, slot.to_merge or (), values)[1]
 
     def _redefine(self, definition: Definition) -> None:
-        if stream := self._streams.get(definition.name):
+        if stream := self.streams.get(definition.name):
             stream.redefine(definition)
         else:
-            self._found[definition.name] = definition
-            definition.save(self._transaction)
+            self.found[definition.name] = definition
+            definition.save(self.transaction)
 
 
 def admitting(before: Definition, sensors: tuple[str, ...] | None, width: int, timed: bool | None = True) -> Definition:

@@ -1,0 +1,1 @@
+"""The compiled updater: what a commit does for every stream that it has rows for."""

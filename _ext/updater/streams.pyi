@@ -1,0 +1,89 @@
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...storage.catalog import Definition
+from ...storage.lane import RawRows
+from ...storage.transaction import Snapshot, Transaction
+from ...storage.writer import StreamWriter
+from ..decode.decoder import RowRun
+from ..kernels.linalg import Floats
+
+_Ints: TypeAlias = NDArray[np.int64]
+_Columns: TypeAlias = slice | _Ints
+_Sensors: TypeAlias = tuple[str, ...] | None
+
+@dataclass
+class LaneState:
+    n_blocks: int = 0
+    summary_bytes: int = 0
+    factor_bytes: int = 0
+    freed_bytes: int = 0
+    n_open: int = 0
+    open_first: int = 0
+    open_last: int = 0
+
+@dataclass
+class State:
+    n_rows: int = 0
+    first_time: int = 0
+    last_time: int = 0
+    live_from: int = 0
+    lanes: tuple[LaneState, LaneState] = ...
+    n_removed: int = 0
+    retained_to: int = 0
+    @property
+    def next_row(self) -> int: ...
+    @staticmethod
+    def load(snapshot: Snapshot, definition: Definition) -> State: ...
+    def save(self, transaction: Transaction, definition: Definition) -> None: ...
+    def is_retention_due(self, age: int, now: int) -> bool: ...
+
+class NewRows:
+    count: int
+    def __init__(self, lane: LaneState, prefix: bytes) -> None: ...
+    def add(self, piece: RawRows) -> None: ...
+    def take(self) -> list[RawRows]: ...
+    def store(self, transaction: Transaction, width: int) -> None: ...
+
+class StreamUpdater:
+    transaction: Transaction
+    definition: Definition
+    state: State
+    new_rows: NewRows
+    derives_rows: bool
+    has_split: bool
+    def __init__(self, transaction: Transaction, definition: Definition) -> None: ...
+    def append(self, times: _Ints, values: Floats, columns: _Columns) -> None: ...
+    def add_rows(self, times: _Ints, values: Floats, columns: _Columns) -> None: ...
+
+class Slot:
+    stream: StreamWriter
+    columns: _Columns
+    to_merge: _Sensors
+    def __init__(self, stream: StreamWriter, columns: _Columns | None, to_merge: _Sensors = None) -> None: ...
+
+def columns_of(definition: Definition, sensors: _Sensors, width: int) -> _Columns | None: ...
+def sift(
+    runs: list[RowRun], find: Callable[[str], Definition | None], reserved: Iterable[str]
+) -> tuple[list[RowRun], int]: ...
+
+class Updater:
+    transaction: Transaction
+    found: dict[str, Definition | None]
+    streams: dict[str, StreamWriter]
+    def __init__(
+        self,
+        transaction: Transaction,
+        find_stored: Callable[[Snapshot, str], Definition | None],
+        new_stream: type[StreamWriter],
+    ) -> None: ...
+    def find(self, name: str) -> Definition | None: ...
+    def stream_of(self, definition: Definition) -> StreamWriter: ...
+    def admit(self, name: str, sensors: _Sensors, width: int, defaults: Any, timed: bool | None = True) -> Slot: ...
+    def append(self, slot: Slot, times: _Ints, values: Floats) -> None: ...
+    def append_runs(self, runs: list[RowRun], settings_of: Callable[[str], Any]) -> set[int]: ...
+    def flush_streams(self, now: int, observer: Any) -> None: ...
