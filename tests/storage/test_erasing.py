@@ -221,17 +221,19 @@ KILLED = """
 import os, signal, sys
 from zoomsvd_stream import Store
 from zoomsvd_stream.maintenance import erasing
-from zoomsvd_stream.storage.catalog import State
+from zoomsvd_stream.storage.database import Database
 
 path, work, commits = sys.argv[1], sys.argv[2], iter(range(int(sys.argv[3])))
-save, erasing._STEP_CELLS = State.save, 10_000
+write, erasing._STEP_CELLS = Database.write, 10_000
 
-def save_and_die(*arguments):
-    save(*arguments)
+def work_and_die(work, transaction):
+    result = work(transaction)
     if next(commits, None) is None:
         os.kill(os.getpid(), signal.SIGKILL)
+    return result
 
-State.save, store = save_and_die, Store(path)
+store = Store(path)
+Database.write = lambda database, work: write(database, lambda transaction: work_and_die(work, transaction))
 exec(work)
 """
 

@@ -26,7 +26,7 @@ from zoomsvd_stream.storage.database import Database
 path = sys.argv[1]
 def small_store():
     store = Store.__new__(Store)
-    store._database = Database(path, map_size=1 << 16)
+    store._database, store._unsettled = Database(path, map_size=1 << 16), set()
     return store
 """
 
