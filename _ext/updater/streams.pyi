@@ -16,6 +16,8 @@ _Ints: TypeAlias = NDArray[np.int64]
 _Columns: TypeAlias = slice | _Ints
 _Sensors: TypeAlias = tuple[str, ...] | None
 
+SPARE_ROWS: int
+
 @dataclass
 class LaneState:
     n_blocks: int = 0
@@ -41,6 +43,10 @@ class State:
     def load(snapshot: Snapshot, definition: Definition) -> State: ...
     def save(self, transaction: Transaction, definition: Definition) -> None: ...
     def is_retention_due(self, age: int, now: int) -> bool: ...
+
+def read_chunks(
+    snapshot: Snapshot, prefix: bytes, row: int, end: int, width: int
+) -> tuple[list[int], list[bytes | memoryview]] | None: ...
 
 class NewRows:
     count: int

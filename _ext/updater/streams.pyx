@@ -10,9 +10,10 @@ cimport numpy as cnp
 from libc.stdint cimport int64_t, uint8_t
 from libc.string cimport memcpy, memset
 
-cdef object as_chunk, extent, shorter_form
+cdef object as_chunk, expand, extent, group_size, shorter_form
 from ..kernels.raw_rows import as_chunk, extent
-from ..kernels.sparse_rows import shorter_form
+from ..kernels.sparse_rows import expand, shorter_form
+from .folding import group_size
 
 cnp.import_array()
 
@@ -20,6 +21,15 @@ cdef enum:
     LIVE = 0
     SMALL_CHUNK_BYTES = 512  # not worth shortening
     PASSES_PER_AGE = 16  # where no block is sealed, retention is due this often in the time that rows are kept
+
+# A stream's newest rows are not folded, so that rows which come a little out of order do not undo a fold.
+cdef int64_t spare_rows = 16
+SPARE_ROWS = spare_rows
+
+# A commit with more than this is working off a backlog. Its blocks will soon be sealed, so it does not fold them.
+cdef enum:
+    BACKLOG_STREAMS = 16
+    BACKLOG_ROWS = 32768
 
 cdef enum:  # the numbers in a state's record
     HEAD_FIELDS = 4
@@ -109,6 +119,27 @@ cdef State load_state(snapshot, definition):
     return state
 
 
+cdef bytes chunk_key(bytes prefix, int64_t row, int width):
+    cdef uint8_t[6] place = [row >> 24, row >> 16, row >> 8, row, width >> 8, width]  # big-endian
+    return prefix + (<char *> place)[:sizeof(place)]
+
+
+def read_chunks(snapshot, bytes prefix not None, int64_t row, int64_t end, int width):
+    """The records of the open rows from `row`, where one starts, up to `end`: where each starts, and its rows.
+
+    None unless there are such records, all of this width.
+    """
+    starts, chunks = [], []
+    while row < end:
+        if not (record := snapshot.get(chunk_key(prefix, row, width))):
+            return None
+        chunk = expand(record, 1 + width) if len(record) % 2 else record
+        starts.append(row)
+        chunks.append(chunk)
+        row += max(len(chunk) // (8 * (1 + width)), 1)
+    return (starts, chunks) if row == end else None
+
+
 @cython.final
 @cython.no_gc
 @cython.auto_pickle(False)
@@ -140,12 +171,9 @@ cdef class NewRows:
             return
         cdef LaneState lane = self.lane
         cdef int64_t count = self.count
-        cdef uint8_t[6] place = [  # big-endian
-            lane.n_open >> 24, lane.n_open >> 16, lane.n_open >> 8, lane.n_open, width >> 8, width
-        ]
         cdef bytes chunk = as_chunk(self.take(), width)
         record = shorter_form(chunk, 1 + width) if len(chunk) > SMALL_CHUNK_BYTES else chunk
-        transaction.put(self.prefix + (<char *> place)[:sizeof(place)], record)
+        transaction.put(chunk_key(self.prefix, lane.n_open, width), record)
         lane.open_first = min(lane.open_first, self.first) if lane.n_open else self.first
         lane.open_last = max(lane.open_last, self.last) if lane.n_open else self.last
         lane.n_open += count
@@ -206,9 +234,15 @@ cdef class StreamUpdater:
             self.has_split = True
             self._split(times, values, columns, first)
 
-    cpdef flush(self, now, observer):
-        """Store the new rows, apply retention, and save the state."""
-        self.new_rows.store(self.transaction, len(self.definition.sensors))
+    cdef flush(self, now, observer, bint may_fold):
+        """Store the new rows, fold them if they complete a group, apply retention, and save the state."""
+        cdef int width = len(self.definition.sensors)
+        cdef int64_t before = self.live.n_open - spare_rows, after = before + self.new_rows.count, group
+        self.new_rows.store(self.transaction, width)
+        if may_fold and after > 0:
+            group = group_size(width)
+            if after // group > before // group:
+                self._fold()
         n_sealed = self._flush_writers(now, observer) if self.has_split or self.derives_rows else 0
         if self.retention_age and (n_sealed or self.state.is_retention_due(self.retention_age, now)):
             self._retain(now, n_sealed)
@@ -343,5 +377,9 @@ cdef class Updater:
 
     def flush_streams(self, now, observer):
         cdef StreamUpdater stream
+        cdef int64_t n_rows = 0
         for stream in self.streams.values():
-            stream.flush(now, observer)
+            n_rows += stream.new_rows.count
+        cdef bint is_backlog = len(self.streams) > BACKLOG_STREAMS and n_rows > BACKLOG_ROWS
+        for stream in self.streams.values():
+            stream.flush(now, observer, not is_backlog)

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -21,6 +23,17 @@ def test_the_svd_is_there_after_any_batch(seed, width, rank, batches):
         reference.assert_orthonormal(Vt.T)
         assert np.linalg.norm(U * s @ Vt - rows[:count]) <= reference.rounding(rows[:count])
         assert (Vt[np.arange(len(s)), np.abs(Vt).argmax(axis=1)] > 0).all()
+
+
+@given(st.lists(st.integers(0, 700), max_size=6))
+def test_neither_batching_nor_pickling_changes_a_bit(cuts):
+    rows, whole, batched = np.random.default_rng(0).normal(size=(700, 4)), IncrementalSVD(4), IncrementalSVD(4)
+    whole.update(rows)
+    for batch in np.split(rows, sorted(cuts)):
+        batched.update(batch)
+        batched = pickle.loads(pickle.dumps(batched))
+    for mine, theirs in zip(batched.svd(), whole.svd(), strict=True):
+        np.testing.assert_array_equal(mine, theirs)
 
 
 @pytest.mark.parametrize("rows", [[[1, 2, 3], [np.inf, 5, 6]], [np.nan, 1, 2], [1e200, 1, 2], [1, 2], ["1", "2", "3"]])

@@ -80,6 +80,11 @@ def write_grid(store):
     store._database.write(lambda transaction: Writer(transaction).note("grid", "skipped", ["nested"], "The cure."))
 
 
+def write_open_factor(store):
+    """A sensor that is constant in the rows that are folded, so that their factor has no rounding in it."""
+    store.stream("folded", ["a"]).append(np.repeat([1.5, 4.0], [128, 16])[:, None])
+
+
 def write_births(store):
     def save(transaction):
         births = Births(transaction)
@@ -119,6 +124,7 @@ def write(path):
         write_format_2(store)
         write_grid(store)
         write_births(store)
+        write_open_factor(store)
     (path / "rows.csv").write_text("x,y\n1,2\n3,4\n")
     command = ["-P", "-m", "zoomsvd_stream", "import", path / "rows.csv", "--store", path, "--stream", "imported"]
     subprocess.run([sys.executable, *command], check=True, capture_output=True)

@@ -16,7 +16,7 @@ from typing import Any
 from lmdb import verify as lmdb_pages
 
 from ..errors import CorruptStoreError, ZoomSVDError, error_from_code
-from ..storage import catalog, imports, migrations, monitors, offsets, schema, usage
+from ..storage import catalog, imports, migrations, monitors, offsets, open_factor, schema, usage
 from ..storage.catalog import Definition
 from ..storage.database import Database
 from ..storage.environment import DATA_FILE
@@ -268,6 +268,7 @@ def _read_lane(lane: Lane) -> Iterator[int]:
     lane.carry()
     if lane.state.n_open:
         yield lane.open_block().n_rows
+    _expect(open_factor.is_sound(lane), "the factor of its open rows does not fit them")
     _expect(not usage.unused_keys(lane), "it has records that its tree does not use")
     if migrations.stored_version(lane.snapshot) > 1:
         is_counted = all(bytes(lane.snapshot.require(key)) == count for key, count in usage.freed_counts(lane).items())

@@ -66,6 +66,7 @@ class LaneWriter(Lane):
         width = len(self.definition.sensors)
         times, values = as_block(list(self.open_rows()), width)
         self._transaction.delete_all(self.key(schema.OPEN_ROWS))
+        self._transaction.delete(self.key(schema.OPEN_FACTOR))
         self.state.n_open = 0
         return RawRows(times, values, slice(width))
 
@@ -101,6 +102,8 @@ class LaneWriter(Lane):
         return carry.time
 
     def save_carry(self, carry: Carry) -> None:
+        """The open rows' factor goes, as their gaps were filled from the carry before."""
+        self._transaction.delete(self.key(schema.OPEN_FACTOR))
         self._transaction.put(self.key(schema.CARRY), schema.pack_carry(carry.time, carry.values))
 
     def flush(self) -> None:

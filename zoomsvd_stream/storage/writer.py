@@ -19,8 +19,9 @@ from ..types import Floats, Ints
 from . import catalog
 from .catalog import Definition
 from .grid_writer import USUALLY_OPEN, GridWriter, RowTaker
-from .lane import RawRows
+from .lane import Lane, RawRows
 from .lane_writer import LaneWriter
+from .open_factor import save_factor
 from .rates import Rates
 from .readings import as_readings, as_rows
 from .retention import retain
@@ -117,6 +118,9 @@ class StreamWriter(StreamUpdater):
             if refused := [self.definition.sensors[column] for column in sorted(self._grid.refused)]:
                 self.redefine(noted(self.definition, "skipped", refused, _PRUNED_NOTICE))
         return n_sealed
+
+    def _fold(self) -> None:
+        save_factor(self.transaction, Lane(self.transaction, self.definition, LIVE, self.state.lanes[LIVE]))
 
     def _retain(self, now: int, n_sealed: int) -> None:
         retain(self.transaction, self.definition, self.state, now, n_sealed)

@@ -62,6 +62,8 @@ def excerpt(
     if depth == Depth.RANGE:
         for lane in context.lanes:
             _read_all(lane, lane.roots(), span)
+            if lane.state.n_open and lane.state.open_first < span.end and lane.state.open_last >= span.start:
+                lane.open_block()  # `parts` may have read only their factor
     return reader.excerpt
 
 
