@@ -15,6 +15,7 @@ from ..factors.block import Block
 from ..factors.summary import Summary
 from .catalog import Definition, State
 from .lane import Lane, TreeNode
+from .open_factor import UnreadBlock, folded_summary, has_factor
 from .open_windows import window_lanes
 from .transaction import Snapshot
 
@@ -75,7 +76,7 @@ class StreamReader:
                     yield from map(_summarise, _sealed_piece(lane, node, span))
                 else:
                     yield SummaryPart(summary, node.first_time, node.last_time)
-            yield from map(_summarise, _open_piece(lane, span))
+            yield from _open_parts(lane, span)
 
     def pieces(self, span: Span) -> Iterator[Piece]:
         """The range's rows, block by block. Raises PrunedError on reaching a block that was pruned."""
@@ -137,6 +138,14 @@ def _touches_open(lane: Lane, span: Span) -> bool:
 
 def _open_piece(lane: Lane, span: Span) -> list[Piece]:
     return _cut(lane.open_block(), span) if _touches_open(lane, span) else []
+
+
+def _open_parts(lane: Lane, span: Span) -> list[SummaryPart]:
+    state = lane.state
+    if state.n_open and span.start <= state.open_first and state.open_last < span.end and has_factor(lane):
+        rows = Piece(UnreadBlock(lane), 0, state.n_open)
+        return [SummaryPart(folded_summary(lane), state.open_first, state.open_last, rows)]
+    return [_summarise(piece) for piece in _open_piece(lane, span)]
 
 
 def _cut(block: Block, span: Span) -> list[Piece]:
