@@ -1,4 +1,4 @@
-"""The checksum that follows every value in LMDB."""
+"""The checksum that follows every value in LMDB, and reading and writing single records with it."""
 
 from cpython.memoryview cimport PyMemoryView_Check, PyMemoryView_FromObject, PyMemoryView_GET_BUFFER
 from libc.string cimport memcmp
@@ -12,7 +12,7 @@ cpdef bytes checksum(key, value):
     return xxh3_64_digest(value, xxh3_64_intdigest(key))
 
 
-def intact(key, stored):
+cpdef intact(key, stored):
     """The value without its checksum, or None if that is wrong."""
     if not PyMemoryView_Check(stored):
         stored = PyMemoryView_FromObject(stored)
@@ -23,3 +23,31 @@ def intact(key, stored):
     value = stored[:size]
     expected = checksum(key, value)
     return None if memcmp(<const char *> expected, <const char *> whole.buf + size, 8) else value
+
+
+cdef class CheckedRecords:
+    """The methods of a Snapshot and a Transaction that run for every record. A subclass has `_damaged(what)`."""
+
+    cdef public object _lmdb
+
+    def __init__(self, transaction):
+        self._lmdb = transaction
+
+    def get(self, key):
+        stored = self._lmdb.get(key)
+        return None if stored is None else self.checked(key, stored)
+
+    def require(self, key):
+        """Like `get`, for a record that must exist: if it does not, the store is damaged."""
+        stored = self._lmdb.get(key)
+        if stored is None:
+            raise self._damaged(f"the record {key.hex()} is missing")
+        return self.checked(key, stored)
+
+    def _put(self, key, value):
+        self._lmdb.put(key, value + checksum(key, value))
+
+    cdef checked(self, key, stored):
+        if (value := intact(key, stored)) is None:
+            raise self._damaged(f"the record {key.hex()} fails its checksum")
+        return value

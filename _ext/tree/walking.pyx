@@ -67,22 +67,39 @@ def unpack_nodes(type node_class, record, level, Py_ssize_t first_number):
 
 
 cdef class SegmentReader:
-    """Reads bytes that lie end to end in numbered segments. Neighbours share a segment, so the last one is cached.
+    """Reads bytes that lie end to end in numbered records. Neighbours share a segment, so the last one is cached.
 
-    A subclass has `_load(number)`, which gives a segment, and `_too_short(number)`, which gives an error.
+    A subclass has `_too_short(number)`, which gives an error.
     """
 
+    cdef readonly object _snapshot
+    cdef readonly bytes _prefix
     cdef Py_ssize_t segment_bytes
+    cdef uint64_t off_tape
     cdef int64_t number
     cdef object segment
 
-    def __init__(self, Py_ssize_t segment_bytes):
-        self.segment_bytes, self.number = segment_bytes, -1
+    def __init__(self, snapshot, bytes prefix not None, Py_ssize_t segment_bytes, uint64_t off_tape):
+        """An offset from `off_tape` on is the number of a record of its own."""
+        self._snapshot, self._prefix, self.number = snapshot, prefix, -1
+        self.segment_bytes, self.off_tape = segment_bytes, off_tape
+
+    def _load(self, uint64_t number):
+        return self._snapshot.keep(self._snapshot.require(self.key(number)))
+
+    cdef bytes key(self, uint64_t number):
+        cdef char[8] big_endian
+        cdef int i
+        for i in range(8):
+            big_endian[i] = <char> (number >> 8 * (7 - i))
+        return self._prefix + PyBytes_FromStringAndSize(big_endian, 8)
 
     def _forget_segment(self):
         self.number = -1
 
-    def _read_segments(self, int64_t offset, Py_ssize_t size):
+    def read(self, uint64_t offset, Py_ssize_t size):
+        if offset >= self.off_tape:
+            return self._snapshot.require(self.key(offset)).tobytes()
         cdef bytes joined = PyBytes_FromStringAndSize(NULL, size)
         cdef int64_t number = offset // self.segment_bytes
         cdef Py_ssize_t count, done = 0, skip = offset % self.segment_bytes

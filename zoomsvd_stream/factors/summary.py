@@ -77,7 +77,8 @@ class Summary(NamedTuple):
         n_rows, width, factor_rows, table_columns = _HEADER.unpack_from(record)
         if table_columns:
             return cls(n_rows, *summary_bytes.unpack_format_1(record, _HEADER.size, factor_rows, width, table_columns))
-        return cls(n_rows, *summary_bytes.unpack_summary(record, _HEADER.size, n_rows, factor_rows, width))
+        table, factor = summary_bytes.unpack_summary(record, _HEADER.size, n_rows, factor_rows, width)
+        return tuple.__new__(cls, (n_rows, table, factor))  # quicker than cls(...), in a loop that every query runs
 
 
 def most_table_bytes(width: int) -> int:

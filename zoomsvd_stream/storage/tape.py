@@ -30,19 +30,10 @@ class Tape(SegmentReader):
     """Reads a tape as of one snapshot."""
 
     def __init__(self, snapshot: Snapshot, prefix: bytes) -> None:
-        super().__init__(SEGMENT_BYTES)
-        self._snapshot, self._prefix = snapshot, prefix
-
-    def read(self, offset: int, size: int) -> bytes:
-        if offset >= OFF_TAPE:
-            return self._snapshot.require(self._prefix + UINT64.pack(offset)).tobytes()
-        return self._read_segments(offset, size)
+        super().__init__(snapshot, prefix, SEGMENT_BYTES, OFF_TAPE)
 
     def _too_short(self, number: int) -> CorruptStoreError:
         return damaged(f"the record {self._prefix.hex()} {number} is too short")
-
-    def _load(self, number: int) -> memoryview:
-        return self._snapshot.keep(self._snapshot.require(self._prefix + UINT64.pack(number)))
 
 
 class TapeWriter(Tape):

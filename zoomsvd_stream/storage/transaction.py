@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from .._ext.tree.checksums import checksum, intact
+from .._ext.tree.checksums import CheckedRecords, intact
 from ..errors import CorruptStoreError
 
 
@@ -11,22 +11,10 @@ def damaged(what: str) -> CorruptStoreError:
     return CorruptStoreError(f"the store is damaged: {what}. Run `zoomsvd verify`, and restore a backup")
 
 
-class Snapshot:
+class Snapshot(CheckedRecords):
     """The store at one moment. A value is a view of LMDB's memory, valid until the transaction ends or writes."""
 
-    def __init__(self, transaction: Any) -> None:
-        self._lmdb = transaction
-
-    def get(self, key: bytes) -> memoryview | None:
-        stored = self._lmdb.get(key)
-        return None if stored is None else checked(key, stored)
-
-    def require(self, key: bytes) -> memoryview:
-        """Like `get`, for a record that must exist: if it does not, the store is damaged."""
-        stored = self._lmdb.get(key)
-        if stored is None:
-            raise damaged(f"the record {key.hex()} is missing")
-        return checked(key, stored)
+    _damaged = staticmethod(damaged)
 
     def keep(self, value: memoryview) -> memoryview:
         """The value in a form that stays valid until the transaction ends, even if it writes."""
@@ -51,11 +39,10 @@ class Snapshot:
 class Transaction(Snapshot):
     """A snapshot that can write. Every change goes through `put` or `delete`, where a cluster's node records it."""
 
+    put = CheckedRecords._put
+
     def keep(self, value: memoryview) -> memoryview:
         return memoryview(value.tobytes())
-
-    def put(self, key: bytes, value: bytes) -> None:
-        self._lmdb.put(key, value + checksum(key, value))
 
     def delete(self, key: bytes) -> None:
         self._lmdb.delete(key)
