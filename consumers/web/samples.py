@@ -99,9 +99,11 @@ def _of_trend(trend: Trend) -> _Stretches:
 
 
 def _latest(stream: StreamQueries, sensors: list[str], start: int, last: int) -> list[_Stretches]:
-    """The range in buckets, and then its last row."""
+    """The range in buckets, of which the last is a single row."""
     with suppress(EmptyRangeError):
         buckets = _of_trend(stream.trend(*_after(start, last), 300, sensors))
+        if buckets.n_rows[-1] == 1:
+            return [buckets]
         newest = min(int(buckets.last[-1]), last)
         return [buckets, _of_trend(stream.trend(*_after(newest - 1, newest), 1, sensors))]
     return []
