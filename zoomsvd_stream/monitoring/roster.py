@@ -7,9 +7,8 @@ import numpy as np
 
 from ..budget import Budget
 from ..queries.caveats import WarnedList
-from ..queries.listing import catalog_cost
+from ..queries.listing import catalog_cost, listed
 from ..queries.operation import Scope, declare
-from ..storage import catalog
 from ..storage.transaction import Snapshot
 from ..times import Time
 from . import watching
@@ -26,10 +25,10 @@ class BaselineState:
     alarm_since: Time | None  # the start of the alert that has not ended yet
 
 
-def all_baselines(snapshot: Snapshot, budget: Budget) -> WarnedList[BaselineState]:
-    """Every baseline of every stream: whether it is watching, and since when it is in alarm."""
+def all_baselines(snapshot: Snapshot, budget: Budget, name: str | None = None) -> WarnedList[BaselineState]:
+    """The baselines of every stream, or of the one called `name`: which are watching, and since when in alarm."""
     found = []
-    for definition in catalog.definitions(snapshot):
+    for definition in listed(snapshot, name):
         # Not by the query `baselines`, which would fit each rolling one.
         for saved in load_all(snapshot, definition):
             budget.check()

@@ -1,5 +1,6 @@
-"""The `streams` and `partitions` queries: what a store holds, and where it came from."""
+"""The `streams`, `stream_info` and `partitions` queries: what a store holds, and where it came from."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import chain, groupby
 from typing import Any, NamedTuple
@@ -7,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..budget import Budget, Cost
+from ..errors import BadRequestError
 from ..storage import catalog, offsets
+from ..storage.catalog import Definition
 from ..storage.offsets import PartitionInfo
 from ..storage.transaction import Snapshot
 from ..times import Time
@@ -47,10 +50,19 @@ class _Topic(NamedTuple):
     lost: int
 
 
-def catalog_cost(snapshot: Snapshot) -> Cost:
-    """The cost of going through every stream's definition."""
-    n_streams = catalog.count(snapshot)
+def catalog_cost(snapshot: Snapshot, name: object = None) -> Cost:
+    """The cost of going through the definitions that `listed` gives."""
+    n_streams = catalog.count(snapshot) if name is None else 1
     return Cost(40e-6 * n_streams, 2000 * n_streams)
+
+
+def listed(snapshot: Snapshot, name: str | None) -> Iterable[Definition]:
+    """All streams, or the one of that name. To lack it is no error, as it may be on another partition of a cluster."""
+    if name is None:
+        return catalog.definitions(snapshot)
+    if not isinstance(name, str):
+        raise BadRequestError(f"a stream's name is text, not {name!r:.60}")
+    return filter(None, [catalog.find(snapshot, name)])
 
 
 def partitions(snapshot: Snapshot, budget: Budget) -> WarnedList[PartitionInfo]:
@@ -59,13 +71,18 @@ def partitions(snapshot: Snapshot, budget: Budget) -> WarnedList[PartitionInfo]:
 
 
 def streams(snapshot: Snapshot, budget: Budget) -> WarnedList[StreamInfo]:
+    return stream_info(snapshot, budget)
+
+
+def stream_info(snapshot: Snapshot, budget: Budget, name: str | None = None) -> WarnedList[StreamInfo]:
+    """What `streams` lists, but with a `name` only that stream, or none. It reads no other."""
     topics = []
-    for name, group in groupby(offsets.partitions(snapshot), lambda each: each.topic):
+    for topic, group in groupby(offsets.partitions(snapshot), lambda each: each.topic):
         counts = zip(*((each.lag, each.rejected, each.lost) for each in group), strict=True)
-        topics.append(_Topic(name, offsets.streams_fed(snapshot, name), *map(sum, counts)))
+        topics.append(_Topic(topic, offsets.streams_fed(snapshot, topic), *map(sum, counts)))
     found = [
         _info(QueryContext(snapshot, definition, budget), [topic for topic in topics if definition.number in topic.fed])
-        for definition in catalog.definitions(snapshot)
+        for definition in listed(snapshot, name)
     ]
     return WarnedList(sorted(found, key=lambda info: info.name))
 
@@ -99,6 +116,7 @@ def _together(parts: list[StreamInfo]) -> StreamInfo:
 
 
 STREAMS = declare(Scope.STORE, streams, catalog_cost, combine=_combine_streams)
+STREAM_INFO = declare(Scope.STORE, stream_info, catalog_cost, combine=_combine_streams)
 PARTITIONS = declare(Scope.STORE, partitions, combine=_combine_partitions)
 
 

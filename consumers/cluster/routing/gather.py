@@ -17,7 +17,7 @@ from ....errors import BadRequestError, NotReadyError, ZoomSVDError
 from ....maintenance.amending import from_text
 from ....monitoring import history, rolling
 from ....queries.compare import both_ranges, compare
-from ....queries.listing import STREAMS, StreamInfo
+from ....queries.listing import STREAM_INFO, STREAMS, StreamInfo
 from ....queries.operation import Arguments, Operation, Scope
 from ....queries.trend import trend
 from ....storage.catalog import Definition
@@ -51,7 +51,7 @@ class ClusterBackend:
         if operation.scope is Scope.STREAMS:
             return operation.run(self._for_each, arguments, budget)
         result = operation.combine(self._ask_each(self._directory.claimed(), operation, arguments, budget))
-        if operation is STREAMS:
+        if operation in (STREAMS, STREAM_INFO):
             self._count_rows_once(result, budget)
         return result
 

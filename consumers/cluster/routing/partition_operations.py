@@ -9,7 +9,7 @@ from functools import partial
 from ....maintenance import amending, removing
 from ....monitoring.history import ALERTS_OF_PART
 from ....monitoring.roster import ALL_BASELINES
-from ....queries.listing import PARTITIONS, STREAMS
+from ....queries.listing import PARTITIONS, STREAM_INFO, STREAMS
 from ....queries.operation import Scope, declare
 from ...ingest import rebuild_plan, rebuilding
 from ...ingest.rereading import Rereader
@@ -48,6 +48,6 @@ _UPKEEP: list[Callable[..., object]] = [
     advance_rebuild,
 ]
 _OPERATIONS = [STREAMS, PARTITIONS, EXCERPT, GRID_EXTENTS, BASELINES, INSTALL, DEFINITION, FOLLOW, ALERTS_OF_PART]
-_OPERATIONS += [ALL_BASELINES, REACH_OF_PART, BUCKETS_OF_PART]
+_OPERATIONS += [STREAM_INFO, ALL_BASELINES, REACH_OF_PART, BUCKETS_OF_PART]
 
 PEER_OPERATIONS = {each.name: each for each in [*_OPERATIONS, *(declare(Scope.PARTITION, each) for each in _UPKEEP)]}
