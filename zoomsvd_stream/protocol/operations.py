@@ -10,7 +10,7 @@ from typing import Any, Self, cast
 
 from ..monitoring.roster import ALL_BASELINES
 from ..queries.caveats import WarnedList
-from ..queries.listing import PARTITIONS, STREAMS, StreamInfo
+from ..queries.listing import PARTITIONS, STREAM_INFO, STREAMS, StreamInfo
 from ..queries.operation import Arguments, Operation
 from ..queries.pooling import POOL, SHARE, Pool
 from ..storage.offsets import PartitionInfo
@@ -84,5 +84,6 @@ class StoreQueries(ABC):
 _STREAM_QUERIES = [method.operation for name, method in vars(StreamQueries).items() if not name.startswith("_")]
 
 OPERATIONS = {
-    operation.name: operation for operation in [STREAMS, PARTITIONS, ALL_BASELINES, *_STREAM_QUERIES, POOL, SHARE]
+    operation.name: operation
+    for operation in [STREAMS, STREAM_INFO, PARTITIONS, ALL_BASELINES, *_STREAM_QUERIES, POOL, SHARE]
 }
