@@ -184,6 +184,21 @@ def test_a_spread_streams_baseline_rolls_and_its_partitions_share_rules_and_pool
     assert {alert.id for alert in mill.alerts()} == {alert["id"] for alert in sent if alert["stream"] == "mill"}
 
 
+def test_a_silent_stream_raises_one_alert_which_its_next_row_ends(cluster):
+    cluster.send("bell", 100, 1)
+    cluster.wait_for_rows()
+    bell = cluster.client["bell"]
+    bell.fit_baseline("normal")
+    bell.watch("normal", silent="1s")
+    (start,) = wait_until(bell.alerts)
+    cluster.send("bell", 1, 1)
+    cluster.wait_for_rows()
+    bell.watch("normal", False)
+    first, end = bell.alerts()[:2]
+    assert (first, start.kind, end.id, end.reason) == (start, "silent", start.id, "recovered")
+    wait_until(lambda: end in [json.loads(each.value()) for each in cluster.records(cluster.connection.alerts_topic)])
+
+
 def test_a_dead_letter_is_cut_to_fit_and_the_rows_go_on(cluster):
     cluster.send_raw(b"\xc1" * 500_000, "noisy", 1)
     for _ in range(3):

@@ -190,6 +190,35 @@ def test_renames_baselines_and_watches_stay_and_no_alert_is_repeated(site):
     assert verify(site.path).problems == []
 
 
+def test_past_alerts_outlive_a_rebuild_and_an_open_one_ends_after_it(site):
+    rows = np.random.default_rng(0).normal(size=(550, 2))
+    rows[300:330, 0] = rows[450:480, 1] = 50
+    messages = [{"time": time, "a": a, "b": b} for time, (a, b) in enumerate(rows.tolist())]
+    site.kafka.add_partitions(site.connection.alerts_topic, 1)
+    with site.ingester() as ingester, Store(site.path) as store:
+        site.send(messages[:300])
+        step_until(ingester, lambda: ingester.totals.rows == 300)
+        store["s"].fit_baseline("normal")
+        store["s"].watch("normal", recovery="20s")
+        site.clock.sleep(60)
+        site.send(messages[300:480])
+        site.run_for(ingester, 1)
+        before = store["s"].alerts()
+        rebuild(site, block_size=50)
+        assert store["s"].alerts() == before
+        site.send(messages[480:])
+        site.run_for(ingester, 1)
+        history = store["s"].alerts()
+    assert [(one.event, one.blame[0]) for one in history] == [
+        ("start", "a"),
+        ("end", "a"),
+        ("start", "b"),
+        ("end", "b"),
+    ]
+    assert (history[:3], history[3].id) == (before, before[2].id)
+    assert history == [json.loads(each.value()) for each in site.messages_of(site.connection.alerts_topic)]
+
+
 def test_an_ingester_follows_a_change_of_settings(site):
     with site.ingester() as ingester, Store(site.path) as store:
         for count, missing in enumerate([7, []], 1):
