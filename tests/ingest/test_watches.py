@@ -144,6 +144,19 @@ def test_a_sensor_that_sticks_is_an_alert_but_a_state_is_not(plant, batch):
     assert [(one.n_rows, one.value) for one in plant.stream.alerts()] == [(61, 0.25), (290, 0.25)]
 
 
+def test_a_watch_calls_stuck_what_health_does(plant):
+    rows = ROWS.copy()
+    rows[np.arange(len(rows)) % 200 < 50, 2] = 0  # it rests there
+    rows[500:700, 0] = 0.5  # one freeze in the baseline excuses no other
+    rows[1100:1200, 0], rows[1100:1120, 1], rows[1300:1400, 1] = 0.25, 0.25, 0
+    rows[1060:1160, 2], rows[1400:1850, 2] = 0.25, 0
+    plant.watch(rows, stuck="5s")
+    plant.send(rows, 2000)
+    watched = sorted((first, sensor) for kind, first, _, sensor in plant.gist() if kind == "stuck")
+    assert watched == [(1060, "temp"), (1100, "flow"), (1300, "pressure")]
+    assert [fault.sensor for fault in plant.stream.health(START + 1000)] == [sensor for _, sensor in watched]
+
+
 @pytest.mark.parametrize("batch", [10_000, 70])
 def test_a_stopped_pump_raises_no_alarm_and_ends_an_alert(plant, batch):
     rows = faulty((1400, 1500))

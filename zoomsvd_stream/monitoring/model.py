@@ -42,7 +42,8 @@ class Model:
     variances: Floats  # of the scores
     shift_variances: Floats  # of the first `rank` scores' means over five rows
     limits: Limits
-    # For each sensor, the most rows for which it held one value; infinite for a state. None from format 1
+    # Each sensor's longest ordinary run of one value, infinite for a state. A second row is for runs of zeros.
+    # None from format 1
     longest_runs: Floats | None = None
     resting: Floats | None = None  # for a sensor that nearly always has one value, its largest z-score; else 0
 

@@ -9,6 +9,7 @@ from ..factors.summary import Summary
 from ..queries.columns import stored_rows
 from ..queries.condition import Allowed
 from ..queries.context import QueryContext
+from ..queries.examining import ordinary_runs
 from ..queries.narrowing import narrowed
 from ..queries.overview import Overview
 from ..queries.windows import equal_shares, extent, summary_of
@@ -18,10 +19,8 @@ from .model import SMOOTHED_ROWS
 
 _STRETCHES = 32
 _SAMPLE_VALUES = 2_000_000
-_SORTED_ROWS = 4096  # quantiles and counts of values come from about so many rows
+_SORTED_ROWS = 4096  # quantiles come from about so many rows
 _RESTING_SHARE = 0.8  # a sensor rests if so many of its rows have one value
-_MOST_STATES = 8
-_SET_POINT_SHARE = 0.98  # of the rows repeat the one before
 _APART = 5  # wild readings are this many times as far from the median as any other
 _WILD_SHARE = 0.02  # of the rows. More are no accident, and so they stay
 _LEAST_DEVIATIONS = 4  # even in a short range, a wild reading is so far out by the deviation that it inflates
@@ -46,21 +45,10 @@ class RangeSample(NamedTuple):
         return found
 
     def longest_runs(self) -> Floats:
-        """The most rows for which each sensor held one value. It is infinite for one that may well do so."""
-        longest = np.ones(len(self.summary.mean))
+        """What `health` would hold each sensor's next run of one value against. See `Model.longest_runs`."""
         if not self.runs:
-            return longest
-        n_repeats = np.zeros(len(longest))
-        for rows in self.runs:
-            repeats = rows[1:] == rows[:-1]
-            n_repeats += repeats.sum(axis=0)
-            repeats = repeats[:, repeating := repeats.any(axis=0)]
-            counts = repeats.cumsum(axis=0, dtype=np.int32)
-            lengths = counts - np.maximum.accumulate(np.where(repeats, 0, counts), axis=0)
-            longest[repeating] = np.maximum(longest[repeating], 1 + lengths.max(axis=0))
-        is_state = (np.diff(self.ranked(), axis=0) > 0).sum(axis=0) < _MOST_STATES
-        is_set_point = n_repeats > _SET_POINT_SHARE * sum(len(rows) - 1 for rows in self.runs)
-        return np.where(is_state | is_set_point | self.resting(), np.inf, longest)
+            return np.zeros((2, len(self.summary.mean)))
+        return ordinary_runs(self.runs)
 
 
 def sample_of(context: QueryContext, span: Span, columns: Ints) -> RangeSample:

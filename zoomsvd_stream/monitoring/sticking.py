@@ -1,4 +1,4 @@
-"""Noticing, as rows arrive, that a sensor repeats one value for too long."""
+"""Noticing, as rows arrive, that a sensor repeats one value for too long: by the rule of `health`, and a time."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..limits import MAX_VALUE
+from ..queries.spells import least_fault
 from ..types import Floats, Ints, Mask
 from .gating import last_where
 from .model import Model
 
-_LONGER = 3  # a run is unusual once it has this many times the rows of the sensor's longest in the baseline
 _CHUNK_VALUES = 2**16
 
 
@@ -43,8 +43,8 @@ class Runs:
 
     def advance(self, times: Ints, rows: Floats, met: Mask, model: Model, length: int) -> Iterator[Sticking]:
         """Take the next rows. One that has not `met` the baseline's condition ends every run."""
-        usual = np.ones(len(self.values)) if model.longest_runs is None else model.longest_runs
-        least_rows = np.where(model.constant, np.inf, _LONGER * usual)
+        usual = np.broadcast_to(0 if model.longest_runs is None else model.longest_runs, (2, len(self.values)))
+        least_rows = np.where(model.constant, np.inf, least_fault(usual))
         step = max(_CHUNK_VALUES // rows.shape[1], 64)
         for start in range(0, len(rows), step):
             part = slice(start, start + step)
@@ -71,7 +71,8 @@ class Runs:
         began, counts = last_where(begins), np.vstack([self.n_rows, is_read[1:]]).cumsum(axis=0)
         n_rows = counts - np.where(began, at(began, counts) - 1, 0)
         first, last = at(began, np.vstack([self.first, moments])), at(read, np.vstack([self.last, moments]))
-        is_stuck = ((n_rows >= least_rows) & (last - first >= length)) | (self.is_stuck & (began == 0))
+        is_long = n_rows >= np.where(values == 0, least_rows[1], least_rows[0])
+        is_stuck = (is_long & (last - first >= length)) | (self.is_stuck & (began == 0))
         is_stuck[0] = self.is_stuck
         for row, column in np.argwhere(is_stuck[1:] != is_stuck[:-1]).tolist():
             starts = bool(is_stuck[row + 1, column])
