@@ -125,7 +125,7 @@ def write(path):
         write_grid(store)
         write_births(store)
         write_open_factor(store)
-    (path / "rows.csv").write_text("x,y\n1,2\n3,4\n")
+    (path / "rows.csv").write_text("x,y\n1 kW,2\n3 kW,4\n")
     command = ["-P", "-m", "zoomsvd_stream", "import", path / "rows.csv", "--store", path, "--stream", "imported"]
     subprocess.run([sys.executable, *command], check=True, capture_output=True)
     with Store(path) as store, store._database.read() as snapshot:

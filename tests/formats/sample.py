@@ -57,7 +57,9 @@ def write(path, scratch):
         write_format_2(store)
         write_grid(store)
         write_monitoring(store)
-    pd.DataFrame(generated(30, 2), columns=["x", "y"]).to_csv(scratch / "rows.csv", index=False)
+        for rows in np.split(original_rows()[:1050], 21):  # its open rows have a factor
+            store.stream("folded", block_size=300).append(rows)
+    pd.DataFrame(generated(30, 2), columns=["x", "y"]).assign(power="1.5 kW").to_csv(scratch / "rows.csv", index=False)
     assert run("import", scratch / "rows.csv", "--store", path, "--stream", "imported").status == 0
     assert run("prune", "counted", "--before", 950, "--store", path).status == 0
     with embedded_broker() as brokers:
@@ -129,6 +131,7 @@ def format_2_answers(store):
         "kept": store["kept"].svd(k=2, start=START + 850).U,
         "held": [store["held"].pca(30, 580, k=2), store["held"].reconstruct(535, 545)],
         "grid": [store["grid"].reconstruct(START + start, START + start + 25) for start in (90, 265, 505)],
+        "folded": store["folded"].pca(k=2),
         "rates": store["rates"].reconstruct(),
         "notice": [(warning.code, warning.sensors) for warning in store["nested"].describe().warnings],
         "rolling": store["watched"].baselines(),

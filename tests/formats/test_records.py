@@ -39,7 +39,7 @@ def test_the_sample_has_every_kind_of_record():
     keys = [bytes.fromhex(key) for key in SAVED["records"]]
     of_streams = [key[5:] for key in keys if key.startswith(schema.STREAM_DATA)]
     assert {key[:1] for key in keys} == {bytes([letter]) for letter in b"fcNREwAOSBH"}
-    assert {key[:1] for key in of_streams} == {bytes([letter]) for letter in b"aejbwhprgnuvxmkitfocd"}
+    assert {key[:1] for key in of_streams} == {bytes([letter]) for letter in b"aejbwhprgnuvxmkitfocdq"}
     assert {key[:2] for key in keys} >= {schema.BIRTH_LIST, schema.BIRTH_TABLE, schema.PROGRESS, schema.STREAMS_FED}
     on_tapes = [key[2:] for key in of_streams if key[:1] in (schema.SUMMARY_TAPE, schema.FACTOR_TAPE)]
     assert any(key[8:] == schema.FREED for key in on_tapes)
