@@ -35,7 +35,7 @@ from zoomsvd_stream.protocol.encoding import pack_array
 
 from .measure import Figure, duration, megabytes, scratch, seconds
 from .throughput import ingest_seconds
-from .topics import BATCH_ROWS, FIRST_MILLISECOND, OutgoingRecord, filled_topic, list_batches, real_broker, single_rows
+from .topics import BATCH_ROWS, FIRST_MILLISECOND, Record, filled_topic, list_batches, real_broker, single_rows
 
 N_MESSAGES = 2_000_000
 N_BATCHES = 2000
@@ -72,7 +72,7 @@ def node_seconds(connection: Connection, topic: str, n_rows: int) -> float:
         return seconds(wait_until, lambda: value_of(metrics._ROWS) == done, 600)
 
 
-def beside_one_machine(connection: Connection, work: str, records: Iterable[OutgoingRecord], n_rows: int) -> Figure:
+def beside_one_machine(connection: Connection, work: str, records: Iterable[Record], n_rows: int) -> Figure:
     rounds = []
     with filled_topic(connection, records) as topic:
         for _ in range(ROUNDS):

@@ -70,6 +70,7 @@ def run() -> Iterator[Figure]:
             ("10 million rows", "1 million", (10**7, 1), (10**6, 1)),
             ("10,000 streams of 1,100 rows", "1,000 streams", (11 * 10**6, 10_000), (11 * 10**5, 1000)),
             ("100,000 streams of 30 rows", "10,000 streams", (3 * 10**6, 100_000), (3 * 10**5, 10_000)),
+            ("3 million rows in 100,000 streams", "in 1,000 streams", (3 * 10**6, 100_000), (3 * 10**6, 1000)),
         ]:
             yield from compared(work, beside, ingesting(connection, *large), ingesting(connection, *small))
         yield from idling(connection)

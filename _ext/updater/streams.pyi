@@ -81,6 +81,7 @@ class Updater:
     transaction: Transaction
     found: dict[str, Definition | None]
     streams: dict[str, StreamWriter]
+    deriving: list[StreamWriter]
     def __init__(
         self,
         transaction: Transaction,

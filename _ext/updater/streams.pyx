@@ -325,11 +325,12 @@ cdef class Updater:
 
     cdef readonly object transaction
     cdef readonly dict found, streams  # by name: definitions or None, and the StreamUpdaters
+    cdef readonly list deriving  # the StreamUpdaters that derive their rows
     cdef object find_stored, new_stream
 
     def __init__(self, transaction, find_stored, new_stream):
         self.transaction, self.find_stored, self.new_stream = transaction, find_stored, new_stream
-        self.found, self.streams = {}, {}
+        self.found, self.streams, self.deriving = {}, {}, []
 
     cpdef find(self, name):
         """The stream's definition as it is now, or None."""
@@ -342,6 +343,8 @@ cdef class Updater:
     cpdef StreamUpdater stream_of(self, definition):
         if (stream := self.streams.get(definition.name)) is None:
             stream = self.streams[definition.name] = <StreamUpdater?> self.new_stream(self.transaction, definition)
+            if (<StreamUpdater> stream).derives_rows:
+                self.deriving.append(stream)
         return stream
 
     cpdef Slot admit(self, name, tuple sensors, Py_ssize_t width, defaults, timed=True):

@@ -3,7 +3,7 @@
 import json
 import logging
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from functools import partial
 from itertools import islice
 from threading import Event
@@ -21,7 +21,7 @@ from ...queries.columns import aligned
 from ...storage import catalog
 from ...storage.catalog import Definition
 from ...storage.database import Transactional
-from ...storage.monitors import Unsent, any_watched, maybe_watched, outbox
+from ...storage.monitors import Unsent, any_watched, maybe_watched, maybe_watched_among, outbox
 from ...storage.transaction import Transaction
 from ...storage.writer import merge_renamed
 from ...types import Floats, Ints
@@ -53,25 +53,26 @@ class LiveScoring:
         finished = self._finished.setdefault(definition.name, [])
         return lambda times, rows: finished.append((times, rows))
 
-    def score(self, batches: Iterable[DecodedMessages], now: int) -> None:
+    def score(self, batches: Collection[DecodedMessages], now: int) -> None:
         """Call it after the writer's flush, because a rolling baseline reads the stream."""
         transaction, refit_until = self._transaction, time.monotonic() + _REFIT_SECONDS
         if not any_watched(transaction):
             return
+        watched = maybe_watched_among(transaction, {run.stream for batch in batches for run in batch.runs})
         by_stream: dict[str, list[tuple[DecodedMessages, RowRun]]] = {}
         for batch in batches:
             for run in batch.runs:
-                by_stream.setdefault(run.stream, []).append((batch, run))
+                if run.stream in watched:
+                    by_stream.setdefault(run.stream, []).append((batch, run))
         for name, runs in by_stream.items():
-            if maybe_watched(transaction, name):
-                definition = catalog.require(transaction, name)
-                for watch in watches(transaction, definition):
-                    watcher = Watcher(transaction, definition, watch)
-                    watcher.hear(now)
-                    if parts := self._rows(definition, runs, watcher.inputs(), watch.since):
-                        times, rows = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-                        watcher.observe(times, rows, refit_until)
-                    watch.save(transaction, definition)
+            definition = catalog.require(transaction, name)
+            for watch in watches(transaction, definition):
+                watcher = Watcher(transaction, definition, watch)
+                watcher.hear(now)
+                if parts := self._rows(definition, runs, watcher.inputs(), watch.since):
+                    times, rows = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+                    watcher.observe(times, rows, refit_until)
+                watch.save(transaction, definition)
 
     def _rows(
         self, definition: Definition, runs: list[tuple[DecodedMessages, RowRun]], inputs: list[str], since: int | None

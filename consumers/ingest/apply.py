@@ -89,6 +89,7 @@ class CommitResult:
     losses: list[tuple[InputPartition, int, int]] = field(default_factory=list)
     progress: dict[InputPartition, PartitionProgress] = field(default_factory=dict)
     n_streams: int = 0  # how many streams got rows
+    n_grids: int = 0  # how many of those have an interval or counters
     unsettled: list[str] = field(default_factory=list)  # as `Writer.unsettled` gives them
 
 
@@ -152,7 +153,7 @@ class DecodedBatch:
                 log.warning("%s", unused_notice(patterns, stream))
         scoring = LiveScoring(transaction)
         writer.flush(self._now, scoring.observer if live else None)
-        self.result.unsettled = writer.unsettled()
+        self.result.n_grids, self.result.unsettled = len(writer.deriving), writer.unsettled()
         if live:
             scoring.score(self._decoded.values(), self._now)
         self._converter.births.save(transaction)

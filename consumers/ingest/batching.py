@@ -15,6 +15,7 @@ from .fetching import PartitionConsumer
 # Rows take at most 16 times their messages' bytes, and usually about as many.
 BATCH_BYTES = 8 * 2**20
 _BYTES_PER_STREAM = 48 * 2**10
+_BYTES_PER_GRID = 320 * 2**10  # more, for a stream that has an interval or counters
 _MAX_BATCH_BYTES = 64 * 2**20
 _BYTES_PER_RECORD = 128  # the memory that decoding a record takes, besides its own bytes
 # A batch that has this many bytes is a busy one, and worth a short wait for more.
@@ -65,11 +66,12 @@ class Batcher:
         self._queue = deque(each for each in self._queue if (each.topic, each.partition) != partition[:2])
         self._n_queued_bytes = sum(map(_size, self._queue))
 
-    def resize(self, n_streams: int) -> None:
-        """Size the next batch and the next fetches, after a commit that wrote to this many streams."""
+    def resize(self, n_streams: int, n_grids: int = 0) -> None:
+        """Size the next batch and the next fetches, after a commit that wrote to so many streams, and grids."""
         self._consumer.resize_fetches(self._n_given_bytes + self._n_queued_bytes)
         self._n_given_bytes = 0
-        self._batch_bytes = max(BATCH_BYTES, min(n_streams * _BYTES_PER_STREAM, _MAX_BATCH_BYTES))
+        wanted = n_streams * _BYTES_PER_STREAM + n_grids * _BYTES_PER_GRID
+        self._batch_bytes = max(BATCH_BYTES, min(wanted, _MAX_BATCH_BYTES))
 
     @contextmanager
     def prefetching(self) -> Iterator[None]:

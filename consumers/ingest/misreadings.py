@@ -6,6 +6,7 @@ The decoder only points at examples, as `Suspicion`s. `advice` works out the fla
 import logging
 import re
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import repeat
 from typing import Any, Literal, NamedTuple
 
@@ -15,6 +16,7 @@ from ..._ext.decode.contract import Suspicion
 from ..._ext.decode.decoder import DecodedMessages
 from ..._ext.kafka.batch import RecordBatch
 from ...errors import BadRowError
+from ...limits import MAX_STREAMS
 from ...patterns import matches
 from .advice import Advice, advise, as_typed
 from .advice import vocabulary as words
@@ -106,14 +108,14 @@ class Examiner:
         warn_once(_SKIPPING, self._decoded.skipped_field)
         if self._decoded.n_guessed_times:
             warn_once(_GUESSED, self._mapping.timezone)
-        found = []
+        found, by_key = [], int(Suspicion.NAMED_BY_KEY)
         for stream, doubts, position, example, is_alone in self._decoded.doubts():
-            if doubts & Suspicion.NAMED_BY_KEY:
+            if doubts & by_key and not _is_plain_key(stream):
                 if cure := _key_cure(stream.encode()):
                     found.append(Misreading(stream, "unmapped", f"The stream is named after {cure}."))
-                elif _RANDOM_KEY.match(stream):
+                else:
                     self.randomly_keyed[stream] = is_alone
-            if doubts != Suspicion.NAMED_BY_KEY:
+            if doubts != by_key:
                 found += self._judge(stream, doubts, position, example)
         return _after_logging(found)
 
@@ -318,6 +320,12 @@ def _named(entries: dict[Any, object]) -> dict[str, object]:
 def _text(name: object) -> str:
     """Old encoders write names as bytes."""
     return name.decode(errors="replace") if isinstance(name, bytes) else str(name)
+
+
+@lru_cache(MAX_STREAMS)
+def _is_plain_key(stream: str) -> bool:
+    """Every commit asks this of every stream that is named after its key."""
+    return not (_key_cure(stream.encode()) or _RANDOM_KEY.match(stream))
 
 
 def _key_cure(key: bytes) -> str | None:

@@ -127,7 +127,7 @@ class BatchReader:
         """Move on from the batch. Returns the offsets passed unfetched: already stored, or gone with their log."""
         refused = {span.partition for span in self._batch if span.epoch != result.progress[span.partition].epoch}
         self._batch = []
-        self.batcher.resize(result.n_streams)
+        self.batcher.resize(result.n_streams, result.n_grids)
         for partition, progress in result.progress.items():
             cursor = self._cursors[partition.topic, partition.partition]
             if partition in refused:  # another reader has met a new leader

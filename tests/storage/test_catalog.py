@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 
 from zoomsvd_stream.settings import Settings
-from zoomsvd_stream.storage import catalog
+from zoomsvd_stream.storage import catalog, monitors, schema
 from zoomsvd_stream.storage.database import Database
 
 
@@ -34,3 +34,16 @@ def test_the_definitions_of_many_wide_streams_stay_within_the_limit(tmp_path, mo
                 held.append(tracemalloc.get_traced_memory()[0])
         tracemalloc.stop()
     assert limit / 2 < max(held) < limit
+
+
+@pytest.mark.parametrize("n_watched", [0, 2, 3, 40])
+def test_watched_streams_are_found_whether_they_are_few_or_many(store, n_watched):
+    names = [f"pump-{number}" for number in range(40)]
+
+    def watched(transaction):
+        for name in names[:n_watched]:
+            catalog.create(transaction, name, Settings()).save(transaction)
+            transaction.put(schema.WATCHED + schema.digest(name), b"")
+        return monitors.maybe_watched_among(transaction, set(names[1:]))
+
+    assert store._database.write(watched) == set(names[1:n_watched])

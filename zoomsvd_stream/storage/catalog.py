@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
 
 import msgpack
@@ -20,6 +20,7 @@ from .transaction import Snapshot, Transaction
 
 FAN_OUT = 8  # children of a node in the tree of summaries, for new streams
 _CACHE: RecordCache["Definition"] = RecordCache(512 * 2**20)  # by `_parse_and_keep`'s count, which ignores sharing
+_LIVE_ROWS = schema.OPEN_ROWS + schema.LIVE.to_bytes()
 _DEFINITION_BYTES = 1024  # besides its names
 # Thousands of streams often have the same settings and sensors, and their definitions then share them.
 _SHARED: RecordCache[tuple[Settings, tuple[str, ...]]] = RecordCache(2**18)
@@ -58,9 +59,7 @@ class Definition:
 
     def __post_init__(self) -> None:
         prefix = schema.stream_prefix(self.number)
-        object.__setattr__(self, "prefix", prefix)
-        object.__setattr__(self, "state_key", prefix + schema.STATE)
-        object.__setattr__(self, "live_rows_key", prefix + schema.OPEN_ROWS + schema.LIVE.to_bytes())
+        vars(self).update(prefix=prefix, state_key=prefix + schema.STATE, live_rows_key=prefix + _LIVE_ROWS)
 
     @cached_property
     def columns(self) -> dict[str, int]:
@@ -70,11 +69,24 @@ class Definition:
         """These names, with each former name of a renamed sensor replaced by its name now."""
         return tuple(self.aliases.get(name, name) for name in sensors) if self.aliases else tuple(sensors)
 
+    def widened(self, added: tuple[str, ...], width: int, clock: Literal["time", "row"] | None) -> "Definition":
+        """With more sensors, for rows of this width. Every new stream needs it, and `replace` is slow."""
+        after = object.__new__(Definition)
+        vars(after).update(vars(self), sensors=self.sensors + added, unnamed_width=self.unnamed_width or width)
+        vars(after).update(clock=clock)
+        vars(after).pop("columns", None)
+        return after
+
     def record(self) -> bytes:
-        return schema.DEFINITION_VALUE.pack(self, settings=schema.SETTINGS.nest(self.settings))
+        return schema.DEFINITION_VALUE.pack(self, settings=_nested(self.settings))
 
     def save(self, transaction: Transaction) -> None:
         transaction.put(_hidden_key(self.name) if self.is_hidden else _key(self.name), self.record())
+
+
+@lru_cache(64)
+def _nested(settings: Settings) -> schema.Fields:
+    return schema.SETTINGS.nest(settings)
 
 
 def is_name(name: object) -> bool:
@@ -145,12 +157,17 @@ def next_number(snapshot: Snapshot) -> int:
 
 def create(transaction: Transaction, name: str, settings: Settings) -> Definition:
     """Make an empty stream. The caller must save the definition, with any sensors, in the same transaction."""
-    existing, ever = counters(transaction)
-    check_room(existing)
-    transaction.put(schema.COUNTERS, schema.COUNTERS_VALUE.pack(existing + 1, ever + 1))
-    definition = Definition(name, ever, settings)
-    State().save(transaction, definition)
+    definition = Definition(name, next_number(transaction), settings)
+    add(transaction, definition)
     return definition
+
+
+def add(transaction: Transaction, definition: Definition) -> None:
+    """`create`, for a definition that has the `next_number`."""
+    existing = count(transaction)
+    check_room(existing)
+    transaction.put(schema.COUNTERS, schema.COUNTERS_VALUE.pack(existing + 1, definition.number + 1))
+    State().save(transaction, definition)
 
 
 def drop(transaction: Transaction, name: str) -> None:

@@ -4,6 +4,7 @@ They pass through as bytes, packed as the schema says. This module knows nothing
 """
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import msgpack
@@ -15,6 +16,7 @@ from .catalog import Definition, is_name, parse
 from .transaction import Snapshot, Transaction, checked
 
 _SIGN = 2**63  # added to a time in a key
+_LOOKUPS_PER_PARSE = 16  # marks that are looked up in the time that parsing one definition takes
 
 
 class PastAlert(NamedTuple):
@@ -89,6 +91,14 @@ def watched_streams(snapshot: Snapshot) -> Iterator[Definition]:
 def maybe_watched(snapshot: Snapshot, stream: str) -> bool:
     """Quicker than `watches`, but it may also be true of a name whose watched stream is no longer here."""
     return snapshot.get(_watched_key(stream)) is not None
+
+
+def maybe_watched_among(snapshot: Snapshot, streams: set[str]) -> set[str]:
+    """Those that are `maybe_watched`. It goes through them or through the watched streams, whichever is quicker."""
+    most = len(streams) // _LOOKUPS_PER_PARSE
+    if len(list(islice(snapshot.scan_unchecked(schema.WATCHED), most + 1))) <= most:
+        return streams & {definition.name for definition in watched_streams(snapshot)}
+    return {stream for stream in streams if maybe_watched(snapshot, stream)}
 
 
 def post_alert(transaction: Transaction, serial: int, alert_id: bytes, stream: str, message: bytes) -> None:

@@ -233,7 +233,7 @@ class Writer(Updater):
 
     def unsettled(self) -> list[str]:
         """After `flush`: the streams with windows that wait for more readings, and need sealing if none come."""
-        return [name for name, stream in self.streams.items() if stream.derives_rows and stream.is_unsettled]
+        return [stream.definition.name for stream in self.deriving if stream.is_unsettled]
 
     def _make_room(
         self, name: str, sensors: tuple[str, ...] | None, width: int, defaults: Settings, timed: bool | None
@@ -245,7 +245,7 @@ class Writer(Updater):
         before = known or Definition(name, catalog.next_number(self.transaction), defaults)
         needed = admitting(before, sensors, width, timed)
         if known is None:
-            catalog.create(self.transaction, name, defaults)
+            catalog.add(self.transaction, before)
         stream = self.stream_of(before)
         if needed is not before:
             if not before.sensors:
@@ -273,7 +273,7 @@ def admitting(before: Definition, sensors: tuple[str, ...] | None, width: int, t
     if not added and clock == before.clock:
         return before
     check_hold(before.settings, len(before.sensors) + len(added))
-    return replace(before, sensors=before.sensors + added, unnamed_width=before.unnamed_width or width, clock=clock)
+    return before.widened(added, width, clock)
 
 
 def check_hold(settings: Settings, n_sensors: int) -> None:
