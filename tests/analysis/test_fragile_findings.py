@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from tests.datasets import generated
+
 
 @pytest.mark.parametrize("wild", [9999, -1e30])
 def test_similar_sees_a_shift_of_level_despite_a_wild_reading(store, wild):
@@ -41,3 +43,22 @@ def test_a_correlation_that_compression_overstates_is_put_right_or_flagged(store
         assert found.warnings == []
     chosen = stream.describe(where={"s0": (0, None)})
     assert [(warning.code, warning.sensors) for warning in chosen.warnings] == [("blurred", ["s0", "s1"])]
+
+
+def test_a_correlation_that_is_far_off_is_flagged_but_no_long_range_is(store):
+    """The sensors' swings grow and shrink, so that a block's quiet rows lose much of what they have."""
+    rng = np.random.default_rng(0)
+    rows = generated(9600, 12)
+    rows = (rows - rows.mean(axis=0)) * np.repeat(10 ** rng.uniform(-1, 0, (24, 12)), 400, axis=0)
+    stream = store.stream("pump")
+    stream.append(rows)
+    worst = []
+    for start, length in zip(rng.integers(0, 6000, 120), [30, 60, 100, 200, 400, 2500] * 20, strict=True):
+        found = stream.describe(start, start + length)
+        blurred = [name for warning in found.warnings if warning.code == "blurred" for name in warning.sensors]
+        assert length < 2500 or not blurred
+        errors = np.abs(found.correlation - np.corrcoef(rows[start : start + length].T))
+        trusted = ~np.isin(found.sensors, blurred)
+        assert errors[trusted][:, trusted].max(initial=0) < 0.2
+        worst.append(errors.max())
+    assert max(worst) > 0.3
