@@ -14,6 +14,7 @@ from zoomsvd_stream.consumers.cluster.replication.deletions import sweep
 from zoomsvd_stream.maintenance import erasing
 from zoomsvd_stream.maintenance.backup import back_up
 from zoomsvd_stream.maintenance.pruning import prune
+from zoomsvd_stream.maintenance.removing import prune_streams
 from zoomsvd_stream.settings import Settings
 from zoomsvd_stream.storage import catalog, open_windows, schema
 from zoomsvd_stream.storage.lane_writer import LaneWriter
@@ -274,6 +275,21 @@ def test_a_reading_for_pruned_rows_is_reported(store, grid):
     pca = plant.pca()
     assert (pca.n_rows, pca.coverage[1]) == (100, 0.5)
     assert [warning.sensors for warning in pca.warnings if warning.code == "skipped"] == [["b"]]
+
+
+@pytest.mark.parametrize(("before", "n_pruned"), [(49, 40), (50, 50), (1000, 90)])
+def test_prune_takes_the_windows_that_a_replay_has_left_open(store, grid, before, n_pruned):
+    plant = grid()
+    for sensor in "abc":
+        send(store, "plant", readings(sensor, range(100)))
+    assert n_open_windows(store) == 10
+    planned, done = (prune_streams(store._database, ["plant"], at(before)[0], dry_run) for dry_run in (True, False))
+    assert (planned, done[0].n_rows) == (done, n_pruned)
+    assert_allclose(plant.pca().mean_, 49.5)
+    with refused("pruned"):
+        plant.reconstruct()
+    send(store, "plant", readings("a", [100]))
+    assert plant.reconstruct(at(n_pruned)[0]).rows[:, 0].tolist() == list(range(n_pruned, 101))
 
 
 @pytest.mark.parametrize("is_appended", [False, True])

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from ..storage import catalog
 from ..storage.catalog import State
+from ..storage.grid_writer import GRACE, GridWriter
 from ..storage.retention import old_nodes
 from ..storage.rewriting import rewriters
 from ..storage.transaction import Snapshot, Transaction
@@ -38,6 +39,8 @@ def prune(transaction: Transaction, name: str, before: int) -> Pruned:
     """Prune the stream's sealed blocks that end before a time, or before a row number."""
     definition = catalog.require(transaction, name)
     state = State.load(transaction, definition)
+    if definition.settings.interval:
+        _seal_windows(GridWriter(transaction, definition, state), before)
     n_rows = n_bytes = 0
     for lane in rewriters(transaction, definition, state):
         freed_before = lane.state.freed_bytes
@@ -46,3 +49,13 @@ def prune(transaction: Transaction, name: str, before: int) -> Pruned:
         n_bytes += lane.state.freed_bytes - freed_before
     state.save(transaction, definition)
     return Pruned(n_rows, max(n_bytes, 0))
+
+
+def _seal_windows(writer: GridWriter, before: int) -> None:
+    """Seal the open windows whose ticks are all before a time. The newest stay open, as their rows are not complete."""
+    grid = writer.grid
+    if not writer.windows.open:
+        return
+    first_kept = min(grid.window_of(grid.front - GRACE), -(-before // grid.interval) // grid.window_ticks)
+    writer.seal(window for window in writer.windows.open.values() if window.number < first_kept)
+    writer.finish()
