@@ -207,3 +207,9 @@ def test_any_messages_get_advice_that_can_be_typed(pairs, repeats):
     messages, keys = [message for message, _ in pairs] * repeats, [key for _, key in pairs] * repeats
     for advice in (advise(messages, keys), advise_on_sample(messages, keys, "plant")):
         assert advice.text.count("--") >= len(advice.flags)
+
+
+def test_a_time_first_in_every_list_is_the_time():
+    timed = advise_on_sample([[T + row, 20.1, 3] for row in range(20)], [b"pump"] * 20, "t")
+    assert timed.text == "--values-from . --time-field 0 --ignore s0"
+    assert advise_on_sample([[T, 1], [5, 1]], [b"pump"] * 2, "t").flags == {}

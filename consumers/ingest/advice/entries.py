@@ -34,7 +34,7 @@ def with_pairs_named(message: dict[Any, object]) -> dict[Any, object]:
 
     def are_pairs(value: Any) -> bool:
         is_list = isinstance(value, list) and bool(value)
-        return is_list and all(isinstance(each, list) and len(each) == 2 for each in value) and _is_moment(value[0][0])
+        return is_list and all(isinstance(each, list) and len(each) == 2 for each in value) and is_moment(value[0][0])
 
     lists: dict[Any, Any] = {name: value for name, value in message.items() if name != "rows" and are_pairs(value)}
     return message | {name: [dict(zip(_OF_A_PAIR, each, strict=True)) for each in lists[name]] for name in lists}
@@ -69,7 +69,7 @@ def is_numeric(value: object) -> bool:
     )
 
 
-def _is_moment(value: object) -> bool:
+def is_moment(value: object) -> bool:
     """Whether it could be a time of our age: a date, or 2001 to 2096 in any unit since 1970."""
     if isinstance(value, str) and _DATE_AND_TIME.fullmatch(value[:50]):
         return True
@@ -105,7 +105,7 @@ class Entry:
 
     @cached_property
     def looks_like_time(self) -> bool:
-        return all(map(_is_moment, self._some))
+        return all(map(is_moment, self._some))
 
     @cached_property
     def is_time(self) -> bool:

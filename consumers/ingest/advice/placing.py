@@ -15,6 +15,7 @@ from .entries import (
     dotted,
     entries_of,
     is_list_of_maps,
+    is_moment,
     is_numeric,
     leaves,
     with_pairs_named,
@@ -100,7 +101,7 @@ def place(messages: Sequence[object], keys: Sequence[bytes | None], *, is_sample
     if not pairs:
         return None
     if 2 * len(maps) < len(pairs[:_MOST_RECORDS]):
-        return _of_bare_values(pairs[:_MOST_RECORDS])
+        return _of_bare_values(pairs[:_MOST_RECORDS], is_sample)
 
     container = _container(entries_of(leaf for message, _ in maps for leaf in leaves(message)))
     found = _records(maps, container)
@@ -140,11 +141,14 @@ def _unwrapped(message: object) -> list[Any]:
     return message if isinstance(message, list) and is_list_of_maps(message) else [message]
 
 
-def _of_bare_values(pairs: list[tuple[object, bytes | None]]) -> Roles:
+def _of_bare_values(pairs: list[tuple[object, bytes | None]], is_sample: bool) -> Roles:
     keys = [key for _, key in pairs]
     found = Roles([{} for _ in pairs], keys, {}, "rows of numbers", notes=[_NO_TIME])
     if 2 * sum(is_numeric(message) for message, _ in pairs) > len(pairs):
         found.form, found.value, found.sensor_from = "a bare number", (), ["@key" if any(keys) else "@topic"]
+    elif is_sample and all(isinstance(row, list) and len(row) > 1 and is_moment(row[0]) for row, _ in pairs):
+        found.form, found.notes = "lists of a time and its values", []
+        found.values_from, found.time_field, found.not_sensors = (), "0", ["s0"]
     return found
 
 
