@@ -75,6 +75,8 @@ class Totals(NamedTuple):
     skipped: int = 0
     lost: int = 0
     skipped_fields: int = 0
+    readings: int = 0  # the named values that went to grids
+    records_of_readings: int = 0  # how many of `rows` held those
 
     def plus(self, other: "Totals") -> "Totals":
         return Totals(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
@@ -195,6 +197,9 @@ class DecodedBatch:
         for position, error in sorted(decoded.errors.items()):
             self._reject(parts[bisect_right(ends, position)][0], messages.message(position), error)
         self._count(rows=sum([run.n_rows for run in decoded.runs]), skipped_fields=decoded.n_skipped_fields)
+        if gridded := [run for run in decoded.runs if run.columns is not None]:
+            n_records = sum([run.n_rows for run in gridded])
+            self._count(readings=sum([len(run.times) for run in gridded]), records_of_readings=n_records)
         return decoded
 
     def _reject(self, partition: InputPartition, message: Message, error: ZoomSVDError) -> None:

@@ -53,6 +53,10 @@ _GUESSED = (
     "some local times in %.200r came twice as the clocks went back, and Kafka's timestamps do not tell which was "
     "meant; they were taken for the first"
 )
+_TIME_FIRST = (
+    "The messages are lists whose first item looks like a time, but it is stored as the sensor s0. Give --time-field 0 "
+    "--values-from . --ignore s0 if it is their time, or else --values-from . alone."
+)
 RANDOM_KEY = (
     "The stream is named after a key that looks random, and has had one message. If keys only spread the load, give "
     "--stream NAME or --stream-from PATH."
@@ -137,6 +141,9 @@ class Examiner:
         return label_taking_turns(found, self._naming, lambda path: path in self._used or self._is_ignored(path))
 
     def _judge(self, stream: str, doubts: int, position: int, example: bytes | None) -> Iterator[Misreading]:
+        if doubts & Suspicion.UNTIMED and not doubts & Suspicion.NAMED_VALUES and self._is_bare_list(position):
+            yield Misreading(stream, "unmapped", _TIME_FIRST)
+            return
         finding = self._finding(position)
         if not finding.labels <= self._used:
             self._labelled.add(stream)
@@ -159,6 +166,13 @@ class Examiner:
                 _log_once((_BAD_QUALITY, repr(quality)[:60]), _BAD_QUALITY, quality)
         if doubts & Suspicion.NO_QUALITY:
             warn_once(_NO_QUALITY, stream)
+
+    def _is_bare_list(self, position: int) -> bool:
+        value = self._decoded.key_and_value(position)[1]
+        if value is None or self._mapping.locates_readings:
+            return False
+        message = _parsed(value)
+        return isinstance(message, list) and not isinstance(message[0], dict)
 
     def _lacking(self, advice: Advice) -> dict[str, Any]:
         """The advised flags that the user has not given, nor made needless by others."""
