@@ -13,7 +13,7 @@ cimport numpy as cnp
 from blas cimport Matrix, column, copy, empty, shaped, some_rows, view, zeros
 from summary_table cimport OBSERVED, TABLE_COLUMNS
 
-from ..kernels.updater import centre
+from ..kernels.centring import centre
 from ..kernels.linalg import qr
 from ..kernels.merging import merge
 from ..kernels.seal import count_gaps

@@ -14,7 +14,7 @@ from ..._ext.decode.decoder import DecodedMessages, RowRun
 from ..._ext.kafka.batch import RecordBatch
 from ..._ext.kernels.raw_rows import extent
 from ..._ext.updater.lookups import SettingsFinder
-from ..._ext.updater.streams import sift
+from ..._ext.updater.updater import sift
 from ...errors import BadRequestError, BadRowError, TooLargeError, ZoomSVDError
 from ...limits import MAX_MESSAGE_CELLS, MAX_STREAMS, check_new_name
 from ...settings import Settings

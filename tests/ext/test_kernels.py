@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from tests import reference
 from tests.old_blocks import svd_record
 from zoomsvd_stream._ext.kernels import linalg, raw_rows, seal, stitch
+from zoomsvd_stream._ext.kernels.centring import centre
 from zoomsvd_stream._ext.kernels.screening import screen
-from zoomsvd_stream._ext.kernels.updater import centre
 from zoomsvd_stream.factors.block import ExactBlock, Projection
 from zoomsvd_stream.factors.block_times import decode_times, encode_times
 from zoomsvd_stream.factors.codecs import decode_block

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from zoomsvd_stream._ext.kernels.centring import centre
 from zoomsvd_stream._ext.kernels.linalg import gram_eigen, triangular
-from zoomsvd_stream._ext.kernels.updater import centre
 from zoomsvd_stream.factors.spectrum import leading
 from zoomsvd_stream.factors.summary import Summary, merge
 

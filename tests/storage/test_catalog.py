@@ -1,4 +1,4 @@
-"""The cache of streams' definitions."""
+"""Streams' definitions and states, and finding them."""
 
 import tracemalloc
 from contextlib import closing
@@ -47,3 +47,17 @@ def test_watched_streams_are_found_whether_they_are_few_or_many(store, n_watched
         return monitors.maybe_watched_among(transaction, set(names[1:]))
 
     assert store._database.write(watched) == set(names[1:n_watched])
+
+
+@pytest.mark.parametrize("added", [(0, 0), (19, 0), (0, -(2**63))])
+def test_the_compiled_state_has_the_bytes_that_the_schema_gives(store, added):
+    state = catalog.State(1, -2, 3, 4, (catalog.LaneState(*range(5, 12)), catalog.LaneState(*range(12, 19))), *added)
+    expected = schema.STATE_VALUE.pack(1, -2, *range(3, 19)) + (schema.STATE_ADDED.pack(*added) if any(added) else b"")
+
+    def save_and_load(transaction):
+        definition = catalog.Definition("s", 7, Settings())
+        state.save(transaction, definition)
+        assert transaction.require(schema.stream_prefix(7) + schema.STATE) == expected
+        return catalog.State.load(transaction, definition)
+
+    assert store._database.write(save_and_load) == state

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._ext.kernels.centring import centre
 from .._ext.kernels.linalg import multiply
 from .._ext.kernels.seal import count_gaps
-from .._ext.kernels.updater import centre
 from ..types import Floats, Ints, Mask
 from .summary import OBSERVED, Summary
 

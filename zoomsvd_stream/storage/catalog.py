@@ -9,8 +9,8 @@ from typing import Literal, NamedTuple
 import msgpack
 
 from .._ext.updater.lookups import DefinitionFinder
-from .._ext.updater.streams import LaneState as LaneState
-from .._ext.updater.streams import State as State
+from .._ext.updater.updater import LaneState as LaneState
+from .._ext.updater.updater import State as State
 from ..errors import BadRequestError, TooLargeError, UnknownStreamError
 from ..limits import MAX_STREAMS
 from ..settings import Settings

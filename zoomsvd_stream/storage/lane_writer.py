@@ -6,7 +6,7 @@ import numpy as np
 
 from .._ext.grid.tallies import rising, tallied
 from .._ext.kernels.raw_rows import as_block
-from .._ext.updater.streams import NewRows
+from .._ext.updater.updater import NewRows
 from ..factors.block import ExactBlock
 from ..factors.filling import Carry, carry_from
 from ..factors.sealing import Sealed, seal

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._ext.kernels.raw_rows import as_block, is_sorted
 from .._ext.updater.folding import RunningFactor, group_size
-from .._ext.updater.streams import SPARE_ROWS, read_chunks
+from .._ext.updater.updater import SPARE_ROWS, read_chunks
 from ..factors.block import ExactBlock
 from ..factors.filling import Carry, fill
 from ..factors.summary import LOW, Summary

@@ -10,7 +10,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from .._ext.kernels.raw_rows import as_block
-from .._ext.updater.streams import Slot, StreamUpdater, Updater, columns_of
+from .._ext.updater.updater import Slot, StreamUpdater, Updater, columns_of
 from ..errors import BadRequestError, BadRowError, TooLargeError
 from ..factors.filling import blank
 from ..limits import MAX_MESSAGE_CELLS, MAX_SENSORS, MAX_VALUE, check_new_name
@@ -43,6 +43,9 @@ Observer: TypeAlias = Callable[[Definition], RowTaker | None]
 
 class StreamWriter(StreamUpdater):
     """What the compiled updater leaves to Python for one stream: late rows, sealing, retention, grid and counters."""
+
+    transaction: Transaction
+    definition: Definition
 
     @cached_property
     def live(self) -> LaneWriter:
@@ -180,6 +183,10 @@ class Writer(Updater):
     It keeps nothing from one transaction to the next, so other processes may write in between. Rows for the name of
     a `hidden` stream go to that one.
     """
+
+    transaction: Transaction
+    streams: dict[str, StreamWriter]
+    deriving: list[StreamWriter]
 
     def __init__(self, transaction: Transaction, hidden: Definition | None = None) -> None:
         super().__init__(transaction, catalog.find, StreamWriter)
