@@ -159,6 +159,7 @@ def stream_prefix(number: int) -> bytes:
 
 
 STATE = b"a"
+# `_ext.updater.updater` packs it, and the open rows too.
 # n_rows, first_time, last_time, live_from; then for the live lane and for the late lane:
 # n_blocks, summary_bytes, factor_bytes, freed_bytes, n_open, open_first, open_last
 STATE_VALUE = Struct("<4q7q7q")
@@ -268,11 +269,6 @@ OPEN_FACTOR = b"d"  # The factor of the live lane's first open rows. It saves qu
 OPEN_FACTOR_VALUE = Struct("<3I2H")
 
 CARRY = b"c"  # The last row of the last sealed block, in the same form
-
-
-def pack_rows(chunk: bytes, n_sensors: int) -> bytes:
-    """The record of the open rows that `as_chunk` has packed. A small one is not worth shortening."""
-    return sparse_rows.shorter_form(chunk, 1 + n_sensors) if len(chunk) > 512 else chunk
 
 
 def unpack_rows(records: Iterable[bytes | memoryview], n_sensors: int) -> tuple[Ints, Floats]:
