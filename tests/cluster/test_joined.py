@@ -67,3 +67,14 @@ def test_a_wild_reading_is_found_from_the_summaries_alone(tmp_path):
         for start, expected in [(0, [SENSORS[:1]]), (1001, [SENSORS[:1]]), (1002, [])]:
             warnings = ask([first, second], Depth.SUMMARIES, "pca", TIMES[start], TIMES[4950]).warnings
             assert [warning.sensors for warning in warnings if warning.code == "outlier"] == expected
+
+
+def test_open_rows_that_have_a_factor_are_sent_with_the_summaries(tmp_path):
+    rows = ROWS[:4800]
+    with Store(tmp_path / "first") as first, Store(tmp_path / "second") as second:
+        for store, order, turn in [(first, 1, 0), (second, -1, 1)]:
+            stream = store.stream("pump", SENSORS[::order])
+            for some in np.split(np.arange(turn, len(rows), 2), 24):
+                stream.append(rows[some, ::order], TIMES[some])
+        pca = ask([first, second], Depth.SUMMARIES, "pca", None, None, k=4)
+    np.testing.assert_allclose(pca.singular_values_, np.linalg.svd(rows - rows.mean(axis=0), compute_uv=False))

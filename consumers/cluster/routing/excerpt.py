@@ -59,11 +59,13 @@ def excerpt(
     with suppress(PrunedError):  # the query will meet it again
         for _ in context.parts(span):
             pass
+    for lane in context.lanes:  # `parts` may have read only the open rows' factor, which a joined lane cannot use
+        if lane.state.n_open and lane.state.open_first < span.end and lane.state.open_last >= span.start:
+            list(lane.open_rows())
+            lane.carry()
     if depth == Depth.RANGE:
         for lane in context.lanes:
             _read_all(lane, lane.roots(), span)
-            if lane.state.n_open and lane.state.open_first < span.end and lane.state.open_last >= span.start:
-                lane.open_block()  # `parts` may have read only their factor
     return reader.excerpt
 
 
