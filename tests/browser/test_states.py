@@ -121,6 +121,15 @@ def test_names_stay_text(visitor):
     assert started.value.suggested_filename.startswith("Süd_1_img")
 
 
+def test_a_first_row_with_long_and_right_to_left_names(visitor, store):
+    arabic, long = "درجة الحرارة", "Plant/" + "Area/" * 30 + "TT-101"
+    store.stream("new", [arabic, long, "flow"]).append([[20, None, 3]], at(np.arange(1)))
+    visitor.open(stream="new")
+    assert visitor.text("#range h2") == "In view: 60 s"
+    assert visitor.texts(".lane-name .shortened > :first-child")[0] == arabic
+    assert visitor.texts("#patterns .notice") == [f"Left out, for lack of values: {long[:20]}…{long[-30:]}."]
+
+
 def test_rows_that_are_nanoseconds_apart(visitor, store):
     store.stream("fast", ["a"]).append(np.arange(100.0)[:, None], START + 1 + 3 * np.arange(100))
     visitor.open(stream="fast", utc=1)
@@ -180,6 +189,9 @@ def test_pauses_pruned_history_bounds_and_warnings(visitor, store):
     assert "only summaries" in visitor.text("#trend-note")
     assert "Only summaries" in visitor.text("#patterns .notice")
     assert visitor.numbers(".basis")[0] == old.pca(at(600), at(4200)).n_rows > 3600
+    assert "covers 2026-03-01 00:00 to 01:23:19" in visitor.text("#patterns .notice")
+    visitor.type_view("2026-03-01 00:01", "2026-03-01 00:02")  # inside one pruned block
+    assert visitor.page.locator("#plot .js-fill").bounding_box()["width"] == pytest.approx(surface["width"], abs=3)
 
     visitor.type_view("2026-03-01 02:01", "2026-03-01 02:41")
     true_share = np.linalg.eigvalsh(np.corrcoef(rows[7260:9660].T))[-1] / 3

@@ -147,7 +147,7 @@ function trace(style) {
  * @param {Buckets} buckets
  * @param {Lane[]} lanes
  */
-export function drawLanes(plotly, box, { x, runs }, lanes) {
+export function drawLanes(plotly, box, { starts, ends, x, runs }, lanes) {
   const band = trace({ mode: "lines", fill: "toself", line: { width: 0 } });
   const line = trace({ mode: "lines", line: { width: 1.25 } });
   const dots = trace({ mode: "markers", marker: { size: x.length <= FEW_POINTS ? 5 : 2.5 } });
@@ -156,23 +156,27 @@ export function drawLanes(plotly, box, { x, runs }, lanes) {
     const floor = lanes.length - 1 - number + LANE_MARGIN;
     /**
      * @param {ReturnType<typeof trace>} target
-     * @param {number[]} stretch
+     * @param {number[][]} points Each is a bucket, and a place along the width.
      * @param {Values} values
      */
-    function extend(target, stretch, values) {
-      for (const at of stretch) {
+    function extend(target, points, values) {
+      for (const [at, place] of points) {
         const height = high > low ? (Number(values[at]) - low) / (high - low) : 0.5;
-        target.x.push(x[at]);
+        target.x.push(place);
         target.y.push(floor + height * (1 - 2 * LANE_MARGIN));
       }
     }
     for (const stretch of stretchesOf(runs, lane)) {
+      const [first, last] = [stretch[0], stretch[stretch.length - 1]];
+      const middles = stretch.map((at) => [at, x[at]]);
+      // It reaches from its first row to its last, so that a lone bucket, such as a pruned block, has a band too.
+      const points = [[first, starts[first]], ...middles, [last, ends[last]]];
       if (stretch.some((at) => lane.min[at] !== lane.max[at])) {
-        extend(band, stretch, lane.max);
-        extend(band, stretch.toReversed(), lane.min);
+        extend(band, points, lane.max);
+        extend(band, points.toReversed(), lane.min);
       }
-      extend(line, stretch, lane.mean);
-      if (stretch.length === 1 || x.length <= FEW_POINTS) extend(dots, stretch, lane.mean);
+      extend(line, points, lane.mean);
+      if (stretch.length === 1 || x.length <= FEW_POINTS) extend(dots, middles, lane.mean);
       for (const broken of [band.x, band.y, line.x, line.y]) broken.push(null);
     }
   });

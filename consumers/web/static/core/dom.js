@@ -2,6 +2,9 @@
 
 /** @typedef {Node | string | false | null | undefined} Child */
 
+// Two elements would tear letters from their marks or neighbours, and swap the halves of right-to-left text.
+const UNSPLITTABLE = /[\p{Mark}\p{Script=Arabic}\p{Script=Hebrew}]/u;
+
 /** @param {string} id */
 export function byId(id) {
   return /** @type {HTMLElement} */ (document.getElementById(id));
@@ -47,7 +50,7 @@ export function note(text, className = "muted") {
  */
 export function shortened(name) {
   const letters = [...name];
-  const cut = Math.max(letters.length - 5, Math.min(letters.length, 4));
+  const cut = UNSPLITTABLE.test(name) ? letters.length : Math.max(letters.length - 5, Math.min(letters.length, 4));
   const parts = [letters.slice(0, cut), letters.slice(cut)].map((part) => element("span", {}, part.join("")));
   return element("span", { className: "shortened", title: name }, ...parts);
 }

@@ -1,6 +1,6 @@
 // The scene joins the URL's state with what the server says of the stream. The moves that all controls share are here.
 
-import { Clock, HOUR, received } from "./clock.js";
+import { Clock, HOUR, MINUTE, received } from "./clock.js";
 import { inside, isSame, lengthOf, scaled } from "./spans.js";
 import { update } from "./state.js";
 
@@ -25,6 +25,8 @@ export function currentScene() {
 export function composeScene(state, status, cause) {
   const [stream] = status.streams;
   const extent = { start: received(stream.first_time ?? 0), end: received(stream.last_time ?? 0) + 1n };
+  const clock = new Clock(typeof stream.first_time === "number", state.utc);
+  if (lengthOf(extent) === 1n && !clock.countsRows) extent.start -= MINUTE; // a first row is not shown on an axis of 1 ns
   let view = state.view ?? extent;
   if (state.follow) view = { start: extent.end - lengthOf(view), end: extent.end };
   const known = state.sensors.filter((name) => stream.sensors.includes(name)).slice(0, MOST_LANES);
@@ -34,7 +36,7 @@ export function composeScene(state, status, cause) {
     state,
     stream,
     readOnly: status.read_only,
-    clock: new Clock(typeof stream.first_time === "number", state.utc),
+    clock,
     extent,
     view,
     range: state.selection ?? view,

@@ -64,7 +64,7 @@
  *   min: Table, mean: Table, max: Table, error: number[]}} Trend
  * @typedef {Warned & {n_rows: number, sensors: string[], coverage: number[], components_: number[][],
  *   singular_values_: number[], explained_variance_ratio_: number[], mean_: number[], scale_: number[],
- *   error_bound: number | null}} Pca
+ *   error_bound: number | null, first_time: SentTime, last_time: SentTime}} Pca
  */
 
 /**

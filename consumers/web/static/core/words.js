@@ -41,12 +41,22 @@ export function signed(value, decimals) {
 }
 
 /**
+ * A name for use in a sentence. A very long one loses its middle.
+ * @param {string} name
+ */
+export function brief(name) {
+  const letters = [...name];
+  return letters.length > 60 ? [...letters.slice(0, 20), "…", ...letters.slice(-30)].join("") : name;
+}
+
+/**
  * As in "a, b and 5 more".
  * @param {string[]} names
  */
 export function listed(names, most = 3) {
   const parts = names.length > most + 1 ? [...names.slice(0, most), `${whole(names.length - most)} more`] : names;
-  return parts.length > 1 ? `${parts.slice(0, -1).join(", ")} and ${parts.at(-1)}` : parts.join("");
+  const briefs = parts.map(brief);
+  return briefs.length > 1 ? `${briefs.slice(0, -1).join(", ")} and ${briefs.at(-1)}` : briefs.join("");
 }
 
 /**

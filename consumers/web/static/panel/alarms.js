@@ -8,7 +8,7 @@ import { byId, element, fill } from "../core/dom.js";
 import { freshness } from "../core/scene.js";
 import { Slot } from "../core/slot.js";
 import { clamp, lengthOf } from "../core/spans.js";
-import { count, listed } from "../core/words.js";
+import { brief, count, listed } from "../core/words.js";
 import { baselineEdits, warningsOf } from "./baselines.js";
 import { cautions, unsaid } from "./cautions.js";
 import { findingList } from "./findings.js";
@@ -87,7 +87,7 @@ function alarmsOf(check) {
 /** @param {string[]} sensors Worst first. */
 function blamed([first, ...others]) {
   return {
-    title: first === undefined ? "Not normal" : `Look at ${first}`,
+    title: first === undefined ? "Not normal" : `Look at ${brief(first)}`,
     detail: others.length > 0 ? `Then at ${listed(others.slice(0, 2))}.` : "",
   };
 }
@@ -122,8 +122,8 @@ function alertFinding({ event, baseline, first_time, last_time, blame, kind }, e
     span,
     kind: "alert",
     label: "!",
-    title: { silent: "The stream went silent", stuck: `${blame[0]} was stuck` }[kind ?? ""] ?? title,
-    detail: `${detail} From the watch of ${baseline}${isOpen ? ", and still on" : ""}.`,
+    title: { silent: "The stream went silent", stuck: `${listed(blame.slice(0, 1))} was stuck` }[kind ?? ""] ?? title,
+    detail: `${detail} Judged by “${brief(baseline)}”.${isOpen ? " It has not ended." : ""}`,
     sensors: blame,
   };
 }

@@ -35,11 +35,14 @@ export function unsaid(warnings, said) {
   );
 }
 
-/** @param {Warned} result */
-export function cautions({ warnings, widened, left_out = [] }) {
+/**
+ * @param {Warned} result
+ * @param {string} used What the answer is about, if it was widened.
+ */
+export function cautions({ warnings, widened, left_out = [] }, used = "more than the range") {
   return [
     ...warnings.map(caution),
-    widened && note("Only summaries are kept of this old history, so a little more than the range is used.", "notice"),
+    widened && note(`Only summaries are kept of this old history, so the answer covers ${used}.`, "notice"),
     left_out.length > 0 && note(`Left out, for lack of values: ${listed(left_out)}.`, "notice"),
   ];
 }

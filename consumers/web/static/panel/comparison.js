@@ -2,7 +2,7 @@
 
 import { received } from "../core/clock.js";
 import { element, note, table, tableRow } from "../core/dom.js";
-import { count, reading, signed, whole } from "../core/words.js";
+import { count, listed, reading, signed, whole } from "../core/words.js";
 import { findingList, sensorButton } from "./findings.js";
 
 /** @import {Finding, SentTime} from "../core/types.js" */
@@ -42,7 +42,7 @@ export function comparison(result) {
     .filter((pair) => Math.abs(pair.correlation - pair.reference_correlation) >= CLEAR_CHANGE)
     .slice(0, MOST_PAIRS)
     .map(({ sensors, correlation, reference_correlation }) =>
-      tableRow(sensors.join(" and "), `${signed(reference_correlation, 2)} → ${signed(correlation, 2)}`),
+      tableRow(listed(sensors), `${signed(reference_correlation, 2)} → ${signed(correlation, 2)}`),
     );
   const left = result.sensors.length - rows.length;
   const content = [
@@ -59,8 +59,9 @@ export function comparison(result) {
 /** @param {number | null} bound Null is JSON's infinity. */
 function boundText(bound) {
   if (bound === 0) return "These are exact.";
-  const most = bound === null ? "any amount" : `up to ${reading(Number(bound.toPrecision(2)))}`;
-  return `Compression may have moved a change by ${most}.`;
+  const most =
+    bound === null ? "any amount" : `up to ${reading(Number(bound.toPrecision(2)))}, in its sensor's own unit`;
+  return `Compression may have moved a level or a spread by ${most}.`;
 }
 
 /**

@@ -1,6 +1,7 @@
 // The range's structure. A principal component is called a pattern here, and its variance a share of the movement.
 
 import { ask } from "../core/api.js";
+import { received } from "../core/clock.js";
 import { byId, element, fill, note } from "../core/dom.js";
 import { currentScene, freshness } from "../core/scene.js";
 import { Slot } from "../core/slot.js";
@@ -51,7 +52,8 @@ export function drawPatterns(scene, isOpen) {
     const pca = await ask("pca", entries, signal);
     return () => {
       const patterns = shownOf(pca);
-      fill(box, ...cautions(pca), ...explain(patterns));
+      const used = { start: received(pca.first_time), end: received(pca.last_time) + 1n };
+      fill(box, ...cautions(pca, scene.clock.spanText(used)), ...explain(patterns));
       if (patterns.components_.length === 0) return hideDetails();
       drawCorrelations(scene, rows, patterns);
       answered = { pca: patterns, scene };
@@ -153,7 +155,9 @@ function patternCard(number, share, weights, sensors) {
  */
 function movementText(rising, falling) {
   if (falling.length === 0) {
-    return rising.length === 1 ? `${rising[0]} moves mostly on its own.` : `${listed(rising)} rise and fall together.`;
+    return rising.length === 1
+      ? `${listed(rising)} moves mostly on its own.`
+      : `${listed(rising)} rise and fall together.`;
   }
   const [rise, fall] = [rising.length === 1 ? "rises" : "rise", falling.length === 1 ? "falls" : "fall"];
   return `${listed(rising, 2)} ${rise} while ${listed(falling, 2)} ${fall}.`;

@@ -9,7 +9,7 @@ import { currentScene } from "../core/scene.js";
 import { Slot } from "../core/slot.js";
 import { isSame, lengthOf } from "../core/spans.js";
 import { update } from "../core/state.js";
-import { count, listed, reading } from "../core/words.js";
+import { brief, count, listed, reading } from "../core/words.js";
 import { cautions } from "./cautions.js";
 import { comparison } from "./comparison.js";
 import { findingList } from "./findings.js";
@@ -137,7 +137,7 @@ function faults(result) {
       const what = { stuck: `stuck at ${value}`, spike: `spiked to ${value}` }[fault.kind] ?? "was silent";
       const time = clock.countsRows || fault.kind === "spike" ? "" : `${clock.lengthText(lengthOf(span))}, `;
       const detail = time + count(fault.n_rows, "row");
-      return { span, kind: "fault", title: `${fault.sensor} ${what}`, detail, sensors: [fault.sensor] };
+      return { span, kind: "fault", title: `${brief(fault.sensor)} ${what}`, detail, sensors: [fault.sensor] };
     });
   const key = note(`${count(findings.length, "fault")}, the longest first.`);
   const none = "No sensor was stuck, silent or spiking.";
