@@ -129,7 +129,7 @@ def _ingest(store: Store, rows: np.ndarray, port: int) -> Figure:
         with closing(HTTPConnection("127.0.0.1", port)) as connection:
             while not closed.wait(delay):
                 delay, hour = POLL_SECONDS, {"stream": "live", "start": str(START + n_stored - 3600)}
-                _ask(connection, "status")
+                _ask(connection, "status?stream=live")
                 _ask(connection, "trend", **hour, points=400)
                 _ask(connection, "pca", **hour, scale=True)
                 _ask(connection, "describe", **hour)

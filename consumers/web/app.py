@@ -32,7 +32,8 @@ _STATIC = Path(__file__).with_name("static")
 def create_app(answerer: Answerer, access: Access, connection: Connection | None) -> ASGIApp:
     """`connection` is only for reading dead letters. No route redirects, so a proxy may serve them under any path."""
     operations = offered()
-    inventory = Shared(partial(Inventory.take, answerer, read_only=access.read_only, has_kafka=connection is not None))
+    server = {"read_only": access.read_only, "has_kafka": connection is not None}
+    inventory = Shared(partial(Inventory.take, answerer, **server))
     rejected = Shared(partial(to_thread.run_sync, rejections, connection))
 
     async def operate(request: Request) -> Response:
@@ -46,8 +47,9 @@ def create_app(answerer: Answerer, access: Access, connection: Connection | None
         return json_response(answer.pieces, status_of(answer.error))
 
     async def status(request: Request) -> Response:
-        found, stream = await inventory.get(), request.query_params.get("stream")
-        return json_response(found.reply if stream is None else found.reply_for(stream))
+        if (stream := request.query_params.get("stream")) is None:
+            return json_response((await inventory.get()).reply)
+        return json_response(await Inventory.reply_for(answerer, stream, **server))
 
     async def causes(request: Request) -> Response:
         return json_response(pack_result(await rejected.get(), as_json=True))

@@ -16,7 +16,7 @@ from ...kafka.connection import Connection
 from ...monitoring.roster import ALL_BASELINES, BaselineState
 from ...protocol.encoding import Pieces
 from ...protocol.messages import pack_result
-from ...queries.listing import STREAMS, StreamInfo
+from ...queries.listing import STREAM_INFO, STREAMS, StreamInfo
 from ...times import Time
 from ..ingest.causes import by_cause
 from ..ingest.resending import open_letters
@@ -109,15 +109,18 @@ class Inventory:
         await to_thread.run_sync(lambda: inventory.reply)
         return inventory
 
+    @classmethod
+    async def reply_for(cls, answerer: Answerer, stream: str, **server: bool) -> Pieces:
+        """One stream's status, as of now. That of thousands is reused for too long to follow live rows by."""
+        if not (found := await answerer.ask(STREAM_INFO, {"name": stream})):
+            raise UnknownStreamError(f"there is no stream {stream!r:.200}")
+        inventory = cls(found, await answerer.ask(ALL_BASELINES, {"name": stream}), **server)
+        return inventory._reply([inventory._status(info, info.sensors) for info in found])
+
     @cached_property
     def reply(self) -> Pieces:
         """The status of all streams."""
         return self._reply([self._status(info, None) for info in self.streams.values()])
-
-    def reply_for(self, stream: str) -> Pieces:
-        if (info := self.streams.get(stream)) is None:
-            raise UnknownStreamError(f"there is no stream {stream!r:.200}")
-        return self._reply([self._status(info, info.sensors)])
 
     def _reply(self, streams: list[StreamStatus]) -> Pieces:
         return pack_result(ServerStatus(now=self._now, streams=streams, **self._server), as_json=True)

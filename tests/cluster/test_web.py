@@ -34,3 +34,4 @@ def test_trend_and_status_through_a_nodes_web_server(new_cluster):
     assert site.post("fit_baseline", stream="mixer", name="normal").status == 200
     assert [each["name"] for each in site.post("all_baselines").json["result"]] == ["normal"]
     assert [each["n_rows"] for each in site.get("api/status").json["result"]["streams"]] == [1998, 300]
+    assert [each["n_rows"] for each in site.get("api/status", stream="valve").json["result"]["streams"]] == [300]

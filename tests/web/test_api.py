@@ -23,6 +23,7 @@ from zoomsvd_stream.protocol.dispatch import Dispatcher
 from zoomsvd_stream.protocol.messages import MAX_REQUEST_BYTES
 from zoomsvd_stream.protocol.operations import OPERATIONS
 from zoomsvd_stream.queries.listing import StreamInfo
+from zoomsvd_stream.storage import catalog
 
 
 @pytest.mark.parametrize(
@@ -171,6 +172,19 @@ def test_the_status_has_sensors_only_for_one_stream(site):
     assert site.get("api/status", stream="pump").json["result"]["streams"] == [listed["pump"] | {"sensors": SENSORS}]
     assert site.get("api/status", stream="pomp").refusal == (404, "unknown_stream")
     assert site.get("api/rejected").json["result"] == {"causes": [], "complete": False}
+
+
+def test_one_streams_status_is_fresh_and_reads_no_other_stream(tmp_path, monkeypatch):
+    with Store(tmp_path) as store, serving(tmp_path) as site:
+        store.stream("pump", SENSORS).append([[1, 2, 3]])
+        assert site.get("api/status").status == 200
+        monkeypatch.delattr(catalog, "definitions")
+        for n_rows in (1, 2):
+            store.stream("fan", SENSORS).append([[1, 2, 3]])
+            assert [each["n_rows"] for each in site.get("api/status", stream="fan").json["result"]["streams"]] == [
+                n_rows
+            ]
+        assert site.post("stream_info", name=5).refusal == (400, "bad_request")
 
 
 @pytest.mark.parametrize(
