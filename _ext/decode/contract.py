@@ -32,7 +32,7 @@ class Suspicion(IntEnum):
     NAMED_VALUES = 1  # any map of them may be a form that needs flags
     SKIPPED_TEXT = 2
     SKIPPED_NUMBER = 4  # nested, in quotes, in a list, or beside the entries that the form reads
-    UNTIMED = 8  # a map took its record's timestamp, though one of its entries may be a time
+    UNTIMED = 8  # a row took its record's timestamp, though a map's entry or a list's first item may be a time
     MIXED_SERIES = 16  # one sensor gets values from Telegraf metrics of different names or tags, or from two devices
     BAD_QUALITY = 32
     NO_QUALITY = 64  # though --quality-field is given

@@ -10,13 +10,14 @@ from known_entries cimport (
 from interning cimport number_of, text_of
 from mapping_rules cimport VALUE_PATH, MapScope, after, enter, is_ignored, leads_into
 from msgpack_reader cimport (
-    INTEGER, LIST, MAP, Item, MsgReader, fail, read_item, read_length, read_number, read_string, reader_of, refuse,
-    refuse_count, refuse_kind, skip, take_whole,
+    FLOAT64, INTEGER, LIST, MAP, Item, MsgReader, fail, read_item, read_length, read_number, read_string, reader_of,
+    refuse, refuse_count, refuse_kind, skip, take_whole,
 )
 from record_forms cimport open_record, parse_record, parse_stream, refuse_missing
 from row_arrays cimport parse_values
 from row_groups cimport (
-    NANOSECONDS, RECORD_TIME, SKIPPED_NUMBER, SKIPPED_TEXT, ParseState, RowGroup, begin_group, sensors_of, spend,
+    NANOSECONDS, RECORD_TIME, SKIPPED_NUMBER, SKIPPED_TEXT, UNTIMED, ParseState, RowGroup, begin_group, sensors_of,
+    spend,
 )
 from value_maps cimport add_value, begin_values, end_values, means_value, note_skipped_number
 
@@ -168,7 +169,23 @@ cdef inline int parse_bare_row(ParseState* state, Bytes message) except -1 nogil
     cdef RowGroup* group = begin_group(state, message)
     if state.rules.has_paths:
         name_stream_by_record(state, group)
-    return parse_values(state, reader_of(message, ""), False, group)
+    parse_values(state, reader_of(message, ""), False, group)
+    cdef MsgReader values = reader_of(group.values, "")
+    cdef Item first
+    if group.sensors.width > 1:
+        read_item(&values, &first)
+        if INTEGER <= first.kind <= FLOAT64 and may_be_time(first.number):
+            group.doubts |= UNTIMED
+    return 0
+
+
+cdef inline bint may_be_time(double number) noexcept nogil:
+    """Whether it is a time from about 2011 to 2039, in seconds, or in thousandths, millionths or billionths of them."""
+    for _ in range(4):
+        if number < 2.2e9:
+            return number > 1.3e9
+        number *= 1e-3
+    return False
 
 
 cdef inline int name_stream_by_record(ParseState* state, RowGroup* group) except -1 nogil:

@@ -11,7 +11,7 @@ from msgpack_reader cimport FLOAT64, INTEGER, LIST, MAP, TEXT, Item, MsgReader, 
 
 cdef enum:
     MAX_NUMBER_BYTES = 400  # printf's %f takes 317 for the largest float64
-    MAX_UNIT_BYTES = 5
+    MAX_UNIT_BYTES = 7
 
 cdef enum TextKind:
     WORDS
@@ -66,11 +66,27 @@ cdef inline TextKind number_word(Bytes text, Bytes unsigned_text, double* number
 
 
 cdef inline bint is_unit(Bytes text) noexcept nogil:
+    """Whether the text is spelt as a unit is, such as kW, m3/h or µm."""
     cdef size_t index
+    cdef bint is_power
     for index in range(text.size):
-        if not (c'a' <= text.at[index] | 0x20 <= c'z' or text.at[index] == c'/'):
+        is_power = index > 0 and text.at[index - 1] in b"ms" and text.at[index] in b"23"
+        if not (c'a' <= text.at[index] | 0x20 <= c'z' or text.at[index] == c'/' or text.at[index] >= 0x80 or is_power):
             return False
     return text.size <= MAX_UNIT_BYTES
+
+
+cdef inline bint ends_name(Bytes letters, size_t n_digits) noexcept nogil:
+    """Whether a whole number with these letters after it is more likely a name: "2B", "1st", or hex such as "40ef"."""
+    cdef size_t index
+    if letters.size == 1:
+        return not (letters.at[0] in b"VWLNmsgl" or n_digits > 1 and letters.at[0] in b"ACFK")
+    if is_word(letters, "st") or is_word(letters, "nd") or is_word(letters, "rd") or is_word(letters, "th"):
+        return True
+    for index in range(letters.size):
+        if not c'a' <= letters.at[index] | 0x20 <= c'f':
+            return False
+    return not (letters.at[0] == c'd' and letters.at[1] == c'B')
 
 
 cdef inline int read_quoted(Bytes text, double* number) except -1 nogil:
@@ -105,8 +121,10 @@ cdef inline int read_quoted(Bytes text, double* number) except -1 nogil:
         return NUMBER
     if at[0] in b" %" or at[0] >= 0x80 or at[0] == c',' and past_digits(at + 1, end) > at + 1:
         return NEARLY_NUMBER
-    # Without a space, as in "20.1C", only decimals make a unit likely: "2B" and "1st" are names.
-    return NEARLY_NUMBER if at > point + 1 and is_unit(Bytes(at, end - at)) else WORDS
+    if not is_unit(Bytes(at, end - at)):
+        return WORDS
+    cdef bint has_decimals = at > point + 1, has_sign = first != text.at
+    return NEARLY_NUMBER if has_decimals or has_sign or not ends_name(Bytes(at, end - at), point - first) else WORDS
 
 
 cdef inline bint is_json_with_number(Bytes text) noexcept nogil:

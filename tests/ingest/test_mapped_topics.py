@@ -16,6 +16,7 @@ from zoomsvd_stream.consumers.ingest import admission, misreadings
 T = 1_600_000_000
 TAG_FLAGS = "--sensor-from tag --value-field value --quality-field quality --good 192"
 TAGS = replace(LOSSLESS, sensor_from=("tag",), value_field="value", quality_field="quality", good=("192",))
+TIME_FIRST = {"time_field": "0", "values_from": ".", "ignore": ("s0",)}
 NAN = np.nan
 
 
@@ -99,6 +100,11 @@ def metric(name, /, **tags):
         ([{"time": T, "qos": 0, "payload": '{"a": -1}'}], {}, "skipped", "sent as text", {"ignore": ("payload",)}),
         ([{"time": T, "a": 0, "axes": "[1.5, 2]"}], {}, "skipped", "sent as text", {"ignore": ("axes",)}),
         ([{"time": T, "a": 0, "temp": "20.1C"}], {}, "skipped", "--ignore", {"ignore": ("temp",)}),
+        *(([{"time": T, "a": 0, "b": text}], {}, "skipped", "--ignore", {"ignore": ("b",)})
+          for text in ("20kW", "5V", "-3C", "12m3/h", "60dB")),
+        *(([[time, 1.5, 2]], {}, "unmapped", "--time-field 0", TIME_FIRST) for time in (T + 0.5, T * 1000, T * 10**9)),
+        ([[T, 1.5]], {"time_field": "0"}, "unmapped", "--values-from . alone", {"values_from": "."}),
+        ([[T, 1.5]], {}, "unmapped", "--values-from . alone", {"values_from": "."}),
         ([{"Timestamp": T, "a": 1}], {}, "unmapped", "--time-field Timestamp", {"time_field": "Timestamp"}),
         ([{"time": T, "device_id": 1, "a": 1}], {}, "unmapped", "--stream-from device_id", {"ignore": ("device_id",)}),
         ([{"time": T, "device": name, "a": 1} for name in "pq"], {}, "unmapped", "--stream-from device",
@@ -129,8 +135,20 @@ def test_clean_messages_are_not_warned_of(site):
     site.send(
         [{"time": T, "a": 1, "guid": "{12-34}", "path": "[default]a/b[1]", "line": "2B", "errors": '{"a": "b"}'}], "v"
     )
+    site.send([{"time": T, "a": 1, "shift": "2nd", "hash": "40ef", "bay": "3A", "batch": "20x4"}], "w")
+    site.send([[5e8, T], [3e10, 1], [None, 1]], "x")
     site.backfill()
-    assert [warnings_of(site, stream) for stream in site.streams()] == [{}] * 5
+    assert [warnings_of(site, stream) for stream in site.streams()] == [{}] * 7
+
+
+def test_a_time_first_in_a_list_is_a_value_as_released_unless_flags_say_otherwise(site):
+    site.send([[T, 1.5, 2]])
+    site.backfill()
+    assert_array_equal(stored(site)[1], [[T, 1.5, 2]])
+    site.path = site.path.with_name("cured")
+    site.backfill(mapping=replace(LOSSLESS, **TIME_FIRST))
+    times, rows = stored(site)
+    assert (times, rows.tolist()) == ([0], [[1.5, 2]])
 
 
 def in_turns(label):
