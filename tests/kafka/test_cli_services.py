@@ -5,6 +5,7 @@ import signal
 import subprocess
 
 import pytest
+from confluent_kafka import Producer
 from numpy.testing import assert_allclose
 
 import zoomsvd_stream as zs
@@ -105,3 +106,15 @@ def test_a_child_that_cannot_start_says_why_and_ends_serve(kafka, tmp_path):
     assert status == 1
     assert "'no spaces' is not a topic's name" in err
     assert "Traceback" not in err
+
+
+def test_a_backfill_onto_a_grid_counts_readings(zoomsvd, kafka, new_topic, tmp_path):
+    topic = new_topic(1)
+    producer = Producer({"bootstrap.servers": kafka[1]})
+    for second in range(3):
+        producer.produce(topic, json.dumps({"time": 1_600_000_000 + second, "a": 1, "b": 2}))
+    assert producer.flush(30) == 0
+    backfill = ("backfill", *kafka, "-t", topic, "--interval", "1s", "--store")
+    assert "Stored 6 readings from 3 messages" in run(*backfill, tmp_path / "first").out
+    totals = json.loads(run(*backfill, tmp_path / "second", "--json").out)
+    assert (totals["rows"], totals["readings"]) == (3, 6)

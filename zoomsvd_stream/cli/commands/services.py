@@ -249,9 +249,11 @@ def backfill(
 
     totals, stopped = service.run("backfill", job, **ingesting)
     if as_json:
-        show_json(totals)
+        show_json({name: count for name, count in totals._asdict().items() if name != "records_of_readings"})
     else:
-        say(f"Stored {counted(totals.rows, 'row')} from {counted(totals.messages, 'message')}.")
+        counts = {"row": totals.rows - totals.records_of_readings, "reading": totals.readings}
+        stored = " and ".join(counted(count, noun) for noun, count in counts.items() if count) or "0 rows"
+        say(f"Stored {stored} from {counted(totals.messages, 'message')}.")
         say(f"Rejected {totals.rejected:,}, skipped {totals.skipped:,}, no longer in Kafka {totals.lost:,}.")
         if totals.skipped_fields:
             say(f"Left out {counted(totals.skipped_fields, 'field')} whose values were not numbers.")
