@@ -19,7 +19,9 @@ from zoomsvd_stream.kafka.embedded import embedded_broker
 POM = Path(__file__).with_name("pom.xml")
 BUILD = Path(__file__).parents[2] / "build"
 CLASS_PATH_GOAL = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:build-classpath"
-QUICK_JVM = ("-Xmx512m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:-UsePerfData")
+# Verifying Kafka's classes as they load would slow every start.
+_UNVERIFIED = ("-XX:+UnlockDiagnosticVMOptions", "-XX:-BytecodeVerificationRemote")
+QUICK_JVM = ("-Xmx512m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:-UsePerfData", *_UNVERIFIED)
 START_SECONDS = 120
 
 
