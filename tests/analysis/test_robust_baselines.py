@@ -47,6 +47,32 @@ def test_rows_that_share_a_block_with_a_large_fault_do_not_blunt_a_baseline(stor
     assert baseline.score(with_bias(rows[3000:], 4, 0.5)).alarm.mean() > 0.95
 
 
+@pytest.mark.parametrize(("first", "end"), [(0, 500), (600, 1000)])
+def test_a_baseline_within_the_block_of_a_large_fault_is_as_sharp_as_one_stored_alone(store, first, end):
+    rows = steady(2000, noise=0.05)
+    stored = rows[:1000] + np.random.default_rng(0).normal(size=10) * 30 * rows.std(axis=0)
+    stored[first:end] = rows[first:end]
+    store.stream("s").append(stored)
+    cut, alone = store["s"].fit_baseline("normal", first, end), quality.baseline_of(store, "alone", rows[first:end])
+    assert cut.score(rows[1000:]).alarm.mean() <= alone.score(rows[1000:]).alarm.mean() + 0.002
+    faulty = with_bias(rows[1000:], 4, 1)
+    assert cut.score(faulty).alarm.mean() > alone.score(faulty).alarm.mean() - 0.03 > 0.9
+
+
+@pytest.mark.parametrize("swing", [25, 100])
+@pytest.mark.parametrize(("n_running", "n_stopped"), [(700, 300), (300, 700), (150, 100)])
+def test_check_sees_a_small_fault_in_a_block_in_which_the_machine_stops(store, swing, n_running, n_stopped):
+    rows = steady(7000, 8)
+    deviation, is_running = rows.std(axis=0), (np.arange(7000) + 37) % (n_running + n_stopped) < n_running
+    rows[5000:5500, 2] += 3 * deviation[2]
+    rows[~is_running] = (np.random.default_rng(1).normal(0, 0.05, (7000, 8))[~is_running] - swing) * deviation
+    pump = store.stream("pump")
+    pump.append(np.c_[rows, is_running])
+    pump.fit_baseline("normal", 0, 4000, sensors=pump.sensors[:8], where={"s8": 1})
+    checked = pump.check("normal", 4000, window=500)
+    assert (checked.start[checked.alarm].tolist(), checked.blame[0]) == ([5000], "s2")
+
+
 @pytest.mark.parametrize(("place", "column"), [(4100, 2), (4500, 2), (4500, 6)])
 def test_one_reading_of_9999_neither_hides_a_fault_in_its_block_nor_takes_the_blame(store, place, column):
     rows = steady(6000)
