@@ -25,9 +25,9 @@ demo-web: $(VENV)/.built
 	@$(PIP) install $$("$(BIN)/python" -c '$(WEB_EXTRA)')
 	@"$(BIN)/zoomsvd" demo --web $(if $(FILE),"$(FILE)")
 
-# Four at a time, since many tests only wait for Kafka.
+# Four at a time, since many tests only wait for Kafka. They start hundreds of processes, which need cached bytecode.
 test: $(VENV)/.built $(VENV)/.tools
-	OPENBLAS_NUM_THREADS=1 "$(BIN)/python" -m pytest -n 4 --dist loadfile --no-loadscope-reorder $(ARGS)
+	OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= "$(BIN)/python" -m pytest -n 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # ARGS: the seconds of fuzzing, and optionally its first seed.
 sanitize: $(VENV)/.built $(VENV)/.tools

@@ -20,6 +20,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 SHARED_JVM = ("-Xmx1g", "-XX:+UseSerialGC", "-XX:-UsePerfData")
+SLOW_FOLDERS = ["replicated", "browser", "kafka", "cluster"]  # the one with the longest file first
 
 # Each marker's meaning, whether it can be met here, and the cure.
 MARKERS = {
@@ -53,9 +54,15 @@ def pytest_xdist_setupnodes(config):
 
 
 def pytest_collection_modifyitems(items):
-    """The files that start brokers of their own take longest, so they go first."""
-    slow = {item.path for item in items if item.get_closest_marker("own_broker")}
-    items.sort(key=lambda item: (item.path.parent.name != "replicated", item.path not in slow))
+    """The longest files go first, so that the workers end together."""
+    start_brokers = {item.path for item in items if item.get_closest_marker("own_broker")}
+
+    def rank(item):
+        folder = item.path.parent.name
+        place = SLOW_FOLDERS.index(folder) if folder in SLOW_FOLDERS else len(SLOW_FOLDERS)
+        return item.path not in start_brokers, place
+
+    items.sort(key=rank)
 
 
 def pytest_report_header():
