@@ -44,7 +44,7 @@ def excerpt(
     reader = _RecordingSnapshot(snapshot, stream, max_bytes, budget)
     if (definition := catalog.find(reader, stream)) is None:
         return None
-    for part in [b""] if depth == Depth.STREAM else [schema.RISING, schema.BASELINE, schema.WATCH]:
+    for part in [b""] if depth == Depth.STREAM else [schema.RISING, schema.BASELINE, schema.UNITS, schema.WATCH]:
         list(reader.scan(definition.prefix + part))
     context = QueryContext(reader, definition, budget)
     span = context.span(start, end)
