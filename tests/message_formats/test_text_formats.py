@@ -176,6 +176,12 @@ def test_a_dead_letter_names_the_format_and_the_cure(site, value, said):
     assert said in causes(site)[0]
 
 
+def test_a_text_in_msgpack_is_not_called_cbor(site):
+    site.send([b"\xa6no row"])
+    assert ingested(site) == {}
+    assert list(causes(site)) == ["$: need a list or a map, found text"]
+
+
 def test_the_examples_in_the_readers_docstrings():
     modules = [import_module(f"{formats.__name__}.{each.name}") for each in pkgutil.iter_modules(formats.__path__)]
     failed, tried = map(sum, zip(*map(doctest.testmod, modules), strict=True))

@@ -105,6 +105,8 @@ def _framed_format(value: bytes, headers: dict[str, bytes | str | None]) -> str:
 def _binary_format(value: bytes) -> FormatGuess:
     if not value:
         return FormatGuess("empty")
+    if 0xA0 <= value[0] < 0xC0 and len(value) == 1 + value[0] - 0xA0:  # a short text, which starts as CBOR's maps do
+        return FormatGuess("msgpack")
     if _CBOR.match(value):
         return FormatGuess("CBOR", _SEND)
     if 0x80 <= value[0] < 0xA0 or 0xDC <= value[0] <= 0xDF:
