@@ -117,7 +117,7 @@ cdef inline int refuse_twice(MsgReader reader, Bytes name) except -1 with gil:
 cdef inline int add_sensor(ParseState* state, MsgReader* reader, Bytes name) except -1 nogil:
     """Adds a name to the sensor list of the group being parsed. Refuses a name that the group has already."""
     cdef int32_t number = number_of(&state.sensors, name)
-    if <size_t>number == state.named_in.used // 8:
+    while <size_t>number >= state.named_in.used // 8:  # names are numbered elsewhere too, so some may be passed over
         extend_zeroed(&state.named_in, 8)
     if (<int64_t*>state.named_in.at)[number] == state.n_begun:
         refuse_twice(reader[0], name)

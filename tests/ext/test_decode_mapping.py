@@ -1,8 +1,11 @@
 """The mapping's flags in the compiled decoder, against readings written out by hand."""
 
 import json
+import subprocess
+import sys
 import time
 from collections import Counter
+from pathlib import Path
 
 import msgpack
 import pytest
@@ -181,3 +184,20 @@ def test_readings_in_random_shapes_are_found_again():
     for seed in range(250):
         check_seed(seed, tally)
     assert (len(tally), min(tally.values()) > 200) == (3, True)
+
+
+MANY_TAGS = """
+from tests.ext.messages import decode, message, readings_of
+
+decoded = decode(*(message({"tag": f"t{n}", "v": n}, b"s") for n in range(5000)), sensor_from=("tag",))
+assert decoded.errors == {}
+assert {sensor: value for *_, sensor, value in readings_of(decoded)} == {f"t{n}": n for n in range(5000)}
+del decoded
+"""
+
+
+def test_tags_with_a_lone_value_stay_within_the_table_of_sensors():
+    """Each takes two numbers, as "t7/v" and as "t7". Python's development mode aborts on a write past a buffer."""
+    command = [sys.executable, "-X", "dev", "-c", MANY_TAGS]
+    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
