@@ -18,7 +18,7 @@ from zoomsvd_stream.errors import BadRequestError
 from zoomsvd_stream.maintenance import removing
 from zoomsvd_stream.maintenance.verifying import verify
 from zoomsvd_stream.settings import Settings
-from zoomsvd_stream.storage import catalog
+from zoomsvd_stream.storage import catalog, imports
 
 SMALL_BLOCKS = MessageMapping(Settings(block_size=10, energy=1.0))
 
@@ -96,6 +96,17 @@ def test_a_rebuild_takes_new_settings_and_leaves_the_rest_alone(site):
         assert store["s"].configure()["block_size"] == 20
     assert (site.streams()["other"], site.scanned(), len(site.dead_letters())) == (others, scanned, 1)
     assert (site.streams()["s"].topics, hidden(site), verify(site.path).problems) == ([site.topic], [], [])
+
+
+def test_a_rebuild_keeps_the_units_that_files_have_named(site):
+    site.send(numbered(range(7)))
+    site.backfill()
+    with Store(site.path) as store:
+        units = {store["s"].sensors[0]: "W"}
+        store._database.write(lambda writing: imports.add_units(writing, catalog.require(writing, "s"), units))
+    rebuild(site, tolerance=0)
+    with Store(site.path) as store, store._database.read() as snapshot:
+        assert imports.load_units(snapshot, catalog.require(snapshot, "s")) == units
 
 
 def test_the_plan_counts_what_cannot_come_back_and_changes_nothing(site, monkeypatch):

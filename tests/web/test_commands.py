@@ -55,7 +55,11 @@ def test_serve_runs_the_web_server_too(connection, new_topic, tmp_path):
 
 
 def test_the_demo_ends_on_the_live_plant():
-    with subprocess.Popen([*COMMAND, "demo", "--web", "--port", "0"], stdout=subprocess.PIPE, text=True) as demo:
+    def hear_ctrl_c():  # a shell's background job ignores it, and so would all that the job starts
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    command = [*COMMAND, "demo", "--web", "--port", "0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, preexec_fn=hear_ctrl_c) as demo:
         try:
             site, now = site_in(demo.stdout), time.time()
             wait_until(lambda: site.post("trend", stream="demo", start=now + 1).status == 200, pause=0.3)

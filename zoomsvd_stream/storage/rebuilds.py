@@ -11,7 +11,8 @@ from .erasures import keep_erasures
 from .offsets import Intervals
 from .transaction import Snapshot, Transaction
 
-_KEPT = (schema.BASELINE, schema.WATCH, schema.ALERT)  # the records that go from the old stream to the new
+# The records that go from the old stream to the new.
+_KEPT = (schema.BASELINE, schema.WATCH, schema.ALERT, schema.UNITS)
 
 
 @dataclass
