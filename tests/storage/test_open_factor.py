@@ -88,6 +88,15 @@ def test_no_batching_changes_the_summary(seed, jitter, n_late, gap_share, silent
         np.testing.assert_array_equal(batched, whole)
 
 
+def test_a_late_first_value_fills_the_folded_rows_anew(store):
+    """The first 128 rows are folded, and the third sensor's first value comes in the 141st."""
+    times, rows = awkward(0, 150, 0, 0, 0, 140)
+    store._database.write(lambda transaction: write(transaction, times, rows))
+    store._database.write(lambda transaction: write(transaction, np.array([135]), np.full((1, 3), 1e6 + 9)))
+    with store._database.read() as snapshot:
+        assert checked_summary(snapshot).mean[2] > 1e6 + 8
+
+
 @pytest.fixture
 def stream(store):
     """Two sealed blocks, and 300 open rows that came ten at a time. In those, the last sensor is held."""

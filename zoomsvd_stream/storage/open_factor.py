@@ -16,7 +16,7 @@ from .._ext.updater.folding import RunningFactor, group_size
 from .._ext.updater.updater import SPARE_ROWS, read_chunks
 from ..factors.block import ExactBlock
 from ..factors.filling import Carry, fill
-from ..factors.summary import LOW, Summary
+from ..factors.summary import LOW, OBSERVED, Summary
 from ..types import NEGLIGIBLE, Floats, Ints, Mask
 from . import schema
 from .lane import Lane, RawRows
@@ -48,10 +48,13 @@ def save_factor(transaction: Transaction, lane: Lane) -> None:
         return
     factor, block = progress.factor, unfolded.block
     if n_folded := factor.fold(block.rows(0, block.n_rows), block.gaps(), SPARE_ROWS):
+        last_row = block.rows(n_folded - 1, n_folded)[0]
+        if _is_filled_backwards(factor, last_row, lane.carry()):
+            return
         starts = unfolded.chunk_starts
         first_needed = starts[bisect_right(starts, unfolded.arrivals[n_folded:].min()) - 1]
         sizes = factor.n_rows, first_needed, lane.state.n_open, len(factor.triangle), factor.width
-        last = schema.pack_carry(block.times()[n_folded - 1], block.rows(n_folded - 1, n_folded)[0])
+        last = schema.pack_carry(block.times()[n_folded - 1], last_row)
         record = schema.OPEN_FACTOR_VALUE.pack(*sizes) + last + factor.to_bytes()
         transaction.put(lane.key(schema.OPEN_FACTOR), record)
 
@@ -113,6 +116,13 @@ class UnreadBlock(ExactBlock):
     @cached_property
     def _gaps(self) -> Mask | None:  # type: ignore[override]
         return self._block.gaps()
+
+
+def _is_filled_backwards(factor: RunningFactor, last_row: Floats, carry: Carry) -> bool:
+    """Whether a sensor has only the value of a row that is not folded. A late row may yet bring it an earlier one."""
+    is_borrowed = (factor.table[:, OBSERVED] == 0) & ~np.isnan(last_row)
+    is_borrowed[: len(carry.values)] &= np.isnan(carry.values)
+    return bool(is_borrowed.any())
 
 
 def _resume(lane: Lane) -> tuple[_Progress, _Unfolded | None]:
