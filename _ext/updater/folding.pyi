@@ -9,6 +9,7 @@ class RunningFactor:
     width: int
     n_rows: int
     triangle: Floats
+    table: Floats  # once rows have been folded into a summary
     rotations: list[tuple[Floats, int]]
     def __init__(
         self, width: int, rotations: list[tuple[Floats, int]] | None = None, triangle: Floats | None = None
