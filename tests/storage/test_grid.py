@@ -194,6 +194,19 @@ def test_a_renamed_sensor_keeps_its_hold_and_stays_a_counter(store, grid):
     assert_array_equal(stored(plant), [[np.nan, 5], [10, 5], [20, 5], [20, 5], [30, 5]])
 
 
+@pytest.mark.parametrize("at_first", [{"missing": [0], "counters": ["m"]}, {"missing": [0]}, {"counters": ["m"]}])
+def test_a_rate_is_not_taken_for_a_value_that_marks_a_gap(store, at_first):
+    """The meter sends 0 when it cannot be read, and its rate is 0 while it stands still."""
+    meter = store.stream("meter", ["m", "p"], time_unit="s", tolerance=0, **at_first)
+    meter.append([[np.nan, 0 if "missing" in at_first else np.nan]], [0])
+    meter.configure(missing=[0], counters=["m"])
+    meter.append([[10, 1], [20, 1], [20, 1], [0, 0], [20, 1]], [1, 2, 3, 4, 5])
+    expected = [[np.nan, np.nan], [np.nan, 1], [10, 1], [0, 1], [np.nan, np.nan], [0, 1]]
+    np.testing.assert_array_equal(meter.reconstruct().rows, expected)
+    meter.configure(counters=None)
+    np.testing.assert_array_equal(meter.reconstruct().rows, expected)
+
+
 def test_counters_need_no_interval(store):
     host, taken = store.stream("host", counters=["bytes_*"], tolerance=0), []
     host.append([[100, 1], [300, 2]], at(0, 2), ["bytes_in", "load"])

@@ -216,7 +216,8 @@ def follow_definition(database: Transactional, latest: str) -> None:
 
 
 def _redefine(transaction: Transaction, before: Definition, after: Definition, revision: int) -> None:
-    if after.settings.missing != before.settings.missing and not before.blanks_on_arrival:
+    changes_gaps = after.settings.missing != before.settings.missing or after.open_sentinels != before.open_sentinels
+    if changes_gaps and not before.blanks_on_arrival:
         _blank_open_rows(transaction, before)
         after = replace(after, blanks_on_arrival=True)
     if after != before:
@@ -234,7 +235,7 @@ def _blank_open_rows(transaction: Transaction, definition: Definition) -> None:
             continue
         lane = LaneWriter(transaction, definition, which, lane_state)
         rows = lane.take_open_rows()
-        blank(rows.values, definition.settings.missing)
+        blank(rows.values, definition.open_sentinels)
         lane.add(rows)
         lane.flush()
     state.save(transaction, definition)

@@ -65,6 +65,11 @@ class Definition:
     def columns(self) -> dict[str, int]:
         return {name: column for column, name in enumerate(self.sensors)}
 
+    @property
+    def open_sentinels(self) -> tuple[float, ...]:
+        """The values that mark a gap in its open rows. With counters none does, as a rate may equal any of them."""
+        return () if self.blanks_on_arrival or self.settings.counters else self.settings.missing
+
     def current_names(self, sensors: Iterable[str]) -> tuple[str, ...]:
         """These names, with each former name of a renamed sensor replaced by its name now."""
         return tuple(self.aliases.get(name, name) for name in sensors) if self.aliases else tuple(sensors)

@@ -158,8 +158,7 @@ class Lane:
     def assemble(self, parts: list[RawRows]) -> ExactBlock:
         """The block that these rows make after the lane's last one: sorted by time, with their gaps filled."""
         times, values = as_block(parts, len(self.definition.sensors))
-        sentinels = () if self.definition.blanks_on_arrival else self.definition.settings.missing
-        return fill(times, values, self.carry(), sentinels)
+        return fill(times, values, self.carry(), self.definition.open_sentinels)
 
     def carry(self) -> Carry:
         """The last row of the last sealed block, which fills gaps at the start of the next."""

@@ -165,8 +165,7 @@ def _unfolded(lane: Lane, progress: _Progress) -> _Unfolded | None:
     n_folded = factor.n_rows - first
     chosen = slice(n_folded, None) if is_sorted(times) else times.argsort(kind="stable")[n_folded:]
     rows = RawRows(times[chosen], values[chosen], slice(factor.width))
-    sentinels = () if lane.definition.blanks_on_arrival else lane.definition.settings.missing
-    block = fill(*as_block([rows], factor.width), last, sentinels)
+    block = fill(*as_block([rows], factor.width), last, lane.definition.open_sentinels)
     if factor.n_rows and (np.isnan(last.values) != np.isnan(block.rows(0, 1)[0])).any():
         return None  # a sensor's first value fills the gaps before it
     return _Unfolded(block, np.arange(first, lane.state.n_open)[chosen], starts)

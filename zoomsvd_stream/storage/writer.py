@@ -147,6 +147,8 @@ class StreamWriter(StreamUpdater):
             self.add_rows(*as_rows(times[older], columns[older], values[older]))
 
     def _blanked(self, values: Floats) -> Floats:
+        if self.derives_rows:  # `_convert` has done it, and a rate is no mark of a gap
+            return values
         values = values.copy()
         blank(values, self.definition.settings.missing)
         return values
