@@ -81,7 +81,7 @@ class BatchReader:
         self._batch: list[OffsetSpan] = []
         self._refreshed_at = self._refresh_due = float("-inf")
         self._stall_checked_at, self._stall_seconds = self._clock.monotonic(), STALL_SECONDS
-        self._has_every_partition = self._has_lost_a_topic = False
+        self._has_every_partition = self._needs_new_consumer = False
         self._leaders: dict[InputPartition, int | None] = {}
         self._stalled: dict[InputPartition, int] = {}  # the positions at which partitions stand still
         self._read_waits, self._refresh_waits = WaitLog(clock), WaitLog(clock)
@@ -161,7 +161,11 @@ class BatchReader:
     def _recover(self, cursor: Cursor | None, error: KafkaError) -> None:
         if error.fatal():
             raise KafkaException(error)
-        if error.code() != KafkaError._AUTO_OFFSET_RESET:  # the metadata refresh says what became of those offsets
+        if error.code() == KafkaError._AUTO_OFFSET_RESET:
+            # The metadata refresh says what became of those offsets. They may well be there: a stale leader gives this
+            # error too, and the consumer would go on asking it.
+            self._needs_new_consumer = True
+        else:
             self._read_waits.warn(f"cannot read {cursor.partition if cursor else 'from Kafka'} ({error.str()})")
         if cursor is not None:  # librdkafka steps over what it cannot read, and a span must not
             self._suspend(cursor)
@@ -199,7 +203,7 @@ class BatchReader:
         # The consumer can take a minute to notice that its broker hangs, and may never hear that it no longer leads.
         has_new_leader = any(self._leaders.get(each, now.leader) != now.leader for each, now in existing.items())
         self._leaders = {partition: replicas.leader for partition, replicas in existing.items()}
-        if has_new_leader or self._has_lost_a_topic or self._is_stalled(existing):
+        if has_new_leader or self._needs_new_consumer or self._is_stalled(existing):
             self._reconnect()
         settled = {each.partition for each in self._cursors.values() if each.assigned or each.position >= each.stop}
         unsettled = {each: replicas for each, replicas in existing.items() if each not in settled}
@@ -253,7 +257,7 @@ class BatchReader:
         for cursor in self._cursors.values():
             self._unassign(cursor)
         self._consumer.reconnect(self._metadata.connection.brokers)
-        self._has_lost_a_topic = False
+        self._needs_new_consumer = False
 
     def _open(self, replicas: Mapping[InputPartition, Replicas]) -> list[str]:
         """Check these partitions against the store, and start them. Returns the reasons why some have to wait."""
@@ -299,7 +303,7 @@ class BatchReader:
     def _forget(self, partition: InputPartition) -> None:
         """Drop the cursor of a partition whose topic was deleted or recreated."""
         self._suspend(self._cursors.pop((partition.topic, partition.partition)))
-        self._has_every_partition, self._has_lost_a_topic = False, True
+        self._has_every_partition, self._needs_new_consumer = False, True
 
 
 def _by_leader(replicas: Mapping[InputPartition, Replicas]) -> list[dict[InputPartition, Replicas]]:
