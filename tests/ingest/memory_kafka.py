@@ -186,6 +186,7 @@ class MemoryConsumer:
         self._positions = {}  # None after an offset that is out of range
         self._highs, self._reported_ends = {}, {}
         self.is_hung = False  # it fetches nothing, and says nothing, until it reconnects
+        self.is_at_a_stale_leader = False  # every offset is out of range, until it reconnects
         self.n_reconnects = 0
 
     def start(self, partition, offset):
@@ -206,7 +207,7 @@ class MemoryConsumer:
         if log is None or log.leader is None or log.is_silent or position is None:
             return None
         self._highs[place] = log.end
-        if not log.start <= position <= log.end:
+        if self.is_at_a_stale_leader or not log.start <= position <= log.end:
             self._positions[place] = None
             return FetchResult(*place, RecordBatch(), 0, position, -1, KafkaError(KafkaError._AUTO_OFFSET_RESET))
         messages, n_bytes = [], 0
@@ -234,7 +235,8 @@ class MemoryConsumer:
 
     def reconnect(self, brokers):
         assert not self._positions
-        self.is_hung, self.n_reconnects = False, self.n_reconnects + 1
+        self.is_hung = self.is_at_a_stale_leader = False
+        self.n_reconnects += 1
 
     def close(self):
         pass

@@ -1,12 +1,9 @@
 """A consumer that stalls in silence is replaced, and /health says so for as long as work is held up."""
 
 import pytest
-from confluent_kafka import KafkaError
 
 from tests.ingest.memory_kafka import MemorySite
 from tests.kafka.ingesting import numbered, use_small_batches
-from zoomsvd_stream._ext.kafka.batch import RecordBatch
-from zoomsvd_stream.consumers.ingest.fetching import FetchResult
 from zoomsvd_stream.consumers.ingest.reader import REFRESH_SECONDS, STALL_SECONDS
 from zoomsvd_stream.consumers.runtime import metrics
 
@@ -58,18 +55,10 @@ def test_a_hung_consumer_is_replaced_once_and_nothing_is_doubled(site, ingester,
 
 def test_a_consumer_that_keeps_asking_a_stale_leader_is_replaced(site, ingester):
     """That broker's log is shorter, so it calls every fetch out of range, though the real leader has the offset."""
-    consumer, fetch = site.consumer, site.consumer.fetch
-
-    def fetch_from_the_stale_leader(timeout):
-        if consumer.n_reconnects:
-            return fetch(timeout)
-        site.clock.sleep(timeout)
-        return [FetchResult(site.topic, 0, RecordBatch(), 0, 1, -1, KafkaError(KafkaError._AUTO_OFFSET_RESET))]
-
-    consumer.fetch = fetch_from_the_stale_leader
+    site.consumer.is_at_a_stale_leader = True
     site.send(numbered([2]))
     site.run_for(ingester, DETECTION_SECONDS)
-    assert (site.numbers(), consumer.n_reconnects) == ([1, 2], 1)
+    assert (site.numbers(), site.consumer.n_reconnects) == ([1, 2], 1)
 
 
 def test_a_stall_that_lasts_is_unhealthy_throughout_and_is_retried_ever_more_slowly(site, ingester, complaints):
