@@ -28,6 +28,7 @@ sanitized -c "from zoomsvd_stream._ext.decode import decoder; assert decoder.__f
 # A sanitizer ends the process, and its report would be lost if pytest captured the file descriptors.
 sanitized -m pytest -q --capture=sys --ignore tests/ext/test_vector_kernels.py tests/ext tests/factors \
     tests/columns/test_column_*.py tests/analysis/test_baselines.py \
+    tests/storage/test_grid*.py tests/ingest/test_other_writers.py \
     -k "not mb_to_spare" # AddressSanitizer cannot run under that memory limit
 sanitized -m tests.fuzz.fuzzer "$@"
 sanitized -m tests.ext.mapping_fuzzer "$@"
