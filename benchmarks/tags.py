@@ -2,19 +2,14 @@
 
 import json
 import statistics
-import time
 from collections.abc import Iterator
-from threading import Event
 
 import numpy as np
 
-from zoomsvd_stream.consumers.ingest.ingester import open_ingester
 from zoomsvd_stream.consumers.ingest.mapping import MessageMapping
-from zoomsvd_stream.consumers.ingest.reader import Selection
-from zoomsvd_stream.kafka.connection import Connection
 
-from .measure import Figure, scratch
-from .throughput import loop_seconds, take_values
+from .measure import Figure
+from .throughput import ingest_seconds, loop_seconds, take_values
 from .topics import FIRST_MILLISECOND, Record, filled_topic, real_broker
 
 N_MESSAGES = 1_000_000
@@ -34,27 +29,16 @@ def tag_messages(n_messages: int, n_streams: int, n_tags: int) -> Iterator[Recor
         yield b"machine-%d" % stream, json.dumps(reading).encode()
 
 
-def mapped_seconds(connection: Connection, topic: str) -> float:
-    """Until the last reading is durable in a new store."""
-    with (
-        scratch() as folder,
-        open_ingester(connection, Selection([topic]), folder, Event(), mapping=MAPPING) as ingester,
-    ):
-        assert ingester is not None
-        began = time.perf_counter()
-        while ingester.totals.messages < N_MESSAGES:
-            ingester.step()
-        assert not ingester.totals.rejected
-        return time.perf_counter() - began
-
-
 def run() -> Iterator[Figure]:
     with real_broker() as connection:
         for n_streams, n_tags, work in [(1, 200, "200 tags"), (100, 20, "100 streams of 20 tags")]:
             with filled_topic(connection, tag_messages(N_MESSAGES, n_streams, n_tags)) as topic:
                 loop_seconds(connection, topic, N_MESSAGES, take_values, 1000)  # warms the broker
                 rounds = [
-                    (mapped_seconds(connection, topic), loop_seconds(connection, topic, N_MESSAGES, take_values, 1000))
+                    (
+                        ingest_seconds(connection, topic, N_MESSAGES, MAPPING),
+                        loop_seconds(connection, topic, N_MESSAGES, take_values, 1000),
+                    )
                     for _ in range(ROUNDS)
                 ]
             ours, theirs = (N_MESSAGES / statistics.median(seconds) for seconds in zip(*rounds, strict=True))

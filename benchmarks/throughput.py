@@ -29,7 +29,7 @@ Use = Callable[[list[Message]], None]
 
 
 def ingest_seconds(connection: Connection, topic: str, n_rows: int, mapping: MessageMapping = DEFAULT_MAPPING) -> float:
-    """Until the last row is durable in a new store."""
+    """Until the last row, or single reading, is durable in a new store."""
     with (
         scratch() as folder,
         open_ingester(connection, Selection([topic]), folder, Event(), mapping=mapping) as ingester,
@@ -38,6 +38,7 @@ def ingest_seconds(connection: Connection, topic: str, n_rows: int, mapping: Mes
         began = time.perf_counter()
         while ingester.totals.rows < n_rows:
             ingester.step()
+            assert not ingester.totals.rejected
         return time.perf_counter() - began
 
 
