@@ -179,10 +179,6 @@ cdef inline int read_item(MsgReader* reader, Item* item) except -1 nogil:
     return 0
 
 
-cdef inline bint next_is(MsgReader* reader, uint8_t tag) noexcept nogil:
-    return reader.left.size > 0 and reader.left.at[0] == tag
-
-
 cdef inline int64_t take_usual_numbers(MsgReader* reader, int64_t most, double* out) except -1 nogil:
     """Reads up to `most` items while they are common kinds of number, and gives their count. `out` may be NULL.
 
