@@ -90,6 +90,10 @@ def test_numbers_that_become_gaps_are_counted(read):
     assert (first_column(table), sorted(table.account.gaps.values())) == ([_, _, _, 2], [1, 2])
 
 
+def test_a_missing_value_too_small_for_float32_spares_the_zeros(read):
+    assert first_column(read(wide(0, "1e-99", 2), missing=[1e-99])) == [0, _, 2]
+
+
 def test_the_least_float32_is_warned_of_even_once(read):
     assert "--missing -3.4028235e+38" in read(wide(5, "-3.4028235e38", 6)).account.warnings[0]
     assert read(wide("2.5e25", "2.6e25", "2.7e25")).account.warnings == []

@@ -119,8 +119,9 @@ def _make_gaps(chunk: Chunk, plan: Plan) -> Counter[str]:
     found = {f"beyond {MAX_VALUE:g} in size, which cannot be stored": np.abs(chunk.rows) > MAX_VALUE}
     if plan.missing:
         with np.errstate(over="ignore"):  # a float32 file has -999.9 as -999.900024
-            codes = [*plan.missing, *np.array(plan.missing, np.float32).tolist()]
-        found["that --missing names"] = np.isin(chunk.rows, codes)
+            narrowed = np.array(plan.missing, np.float32)
+        # A code too small for float32 becomes 0 there, and must not take the true zeros with it.
+        found["that --missing names"] = np.isin(chunk.rows, [*plan.missing, *narrowed[narrowed != 0].tolist()])
     for marked in found.values():
         chunk.rows[marked] = BAD_QUALITY
     return Counter({why: int(np.count_nonzero(marked)) for why, marked in found.items()})
