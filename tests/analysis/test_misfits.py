@@ -109,7 +109,7 @@ def test_every_answer_carries_a_notice_until_it_is_cleared(store):
         ("skipped", "Give --values-from a. Give {more}.", ["a.b", "c"]),
     ]
     answers = [plant.pca(), plant.svd(), plant.describe(), plant.reconstruct(), plant.fit_baseline("normal")]
-    for answer in [*answers, plant.check("normal"), plant.baselines(), store.pool(["plant"]).pca()]:
+    for answer in [*answers, plant.check("normal"), plant.baselines(), plant.alerts(), store.pool(["plant"]).pca()]:
         assert [(each.code, each.message, each.sensors) for each in answer.warnings] == expected
     plant.configure(clear_warnings=True)
     assert plant.pca().warnings == []

@@ -129,7 +129,7 @@ def test_silence_is_an_alert_only_if_asked_for(plant):
     plant.stream.watch("normal", False)
     found = plant.stream.alerts()
     assert [(one.kind, one.reason) for one in found[:2]] == [("silent", None), ("silent", "recovered")]
-    assert sorted(one.reason for one in found.latest()) == ["recovered", "unwatched"]
+    assert sorted(one.reason for one in found if one.event == "end") == ["recovered", "unwatched"]
 
 
 @pytest.mark.parametrize("batch", [10_000, 70])

@@ -30,7 +30,7 @@ class Alert(dict[str, Any]):
 
     @property
     def kind(self) -> str:
-        """Is "alarm", "silent" or "stuck". The message of an alarm has no such entry."""
+        """One of "alarm", "silent" and "stuck". The message of an alarm has no such entry."""
         return str(self.get("kind", "alarm"))
 
     def __getattr__(self, name: str) -> Any:
@@ -42,12 +42,8 @@ class Alert(dict[str, Any]):
 class Alerts(WarnedList[Alert], Drawable):
     """A list of starts and ends, oldest first."""
 
-    def __init__(self, messages: Iterable[AlertMessage], *_: object) -> None:
-        super().__init__(map(Alert, messages))
-
-    def latest(self) -> list[Alert]:
-        """One message for each alert: its end, or its start if it has not ended."""
-        return list({alert["id"]: alert for alert in self}.values())
+    def __init__(self, messages: WarnedList[AlertMessage], *_: object) -> None:
+        super().__init__(map(Alert, messages), messages.warnings)
 
     def to_frame(self) -> "DataFrame":
         """A row for each message."""
@@ -81,6 +77,11 @@ def in_order(messages: Iterable[AlertMessage]) -> WarnedList[AlertMessage]:
     distinct = list({(message["id"], message["event"]): message for message in messages}.values())
     order = np.lexsort(([message["event"] == "end" for message in distinct], times_of(distinct, "last_time")))
     return WarnedList(distinct[place] for place in order.tolist())
+
+
+def last_messages(alerts: Iterable[Alert]) -> list[Alert]:
+    """One message for each alert: its end, or its start if it has not ended."""
+    return list({alert["id"]: alert for alert in alerts}.values())
 
 
 def times_of(messages: Iterable[AlertMessage], entry: str) -> NDArray[np.datetime64]:

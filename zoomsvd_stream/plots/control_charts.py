@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from ..monitoring.check import Check
-from ..monitoring.history import Alert, Alerts, times_of
+from ..monitoring.history import Alert, Alerts, last_messages, times_of
 from ..monitoring.scores import Blame, Scores
 from ..types import Floats, Mask
 from .figures import draw
@@ -51,7 +51,7 @@ def _check(result: Check, figure: Figure) -> str:
 @draw.register
 def _history(result: Alerts, figure: Figure) -> str:
     """A line of bars for each cause. An alert that has not ended runs to the right edge, and ends in an arrow."""
-    alerts, several = result.latest(), len({alert.stream for alert in result}) > 1
+    alerts, several = last_messages(result), len({alert.stream for alert in result}) > 1
     by_cause: dict[str, list[Alert]] = {}
     for alert in alerts:
         cause = " ".join([*alert.blame[:1], *([] if alert.kind == "alarm" else [f"({alert.kind})"])])

@@ -10,7 +10,7 @@ from ...monitoring.baseline import Baseline
 from ...monitoring.baseline_queries import BaselineInfo
 from ...monitoring.check import Check
 from ...monitoring.episodes import bursts
-from ...monitoring.history import Alert, Alerts
+from ...monitoring.history import Alert, Alerts, last_messages
 from ...monitoring.scores import Blame, Scores
 from ...queries.caveats import WarnedList
 from ...queries.condition import in_words
@@ -150,7 +150,7 @@ def _history(result: Alerts, stream: str) -> Paragraphs:
             *(f"{alert.stream} ({alert.baseline})", cause(alert)),
             alert.reason or line("STILL ON", "bold red"),
         ]
-        for alert in result.latest()
+        for alert in last_messages(result)
     ]
     yield line(f"{counted(len(rows), 'alert')} of {stream}", "bold")
     if rows:
