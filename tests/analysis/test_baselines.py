@@ -271,3 +271,18 @@ def test_scoring_leaves_the_callers_gap_markers_alone(store):
     rows[:, 2] = -999.9
     scores = stream.fit_baseline("normal").score(rows)
     assert (scores.absent, scores.alarm.any(), set(rows[:, 2])) == (["s2"], False, {-999.9})
+
+
+@pytest.mark.parametrize("rolling", [False, True])
+def test_a_rate_that_equals_a_missing_value_is_no_gap(store, rolling):
+    stream = store.stream("s", sensors=["flow", "litres"], missing=[0], counters=["litres"])
+    flow = np.random.default_rng(0).normal(50, 1, 300)
+    stream.append(np.column_stack([flow, np.cumsum(flow)]), 1.7e9 + np.arange(300))
+    stream.fit_baseline("b", rolling=rolling)
+
+    stopped = stream.baseline("b").score([[50, 0]] * 10)
+    assert (stopped.absent, stopped.blame[0], stopped.alarm.all()) == ([], "litres", True)
+    assert stream.baseline("b").score([[0, 50]] * 10).absent == ["flow"]
+
+    stream.configure(counters=None)
+    assert stream.baseline("b").score([[50, 0]] * 10).absent == ["litres"]

@@ -186,6 +186,18 @@ def test_score_makes_a_files_readings_into_rows_as_the_stream_did(zoomsvd):
         assert_allclose(json.loads(out)["t2"], expected.t2)
 
 
+def test_an_exported_rate_that_equals_a_missing_value_is_scored(zoomsvd):
+    flow = np.random.default_rng(0).normal(50, 1, 300)
+    totals = np.cumsum(np.where(np.arange(300) < 280, flow, 0))
+    with zs.Store("store") as store:
+        pump = store.stream("pump", sensors=["flow", "litres"], missing=[0], counters=["litres"], tolerance=0)
+        pump.append(np.column_stack([flow, totals]), 1.7e9 + np.arange(300))
+        pump.fit_baseline("normal", end=1.7e9 + 280)
+    zoomsvd("export", "pump", "--store", "store", "-o", "rows.csv")
+    scores = json.loads(zoomsvd("score", "pump", "normal", "rows.csv", "--store", "store", "--json").out)
+    assert (all(scores["alarm"][-15:]), scores["blame"][0]) == (True, "litres")
+
+
 def test_publish_sends_the_rows_that_import_would_store(zoomsvd, monkeypatch):
     sent = []
     monkeypatch.setattr("zoomsvd_stream.kafka.publisher.Publisher", MagicMock())

@@ -16,7 +16,7 @@ from ..store import Store
 def on_grid(tables: Sequence[Table], grid: dict[str, Any]) -> Table:
     """Import the tables into a scratch store, so that their rows are made by the code that makes a stream's.
 
-    `grid` has the settings `interval`, `hold` and `counters`, as a user gives them.
+    `grid` has settings such as `interval`, `hold` and `counters`, as a user gives them.
     """
     if tables[0].span is None:
         raise BadRequestError(

@@ -49,14 +49,15 @@ class Baseline(RangeResult):
     where: dict[str, Any] | None = None  # the condition that rows must meet to be judged
     rolling: bool = False
     schedule: list[int] | None = None  # if it rolls, the fields of its `Schedule`
-    # These two are the stream's now, and say how a file's readings would become its rows.
+    # These two are not saved. They are read from the stream, and say how a file's readings would become its rows.
     grid: dict[str, Any] | None = None  # `interval`, `hold` and `counters`, if it has an interval or counters
     units: dict[str, str] | None = None  # by sensor, if imported files named any
 
     def score(self, rows: ArrayLike, times: Any = None, sensors: Iterable[str] | None = None) -> Scores:
         """Score rows against the baseline. Give them in order of time, in any form that `append` takes.
 
-        Rows without names have a column for each of `sensors`, or else for each sensor that the stream had.
+        Rows without names have a column for each of `sensors`, or else for each sensor that the stream had. A
+        counter's column holds its rates, as the stream's rows do.
 
         >>> import numpy as np
         >>> normal = np.random.default_rng(0).normal(size=(500, 3))
@@ -110,7 +111,13 @@ class Baseline(RangeResult):
         places = {name: column for column, name in enumerate(names)}
         if len(places) < width:
             raise BadRowError("a sensor is named twice")
-        return aligned(values, [places.get(name, -1) for name in self._inputs()], self.missing)
+        inputs = self._inputs()
+        columns = [places.get(name, -1) for name in inputs]
+        rows = aligned(values, columns, self.missing)
+        if self.missing and self.grid:  # a counter's column holds rates, and a true rate may equal a missing value
+            is_rate = np.isin(inputs, self.grid["counters"])
+            rows[:, is_rate] = aligned(values, list(compress(columns, is_rate)))
+        return rows
 
 
 def own_warnings(sensors_by_code: dict[str, list[str]], set_aside: int) -> list[Caveat]:

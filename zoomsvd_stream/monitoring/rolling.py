@@ -67,7 +67,16 @@ def fit_before(context: QueryContext, saved: Baseline, end: int) -> Baseline:
     schedule, found = Schedule.of(saved), saved
     with suppress(BadRequestError):  # a rebuilt stream, or one partition's part, may lack a sensor of the condition
         found = _fit_on(context, saved, _range_before(narrowed(context, saved.where), schedule, end)) or saved
-    return replace(found, watching=saved.watching, rolling=True, schedule=list(schedule._replace(end=end)))
+    return replace(
+        found,
+        rolling=True,
+        schedule=list(schedule._replace(end=end)),
+        # The fit may come from the cache: these can have changed since, and the caller may add to the warnings.
+        watching=saved.watching,
+        grid=saved.grid,
+        units=saved.units,
+        warnings=list(found.warnings),
+    )
 
 
 class StepFits:

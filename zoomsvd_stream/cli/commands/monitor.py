@@ -201,16 +201,20 @@ def score(stream: str, question: Question, files: InputFiles, counters: tuple[st
 
     with question.backend as opened:
         found = opened[stream].baseline(**question.arguments)
-    tables = list(in_same_units(files.read_each(time_unit=found.time_unit, missing=found.missing), found.units or {}))
     grid = found.grid
+    may_be_rates = bool(grid and grid["counters"] and not counters)
+    tables = files.read_each(time_unit=found.time_unit, missing=found.missing, has_counters=may_be_rates)
+    tables = list(in_same_units(tables, found.units or {}))
     if counters:
         grid = (grid or {"interval": "none"}) | {"counters": counters}
-    elif grid and grid["counters"] and all(table.plan.maker == OWN for table in tables):
+    elif grid and may_be_rates and all(table.plan.maker == OWN for table in tables):
         grid = grid | {"counters": []}
         tables[0].account.warnings.append(
             "It is in the form that export writes, so its counters were taken to be rates already. If they are "
             "readings, name them with --counter."
         )
+    if grid and grid["counters"]:  # these are totals, also in a file that only looks like an export
+        grid = grid | {"missing": found.missing}
     if grid and grid["interval"] != "none":
         drop_unaligned(tables)
     print_warnings(tables) if question.as_json else print_accounts(tables)

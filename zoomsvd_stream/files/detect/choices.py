@@ -45,6 +45,7 @@ class Choices:
     wide: bool = False
     missing: Sequence[float] = ()
     rows_before: int = 0  # no flag: the rows of the files before this one, which --start and --rate have timed
+    has_counters: bool = False  # no flag: the rows are for a stream with counters, which `export` writes as rates
 
     def given_names(self) -> list[str]:
         if isinstance(self.names, str):

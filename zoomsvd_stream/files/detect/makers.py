@@ -75,6 +75,8 @@ def flags(maker: str | None, columns: list[Candidate], choices: Choices) -> Choi
         if names[0].startswith("row") and not choices.time_column:
             known |= {"time_column": (), "no_time": True}
             choices = replace(choices, exclude=[*choices.exclude, names[0]])
+        if choices.has_counters:  # a rate may equal a missing value, and export leaves a gap empty
+            choices = replace(choices, missing=())
         # Export writes no bare whole numbers in text. Another program's may be tags, and those are looked for.
         known["wide"] = choices.separator is None or not any(c.isdecimal() for one in columns for c in one.cells)
     elif maker in _COLUMNS:
