@@ -1,4 +1,8 @@
-"""Reads some rows of a mixed block: their values, their summary (Partial-SVD) and their part of U (Stitched-SVD).
+"""Reads some rows of a mixed block. This file finds the record's parts, and the three that it includes use them:
+
+    mixed_values.pxi    the rows' values
+    mixed_summary.pxi   their summary (Partial-SVD)
+    mixed_stitch.pxi    their part of U (Stitched-SVD)
 
 The last two never build the rows. They work on *terms*, the few columns of which every sensor is a linear mix:
 
@@ -14,7 +18,7 @@ cimport cython
 cimport numpy as cnp
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from libc.math cimport INFINITY, fmax, fmin, isnan, sqrt
-from libc.stdint cimport uint8_t
+from libc.stdint cimport int32_t, uint8_t, uint32_t
 from libc.string cimport memchr, memcpy, memset
 
 from blas cimport SKINNY, Matrix, aligned, column, empty, gemm, product, shaped, some_rows, vector, view, zeros
@@ -37,6 +41,20 @@ cdef enum:
     EDGES = 2  # the terms of the first and the last row
 
 
+# The start of a record: `sections.HEADER`, whose last six fields are the sections' offsets.
+cdef struct SectionOffsets:
+    uint32_t numbers, times, gaps, runs, loadings, body
+
+cdef struct MixedHeader:
+    int32_t n_rows, width, tag, n_runs
+    SectionOffsets at
+
+# The start of the section NUMBERS.
+cdef struct MixedCounts:
+    int32_t rank
+    uint32_t scores_size, n_errors
+
+
 cdef struct Sensor:
     int kind
     int index  # among the sensors of its kind
@@ -50,10 +68,7 @@ cdef struct Run:
 
 @cython.final
 cdef class MixedRows:
-    """The rows `start` to `stop` of a record that `factors.codecs.mixed` wrote. Damage raises ValueError.
-
-    The `..._at` arguments are the offsets of the record's parts. The coded columns are its last.
-    """
+    """The rows `start` to `stop` of a record that `factors.codecs.mixed` wrote. Damage raises ValueError."""
 
     cdef bytes record
     cdef cnp.ndarray decoded  # the coded sensors, in all the block's rows
@@ -74,19 +89,23 @@ cdef class MixedRows:
     cdef Matrix factored_basis
     cdef double *coded_origin
 
-    def __init__(
-        self, bytes record not None, int n_rows, int width, int rank, int n_runs, Py_ssize_t kinds_at,
-        Py_ssize_t runs_at, Py_ssize_t loadings_at, Py_ssize_t scores_at, Py_ssize_t columns_at, int start, int stop,
-    ):
+    def __init__(self, bytes record not None, int start, int stop):
+        cdef MixedHeader header
+        cdef MixedCounts counts
+        read_struct(record, 0, &header, sizeof(header))
+        read_struct(record, header.at.numbers, &counts, sizeof(counts))
+        cdef int n_rows = header.n_rows, width = header.width, n_runs = header.n_runs, rank = counts.rank
+        cdef Py_ssize_t kinds_at = header.at.numbers + sizeof(counts), runs_at = header.at.runs
+        self.loadings_at, self.scores_at = header.at.loadings, header.at.body
+        self.columns_at = self.scores_at + counts.scores_size
         if not 0 <= start < stop <= n_rows:
             raise IndexError("the rows are outside the block")
-        if min(width, rank, n_runs, kinds_at) < 0 or not (
-            kinds_at + width <= runs_at <= loadings_at <= scores_at <= columns_at <= len(record)
+        if min(width, rank, n_runs) < 0 or not (
+            kinds_at + width <= runs_at <= self.loadings_at <= self.scores_at <= self.columns_at <= len(record)
         ):
             raise ValueError("a block's parts are out of order")
         self.record, self.n_rows, self.width, self.rank = record, n_rows, width, rank
         self.start, self.stop = start, stop
-        self.loadings_at, self.scores_at, self.columns_at = loadings_at, scores_at, columns_at
         cdef const uint8_t *kinds = <const uint8_t *> record + kinds_at
         cdef int j
         self.sensors = <Sensor *> self.allocate(width * sizeof(Sensor))
@@ -104,7 +123,7 @@ cdef class MixedRows:
         self.numbers = Matrix(floats, n_factored, NUMBERS, n_factored)
         self.constants = floats + NUMBERS * n_factored
         if n_runs:
-            self.take_runs(self.unpack(runs_at, loadings_at, n_runs, 3), self.constants + self.counts[CONSTANT])
+            self.take_runs(self.unpack(runs_at, self.loadings_at, n_runs, 3), self.constants + self.counts[CONSTANT])
         self.n_sparse = self.n_patches + EDGES
         self.n_terms = self.n_sparse + rank
         for j in range(width):
@@ -143,153 +162,6 @@ cdef class MixedRows:
         return [
             (self.runs[i].sensor, self.runs[i].start, self.runs[i].stop, self.runs[i].value) for i in range(self.n_runs)
         ]
-
-    def rows(self, bint clip, list sensors=None):
-        """The rows as stored, with NaN for an absent sensor. `clip` keeps factored sensors within their limits.
-
-        With `sensors`, which must differ from each other, it makes only their columns.
-        """
-        self.load()
-        if self.counts[CODED] == self.width > 0:
-            rows = self.decoded[self.start:self.stop]
-            return rows if sensors is None else rows[:, sensors]
-        cdef int *places = <int *> self.allocate(self.width * sizeof(int))  # each sensor's column, or -1
-        cdef int i, j
-        for j in range(self.width):
-            places[j] = j if sensors is None else -1
-        for i, j in enumerate(sensors or ()):
-            if not 0 <= j < self.width or places[j] >= 0:
-                raise IndexError("a sensor is outside the block, or is asked for twice")
-            places[j] = i
-        rows = empty(self.stop - self.start, self.width if sensors is None else len(sensors))
-        cdef Matrix out = view(rows)
-        cdef Sensor sensor
-        cdef Run run
-        cdef double *values
-        if self.counts[FACTORED]:
-            self.put_factored(out, places, clip)
-        for j in range(self.width):
-            if places[j] < 0:
-                continue
-            sensor, values = self.sensors[j], column(out, places[j])
-            if sensor.kind == CODED:
-                memcpy(values, column(self.coded, sensor.index) + self.start, out.rows * sizeof(double))
-            elif sensor.kind == CONSTANT:
-                fill(values, out.rows, self.constants[sensor.index])
-            else:
-                if self.start == 0:
-                    values[0] = column(self.numbers, FIRST)[sensor.index]
-                if self.stop == self.n_rows:
-                    values[out.rows - 1] = column(self.numbers, LAST)[sensor.index]
-        for i in range(self.n_runs):
-            run = self.runs[i]
-            if places[run.sensor] >= 0:
-                fill(column(out, places[run.sensor]) + run.start - self.start, run.stop - run.start, run.value)
-        return rows
-
-    def partial(self):
-        """The rows' summary table, and a matrix F for which F'F is their scatter.
-
-        The table counts every value as observed. A factored sensor's limits may be those of the whole block.
-        """
-        self.load()
-        cdef int i, j, index, term, tile, first = self.start // ZS_TILE, n = self.stop - self.start
-        tiles = aligned((self.n_tiles() - first) * ZS_TILE, self.n_terms)
-        cdef Matrix whole = view(tiles), stats = self.matrix(self.n_terms, TABLE_COLUMNS)
-        for tile in range(self.n_tiles()):
-            self.read_dense(tile, some_rows(whole, max(tile - first, 0) * ZS_TILE, ZS_TILE), NULL)
-        terms = tiles[self.start - first * ZS_TILE:self.stop - first * ZS_TILE]
-        cdef Matrix a = view(terms)
-        cdef double *mean = column(stats, MEAN)
-        self.put_sparse(a)
-        for j in range(self.n_sparse, a.columns):
-            mean[j] = zs_mean_and_extent(column(a, j), n, column(stats, LOW) + j, column(stats, HIGH) + j)
-            zs_subtract(column(a, j), n, mean[j], column(a, j))
-        cdef Matrix r = self.fold(terms, mean)
-        cdef Matrix mixed = self.matrix(r.rows, self.weights.rows)
-        if mixed.columns:
-            self.weigh(Matrix(column(r, self.n_patches), r.rows, self.weights.columns, r.stride), mixed)
-        table, factor = zeros(self.width, TABLE_COLUMNS), zeros(r.rows, self.width)
-        cdef Matrix t = view(table), f = view(factor), numbers = self.numbers
-        cdef double centre, low, high
-        for j in range(self.width):
-            index, term = self.sensors[j].index, self.sensors[j].term
-            if self.sensors[j].kind == CONSTANT:
-                centre = low = high = self.constants[index]
-            elif self.sensors[j].kind == CODED:
-                centre, low, high = 0, column(stats, LOW)[term], column(stats, HIGH)[term]
-            else:
-                centre = 0
-                for i in range(self.weights.columns):
-                    centre += column(self.weights, i)[index] * mean[self.n_patches + i]
-                centre += column(numbers, OFFSET)[index]
-                low, high = column(numbers, MINIMUM)[index], column(numbers, MAXIMUM)[index]
-                column(t, LOSS)[j] = fmin(column(numbers, LOST)[index], column(numbers, PEAK)[index] * sqrt(n))
-                memcpy(column(f, j), column(mixed, index), r.rows * sizeof(double))
-            if term >= 0:
-                centre += mean[term]
-                for i in range(r.rows):
-                    column(f, j)[i] += column(r, term)[i]
-            column(t, MEAN)[j], column(t, LOW)[j], column(t, HIGH)[j] = centre, low, high
-            column(t, OBSERVED)[j] = 0 if isnan(centre) else n
-        for i in range(self.n_runs):
-            widen(t, self.runs[i].sensor, self.runs[i].value)
-        for j in range(self.width):
-            if self.sensors[j].kind == FACTORED and self.start == 0:
-                widen(t, j, column(numbers, FIRST)[self.sensors[j].index])
-            if self.sensors[j].kind == FACTORED and self.stop == self.n_rows:
-                widen(t, j, column(numbers, LAST)[self.sensors[j].index])
-        return table, factor
-
-    cdef int prepare_stitch(self, Matrix b, double *absent, double *origin, cnp.ndarray out) except -1:
-        """Finds what each term adds to U. For the arguments, see `stitch`."""
-        self.u = shaped(out, self.stop - self.start, b.columns)
-        if self.width > b.rows:
-            raise ValueError("the factors do not fit the basis")
-        self.load()
-        # One more term, of ones, makes the product add the shift.
-        cdef Matrix q = self.matrix(ZS_TILE, self.n_terms + 1), mix = self.matrix(q.columns, b.columns)
-        cdef Matrix factored = self.matrix(self.weights.rows, b.columns), shift = self.matrix(b.rows, 1)
-        cdef int i, j
-        cdef Sensor sensor
-        cdef double level
-        self.tile, self.mix, self.coded_origin = q, mix, self.matrix(self.counts[CODED], 1).data
-        for j in range(b.rows):
-            sensor = self.sensors[j] if j < self.width else Sensor(-1, 0, -1)
-            level = absent[j]
-            if sensor.kind == CONSTANT and not isnan(self.constants[sensor.index]):
-                level = self.constants[sensor.index]
-            elif sensor.kind == CODED:  # its term is centred instead, which keeps the digits of a large counter
-                level = self.coded_origin[sensor.index] = origin[j]
-            elif sensor.kind == FACTORED:
-                level = column(self.numbers, OFFSET)[sensor.index]
-                for i in range(b.columns):
-                    column(factored, i)[sensor.index] = column(b, i)[j]
-            shift.data[j] = level - origin[j]
-            if sensor.term >= 0:
-                for i in range(b.columns):
-                    column(mix, i)[sensor.term] = column(b, i)[j]
-        fill(column(q, self.n_terms), ZS_TILE, 1)
-        gemm(1, shift, True, b, False, 0, some_rows(mix, self.n_terms, 1))
-        self.factored_basis = factored
-        return 0
-
-    cdef int run_stitch(self) except -1 nogil:
-        cdef Matrix q = self.tile, mix = self.mix, part
-        cdef int i, row, skipped, taken, n_dense = q.columns - self.n_sparse
-        gemm(1, self.weights, True, self.factored_basis, False, 0, some_rows(mix, self.n_patches, self.weights.columns))
-        for i in range(self.n_tiles()):  # a tile is multiplied while it is in the nearest cache
-            row = i * ZS_TILE
-            self.read_dense(i, q, self.coded_origin)
-            skipped = max(self.start - row, 0)
-            taken = min(self.stop - row, <int> ZS_TILE) - skipped
-            if taken > 0:
-                part = some_rows(self.u, row + skipped - self.start, taken)
-                product(Matrix(column(q, self.n_sparse) + skipped, taken, n_dense, q.stride),
-                        some_rows(mix, self.n_sparse, n_dense), False, NULL, part)
-                if self.has_special(row):
-                    self.add_sparse(row + skipped, some_rows(q, skipped, taken), mix, part)
-        return 0
 
     cdef void *allocate(self, size_t size) except NULL:
         """Memory that starts on a cache line, and lasts as long as this object. Small arrays would cost far more."""
@@ -423,159 +295,12 @@ cdef class MixedRows:
                 patch[i] -= weight * scores[i]
         return n
 
-    cdef void put_sparse(self, Matrix q) noexcept nogil:
-        """Sets the sparse terms of these rows, whose other terms `q` has."""
-        cdef int j, start
-        for j in range(self.n_sparse):
-            fill(column(q, j), q.rows, 0)
-        column(q, self.n_patches)[0] = self.start == 0 and self.special[0]
-        column(q, self.n_patches + 1)[q.rows - 1] = self.stop == self.n_rows and self.special[0]
-        for j in range(self.n_runs):
-            self.put_patch(self.runs + j, self.start, q, &start)
 
-    cdef void add_sparse(self, int row, Matrix q, Matrix mix, Matrix out) noexcept nogil:
-        """Adds the sparse terms' part of q @ mix to `out`, for the rows from `row` on, and only where it is not 0."""
-        cdef int i, j, k, n, start, term
-        cdef double weight
-        cdef double *patch
-        cdef double *target
-        for k in range(out.columns if row == 0 else 0):
-            column(out, k)[0] += column(mix, k)[self.n_patches]
-        for k in range(out.columns if row + out.rows == self.n_rows else 0):
-            column(out, k)[out.rows - 1] += column(mix, k)[self.n_patches + 1]
-        for j in range(self.n_runs):
-            if self.runs[j].start >= row + out.rows or self.runs[j].stop <= row:
-                continue
-            n, term = self.put_patch(self.runs + j, row, q, &start), self.sensors[self.runs[j].sensor].term
-            for k in range(out.columns):
-                weight, patch, target = column(mix, k)[term], column(q, term) + start, column(out, k) + start
-                for i in range(n):
-                    target[i] += weight * patch[i]
-
-    cdef Matrix fold(self, cnp.ndarray terms, double *mean) except *:
-        """A short F for which F'F is the scatter of the terms, which are overwritten.
-
-        All but the sparse terms must be centred. This sets the `mean` of those.
-
-        Special rows go into it as they are, because sparse terms are often proportional, and Cholesky would fail. In
-        the other rows each sparse term is just its negated mean, so one column of ones stands for them all.
-        """
-        cdef Matrix a = view(terms)
-        cdef int *places = <int *> self.allocate(a.rows * sizeof(int))
-        cdef int i, j, count = 0, ones = self.n_sparse - 1
-        for i in range(a.rows):
-            if self.special[self.start + i]:
-                places[count] = i
-                count += 1
-        cdef Matrix out = self.matrix(count + a.columns, a.columns)
-        for j in range(a.columns):
-            for i in range(count):
-                column(out, j)[i] = column(a, j)[places[i]]
-            if j < self.n_sparse:
-                mean[j] = 0
-                for i in range(count):
-                    mean[j] += column(out, j)[i] / a.rows
-                zs_subtract(column(out, j), count, mean[j], column(out, j))
-            if j == ones:
-                fill(column(a, j), a.rows, self.counts[FACTORED] > 0)
-            for i in range(count if j >= ones else 0):
-                column(a, j)[places[i]] = 0
-        folded = triangular(terms[:, ones:])
-        cdef Matrix r = view(folded)
-        for j in range(a.columns):
-            for i in range(r.rows):
-                column(out, j)[count + i] = column(r, j - ones)[i] if j > ones else -mean[j] * column(r, 0)[i]
-        return some_rows(out, 0, count + r.rows)
-
-    cdef void weigh(self, Matrix terms, Matrix out) noexcept:
-        """out = terms @ weights'. Most of `terms` is a triangle, so each band of rows skips its leading zeros."""
-        cdef Matrix band, weights = self.weights
-        cdef int row = 0, skipped, height = SKINNY if terms.columns > SKINNY else terms.rows
-        while row < terms.rows:
-            band, skipped = some_rows(terms, row, min(height, terms.rows - row)), 0
-            while skipped < band.columns - 1 and not zs_count_beyond(column(band, skipped), band.rows, 0):
-                skipped += 1
-            product(from_column(band, skipped), from_column(weights, skipped), True, NULL,
-                    some_rows(out, row, band.rows))
-            row += height
-
-    cdef int put_factored(self, Matrix out, int *places, bint clip) except -1:
-        """Writes what the SVD gives. Whole tiles are multiplied, so that a value's bits never depend on the range."""
-        cdef Matrix numbers = self.numbers, q = self.matrix(ZS_TILE, self.rank)
-        cdef int i, j, k, tile, index, skipped, row, n, count = 0
-        cdef int *wanted = <int *> self.allocate(numbers.rows * sizeof(int))
-        for j in range(self.width):
-            if self.sensors[j].kind == FACTORED and places[j] >= 0:
-                wanted[count] = j
-                count += 1
-        cdef Matrix made = self.matrix(ZS_TILE, count), weights = self.matrix(count, self.rank)
-        for k in range(self.rank):
-            for i in range(count):
-                column(weights, k)[i] = column(self.weights, EDGES + k)[self.sensors[wanted[i]].index]
-        cdef double offset, low, high, value
-        cdef double *source
-        cdef double *target
-        for tile in range(self.n_tiles() if count else 0):
-            row = tile * ZS_TILE
-            skipped = max(self.start - row, 0)
-            n = min(self.stop - row, <int> ZS_TILE) - skipped
-            q.rows = made.rows = min(<int> ZS_TILE, self.n_rows - row)
-            self.read_scores(tile, q.data if n > 0 else NULL, q.stride)
-            if n <= 0:
-                continue
-            product(q, weights, True, NULL, made)
-            for k in range(count):
-                j = wanted[k]
-                index = self.sensors[j].index
-                source, target = column(made, k) + skipped, column(out, places[j]) + row + skipped - self.start
-                offset = column(numbers, OFFSET)[index]
-                low = column(numbers, MINIMUM)[index] if clip else -INFINITY
-                high = column(numbers, MAXIMUM)[index] if clip else INFINITY
-                for i in range(n):
-                    value = source[i] + offset
-                    value = low if value < low else value
-                    target[i] = high if value > high else value
-        return 0
-
-
-def stitch(list pieces, cnp.ndarray basis, cnp.ndarray mean, cnp.ndarray centre):
-    """For each pair of MixedRows and `out`, overwrites `out` with (stored rows - centre) @ basis.
-
-    `basis` is sensors x k and `out` is rows x k, both column-major. The basis, mean and centre cover every sensor of
-    the stream. A sensor that a block lacks takes its entry in `mean`.
-
-    The GIL is given up once for all the pieces, as taking it back can take longer than one piece does.
-    """
-    cdef Matrix b = view(basis)
-    cdef double *absent = shaped(mean, b.rows, 1).data
-    cdef double *origin = shaped(centre, b.rows, 1).data
-    cdef MixedRows rows
-    held = tuple(pieces)
-    cdef void **waiting = <void **> PyMem_Malloc((len(held) + 1) * sizeof(void *))
-    cdef int i, n_waiting = 0
-    if not waiting:
-        raise MemoryError
-    try:
-        for rows, out in held:
-            if rows is None:
-                raise TypeError("need MixedRows")
-            rows.prepare_stitch(b, absent, origin, out)
-            if rows.counts[CODED]:  # decoded columns are large, so they are used while they are in the cache
-                with nogil:
-                    rows.run_stitch()
-                rows.decoded = None
-            else:
-                waiting[n_waiting] = <void *> rows
-                n_waiting += 1
-        with nogil:
-            for i in range(n_waiting):
-                (<MixedRows> waiting[i]).run_stitch()
-    finally:
-        PyMem_Free(waiting)
-
-
-cdef inline Matrix from_column(Matrix a, int first) noexcept nogil:
-    return Matrix(column(a, first), a.rows, a.columns - first, a.stride)
+cdef int read_struct(bytes record, size_t offset, void *out, size_t size) except -1:
+    if offset + size > <size_t> len(record):
+        raise ValueError("a block is cut short")
+    memcpy(out, <const char *> record + offset, size)
+    return 0
 
 
 cdef inline void fill(double *x, int n, double value) noexcept nogil:
@@ -584,6 +309,6 @@ cdef inline void fill(double *x, int n, double value) noexcept nogil:
         x[i] = value
 
 
-cdef inline void widen(Matrix table, int sensor, double value) noexcept:
-    column(table, LOW)[sensor] = fmin(column(table, LOW)[sensor], value)
-    column(table, HIGH)[sensor] = fmax(column(table, HIGH)[sensor], value)
+include "mixed_values.pxi"
+include "mixed_summary.pxi"
+include "mixed_stitch.pxi"

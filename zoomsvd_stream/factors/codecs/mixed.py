@@ -18,12 +18,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._ext.kernels.mixed_rows import MixedRows, stitch
+from ..._ext.kernels.mixed_rows import MixedRows, stitch, summarise, values_of
 from ..._ext.kernels.seal import pack
 from ...types import Floats, Mask
 from ..block import ExactBlock, ExactRun, Projection
 from ..summary import LOSS, Summary
-from .sections import BODY, LOADINGS, NUMBERS, RUNS, TIMES, SectionedBlock, join, reports_damage
+from .sections import NUMBERS, TIMES, SectionedBlock, join, reports_damage
 
 TAG = -2
 CONSTANT, CODED, FACTORED = range(3)  # as in sensor_kinds.pxd
@@ -71,25 +71,22 @@ def encode(block: ExactBlock, kinds: bytes, factors: Factors | None, columns: by
 
 
 class MixedBlock(SectionedBlock):
-    def __init__(self, record: bytes) -> None:
-        super().__init__(record)
-        starts = self._starts
-        rank, scores_size, self._n_errors = _COUNTS.unpack_from(record, starts[NUMBERS])
-        self._kinds_at = starts[NUMBERS] + _COUNTS.size
-        places = self._kinds_at, starts[RUNS], starts[LOADINGS], starts[BODY], starts[BODY] + scores_size
-        self._layout = record, self.n_rows, self.width, rank, self._n_runs, *places
+    @property
+    def _n_errors(self) -> int:
+        count: int = _COUNTS.unpack_from(self._record, self._starts[NUMBERS])[2]
+        return count
 
     @reports_damage
     def rows(self, start: int, stop: int, clip: bool = False) -> Floats:
-        return MixedRows(*self._layout, start, stop).rows(clip)
+        return values_of(MixedRows(self._record, start, stop), clip)
 
     @reports_damage
     def columns(self, start: int, stop: int, sensors: list[int]) -> Floats:
-        return MixedRows(*self._layout, start, stop).rows(True, sensors)
+        return values_of(MixedRows(self._record, start, stop), True, sensors)
 
     @reports_damage
     def summary(self, start: int, stop: int) -> Summary:
-        table, factor = MixedRows(*self._layout, start, stop).partial()
+        table, factor = summarise(MixedRows(self._record, start, stop))
         if self._n_errors:
             peak, loss = self._error()
             table[:, LOSS] += np.minimum(loss, peak * math.sqrt(stop - start))
@@ -97,7 +94,7 @@ class MixedBlock(SectionedBlock):
 
     @reports_damage
     def errors(self, start: int, stop: int) -> Floats:
-        errors = MixedRows(*self._layout, start, stop).errors()
+        errors = MixedRows(self._record, start, stop).errors()
         return errors + self._error().peak if self._n_errors else errors
 
     def project(self, start: int, stop: int, projection: Projection, out: Floats) -> None:
@@ -105,7 +102,7 @@ class MixedBlock(SectionedBlock):
 
     @reports_damage
     def factored(self) -> Mask:
-        mask: Mask = np.frombuffer(self._record, np.uint8, self.width, self._kinds_at) == FACTORED
+        mask: Mask = np.frombuffer(self._record, np.uint8, self.width, self._starts[NUMBERS] + _COUNTS.size) == FACTORED
         return mask
 
     @reports_damage
@@ -113,7 +110,7 @@ class MixedBlock(SectionedBlock):
         if not self._n_runs:
             return []
         carried = self._error().peak.tolist() if self._n_errors else [0.0] * self.width
-        return [ExactRun(*run, carried[run[0]]) for run in MixedRows(*self._layout, 0, self.n_rows).exact_runs()]
+        return [ExactRun(*run, carried[run[0]]) for run in MixedRows(self._record, 0, self.n_rows).exact_runs()]
 
     @reports_damage
     def factored_twice(self) -> Mask:
@@ -130,4 +127,4 @@ class MixedBlock(SectionedBlock):
 @reports_damage
 def project_together(pieces: list[tuple[MixedBlock, int, int, Floats]], projection: Projection) -> None:
     """`project` for each block, start, stop and out, in one compiled call."""
-    stitch([(MixedRows(*block._layout, start, stop), out) for block, start, stop, out in pieces], *projection)
+    stitch([(MixedRows(block._record, start, stop), out) for block, start, stop, out in pieces], *projection)
