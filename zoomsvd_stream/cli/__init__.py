@@ -2,11 +2,11 @@
 
 Each part imports only from those above it:
 
-    typed_times.py times as people type them, and --timezone
-    output/        what is printed: lines, tables and progress bars
-    *options.py    the flags that commands share
-    commands/      the commands, one file a subject
-    demo/          `zoomsvd demo`
+    typed_times.py            times as people type them, and --timezone
+    output/                   what is printed: lines, tables and progress bars
+    *option*.py, *config.py   the flags that commands share, and the TOML file that may stand for them
+    commands/                 the commands, one file a subject
+    demo/                     `zoomsvd demo`
 
 Commands import numpy and Kafka inside their functions, so that --help appears at once.
 """
@@ -22,9 +22,9 @@ from ..consumers.runtime.logs import set_up_log
 from ..errors import ZoomSVDError
 from . import demo
 from .commands import (
+    alerting,
     amendments,
     analyse,
-    charting,
     cluster,
     export_range,
     inspecting,
@@ -44,7 +44,7 @@ from .typed_times import offer_timezone
 _SECTIONS: dict[str, list[click.Command]] = {
     "Start here": [demo.demo, inspecting.inspect, loading.import_, streams.streams, export_range.export],
     "Analyse": [
-        charting.trend,
+        analyse.trend,
         analyse.describe,
         analyse.pca,
         analyse.svd,
@@ -59,7 +59,7 @@ _SECTIONS: dict[str, list[click.Command]] = {
         monitor.baseline,
         monitor.check,
         monitor.score,
-        monitor.alerts,
+        alerting.alerts,
     ],
     "Run the services": [services.serve, services.ingest, services.worker, services.web, cluster.cluster],
     "Work with Kafka's topics": [loading.publish, services.backfill, rejected.dead_letters],

@@ -224,7 +224,9 @@ timeout = option("--timeout SECONDS", "How long to wait for Kafka.", type=positi
 as_json = flag("--json", "Print JSON, for programs to read.", "as_json")
 
 
-def _open(store_path: Path | None, connection: "Connection | None", timeout: float, *, writes: bool) -> StoreOrClient:
+def open_backend(
+    store_path: Path | None, connection: "Connection | None", timeout: float, *, writes: bool
+) -> StoreOrClient:
     """A Store for --store, or a Client for -b. A flag overrides a variable, and of two variables the store wins."""
     if store_path is not None and connection is not None:
         source_of = click.get_current_context().get_parameter_source
@@ -248,4 +250,4 @@ def _open(store_path: Path | None, connection: "Connection | None", timeout: flo
 def backend(writes: bool = False) -> Decorator:
     """Adds --store, and -b with its companions. The command gets `backend`, to use in a `with` block."""
     where = {"store_path": store(required=False), "connection": kafka(required=False), "timeout": timeout}
-    return group("backend", partial(_open, writes=writes), **where)
+    return group("backend", partial(open_backend, writes=writes), **where)

@@ -70,18 +70,22 @@ class Question(NamedTuple):
 
     def show(self, result: Any, subject: str) -> None:
         """Print a result, and draw it if --plot was given. `subject` names the stream in headings."""
-        from .output import findings, render
+        from .output import alarms, findings, layout, render, trends  # noqa: F401 (they register their layouts)
 
+        self.draw(result)
+        if self.as_json:
+            show_json(result)
+        else:
+            render.show(*layout.lay_out(result, subject), *render.warnings(result.warnings))
+
+    def draw(self, result: Any) -> None:
+        """Save the result's plot if --plot was given, with its times in the zone of --timezone."""
         if self.plot is not None:
             from ..plots.marks import ZONE
 
             drawing = copy_context()
             drawing.run(ZONE.set, typed_times.zone() or UTC)
             drawing.run(result.plot, self.plot)
-        if self.as_json:
-            show_json(result)
-        else:
-            render.show(*findings.lay_out(result, subject), *render.warnings(result.warnings))
 
 
 def with_dates(arguments: dict[str, Any], opened: "Store | Client") -> dict[str, Any]:

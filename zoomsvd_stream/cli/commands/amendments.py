@@ -10,7 +10,7 @@ from ...settings import AGES, CHANGEABLE, GRID, OLDER_ROWS_STAY, Settings, unuse
 from .. import options
 from ..options import option
 from ..output.terminal import counted, say, show_json
-from .removal import SAFEGUARDS, confirm, existing_store, on_terminal, with_dates
+from .safeguards import SAFEGUARDS, confirm, existing_store, on_terminal, with_dates
 
 if TYPE_CHECKING:
     from ...maintenance.removing import Stores
@@ -61,16 +61,20 @@ class ConfigureJob(NamedTuple):
         elif not self.changes:
             say(*(f"{name:16}{value}" for name, value in _as_flags(after).items()))
             say(*(f"{former} was renamed to {now}." for former, now in latest.aliases.items()))
-        elif not (lines := changed_settings(before, after)) and "clear_warnings" in self.changes:
-            cleared = "Its 'skipped' and 'unmapped' warnings are cleared. They return if such messages come again."
-            say("A dry run: nothing was changed." if self.dry_run else cleared)
-        elif not lines:
-            say(f"{self.stream} has these settings already.")
         else:
-            ending = "They hold from now on; rows that are already compressed stay as they are."
-            if any(getattr(before, name) != getattr(after, name) for name in GRID):
-                ending = OLDER_ROWS_STAY
-            say(*lines, "A dry run: nothing was changed." if self.dry_run else ending)
+            say(*changed_settings(before, after), self._outcome(before, after))
+
+    def _outcome(self, before: Settings, after: Settings) -> str:
+        is_changed = bool(changed_settings(before, after))
+        if not is_changed and "clear_warnings" not in self.changes:
+            return f"{self.stream} has these settings already."
+        if self.dry_run:
+            return "A dry run: nothing was changed."
+        if not is_changed:
+            return "Its 'skipped' and 'unmapped' warnings are cleared. They return if such messages come again."
+        if any(getattr(before, name) != getattr(after, name) for name in GRID):
+            return OLDER_ROWS_STAY
+        return "They hold from now on; rows that are already compressed stay as they are."
 
 
 class EraseJob(NamedTuple):

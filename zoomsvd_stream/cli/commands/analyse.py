@@ -1,4 +1,4 @@
-"""Commands that analyse a range of time: svd, pca, pool, describe, timeline and similar."""
+"""Commands that analyse a range of time: trend, svd, pca, pool, describe, timeline and similar."""
 
 import click
 
@@ -8,6 +8,22 @@ from ..query_options import Question, question
 from ..where_option import where
 
 _compute_u = flag("--compute-u/--no-compute-u", "U is slower.  [default: only with --json or --plot]", default=None)
+
+
+@click.command()
+@query_options.stream
+@question("sensors", points=option("--points N", "The most buckets to give.  [default: 1000]", type=int))
+def trend(stream: str, question: Question) -> None:
+    """Show how each sensor ran over a range of any length.
+
+    It cuts the range into buckets of time, and gives each sensor's minimum, mean and maximum in each, so no spike is
+    lost. Pruned history still shows. A range with no more rows than --points gives its rows.
+
+    \b
+    Example:
+      zoomsvd trend pump-1 --store plant.zsvd --last 90d --sensor flow --plot flow.png
+    """
+    question.ask("trend", stream)
 
 
 @click.command()

@@ -1,5 +1,6 @@
 """Commands that look after a cluster: status, adopt, and those that delete or mend streams."""
 
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,13 +9,22 @@ from rich.filesize import decimal
 
 from ...errors import NotReadyError
 from .. import options
+from ..mapping_options import reading_options
 from ..output.terminal import counted, say, show_json
 from . import amendments, removal, services
 from .rebuild import RebuildJob
+from .safeguards import SAFEGUARDS
 
 if TYPE_CHECKING:
+    from ...consumers.cluster.admin import Upkeep
     from ...consumers.ingest.formats import MessageMapping
     from ...kafka.connection import Connection
+
+
+def _open_upkeep(connection: "Connection") -> "AbstractContextManager[Upkeep]":
+    from ...consumers.cluster.admin import open_upkeep
+
+    return open_upkeep(connection)
 
 
 @click.group(no_args_is_help=False)
@@ -41,10 +51,9 @@ def status(connection: "Connection", as_json: bool) -> None:
     Example:
       zoomsvd cluster status -b localhost:9092
     """
-    from ...consumers.cluster.admin import open_upkeep
     from ..output import render
 
-    with open_upkeep(connection) as upkeep:
+    with _open_upkeep(connection) as upkeep:
         found = upkeep.status()
     if as_json:
         show_json(found)
@@ -63,7 +72,7 @@ def status(connection: "Connection", as_json: bool) -> None:
 @options.kafka()
 @options.option("-t --topic TOPIC", "A topic the nodes will read; may repeat.", "topics", required=True, multiple=True)
 @options.store()
-@services.reading_options
+@reading_options
 def adopt(
     connection: "Connection",
     topics: tuple[str, ...],
@@ -98,9 +107,8 @@ def prune(job: removal.PruneJob, connection: "Connection") -> None:
     Example:
       zoomsvd cluster prune -b localhost:9092 --before now-90d
     """
-    from ...consumers.cluster.admin import open_upkeep
 
-    with open_upkeep(connection) as upkeep:
+    with _open_upkeep(connection) as upkeep:
         job.run(upkeep, " on the nodes. Kafka frees its copy later.", timed_by_default=True)
 
 
@@ -115,9 +123,8 @@ def drop(job: removal.DropJob, connection: "Connection") -> None:
       zoomsvd cluster drop pump-1 -b localhost:9092
       zoomsvd cluster drop --match 'test-*' -b localhost:9092 --dry-run
     """
-    from ...consumers.cluster.admin import open_upkeep
 
-    with open_upkeep(connection) as upkeep:
+    with _open_upkeep(connection) as upkeep:
         job.run(upkeep)
 
 
@@ -131,9 +138,8 @@ def configure(job: amendments.ConfigureJob, connection: "Connection") -> None:
     Example:
       zoomsvd cluster configure pump-1 -b localhost:9092 --keep 90d
     """
-    from ...consumers.cluster.admin import open_upkeep
 
-    with open_upkeep(connection) as upkeep:
+    with _open_upkeep(connection) as upkeep:
         job.run(upkeep)
 
 
@@ -147,9 +153,8 @@ def rename_sensor(job: amendments.RenameJob, connection: "Connection") -> None:
     Example:
       zoomsvd cluster rename-sensor pump-1 TT101 inlet_temp -b localhost:9092
     """
-    from ...consumers.cluster.admin import open_upkeep
 
-    with open_upkeep(connection) as upkeep:
+    with _open_upkeep(connection) as upkeep:
         job.run(upkeep)
 
 
@@ -163,9 +168,8 @@ def erase(job: amendments.EraseJob, connection: "Connection") -> None:
     Example:
       zoomsvd cluster erase pump-1 -b localhost:9092 --last 2h --sensor flow
     """
-    from ...consumers.cluster.admin import open_upkeep
 
-    with open_upkeep(connection) as upkeep:
+    with _open_upkeep(connection) as upkeep:
         job.run(upkeep)
 
 
@@ -173,9 +177,9 @@ def erase(job: amendments.EraseJob, connection: "Connection") -> None:
 @click.argument("name", metavar="STREAM", type=options.name)
 @options.kafka()
 @services.topics_option
-@services.reading_options
-@removal.SAFEGUARDS["dry_run"]
-@removal.SAFEGUARDS["yes"]
+@reading_options
+@SAFEGUARDS["dry_run"]
+@SAFEGUARDS["yes"]
 @options.as_json
 def rebuild(
     name: str,
@@ -194,7 +198,6 @@ def rebuild(
     Example:
       zoomsvd cluster rebuild pump-1 -b localhost:9092 -t sensors --tolerance 0
     """
-    from ...consumers.cluster.admin import open_upkeep
     from ...consumers.cluster.routing.partition_operations import advance_rebuild
     from ...consumers.ingest.formats.registry import has_login
 
@@ -205,5 +208,5 @@ def rebuild(
             "the registry's URL goes to the nodes through Kafka, so it must not hold a password; give the nodes, and "
             "this command, ZOOMSVD_REGISTRY_LOGIN"
         )
-    with open_upkeep(connection) as upkeep:
+    with _open_upkeep(connection) as upkeep:
         RebuildJob(name, connection, topics, *reading, dry_run, yes, as_json).run(upkeep, advance_rebuild)

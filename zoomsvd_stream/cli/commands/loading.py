@@ -95,15 +95,16 @@ def import_(
     from ...files import importing
 
     _check_one_of(stream, stream_from)
-    target = _Destination(store_path, stream, config.settings_for(stream) | settings) if stream else None
-    more = {"stream_from": stream_from, **(target.file_settings if target else _only(settings, _FILE_SETTINGS))}
+
+    def destination(name: str) -> _Destination:
+        return _Destination(store_path, name, config.settings_for(name) | settings)
+
+    # With --stream, the stream's own settings say how to read the files. Otherwise the files first name the streams.
+    named = destination(stream) if stream else None
+    more = {"stream_from": stream_from, **(named.file_settings if named else _only(settings, _FILE_SETTINGS))}
     tables = files.read_each(**more)
     by_stream = _by_stream(tables, stream)
-    targets = (
-        [target]
-        if target
-        else [_Destination(store_path, name, config.settings_for(name) | settings) for name in by_stream]
-    )
+    targets = [named] if named else [destination(name) for name in by_stream]
     for target in targets:
         target.take(by_stream[target.name])
     if not as_json:
@@ -209,7 +210,7 @@ def _print_outcome(
     stream: str | None, targets: list[_Destination], dry_flags: dict[str, Any] | None, as_json: bool
 ) -> None:
     """`dry_flags` are the flags of a dry run, and None for a real one."""
-    from ..file_plan import first_rows, plan_as_flags, print_preview
+    from ..output.dry_run import first_rows, plan_as_flags, print_preview
 
     accounts, n_present = [], 0
     for target in targets:
@@ -222,7 +223,8 @@ def _print_outcome(
             if as_json and dry_flags:
                 accounts[-1]["plan"] = plan_as_flags(job.table, dry_flags)
                 accounts[-1]["first_rows"] = first_rows(job.table, target.settings)
-        n_present += (passed := sum(job.start + job.n_skipped for job in target.jobs))
+        passed = sum(job.start + job.n_skipped for job in target.jobs)
+        n_present += passed
         present = f"; it had {passed:,} already" if passed else ""
         if as_json:
             continue
@@ -281,12 +283,12 @@ def publish(
     Example:
       zoomsvd publish pump.csv -b localhost:9092 -t sensors --stream pump-1
     """
+    from ...files.gridding import on_grid
     from ...files.row_checks import drop_unaligned
     from ...files.table import joined
     from ...files.units import in_same_units
     from ...kafka.publisher import Publisher
-    from ..file_plan import print_preview
-    from ..gridding import on_grid
+    from ..output.dry_run import print_preview
 
     _check_one_of(stream, choices["stream_from"])
     settings = Settings.checked(**grid)

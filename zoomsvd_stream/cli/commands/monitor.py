@@ -1,33 +1,20 @@
-"""Commands that find faults: baseline saves what is normal, check and score compare with it, alerts follows it."""
+"""Commands that find faults: baseline saves what is normal, and check and score compare with it."""
 
 import json
-from contextlib import suppress
 from functools import partial
-from importlib import import_module
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import click
-from click.core import ParameterSource
 
 from .. import options, query_options, typed_times
 from ..file_options import InputFiles, input_files
 from ..options import flag, option
 from ..output.file_accounts import print_accounts, print_warnings
-from ..output.terminal import counted, say, show_json, warn_skipped
+from ..output.terminal import say, show_json
 from ..query_options import Question, question
 from ..where_option import where
 
-if TYPE_CHECKING:
-    from ...kafka.connection import Connection
-
 _name = click.argument("name", type=options.name)
 _length = partial(option, type=typed_times.number_or_text)
-
-
-def _layouts() -> None:
-    """Load the layouts of these commands' results. They need numpy, which --help must not wait for."""
-    import_module("..output.alarms", __package__)
 
 
 @click.group(invoke_without_command=True)
@@ -71,7 +58,6 @@ def fit(stream: str, question: Question) -> None:
       zoomsvd baseline fit pump-1 normal --store plant.zsvd --start 2026-03-01 --end 2026-03-08
       zoomsvd baseline fit pump-1 week --store plant.zsvd --last 7d --rolling --where running=1
     """
-    _layouts()
     question.ask("fit_baseline", stream)
 
 
@@ -88,7 +74,6 @@ def show(stream: str, question: Question) -> None:
     Example:
       zoomsvd baseline show pump-1 normal --store plant.zsvd
     """
-    _layouts()
     question.ask("baseline", stream)
 
 
@@ -107,7 +92,10 @@ def list_(stream: str, backend: options.StoreOrClient, as_json: bool) -> None:
 
     with backend as opened:
         found = opened[stream].baselines()
-    show_json(found) if as_json else render.show(*alarms.baselines(found, stream))
+    if as_json:
+        show_json(found)
+    else:
+        render.show(*alarms.baselines(found, stream))
 
 
 @baseline.command()
@@ -133,7 +121,6 @@ def watch(stream: str, off: bool, question: Question) -> None:
     Example:
       zoomsvd baseline watch pump-1 normal -b localhost:9092 --for 5m --silent 1h
     """
-    _layouts()
     question.ask("watch", stream, on=not off)
 
 
@@ -172,7 +159,6 @@ def check(stream: str, question: Question) -> None:
     Example:
       zoomsvd check pump-1 normal --store plant.zsvd --last 1d --window 1h --plot day.png
     """
-    _layouts()
     question.ask("check", stream)
 
 
@@ -194,10 +180,10 @@ def score(stream: str, question: Question, files: InputFiles, counters: tuple[st
     import numpy as np
 
     from ...files.detect.makers import OWN
+    from ...files.gridding import on_grid
     from ...files.row_checks import drop_unaligned
     from ...files.table import joined
     from ...files.units import in_same_units
-    from ..gridding import on_grid
 
     with question.backend as opened:
         found = opened[stream].baseline(**question.arguments)
@@ -220,124 +206,4 @@ def score(stream: str, question: Question, files: InputFiles, counters: tuple[st
     print_warnings(tables) if question.as_json else print_accounts(tables)
     table = on_grid(tables, grid) if grid and (tables[0].span or grid["counters"]) else joined(tables)
     times = np.concatenate([np.asarray(chunk.times) for chunk in table.chunks()]) if table.span else None
-    _layouts()
     question.show(found._score((chunk.rows for chunk in table.chunks()), table.sensors, times), stream)
-
-
-@click.command()
-@options.kafka(required=False)
-@option("--stream NAME", "Only this stream's alerts; may repeat.", "streams", type=options.name, multiple=True)
-@option("--since TIME", "Only alerts published from this time on, such as now-1h.", type=options.moment)
-@flag("--follow/--no-follow", "Wait for new alerts, until Ctrl-C.  [default: follow]", default=True)
-@options.setting("--webhook URL", "Post each alert to this address, such as a Slack or Mattermost hook.")
-@option("--group NAME", "The consumer group that keeps the webhook's place.  [default: one for each URL]")
-@flag("--history", "List past alerts from the store, which keeps them longer than the topic.")
-@options.store(required=False)
-@options.time_range
-@option("--plot FILE", "Also draw the history, as .png, .svg or .pdf.", type=Path)
-@options.timeout
-@flag("--json", "Print each alert as a line of JSON.", "as_json")
-def alerts(
-    connection: "Connection | None",
-    streams: tuple[str, ...],
-    since: int | None,
-    follow: bool,
-    webhook: str | None,
-    group: str | None,
-    history: bool,
-    store_path: Path | None,
-    bounds: dict[str, Any],
-    plot: Path | None,
-    timeout: float,
-    as_json: bool,
-) -> None:
-    """Show the alerts so far, and wait for new ones.
-
-    Alerts come from the baselines that are watching; see "zoomsvd baseline watch". With --webhook they are forwarded,
-    each at least once. --history takes --store or -b, and a range.
-
-    \b
-    Examples:
-      zoomsvd alerts -b localhost:9092 --since now-1d
-      zoomsvd alerts -b localhost:9092 --webhook https://chat.example/hooks/KEY
-      zoomsvd alerts --history --store plant.zsvd --stream pump-1 --last 30d
-    """
-    if history:
-        _refuse("is not for --history", "webhook", "group")
-        if since is not None and "start" in bounds:
-            raise click.UsageError("Give only one of --since, --start and --last")
-        bounds |= {} if since is None else {"start": typed_times.time_text(since)}
-        backend = options._open(store_path, connection, timeout, writes=False)
-        _show_history(Question(bounds, backend, as_json, plot), streams)
-        return
-    _refuse("is only for --history", "store_path", "start", "end", "last", "plot")
-    if connection is None:
-        raise click.UsageError("Say where Kafka is, with -b HOST:PORT; or ask a store, with --history --store DIR")
-    if webhook is None:
-        _refuse("is only for --webhook", "group")
-        _show_topic(connection, streams, since, follow, timeout, as_json)
-    else:
-        _forward(connection, webhook, group=group, streams=streams, since=since, follow=follow, timeout=timeout)
-
-
-def _refuse(why: str, *names: str) -> None:
-    """Refuse these parameters, if they were typed. One that comes from the environment is meant for other commands."""
-    context = click.get_current_context()
-    for parameter in context.command.params:
-        if parameter.name in names and context.get_parameter_source(parameter.name) is ParameterSource.COMMANDLINE:
-            raise click.UsageError(f"{parameter.opts[0]} {why}")
-
-
-def _show_history(question: Question, streams: tuple[str, ...]) -> None:
-    from ...monitoring.history import Alerts, in_order
-
-    with question.backend as opened:
-        names = streams or [info.name for info in opened.streams() if not isinstance(info.first_time, int)]
-        bounds = typed_times.settled(question.arguments, lambda: (i for i in opened.streams() if i.name in names))
-        found = Alerts(in_order(alert for name in names for alert in opened[name].alerts(**bounds)))
-    if not question.as_json:
-        _layouts()
-        question.show(found, ", ".join(streams) or "all streams")
-        return
-    if question.plot is not None:
-        found.plot(question.plot)
-    say(*map(json.dumps, found))
-
-
-def _forward(connection: "Connection", url: str, **choices: Any) -> None:
-    from ...consumers.runtime.logs import set_up_log
-    from ...consumers.runtime.process import stop_on_signals
-    from ...kafka.webhook import Webhook, forward
-
-    hook = Webhook(url)
-    set_up_log("webhook")
-    n_sent = forward(connection, hook, stop_on_signals(), **choices)
-    say(f"Forwarded {counted(n_sent, 'alert')}.")
-
-
-def _show_topic(
-    connection: "Connection", streams: tuple[str, ...], since: int | None, follow: bool, timeout: float, as_json: bool
-) -> None:
-    from threading import Event
-
-    from ...errors import RequestTimeoutError
-    from ...kafka.topic_reader import read_topic
-    from ...kafka.topics import ensure_topics
-    from ..output.alarms import alert_line
-
-    # The topic does not exist before the first alert, so create it. Without the right to, wait for the ingester to.
-    if follow:
-        with suppress(RequestTimeoutError):
-            ensure_topics(connection, [connection.alerts_topic], Event(), timeout=min(timeout, 3))
-    shown = set()  # an alert may have been published twice
-    with suppress(KeyboardInterrupt):
-        for record in read_topic(connection, connection.alerts_topic, timeout=timeout, since=since, follow=follow):
-            try:
-                alert = json.loads(record.value() or b"")
-                line, identity = alert_line(alert), f"{alert['id']} {alert['event']}"
-            except (ValueError, LookupError, TypeError, RecursionError):
-                warn_skipped(record, "it is not an alert")
-                continue
-            if identity not in shown and (not streams or alert["stream"] in streams):
-                shown.add(identity)
-                say(json.dumps(alert) if as_json else line)

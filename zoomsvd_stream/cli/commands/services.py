@@ -12,8 +12,7 @@ import click
 from ...consumers.runtime.logs import set_up_log
 from ...errors import NotReadyError
 from .. import options
-from ..mapping_options import reading_options as reading_options
-from ..mapping_options import topics_to_read
+from ..mapping_options import reading_options, topics_to_read
 from ..options import setting
 from ..output.terminal import counted, progress, say, show_json
 from ..web_options import optional_web_access, web_access

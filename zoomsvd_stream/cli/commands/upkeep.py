@@ -27,10 +27,13 @@ def verify(store_path: Path, as_json: bool) -> None:
 
     with progress("Verifying") as advance:
         report = verifying.verify(store_path, advance)
-    size = (
-        f"{counted(report.n_streams, 'stream')}, {counted(report.n_rows, 'row')}, {counted(report.n_records, 'record')}"
-    )
-    show_json(report) if as_json else say(*report.problems or [f"The store is sound: {size}."])
+    if as_json:
+        show_json(report)
+    elif report.problems:
+        say(*report.problems)
+    else:
+        sizes = counted(report.n_streams, "stream"), counted(report.n_rows, "row"), counted(report.n_records, "record")
+        say(f"The store is sound: {', '.join(sizes)}.")
     if report.problems:
         raise CorruptStoreError("the store is damaged; restore a backup, then the ingester adds what Kafka has")
 

@@ -14,7 +14,7 @@ from ...monitoring.history import Alert, Alerts, last_messages
 from ...monitoring.scores import Blame, Scores
 from ...queries.caveats import WarnedList
 from ...queries.condition import in_words
-from .findings import _caveats, _heading, _number, _warning, _widening, lay_out
+from .layout import caution, lay_out, range_heading, range_notes, rounded, widening_note
 from .render import Paragraphs, line, listed, table, when
 from .terminal import counted, warning_line
 
@@ -33,8 +33,8 @@ _RULES = {
 
 @lay_out.register
 def _baseline(result: Baseline, stream: str) -> Paragraphs:
-    t2, spe, shift = map(_number, result.limits)
-    yield from _heading(f"Baseline {result.name} of {stream}", result)
+    t2, spe, shift = map(rounded, result.limits)
+    yield from range_heading(f"Baseline {result.name} of {stream}", result)
     yield f"It knows {counted(result.n_components, 'pattern')} in which the sensors move together (components)."
     limits = [["distance from normal (T2)", t2], ["broken relations (SPE)", spe], ["lasting shift", shift]]
     yield from ("", table(["measure", ">limit"], limits), "")
@@ -44,20 +44,20 @@ def _baseline(result: Baseline, stream: str) -> Paragraphs:
         yield "It rolls: after each seventh of its length, it is fitted again on the latest rows."
     yield "It is watching." if result.watching else "It is not watching; see 'zoomsvd baseline watch'."
     if constant := [name for name, fixed in zip(result.sensors, result.model.constant, strict=True) if fixed]:
-        yield _warning(f"Constant, so that any change is an alarm: {listed(constant)}.")
+        yield caution(f"Constant, so that any change is an alarm: {listed(constant)}.")
     if result.set_aside:
-        yield _warning(f"Left out, as wild or as stored too coarsely: {counted(result.set_aside, 'row')}.")
+        yield caution(f"Left out, as wild or as stored too coarsely: {counted(result.set_aside, 'row')}.")
     if result.new_state:
-        yield _warning(
+        yield caution(
             "The range's second half has a state that its first lacks, and that state now counts as normal. If it was "
             "a fault, fit again without it. If not, fit again on a longer range."
         )
     if result.raised > _MUCH_RAISED:
-        yield _warning(
+        yield caution(
             f"The range's two halves differ, so limits were raised up to {result.raised:,.0f} times, and small faults "
             "will be missed. Fit again on a range that has no fault, and has each normal state in both halves."
         )
-    yield from _caveats(result)
+    yield from range_notes(result)
 
 
 @lay_out.register
@@ -71,9 +71,16 @@ def _watch_state(result: BaselineInfo, stream: str) -> Paragraphs:
 
 def baselines(found: WarnedList[BaselineInfo], stream: str) -> Paragraphs:
     def state(info: BaselineInfo) -> str:
-        watch = f"ALARM {when(info.alarm_since)}" if info.alarm_since is not None else "watching" * info.watching
-        condition = f"if {in_words(info.where)}" if info.where else ""
-        return ", ".join(filter(None, [watch, "rolling" * info.rolling, condition]))
+        words = []
+        if info.alarm_since is not None:
+            words.append(f"ALARM {when(info.alarm_since)}")
+        elif info.watching:
+            words.append("watching")
+        if info.rolling:
+            words.append("rolling")
+        if info.where:
+            words.append(f"if {in_words(info.where)}")
+        return ", ".join(words)
 
     rows: Iterator[list[str | Text]] = (
         [info.name, f"{info.n_rows:,}", Text(f"{when(info.first_time)}\n{when(info.last_time)}"), state(info)]
@@ -82,7 +89,7 @@ def baselines(found: WarnedList[BaselineInfo], stream: str) -> Paragraphs:
     advice = f"{stream} has no baselines yet; make one with 'zoomsvd baseline fit'."
     yield table(["baseline", ">rows", "first, last", "state"], rows) if found else advice
     for info in found:
-        yield from (_warning(f"{info.name}: {warning_line(warning)}") for warning in info.warnings)
+        yield from (caution(f"{info.name}: {warning_line(warning)}") for warning in info.warnings)
 
 
 @lay_out.register
@@ -90,17 +97,17 @@ def _check(result: Check, stream: str) -> Paragraphs:
     columns = (result.start, result.n_rows, result.t2, result.spe, result.alarm_share, result.suspects)
     rows: Iterator[list[str | Text]] = (
         [
-            *(when(start), f"{count:,}", _number(t2, 3), _number(spe, 3), "-" if np.isnan(share) else f"{share:.1%}"),
+            *(when(start), f"{count:,}", rounded(t2, 3), rounded(spe, 3), "-" if np.isnan(share) else f"{share:.1%}"),
             line(suspects[0] if suspects else "", "bold red"),
         ]
         for start, count, t2, spe, share, suspects in zip(*columns, strict=True)
     )
-    limits = ["limit", "", _number(result.limits.t2, 3), _number(result.limits.spe, 3)]
+    limits = ["limit", "", rounded(result.limits.t2, 3), rounded(result.limits.spe, 3)]
     headings = ["from", ">rows", ">distance\nfrom normal\n(T2)", ">broken\nrelations\n(SPE)", ">in alarm", "blame"]
     summary = f"{stream}: {result.alarm.sum():,} of {counted(len(result.alarm), 'window')} in alarm"
     yield from (line(summary, "bold"), "", table(headings, [*rows, limits]))
     yield from _blame(result, bool(result.alarm.any()))
-    yield from _widening(result)
+    yield from widening_note(result)
 
 
 @lay_out.register
@@ -129,13 +136,13 @@ def _blame(result: Blame, any_alarm: bool) -> Paragraphs:
     if any_alarm:
         t2, spe = (part / (part.sum() or 1) for part in (result.t2_contribution, result.spe_contribution))
         rows = (
-            [name, _number(np.sqrt(result.z2[rank]), 3), f"{t2[rank]:.0%}", f"{spe[rank]:.0%}"]
+            [name, rounded(np.sqrt(result.z2[rank]), 3), f"{t2[rank]:.0%}", f"{spe[rank]:.0%}"]
             for rank, name in enumerate(result.blame[:_BLAMED])
         )
         shares = [">share of distance\nfrom normal (T2)", ">share of broken\nrelations (SPE)"]
         yield from ("", table(["to blame, worst first", ">deviations\nfrom its mean", *shares], rows))
     if result.absent:
-        yield _warning(f"Not compared, as they have no value here: {listed(result.absent)}.")
+        yield caution(f"Not compared, as they have no value here: {listed(result.absent)}.")
 
 
 @lay_out.register

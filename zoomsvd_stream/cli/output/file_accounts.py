@@ -115,7 +115,8 @@ def _account(table: "Table") -> Iterator[tuple[str, str]]:
         yield "skipped", f"{_listed(names)} ({why}){cure}"
     for why in dict.fromkeys(account.skipped_tags.values()):
         names = [name for name, one in account.skipped_tags.items() if one == why]
-        yield "skipped", f"the tags {_listed(names)} ({why}{'; see --state' * (why == 'text')})"
+        cure = "; see --state" if why == "text" else ""
+        yield "skipped", f"the tags {_listed(names)} ({why}{cure})"
     yield "left out", ", ".join(counted(count, f"{why} line") for why, count in account.skipped_lines.items())
     yield "words", _words(account.status_words)
     yield from (("gaps", f"{counted(count, 'number')} {why}") for why, count in account.gaps.items())
@@ -130,5 +131,5 @@ def _listed(names: Sequence[str]) -> str:
 def _words(words: Counter[str]) -> str:
     """Says which words, such as "Bad Input", stood where numbers should be."""
     commonest = ", ".join(f"{word[:30]!r} ({count:,})" for word, count in words.most_common(5))
-    more = ", ..." * (len(words) > 5)
+    more = ", ..." if len(words) > 5 else ""
     return commonest and f"{words.total():,} in place of numbers, read as gaps: {commonest}{more}; see --state"

@@ -1,20 +1,19 @@
-"""How each query's result is laid out for a person."""
+"""How each query's result is laid out for a person. Importing this adds them to `lay_out`."""
 
 from collections.abc import Iterator
-from functools import singledispatch
 
 import numpy as np
 from rich.text import Text
 
-from ...monitoring.check import Check
 from ...queries.changes import Changes
 from ...queries.compare import Comparison
 from ...queries.describe import Description
-from ...queries.results import PCAResult, RangeResult, SVDResult
+from ...queries.results import PCAResult, SVDResult
 from ...queries.sensor_health import SensorFaults
 from ...queries.similar import Matches
 from ...queries.timeline import Timeline
 from ...types import Floats
+from .layout import caution, lay_out, range_heading, range_notes, rounded, widening_note
 from .render import Paragraphs, bar, leading_sensors, line, listed, table, when
 from .terminal import counted
 
@@ -27,12 +26,6 @@ _FAULTS = 40
 _DOMINANT_SHARE = 0.9
 
 
-@singledispatch
-def lay_out(result: object, stream: str) -> Paragraphs:
-    """The lines and tables for a query's result. Each type of result registers its layout below."""
-    raise NotImplementedError(type(result))
-
-
 @lay_out.register
 def _pca(result: PCAResult, stream: str) -> Paragraphs:
     parts = (result.singular_values_, result.explained_variance_ratio_, result.components_)
@@ -41,14 +34,14 @@ def _pca(result: PCAResult, stream: str) -> Paragraphs:
     has_wild = any(warning.code == "outlier" for warning in result.warnings)  # which scaling would not cure
     if len(result.sensors) > 1 and (result.scale_ == 1).all() and not has_wild and shares.max() > _DOMINANT_SHARE:
         name = result.sensors[shares.argmax()]
-        yield _warning(f"{name} alone holds {shares.max():.1%} of the variance; if the units differ, add --scale.")
-    yield from _caveats(result)
+        yield caution(f"{name} alone holds {shares.max():.1%} of the variance; if the units differ, add --scale.")
+    yield from range_notes(result)
 
 
 @lay_out.register
 def _svd(result: SVDResult, stream: str) -> Paragraphs:
     yield from _components(f"SVD of {stream}", result, "energy", result.s, result.energy_ratio, result.Vt)
-    yield from _caveats(result)
+    yield from range_notes(result)
 
 
 def _components(
@@ -60,7 +53,7 @@ def _components(
         for number, (value, share, vector) in enumerate(zip(values, shares, vectors, strict=True), 1)
     )
     error = f"{result.error_bound:.3g} on the singular values" if result.error_bound else "0 (exact up to rounding)"
-    yield from _heading(title, result)
+    yield from range_heading(title, result)
     yield table([">#", ">singular value", f">{measure}", "leading sensors"], rows)
     yield from ("", f"Together {shares.sum():.1%} of the {measure}. Error bound: {error}.")
 
@@ -68,8 +61,8 @@ def _components(
 @lay_out.register
 def _description(result: Description, stream: str) -> Paragraphs:
     columns = np.array([result.mean, result.std, result.min, result.max]).T
-    rows = ([name, *(_number(value, 5) for value in row)] for name, row in zip(result.sensors, columns, strict=True))
-    yield from _heading(stream, result)
+    rows = ([name, *(rounded(value, 5) for value in row)] for name, row in zip(result.sensors, columns, strict=True))
+    yield from range_heading(stream, result)
     yield table(["sensor", ">mean", ">std", ">min", ">max"], rows)
     first, second = np.triu_indices(len(result.sensors), 1)
     values = result.correlation[first, second]
@@ -80,7 +73,7 @@ def _description(result: Description, stream: str) -> Paragraphs:
     ]
     if pairs:
         yield from ("", table([">correlation", "the strongest"], pairs))
-    yield from _caveats(result)
+    yield from range_notes(result)
 
 
 @lay_out.register
@@ -88,7 +81,7 @@ def _timeline(result: Timeline, stream: str) -> Paragraphs:
     values, angles = result.singular_values[:, :_SINGULAR_VALUES], np.nan_to_num(result.angle)
     columns = (result.start, result.n_rows, values, result.angle, angles)
     rows: Iterator[list[str | Text]] = (
-        [when(start), f"{count:,}", *map(_number, row), "-" if np.isnan(angle) else f"{angle:.0f}", bar(size / 90, 15)]
+        [when(start), f"{count:,}", *map(rounded, row), "-" if np.isnan(angle) else f"{angle:.0f}", bar(size / 90, 15)]
         for start, count, row, angle, size in zip(*columns, strict=True)
     )
     size = f"{counted(len(angles), 'window')}, {counted(len(result.sensors), 'sensor')}"
@@ -96,7 +89,7 @@ def _timeline(result: Timeline, stream: str) -> Paragraphs:
     yield table(["from", ">rows", *(f">s{number + 1}" for number in range(values.shape[1])), ">angle", ""], rows)
     if angles.any():
         yield from ("", f"The largest turn is {angles.max():.0f} degrees, at {when(result.start[angles.argmax()])}.")
-    yield from _widening(result)
+    yield from widening_note(result)
 
 
 @lay_out.register
@@ -105,7 +98,7 @@ def _matches(result: Matches, stream: str) -> Paragraphs:
         yield "No other range of that length can be compared: give a shorter one, or search more widely."
         return
     rows = (
-        [str(rank), when(match.start), when(match.end), f"{match.n_rows:,}", _number(match.distance)]
+        [str(rank), when(match.start), when(match.end), f"{match.n_rows:,}", rounded(match.distance)]
         for rank, match in enumerate(result, 1)
     )
     yield from (line(f"The ranges of {stream} that are most alike", "bold"), "")
@@ -149,7 +142,7 @@ def _comparison(result: Comparison, stream: str) -> Paragraphs:
     level = zip(result.reference_mean, result.mean, result.level_deviations, strict=True)
     spread = zip(result.reference_std, result.std, result.spread_deviations, strict=True)
     rows = [
-        [name, *(cell for old, new, moved in both for cell in (_number(old), _number(new), f"{moved:+z,.1f}"))]
+        [name, *(cell for old, new, moved in both for cell in (rounded(old), rounded(new), f"{moved:+z,.1f}"))]
         for name, *both in zip(result.sensors, level, spread, strict=True)
     ]
     reference = f"from {when(result.reference_first_time)} to {when(result.reference_last_time)}"
@@ -170,38 +163,5 @@ def _comparison(result: Comparison, stream: str) -> Paragraphs:
     if result.error_bound:
         yield from ("", f"Error bound: {result.error_bound:.3g} on the shifts, in the sensors' own units.")
     if result.left_out:
-        yield _warning(f"Left out, as they have no value in one of the two: {listed(result.left_out)}.")
-    yield from _widening(result)
-
-
-def _heading(title: str, result: RangeResult) -> Paragraphs:
-    yield line(f"{title}: {counted(result.n_rows, 'row')} of {counted(len(result.sensors), 'sensor')}", "bold")
-    yield from (f"from {when(result.first_time)} to {when(result.last_time)}", "")
-
-
-def _caveats(result: RangeResult) -> Paragraphs:
-    """Warnings about whatever makes the answer differ from one on complete, raw rows."""
-    if result.coverage.min() < 1:
-        worst = int(result.coverage.argmin())
-        percent = np.floor(1000 * result.coverage[worst]) / 10  # never rounded up to 100
-        yield _warning(f"Gaps were filled; the most in {result.sensors[worst]}, which has {percent:g}% of its values.")
-    if result.left_out:
-        yield _warning(f"Left out, as never observed in this range: {listed(result.left_out)}.")
-    if result.widened:
-        yield _warning("The range was widened to whole blocks, because their rows were pruned.")
-
-
-def _widening(result: Timeline | Check | Comparison) -> Paragraphs:
-    if result.widened:
-        yield _warning("Some windows were widened to whole blocks, because their rows were pruned.")
-
-
-def _warning(text: str) -> Text:
-    return line(text, "yellow")
-
-
-def _number(value: float, digits: int = 4) -> str:
-    """About that many significant digits, with no exponent from 1 to ten million. NaN and infinity are a dash."""
-    if not np.isfinite(value):
-        return "-"
-    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e7 else f"{value:.{digits}g}"
+        yield caution(f"Left out, as they have no value in one of the two: {listed(result.left_out)}.")
+    yield from widening_note(result)

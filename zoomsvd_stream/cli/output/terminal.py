@@ -54,7 +54,10 @@ def warn_skipped(record: "Message", why: str) -> None:
 
 def report_error(message: str) -> None:
     """Print the error that ends a command. If a service logs JSON, this line is JSON too."""
-    log.error("%s", message) if log_is_json() else say(f"error: {message}", err=True)
+    if log_is_json():
+        log.error("%s", message)
+    else:
+        say(f"error: {message}", err=True)
 
 
 class ProgressCallback(Protocol):

@@ -6,7 +6,7 @@ from rich.text import Text
 
 from ...queries.trend import Trend
 from ...types import Floats, Ints
-from .findings import _number, lay_out
+from .layout import lay_out, rounded
 from .render import Paragraphs, line, table, when
 from .terminal import counted
 
@@ -21,7 +21,7 @@ def _trend(result: Trend, stream: str) -> Paragraphs:
     width = min(_SKETCH_COLUMNS, len(elapsed))
     places = (elapsed / max(elapsed[-1], 1) * (width - 1)).round().astype(np.int64)
     rows: list[list[str | Text]] = [
-        [name, _number(np.fmin.reduce(low), 5), _number(np.fmax.reduce(high), 5), _sketch(places, mean)]
+        [name, rounded(np.fmin.reduce(low), 5), rounded(np.fmax.reduce(high), 5), _sketch(places, mean)]
         for name, low, mean, high in zip(result.sensors, result.min.T, result.mean.T, result.max.T, strict=True)
     ]
     yield from ("", table(["sensor", ">min", ">max", "mean over time"], rows))

@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import EmptyRangeError
-from ..files.detect.time_rule import ORDER_FLAGS
-from ..files.plan import SENSOR, Plan
-from ..files.table import Chunk, Table, sliced
-from ..monitoring.baseline import grid_of
-from ..settings import Settings
-from ..times import format_time
-from .gridding import on_grid
-from .output.terminal import say
+from ...errors import EmptyRangeError
+from ...files.detect.time_rule import ORDER_FLAGS
+from ...files.gridding import on_grid
+from ...files.plan import EXCLUDED, QUALITY, SENSOR, Plan
+from ...files.table import Chunk, Table, sliced
+from ...monitoring.baseline import grid_of
+from ...settings import Settings
+from ...times import format_time
+from .terminal import say
 
 _ROWS, _SENSORS = 5, 6
 
 
 def first_rows(table: Table, settings: Settings) -> dict[str, Any]:
-    """The first `times` and `rows`, with None for a gap. Compression is left out of account."""
+    """The first `times` and `rows`, with None for a gap. They are as read, without the loss from compression."""
     times, rows = _on_grid(table, settings) if settings.derives_rows else _joined(sliced(table.chunks(), 0, _ROWS))
     return {
         "times": None if times is None else list(map(format_time, times.tolist())),
@@ -43,7 +43,8 @@ def _on_grid(table: Table, settings: Settings) -> Chunk:
         assert times is not None
         # A counter's first reading makes no row, so one more interval is taken than is shown.
         places = np.union1d(places, times // interval).astype(int).tolist()[: _ROWS + 1]
-        n_readings += (n_wanted := int(np.count_nonzero(times // interval <= places[-1])))
+        n_wanted = int(np.count_nonzero(times // interval <= places[-1]))
+        n_readings += n_wanted
         if n_wanted < len(times):
             break
     start = replace(table, n_rows=n_readings, chunks=lambda: sliced(table.chunks(), 0, n_readings))
@@ -67,10 +68,10 @@ def plan_as_flags(table: Table, given: dict[str, Any]) -> dict[str, Any]:
     if not plan.pairs:
         flags |= {"tag-column": _named(plan, plan.tags), "wide": not plan.tags}
         flags |= {"value-field": _named(plan, plan.values), "good": plan.good, "ignore": plan.ignore}
-        flags |= {"quality-field": "".join(_named(plan, [column.index for column in plan.with_role("quality")]))}
+        flags |= {"quality-field": "".join(_named(plan, [column.index for column in plan.with_role(QUALITY)]))}
         if not given.get("sensor"):
             sensors = [column.index for column in plan.with_role(SENSOR) if column.index not in plan.values]
-            skipped = [c.index for c in plan.columns if c.label in account.skipped_numbers or c.role == "excluded"]
+            skipped = [c.index for c in plan.columns if c.label in account.skipped_numbers or c.role == EXCLUDED]
             flags |= {"include": _named(plan, sensors), "exclude": _named(plan, skipped)}
     flags["unit"] = [f"{sensor}={unit}" for sensor, unit in (*plan.units, *account.units.items())]
     flags["state"] = [f"{word}={number!r}" for word, number in plan.states]

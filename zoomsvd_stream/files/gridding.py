@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import BadRequestError, EmptyRangeError
-from ..files import exporting, importing
-from ..files.spool import Spool, scratch_folder
-from ..files.table import Chunk, Table
 from ..store import Store
+from . import exporting, importing
+from .spool import Spool, scratch_folder
+from .table import Chunk, Table
 
 
 def on_grid(tables: Sequence[Table], grid: dict[str, Any]) -> Table:
