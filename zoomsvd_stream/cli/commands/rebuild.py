@@ -12,7 +12,7 @@ from ...errors import UnknownStreamError
 from ..mapping_options import topics_to_read
 from ..output.terminal import counted, progress, say, show_json
 from .amendments import changed_settings, say_unused_patterns, shortened_ages
-from .removal import confirm, existing_store, on_terminal
+from .safeguards import confirm, existing_store, on_terminal
 
 if TYPE_CHECKING:
     from ...consumers.ingest.rebuild_plan import RebuildPlan

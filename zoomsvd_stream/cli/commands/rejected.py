@@ -61,9 +61,10 @@ def dead_letters(
         )
         if resend:
             _resend(Resender(connection, timeout, on_skip), letters, as_json)
+        elif as_json:
+            show_json(by_cause(letters))
         else:
-            causes = by_cause(letters)
-            show_json(causes) if as_json else _print_causes(causes, connection.dead_topic)
+            _print_causes(by_cause(letters), connection.dead_topic)
 
 
 @contextmanager

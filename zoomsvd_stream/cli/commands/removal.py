@@ -1,24 +1,19 @@
 """The commands prune and drop. `cluster prune` and `cluster drop` share their flags, questions and messages."""
 
-import sys
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import click
 from rich.filesize import decimal
 
-from ...errors import BadRequestError, UnknownStreamError
-from ...escaping import printable
-from .. import options, typed_times
-from ..options import flag, option
+from ...errors import UnknownStreamError
+from .. import options
+from ..options import option
 from ..output.terminal import counted, progress, say
+from .safeguards import SAFEGUARDS, confirm, existing_store, on_terminal, with_dates
 
 if TYPE_CHECKING:
-    from ...maintenance.removing import SingleStore, Stores
-    from ...queries.listing import StreamInfo
-    from ...storage.database import Transactional
+    from ...maintenance.removing import Stores
 
 _PREVIEWED_STREAMS = 10
 
@@ -105,11 +100,6 @@ def _drop_job(stream: str | None, pattern: str | None, dry_run: bool, yes: bool)
     return DropJob(stream, pattern, dry_run, yes)
 
 
-SAFEGUARDS = {
-    "dry_run": flag("--dry-run", "Only say what would be deleted, and change nothing."),
-    "yes": flag("-y --yes", "Do not ask first."),
-}
-
 # With either, the command gets `job`, to run on a store or a cluster.
 prune_options = options.group(
     "job",
@@ -168,53 +158,9 @@ def drop(job: DropJob, store_path: Path) -> None:
         job.run(stores)
 
 
-@contextmanager
-def existing_store(store_path: Path, readonly: bool) -> Iterator["SingleStore"]:
-    """Opens the store read-only first, so that a mistyped folder is refused and does not become a new store."""
-    from ...maintenance.removing import SingleStore
-    from ...storage.database import Database
-
-    with closing(Database(store_path, readonly=True)), closing(Database(store_path, readonly)) as database:
-        yield SingleStore(database)
-
-
-def with_dates(values: Mapping[str, Any], stores: "Stores", names: Sequence[str]) -> dict[str, Any]:
-    """The values, with times such as 2017 read as dates or as numbers, to suit the named streams."""
-    from ...budget import UNLIMITED
-    from ...queries import listing
-
-    def streams(database: "Transactional") -> "list[StreamInfo]":  # a cluster runs the query of this name instead
-        with database.read() as snapshot:
-            return listing.streams(snapshot, UNLIMITED)
-
-    def named() -> "list[StreamInfo]":
-        wanted = set(names)
-        whole = listing.STREAMS.combine([stores.run(store, streams) for store in stores.locate(list(names))])
-        return [info for info in whole if info.name in wanted]
-
-    return typed_times.settled(values, named)
-
-
-def on_terminal() -> bool:
-    """Whether someone can both see a question and answer it."""
-    return sys.stderr.isatty() and sys.stdin is not None and sys.stdin.isatty()
-
-
 def _preview(losses: dict[str, int]) -> None:
     """List the streams that would lose the most rows, since a mistake costs the most there."""
     largest = sorted(losses, key=lambda name: -losses[name])[:_PREVIEWED_STREAMS]
     say(*(f"  {name:.200}: {counted(losses[name], 'row')}" for name in largest), err=True)
     if n_more := len(losses) - len(largest):
         say(f"  and {n_more:,} more, none larger; --dry-run lists all", err=True)
-
-
-def confirm(question: str, verb: str) -> None:
-    """Return only if the answer is yes. Ctrl-C at a terminal aborts, and the end of piped input counts as no."""
-    try:
-        if click.confirm(printable(question), err=True):
-            return
-    except click.Abort:
-        if sys.stdin.isatty():
-            raise
-        click.echo(err=True)
-    raise BadRequestError(f"nothing was {verb}; answer y, or give --yes")

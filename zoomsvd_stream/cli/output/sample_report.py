@@ -14,6 +14,7 @@ _MOST_STREAMS = 8
 _MOST_SENSORS = 12
 _MOST_CAUSES = 3
 _EXAMPLE_CHARACTERS = 230
+_UNITS = (("h", 3600, 7200), ("min", 60, 120), ("s", 1, 0.95))  # its seconds, and from how many it is used
 # A flag with its value, which may be in quotes; or the words before the first flag.
 _FLAG = re.compile(r"""--?\S+ (?:'[^']*'|"[^"]*"|[^\s'"])+|\S+""")
 
@@ -84,7 +85,9 @@ def _to_the_second(time: Time) -> str:
 
 
 def _sensor(sensor: InspectedSensor) -> list[str]:
-    remarks = ["counter"] * sensor.is_counter + [f"{sensor.n_bad:,} of bad quality"] * bool(sensor.n_bad)
+    remarks = ["counter"] if sensor.is_counter else []
+    if sensor.n_bad:
+        remarks.append(f"{sensor.n_bad:,} of bad quality")
     limits = ["" if math.isnan(value) else f"{value:.6g}" for value in (sensor.min, sensor.max)]
     return [sensor.name, f"{sensor.n_readings:,}", _about(sensor.every), *limits, ", ".join(remarks)]
 
@@ -92,8 +95,5 @@ def _sensor(sensor: InspectedSensor) -> list[str]:
 def _about(seconds: float | None) -> str:
     if seconds is None:
         return ""
-    units = (("h", 3600), ("min", 60), ("s", 1))
-    unit, size = next(
-        ((unit, size) for unit, size in units if seconds >= (2 * size if size > 1 else 0.95)), ("ms", 1e-3)
-    )
+    unit, size = next(((unit, size) for unit, size, least in _UNITS if seconds >= least), ("ms", 1e-3))
     return f"{float(f'{seconds / size:.2g}'):g} {unit}"
