@@ -11,10 +11,14 @@ from msgpack import packb
 
 cimport cython
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 
 from byte_buffer cimport Buffer, Bytes, append, extend, release
-from msgpack_reader cimport big64, little32, little64
+from formats.msgpack_writer cimport (
+    ARRAY_32, BIN_32, FALSE_TAG, FLOAT_32, FLOAT_64, INT_64, MAP_32, NIL, STR_32, TRUE_TAG, UINT_64, overwrite,
+    put_item, put_timestamp,
+)
+from msgpack_reader cimport little32, little64
 
 cdef enum:
     MAX_LEVELS = 32
@@ -62,12 +66,6 @@ cdef inline int wire_type(int type) noexcept:
     return GROUP_START if type == GROUP else VARINT
 
 
-cdef inline void overwrite(uint8_t* at, uint64_t number, int size) noexcept:
-    """Big-endian, as msgpack's numbers are."""
-    cdef uint64_t swapped = big64(<const uint8_t*>&number)  # on a machine of either byte order
-    memcpy(at, <const uint8_t*>&swapped + 8 - size, size)
-
-
 cdef inline int64_t signed_value(int type, uint64_t bits) noexcept:
     if type in (INT32, SFIXED32, ENUM):
         return <int32_t>bits
@@ -98,7 +96,7 @@ cdef class ProtobufTranscoder:
             raise ValueError("need a layout")
         for layout in layouts:
             fields = sorted(layout.fields, key=lambda field: field.number)
-            if layout.form > WRAPPER and len(fields) != (3 if layout.form == DECIMAL else 2):
+            if layout.form not in (RECORD, WRAPPER) and len(fields) != (3 if layout.form == DECIMAL else 2):
                 raise ValueError("a well-known type has other fields than it should")
             n_oneofs = 1 + max([field.oneof for field in fields], default=NONE)
             (<WireMessage*>extend(&self._messages, sizeof(WireMessage)))[0] = WireMessage(
@@ -128,7 +126,8 @@ cdef class ProtobufTranscoder:
 
     cdef bytes to_msgpack(self, bytes body, size_t start):
         self._occurrences.used = self._chains.used = self._out.used = self._n_fields_met = 0
-        self._put_message(0, self._note(<const uint8_t*><const char*>body + start, len(body) - start), False, 1)
+        cdef int32_t whole = self._note(<const uint8_t*><const char*>body + start, len(body) - start)
+        self._put_message(0, whole, merges=False, level=1)
         return self._out.at[:self._out.used]
 
     # Buffers move as they grow, so their items are found anew by number.
@@ -177,6 +176,7 @@ cdef class ProtobufTranscoder:
         return self._refuse("a number takes more than 10 bytes")
 
     cdef inline int32_t _note(self, const uint8_t* at, uint64_t bits) except -1:
+        """Adds an occurrence, and returns its number."""
         (<Occurrence*>extend(&self._occurrences, sizeof(Occurrence)))[0] = Occurrence(at, bits, NONE)
         return self._occurrences.used // sizeof(Occurrence) - 1
 
@@ -202,6 +202,7 @@ cdef class ProtobufTranscoder:
         cdef const uint8_t* at
         cdef int32_t wire, place
         cdef WireField* field
+        cdef bint may_be_packed
         while left.size:
             self._count_fields(1)
             self._read_number(&left, VARINT, &tag)
@@ -214,8 +215,9 @@ cdef class ProtobufTranscoder:
             if place == NONE:
                 continue
             field = self._field(message.first_field + place)
-            # Passing it over, as the library does, would give a reading of 0.
-            if wire != field.wire and (wire != DELIMITED or field.presence != REPEATED or field.type == GROUP):
+            may_be_packed = field.presence == REPEATED and field.type != GROUP
+            # The library passes over a field of the wrong type, but that would give a reading of 0.
+            if wire != field.wire and not (wire == DELIMITED and may_be_packed):
                 self._refuse(f"field {tag >> 3} is of another type")
             if field.oneof != NONE:
                 self._choose(chains, chains + message.n_fields + field.oneof, place)
@@ -239,9 +241,7 @@ cdef class ProtobufTranscoder:
     # ---- The second pass
 
     cdef inline int _put(self, uint8_t tag, uint64_t number, int size) except -1:
-        cdef uint8_t* at = extend(&self._out, 1 + size)
-        at[0] = tag
-        overwrite(at + 1, number, size)
+        put_item(&self._out, tag, number, size)
         return self._check_size()
 
     cdef inline int _put_bytes(self, Bytes data) except -1:
@@ -290,7 +290,7 @@ cdef class ProtobufTranscoder:
     cdef inline int _put_record(self, WireMessage message, size_t chains, int level) except -1:
         cdef int32_t place, count = 0
         cdef WireField* field
-        self._put(0xdf, 0, 4)
+        self._put(MAP_32, 0, 4)
         cdef size_t start = self._out.used
         for place in range(message.n_fields):
             field = self._field(message.first_field + place)
@@ -306,7 +306,7 @@ cdef class ProtobufTranscoder:
         for place in range(message.n_fields):
             if message.n_fields == 1 or self._chain(chains + place).first != NONE:
                 return self._put_field(message.first_field + place, chains + place, level)
-        return self._put(0xc0, 0, 0)
+        return self._put(NIL, 0, 0)
 
     cdef int _put_entry_name(self, int32_t index, Occurrence key) except -1:
         cdef int type = self._field(index).type
@@ -319,12 +319,12 @@ cdef class ProtobufTranscoder:
         return self._put_packed(packb(str(signed_value(type, key.bits))))
 
     cdef int _put_quantity(self, int form, size_t chains) except -1:
+        """A message that stands for one value: a timestamp, a duration or a decimal."""
         cdef Occurrence first = self._last(chains)
         cdef int32_t nanos = <int32_t>self._last(chains + 1).bits
         if form == TIMESTAMP:
-            self._put(0xc7, 0x0cff00000000 | <uint32_t>nanos, 6)  # 12 bytes of the extension -1
-            overwrite(extend(&self._out, 8), first.bits, 8)
-            return 0
+            put_timestamp(&self._out, first.bits, nanos)
+            return self._check_size()
         if form == DURATION:
             return self._put_packed(packb(<int64_t>first.bits + nanos / 1e9))
         unscaled = b"" if first.at == NULL else first.at[:first.bits]
@@ -335,7 +335,7 @@ cdef class ProtobufTranscoder:
         if field.presence == REPEATED or field.presence == MAP:
             return self._put_repeated(index, self._chain(chain).first, level)
         if field.type == MESSAGE:
-            return self._put_message(field.message, self._chain(chain).first, True, level + 1)
+            return self._put_message(field.message, self._chain(chain).first, merges=True, level=level + 1)
         return self._put_scalar(index, self._last(chain))
 
     cdef int _put_repeated(self, int32_t index, int32_t part, int level) except -1:
@@ -343,12 +343,12 @@ cdef class ProtobufTranscoder:
         cdef Occurrence item
         cdef Bytes packed
         cdef int64_t count = 0
-        self._put(0xdf if field.presence == MAP else 0xdd, 0, 4)
+        self._put(MAP_32 if field.presence == MAP else ARRAY_32, 0, 4)
         cdef size_t start = self._out.used
         while part != NONE:
             item = self._occurrence(part)[0]
             if field.type == MESSAGE:
-                self._put_message(field.message, part, False, level + 1)
+                self._put_message(field.message, part, merges=False, level=level + 1)
                 count += 1
             elif item.at == NULL or field.wire == DELIMITED:
                 self._put_scalar(index, item)
@@ -365,27 +365,27 @@ cdef class ProtobufTranscoder:
 
     cdef inline int _put_scalar(self, int32_t index, Occurrence value) except -1:
         if self._field(index).type == DOUBLE:
-            return self._put(0xcb, value.bits, 8)
+            return self._put(FLOAT_64, value.bits, 8)
         if self._field(index).type == FLOAT:
-            return self._put(0xca, value.bits, 4)
+            return self._put(FLOAT_32, value.bits, 4)
         return self._put_other_scalar(index, value)
 
     cdef int _put_other_scalar(self, int32_t index, Occurrence value) except -1:
         cdef int type = self._field(index).type
         cdef int64_t whole
         if type == BOOL:
-            return self._put(0xc3 if value.bits else 0xc2, 0, 0)
+            return self._put(TRUE_TAG if value.bits else FALSE_TAG, 0, 0)
         if type in (STRING, BYTES):
-            self._put(0xdb if type == STRING else 0xc6, value.bits, 4)
+            self._put(STR_32 if type == STRING else BIN_32, value.bits, 4)
             return self._put_bytes(Bytes(value.at, value.bits))
         if type in (UINT64, FIXED64):
-            return self._put(0xcf, value.bits, 8)
+            return self._put(UINT_64, value.bits, 8)
         whole = signed_value(type, value.bits)
         if type == ENUM:  # text even if the schema lacks it, or it would become a sensor
             return self._put_packed(self._symbols[index].get(whole) or packb(str(whole)))
         if -32 <= whole < 128 and self._out.used:  # as a whole message, its one byte would be taken for text
             return self._put(whole & 0xff, 0, 0)
-        return self._put(0xd3, whole, 8)
+        return self._put(INT_64, whole, 8)
 
 
 @cython.auto_pickle(False)

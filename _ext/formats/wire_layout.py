@@ -1,4 +1,4 @@
-"""How a Protobuf schema is described to the compiled transcoder."""
+"""How the schemas of Protobuf and of flat Avro records are described to the compiled transcoders."""
 
 from collections.abc import Mapping, Sequence
 from enum import IntEnum
@@ -59,3 +59,29 @@ class FieldLayout(NamedTuple):
 class MessageLayout(NamedTuple):
     fields: Sequence[FieldLayout]
     form: MessageForm = MessageForm.RECORD
+
+
+class AvroKind(IntEnum):
+    NULL = 0
+    BOOLEAN = 1
+    INTEGER = 2  # an int or a long
+    FLOAT = 3
+    DOUBLE = 4
+    STRING = 5
+    ENUM = 6
+    TIMESTAMP = 7
+
+
+class AvroBranch(NamedTuple):
+    """A field's type, or one of the types in its union."""
+
+    kind: AvroKind
+    unit: int = 1  # of a TIMESTAMP, in nanoseconds
+    symbols: Sequence[str] = ()  # of an ENUM
+
+
+class AvroField(NamedTuple):
+    name: str
+    branches: Sequence[AvroBranch]
+    is_union: bool
+    drops_null: bool  # a null leaves the entry out

@@ -1,7 +1,7 @@
 """Fuzzes the readers of the formats other than msgpack and JSON: `python -m tests.fuzz.foreign CPU_SECONDS [SEED]`.
 
-Protobuf must be read as its library reads it, and made-up lines as they were written. No damaged message of any format
-may raise, or give the decoder anything but msgpack.
+Protobuf and flat Avro must be read as their libraries read them, and made-up lines as they were written. No damaged
+message of any format may raise, or give the decoder anything but msgpack.
 """
 
 import json
@@ -19,6 +19,7 @@ from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.message import DecodeError
 
 from tests.message_formats.protos import message_class, serialized, sparkplug
+from zoomsvd_stream._ext.formats.flat_avro import FlatAvroTranscoder
 from zoomsvd_stream._ext.kafka.batch import RecordBatch
 from zoomsvd_stream.consumers.ingest.formats import Converter, format_of
 from zoomsvd_stream.consumers.ingest.formats.avro import AvroSchema
@@ -70,6 +71,49 @@ def damage(rng, data):
             [rng.randbytes(1), rng.randbytes(size), b"\xff" * size, data[source : source + 9]]
         )
     return bytes(data)
+
+
+def _any_integer(rng, most_bits):
+    return rng.choice([1, -1]) * rng.getrandbits(rng.randrange(1, most_bits))
+
+
+def check_flat_avro(rng, tally):
+    """The compiled reader and fastavro agree on a record of random fields, and on damaged copies of it."""
+    kinds = [
+        ("null", None),
+        ("boolean", rng.random() < 0.5),
+        ("int", _any_integer(rng, 32)),
+        ("long", _any_integer(rng, 64)),
+        ("float", rng.choice([rng.random(), float("inf"), float("nan")])),
+        ("double", rng.gauss(0, 1e6)),
+        ("string", rng.choice(["", "ok", "Süd" * 50])),
+        ({"type": "enum", "name": "Mode", "symbols": ["A", "B", "C"]}, rng.choice("ABC")),
+        *(
+            ({"type": "long", "logicalType": f"timestamp-{unit}"}, _any_integer(rng, 64))
+            for unit in ("millis", "micros", "nanos")
+        ),
+    ]
+    fields, record = [], {}
+    for number, (kind, value) in enumerate(rng.sample(kinds, rng.randrange(len(kinds) + 1))):
+        is_optional = kind != "null" and rng.random() < 0.5
+        fields.append({"name": f"f{number}", "type": rng.sample(["null", kind], 2) if is_optional else kind})
+        record[f"f{number}"] = None if is_optional and rng.random() < 0.5 else value
+    schema, file = {"type": "record", "name": "Row", "fields": fields}, BytesIO()
+    fastavro.schemaless_writer(file, schema, record)
+    avro = AvroSchema(SchemaSource("AVRO", json.dumps(schema), {}))
+    compiled, library = avro.reader(None, None), avro.library_reader()
+    assert isinstance(compiled, FlatAvroTranscoder)
+
+    def outcome(read, body):
+        try:
+            return repr(msgpack.unpackb(read(body)))  # as text, so that NaN equals NaN
+        except BadRowError as error:
+            return str(error)
+
+    for body in [file.getvalue(), *(damage(rng, file.getvalue()) for _ in range(5))]:
+        expected = outcome(library, body)
+        assert outcome(compiled, body) == expected, (schema, body)
+        tally["flat Avro read" if expected.startswith("{") else "flat Avro refused"] += 1
 
 
 def with_odd_value(rng, document):
@@ -234,6 +278,7 @@ def binary_records():
 
 def check_seed(seed, tally):
     rng = random.Random(seed)
+    check_flat_avro(rng, tally)
     protobuf = check_protobuf(rng, tally)
     sound = [(b"\0\0\0\0\2" + EVERY + protobuf, None), (check_lines(rng), b"key"), *binary_records()]
     sound += [(json.dumps(document).encode(), None) for document in documents()]

@@ -4,6 +4,8 @@ fastavro believes a message: five bytes can claim a billion nulls, and a recursi
 ends. Checking each value would be too slow. So the schema is rewritten once, and where it would allow too much it gets
 a type that refuses to be read. The same hook, a logical type of our own, turns times and decimals into what the decoder
 reads.
+
+Most sensors' records are flat, and the compiled transcoder reads those several times as fast.
 """
 
 import json
@@ -13,9 +15,11 @@ from typing import Any, NamedTuple
 
 from msgpack import Packer
 
+from ...._ext.formats.flat_avro import FlatAvroTranscoder
+from ...._ext.formats.wire_layout import AvroBranch, AvroField, AvroKind
 from ....errors import BadRowError, NotReadyError, TooLargeError, ZoomSVDError
 from .documents import lone_integer
-from .logical_types import TIME_TYPES, VARIABLE_DECIMAL, decimal_value
+from .logical_types import TIME_TYPES, VARIABLE_DECIMAL, Instant, decimal_value
 from .registry import SchemaSource
 
 _MAX_LEVELS = 32
@@ -25,6 +29,15 @@ _VALUE_BYTES = 64  # about what a value takes as a Python object
 _SMALLEST = {"null": 0, "boolean": 1, "int": 1, "long": 1, "float": 4, "double": 8, "bytes": 1, "string": 1}
 _NUMBERS = ("boolean", "int", "long", "float", "double")
 _HOOK = "zoomsvd"
+_FLAT_KINDS = {
+    "null": AvroKind.NULL,
+    "boolean": AvroKind.BOOLEAN,
+    "int": AvroKind.INTEGER,
+    "long": AvroKind.INTEGER,
+    "float": AvroKind.FLOAT,
+    "double": AvroKind.DOUBLE,
+    "string": AvroKind.STRING,
+}
 
 _TOO_DEEP = f"the Avro has more levels of nesting than the limit of {_MAX_LEVELS}"
 _TOO_DENSE = "the Avro has values that take next to no bytes, so that a small message could claim any amount of memory"
@@ -47,13 +60,21 @@ class AvroSchema:
                 _resolved(json.loads(text), "", named)
             root = _resolved(json.loads(source.text), "", named)
             rewriter = _Rewriter(named)
-            self._schema = fastavro.parse_schema(rewriter.bounded(root, 1, 1))
+            rewritten = rewriter.bounded(root, level=1, n_leading=1)
+            self._schema = fastavro.parse_schema(rewritten)
+            self._flat_fields = _flat_fields(rewritten)
         except (AttributeError, LookupError, TypeError, ValueError, RecursionError) as error:
             raise BadRowError(f"it is not valid Avro: {error!r:.200}") from None
         self._read, self._max_bytes = fastavro.schemaless_reader, int(_MAX_MEMORY_BYTES / rewriter.growth)
 
     def reader(self, indexes: bytes | None, value_name: str | None) -> Callable[[bytes], bytes]:
         """See `RegisteredSchema`."""
+        if self._flat_fields is None:
+            return self.library_reader()
+        return FlatAvroTranscoder(self._flat_fields, self._max_bytes, fallback=self.library_reader())
+
+    def library_reader(self) -> Callable[[bytes], bytes]:
+        """The reader that uses only fastavro."""
         read, schema, max_bytes, pack = self._read, self._schema, self._max_bytes, Packer().pack
 
         def to_msgpack(body: bytes) -> bytes:
@@ -72,6 +93,45 @@ class AvroSchema:
             return packed
 
         return to_msgpack
+
+
+def _flat_fields(rewritten: AvroType) -> list[AvroField] | None:
+    """The fields of a record that the compiled transcoder can read. None for any other type."""
+    if not isinstance(rewritten, dict) or rewritten["type"] != "record":
+        return None
+    hook = rewritten.get(_HOOK)
+    dropped = set(hook.names if isinstance(hook, _DropNulls) else ())
+    fields: dict[str, AvroField] = {}
+    for field in rewritten["fields"]:
+        name, is_union = field["name"], isinstance(field["type"], list)
+        types = field["type"] if is_union else [field["type"]]
+        branches = [branch for each in types if (branch := _flat_branch(each))]
+        if len(branches) < len(types) or name in fields or not (isinstance(name, str) and name.isprintable()):
+            return None
+        fields[name] = AvroField(name, branches, is_union, drops_null=name in dropped)
+    return list(fields.values())
+
+
+def _flat_branch(node: AvroType) -> AvroBranch | None:
+    if isinstance(node, str):
+        return AvroBranch(_FLAT_KINDS[node]) if node in _FLAT_KINDS else None
+    if isinstance(node, list):
+        return None
+    if isinstance(hook := node.get(_HOOK), Instant):
+        return AvroBranch(AvroKind.TIMESTAMP, unit=hook.unit)
+    return AvroBranch(AvroKind.ENUM, symbols=node["symbols"]) if node["type"] == "enum" and not hook else None
+
+
+class _DropNulls(NamedTuple):
+    """A record's hook, which leaves out these entries if they are null."""
+
+    names: list[str]
+
+    def __call__(self, entries: dict[str, Any]) -> dict[str, Any]:
+        for name in self.names:
+            if entries[name] is None:
+                del entries[name]
+        return entries
 
 
 def _apply_hook(value: Any, schema: Any, reader_schema: Any) -> Any:
@@ -198,14 +258,7 @@ class _Rewriter:
             for name, types in branches.items()
             if any(self._definition(each)["type"] == "null" for each in types) and not any(map(self._is_reading, types))
         ]
-
-        def drop_nulls(entries: dict[str, Any]) -> dict[str, Any]:
-            for name in names:
-                if entries[name] is None:
-                    del entries[name]
-            return entries
-
-        return drop_nulls if names else None
+        return _DropNulls(names) if names else None
 
     def _is_reading(self, node: AvroType) -> bool:
         node = self._definition(node)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from datetime import date, datetime, timedelta
 from functools import partial
+from typing import NamedTuple
 
 from msgpack import Timestamp
 
@@ -24,9 +25,13 @@ def decimal_value(unscaled: bytes, scale: int) -> float:
     return float(f"{int.from_bytes(unscaled, signed=True)}e{-scale}")
 
 
-def _instant(unit: int, count: int) -> Timestamp:
-    """A msgpack timestamp has its own unit, so the stream's `time_unit` cannot spoil it."""
-    return Timestamp(*divmod(count * unit, _SECOND))
+class Instant(NamedTuple):
+    """Turns a count since 1970 into a msgpack timestamp, whose unit the stream's `time_unit` cannot spoil."""
+
+    unit: int  # in nanoseconds
+
+    def __call__(self, count: int) -> Timestamp:
+        return Timestamp(*divmod(count * self.unit, _SECOND))
 
 
 def _local_time(unit: int, count: int) -> str:
@@ -50,16 +55,16 @@ def _time_of_day(unit: int, count: int) -> str:
 
 # By Avro's name for the logical type, or by the name of Connect's schema.
 TIME_TYPES: dict[str, Callable[[int], Timestamp | str]] = {
-    "timestamp-millis": partial(_instant, _MILLISECOND),
-    "timestamp-micros": partial(_instant, _MICROSECOND),
-    "timestamp-nanos": partial(_instant, 1),
+    "timestamp-millis": Instant(_MILLISECOND),
+    "timestamp-micros": Instant(_MICROSECOND),
+    "timestamp-nanos": Instant(1),
     "local-timestamp-millis": partial(_local_time, _MILLISECOND),
     "local-timestamp-micros": partial(_local_time, _MICROSECOND),
     "local-timestamp-nanos": partial(_local_time, 1),
     "date": _day,
     "time-millis": partial(_time_of_day, _MILLISECOND),
     "time-micros": partial(_time_of_day, _MICROSECOND),
-    "org.apache.kafka.connect.data.Timestamp": partial(_instant, _MILLISECOND),
+    "org.apache.kafka.connect.data.Timestamp": Instant(_MILLISECOND),
     "org.apache.kafka.connect.data.Date": _day,
     "org.apache.kafka.connect.data.Time": partial(_time_of_day, _MILLISECOND),
     "io.debezium.time.Timestamp": partial(_local_time, _MILLISECOND),
