@@ -32,7 +32,7 @@ from ...storage.writer import Writer, admitting
 from ...types import Floats, Ints, Mask
 from .admission import Admission
 from .apply import COMMIT_CELLS, OffsetSpan
-from .formats import Converter, Schemas, fetch_schemas
+from .formats import Converter, Schemas, fetch_schemas, has_all_schemas
 from .mapping import MessageMapping
 from .misreadings import RANDOM_KEY
 from .reconcile import reconcile_partitions
@@ -152,6 +152,7 @@ class _Rebuild:
         self._name, self._number, self._topics, self._mapping, self._starts = name, number, topics, mapping, starts
         self._topic_ids: dict[str, str] = {}
         self._checked: dict[InputPartition, int] = {}  # the leader epochs at which the logs were checked
+        self._schemas: Schemas = {}  # all that this step has fetched
 
     def step(self, swap: bool) -> RebuildStep:
         deadline = self._clock.monotonic() + STEP_SECONDS
@@ -160,8 +161,8 @@ class _Rebuild:
             left = self._left(snapshot)
         with closing(self._reader.read(left, self._checked)) as batches:
             for spans in filter(None, batches):
-                schemas = fetch_schemas(self._mapping, [span.messages for span in spans])
-                self._database.write(partial(self._store, spans=spans, schemas=schemas))
+                self._schemas = {**self._schemas, **fetch_schemas(self._mapping, [span.messages for span in spans])}
+                self._database.write(partial(self._store, spans=spans))
                 if self._clock.monotonic() > deadline:
                     return self._report(is_done=False)
         if any(epoch > self._checked[partition] for partition, epoch in self._reader.epochs.items()):
@@ -211,11 +212,11 @@ class _Rebuild:
                 left[partition] = progress.scanned
         return left
 
-    def _store(self, transaction: Transaction, spans: list[OffsetSpan], schemas: Schemas | None = None) -> int:
+    def _store(self, transaction: Transaction, spans: list[OffsetSpan]) -> int:
         """Write the spans' rows and offsets to the hidden stream. Returns how many cells that took."""
         hidden = self._hidden(transaction)
         progress, writer = RebuildProgress.load(transaction, hidden), Writer(transaction, hidden)
-        converter = Converter(self._mapping, transaction, schemas)
+        converter = Converter(self._mapping, transaction, self._schemas)
         admission = admission_for(hidden, self._mapping, self._clock.time_ns(), converter)
         for span in spans:
             done = progress.done.setdefault(span.partition[:2], Intervals())
@@ -240,14 +241,16 @@ class _Rebuild:
         return admission.n_cells
 
     def _finish(self, transaction: Transaction) -> RebuildStep | None:
-        """Store what the ingester has passed since, and swap. None if that is too much for one transaction.
+        """Store what the ingester has passed since, and swap. None if that has to wait for the next step.
 
-        This waits for Kafka, and for any new schema, inside the transaction. Otherwise a busy ingester could stay just
-        ahead for ever.
+        This waits for Kafka inside the transaction, or else a busy ingester could stay just ahead for ever. It never
+        waits for the registry: a message with a new schema is left to the next step, as is too large a backlog.
         """
         deadline, n_cells = self._clock.monotonic() + _LOCKED_SECONDS, 0
         with closing(self._reader.read(self._left(transaction), self._checked)) as batches:
             for spans in batches:
+                if not has_all_schemas(self._schemas, self._mapping, [span.messages for span in spans]):
+                    break
                 n_cells += self._store(transaction, spans)
                 if n_cells > COMMIT_CELLS or self._clock.monotonic() > deadline:
                     break

@@ -110,7 +110,9 @@ def test_a_missing_library_is_named_and_waited_for(site, registry, caplog, monke
         framing.schemas_at(registry.url).look_up(Counter([2]))
 
 
-def test_a_schema_is_fetched_once_and_never_inside_a_transaction(site, registry, monkeypatch):
+@pytest.fixture
+def asked_while_writing(registry, monkeypatch):
+    """For each request to the registry, whether a write transaction was open."""
     write, writing, seen = Database.write, threading.Lock(), []
 
     def noted(database, work):
@@ -119,10 +121,33 @@ def test_a_schema_is_fetched_once_and_never_inside_a_transaction(site, registry,
 
     monkeypatch.setattr(Database, "write", noted)
     registry.on_get = lambda: seen.append(writing.locked())
+    return seen
+
+
+def test_a_schema_is_fetched_once_and_never_inside_a_transaction(site, registry, asked_while_writing):
     site.send([row(registry), b"\0\0\0\0\x63junk"])
     assert ingested(site, flags(registry)) == RIGHT
     rebuild(site, "s", flags(registry))
-    assert (stored(site), set(seen), sum(path.endswith("/1") for path in registry.asked)) == (RIGHT, {False}, 1)
+    assert (stored(site), set(asked_while_writing)) == (RIGHT, {False})
+    assert sum(path.endswith("/1") for path in registry.asked) == 1
+
+
+def test_a_rebuild_asks_for_no_schema_while_it_swaps(site, registry, asked_while_writing):
+    """Before each of the rebuild's transactions, an ingester stores a row whose schema this process has not seen."""
+    site.send([row(registry)])
+    site.backfill(mapping=flags(registry))
+    added = []
+
+    def ingest_with_a_new_schema():
+        if len(added) < 8:
+            added.append(len(added) + 1)
+            schema = {**ROW, "name": f"Row{added[-1]}"}
+            site.send([registry.prefix(schema) + body(schema, {"time": MS + 1000 * added[-1], "temp": 1.5})])
+            site.backfill(mapping=flags(registry))
+            framing.schemas_at.cache_clear()
+
+    rebuild(site, "s", flags(registry), before_write=ingest_with_a_new_schema)
+    assert (list(stored(site)["s"]), set(asked_while_writing)) == (list(range(9)), {False})
 
 
 def test_an_unknown_id_is_a_dead_letter_only_until_it_is_registered(site, registry):

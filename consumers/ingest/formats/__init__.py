@@ -13,7 +13,16 @@ network: `fetch_schemas` does that beforehand.
 """
 
 from ..mapping import DEFAULT_MAPPING, MessageMapping
-from .converter import Converter, Schemas, explain, fetch_schemas
+from .converter import Converter, Schemas, explain, fetch_schemas, has_all_schemas
 from .recognising import format_of
 
-__all__ = ["DEFAULT_MAPPING", "Converter", "MessageMapping", "Schemas", "explain", "fetch_schemas", "format_of"]
+__all__ = [
+    "DEFAULT_MAPPING",
+    "Converter",
+    "MessageMapping",
+    "Schemas",
+    "explain",
+    "fetch_schemas",
+    "format_of",
+    "has_all_schemas",
+]

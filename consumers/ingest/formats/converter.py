@@ -35,6 +35,17 @@ _LIBRARY_ERRORS = (ValueError, OverflowError, RecursionError)  # as from text th
 
 def fetch_schemas(mapping: MessageMapping, batches: Iterable[RecordBatch]) -> Schemas:
     """The schemas that these records name. Raises NotReadyError while a registry, or a library, is not to be had."""
+    uses = _schema_uses(mapping, batches)
+    return {(url, each): found for url in uses for each, found in schemas_at(url).look_up(uses[url]).items()}
+
+
+def has_all_schemas(schemas: Schemas, mapping: MessageMapping, batches: Iterable[RecordBatch]) -> bool:
+    """Whether these records name only schemas that have been fetched. It asks no registry."""
+    return all((url, each) in schemas for url, uses in _schema_uses(mapping, batches).items() for each in uses)
+
+
+def _schema_uses(mapping: MessageMapping, batches: Iterable[RecordBatch]) -> dict[str, Counter[SchemaId]]:
+    """For each registry's URL, how many keys and values name each of its schemas."""
     uses: dict[str, Counter[SchemaId]] = {}
     for records in batches:
         own = mapping.for_topic(records.topic)
@@ -45,7 +56,7 @@ def fetch_schemas(mapping: MessageMapping, batches: Iterable[RecordBatch]) -> Sc
         for packed, in_header, count in counts:
             if frame := read_frame(packed, in_header):
                 uses.setdefault(own.schema_registry, Counter())[frame.schema_id] += count
-    return {(url, each): found for url in uses for each, found in schemas_at(url).look_up(uses[url]).items()}
+    return uses
 
 
 class Converter:
