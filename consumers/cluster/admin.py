@@ -14,6 +14,7 @@ from ...kafka.topics import wait_for_broker
 from ...queries.listing import STREAMS, StreamInfo
 from .cluster_topics import ClusterNames
 from .directory import Directory
+from .routing.gather import ClusterBackend
 from .routing.partition_operations import PEER_OPERATIONS
 from .routing.peers import Peers, side_by_side
 
@@ -57,6 +58,10 @@ class Upkeep:
 
     def run(self, store: int, operation: Callable[..., T], **arguments: Any) -> T:
         return cast(T, self._peers.ask(store, PEER_OPERATIONS[operation.__name__], arguments))
+
+    def streams(self, names: list[str]) -> list[StreamInfo]:
+        wanted, cluster = set(names), ClusterBackend(self._directory, self._peers, self._directory.refresh_all)
+        return [info for info in cluster.combine(list(self.locate(names)), STREAMS, {}) if info.name in wanted]
 
     def _status(self, partition: int) -> PartitionStatus:
         claim = self._directory.claim(partition)

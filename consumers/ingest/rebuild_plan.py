@@ -17,7 +17,7 @@ from ...errors import BadRequestError, NotReadyError, UnknownStreamError
 from ...factors.block import Block
 from ...limits import MAX_FUTURE_NANOSECONDS, check_new_name
 from ...maintenance import amending
-from ...maintenance.removing import Stores
+from ...maintenance.removing import Stores, share_rows
 from ...settings import Settings
 from ...storage import catalog, offsets
 from ...storage.catalog import Definition, State
@@ -117,28 +117,40 @@ def passed_offsets(database: Transactional, stream: str, topic_ids: dict[str, st
         return Passed(scanned, fed, erasures_of(snapshot, stream), births)
 
 
+def _pages(stores: Stores, store: int, stream: str) -> Iterator[TimesPage]:
+    for which in (LIVE, LATE):
+        block: int | None = 0
+        while block is not None:
+            page = stores.run(store, stored_times, stream=stream, which=which, first_block=block)
+            yield page
+            block = page.next_block
+
+
 class _Unmatched:
     """The stored rows whose times have not been found in Kafka so far."""
 
-    def __init__(self, stores: Stores, stream: str, holders: Sequence[int]) -> None:
-        times, corrected, pruned = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], []
-        for store in holders:
-            for which in (LIVE, LATE):
-                block: int | None = 0
-                while block is not None:
-                    page = stores.run(store, stored_times, stream=stream, which=which, first_block=block)
-                    times.append(page.times[~page.is_corrected])
-                    corrected.append(page.times[page.is_corrected])
-                    pruned += page.pruned
-                    block = page.next_block
-        self.corrected = np.concatenate(corrected)  # these never match
-        self._times, self._counts = np.unique(np.concatenate(times), return_counts=True)
+    def __init__(self, stores: Stores, stream: str, parts: Mapping[int, Definition]) -> None:
+        times, corrected = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
+        pruned: list[list[int]] = []
+        is_shared = share_rows(parts.values())
+        for store in parts:
+            for page in _pages(stores, store, stream):
+                times.append(page.times[~page.is_corrected])
+                corrected.append(page.times[page.is_corrected])
+                pruned += [[*block, store if is_shared else 0] for block in page.pruned]
+        self.corrected, plain = np.concatenate(corrected), np.concatenate(times)  # corrected rows never match
+        if is_shared:
+            self.corrected = np.unique(self.corrected)
+            plain = np.setdiff1d(plain, self.corrected)
+        self._times, self._counts = np.unique(plain, return_counts=True)
         # Pruned rows have no times left, so they are counted by block. A time counts for the last that starts by then.
-        self._firsts, self._lasts, self._pruned = np.array(sorted(pruned), np.int64).reshape(-1, 3).T
+        self._firsts, self._lasts, self._pruned, self._stores = np.array(sorted(pruned), np.int64).reshape(-1, 4).T
         self._lasts = np.maximum.accumulate(self._lasts)
 
     def count(self) -> int:
-        return int(self._counts.sum() + max(self._pruned.sum(), 0)) + len(self.corrected)
+        """Pruned rows that several stores share count by the store that has most."""
+        n_pruned = np.bincount(self._stores, self._pruned).max(initial=0)
+        return int(self._counts.sum() + n_pruned) + len(self.corrected)
 
     def extent(self) -> tuple[int, int] | None:
         pruned = (self._pruned > 0) & (self._pruned.sum() > 0)
@@ -226,7 +238,7 @@ def plan_rebuild(
     )
     plan = RebuildPlan(stream, sorted(set(topics)), replace(mapping, defaults=model.settings), old)
     # The times come before the offsets, so that a row which arrives in between does not seem to be lost.
-    unmatched = _Unmatched(stores, stream, list(old))
+    unmatched = _Unmatched(stores, stream, old)
     plan.n_stored = unmatched.count()
     wanted, owners = _find_offsets(stores, reader, plan)
     if not old and "interval" not in changes and _gets_interval(reader, plan, wanted):
@@ -377,6 +389,9 @@ def carry_out(
                     break
     if plan.letters:
         note_rebuilt(reader.connection, plan.letters, PATIENCE_SECONDS)
+    with_rows = [plan.new[store] for store, step in steps.items() if step.n_rows]
+    if share_rows(with_rows):
+        return sum(info.n_rows for info in stores.streams([plan.stream]))
     return sum(step.n_rows for step in steps.values())
 
 

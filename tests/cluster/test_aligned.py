@@ -13,9 +13,11 @@ from hypothesis import strategies as st
 from tests.storage.grid_reference import BAD, SECOND, START, by_pandas, send, stored
 from zoomsvd_stream import Store
 from zoomsvd_stream.budget import UNLIMITED, Budget
+from zoomsvd_stream.consumers.cluster.admin import Upkeep
 from zoomsvd_stream.consumers.cluster.routing.excerpt import Depth
 from zoomsvd_stream.consumers.cluster.routing.gather import ClusterBackend
 from zoomsvd_stream.errors import BadRequestError, PrunedError
+from zoomsvd_stream.maintenance import amending, removing
 from zoomsvd_stream.maintenance.erasing import erase
 from zoomsvd_stream.maintenance.pruning import prune
 from zoomsvd_stream.protocol.messages import pack_result, unpack_reply
@@ -54,6 +56,9 @@ class Partitions(StoreQueries):
 
     def spread_streams(self):
         return {"pump": self.holders("pump")}
+
+    def refresh_all(self):
+        pass
 
     def close(self):
         pass
@@ -230,6 +235,24 @@ def test_pruned_rows_are_refused_and_later_ones_answered():
         assert cluster.streams()[0].n_rows == 1000
         expected = by_pandas(readings)[TAGS][300:]
         np.testing.assert_array_equal(cluster["pump"].reconstruct(at(300), sensors=TAGS).rows, expected)
+
+
+def test_upkeep_counts_a_row_once_however_many_partitions_have_its_sensors():
+    with spread(plant(1000), by_tag) as cluster:
+        stores = Upkeep(cluster, cluster, 3)
+        targets = removing.select(stores, ["pump"])
+        assert removing.count_rows(stores, targets) == {"pump": 1000}
+        assert amending.count_older(stores, "pump", 499 * SECOND) == 500
+        for dry_run in (True, False):
+            ((_, pruned),) = removing.prune(stores, targets, "2023-11-14T22:18:20Z", dry_run)
+            assert pruned.n_rows == 300
+        assert removing.count_rows(stores, targets) == {"pump": 1000}
+
+
+def test_a_drop_counts_all_rows_of_tags_that_moved_to_another_partition():
+    with spread(plant(1000), lambda reading: int(reading[0] >= START + 600 * SECOND)) as cluster:
+        stores = Upkeep(cluster, cluster, 2)
+        assert removing.count_rows(stores, removing.select(stores, ["pump"])) == {"pump": 1000}
 
 
 def test_an_interval_that_came_later_or_differs():

@@ -63,6 +63,17 @@ def test_the_rows_are_right_after_an_adoption_and_a_lost_node(new_cluster, tmp_p
     with pytest.raises(BadRequestError, match="for live alerts"):
         cluster.client["spread"].watch("normal")
     assert cluster.client.pool(["whole", "spread"]).pca(at(100), at(700)).n_rows == 1200
+    (info,) = (each for each in cluster.client.streams() if each.name == "spread")
+    rebuilt = in_process(
+        capsys, ["cluster", "rebuild", "spread", *kafka, "-t", cluster.inputs[0], *FLAGS, "--json", "-y"]
+    )
+    assert json.loads(rebuilt.out) == {
+        "rows": info.n_rows,
+        "rows_before": info.n_rows,
+        "in_kafka": len(READINGS),
+        "lost": 0,
+    }
+    assert f"spread: {info.n_rows} rows" in in_process(capsys, ["cluster", "drop", "spread", *kafka, "--dry-run"]).out
     erased = in_process(capsys, ["cluster", "erase", "spread", *kafka, "--start", at(300), "--end", at(400), "--yes"])
     assert (erased.status, "100 rows" in erased.out) == (0, True)
     assert cluster.client["spread"].pca(at(100), at(700)).n_rows == 500

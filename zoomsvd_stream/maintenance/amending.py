@@ -29,7 +29,7 @@ from ..storage.writer import check_hold
 from ..times import EARLIEST, TimeLike
 from . import erasing
 from .erasing import Erased
-from .removing import Stores
+from .removing import Stores, share_rows
 
 
 def as_text(definition: Definition) -> str:
@@ -93,7 +93,7 @@ def erase(
         if name not in (known := all_sensors(parts)):
             raise catalog.unknown_sensor(name, known, next(iter(parts.values())).aliases)
     own = {store: sensors and [name for name in sensors if name in part.columns] for store, part in parts.items()}
-    is_share = len(parts) > 1 and all(part.settings.interval for part in parts.values())  # of the same rows
+    is_share = share_rows(parts.values())
 
     def erase_parts(dry_run: bool) -> Erased:
         shared = {"stream": stream, "start": start, "end": end, "dry_run": dry_run, "is_share": is_share}
@@ -107,7 +107,9 @@ def erase(
 
 def count_older(stores: Stores, stream: str, age: int) -> int:
     """About how many of the stream's rows are older than `age`, in nanoseconds, as `keep` counts it."""
-    return sum(stores.run(store, count_older_in_store, stream=stream, age=age) for store in stores.locate([stream]))
+    parts = definitions(stores, stream)
+    counts = [stores.run(store, count_older_in_store, stream=stream, age=age) for store in parts]
+    return max(counts) if share_rows(parts.values()) else sum(counts)
 
 
 def configured(definition: Definition, changes: Mapping[str, Any]) -> Definition:

@@ -1,16 +1,20 @@
 """Pruning and dropping streams, in the same way in one store and in the stores of a cluster's partitions."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+from ..budget import UNLIMITED
 from ..errors import BadRequestError, CorruptStoreError, UnknownStreamError
 from ..monitoring import watching
 from ..patterns import matches
+from ..queries import listing
 from ..queries.context import QueryContext
+from ..queries.listing import StreamInfo
 from ..settings import is_number
 from ..storage import catalog
+from ..storage.catalog import Definition, State
 from ..storage.database import Transactional
 from ..storage.erasures import keep_erasures
 from ..storage.transaction import Transaction
@@ -33,6 +37,7 @@ class Held(NamedTuple):
     number: int
     clock: str | None
     n_rows: int
+    interval: int | None = None
 
 
 def find_streams(database: Transactional, names: list[str], pattern: str) -> list[Held]:
@@ -42,15 +47,18 @@ def find_streams(database: Transactional, names: list[str], pattern: str) -> lis
             found = [definition for name in names if (definition := catalog.find(snapshot, name))]
         else:
             found = [definition for definition in catalog.definitions(snapshot) if matches(pattern, definition.name)]
-        return [Held(each.name, each.number, each.clock, catalog.State.load(snapshot, each).n_rows) for each in found]
+        return [
+            Held(each.name, each.number, each.clock, State.load(snapshot, each).n_rows, each.settings.interval)
+            for each in found
+        ]
 
 
 def prune_streams(database: Transactional, names: list[str], before: TimeLike, dry_run: bool) -> list[Pruned]:
     """Each stream reads `before` by its own clock and time unit."""
 
     def prune(transaction: Transaction) -> list[Pruned]:
-        sources = (QueryContext(transaction, catalog.require(transaction, name)) for name in names)
-        return [pruning.prune(transaction, each.definition.name, each.moment("before", before)) for each in sources]
+        contexts = (QueryContext(transaction, catalog.require(transaction, name)) for name in names)
+        return [pruning.prune(transaction, each.definition.name, each.moment("before", before)) for each in contexts]
 
     if not dry_run:
         return database.write(prune)
@@ -87,6 +95,9 @@ class Stores(Protocol):
     def run(self, store: int, operation: Callable[..., T], **arguments: Any) -> T:
         """Call a function that takes a store, such as `prune_streams`, where that store is."""
 
+    def streams(self, names: list[str]) -> list[StreamInfo]:
+        """The named streams as the query `streams` lists them. Only the stores that hold them are asked."""
+
 
 class SingleStore:
     def __init__(self, database: Transactional) -> None:
@@ -99,6 +110,16 @@ class SingleStore:
     def run(self, store: int, operation: Callable[..., T], **arguments: Any) -> T:
         return operation(self.database, **arguments)
 
+    def streams(self, names: list[str]) -> list[StreamInfo]:
+        wanted = set(names)
+        with self.database.read() as snapshot:
+            return [info for info in listing.streams(snapshot, UNLIMITED) if info.name in wanted]
+
+
+def share_rows(parts: Collection[Definition]) -> bool:
+    """Whether a stream's parts have different sensors of the same rows, so that their counts must not be added."""
+    return len(parts) > 1 and all(part.settings.interval for part in parts)
+
 
 class Target(NamedTuple):
     """A stream that is to be pruned or dropped."""
@@ -107,8 +128,14 @@ class Target(NamedTuple):
     parts: dict[int, Held]  # by store
 
     @property
-    def n_rows(self) -> int:
+    def n_stored_rows(self) -> int:
+        """A row counts once for each store that has a part of it."""
         return sum(part.n_rows for part in self.parts.values())
+
+    @property
+    def shares_rows(self) -> bool:
+        """As in `share_rows`."""
+        return len(self.parts) > 1 and all(part.interval for part in self.parts.values())
 
     @property
     def clocks(self) -> set[str | None]:
@@ -127,6 +154,14 @@ def select(stores: Stores, names: Sequence[str], pattern: str = "*") -> list[Tar
     return [Target(name, parts[name]) for name in distinct or sorted(parts)]
 
 
+def count_rows(stores: Stores, targets: Sequence[Target]) -> dict[str, int]:
+    """Each stream's number of rows, as `streams` gives it."""
+    counts = {target.name: target.n_stored_rows for target in targets}
+    if joined := [target.name for target in targets if target.shares_rows]:
+        counts |= {info.name: info.n_rows for info in stores.streams(joined)}
+    return counts
+
+
 def refuse_mixed_clocks(targets: Iterable[Target], before: TimeLike) -> None:
     """A time in seconds, taken for a row number, would prune every row."""
     if is_number(before) and {"row", "time"} <= {clock for target in targets for clock in target.clocks}:
@@ -139,12 +174,15 @@ def refuse_mixed_clocks(targets: Iterable[Target], before: TimeLike) -> None:
 def prune(stores: Stores, targets: Iterable[Target], before: TimeLike, dry_run: bool) -> Iterator[tuple[str, Pruned]]:
     """Prune batch by batch, and yield each stream's name and outcome once its batch is committed."""
     for batch in _batches(targets):
-        totals = {target.name: Pruned(0, 0) for target in batch}
+        outcomes: defaultdict[str, list[Pruned]] = defaultdict(list)
         for store, numbers in _by_store(batch).items():
-            outcomes = stores.run(store, prune_streams, names=list(numbers), before=before, dry_run=dry_run)
-            for name, (n_rows, n_bytes) in zip(numbers, outcomes, strict=True):
-                totals[name] = Pruned(totals[name].n_rows + n_rows, totals[name].n_bytes + n_bytes)
-        yield from totals.items()
+            pruned = stores.run(store, prune_streams, names=list(numbers), before=before, dry_run=dry_run)
+            for name, outcome in zip(numbers, pruned, strict=True):
+                outcomes[name].append(outcome)
+        for target in batch:
+            rows, sizes = zip(*outcomes[target.name], strict=True)
+            # Only the number of pruned rows is kept, so shared ones count by the store that had most, as in `streams`.
+            yield target.name, Pruned(max(rows) if target.shares_rows else sum(rows), sum(sizes))
 
 
 def drop(stores: Stores, targets: Iterable[Target], on_progress: Callable[[int], None]) -> None:
@@ -161,7 +199,8 @@ def _batches(targets: Iterable[Target]) -> Iterator[list[Target]]:
     batch: list[Target] = []
     filled = 0.0
     for target in targets:
-        share = max(1 / _BATCH_STREAMS, len(target.name.encode()) / _BATCH_NAME_BYTES, target.n_rows / _BATCH_ROWS)
+        name_bytes = len(target.name.encode())
+        share = max(1 / _BATCH_STREAMS, name_bytes / _BATCH_NAME_BYTES, target.n_stored_rows / _BATCH_ROWS)
         if batch and filled + share > 1:
             yield batch
             batch, filled = [], 0.0

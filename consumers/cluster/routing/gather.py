@@ -50,7 +50,13 @@ class ClusterBackend:
             return self._run_on_stream(operation, arguments, budget)
         if operation.scope is Scope.STREAMS:
             return operation.run(self._for_each, arguments, budget)
-        result = operation.combine(self._ask_each(self._directory.claimed(), operation, arguments, budget))
+        return self.combine(self._directory.claimed(), operation, arguments, budget)
+
+    def combine(
+        self, numbers: list[int], operation: Operation, arguments: Arguments, budget: Budget = UNLIMITED
+    ) -> Any:
+        """The result of an operation on whole stores, put together from these partitions."""
+        result = operation.combine(self._ask_each(numbers, operation, arguments, budget))
         if operation in (STREAMS, STREAM_INFO):
             self._count_rows_once(result, budget)
         return result

@@ -78,7 +78,7 @@ class DropJob(NamedTuple):
         targets = removing.select(stores, [self.stream] if self.stream else [], self.pattern or "")
         if not targets:
             raise UnknownStreamError(f"no stream matches {self.pattern!r:.200}; the pattern must fit the whole name")
-        losses = {target.name: target.n_rows for target in targets}
+        losses = removing.count_rows(stores, targets)
         owners = f"{targets[0].name} and its" if len(targets) == 1 else f"{len(targets):,} streams and their"
         what = f"{owners} {counted(sum(losses.values()), 'row')}"
         if self.dry_run:
