@@ -20,7 +20,7 @@ Given = tuple[tuple[str, Any], ...]
 
 @dataclass(frozen=True)
 class MessageMapping:
-    """How messages map to streams and readings. Most fields are the flags of docs/messages.md, by the same names.
+    """How messages map to streams and readings. Most fields are the flags of docs/mapping.md, by the same names.
 
     >>> mapping = MessageMapping(time_field="at", topics=(("tags", (("sensor_from", ("tag",)),)),))
     >>> mapping.for_topic("tags").sensor_from, mapping.for_topic("tags").time_field, mapping.for_topic("b").sensor_from
