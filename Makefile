@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(abspath $(VENV))/bin
 PIP := "$(BIN)/python" -m pip --quiet --disable-pip-version-check
-CORE := pyproject.toml setup.py $(shell find _ext -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
+CORE := pyproject.toml setup.py $(shell find _ext -name '*.pyx' -o -name '*.pxd' -o -name '*.pxi' -o -name '*.h')
 # Folders are listed too, so that a deleted file counts as a change.
 SOURCES := $(CORE) MANIFEST.in $(shell find zoomsvd_stream consumers _ext -name __pycache__ -prune -o -print)
 

@@ -1,8 +1,13 @@
+from collections.abc import Callable
+
 from .linalg import Floats
 
-def normalised(factor: Floats, negligible: float) -> tuple[float, list[int], Floats]: ...
-def roots(squares: Floats) -> Floats: ...
-def signs(vectors: Floats) -> Floats: ...
-def presented(
-    values: Floats, vectors: Floats, count: int, used: list[int], width: int, size: float, total: float
+def leading(
+    factor: Floats,
+    k: int | None,
+    energy: float,
+    most: int,
+    negligible: float,
+    svd: Callable[[Floats], tuple[Floats, Floats, Floats]],
 ) -> tuple[Floats, Floats, Floats]: ...
+def signs(vectors: Floats) -> Floats: ...

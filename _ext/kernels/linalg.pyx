@@ -5,13 +5,12 @@ Every matrix, given or returned, is float64 and column-major; any other raises T
 
 cimport numpy as cnp
 from libc.float cimport DBL_MAX, DBL_MIN
-from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dnrm2
 from scipy.linalg.cython_lapack cimport dgeqrf, dgesdd, dgesvd, dorgqr, dsyevd, dsyevr
 
-from blas cimport SKINNY, Matrix, aligned, column, copy, empty, gram, product, shaped, some_rows, vector, view, zeros
+from blas cimport SKINNY, Matrix, column, copy, empty, gram, product, shaped, some_rows, vector, view, zeros
 from cholesky cimport checked_cholesky, is_safe_square, is_worth_gram
-from vector_loops cimport zs_count_beyond, zs_eigen
+from vector_loops cimport zs_count_beyond
 
 cnp.import_array()
 
@@ -19,6 +18,16 @@ cnp.import_array()
 cdef extern from "reflections.h" nogil:
     double zs_quick_norm(const double *x, int n)
     bint zs_reflect(double *a, size_t stride, int rows, int columns)
+
+
+cdef extern from "eigen.h" nogil:
+    enum:
+        ZS_EIGEN_STRIP
+    ctypedef struct ZsTridiagonal:
+        pass
+    bint zs_tridiagonalise(int n, const double *upper, size_t stride, ZsTridiagonal *t)
+    bint zs_eigen(ZsTridiagonal *t, double *values, double *vectors, int stride)
+    bint zs_largest_eigen(const ZsTridiagonal *t, int count, double *values, double *vectors, int stride)
 
 
 cdef int QR_PANEL = 64
@@ -151,33 +160,31 @@ def gram_eigen(cnp.ndarray matrix, int n_wanted=0):
         gram(a, square)
     if a.columns > SKINNY and 0 < n_wanted <= a.columns // FEW and (found := largest_eigen(symmetric, n_wanted)):
         return found
-    return small_eigen(symmetric) or lapack_eigen(symmetric)
+    return small_eigen(symmetric, n_wanted) or lapack_eigen(symmetric)
 
 
-cpdef tuple small_eigen(cnp.ndarray symmetric):
-    """Ascending eigenvalues and their vectors, from the upper triangle, by our own solver (c/eigen.h).
+cpdef tuple small_eigen(cnp.ndarray symmetric, int n_wanted=0):
+    """Like `gram_eigen`, from the upper triangle of a symmetric matrix, by our own solvers (c/eigen.h).
 
-    None if that solver declines: over 64 columns, a largest entry outside 1e-100 to 1e100, or no convergence.
+    None if they decline: over 64 columns, a largest entry outside 1e-100 to 1e100, or no convergence.
     """
-    cdef int i, j, least, solved, c = len(symmetric)
+    cdef int c = len(symmetric)
     if not 0 < c <= SKINNY:
         return None
-    held, vectors, values = aligned(c, 2 * c), empty(c, c), vector(c)
-    cdef Matrix given = shaped(symmetric, c, c), square = view(held), v = view(vectors)
-    cdef Matrix q = Matrix(column(square, c), c, c, square.stride)
+    vectors, values = empty(c, c), vector(c)
+    cdef Matrix given = shaped(symmetric, c, c), v = view(vectors)
     cdef double *eigenvalues = view(values).data
-    cdef double[SKINNY] diagonal, work
+    cdef ZsTridiagonal reduced
+    cdef int n_found = 0
     with nogil:
-        memset(square.data, 0, square.stride * c * sizeof(double))
-        copy(given, square)
-        solved = zs_eigen(c, square.data, q.data, q.stride, diagonal, work)
-        for j in range(c if solved else 0):  # a selection sort
-            least = 0
-            for i in range(c):
-                least = i if diagonal[i] < diagonal[least] else least
-            eigenvalues[j], diagonal[least] = diagonal[least], DBL_MAX
-            memcpy(column(v, j), column(q, least), c * sizeof(double))
-    return (values, vectors) if solved else None
+        if zs_tridiagonalise(c, given.data, given.stride, &reduced):
+            if 0 < n_wanted <= ZS_EIGEN_STRIP < c and zs_largest_eigen(&reduced, n_wanted, eigenvalues, v.data, c):
+                n_found = n_wanted
+            elif zs_eigen(&reduced, eigenvalues, v.data, c):
+                n_found = c
+    if n_found == c:
+        return values, vectors
+    return (values[:n_found], vectors[:, :n_found]) if n_found else None
 
 
 cpdef tuple lapack_eigen(cnp.ndarray symmetric):

@@ -1,4 +1,4 @@
-"""The hand-written eigensolver beside numpy's. It is called directly, so that no fallback to LAPACK hides a failure."""
+"""The hand-written eigensolvers beside numpy's. They are called directly, so that no fallback to LAPACK hides a fault."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ import pytest
 from zoomsvd_stream._ext.kernels.linalg import gram_eigen, small_eigen
 
 EPS = np.finfo(float).eps
-SIZES = [*range(1, 10), 16, 21, 31, 45, 63, 64]
+SIZES = [*range(1, 10), 16, 17, 21, 31, 45, 63, 64]
 SPECTRA = {
     "spread": lambda rng, n: rng.normal(size=n),
     "one cluster": lambda rng, n: 1 + EPS * rng.integers(0, 8, n),
@@ -23,13 +23,15 @@ SPECTRA = {
 
 def assert_solved(matrix):
     """Eigenvalues, residual and orthogonality are all within a small multiple of n roundings."""
-    values, vectors = small_eigen(np.asfortranarray(np.triu(matrix)))
     n, expected = len(matrix), np.linalg.eigvalsh(matrix)
     roundings, norm = (2 * n + 8) * EPS, np.abs(expected).max()
-    assert (np.diff(values) >= 0).all()
-    assert np.abs(values - expected).max() <= roundings * norm
-    assert np.abs(matrix @ vectors - vectors * values).max() <= roundings * norm
-    assert np.abs(vectors.T @ vectors - np.eye(n)).max() <= roundings
+    for n_wanted in (0, 1, 3, 16):
+        values, vectors = small_eigen(np.asfortranarray(np.triu(matrix)), n_wanted)
+        assert len(values) in (n_wanted or n, n)
+        assert (np.diff(values) >= 0).all()
+        assert np.abs(values - expected[-len(values) :]).max() <= roundings * norm
+        assert np.abs(matrix @ vectors - vectors * values).max() <= roundings * norm
+        assert np.abs(vectors.T @ vectors - np.eye(len(values))).max() <= roundings
 
 
 @pytest.mark.parametrize("spectrum", SPECTRA)
@@ -58,6 +60,16 @@ def test_matrices_known_to_be_hard(n):
     assert_solved(np.eye(n)[::-1])
     assert_solved(np.ones((n, n)))
     assert_solved(1 / (1 + index + index[:, None]))  # Hilbert's
+
+
+@pytest.mark.parametrize("n", [17, 31, 45, 64])
+@pytest.mark.parametrize("smallest", [0.5, 1e-2, 1e-5])
+def test_only_the_wanted_values_are_found_if_they_lie_apart(n, smallest):
+    rng = np.random.default_rng(n)
+    for n_wanted in range(1, 17):
+        basis = np.linalg.qr(rng.normal(size=(n, n)))[0]
+        matrix = basis * np.geomspace(1, smallest, n) @ basis.T
+        assert len(small_eigen(np.asfortranarray(matrix), n_wanted)[0]) == n_wanted
 
 
 @pytest.mark.parametrize(("n", "size"), [(3, 0), (3, 1e-60), (3, 1e60), (65, 1)])
