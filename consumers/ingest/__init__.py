@@ -11,11 +11,12 @@
       decoding      turns bytes into rows, with the compiled decoder
       admission     rejects messages that their stream cannot take
       misreadings   warns of what may have been misread, with the flags that `advice` works out for a `mapping`
-      dead_letters, alerts, group_offsets
+      label_samples keeps some messages from batch to batch for that
+      dead_letters  sends the rejected messages to a topic of their own
+      alerts        scores the rows against the watched baselines; `silence` notices streams that have stopped
+      settling      seals the windows that a replay has left open
+      group_offsets copies the offsets to a consumer group, for lag dashboards
 
-`ingester` is the loop that drives them, and `backfill` is that loop with an end. `resending` is apart from it: it sends
-dead letters' messages again.
-
-A rebuild reads one stream again: `rebuild_plan` says what it will do and drives it, `rebuilding` does the writing, and
-both fetch through `rereading`.
+`ingester` is the loop that drives them, and `backfill` is that loop with an end. Apart from the loop, `rebuild` reads
+one stream again, through `rereading`, and `inspection` tries flags on a sample of a topic.
 """

@@ -12,7 +12,7 @@ from ..._ext.decode.decoder import DecodedMessages, RowRun
 from ..._ext.kafka.batch import RecordBatch
 
 _FEWEST_MESSAGES, _MOST_MESSAGES = 12, 96  # of a stream. Its sample is judged each time that it has doubled
-# Python takes a thousand times as long over a message as the decoder, so a batch gets a ration of it.
+# Python takes a thousand times as long over a message as the decoder, so a batch may add only so much.
 _BATCH_MESSAGES, _BATCH_BYTES = 2 * _MOST_MESSAGES, 2**17
 _MOST_SAMPLES = 1000  # that are still growing; other streams wait their turn
 _SAMPLE_BYTES = 2**16

@@ -12,6 +12,8 @@ KEY_FORMATS = ("text", "int", "connect")
 SINGLE_READINGS_INTERVAL = "1s"
 # The flags that may repeat, and how often.
 _REPEATS = {"stream_from": 30, "sensor_from": 30, "good": 256, "ignore": 256}
+# The flags that say where in a message its readings are.
+PLACING_FLAGS = ("records_from", "values_from", "sensor_from", "value_field")
 _OF_THE_RECORD = ("@key", "@topic")
 
 # Names and values, as a user gave them. They are pairs and not a dict, so that a mapping cannot change.
@@ -131,6 +133,7 @@ def _checked_text(name: str, value: object) -> str:
 
 
 def _typed(name: str) -> str:
+    """A field's flag, as it is typed."""
     return f"--{name.replace('_', '-')}"
 
 

@@ -1,4 +1,4 @@
-"""Reads chosen offsets of the input topics again, for a rebuild. It stores nothing, and joins no consumer group."""
+"""Reads chosen offsets of the input topics again, for a rebuild or the search for births. It stores nothing."""
 
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from functools import cached_property
@@ -15,8 +15,8 @@ from ...storage.offsets import NO_EPOCH, InputPartition, Intervals
 from ..runtime.clock import SYSTEM_CLOCK, SystemClock
 from .apply import OffsetSpan
 from .batching import BATCH_BYTES
+from .dead_letters.resending import resent_offsets
 from .fetching import PartitionConsumer
-from .resending import resent_offsets
 from .splitting import cut
 
 BATCH_MESSAGES = 8192  # so that single readings of the widest stream make no more cells than one commit takes

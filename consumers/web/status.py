@@ -18,8 +18,8 @@ from ...protocol.encoding import Pieces
 from ...protocol.messages import pack_result
 from ...queries.listing import STREAM_INFO, STREAMS, StreamInfo
 from ...times import Time
-from ..ingest.causes import by_cause
-from ..ingest.resending import open_letters
+from ..ingest.dead_letters.causes import by_cause
+from ..ingest.dead_letters.resending import open_letters
 from .answering import Answerer
 
 T = TypeVar("T")

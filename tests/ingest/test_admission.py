@@ -10,8 +10,9 @@ from numpy.testing import assert_array_equal
 from tests.ext.messages import message
 from zoomsvd_stream import Store
 from zoomsvd_stream._ext.kafka.batch import RecordBatch
-from zoomsvd_stream.consumers.ingest import admission, misreadings
+from zoomsvd_stream.consumers.ingest import admission
 from zoomsvd_stream.consumers.ingest.mapping import MessageMapping
+from zoomsvd_stream.consumers.ingest.misreadings import log_once
 from zoomsvd_stream.settings import Settings
 from zoomsvd_stream.storage import catalog
 from zoomsvd_stream.storage.writer import Writer
@@ -86,7 +87,7 @@ def test_what_is_stored_does_not_depend_on_which_maps_were_merged(store, tmp_pat
 
 
 def test_what_may_be_misread_is_remarked_on_once(store, caplog, monkeypatch):
-    monkeypatch.setattr(misreadings, "_logged", set())
+    monkeypatch.setattr(log_once, "_logged", set())
     with caplog.at_level(logging.WARNING, "zoomsvd"):
         for _ in range(3):
             feed(store, [{"device": "a", "x": 1}, metrics("cpu", "mem")])
@@ -97,7 +98,7 @@ def test_what_may_be_misread_is_remarked_on_once(store, caplog, monkeypatch):
 
 
 def test_streams_that_multiply_are_warned_of_at_each_doubling(store, caplog, monkeypatch):
-    monkeypatch.setattr(misreadings, "_logged", set())
+    monkeypatch.setattr(log_once, "_logged", set())
     for start, n_warnings in [(0, 0), (600, 1), (1200, 1), (1800, 2)]:
         feed(store, [{"stream": f"key-{number}", "values": [1]} for number in range(start, start + 600)])
         assert len(caplog.messages) == n_warnings

@@ -11,7 +11,8 @@ from numpy.testing import assert_array_equal
 from tests.ingest.test_rebuild import _letters_in_memory, rebuild  # noqa: F401
 from tests.kafka.ingesting import LOSSLESS, causes
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers.ingest import admission, misreadings
+from zoomsvd_stream.consumers.ingest import admission
+from zoomsvd_stream.consumers.ingest.misreadings import log_once, shape_findings
 
 T = 1_600_000_000
 TAG_FLAGS = "--sensor-from tag --value-field value --quality-field quality --good 192"
@@ -22,7 +23,7 @@ NAN = np.nan
 
 @pytest.fixture(autouse=True)
 def _nothing_logged_yet(monkeypatch):
-    monkeypatch.setattr(misreadings, "_logged", set())
+    monkeypatch.setattr(log_once, "_logged", set())
 
 
 def tag(name, value, second, quality=192):
@@ -220,6 +221,17 @@ def test_a_dead_letter_names_the_flags_that_would_read_it(site):
     site.backfill()
     cures = ["--values-from data", TAG_FLAGS, "--records-from .", "--key-format int"]
     assert [cure in cause for cure, cause in zip(cures, causes(site), strict=True)] == [True] * 4
+
+
+def test_advice_is_given_though_another_thread_clears_the_shapes_that_are_known(site, monkeypatch):
+    class ClearedAtOnce(dict):
+        def __setitem__(self, shape, finding):
+            pass
+
+    monkeypatch.setattr(shape_findings, "_findings_by_shape", ClearedAtOnce())
+    site.send([{"time": T, "data": {"a": 1}}])
+    site.backfill()
+    assert "--values-from data" in causes(site)[0]
 
 
 def test_a_message_is_charged_for_the_rows_that_its_readings_are_held_for(site, monkeypatch):

@@ -12,8 +12,10 @@ from tests.helpers import refused
 from tests.ingest.marks import on_both
 from tests.kafka.ingesting import LOSSLESS, causes, numbered, step_until
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers.ingest import rebuild_plan, rebuilding, rereading, resending
+from zoomsvd_stream.consumers.ingest import rereading
+from zoomsvd_stream.consumers.ingest.dead_letters import resending
 from zoomsvd_stream.consumers.ingest.formats import MessageMapping
+from zoomsvd_stream.consumers.ingest.rebuild import driving, lost_rows, planning, rebuilding
 from zoomsvd_stream.errors import BadRequestError
 from zoomsvd_stream.maintenance import removing
 from zoomsvd_stream.maintenance.verifying import verify
@@ -60,8 +62,8 @@ def planned(site, stream="s", mapping=LOSSLESS, before_write=lambda: None, **set
 
     with Store(site.path) as store, closing(open_reader()) as reader, rebuilding.marking(store._database, stream):
         stores = removing.SingleStore(Watched(store._database, before_write))
-        plan = rebuild_plan.plan_rebuild(stores, reader, stream, [site.topic], mapping, settings, lambda *_: None)
-        yield plan, lambda: rebuild_plan.carry_out(stores, plan, advance, reader, lambda *_: None)
+        plan = planning.plan_rebuild(stores, reader, stream, [site.topic], mapping, settings, lambda *_: None)
+        yield plan, lambda: driving.carry_out(stores, plan, advance, reader, lambda *_: None)
 
 
 def rebuild(site, *arguments, **options):
@@ -110,7 +112,7 @@ def test_a_rebuild_keeps_the_units_that_files_have_named(site):
 
 
 def test_the_plan_counts_what_cannot_come_back_and_changes_nothing(site, monkeypatch):
-    monkeypatch.setattr(rebuild_plan, "_PAGE_ROWS", 15)
+    monkeypatch.setattr(lost_rows, "_PAGE_ROWS", 15)
     site.send(numbered([*range(100), 50, 50]))
     site.backfill(mapping=SMALL_BLOCKS)
     site.delete_before(25)

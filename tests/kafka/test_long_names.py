@@ -11,7 +11,7 @@ from tests.cli.running import in_process
 from tests.kafka.ingesting import Site, step_until
 from tests.kafka.test_alerts import ROWS, SENSORS, messages, unsent
 from zoomsvd_stream import Store, limits
-from zoomsvd_stream.consumers.ingest import alerts
+from zoomsvd_stream.consumers.ingest.alerts import alert_sender
 from zoomsvd_stream.errors import TooLargeError
 from zoomsvd_stream.kafka.topic_reader import read_topic
 
@@ -68,7 +68,7 @@ def test_a_message_with_a_long_name_is_rejected_alone(site):
 @pytest.mark.real_broker
 @pytest.mark.parametrize(("size", "topic_limit"), [(600_000, 10**6), (5000, 3000)])
 def test_old_long_names_work_and_their_alerts_block_no_others(site, monkeypatch, size, topic_limit):
-    monkeypatch.setattr(alerts, "_RETRY_SECONDS", 0.1)
+    monkeypatch.setattr(alert_sender, "_RETRY_SECONDS", 0.1)
     admin, topic, long = site.connection.admin(), site.connection.alerts_topic, "x" * size
     admin.create_topics([NewTopic(topic, 1, config={"max.message.bytes": str(topic_limit)})])[topic].result(30)
     with monkeypatch.context() as patched, Store(site.path) as store:

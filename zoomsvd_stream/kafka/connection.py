@@ -10,7 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
-from confluent_kafka import Consumer, KafkaException, Producer
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 
 from ..errors import BadRequestError
@@ -28,6 +28,8 @@ _QUICK_FAILOVER = {
     "metadata.max.age.ms": 900_000,  # its usual value, which would otherwise shrink with the interval
 }
 BULK = {"socket.timeout.ms": 60_000}  # for a client that moves megabytes at a time, perhaps over a slow link
+# The errors with which Kafka refuses a record for its size.
+TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
 # librdkafka reports each failed try to connect. A client with these properties leaves that to its user.
 QUIET = {"log_level": 2, "error_cb": lambda error: None}
 

@@ -11,7 +11,7 @@ from ....monitoring.history import ALERTS_OF_PART
 from ....monitoring.roster import ALL_BASELINES
 from ....queries.listing import PARTITIONS, STREAM_INFO, STREAMS
 from ....queries.operation import Scope, declare
-from ...ingest import rebuild_plan, rebuilding
+from ...ingest.rebuild import lost_rows, planning, rebuilding
 from ...ingest.rereading import Rereader
 from ..replication.mirror import Mirror
 from .baseline_copies import BASELINES, DEFINITION, FOLLOW, INSTALL
@@ -43,11 +43,14 @@ _UPKEEP: list[Callable[..., object]] = [
     amending.erase_in_store,
     amending.rename_in_store,
     amending.configure_in_store,
-    rebuild_plan.stored_times,
-    rebuild_plan.passed_offsets,
+    lost_rows.stored_times,
+    planning.store_history,
     advance_rebuild,
 ]
-_OPERATIONS = [STREAMS, PARTITIONS, EXCERPT, GRID_EXTENTS, BASELINES, INSTALL, DEFINITION, FOLLOW, ALERTS_OF_PART]
-_OPERATIONS += [STREAM_INFO, ALL_BASELINES, REACH_OF_PART, BUCKETS_OF_PART]
+_OPERATIONS = [
+    *(STREAMS, STREAM_INFO, PARTITIONS, ALL_BASELINES),  # listings
+    *(EXCERPT, GRID_EXTENTS, ALERTS_OF_PART, REACH_OF_PART, BUCKETS_OF_PART),  # parts of a spread stream's answers
+    *(BASELINES, INSTALL, DEFINITION, FOLLOW),  # keeping its partitions alike
+]
 
 PEER_OPERATIONS = {each.name: each for each in [*_OPERATIONS, *(declare(Scope.PARTITION, each) for each in _UPKEEP)]}

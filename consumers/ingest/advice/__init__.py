@@ -5,7 +5,8 @@ letters use it. `advise_on_sample` is for `zoomsvd inspect`: with many messages 
 
     vocabulary.py   what a field's name suggests
     entries.py      messages as columns of values, and what each column holds
-    placing.py      where the readings, their names, their quality and their time are
+    locating.py     where the records are in a message
+    placing.py      the role of each of their entries, as `entry_roles.py` holds it; with `timing.py` and `qualities.py`
     naming.py       what names the stream
     pacing.py       the interval, the hold and the counters, from the decoded readings
 """
@@ -14,8 +15,9 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from .entry_roles import Roles
 from .naming import key_format, stream_flags
-from .placing import Roles, place
+from .placing import place
 
 _UNKNOWN_TOPIC = "NAME"
 
@@ -29,6 +31,9 @@ class Advice(NamedTuple):
     @property
     def text(self) -> str:
         return as_typed(self.flags)
+
+
+NO_ADVICE = Advice(None, {})
 
 
 def as_typed(flags: Mapping[str, Any]) -> str:
@@ -54,12 +59,13 @@ def advise(messages: Sequence[object], keys: Sequence[bytes | None]) -> Advice:
     """
     roles = place(messages, keys, is_sample=False)
     if roles is None:
-        return Advice(None, {})
+        return NO_ADVICE
     flags, form = roles.flags, roles.form
     if "@key" in roles.sensor_from:
         flags = {"stream": _UNKNOWN_TOPIC, **flags}
     elif ids := roles.numeric_ids():
-        flags, form = {"stream_from": (ids[0],), **flags}, form if flags else "a row with a numeric id"
+        form = form if flags else "a row with a numeric id"
+        flags = {"stream_from": (ids[0],), **flags}
     return Advice(form, _with_ignored(flags, roles) if flags else {})
 
 
@@ -67,7 +73,7 @@ def advise_on_sample(messages: Sequence[object], keys: Sequence[bytes | None], t
     """The flags that read a topic best. Each partition's messages must be in their order."""
     roles = place(messages, keys, is_sample=True)
     if roles is None:
-        return Advice(None, {})
+        return NO_ADVICE
     flags = stream_flags(roles, topic) | roles.flags
     uses_key = "@key" in (*flags.get("stream_from", ()), *roles.sensor_from)
     if (uses_key or not flags.keys() & {"stream", "stream_from"}) and (found := key_format(keys)) != "text":

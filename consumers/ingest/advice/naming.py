@@ -9,7 +9,7 @@ from typing import Any
 
 from . import vocabulary as words
 from .entries import EACH, Entry, dotted
-from .placing import Roles
+from .entry_roles import Roles
 
 _GIBBERISH = re.compile(rb"(?=.*\d)[0-9A-Fa-f-]{8,}|(?=.*\d)[\w+/=-]{20,}")
 _ENOUGH_KEYS = 50
@@ -33,36 +33,36 @@ def key_format(keys: Sequence[bytes | None]) -> str:
     return "int" if is_binary and {len(key) for key in given} in ({2}, {4}, {8}) else "text"
 
 
-def stream_flags(found: Roles, topic: str) -> dict[str, Any]:
-    """--stream or --stream-from, if the keys will not do. It adds to `found.sensor_from` what tells sensors apart."""
-    if ("stream",) in found.entries:
+def stream_flags(roles: Roles, topic: str) -> dict[str, Any]:
+    """--stream or --stream-from, if the keys will not do. It adds to `roles.sensor_from` what tells sensors apart."""
+    if ("stream",) in roles.entries:
         return {}
-    labels = [each for each in found.labels() if not _is_unique(_column(found, each), found)][:_MOST_CANDIDATES]
-    if found.tag:  # another name for the same tag, such as its id, tells nothing apart
-        tags = _column(found, found.tag)
-        labels = [each for each in labels if each.n_distinct == 1 or not _are_alike(_column(found, each), tags)]
+    labels = [each for each in roles.labels() if not _is_unique(_column(roles, each), roles)][:_MOST_CANDIDATES]
+    if roles.tag:  # another name for the same tag, such as its id, tells nothing apart
+        tags = _column(roles, roles.tag)
+        labels = [each for each in labels if each.n_distinct == 1 or not _are_alike(_column(roles, each), tags)]
     devices = sorted((each for each in labels if each.is_device), key=_device_rank)
-    by_key = _keys_name_streams(found, devices)
+    by_key = _keys_name_streams(roles, devices)
     chosen = [] if by_key else devices[:1]
 
-    while len(chosen) + len(found.sensor_from) < _MOST_LABELS:
-        series = _series(found, by_key, chosen)
-        mixed = {each: _mixing(found, series, each) for each in labels if each not in chosen}
+    while len(chosen) + len(roles.sensor_from) < _MOST_LABELS:
+        series = _series(roles, by_key, chosen)
+        mixed = {each: _mixing(roles, series, each) for each in labels if each not in chosen}
         best = max(mixed, key=lambda each: (mixed[each], each in devices), default=None)
         if best is None or not mixed[best]:
             break
-        if found.sensor_from and best not in devices:
-            found.sensor_from.append(dotted(best.path))
+        if roles.sensor_from and best not in devices:
+            roles.sensor_from.append(dotted(best.path))
         else:
             chosen.append(best)
 
     if not chosen:
-        return {} if by_key or not any(found.keys) else {"stream": topic}
-    if found.is_metric and ("name",) in found.entries and any(each not in devices for each in chosen):
-        chosen = list(dict.fromkeys([*chosen, found.entries["name",]]))  # web-1/diskio/sda says more than web-1/sda
+        return {} if by_key or not any(roles.keys) else {"stream": topic}
+    if roles.is_metric and ("name",) in roles.entries and any(each not in devices for each in chosen):
+        chosen = list(dict.fromkeys([*chosen, roles.entries["name",]]))  # web-1/diskio/sda says more than web-1/sda
     chosen.sort(key=lambda each: (each not in devices[:1], len(each.path)))
-    names = list(zip(*(_column(found, each) for each in chosen), strict=True))
-    needs_key = by_key and not (chosen[0] in devices and _determines(names, found.keys))
+    names = list(zip(*(_column(roles, each) for each in chosen), strict=True))
+    needs_key = by_key and not (chosen[0] in devices and _determines(names, roles.keys))
     return {"stream_from": (*(["@key"] if needs_key else []), *(dotted(each.path) for each in chosen))}
 
 
@@ -71,8 +71,8 @@ def _device_rank(entry: Entry) -> tuple[object, ...]:
     return -len(entry.values), entry.n_distinct == 1, is_vague, entry.is_numeric, len(entry.path)
 
 
-def _column(found: Roles, entry: Entry) -> Column:
-    return [None if (value := record.get(entry.path)) is None else str(value) for record in found.records]
+def _column(roles: Roles, entry: Entry) -> Column:
+    return [None if (value := record.get(entry.path)) is None else str(value) for record in roles.records]
 
 
 def _determines(first: Column, second: Column) -> bool:
@@ -84,32 +84,31 @@ def _are_alike(first: Column, second: Column) -> bool:
     return _determines(first, second) and _determines(second, first)
 
 
-def _is_unique(column: Column, found: Roles) -> bool:
+def _is_unique(column: Column, roles: Roles) -> bool:
     """Whether it is new in every message, as a message's id is, but for a few that were sent twice."""
     # A message's records share its key and its id, and must not make those look repeated.
-    given = (
-        [value for value, _ in groupby(column) if value] if EACH in found.records_from else list(filter(None, column))
-    )
+    values = [value for value, _ in groupby(column)] if EACH in roles.records_from else column
+    given = [value for value in values if value]
     if len(given) < 3 or len(set(given)) < 0.995 * len(given):
         return False
     texts = [value if isinstance(value, bytes) else str(value).encode(errors="replace") for value in given]
     return len(given) >= _ENOUGH_KEYS or all(_GIBBERISH.fullmatch(text[:100]) for text in texts)
 
 
-def _keys_name_streams(found: Roles, devices: list[Entry]) -> bool:
-    if not any(found.keys) or "@key" in found.sensor_from:
+def _keys_name_streams(roles: Roles, devices: list[Entry]) -> bool:
+    if not any(roles.keys) or "@key" in roles.sensor_from:
         return False
-    if _is_unique(found.keys, found):
-        found.notes.append(
+    if _is_unique(roles.keys, roles):
+        roles.notes.append(
             "No key comes twice, so the keys seem only to spread the load. If they name more devices than the sample "
             "has messages, give --stream-from @key."
         )
         return False
-    if found.tag and _keys_are_tags(found.keys, _column(found, found.tag)):
-        found.notes.append("Each key is one tag, and not a machine, so the keys name no stream.")
+    if roles.tag and _keys_are_tags(roles.keys, _column(roles, roles.tag)):
+        roles.notes.append("Each key is one tag, and not a machine, so the keys name no stream.")
         return False
     # A key that one device does not keep to is a shard, or the like.
-    return not (devices and devices[0].n_distinct > 1 and _is_scattered(_column(found, devices[0]), found.keys))
+    return not (devices and devices[0].n_distinct > 1 and _is_scattered(_column(roles, devices[0]), roles.keys))
 
 
 def _keys_are_tags(keys: list[bytes | None], tags: Column) -> bool:
@@ -123,45 +122,45 @@ def _is_scattered(devices: Column, keys: Column) -> bool:
     return not _determines(devices, keys) and not _determines(keys, devices)
 
 
-def _series(found: Roles, by_key: bool, chosen: list[Entry]) -> list[list[int]]:
+def _series(roles: Roles, by_key: bool, chosen: list[Entry]) -> list[list[int]]:
     """The positions of the records that would feed each sensor of each stream."""
-    naming = [each.path for each in found.entries.values() if each in chosen or dotted(each.path) in found.sensor_from]
-    uses_key = by_key or "@key" in found.sensor_from
-    readings = {each.path for each in found.readings}
+    naming = [each.path for each in roles.entries.values() if each in chosen or dotted(each.path) in roles.sensor_from]
+    uses_key = by_key or "@key" in roles.sensor_from
+    readings = {each.path for each in roles.readings}
     series: defaultdict[Hashable, list[int]] = defaultdict(list)
-    for position, (record, key) in enumerate(zip(found.records, found.keys, strict=True)):
+    for position, (record, key) in enumerate(zip(roles.records, roles.keys, strict=True)):
         name = (key if uses_key else None, *(str(record.get(path)) for path in naming))
         for sensor in [path for path in record if path in readings][:50] or [()]:
             series[name, sensor].append(position)
     return list({tuple(positions): positions for positions in series.values()}.values())
 
 
-def label_taking_turns(found: Roles, naming: Collection[str], spare: Callable[[str], bool]) -> str | None:
+def label_taking_turns(roles: Roles, naming: Collection[str], is_excused: Callable[[str], bool]) -> str | None:
     """The path of a label whose values take turns within one sensor, in messages that all feed one stream.
 
-    `naming` has the paths that already name streams and sensors, and `spare` says which labels to pass over. This
-    becomes a lasting warning, so it asks for more than `_mixing`, whose advice the user checks.
+    `naming` has the paths that already name streams and sensors, and `is_excused` says which labels to pass over.
+    This becomes a lasting warning, so it asks for more than `_mixing`, whose advice the user checks.
     """
-    by_path = {dotted(path): entry for path, entry in found.entries.items()}
-    chosen = [found.entries["stream",]] if ("stream",) in found.entries else []
+    by_path = {dotted(path): entry for path, entry in roles.entries.items()}
+    chosen = [roles.entries["stream",]] if ("stream",) in roles.entries else []
     for path in set(naming) - {"@key", "@topic"}:
         if not (entry := by_path.get(path) or by_path.get(f"tags.{path}") or by_path.get(f"fields.{path}")):
             return None  # the flags find their names in a way that these records do not show
         chosen.append(entry)
-    found = replace(found, sensor_from=[])
-    labels = [each for each in found.labels() if each not in chosen and not spare(dotted(each.path))]
+    roles = replace(roles, sensor_from=[])
+    labels = [each for each in roles.labels() if each not in chosen and not is_excused(dotted(each.path))]
     labels = [each for each in labels if each.n_distinct > 1 and each.name not in words.DESCRIPTION]
-    series = _series(found, "@key" in naming, chosen) if labels else []
+    series = _series(roles, "@key" in naming, chosen) if labels else []
     steps = [(a, b) for positions in series for a, b in pairwise(positions)]
-    times = _column(found, found.time) if found.time else range(len(found.records))
-    is_unnamed = not any(found.keys) and not any(each.is_device for each in chosen)
+    times = _column(roles, roles.time) if roles.time else range(len(roles.records))
+    is_unnamed = not any(roles.keys) and not any(each.is_device for each in chosen)
     for label in sorted(labels[:_MOST_CANDIDATES], key=lambda each: not each.is_device):
-        column = _column(found, label)
+        column = _column(roles, label)
         n_values = sum(len({column[position] for position in positions}) for positions in series)
         changes = [(a, b) for a, b in steps if column[a] != column[b]]
         if _FEWEST_TURNS * n_values > sum(map(len, series)) or len(changes) <= 0.3 * len(steps):
             continue  # a message's id never comes again, and a machine's state changes seldom
-        is_known = (is_unnamed and label.is_device) or (found.is_metric and not label.is_under(["fields"]))
+        is_known = (is_unnamed and label.is_device) or (roles.is_metric and not label.is_under(["fields"]))
         n_at_once = sum(times[a] == times[b] for a, b in changes)
         is_cycle = len(changes) >= 0.9 * len(steps) and _is_periodic(column, series)
         if is_known or is_cycle or n_at_once >= 0.3 * len(changes):
@@ -178,20 +177,20 @@ def _is_periodic(column: Column, series: list[list[int]]) -> bool:
     return sum(repeats) >= 0.8 * len(repeats)
 
 
-def _mixing(found: Roles, series: list[list[int]], label: Entry) -> int:
+def _mixing(roles: Roles, series: list[list[int]], label: Entry) -> int:
     """How many more sensors there would be if this label told them apart; 0 if it only describes their readings.
 
     A machine's state changes too, but seldom. Devices take turns, or report at the very same time.
     """
-    column = _column(found, label)
+    column = _column(roles, label)
     steps = [(a, b) for positions in series for a, b in pairwise(positions)]
     changes = [(a, b) for a, b in steps if column[a] != column[b]]
-    is_known = label.is_device or (found.is_metric and not label.is_under(["fields"]))
+    is_known = label.is_device or (roles.is_metric and not label.is_under(["fields"]))
     if not is_known:
         if label.name in words.DESCRIPTION or not changes or 2 * label.n_distinct > len(label.values):
             return 0
-        when = found.time.path if found.time else None
-        at_once = sum(found.records[a].get(when) == found.records[b].get(when) for a, b in changes) if when else 0
+        when = roles.time.path if roles.time else None
+        at_once = sum(roles.records[a].get(when) == roles.records[b].get(when) for a, b in changes) if when else 0
         if len(changes) < 0.9 * len(steps) and at_once < 0.3 * len(changes):
             return 0
     return sum(len({column[position] for position in positions}) - 1 for positions in series)

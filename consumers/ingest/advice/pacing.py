@@ -36,9 +36,10 @@ class SensorSample(NamedTuple):
 def are_apart(sensors: Sequence[SensorSample]) -> bool:
     """Whether the sensors mostly report at different times, so that messages would make rows full of gaps."""
     times = [np.unique(each.times) for each in sensors if len(each.times)]
-    return len(times) > 1 and sum(map(len, times)) < _LEAST_COVERAGE * len(times) * len(
-        np.unique(np.concatenate(times))
-    )
+    if len(times) < 2:
+        return False
+    n_cells = len(times) * len(np.unique(np.concatenate(times)))
+    return sum(map(len, times)) < _LEAST_COVERAGE * n_cells
 
 
 def are_irregular(sensors: Sequence[SensorSample]) -> bool:

@@ -10,6 +10,7 @@ Most sensors' records are flat, and the compiled transcoder reads those several 
 
 import json
 from collections.abc import Callable
+from dataclasses import dataclass
 from io import BytesIO
 from typing import Any, NamedTuple
 
@@ -122,7 +123,8 @@ def _flat_branch(node: AvroType) -> AvroBranch | None:
     return AvroBranch(AvroKind.ENUM, symbols=node["symbols"]) if node["type"] == "enum" and not hook else None
 
 
-class _DropNulls(NamedTuple):
+@dataclass(frozen=True)
+class _DropNulls:
     """A record's hook, which leaves out these entries if they are null."""
 
     names: list[str]

@@ -14,7 +14,7 @@ from ...._ext.kafka.batch import RecordBatch
 from ....errors import BadRowError, TooLargeError, ZoomSVDError
 from ....limits import MAX_MESSAGE_BYTES
 from ....storage.transaction import Snapshot
-from ..mapping import MessageMapping
+from ..mapping import PLACING_FLAGS, MessageMapping
 from .births import Births
 from .collectd import is_collectd, read_collectd
 from .connect import is_envelope, payload_of
@@ -233,7 +233,7 @@ def _paths(mapping: MessageMapping) -> list[str]:
 
 def _places_readings(mapping: MessageMapping) -> bool:
     """Whether the user has said where the readings are. That wins over a likeness to SenML."""
-    return any([mapping.records_from, mapping.values_from, mapping.value_field, mapping.sensor_from])
+    return any(getattr(mapping, flag) for flag in PLACING_FLAGS)
 
 
 def _mqtt_topic(message: Message, key: bytes | None) -> MqttTopic | None:

@@ -1,9 +1,9 @@
 """Numbers that a schema marks as times or decimals, in Avro or Kafka Connect, as values that the decoder reads."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from functools import partial
-from typing import NamedTuple
 
 from msgpack import Timestamp
 
@@ -25,7 +25,8 @@ def decimal_value(unscaled: bytes, scale: int) -> float:
     return float(f"{int.from_bytes(unscaled, signed=True)}e{-scale}")
 
 
-class Instant(NamedTuple):
+@dataclass(frozen=True)
+class Instant:
     """Turns a count since 1970 into a msgpack timestamp, whose unit the stream's `time_unit` cannot spoil."""
 
     unit: int  # in nanoseconds

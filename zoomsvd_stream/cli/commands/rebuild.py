@@ -15,8 +15,8 @@ from .amendments import changed_settings, say_unused_patterns, shortened_ages
 from .safeguards import confirm, existing_store, on_terminal
 
 if TYPE_CHECKING:
-    from ...consumers.ingest.rebuild_plan import RebuildPlan
-    from ...consumers.ingest.rebuilding import RebuildStep
+    from ...consumers.ingest.rebuild.planning import RebuildPlan
+    from ...consumers.ingest.rebuild.rebuilding import RebuildStep
     from ...kafka.connection import Connection
     from ...maintenance.removing import Stores
 
@@ -36,7 +36,7 @@ class RebuildJob(NamedTuple):
     as_json: bool
 
     def run_on_store(self, store_path: Path) -> None:
-        from ...consumers.ingest.rebuilding import advance_rebuild, marking
+        from ...consumers.ingest.rebuild.rebuilding import advance_rebuild, marking
         from ...consumers.ingest.rereading import Rereader
 
         with (
@@ -47,7 +47,8 @@ class RebuildJob(NamedTuple):
 
     def run(self, stores: "Stores", advance: Callable[..., "RebuildStep"]) -> None:
         """Say what will happen, ask, and rebuild. If nothing would be lost, only someone at a terminal is asked."""
-        from ...consumers.ingest.rebuild_plan import carry_out, plan_rebuild
+        from ...consumers.ingest.rebuild.driving import carry_out
+        from ...consumers.ingest.rebuild.planning import plan_rebuild
         from ...consumers.ingest.rereading import Rereader
         from ...kafka.topics import wait_for_broker
 

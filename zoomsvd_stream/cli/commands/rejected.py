@@ -14,7 +14,8 @@ from ..output.terminal import counted, say, show_json, warn_skipped
 if TYPE_CHECKING:
     from confluent_kafka import Message
 
-    from ...consumers.ingest.resending import Letter, OnSkip, Resender
+    from ...consumers.ingest.dead_letters.letters import Letter
+    from ...consumers.ingest.dead_letters.resending import OnSkip, Resender
     from ...kafka.connection import Connection
 
 _SHOWN_CAUSES = 20
@@ -50,8 +51,8 @@ def dead_letters(
     """
     if resend and not topics:  # otherwise whoever can write a dead letter could choose the topic that we write to
         raise click.UsageError("With --resend, name the topics to write to with -t")
-    from ...consumers.ingest.causes import by_cause
-    from ...consumers.ingest.resending import Resender, open_letters
+    from ...consumers.ingest.dead_letters.causes import by_cause
+    from ...consumers.ingest.dead_letters.resending import Resender, open_letters
 
     with _skip_warnings() as on_skip:
         letters = (

@@ -1,86 +1,30 @@
-"""Live alerts: scores a batch's rows against the watched baselines, and sends the store's outbox to Kafka."""
+"""Sends the alerts in the store's outbox to Kafka."""
 
 import json
 import logging
-import time
-from collections.abc import Callable, Collection
 from functools import partial
 from itertools import islice
 from threading import Event
 
-import numpy as np
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
-from ..._ext.decode.decoder import DecodedMessages, RowRun
-from ...errors import RequestTimeoutError
-from ...kafka.connection import Connection
-from ...kafka.topics import ensure_topics
-from ...limits import MAX_NAME_BYTES
-from ...monitoring.watching import Watcher, watches
-from ...queries.columns import aligned
-from ...storage import catalog
-from ...storage.catalog import Definition
-from ...storage.database import Transactional
-from ...storage.monitors import Unsent, any_watched, maybe_watched, maybe_watched_among, outbox
-from ...storage.transaction import Transaction
-from ...storage.writer import merge_renamed
-from ...types import Floats, Ints
-from ..runtime.clock import SystemClock
+from ....errors import RequestTimeoutError
+from ....kafka.connection import TOO_LARGE, Connection
+from ....kafka.topics import ensure_topics
+from ....limits import MAX_NAME_BYTES
+from ....storage.database import Transactional
+from ....storage.monitors import Unsent, outbox
+from ....storage.transaction import Transaction
+from ...runtime.clock import SystemClock
 
-TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
 _MAX_ALERT_BYTES = 2**16  # names within their limit never come to this
 _SHORT_NAME_CHARACTERS = 60
 _MAX_IN_FLIGHT = 1000
 _CREATE_SECONDS = 2.0
 _RETRY_SECONDS = 10.0
 _CLOSE_SECONDS = 2.0
-_REFIT_SECONDS = 1.0  # once a commit has spent this on scoring, rolling baselines wait for the next to be fitted again
 
 log = logging.getLogger("zoomsvd")
-
-
-class LiveScoring:
-    """Scores the rows that one transaction stores. Their alerts are committed with them, to the outbox."""
-
-    def __init__(self, transaction: Transaction) -> None:
-        self._transaction = transaction
-        self._finished: dict[str, list[tuple[Ints, Floats]]] = {}
-
-    def observer(self, definition: Definition) -> Callable[[Ints, Floats], None] | None:
-        """For `Writer.flush`. A stream with an interval or counters is judged by its finished rows."""
-        if not maybe_watched(self._transaction, definition.name):
-            return None
-        finished = self._finished.setdefault(definition.name, [])
-        return lambda times, rows: finished.append((times, rows))
-
-    def score(self, batches: Collection[DecodedMessages], now: int) -> None:
-        """Call it after the writer's flush, because a rolling baseline reads the stream."""
-        transaction, refit_until = self._transaction, time.monotonic() + _REFIT_SECONDS
-        if not any_watched(transaction):
-            return
-        watched = maybe_watched_among(transaction, {run.stream for batch in batches for run in batch.runs})
-        by_stream: dict[str, list[tuple[DecodedMessages, RowRun]]] = {}
-        for batch in batches:
-            for run in batch.runs:
-                if run.stream in watched:
-                    by_stream.setdefault(run.stream, []).append((batch, run))
-        for name, runs in by_stream.items():
-            definition = catalog.require(transaction, name)
-            for watch in watches(transaction, definition):
-                watcher = Watcher(transaction, definition, watch)
-                watcher.hear(now)
-                if parts := self._rows(definition, runs, watcher.inputs(), watch.since):
-                    times, rows = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-                    watcher.observe(times, rows, refit_until)
-                watch.save(transaction, definition)
-
-    def _rows(
-        self, definition: Definition, runs: list[tuple[DecodedMessages, RowRun]], inputs: list[str], since: int | None
-    ) -> list[tuple[Ints, Floats]]:
-        if not definition.settings.derives_rows:
-            return [_live_rows(batch, run, definition, inputs, since) for batch, run in runs]
-        columns = [definition.columns.get(name, -1) for name in inputs]
-        return [(times, aligned(rows, columns)) for times, rows in self._finished.get(definition.name, ())]
 
 
 def take_alerts(transaction: Transaction, room: int) -> list[tuple[bytes, bytes]]:
@@ -104,19 +48,6 @@ def _record(unsent: Unsent, room: int) -> tuple[bytes, bytes]:
 
 def _short(name: str) -> str:
     return name if len(name) <= _SHORT_NAME_CHARACTERS else name[:_SHORT_NAME_CHARACTERS] + "..."
-
-
-def _live_rows(
-    decoded: DecodedMessages, run: RowRun, definition: Definition, inputs: list[str], since: int | None
-) -> tuple[Ints, Floats]:
-    """The times and rows of a run that were sent since the watch began, with a column for each of `inputs`."""
-    names, values = merge_renamed(definition, run.sensors or definition.sensors[: run.width], run.values)
-    places = {name: column for column, name in enumerate(names)}
-    rows = aligned(values, [places.get(name, -1) for name in inputs], definition.settings.missing)
-    if since is None:
-        return run.times, rows
-    live = decoded.record_times(run) >= since
-    return run.times[live], rows[live]
 
 
 class AlertSender:

@@ -1,45 +1,43 @@
-"""The work of a rebuild, done where the store is, in steps of a few seconds. `rebuild_plan` drives it.
+"""The work of a rebuild, done where the store is, in steps of a few seconds. `driving` asks for them.
 
-The hidden stream gets the rows of exactly those offsets that the store has passed, and takes the old stream's place in
+The hidden stream gets the rows of exactly those offsets that the store has read, and takes the old stream's place in
 a transaction in which it has them all. Later offsets are the ingester's, so no message is stored twice or missed. The
 store's offsets stay as they are, and no dead letter or alert is sent.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from ..._ext.decode.decoder import DecodedMessages, RowRun
-from ..._ext.kafka.batch import RecordBatch
-from ...errors import BadRequestError, NotReadyError
-from ...limits import MAX_FUTURE_NANOSECONDS
-from ...maintenance.amending import from_text, update_baselines
-from ...monitoring.baseline import load_all
-from ...settings import Settings
-from ...storage import catalog, offsets, rebuilds, schema
-from ...storage.catalog import Definition, State
-from ...storage.database import Transactional
-from ...storage.erasures import Erasure, erasures_ever, without_erased
-from ...storage.offsets import InputPartition, Intervals, PartitionProgress
-from ...storage.rebuilds import RebuildProgress
-from ...storage.regridding import settle
-from ...storage.transaction import Snapshot, Transaction
-from ...storage.writer import Writer, admitting
-from ...types import Floats, Ints, Mask
-from .admission import Admission
-from .apply import COMMIT_CELLS, OffsetSpan
-from .formats import Converter, Schemas, fetch_schemas, has_all_schemas
-from .mapping import MessageMapping
-from .misreadings import RANDOM_KEY
-from .reconcile import reconcile_partitions
-from .rereading import Rereader
+from ...._ext.decode.decoder import DecodedMessages, RowRun
+from ...._ext.kafka.batch import RecordBatch
+from ....errors import BadRequestError, NotReadyError
+from ....limits import MAX_FUTURE_NANOSECONDS
+from ....maintenance.amending import from_text, update_baselines
+from ....monitoring.baseline import load_all
+from ....settings import Settings
+from ....storage import catalog, offsets, rebuilds, schema
+from ....storage.catalog import Definition, State
+from ....storage.database import Transactional
+from ....storage.erasures import Erasure
+from ....storage.offsets import InputPartition, Intervals, PartitionProgress
+from ....storage.rebuilds import RebuildProgress
+from ....storage.regridding import settle
+from ....storage.transaction import Snapshot, Transaction
+from ....storage.writer import Writer, admitting
+from ..admission import Admission
+from ..apply import COMMIT_CELLS, OffsetSpan
+from ..formats import Converter, Schemas, fetch_schemas, has_all_schemas
+from ..mapping import MessageMapping
+from ..misreadings import RANDOM_KEY
+from ..reconcile import reconcile_partitions
+from ..rereading import Rereader
+from .erased_rows import erasures_of, kept_readings, kept_rows, parse_erasures
 
 STEP_SECONDS = 3.0
-_NO_RECIPE = ""
+_NO_RECIPE = ""  # of the empty hidden stream that `marking` keeps
 _LOCKED_SECONDS = 2.0  # the longest that other writers wait while the last few messages are fetched
 
 
@@ -52,7 +50,7 @@ class RebuildStep(NamedTuple):
     is_done: bool  # it has caught up with the store, and if it was asked to swap, it has
 
 
-def passed(snapshot: Snapshot, topic_ids: Mapping[str, str]) -> dict[InputPartition, PartitionProgress]:
+def progress_in(snapshot: Snapshot, topic_ids: Mapping[str, str]) -> dict[InputPartition, PartitionProgress]:
     """The store's progress in each partition that it has read of these topics."""
     read = [each for each in offsets.partitions(snapshot) if each.topic in topic_ids]
     partitions = [InputPartition(each.topic, each.partition, topic_ids[each.topic]) for each in read]
@@ -136,6 +134,8 @@ def _overtaken(name: str) -> BadRequestError:
 
 
 class _Rebuild:
+    """One step's work on the hidden stream that has this name and number."""
+
     def __init__(
         self,
         database: Transactional,
@@ -147,8 +147,7 @@ class _Rebuild:
         starts: dict[str, int],
         erasures: list[Erasure],
     ) -> None:
-        self._erasures = erasures
-        self._database, self._reader, self._clock = database, reader, reader.clock
+        self._database, self._reader, self._clock, self._erasures = database, reader, reader.clock, erasures
         self._name, self._number, self._topics, self._mapping, self._starts = name, number, topics, mapping, starts
         self._topic_ids: dict[str, str] = {}
         self._checked: dict[InputPartition, int] = {}  # the leader epochs at which the logs were checked
@@ -158,20 +157,20 @@ class _Rebuild:
         deadline = self._clock.monotonic() + STEP_SECONDS
         self._check_logs()
         with self._database.read() as snapshot:
-            left = self._left(snapshot)
-        with closing(self._reader.read(left, self._checked)) as batches:
+            remaining = self._remaining(snapshot)
+        with closing(self._reader.read(remaining, self._checked)) as batches:
             for spans in filter(None, batches):
                 self._schemas = {**self._schemas, **fetch_schemas(self._mapping, [span.messages for span in spans])}
                 self._database.write(partial(self._store, spans=spans))
                 if self._clock.monotonic() > deadline:
-                    return self._report(is_done=False)
+                    return self._stored_status(is_done=False)
         if any(epoch > self._checked[partition] for partition, epoch in self._reader.epochs.items()):
             self._check_logs()
-            return self._report(is_done=False)
+            return self._stored_status(is_done=False)
         if swap and (finished := self._database.write(self._finish)):
             settle(self._database, self._name)
             return finished
-        return self._report(is_done=not swap)
+        return self._stored_status(is_done=not swap)
 
     def _check_logs(self) -> None:
         """Check the logs against the store's offsets, as an ingester does, and that Kafka still has what is needed."""
@@ -179,7 +178,7 @@ class _Rebuild:
         if missing := set(self._topics) - self._topic_ids.keys():
             raise NotReadyError(f"the topic {min(missing)} does not exist, or this user may not see it")
         with self._database.read() as snapshot:
-            read = passed(snapshot, self._topic_ids)
+            read = progress_in(snapshot, self._topic_ids)
         metadata = self._reader.metadata
         replicas = {each: held for each, held in metadata.partitions(self._topics).items() if each in read}
         bounds, _, delays = reconcile_partitions(self._database, metadata, replicas, self._reader.epochs, None, None)
@@ -187,8 +186,8 @@ class _Rebuild:
             raise NotReadyError(delays[0])
         self._checked = {partition: each.progress.epoch for partition, each in bounds.items()}
         with self._database.read() as snapshot:
-            for partition, left in self._left(snapshot).items():
-                if left.edges[0] < bounds[partition].low:
+            for partition, remaining in self._remaining(snapshot).items():
+                if remaining.edges[0] < bounds[partition].low:
                     raise BadRequestError(
                         f"Kafka has just deleted more of {partition}, so nothing was replaced. Run the command again "
                         "to see what can come back now"
@@ -200,17 +199,17 @@ class _Rebuild:
             raise _overtaken(self._name)
         return hidden
 
-    def _left(self, snapshot: Snapshot) -> dict[InputPartition, Intervals]:
-        """The offsets that the store has passed, and the hidden stream has not."""
-        done, left = RebuildProgress.load(snapshot, self._hidden(snapshot)).done, {}
-        for partition, progress in passed(snapshot, self._topic_ids).items():
+    def _remaining(self, snapshot: Snapshot) -> dict[InputPartition, Intervals]:
+        """The offsets that the store has read, and the hidden stream has not."""
+        done, remaining = RebuildProgress.load(snapshot, self._hidden(snapshot)).done, {}
+        for partition, progress in progress_in(snapshot, self._topic_ids).items():
             for start, end in [(0, self._starts.get(str(partition), 0)), *done.get(partition[:2], ())]:
                 progress.scanned.remove(start, end)
             if progress.scanned.edges:
                 if partition not in self._checked:
                     raise NotReadyError(f"{partition} is new, and has not been checked yet")
-                left[partition] = progress.scanned
-        return left
+                remaining[partition] = progress.scanned
+        return remaining
 
     def _store(self, transaction: Transaction, spans: list[OffsetSpan]) -> int:
         """Write the spans' rows and offsets to the hidden stream. Returns how many cells that took."""
@@ -229,7 +228,7 @@ class _Rebuild:
                 if run.columns is None:
                     writer.append(slot, *kept_rows(run, slot.stream.definition, self._erasures))
                 else:
-                    kept = _kept_readings(run, slot.stream.definition, self._erasures)
+                    kept = kept_readings(run, slot.stream.definition, self._erasures)
                     writer.append_readings(slot, run.times[kept], run.columns[kept], run.values[kept])
                 progress.topics_fed.add(span.partition.topic)
         for stream, code, advice, fields in admission.misreadings:
@@ -241,41 +240,43 @@ class _Rebuild:
         return admission.n_cells
 
     def _finish(self, transaction: Transaction) -> RebuildStep | None:
-        """Store what the ingester has passed since, and swap. None if that has to wait for the next step.
+        """Store what the ingester has read since, and swap. None if that has to wait for the next step.
 
         This waits for Kafka inside the transaction, or else a busy ingester could stay just ahead for ever. It never
         waits for the registry: a message with a new schema is left to the next step, as is too large a backlog.
         """
         deadline, n_cells = self._clock.monotonic() + _LOCKED_SECONDS, 0
-        with closing(self._reader.read(self._left(transaction), self._checked)) as batches:
+        with closing(self._reader.read(self._remaining(transaction), self._checked)) as batches:
             for spans in batches:
                 if not has_all_schemas(self._schemas, self._mapping, [span.messages for span in spans]):
                     break
                 n_cells += self._store(transaction, spans)
                 if n_cells > COMMIT_CELLS or self._clock.monotonic() > deadline:
                     break
-        if self._left(transaction):
+        if self._remaining(transaction):
             return None
-        step = self._standing(transaction, is_done=True)
+        step = self._status(transaction, is_done=True)
         if not step.n_rows and catalog.find(transaction, self._name) is None:
             catalog.drop_hidden(transaction, self._name)
             return step
         shown = rebuilds.swap(transaction, self._hidden(transaction))
         # A sensor that only a baseline knows stays, without values, so that the baseline can still be used.
-        if used := tuple(dict.fromkeys(name for each in load_all(transaction, shown) for name in each.sensors)):
+        used = tuple(dict.fromkeys(name for baseline in load_all(transaction, shown) for name in baseline.sensors))
+        if used:
             shown = replace(shown, sensors=admitting(shown, used, len(used), None).sensors)
             shown.save(transaction)
         update_baselines(transaction, shown)
         for edges, sensors in self._erasures:
-            if sensors is None or (sensors := tuple(name for name in sensors if name in shown.columns)):
-                Erasure(edges, sensors).save(transaction, shown)
+            still_there = sensors and tuple(name for name in sensors if name in shown.columns)
+            if sensors is None or still_there:
+                Erasure(edges, still_there).save(transaction, shown)
         return step
 
-    def _report(self, is_done: bool) -> RebuildStep:
+    def _stored_status(self, is_done: bool) -> RebuildStep:
         with self._database.read() as snapshot:
-            return self._standing(snapshot, is_done)
+            return self._status(snapshot, is_done)
 
-    def _standing(self, snapshot: Snapshot, is_done: bool) -> RebuildStep:
+    def _status(self, snapshot: Snapshot, is_done: bool) -> RebuildStep:
         hidden = self._hidden(snapshot)
         n_read = sum(each.size for each in RebuildProgress.load(snapshot, hidden).done.values())
         return RebuildStep(self._number, State.load(snapshot, hidden).n_rows, n_read, is_done)
@@ -283,35 +284,3 @@ class _Rebuild:
 
 def runs_of(stream: str, decoded: DecodedMessages) -> list[RowRun]:
     return [run for run in decoded.runs if run.stream == stream and len(run.times)]
-
-
-def kept_rows(run: RowRun, definition: Definition, erasures: list[Erasure]) -> tuple[Ints, Floats]:
-    """The run's times and values, without what was erased."""
-    if not erasures:
-        return run.times, run.values
-    if run.columns is not None:
-        kept = _kept_readings(run, definition, erasures)
-        return run.times[kept], run.values[kept]
-    names = definition.current_names(run.sensors or definition.sensors[: run.values.shape[1]])
-    return without_erased(erasures, run.times, run.values, names or [""] * run.values.shape[1])
-
-
-def _kept_readings(run: RowRun, definition: Definition, erasures: list[Erasure]) -> Mask:
-    """Which of a run of single readings were not erased."""
-    kept, names = np.ones(len(run.times), bool), definition.current_names(run.sensors or ())
-    for erasure in erasures:
-        kept &= ~(erasure.covers(run.times) & np.isin(names, erasure.sensors or names)[run.columns])
-    return kept
-
-
-def erasures_of(snapshot: Snapshot, stream: str) -> list[Any]:
-    """All that was ever erased under this stream's name in a store, as lists that a request can carry."""
-    return [[edges.tolist(), sensors and list(sensors)] for edges, sensors in erasures_ever(snapshot, stream)]
-
-
-def parse_erasures(erased: Iterable[Any], definition: Definition) -> list[Erasure]:
-    """The distinct erasures among these, with the sensors' current names."""
-    distinct = {
-        (tuple(edges), names and tuple(sorted(set(definition.current_names(names))))) for edges, names in erased
-    }
-    return [Erasure(np.array(edges, np.int64), names) for edges, names in distinct]

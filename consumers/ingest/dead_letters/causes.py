@@ -7,8 +7,8 @@ from typing import Any
 
 import msgpack
 
-from ...times import LATEST, format_time
-from .resending import Letter
+from ....times import LATEST, format_time
+from .letters import Letter
 
 
 def by_cause(letters: Iterable[Letter]) -> list[dict[str, Any]]:

@@ -3,19 +3,17 @@
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from threading import Event
 from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, Message
 
-from ...errors import NotReadyError
-from ...kafka.connection import TOPIC_NAME, Connection
-from ...kafka.envelope import headers_of
-from ...kafka.topic_reader import read_topic
-from ...kafka.topics import ensure_topics
-from ...limits import MAX_MESSAGE_BYTES
-from .dead_letters import CONNECT, OURS, Headers, own_headers
+from ....errors import NotReadyError
+from ....kafka.connection import TOO_LARGE, TOPIC_NAME, Connection
+from ....kafka.topic_reader import read_topic
+from ....kafka.topics import ensure_topics
+from ....limits import MAX_MESSAGE_BYTES
+from .letters import CONNECT, OURS, Headers, Letter, own_headers
 
 _LETTERS_A_TRANSACTION = 5000
 _BYTES_A_TRANSACTION = 32 * 2**20
@@ -26,62 +24,10 @@ _REFUSALS = (
     KafkaError._UNKNOWN_PARTITION,
     KafkaError.INVALID_RECORD,
     KafkaError.INVALID_TIMESTAMP,
-    KafkaError.MSG_SIZE_TOO_LARGE,
-    KafkaError.RECORD_LIST_TOO_LARGE,
+    *TOO_LARGE,
 )
-# What differs between two messages that are wrong in the same way: numbers, times and quoted text.
-_PARTICULARS = re.compile(r"""\d[\d,.:TZ-]*|'[^']*'|"[^"]*\"""")
 
 OnSkip = Callable[[Message, str], None]  # gets a record that was skipped, and why
-
-
-@dataclass(frozen=True)
-class Letter:
-    topic: str
-    partition: int
-    offset: int
-    timestamp: int  # the original record's, in milliseconds
-    code: str
-    cause: str
-    is_cut: bool
-    record: Message
-
-    @classmethod
-    def read(cls, record: Message) -> "Letter":
-        """Raises ValueError, with the cause, for a record that is not one of our letters."""
-        headers = {name: value.decode(errors="replace") for name, value in headers_of(record).items()}
-
-        def text(name: str) -> str:
-            if name not in headers:
-                raise ValueError(f"it is not a dead letter, as it has no header {name}")
-            return headers[name]
-
-        def number(name: str, allowed: range) -> int:
-            if not (re.fullmatch(r"-?[0-9]{1,19}", text(name)) and int(text(name)) in allowed):
-                raise ValueError(f"its header {name} cannot be {text(name)!r:.60}")
-            return int(text(name))
-
-        if not TOPIC_NAME.fullmatch(topic := text(f"{CONNECT}topic")):
-            raise ValueError(f"its header {CONNECT}topic cannot be {topic!r:.60}")
-        return cls(
-            topic=topic,
-            partition=number(f"{CONNECT}partition", range(2**31)),
-            offset=number(f"{CONNECT}offset", range(2**63)),
-            timestamp=number(f"{OURS}timestamp", range(-(2**63), 2**63)),
-            code=text(f"{OURS}code"),
-            cause=text(f"{CONNECT}exception.message"),
-            is_cut=f"{OURS}cut" in headers,
-            record=record,
-        )
-
-    @property
-    def origin(self) -> bytes:
-        """Copies of a letter share this. The timestamp tells the lives of a re-created topic apart."""
-        return f"{self.topic}/{self.partition}/{self.offset}/{self.timestamp}".encode()
-
-    @property
-    def kind(self) -> tuple[str, str, str]:
-        return self.topic, self.code, _PARTICULARS.sub("", self.cause)
 
 
 def open_letters(connection: Connection, timeout: float, on_skip: OnSkip, since: int | None = None) -> Iterator[Letter]:
@@ -128,7 +74,7 @@ def note_rebuilt(connection: Connection, origins: Iterable[bytes], timeout: floa
         producer.produce(topic, _REBUILT, origin, on_delivery=lambda error, _: errors.append(error))
     if producer.flush(timeout) or any(errors):
         raise NotReadyError(
-            f"the stream is rebuilt, but {topic} does not say which dead letters that has stored. Run the command "
+            f"the stream is rebuilt, but {topic} does not say which dead letters it has stored. Run the command "
             "again before sending any of them again"
         )
 

@@ -1,76 +1,26 @@
-"""Forwards rejected messages to the dead-letter topic, with their origin and cause in Kafka Connect's headers."""
+"""Sends rejected messages to the dead-letter topic, and logs that."""
 
 import logging
 import time
 from collections.abc import Sequence
 from functools import partial
 from threading import Event
-from typing import cast
 
 from confluent_kafka import KafkaError, KafkaException, Message
 
-from ...errors import NotReadyError
-from ...kafka.connection import Connection
-from ...kafka.metadata import offset_of
-from ...storage.offsets import InputPartition
-from ..runtime import metrics
-from ..runtime.clock import SystemClock
-from ..runtime.notices import SUMMARY_SECONDS
-from .alerts import TOO_LARGE
-from .apply import Rejection
-
-Headers = list[tuple[str, str | bytes | None]]
-
-CONNECT, OURS = "__connect.errors.", "zoomsvd_"  # how the names of the added headers start
+from ....errors import NotReadyError
+from ....kafka.connection import TOO_LARGE, Connection
+from ....kafka.metadata import offset_of
+from ....storage.offsets import InputPartition
+from ...runtime import metrics
+from ...runtime.clock import SystemClock
+from ...runtime.notices import SUMMARY_SECONDS
+from ..apply import Rejection
+from .letters import letter, part_sizes
 
 _TUNING = {"message.timeout.ms": 15_000, "queue.buffering.max.kbytes": 32 * 1024, "log_level": 2}
 
 log = logging.getLogger("zoomsvd")
-
-
-def headers_for(rejection: Rejection, connector: str) -> Headers:
-    """The headers that a dead letter gains: where the message came from, and why it was rejected."""
-    partition, message, error = rejection
-    connect = {
-        "topic": partition.topic,
-        "partition": partition.partition,
-        "offset": message.offset(),
-        "connector.name": connector,
-        "task.id": 0,
-        "stage": "VALUE_CONVERTER",
-        "class.name": "zoomsvd_stream",
-        "exception.class.name": type(error).__name__,
-        "exception.message": error,
-        "exception.stacktrace": f"{type(error).__name__}: {error}",
-    }
-    # The record is stamped now. Under its old timestamp, retention could delete a backfill's dead letter at once.
-    ours = {"code": error.code, "timestamp": message.timestamp()[1]}
-    return [
-        (prefix + name, str(value).encode(errors="replace"))
-        for prefix, entries in ((CONNECT, connect), (OURS, ours))
-        for name, value in entries.items()
-    ]
-
-
-def own_headers(message: Message) -> Headers:
-    return cast(Headers, message.headers() or [])
-
-
-def _sizes(message: Message) -> tuple[int, int, int]:
-    """The bytes of a message's key, value and headers."""
-    headers = sum(len(name) + len(value or "") + 2 for name, value in own_headers(message))
-    return len(message.key() or b""), len(message.value() or b""), headers
-
-
-def letter(rejection: Rejection, connector: str, limit: int | None) -> tuple[bytes | None, bytes | None, Headers]:
-    """The key, value and headers of a dead letter, each cut to `limit` bytes if there is one."""
-    message = rejection.message
-    key, value, own = message.key(), message.value() or b"", own_headers(message)
-    added = headers_for(rejection, connector)
-    if limit is None or max(_sizes(message)) <= limit:
-        return key, value, own + added
-    added.append((f"{OURS}cut", str(len(value))))
-    return key and key[:limit], value[:limit], (own if _sizes(message)[2] <= limit else []) + added
 
 
 class DeadLetters:
@@ -96,7 +46,7 @@ class DeadLetters:
         self._deliver(rejections, None)
         # The broker's limit is on a batch, and is unknown: send the rest one by one, halving each until it fits.
         for rejection in self.unconfirmed(rejections):
-            limit = max(_sizes(rejection.message))
+            limit = max(part_sizes(rejection.message))
             while not self._deliver([rejection], limit):
                 if limit == 0:
                     raise self._refusal("even the headers are too large; raise the topic's max.message.bytes")
