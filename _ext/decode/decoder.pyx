@@ -102,7 +102,7 @@ cdef class DecodedMessages:
     `stream_from`, its entry "stream", its key, its topic. `time_unit(name)` is called once for each stream. A time
     past `horizon` is rejected.
 
-    The other keywords are the flags of docs/messages.md, and `local_clock` is --timezone's.
+    The other keywords are the flags of docs/mapping.md, and `local_clock` is --timezone's.
     `has_interval(name, single)` is called once for each stream, and is told whether its first record holds single
     readings.
 
