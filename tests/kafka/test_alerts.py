@@ -11,7 +11,7 @@ from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 from tests.cli.running import in_process
 from tests.kafka.ingesting import Site, step_until
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers.ingest import alerts
+from zoomsvd_stream.consumers.ingest.alerts import alert_sender
 from zoomsvd_stream.kafka.topic_reader import read_topic
 from zoomsvd_stream.kafka.topics import wait_for_topics
 from zoomsvd_stream.storage.monitors import any_watched, outbox
@@ -94,7 +94,7 @@ def test_a_crash_before_kafkas_word_is_stored_repeats_the_alert_under_its_id(sit
 
     site.send(messages(1000, 1150, range(1100, 1200)))
     with monkeypatch.context() as patched:
-        patched.setattr(alerts.AlertSender, "_forget", crash)
+        patched.setattr(alert_sender.AlertSender, "_forget", crash)
         with pytest.raises(SystemExit):
             ingest(site, 150)
     first, again = ingest(site, 0)
@@ -150,7 +150,7 @@ def test_an_open_alert_ends_with_its_watch_or_its_model(site):
 
 @pytest.mark.real_broker
 def test_rows_go_on_while_the_topic_refuses_alerts(site, monkeypatch, caplog):
-    monkeypatch.setattr(alerts, "_RETRY_SECONDS", 0.2)
+    monkeypatch.setattr(alert_sender, "_RETRY_SECONDS", 0.2)
     connection, topic = site.connection, site.connection.alerts_topic
     admin = connection.admin()
     admin.create_topics([NewTopic(topic, 1, config={"max.message.bytes": "10"})])[topic].result(30)
