@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..escaping import printable
+from ..escaping import listed, printable
 
 _MOST_ROWS, _MOST_COLUMNS, _MOST_NAMES = 30, 20, 8
 # These classes keep a notebook from typesetting a name that has dollar signs as mathematics.
@@ -72,5 +72,4 @@ def _plain_fields(entry: Any) -> dict[str, Any]:
 
 
 def _names(names: list[Any]) -> str:
-    rest = len(names) - _MOST_NAMES
-    return ", ".join(map(str, names[:_MOST_NAMES])) + (f" and {rest:,} more" if rest > 0 else "")
+    return listed(list(map(str, names)), _MOST_NAMES)

@@ -2,6 +2,7 @@
 
 import click
 
+from ...escaping import listed
 from .. import options, query_options
 from ..options import flag, option
 from ..query_options import Question, question
@@ -73,8 +74,6 @@ def pool(streams: tuple[str, ...], question: Question) -> None:
     Example:
       zoomsvd pool pump-1 pump-2 pump-3 --store plant.zsvd --last 7d --scale
     """
-    from ..output.render import listed
-
     with question.backend as opened:
         question.show(opened.pool(streams).pca(**question.arguments), listed(streams))
 

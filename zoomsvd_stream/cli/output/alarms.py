@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from rich.text import Text
 
+from ...escaping import listed
 from ...monitoring.baseline import Baseline
 from ...monitoring.baseline_queries import BaselineInfo
 from ...monitoring.check import Check
@@ -15,7 +16,7 @@ from ...monitoring.scores import Blame, Scores
 from ...queries.caveats import WarnedList
 from ...queries.condition import in_words
 from .layout import caution, lay_out, range_heading, range_notes, rounded, widening_note
-from .render import Paragraphs, line, listed, table, when
+from .render import Paragraphs, line, table, when
 from .terminal import counted, warning_line
 
 # How many of each are shown.

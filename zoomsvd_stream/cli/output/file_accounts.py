@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+from ...escaping import listed
 from .terminal import counted, say
 
 if TYPE_CHECKING:
@@ -124,8 +125,7 @@ def _account(table: "Table") -> Iterator[tuple[str, str]]:
 
 
 def _listed(names: Sequence[str]) -> str:
-    shown = ", ".join(repr(name) if "," in name else name for name in names[:_LISTED])
-    return f"{shown} and {len(names) - _LISTED:,} more" if len(names) > _LISTED else shown
+    return listed([repr(name) if "," in name else name for name in names], _LISTED)
 
 
 def _words(words: Counter[str]) -> str:

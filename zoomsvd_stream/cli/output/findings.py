@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from rich.text import Text
 
+from ...escaping import listed
 from ...queries.changes import Changes
 from ...queries.compare import Comparison
 from ...queries.describe import Description
@@ -14,7 +15,7 @@ from ...queries.similar import Matches
 from ...queries.timeline import Timeline
 from ...types import Floats
 from .layout import caution, lay_out, range_heading, range_notes, rounded, widening_note
-from .render import Paragraphs, bar, leading_sensors, line, listed, table, when
+from .render import Paragraphs, bar, leading_sensors, line, table, when
 from .terminal import counted
 
 # How many of each are shown.

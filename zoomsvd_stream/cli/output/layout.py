@@ -5,11 +5,12 @@ from functools import singledispatch
 import numpy as np
 from rich.text import Text
 
+from ...escaping import listed
 from ...monitoring.check import Check
 from ...queries.compare import Comparison
 from ...queries.results import RangeResult
 from ...queries.timeline import Timeline
-from .render import Paragraphs, line, listed, when
+from .render import Paragraphs, line, when
 from .terminal import counted
 
 

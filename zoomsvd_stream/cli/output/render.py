@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ...escaping import listed as listed
 from ...escaping import printable
 from ...queries.caveats import Caveat
 from ...times import Time, to_nanoseconds
@@ -65,12 +66,6 @@ def when(time: Time | str | None) -> str:
     if isinstance(time, np.datetime64):
         return shown(int(time.astype("datetime64[ns]").astype(np.int64)))
     return "" if time is None else f"row {time}"
-
-
-def listed(names: Sequence[str], most: int = 8) -> str:
-    """The first few names, and how many more there are."""
-    rest = len(names) - most
-    return f"{', '.join(names[:most])} and {rest:,} more" if rest > 1 else ", ".join(names)
 
 
 def leading_sensors(vector: Floats, sensors: Sequence[str]) -> str:

@@ -13,6 +13,7 @@ from typing import IO, Protocol
 import pandas as pd
 
 from ...errors import BadRequestError
+from ...escaping import listed
 
 _LISTED = 12
 # Only what this process has written starts with these bytes, so no other file is ever unpickled.
@@ -45,8 +46,7 @@ def require_extra(what: str, extra: str, *modules: str) -> None:
 
 
 def quoted(names: Sequence[str]) -> str:
-    rest = len(names) - _LISTED
-    return ", ".join(f"{name!r:.60}" for name in names[:_LISTED]) + (f" and {rest:,} more" if rest > 0 else "")
+    return listed([f"{name!r:.60}" for name in names], _LISTED)
 
 
 def find_sheet(wanted: str, names: Sequence[str], noun: str) -> str:
