@@ -18,6 +18,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from ..errors import BadRequestError, EmptyRangeError, TooLargeError
+from ..lengths import TIME_UNITS
 from ..protocol.operations import StreamQueries
 from ..queries.results import SVDResult
 from ..times import Time
@@ -69,13 +70,13 @@ def rows(stream: StreamQueries, sensors: list[str], bounds: dict[str, Any], roun
             else:
                 # Rows of gaps count too, so these are the stretch's true ends.
                 yield from stretches(
-                    max(start, _count(found.first_time)), min(end - 1, _count(found.last_time)), found.n_rows
+                    max(start, _as_integer(found.first_time)), min(end - 1, _as_integer(found.last_time)), found.n_rows
                 )
 
     def moment(count: int) -> Time:
         return np.datetime64(count, "ns") if isinstance(whole.first_time, np.datetime64) else count
 
-    first, last = _count(whole.first_time), _count(whole.last_time)
+    first, last = _as_integer(whole.first_time), _as_integer(whole.last_time)
     options: dict[str, Any] = {}
     # A worker that gives no `error` is too old to round.
     if rounded and stream.reconstruct(moment(first), moment(first + 1), sensors=sensors[:1]).error is not None:
@@ -90,7 +91,7 @@ def _extent(stream: StreamQueries, sensors: list[str], bounds: dict[str, Any]) -
     return stream.svd(**bounds, k=1, compute_u=False, sensors=sensors or None)
 
 
-def _count(time: Time) -> int:
+def _as_integer(time: Time) -> int:
     return int(time.astype("datetime64[ns]").astype(np.int64)) if isinstance(time, np.datetime64) else int(time)
 
 
@@ -165,8 +166,7 @@ def write_csv(file: IO[bytes], listing: Listing, piped: bool = False, zone: tzin
 def _time_texts(times: NDArray[Any], zone: tzinfo | None) -> NDArray[Any]:
     """ISO 8601, with no more decimals than these times need, in UTC or with the zone's offset."""
     counts = times.view(np.int64)
-    units: dict[Any, int] = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
-    unit = next(unit for unit, length in units.items() if not (counts % length).any())
+    unit: Any = next(unit for unit, length in TIME_UNITS.items() if not (counts % length).any())
     if zone is None:
         return np.datetime_as_string(times, unit, "UTC")
     local = pd.DatetimeIndex(times, tz="UTC").tz_convert(zone).tz_localize(None).to_numpy()

@@ -217,11 +217,8 @@ def _remaining(job: Job, with_turns: bool, settings: Settings) -> Iterator[tuple
 def _bounded(chunks: Iterable[Chunk], settings: Settings) -> Iterator[Chunk]:
     """Halve chunks until each fits in a transaction. On a grid, one reading may be held for thousands of rows."""
     for times, rows in chunks:
-        if (
-            times is not None
-            and len(rows) > 1
-            and most_rows(settings, times) * rows.shape[1] > _MOST_VALUES + rows.size
-        ):
+        n_values = rows.size if times is None else most_rows(settings, times) * rows.shape[1]
+        if times is not None and len(rows) > 1 and n_values > _MOST_VALUES + rows.size:
             yield from _bounded(map(Chunk, np.array_split(times, 2), np.array_split(rows, 2)), settings)
         else:
             yield Chunk(times, rows)
@@ -236,11 +233,10 @@ def _store(
         raise BadRequestError(f"another process is importing {job.table.account.file} too; let that one finish")
     if times is not None and turns is not None:
         try:
-            # With a coarse clock, several rows have one time, and only as many are skipped as the stream has.
-            # On a grid, a reading that comes again changes nothing, and a row that is there may lack it.
-            new = turns >= (
-                0 if definition.settings.interval else rows_at(StreamReader(transaction, definition), times)
-            )
+            if definition.settings.interval:  # a reading that comes again changes nothing, and its row may lack it
+                new = np.ones(len(times), bool)
+            else:  # with a coarse clock several rows have one time, and only as many are skipped as the stream has
+                new = turns >= rows_at(StreamReader(transaction, definition), times)
         except PrunedError:
             raise PrunedError(
                 f"{job.table.account.file} overlaps rows that were pruned, so it cannot be told which of its rows are "

@@ -87,7 +87,7 @@ class Plan:
     @property
     def width(self) -> int:
         """How many of the columns stand in the file."""
-        return len(self.columns) - 2 * bool(self.pairs)
+        return len(self.columns) - 2 if self.pairs else len(self.columns)
 
     @property
     def is_workbook(self) -> bool:

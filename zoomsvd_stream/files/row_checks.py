@@ -18,13 +18,13 @@ _YEAR = 365 * 86_400 * 10**9
 
 
 def drop_unaligned(tables: Iterable[Table]) -> None:
-    """Take back that warning, from tables that go on a grid."""
+    """Remove the warning that sensors report in different rows, from tables that go on a grid."""
     for table in tables:
         table.account.warnings[:] = [warning for warning in table.account.warnings if warning != _UNALIGNED]
 
 
 class RowChecks:
-    """Is shown the rows in order of time."""
+    """Counts a table's rows and gaps, and looks for doubtful ones. Give `add` the rows in order of time."""
 
     def __init__(self, plan: Plan, sensors: tuple[str, ...]) -> None:
         self._plan, self._sensors, self._sentinels = plan, sensors, Sentinels(len(sensors))
@@ -43,7 +43,9 @@ class RowChecks:
         if times is not None:
             before = np.r_[self.span[1] if self.span else times[0], times[:-1]]
             steps = (times - before).view(np.uint64)  # two times may be further apart than a signed number holds
-            self._n_repeats += int(np.count_nonzero(steps == 0)) - (not self.span)
+            self._n_repeats += int(np.count_nonzero(steps == 0))
+            if not self.span:  # the very first row was compared with itself
+                self._n_repeats -= 1
             longest = int(steps.argmax())
             self._pause = max(self._pause, (int(steps[longest]), int(before[longest]), self.n_rows + longest))
             self.span = self.span[0] if self.span else int(times[0]), int(times[-1])

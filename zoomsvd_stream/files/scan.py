@@ -11,15 +11,15 @@ from ..errors import BadRowError
 from ..types import Floats, Ints
 from .formats.delimited import TextParser
 from .formats.growth import check_unpacked
-from .formats.paired import unpaired
 from .formats.typed import typed_frames
 from .formats.unpacking import OpenFile
 from .plan import EXCLUDED, OTHER_TIME, TIME, Plan
 from .spool import Spool
 from .table import Account
 from .tally import NO_LABEL, Tally
+from .time import NO_TIME
 from .time.moments import TimeReader
-from .time.stamps import NO_TIME, ORDERS, Moments
+from .time.stamps import ORDERS, Moments
 
 
 class Scan:
@@ -51,7 +51,7 @@ class Scan:
         for frame in TextParser(file.content, plan, self.account) if is_text else typed_frames(file.content, plan):
             n_cells += frame.size  # each counts as a byte, as in CSV; other formats may have millions in a few bytes
             check_unpacked(n_cells, file.size_on_disk)
-            for sensor, lines in unpaired(frame, plan) if plan.pairs else [(None, frame)]:
+            for sensor, lines in _in_long_format(frame, plan) if plan.pairs else [(None, frame)]:
                 timed = self._add_times(lines, readers[sensor].read(lines)) if plan.time.parts and len(lines) else lines
                 if len(timed):
                     self._add_cells(timed)
@@ -136,3 +136,16 @@ class Scan:
         self._values.append(self.spool.put(values))
         self._labels.append(self.spool.put(pd.DataFrame(labels, range(len(frame)))))
         self.n_lines += len(frame)
+
+
+def _in_long_format(frame: pd.DataFrame, plan: Plan) -> Iterator[tuple[int, pd.DataFrame]]:
+    """For a file with a time column for each sensor: each sensor's column, and its lines as a time, a tag and a value.
+
+    Its time takes the place of the first sensor's.
+    """
+    tag, value = plan.width, plan.width + 1
+    for sensor, time_columns in plan.pairs if len(frame) else ():
+        lines = frame[[*time_columns, sensor]].set_axis([*plan.time.columns, value], axis="columns")
+        lines[tag] = plan.columns[sensor].label
+        # The columns of a sensor with fewer readings end early.
+        yield sensor, lines.dropna(how="all", subset=[*plan.time.columns, value])

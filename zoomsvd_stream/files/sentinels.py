@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from ..types import Floats
+from ..types import Floats, Mask
 
 _NINES = [float("9" * whole + "." + "9" * decimals) for whole in range(2, 10) for decimals in range(5)]
 _USUAL = np.array(
@@ -42,14 +42,17 @@ class Sentinels:
             distance = max(self._least[column] - value, value - self._most[column])
             if distance > abs(value) / 4 and (np.isfinite(distance) or not 0 < value < 999):
                 found.setdefault(value, Counter())[sensors[column]] = count
-        return [
-            f"{text} looks like a code for a missing value ({counts.total():,} of them, most in "
-            f"{counts.most_common(1)[0][0]}), but was read as a number; if it is one, give --missing {text}."
-            for value, counts in list(found.items())[:5]
-            for text in [repr(value).removesuffix(".0")]
-        ]
+        return [_warning(value, counts) for value, counts in list(found.items())[:5]]
 
 
-def _is_usual(values: Floats) -> "np.typing.NDArray[np.bool_]":
+def _warning(value: float, counts_by_sensor: Counter[str]) -> str:
+    text = repr(value).removesuffix(".0")
+    return (
+        f"{text} looks like a code for a missing value ({counts_by_sensor.total():,} of them, most in "
+        f"{counts_by_sensor.most_common(1)[0][0]}), but was read as a number; if it is one, give --missing {text}."
+    )
+
+
+def _is_usual(values: Floats) -> Mask:
     with np.errstate(over="ignore"):
         return np.isin(values.astype(np.float32), _USUAL.astype(np.float32)) | (np.abs(values) >= _HUGE)

@@ -55,7 +55,9 @@ class Series:
         for number, labels in enumerate(self._series):
             stream, tag = labels.get(plan.stream), ".".join(filter(None, map(labels.get, plan.tags))) or "untagged"
             for place, (index, name) in enumerate(zip(self._columns, names, strict=True)):
-                sensor = name if not plan.tags else tag if index in plan.values else f"{tag}.{name}"
+                sensor = name
+                if plan.tags:
+                    sensor = tag if index in plan.values else f"{tag}.{name}"
                 if self._admit(sensor, tag, index, census[number, index]):
                     self.streams[stream][number, place] = sensor
         if not self.streams:
@@ -174,7 +176,7 @@ class Series:
                 f"some numbers of {sensor!r:.60} end in K; give --unit {f'{sensor}=1'!r:.80} if that is a thousand, or "
                 f"--unit {f'{sensor}=K'!r:.80} if it is kelvin"
             )
-        if not given and {"K"} != cells.units.keys() <= MULTIPLES.keys():
+        if not given and cells.units.keys() <= MULTIPLES.keys() and cells.units.keys() != {"K"}:  # K alone is kelvin
             given = "1"
         account.units[sensor] = target = given or min(cells.units, key=len)
         factors = {unit: conversion(unit, target) for unit in cells.units if unit != target}

@@ -68,7 +68,7 @@ class Tally:
 
     def _code(self, label: str, always: bool = False) -> int:
         """A label's code. States and units change what is stored, so there is room for them when there is no other."""
-        has_room = label in self.labels or len(self.labels) < MAX_LABELS * (1 + always)
+        has_room = label in self.labels or len(self.labels) < (2 * MAX_LABELS if always else MAX_LABELS)
         return self.labels.setdefault(label, len(self.labels)) if has_room else NO_ROOM
 
     @property

@@ -40,5 +40,5 @@ def _converted(table: Table, factors: dict[int, float]) -> Table:
 
 
 def rounded(products: Floats) -> list[float]:
-    """In floats, 1.1 kW is 1100.0000000000002 W."""
+    """Converted values, to 15 digits: in floats, 1.1 kW would be 1100.0000000000002 W."""
     return [float(f"{value:.15g}") for value in products.tolist()]

@@ -12,7 +12,8 @@ from ...types import Ints
 from .. import words
 from ..cells import read_number
 from ..plan import TimeRule
-from ..time.stamps import NO_TIME, ORDERS, fields_of, read_stamps
+from ..time import NO_TIME
+from ..time.stamps import ORDERS, fields_of, read_stamps
 from ..time.zones import (
     PLAIN_WORDS,
     SEASONAL,

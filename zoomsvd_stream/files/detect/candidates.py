@@ -9,7 +9,8 @@ import numpy as np
 
 from .. import words
 from ..cells import read_number
-from ..time.stamps import DAY, NO_TIME, fields_of, month_named, read_stamps
+from ..time import NO_TIME
+from ..time.stamps import DAY, fields_of, month_named, read_stamps
 from ..time.zones import ABBREVIATIONS
 
 _SAMPLE = 200
@@ -37,7 +38,7 @@ class Candidate:
     @cached_property
     def numbers(self) -> list[float]:
         """The cells as numbers; empty unless most cells are numbers."""
-        found = [read_number(cell, ",") if "," in cell else read_number(cell, ".") for cell in self.cells]
+        found = [read_number(cell, "," if "," in cell else ".") for cell in self.cells]
         return [number.value for number in found if number] if _most(list(map(bool, found))) else []
 
     @cached_property

@@ -15,9 +15,8 @@ from ...errors import BadRequestError, BadRowError
 from ..cells import as_text
 from ..formats import typed
 from ..formats.annotated import INFLUX, as_one_table
-from ..formats.lines import HEAD_LINES, first_lines
+from ..formats.lines import HEAD_LINES, SEGMENT_END, first_lines, second_segment_error
 from ..formats.own_header import names_in
-from ..formats.segments import SEGMENT_END, new_segment
 from ..formats.unpacking import OpenFile
 from ..plan import SENSOR, TAG, Plan
 from ..scan import Scan
@@ -51,9 +50,8 @@ def read_head(file: OpenFile, choices: Choices, account: Account) -> tuple[Plan,
     plan = Plan(file.format, file.compression, choices.sheet, bad_lines=choices.bad_lines)
     if file.format != "text":
         maker, columns = _typed_columns(file.content, plan, choices)
-        return replace(plan, maker=maker), Head(
-            columns, Preamble([], ""), makers.flags(maker, columns, choices), account
-        )
+        choices = makers.flags(maker, columns, choices)
+        return replace(plan, maker=maker), Head(columns, Preamble([], ""), choices, account)
 
     plan = replace(plan, encoding=choices.encoding or _find_encoding(file))
     n_skipped = max(choices.header_line or 0, choices.data_line or 0)
@@ -63,7 +61,7 @@ def read_head(file: OpenFile, choices: Choices, account: Account) -> tuple[Plan,
         as_one_table(file, plan.encoding, choices.separator)
         lines = first_lines(file.content, plan.encoding, n_skipped)
     if choices.bad_lines != "skip" and len(ends := [n for n, one in enumerate(lines, 1) if SEGMENT_END in one]) > 2:
-        raise new_segment(ends[2])
+        raise second_segment_error(ends[2])
     plan, columns = find_header(lines, plan, choices, account)
     if maker == makers.HOME_ASSISTANT:  # only thermostats and the like have more than three fields
         plan = replace(plan, min_fields=min(plan.min_fields, 3))
@@ -113,7 +111,8 @@ def _typed_columns(content: IO[bytes], plan: Plan, choices: Choices) -> tuple[st
     if len(names) > first.shape[1]:
         raise BadRequestError(f"--names gives {len(names)} names for {first.shape[1]} columns")
     maker = makers.in_frame(first, plan.format)
-    names = (makers.own_names if maker == makers.OWN else distinct)(names + [""] * (first.shape[1] - len(names)))
+    names += [""] * (first.shape[1] - len(names))
+    names = makers.own_names(names) if maker == makers.OWN else distinct(names)
     sample = first.iloc[: min(HEAD_LINES, 50 + 50_000 // len(names))]
     columns = [Candidate(i, name, as_text(sample.iloc[:, i]).dropna().tolist()) for i, name in enumerate(names)]
     return maker, columns

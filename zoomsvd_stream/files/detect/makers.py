@@ -1,4 +1,4 @@
-"""Exports that their header gives away. For each, the flags that read it are known, so nothing is guessed."""
+"""Files whose header shows which program made them. The flags that read each are known, so nothing is guessed."""
 
 import re
 from collections.abc import Callable
@@ -100,9 +100,10 @@ def flags(maker: str | None, columns: list[Candidate], choices: Choices) -> Choi
 
 
 def _filled(choices: Choices, **known: Any) -> Choices:
-    """A header line of 0 means none, so it is the one false value that is a choice."""
-    is_open = {key: not getattr(choices, key) and (key, choices.header_line) != ("header_line", 0) for key in known}
-    return replace(choices, **{key: value for key, value in known.items() if is_open[key]})
+    """The choices, with the `known` values for those that the user has left open."""
+    if choices.header_line == 0:  # --no-header: the one false value that is a choice
+        known.pop("header_line", None)
+    return replace(choices, **{key: value for key, value in known.items() if not getattr(choices, key)})
 
 
 def _wincc_order(columns: list[Candidate]) -> str | None:

@@ -33,13 +33,11 @@ def find_pairs(first: list[Candidate], groups: list[list[Candidate]], head: Head
         times = [tuple(start + column.index - lead.index for column in first) for start in sorted(starts)]
         ends = [-1, *(end for own in times for end in (min(own), max(own))), n_columns]
         between = [range(left + 1, right) for left, right in zip(ends[::2], ends[1::2], strict=True)]
-        blocks = between[1:] if side > 0 else [] if between[-1] else between[:-1]
-        if (
-            len(times) < 2
-            or not (blocks and all(blocks))
-            or min(map(min, times)) < 0
-            or max(map(max, times)) >= len(columns)
-        ):
+        if side < 0 and between[-1]:  # the columns after the last time would have none
+            return {}
+        blocks = between[1:] if side > 0 else between[:-1]
+        is_in_file = all(0 <= index < len(columns) for own in times for index in own)
+        if len(times) < 2 or not is_in_file or not (blocks and all(blocks)):
             return {}
         return {index: own for own, block in zip(times, blocks, strict=True) for index in block}
 

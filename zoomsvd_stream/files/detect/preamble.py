@@ -5,8 +5,7 @@ from fractions import Fraction
 from itertools import pairwise
 
 from ...lengths import TIME_UNITS
-from ..formats.lines import split_lines
-from ..formats.segments import SEGMENT_END
+from ..formats.lines import SEGMENT_END, split_lines
 from ..words import plain, time_unit
 
 _HERTZ = {"": 1, "hz": 1, "khz": 10**3, "mhz": 10**6, "s/s": 1, "sps": 1}

@@ -58,7 +58,7 @@ class Shape:
 
     def is_numbering(self, cells: list[str]) -> bool:
         """Whether a line is the names 0, 1, 2 that pandas gives to unnamed columns."""
-        numbers = cells[not cells[0] :]
+        numbers = cells if cells[0] else cells[1:]  # the index column has no name
         return len(numbers) > 1 and not self.whole and numbers == list(map(str, range(len(numbers))))
 
     def may_name(self, cells: list[str]) -> bool:

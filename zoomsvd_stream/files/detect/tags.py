@@ -16,7 +16,8 @@ _SAMPLE = 100_000
 
 def is_text(column: Tally) -> bool:
     """Whether a column is mostly words. A sensor may be out of order for most of a file, but has few words for that."""
-    few, n_words = FEW_WORDS * (6 if 10 * column.n_numbers >= column.words.total() else 1), column.words.total()
+    n_words = column.words.total()
+    few = 6 * FEW_WORDS if 10 * column.n_numbers >= n_words else FEW_WORDS
     is_wordy = n_words > column.n_numbers and (column.n_numbers < 2 or len(column.words) > few)
     return is_wordy and not are_states(column.words)
 

@@ -85,6 +85,7 @@ def _groups(columns: list[Candidate], head: Head) -> list[list[Candidate]]:
 
 def _completion(date: Candidate, columns: list[Candidate], parts: dict[str, Candidate]) -> list[Candidate]:
     """The columns that add the time of day to a date."""
+    # Nearest first, and at equal distances the column to the right.
     nearby = sorted((c for c in columns if c is not date), key=lambda column: abs(column.index - date.index - 0.4))
     found: list[Candidate] = []
     if not (date.is_date and date.has_clock):

@@ -14,8 +14,9 @@ from .. import words
 from ..arranging import count_steps
 from ..plan import TimeRule
 from ..scan import Scan
+from ..time import NO_TIME
 from ..time.moments import CALENDAR, CLOCK_DIGITS, LENGTHS
-from ..time.stamps import DAY, NO_TIME, read_stamps
+from ..time.stamps import DAY, read_stamps
 from ..time.zones import unclear_zone
 from .anchor import find_start, with_origin, with_zone
 from .candidates import Candidate, named_parts
@@ -23,7 +24,7 @@ from .head import Head
 
 _RESTARTED = "its header starts again further down"
 _YEAR_2000 = 946_684_800
-_CLOCK_MEANINGS = {0: "time of day", 4: "hhmm", 6: "hhmmss"}
+_CLOCK_MEANINGS = {digits: meaning for meaning, digits in CLOCK_DIGITS.items()}
 ORDER_FLAGS = {"dmy": "day-first", "mdy": "month-first", "ymd": "year-first"}
 
 

@@ -16,8 +16,20 @@ from ...errors import BadRowError
 from .. import words
 from ..plan import Plan
 from ..table import Account
-from .lines import SPACES, TORN, CellKind, SplitLine, blocks, first_lines, has_values, is_summary, kind, split_lines
-from .segments import SEGMENT_END, new_segment
+from .lines import (
+    SEGMENT_END,
+    SPACES,
+    TORN,
+    CellKind,
+    SplitLine,
+    blocks,
+    first_lines,
+    has_values,
+    is_summary,
+    kind,
+    second_segment_error,
+    split_lines,
+)
 
 BLOCK_CHARACTERS = 2**21
 
@@ -126,7 +138,7 @@ class TextParser:
             skipped["empty"] += 1
             return False
         if cells[0] == SEGMENT_END and plan.bad_lines != "skip":
-            raise new_segment(line)
+            raise second_segment_error(line)
         if tuple(cells) in self._above:
             skipped["repeated header"] += 1
             return False

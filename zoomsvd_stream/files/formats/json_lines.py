@@ -35,7 +35,7 @@ def is_json_lines(start: bytes) -> bool:
 def convert(content: IO[bytes], out: IO[bytes], flags: ReadingFlags, account: Account) -> None:
     """Write the lines as frames. A key has a column from the first row on, however late it appears."""
     spool, keys, n_values = Spool(), dict[str, int](), 0
-    batches: list[tuple[Callable[[], pd.DataFrame], int]] = []
+    batches: list[Callable[[], pd.DataFrame]] = []
     lines: list[int] = []
     records: list[_Record] = []
     n_rows = 0
@@ -50,15 +50,14 @@ def convert(content: IO[bytes], out: IO[bytes], flags: ReadingFlags, account: Ac
             check_cells(n_rows * len(keys), n_values)
             if n_values > MAX_COPIES + content.tell():
                 raise TooLargeError(f"line {line}: its lists' outer entries pass the limit of one value for each byte")
-            batches.append((spool.put(_frame(records, lines, keys)), len(records)))
+            batches.append(spool.put(_frame(records, lines, keys)))
             lines, records = [], []
     if records:
-        batches.append((spool.put(_frame(records, lines, keys)), len(records)))
+        batches.append(spool.put(_frame(records, lines, keys)))
     check_cells(n_rows * len(keys), n_values)
     step = max(1, table.CHUNK_VALUES // max(len(keys), 1))  # an early batch is wider now than it was
-    frames = (
-        frame.iloc[row : row + step] for load, size in batches for frame in [load()] for row in range(0, size, step)
-    )
+    whole = (load() for load in batches)
+    frames = (frame.iloc[row : row + step] for frame in whole for row in range(0, len(frame), step))
     write_frames(out, list(keys), frames)
 
 

@@ -18,6 +18,7 @@ SPACES = " "  # as a separator: any run of spaces and tabs
 HEAD_LINES = 1000
 TORN = "\0"  # stands in a line where a power cut took a piece out of it
 
+SEGMENT_END = "***End_of_Header***"  # in a LabVIEW file: ends the file's header, and then that of each segment
 _LONGEST_LINE = 2**24
 _LINES_IN_A_CELL = 200
 _HEAD_CHARACTERS = 2**20
@@ -35,7 +36,8 @@ def first_lines(content: IO[bytes], encoding: str, n_skipped: int) -> list[str]:
         is_blank = not line.strip(_BLANK) and line.count('"') % 2 == 0  # a lone mark ends a cell of several lines
         lines.append("\n" if is_blank else line)
         size += 0 if is_blank else len(line)
-        n_blank += n_blank < _MOST_BLANK_LINES and is_blank
+        if is_blank and n_blank < _MOST_BLANK_LINES:
+            n_blank += 1
         if len(lines) - n_blank >= n_skipped + (HEAD_LINES if size < _HEAD_CHARACTERS else 50):
             break
     return lines
@@ -120,3 +122,11 @@ def split_lines(lines: list[str], separator: str, first: int = 1) -> Iterator[Sp
         if '"' not in lines[line - first]:
             raise BadRowError(f"line {line}: a field has over 131,072 characters; check --separator") from None
         raise BadRowError(f"line {line}: a quotation mark is never closed; remove it") from None
+
+
+def second_segment_error(line: int) -> BadRowError:
+    """The error for a LabVIEW file with several segments, each of which has its own header."""
+    return BadRowError(
+        f"line {line}: a second LabVIEW segment has a start of its own; cut the file before each segment, or, if its "
+        "X_Value counts on through them, give --bad-lines skip"
+    )

@@ -58,11 +58,8 @@ def write_sheet(out: IO[bytes], rows: Iterator[SheetRow], merges: list[Merge], d
         fields = [""] * width
         for column, cell in cells.items():
             fields[column - 1] = _field(cell, decimal)
-        out.write(
-            ("\n" * min(number - 1 - written, _MOST_EMPTY_LINES) + SEPARATOR.join(fields) + "\n").encode(
-                errors="replace"
-            )
-        )
+        empty_lines = "\n" * min(number - 1 - written, _MOST_EMPTY_LINES)
+        out.write(f"{empty_lines}{SEPARATOR.join(fields)}\n".encode(errors="replace"))
         written = number
 
 
@@ -148,6 +145,7 @@ def _field(cell: object, decimal: str) -> str:
         return str(cell.date() if cell.time() == time() else cell)  # the time of day may have a column of its own
     if isinstance(cell, timedelta):
         minutes, seconds = divmod(abs(cell).total_seconds(), 60)
-        text = f"{'-' * (cell < timedelta())}{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+        sign = "-" if cell < timedelta() else ""
+        text = f"{sign}{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
         return text.removesuffix(".000")
     return str(cell)

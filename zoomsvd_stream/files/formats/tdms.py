@@ -21,6 +21,7 @@ from ...types import Ints
 from .. import table, words
 from ..spool import Spool
 from ..table import Account
+from ..time import NO_TIME
 from .converting import ReadingFlags, find_sheet, quoted, require_extra, write_frames
 
 MAX_CHANNELS = 4 * MAX_SENSORS  # some may be left out
@@ -30,7 +31,6 @@ FREE_VISITS, MAX_VISITS_PER_BYTE = 2**21, 4
 
 _SECONDS_1904_TO_1970 = 2_082_844_800
 _LAST_SECOND = 9 * 10**9  # either side of 1970, for nanoseconds in 64 bits
-_NO_TIME = np.iinfo(np.int64).min
 _HAS_METADATA, _HAS_NEW_LIST, _BIG_ENDIAN = 1 << 1, 1 << 2, 1 << 6
 # In a segment's metadata: a channel's path, or the 16 bytes of the start that follows one.
 _PATH_OR_START = re.compile(rb"(/'[^\0]{1,1024}')|wf_start_time(?:D\0{3}|\0{3}D)(.{16})", re.DOTALL)
@@ -138,11 +138,10 @@ def _survey_segments(content: IO[bytes]) -> tuple[int, dict[bytes, tuple[int, in
             owner = b""
             for path, start in _PATH_OR_START.findall(content.read(min(n_metadata, length, _MOST_METADATA))):
                 owner = path or owner
-                if start:
-                    is_big = lead[4] & _BIG_ENDIAN
-                    starts.setdefault(
-                        owner, struct.unpack(">qQ", start) if is_big else struct.unpack("<Qq", start)[::-1]
-                    )
+                if start and lead[4] & _BIG_ENDIAN:
+                    starts.setdefault(owner, struct.unpack(">qQ", start))
+                elif start:  # the fractions come first
+                    starts.setdefault(owner, struct.unpack("<Qq", start)[::-1])
         position, n_visits = position + 28 + length, n_visits + n_listed
         if n_visits > FREE_VISITS + MAX_VISITS_PER_BYTE * size:
             raise TooLargeError(
@@ -215,6 +214,7 @@ def _groups(groups: list[Any], size: int, account: Account) -> dict[str, list[_C
 def _clocks(groups: dict[str, list[_Channel]], account: Account) -> tuple[list[str], list[_Clock]]:
     """The columns' names, and the clocks. If the channels have times, the first column is theirs."""
     timings = {channel: timing for group in groups.values() for channel, timing in _timings(group).items()}
+    # True for times with dates, False for times since the start, and None for no times.
     kinds = {timing.dated if isinstance(timing, _Waveform) else bool(timing) or None for timing in timings.values()}
     if len(groups) > 1 and kinds != {True}:
         raise BadRowError(f"the groups {quoted(list(groups))} do not all have dates to line them up by; {_ONE_GROUP}")
@@ -285,7 +285,7 @@ def _nanoseconds(seconds: Ints, fractions: NDArray[Any]) -> Ints:
     """LabVIEW's timestamps, to the microsecond: most were float64 once, so further digits are noise. 0 is no time."""
     since_1970 = seconds.astype(np.int64) - _SECONDS_1904_TO_1970
     moments = since_1970 * 10**9 + np.rint(fractions / 2.0**64 * 1e6).astype(np.int64) * 1000
-    return np.where((seconds != 0) & (np.abs(since_1970) < _LAST_SECOND), moments, _NO_TIME)
+    return np.where((seconds != 0) & (np.abs(since_1970) < _LAST_SECOND), moments, NO_TIME)
 
 
 def _read_values(file: Any, channels: list[_Channel], step: int) -> None:
@@ -331,7 +331,7 @@ def _merged(clocks: list[_Clock], step: int) -> Iterator[pd.DataFrame]:
 
 
 def _rising(clock: _Clock, step: int) -> Iterator[pd.DataFrame]:
-    last = _NO_TIME
+    last = NO_TIME
     for frame in clock.frames(step):
         times = np.append(last, frame.index)
         if (times[1:] <= times[:-1]).any():

@@ -62,6 +62,8 @@ def convert(content: IO[bytes], out: IO[bytes], flags: ReadingFlags, account: Ac
 class _LimitedArchive(zipfile.ZipFile):
     """Refuses a part by the size that it states. zipfile never gives more bytes than that."""
 
+    limit: int | None = MAX_PART_BYTES
+
     def open(self, name: Any, *arguments: Any, **options: Any) -> IO[bytes]:
         part = name if isinstance(name, zipfile.ZipInfo) else self.getinfo(name)
         if self.limit is not None and part.file_size > self.limit:
@@ -70,8 +72,6 @@ class _LimitedArchive(zipfile.ZipFile):
                 "sheet as CSV"
             )
         return super().open(name, *arguments, **options)
-
-    limit: int | None = MAX_PART_BYTES
 
 
 class _Workbook:

@@ -22,7 +22,8 @@ from ...times import LATEST, all_to_nanoseconds
 from ...types import Floats, Ints
 from ..cells import Cells, as_text
 from ..plan import TimeRule
-from .stamps import DAY, NO_TIME, Moments, Stamps, add, day_start, full_year, month_named, read_stamps
+from . import NO_TIME
+from .stamps import DAY, Moments, Stamps, add, day_start, full_year, month_named, read_stamps
 
 CALENDAR = ("year", "month", "day", "day of year")
 CLOCK_DIGITS = {"time of day": 0, "hhmm": 4, "hhmmss": 6}

@@ -14,9 +14,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ...types import Ints
+from . import NO_TIME
 from .zones import ABBREVIATIONS, SEASONAL, out_of_season
 
-NO_TIME = np.iinfo(np.int64).min
 UNCLEAR = NO_TIME + 1  # the offset of a zone such as CST
 SECOND = 10**9
 DAY = 86_400 * SECOND
@@ -126,7 +126,7 @@ def read_stamps(cells: Sequence[str] | NDArray[Any], dated: bool = True) -> Stam
     """Read cells as dates, each with or without a time of day; or, unless `dated`, as times of day alone."""
     texts = np.asarray(cells, dtype=f"U{min(max(map(len, cells), default=0), _LONGEST) + 1}")
     letters = texts.view(np.uint32).reshape(len(texts), texts.itemsize // 4)
-    shapes = np.where(letters - 48 < 10, np.uint32(57), letters)
+    shapes = np.where(letters - ord("0") < 10, np.uint32(ord("9")), letters)
     alike = (shapes == shapes[:1]).all()
     codes = np.zeros(len(texts), int) if alike else pd.factorize(shapes.view(texts.dtype).ravel().astype(object))[0]
     dates, (clock, offset) = np.full((3, len(texts)), NO_TIME), np.full((2, len(texts)), NO_TIME)
@@ -144,7 +144,7 @@ def _read_shape(found: re.Match[str], letters: NDArray[np.uint32], dated: bool) 
     def number(name: str, default: int = 0) -> Ints:
         value = np.full(len(letters), 0 if name in written else default)
         for position in range(*found.span(name))[:9] if name in written else ():
-            value = value * 10 + letters[:, position] - 48
+            value = value * 10 + letters[:, position] - ord("0")
         return value
 
     def year(name: str) -> Ints:
@@ -171,7 +171,8 @@ def _read_shape(found: re.Match[str], letters: NDArray[np.uint32], dated: bool) 
     offset: Any = NO_TIME
     if "sign" in written:
         valid &= (number("zh") <= 14) & (number("zm") < 60)
-        offset = int(written["sign"] + "60") * (number("zh") * 60 + number("zm")) * SECOND
+        minutes = number("zh") * 60 + number("zm")
+        offset = (-minutes if written["sign"] == "-" else minutes) * 60 * SECOND
     elif "zone" in written:
         hours = ABBREVIATIONS.get(written["zone"].upper())
         offset = UNCLEAR if hours is None else int(hours * 3600) * SECOND

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ...errors import BadRequestError, BadRowError
 from ...types import Ints
+from . import NO_TIME
 
 # Hours ahead of UTC.
 ABBREVIATIONS: dict[str, float] = {
@@ -32,7 +33,6 @@ SEASONAL = {
     }.items()
     for name in names.split()
 }  # fmt: skip
-_NO_TIME = np.iinfo(np.int64).min
 _OFFSET = r"([-+])(0?\d|1[0-4])(?::?([0-5]\d))?(?!\d)"
 
 
@@ -48,7 +48,8 @@ def zone_in(text: str) -> tzinfo | None:
     text = text.replace("\N{MINUS SIGN}", "-")
     if offset := re.search(rf"(?:(?:UTC|GMT) ?|^|[(\[]){_OFFSET}", text, re.IGNORECASE):
         sign, hours, minutes = offset.groups("0")
-        return timezone(int(f"{sign}1") * timedelta(hours=int(hours), minutes=int(minutes)))
+        length = timedelta(hours=int(hours), minutes=int(minutes))
+        return timezone(-length if sign == "-" else length)
     words = abbreviations_in(text)
     offsets = {ABBREVIATIONS[word] for word in words if word in ABBREVIATIONS}
     in_words = re.search("(Standard|Daylight|Summer) Time", text) and not offsets
@@ -100,14 +101,14 @@ def to_utc(local: Ints, zone: tzinfo) -> tuple[Ints, Ints]:
     """
     earlier, later = _localized(local, zone)
     if zone.utcoffset(None) is None:
-        round_ = np.flatnonzero(local % (1800 * 10**9) == 0)  # clocks change at such times only
-        just_before = _localized(local[round_] - 1, zone)[0]
-        ends = np.where(just_before == _NO_TIME, earlier[round_], just_before + 1)
+        half_hours = np.flatnonzero(local % (1800 * 10**9) == 0)  # clocks change at such times only
+        just_before = _localized(local[half_hours] - 1, zone)[0]
+        ends = np.where(just_before == NO_TIME, earlier[half_hours], just_before + 1)
         # If the same moment is there under its proper name too, the clock did not go forward.
-        usable = (earlier[round_] != _NO_TIME) | ~np.isin(ends, earlier[round_])
-        earlier[round_[usable]] = ends[usable]
+        usable = (earlier[half_hours] != NO_TIME) | ~np.isin(ends, earlier[half_hours])
+        earlier[half_hours[usable]] = ends[usable]
         later = np.maximum(earlier, later)
-    if (lost := earlier == _NO_TIME).any():
+    if (lost := earlier == NO_TIME).any():
         raise BadRowError(
             f"{pd.Timestamp(local[lost][0])} does not exist in {zone}, as the clocks went forward; if the logger's "
             "clock does not change, give --timezone as an offset such as +01:00"
@@ -139,6 +140,7 @@ def second_passes(local: Ints, series: Ints, zone: tzinfo, descending: bool) -> 
     was sorted by its local times, each time comes twice in a row instead.
     """
     later, n_undecided, n_sorted = ends_repeated_hour(local, zone), 0, 0
+    # Clocks go back at most once in a month, so the month tells one such night from another.
     nights = local.view("datetime64[ns]").astype("datetime64[M]").view(np.int64)
     for found in pd.Series(local).groupby([nights, series]).indices.values():
         rows = found[::-1] if descending else found
@@ -152,11 +154,16 @@ def second_passes(local: Ints, series: Ints, zone: tzinfo, descending: bool) -> 
         n_undecided += int(np.count_nonzero(~twins & ~later[rows]))
         n_sorted += int(twins.sum()) if len(set(local[rows[twins]])) > 1 else 0
         later[rows[twins]] = (2 * turn >= size)[twins]
-    doubts = {
-        f"The order of the lines does not tell whether {n_undecided:,} of them came before or after the clocks went "
-        "back, so they were taken as before; if the logger's clock does not change, give --timezone as an offset.":
-            n_undecided,
-        f"{n_sorted:,} lines of the hour that came twice as clocks went back are sorted by their local time. Of two "
-        "with the same time, the first was taken as the earlier; the file does not tell.": n_sorted,
-    }  # fmt: skip
-    return later, [text for text, count in doubts.items() if count]
+    doubts = []
+    if n_undecided:
+        doubts.append(
+            f"The order of the lines does not tell whether {n_undecided:,} of them came before or after the clocks "
+            "went back, so they were taken as before; if the logger's clock does not change, give --timezone as an "
+            "offset."
+        )
+    if n_sorted:
+        doubts.append(
+            f"{n_sorted:,} lines of the hour that came twice as clocks went back are sorted by their local time. Of "
+            "two with the same time, the first was taken as the earlier; the file does not tell."
+        )
+    return later, doubts
