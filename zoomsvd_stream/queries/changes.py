@@ -29,7 +29,8 @@ from .operation import listing_query
 from .overview import overview
 from .results import EntryList
 from .segmenting import Gaussian, Segment, best_split, distance, segments, sensor_shares, sides, stepping_cells
-from .tree_cells import Cell, Standard, cells_between, cells_of, halved, most_cells
+from .standardising import Standard
+from .tree_cells import Cell, cells_between, cells_of, halved, most_cells
 
 # A change names at most so many sensors, and none that changed by under this share of the first one's change.
 _NAMED, _LEAST_SHARE = 10, 0.1

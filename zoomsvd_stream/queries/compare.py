@@ -192,11 +192,7 @@ def _pairs(now: Overview, after: Floats, before: Floats) -> list[PairShift]:
     """A sensor that is constant in either range has no correlation, and is in no pair."""
     width = len(now.sensors)
     above, moved = np.arange(width)[:, None] < np.arange(width), np.abs(after - before)
-    places = np.flatnonzero(above & (moved == moved))
+    places = np.flatnonzero(above & ~np.isnan(moved))
     largest = places[np.argsort(-moved.take(places), kind="stable")[:_PAIRS]]
-    return [
-        PairShift(now.names(list(divmod(place, width))), new, old)
-        for place, new, old in zip(
-            largest.tolist(), after.take(largest).tolist(), before.take(largest).tolist(), strict=True
-        )
-    ]
+    pairs = [divmod(place, width) for place in largest.tolist()]
+    return [PairShift(now.names(list(pair)), float(after[pair]), float(before[pair])) for pair in pairs]

@@ -47,13 +47,13 @@ def correlations(context: QueryContext, seen: Overview) -> tuple[Floats, list[in
 def _normalised(scatter: Floats) -> Floats:
     roots = np.sqrt(scatter.diagonal())
     found: Floats = np.clip(scatter / np.outer(roots, roots), -1, 1)
-    np.fill_diagonal(found, roots / roots)
+    np.fill_diagonal(found, roots / roots)  # 1, or NaN for a sensor that does not vary
     return found
 
 
 def _overstated(loss: Floats, correlation: Floats) -> Mask:
     """The sensors of the pairs that have lost more than they have left unshared. `loss` is a share of the spread."""
-    lost = np.square(np.fmin(loss, 1)) * (loss == loss)
+    lost = np.square(np.nan_to_num(loss).clip(max=1))
     if 2 * lost.max() <= _VISIBLE:
         return np.zeros(len(loss), bool)
     unshared = 1 - np.square(correlation)

@@ -104,11 +104,8 @@ def _extremes(seen: Overview, width: int) -> Floats:
     found = np.full((2, width), np.nan)
     for summary, _, _, piece in seen.parts():
         low, high = summary.low, summary.high
-        if (
-            piece
-            and summary.loss.any()
-            and (summary.n_rows < piece.block.n_rows or isinstance(piece.block, ChosenBlock))
-        ):
+        is_part_of_block = piece and (summary.n_rows < piece.block.n_rows or isinstance(piece.block, ChosenBlock))
+        if piece and is_part_of_block and summary.loss.any():
             # The summary's limits are tighter where a sensor keeps one value in a block of format 1.
             rows = piece.block.rows(piece.start, piece.stop, clip=True)
             low, high = rows.min(axis=0).clip(low, high), rows.max(axis=0).clip(low, high)

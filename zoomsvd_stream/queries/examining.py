@@ -19,17 +19,12 @@ from ..types import Floats, Ints, Mask
 from .columns import stored_rows
 from .context import QueryContext
 from .spells import NOTED, SHORTEST, Spell, Spells, true_runs
+from .spikes import SPIKE_BANDS, SPIKE_ROWS, find_spikes, joined_spikes, may_have_spike, usual_band
 
 SAMPLED_BLOCKS = 32
 _SAMPLED_ROWS = 1000  # of each
 _MOST_STATES, _LEAST_TURNS, _LONGEST_USUAL_RUN = 8, 12, 16
-# A spike is at most so many rows. It lies so many bands outside the band that has all but the outer readings.
-_SPIKE_ROWS, _SPIKE_BANDS, _OUTER = 10, 1.5, 0.02
-_WILD_BANDS = 100  # beyond this it is a spike even in a sensor that often has bursts
-_FAR_BANDS = 10  # beyond this a spike may last until it is long enough to be stuck
-_BURSTS = 4  # a band is at least this many times as wide as the sensor's common bursts are high
-_MOST_WILD = 0.1  # of a block's readings; any more are another level
-_STRETCH_ROWS, _BAND_ROWS = 500, 200
+_BAND_ROWS = 200  # the fewest that a band should be made from
 
 
 class Habits(NamedTuple):
@@ -39,7 +34,7 @@ class Habits(NamedTuple):
     band: Floats  # the usual width of the band that has a block's readings, but for the outer ones
 
 
-class _Stop(NamedTuple):
+class _Visit(NamedTuple):
     """A block, or a pruned node, that is to be looked at. Without a node it is the lane's open rows."""
 
     first_time: int
@@ -49,7 +44,7 @@ class _Stop(NamedTuple):
     may_spike: bool = True
 
     @classmethod
-    def at(cls, lane: Lane, node: TreeNode, may_spike: bool = True) -> "_Stop":
+    def at(cls, lane: Lane, node: TreeNode, may_spike: bool = True) -> "_Visit":
         return cls(node.first_time, node.last_time, lane, node, may_spike)
 
     def block(self) -> Block:
@@ -63,22 +58,22 @@ def examine(context: QueryContext, span: Span, columns: Ints) -> list[list[tuple
     """
     asked = np.isin(np.arange(len(context.definition.sensors)), columns)
     samples = [_sample(lane) for lane in context.lanes]
-    sample = sorted(chain(*samples), key=lambda stop: stop.first_time)
-    habits = _habits([stop.block() for stop in sample[:: len(sample) // (2 * SAMPLED_BLOCKS) + 1]], asked)
-    stops = chain.from_iterable(
-        _stops(lane, span, habits, own) for lane, own in zip(context.lanes, samples, strict=True)
+    sample = sorted(chain(*samples), key=lambda visit: visit.first_time)
+    habits = _habits([visit.block() for visit in sample[:: len(sample) // (2 * SAMPLED_BLOCKS) + 1]], asked)
+    visits = chain.from_iterable(
+        _visits(lane, span, habits, own) for lane, own in zip(context.lanes, samples, strict=True)
     )
     exams: list[_Exam] = []
-    for stop in sorted(stops, key=lambda stop: stop.first_time):
+    for visit in sorted(visits, key=lambda visit: visit.first_time):
         context.budget.check()
-        exam = next((exam for exam in exams if exam.last_time <= stop.first_time), None)
+        exam = next((exam for exam in exams if exam.last_time <= visit.first_time), None)
         if exam is None:
             exams.append(exam := _Exam(habits, asked))
-        exam.last_time = stop.last_time
-        if stop.node is None or (stop.node.factor_size and not stop.node.level):
-            exam.add(stop.block(), stop.may_spike)
-        elif (summary := stop.lane.exact_summary(stop.node)) is not None:
-            exam.add_pruned(stop.node, summary)
+        exam.last_time = visit.last_time
+        if visit.node is None or (visit.node.factor_size and not visit.node.level):
+            exam.add(visit.block(), visit.may_spike)
+        elif (summary := visit.lane.exact_summary(visit.node)) is not None:
+            exam.add_pruned(visit.node, summary)
     return [list(exam.faults()) for exam in exams]
 
 
@@ -93,34 +88,30 @@ def ordinary_runs(stretches: list[Floats]) -> Floats:
     return np.where(exam.habits.moves, exam.ordinary_runs(), np.inf)
 
 
-def _sample(lane: Lane) -> list[_Stop]:
+def _sample(lane: Lane) -> list[_Visit]:
     """Blocks from all of the lane's history, and its open rows."""
     numbers = np.unique(np.linspace(0, max(lane.state.n_blocks - 1, 0), SAMPLED_BLOCKS).astype(np.int64))
-    stops = [_Stop.at(lane, node) for node in _numbered(lane, lane.roots(), numbers)]
+    visits = [_Visit.at(lane, node) for node in _numbered(lane, lane.roots(), numbers)]
     if lane.state.n_open:
-        stops.append(_Stop(lane.state.open_first, lane.state.open_last, lane, None))
-    return stops
+        visits.append(_Visit(lane.state.open_first, lane.state.open_last, lane, None))
+    return visits
 
 
-def _stops(lane: Lane, span: Span, habits: Habits, sample: list[_Stop]) -> Iterable[_Stop]:
+def _visits(lane: Lane, span: Span, habits: Habits, sample: list[_Visit]) -> Iterable[_Visit]:
     """The lane's blocks in the range and in the sample, and those beside the range, into which a spell may go on."""
-    inside = [_Stop.at(lane, *found) for found in _touched(lane, lane.roots(), span, habits)]
-    numbers = [stop.node.number for stop in inside if stop.node and not stop.node.level] or [lane.state.n_blocks]
+    inside = [_Visit.at(lane, *found) for found in _touched(lane, lane.roots(), span, habits)]
+    numbers = [visit.node.number for visit in inside if visit.node and not visit.node.level] or [lane.state.n_blocks]
     reach = 1 + 4 * SHORTEST // lane.definition.settings.block_size
     beside = np.r_[numbers[0] - reach : numbers[0], numbers[-1] + 1 : numbers[-1] + reach + 1]
-    others = [_Stop.at(lane, node) for node in _numbered(lane, lane.roots(), beside)]
-    by_node = {stop.node: stop._replace(may_spike=stop.node is None) for stop in sample + others}
-    return (by_node | {stop.node: stop for stop in inside}).values()
-
-
-def _blocks_under(lane: Lane, node: TreeNode) -> int:
-    return int(lane.definition.fan_out**node.level)
+    others = [_Visit.at(lane, node) for node in _numbered(lane, lane.roots(), beside)]
+    by_node = {visit.node: visit._replace(may_spike=visit.node is None) for visit in sample + others}
+    return (by_node | {visit.node: visit for visit in inside}).values()
 
 
 def _numbered(lane: Lane, nodes: list[TreeNode], numbers: Ints) -> Iterator[TreeNode]:
     """The blocks that have these numbers, which ascend, and still have their rows."""
     for node in nodes:
-        size = _blocks_under(lane, node)
+        size = lane.definition.fan_out**node.level
         first, stop = numbers.searchsorted([node.number * size, (node.number + 1) * size]).tolist()
         if node.n_rows and first < stop and not node.indivisible:
             yield from _numbered(lane, lane.children(node), numbers[first:stop]) if node.level else [node]
@@ -134,21 +125,11 @@ def _touched(
         if node.first_time < span.end and node.last_time >= span.start:
             has_room = may_spike
             if may_spike and (summary := lane.exact_summary(node)) is not None:
-                has_room = bool(_has_room(summary, habits, node.level > 0).any())
+                has_room = bool(may_have_spike(summary, habits.band, node.level > 0).any())
             if node.level and not node.indivisible:
                 yield from _touched(lane, lane.children(node), span, habits, has_room)
             else:
                 yield node, has_room
-
-
-def _has_room(summary: Summary, habits: Habits, is_merged: bool) -> Mask:
-    bands = (summary.high - summary.low) / habits.band[: len(summary.table)]
-    room: Mask = bands > _SPIKE_BANDS + 0.75
-    if room.any() and not is_merged:  # a step or a drift widens the deviation too, and a spike hardly does
-        farthest = np.maximum(summary.high - summary.mean, summary.mean - summary.low)
-        is_brief = farthest * np.sqrt(2 * _SPIKE_ROWS + 4 * summary.n_rows * _OUTER) > summary.spread() * 2
-        room &= is_brief | (bands > _FAR_BANDS)
-    return room
 
 
 def _habits(sample: list[Block], asked: Mask) -> Habits:
@@ -159,7 +140,7 @@ def _habits(sample: list[Block], asked: Mask) -> Habits:
     for block in sample:
         moves[: block.width] |= block.factored()  # its stored values may move less than its readings did
     for column, values in zip(columns.tolist(), np.concatenate(parts).T, strict=True):
-        values = values[values == values]
+        values = values[~np.isnan(values)]
         steps = np.diff(values)
         changed = np.flatnonzero(steps)
         n_turns = np.count_nonzero(np.diff(steps[changed] > 0))
@@ -168,28 +149,8 @@ def _habits(sample: list[Block], asked: Mask) -> Habits:
             is_quick = np.median(np.diff(changed)) <= _LONGEST_USUAL_RUN
             moves[column] |= is_quick and len(np.unique(values[changed[:2000]])) > most_states
         if len(values) >= SHORTEST:
-            band[column] = _usual_band(values, bool(moves[column]))
+            band[column] = usual_band(values, bool(moves[column]))
     return Habits(moves & asked, band)
-
-
-def _usual_band(values: Floats, moves: bool) -> float:
-    """The band of a sensor's livelier stretches. It is wider if the sensor often has bursts that reach outside."""
-    length = min(len(values), _STRETCH_ROWS)
-    stretches = values[: len(values) - len(values) % length].reshape(-1, length).T
-    low, high = _band(stretches)
-    if not moves or not (high > low).any():  # a state or a rain gauge: only a reading far beyond its size is a spike
-        return _WILD_BANDS * max(float(np.median(np.maximum(high, -low))), float(np.max(high - low)), 1)
-    outside = np.maximum(stretches.max(axis=0) - high, low - stretches.min(axis=0))
-    width = np.quantile((high - low)[high > low], 0.8, method="lower")
-    bursts = outside[outside < _WILD_BANDS * width]
-    return float(max(width, _BURSTS * np.quantile(bursts, 0.8, method="lower") if len(bursts) > 4 else 0))
-
-
-def _band(values: Floats) -> tuple[Floats, Floats]:
-    """The limits of each column, without its outer readings."""
-    n_outer = min(max(int(_OUTER * len(values)), 2), (len(values) - 1) // 2)
-    ordered = np.sort(values, axis=0)
-    return ordered[n_outer], ordered[-1 - n_outer]
 
 
 class _Exam:
@@ -217,7 +178,7 @@ class _Exam:
     def add_pruned(self, node: TreeNode, summary: Summary) -> None:
         """Only what lasts all through the node shows in its summary, and a wild reading, though not its time."""
         end = node.last_time + max((node.last_time - node.first_time) // max(node.n_rows - 1, 1), 1)
-        least = np.maximum(summary.spread() / np.sqrt(_SPIKE_ROWS), 3 * self.habits.band[: len(summary.table)])
+        least = np.maximum(summary.spread() / np.sqrt(SPIKE_ROWS), 3 * self.habits.band[: len(summary.table)])
         for sensor in np.flatnonzero(self._asked[: len(summary.table)]).tolist():
             mean, low, high, n_read = summary.table[sensor, :4].tolist()
             if not n_read and self._has_begun[sensor]:
@@ -241,7 +202,7 @@ class _Exam:
         for sensor in list(self._runs.long):
             freezes = self._runs.freezes(sensor, self._n_rows, bool(self._is_compressed[sensor]))
             yield from (("stuck", spell) for spell in freezes)
-        yield from (("spike", spike) for spike in _whole_spikes(self._spikes))
+        yield from (("spike", spike) for spike in joined_spikes(self._spikes))
 
     def ordinary_runs(self) -> Floats:
         self._runs.end_block()
@@ -307,41 +268,11 @@ class _Exam:
             last = self._previous.n_rows
             earlier = stored_rows(Piece(self._previous, max(last - _BAND_ROWS, 0), last), np.arange(block.width), False)
         both = np.vstack([earlier, rows])
-        for sensor in np.flatnonzero(np.fmax.reduce(both) - np.fmin.reduce(both) > _SPIKE_BANDS * usual).tolist():
+        for sensor in np.flatnonzero(np.fmax.reduce(both) - np.fmin.reduce(both) > SPIKE_BANDS * usual).tolist():
             read = np.arange(block.n_rows) if gaps is None else np.flatnonzero(~gaps[sensor])
             values, before = rows[read, sensor], earlier[:, sensor]
-            for start, stop, value in _spikes(values, before[before == before], usual[sensor]):
+            for start, stop, value in find_spikes(values, before[~np.isnan(before)], usual[sensor]):
                 self._spikes.append(self._spell(block, sensor, read[start], read[stop - 1] + 1, stop - start, value))
-
-
-def _spikes(values: Floats, earlier: Floats, usual: float) -> Iterator[tuple[int, int, float]]:
-    """The start, the stop and the farthest reading of each spike among the values. `usual` is the sensor's band."""
-    if len(around := np.concatenate([earlier, values])) < 5:
-        return
-    # Readings such as 9999 may be too many to lie outside the band, so it is made without them.
-    middle = np.quantile(around, 0.5, method="lower")
-    is_wild = np.abs(around - middle) > _FAR_BANDS * usual
-    low, high = _band(around[~is_wild] if is_wild.mean() <= _MOST_WILD else around)
-    outside = np.maximum(values - high, low - values) / max(float(high - low), usual)
-    # A burst rises and falls, while the readings beside a spike are in the band or near it.
-    _, starts, stops = true_runs(outside[None] > _SPIKE_BANDS / 5)
-    for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
-        sizes = outside[start:stop]
-        longest = SHORTEST - 1 if sizes.min() > _FAR_BANDS else _SPIKE_ROWS
-        if stop - start <= longest and sizes.max() > _SPIKE_BANDS and sizes.min() > min(sizes.max() / 3, _FAR_BANDS):
-            yield start, stop, float(values[start + sizes.argmax()])
-
-
-def _whole_spikes(spikes: list[Spell]) -> list[Spell]:
-    """The spikes, with those joined that a block's edge divides."""
-    whole: list[Spell] = []
-    for spike in sorted(spikes):
-        if whole and (last := whole[-1]).sensor == spike.sensor and spike.start <= last.end:
-            value = max(last.value, spike.value, key=abs)
-            whole[-1] = last._replace(end=spike.end, n_rows=last.n_rows + spike.n_rows, value=value)
-        else:
-            whole.append(spike)
-    return whole
 
 
 def _noted(sensors: Ints, starts: Ints, stops: Ints, n_rows: int) -> list[list[int]]:

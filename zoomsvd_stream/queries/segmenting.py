@@ -93,7 +93,8 @@ def _settled(found: list[Segment], unions: list[tuple[float, Segment]], least: f
     for middle, after in pairwise(found[1:]):
         if middle.stop - middle.start > 1 or _union(kept[-1], after)[0] < least:
             kept.append(middle)
-    kept += found[1:][-1:]
+    if len(found) > 1:
+        kept.append(found[-1])
     return _merged(kept, [_union(*pair) for pair in pairwise(kept)], least)
 
 
@@ -154,9 +155,8 @@ def _least_gain(neighbours: list[float], cells: Floats) -> float:
     degrees, is_short = width * (width + 3) / 2, np.median(cells[:, 0, 0]) < _SHORT_ROWS
     usual = sorted(neighbours)[(len(neighbours) - 1) // 2]
     excess = max(usual - float(chdtri(degrees, 0.5)), 0)
-    return 1.5 * float(chdtri(degrees, _FALSE_CHANGE / len(neighbours))) + excess * (
-        _ABOVE_USUAL_IF_SHORT if is_short else _ABOVE_USUAL
-    )
+    by_chance = float(chdtri(degrees, _FALSE_CHANGE / len(neighbours)))
+    return 1.5 * by_chance + excess * (_ABOVE_USUAL_IF_SHORT if is_short else _ABOVE_USUAL)
 
 
 def _merged(found: list[Segment], unions: list[tuple[float, Segment]], least: float) -> list[Segment]:

@@ -22,8 +22,8 @@ from .costs import decomposing, size_of
 from .operation import listing_query
 from .overview import Overview, overview
 from .results import EntryList, SVDResult
+from .standardising import tame_deviations
 from .svd import svd
-from .tree_cells import tame_deviations
 from .windows import MAX_WINDOWS, Length, extent, length_of, slide
 
 METRICS = ("distribution", "shape")
