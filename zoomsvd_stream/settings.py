@@ -108,7 +108,9 @@ class Settings:
         values = {name: getattr(self, name) for name in _CHECKS}
         ages = {name: format_duration(values[name]) if values[name] else "forever" for name in AGES}
         interval = format_duration(self.interval) if self.interval else "none"
-        hold = None if self.hold is None else format_duration(self.hold) if self.hold else "0s"
+        hold = None
+        if self.hold is not None:
+            hold = format_duration(self.hold) if self.hold else "0s"
         return values | ages | {"tolerance": dict(self.tolerance), "interval": interval, "hold": hold}
 
     def shown(self, name: str) -> str:
@@ -196,7 +198,11 @@ def _sentinels(given: object) -> tuple[float, ...]:
 
 def _tolerance(given: object) -> tuple[tuple[str, float], ...]:
     """Patterns and their tolerances, from a map, from a list of such pairs, or from one number for all sensors."""
-    pairs: Any = [("*", given)] if is_number(given) else list(given.items()) if isinstance(given, Mapping) else given
+    pairs: Any = given
+    if is_number(given):
+        pairs = [("*", given)]
+    elif isinstance(given, Mapping):
+        pairs = list(given.items())
     if not isinstance(pairs, list | tuple) or not all(isinstance(p, list | tuple) and len(p) == 2 for p in pairs):
         raise BadRequestError(f"tolerance must be a number, or a map from patterns to numbers, not {given!r:.60}")
     if len(pairs) > MAX_SENSORS:

@@ -81,6 +81,8 @@ def test_the_history_is_what_the_topic_got(plant, capsys, tmp_path):
     assert [json.loads(line) for line in in_process(capsys, [*command, "--json"]).out.splitlines()] == topic
     shown = in_process(capsys, [*command, "--stream", "s", "--start", START + 1300, "--plot", tmp_path / "a.png"]).out
     assert (shown.splitlines()[0], shown.count("STILL ON"), (tmp_path / "a.png").exists()) == ("2 alerts of s", 1, True)
+    in_process(capsys, [*command, "--json", "--timezone", "Asia/Tokyo", "--plot", tmp_path / "a.svg"])
+    assert "Asia/Tokyo" in (tmp_path / "a.svg").read_text()
     assert "is only for --history" in in_process(capsys, ["alerts", "--store", plant.site.path]).err
 
 

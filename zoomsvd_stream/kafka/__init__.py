@@ -1,1 +1,1 @@
-"""Kafka: connections, topics, wire formats and the Client."""
+"""Kafka: connections, topics, the Client and the Publisher, and the forwarding of alerts."""

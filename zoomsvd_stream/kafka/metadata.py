@@ -21,7 +21,7 @@ from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-d
 from ..errors import NotReadyError
 from ..storage.offsets import NO_EPOCH, InputPartition, LogEnd
 from .connection import QUIET, Connection
-from .topics import BrokerTrouble, is_mock
+from .topics import BrokerTrouble, as_timestamp, is_mock
 
 # What every consumer of a sensor topic depends on.
 READING = {
@@ -118,7 +118,7 @@ class KafkaMetadata:
 
     def first_from(self, time: int, ends: dict[InputPartition, int]) -> dict[InputPartition, int]:
         """The first offset stamped at or after `time`, in nanoseconds; failing that, the end given."""
-        stamp = max(-(-time // 10**6), 0)
+        stamp = as_timestamp(time)
         if self.is_mock:
             found = {partition: self._mock_first_from(stamp, partition) for partition in ends}
         else:

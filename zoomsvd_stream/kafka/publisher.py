@@ -17,7 +17,8 @@ from ..errors import BadRequestError, BadRowError, TooLargeError, ZoomSVDError
 from ..inputs import checked_times, given_rows, time_sequence
 from ..lengths import TIME_UNITS
 from ..limits import MAX_SENSORS
-from ..settings import is_number
+from ..settings import is_number, one_of
+from ..storage.catalog import is_name
 from ..types import Floats, Ints
 from .connection import Connection, checked_timeout
 from .delivery import Delivery
@@ -201,9 +202,7 @@ class Publisher:
 
 
 def _checked_unit(unit: str | None) -> str | None:
-    if unit not in (None, *TIME_UNITS):
-        raise BadRequestError(f"time_unit must be one of {', '.join(TIME_UNITS)}, not {unit!r:.60}")
-    return unit
+    return None if unit is None else one_of("time_unit", unit, TIME_UNITS)
 
 
 def _has_numbers(times: Any) -> bool:
@@ -225,7 +224,7 @@ def _as_given(times: Any, moments: Ints) -> NDArray[np.object_]:
 def _check_layout(stream: object, sensors: tuple[str, ...] | None, width: int) -> None:
     """What any store would refuse is refused here, where the caller can see it."""
     for name in (stream, *(sensors or ())):
-        if not isinstance(name, str) or not name or name.encode(errors="replace").decode() != name:
+        if not is_name(name):
             raise BadRowError(f"the name of a stream or sensor must be text, and not empty; found {name!r:.60}")
     if not width:
         raise BadRowError("a row needs at least one value")

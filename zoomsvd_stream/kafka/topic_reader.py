@@ -9,7 +9,7 @@ from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Messag
 
 from ..errors import NotReadyError, RequestTimeoutError
 from .connection import Connection
-from .topics import is_mock, wait_for_broker, wait_for_topics
+from .topics import as_timestamp, is_mock, wait_for_broker, wait_for_topics
 
 
 def read_topic(
@@ -23,7 +23,7 @@ def read_topic(
     if follow:
         wait_for_topics(connection, [topic], Event())
     required = {"enable.auto.commit": False, "enable.partition.eof": True, "auto.offset.reset": "earliest"}
-    stamp = -1 if since is None else max(-(-since // 10**6), 0)
+    stamp = -1 if since is None else as_timestamp(since)
     with closing(connection.consumer({"fetch.wait.max.ms": 100, "fetch.queue.backoff.ms": 5}, **required)) as consumer:
         try:
             cluster = consumer.list_topics(topic, timeout)

@@ -66,6 +66,11 @@ def is_mock(cluster: ClusterMetadata) -> bool:
     return (cluster.cluster_id or "").startswith("mockCluster")
 
 
+def as_timestamp(nanoseconds: int) -> int:
+    """The first Kafka timestamp at or after a time. Those are milliseconds, and never negative."""
+    return max(-(-nanoseconds // 10**6), 0)
+
+
 def prompt_fetches(on_mock: bool) -> dict[str, int]:
     """Defaults for a consumer that someone is waiting on."""
     return {

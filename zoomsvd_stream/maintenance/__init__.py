@@ -1,1 +1,1 @@
-"""Looking after a store: backup, verify, prune and drop."""
+"""Looking after a store: verifying and backing it up, pruning and dropping streams, and erasing or amending them."""

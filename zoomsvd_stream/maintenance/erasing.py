@@ -68,7 +68,7 @@ def erase(
     while True:
         begun, has_more = database.write(begin)
         while has_more:
-            has_more = _go_on(database, stream)
+            has_more = _next_step(database, stream)
         if begun is not None:
             return begun
 
@@ -154,7 +154,7 @@ def _edges(context: QueryContext, span: Span, now: int) -> Ints:
     return np.concatenate([past, np.column_stack([times, times + 1]).ravel()])
 
 
-def _go_on(database: Transactional, stream: str) -> bool:
+def _next_step(database: Transactional, stream: str) -> bool:
     """Take the next step of the stream's job, and say whether steps remain."""
 
     def step(transaction: Transaction) -> bool:

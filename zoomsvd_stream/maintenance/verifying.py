@@ -16,6 +16,7 @@ from typing import Any
 from lmdb import verify as lmdb_pages
 
 from ..errors import CorruptStoreError, ZoomSVDError, error_from_code
+from ..monitoring.model import SMOOTHED_ROWS
 from ..storage import catalog, imports, migrations, monitors, offsets, open_factor, schema, usage
 from ..storage.catalog import Definition
 from ..storage.database import Database
@@ -82,13 +83,13 @@ def _check(path: Path) -> None:
     try:
         database = Database(path, readonly=True)
     except ZoomSVDError as error:
-        _report(**{"records": [_cause(error)]} if pages else {"refusal": (error.code, str(error))})
+        _report_failure(error, [_cause(error)], pages)
         return
     problems: list[str] = []
     try:
         with database.read() as snapshot:
             if pages:  # a writer may have been reusing pages during the walk; this snapshot keeps them in place
-                _report(pages=_page_problems(path) and _page_problems(path))
+                _report(pages=_page_problems(path) and _page_problems(path))  # damage counts if it shows both times
             for problem in _record_problems(snapshot):
                 problems.append(problem)
                 _report(records=problems)
@@ -97,7 +98,15 @@ def _check(path: Path) -> None:
     except CorruptStoreError as error:
         _report(records=[*problems, _cause(error)])
     except ZoomSVDError as error:
-        _report(**{"records": [*problems, str(error)]} if pages else {"refusal": (error.code, str(error))})
+        _report_failure(error, [*problems, str(error)], pages)
+
+
+def _report_failure(error: ZoomSVDError, problems: list[str], page_problems: list[str]) -> None:
+    """With damaged pages, an error is one more sign of damage. Without, it is for the parent process to raise."""
+    if page_problems:
+        _report(records=problems)
+    else:
+        _report(refusal=(error.code, str(error)))
 
 
 def _page_problems(path: Path) -> list[str]:
@@ -198,7 +207,9 @@ def _read_watches(snapshot: Snapshot, definition: Definition) -> None:
             raise CorruptStoreError(f"the stream has no baseline {name}")
         is_current = watch["version"] == monitors.baseline_digest(snapshot, definition, watch["name"])
         _expect(is_current, f"the watch of {name} belongs to another fit")
-        n_remembered = 4 * (schema.BASELINE_VALUE.unpack(fit)["n_components"] + 2) + len(watch["sensors"])
+        n_remembered = (SMOOTHED_ROWS - 1) * (schema.BASELINE_VALUE.unpack(fit)["n_components"] + 2) + len(
+            watch["sensors"]
+        )
         _expect(
             watch["memory"] is None or len(watch["memory"]) == 8 * n_remembered, f"the watch of {name} does not fit"
         )

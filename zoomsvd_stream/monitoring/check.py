@@ -23,9 +23,18 @@ from ..storage.ranges import Span
 from ..times import TimeLike, Times
 from ..types import Floats, Ints, Mask
 from .baseline import Baseline, inherited, load
-from .fitting import fitting_cost, standardised
-from .gating import both
-from .model import LEAST_VARIANCE, SMOOTHED_ROWS, Limits, Model, Scorer, blame_order, tamed
+from .fitting import fitting_cost
+from .gating import intersection
+from .model import (
+    SMOOTHED_ROWS,
+    Limits,
+    Model,
+    Scorer,
+    blame_order,
+    standardised,
+    tamed,
+    usual_statistics,
+)
 from .rolling import STEPS, Schedule, StepFits
 from .scores import Blame, blame_fields
 
@@ -33,7 +42,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 # A window is in alarm if its share of rows in alarm is this many times what the baseline's confidence allows.
-_TOLERANCE = 10
+_ALARM_EXCESS = 10
 _NOISE_MARGIN = 3  # few rows have more than this many times their block's average error
 _MUCH_WIDER = 2  # limits that allow for compression are this many times the baseline's
 _UNUSUAL = 1.5  # a block's mean T² or SPE is this many times what the baseline expects
@@ -104,7 +113,7 @@ def _check(
     [[], ['pressure', 'flow']]
     """
     saved, span = load(context.snapshot, context.definition, name), context.span(start, end)
-    fits, context = StepFits(context, saved), narrowed(context, both(saved.where, where))
+    fits, context = StepFits(context, saved), narrowed(context, intersection(saved.where, where))
     known = context.definition.columns
     sensors = saved.sensors + [name for name in saved.left_out if saved.rolling and name in known]
     range_overview = overview(context, span, context.columns(sensors))
@@ -182,13 +191,13 @@ def _judge(context: QueryContext, parts: list[tuple[Span, Baseline]], sensors: l
     if len(scored := [each.rows for each in found if each.rows]) == len(found):
         n_alarms = sum(rows.n_alarms for rows in scored)
         share = n_alarms / n_rows
-        if n_alarms >= SMOOTHED_ROWS and share >= min(_TOLERANCE * (1 - last.confidence), 0.5):
+        if n_alarms >= SMOOTHED_ROWS and share >= min(_ALARM_EXCESS * (1 - last.confidence), 0.5):
             alarm, weighed, n_weighed = True, [rows.evidence for rows in scored], n_alarms
         elif any(each.has_gaps for each in found):
             alarm = False  # a summary fills a gap with the last value, which alone can look like a fault
         for (span, baseline), rows in zip(parts, scored, strict=True):
             if not alarm and (is_wide := rows.widening > _MUCH_WIDER).any():
-                hidden = _hidden(context, span, baseline.model, context.columns(baseline.sensors), is_wide)
+                hidden = _hidden_suspects(context, span, baseline.model, context.columns(baseline.sensors), is_wide)
                 blurred += [baseline.sensors[column] for column in hidden]
     places = {name: place for place, name in enumerate(sensors)}
     evidence, excused = np.zeros((4, len(sensors))), np.full(len(sensors), np.inf)
@@ -217,13 +226,13 @@ def _measure(context: QueryContext, span: Span, baseline: Baseline) -> _Measured
     return _Measured(n_rows, sums, allowed, shown, model.evidence(z, absent), has_gaps, rows)
 
 
-def _hidden(context: QueryContext, window_span: Span, model: Model, columns: Ints, is_wide: Mask) -> list[int]:
+def _hidden_suspects(context: QueryContext, window_span: Span, model: Model, columns: Ints, is_wide: Mask) -> list[int]:
     """The sensors to blame if a block of the window is unusual in a statistic whose limit was widened.
 
     A block's exact summary shows that it has a fault, though not in which rows. If it shows none, wide limits hid none.
     """
-    usual = np.maximum([model.rank, model.variances[model.rank :].sum()], LEAST_VARIANCE)
-    usual = np.maximum(usual, np.array(model.limits[:2]) / 10)  # limits that the fit raised mean that more is usual
+    # Where the fit raised the limits, more is usual than theory says.
+    usual = np.maximum(usual_statistics(model), np.array(model.limits[:2]) / 10)
     found: list[int] = []
     for whole in context.block_summaries(window_span):
         summary = merge([whole], len(context.definition.sensors)).select(columns)

@@ -75,7 +75,7 @@ class Episodes:
     ) -> Iterator[Event]:
         """Take the next rows, and yield the events they cause. `weigh` sums the suspicion of given rows."""
         self.confirmed, done = self.alerting, 0
-        for burst in _unbroken(alarm.nonzero()[0], times, rules):
+        for burst in _bursts_by_rules(alarm.nonzero()[0], times, rules):
             yield from self._pass_calm(times[done : burst[0]], rules)
             done = int(burst[-1]) + 1
             if not self.n_alarms:
@@ -102,7 +102,7 @@ class Episodes:
         return int(np.count_nonzero(times < self.start + rules.delay)) + 1
 
     def _calm_lacking(self, times: Ints, rules: Rules) -> int:
-        """The same for calm rows, and the episode's end."""
+        """How many of the next calm rows, which have these times, end the episode. It may be more than all."""
         if self.confirmed:
             length, n_rows = rules.recovery, self.calm_needed
         else:
@@ -144,7 +144,7 @@ def _pause(rules: Rules) -> int | None:
     return None if rules.delay is None else rules.delay // _CALMS_PER_DELAY
 
 
-def _unbroken(rows: Ints, times: Ints, rules: Rules) -> list[Ints]:
+def _bursts_by_rules(rows: Ints, times: Ints, rules: Rules) -> list[Ints]:
     """Like `bursts`, but it also splits wherever the calm rows last long enough to end an episode by the rules."""
     lengths = [length for length in (_pause(rules), rules.recovery) if length is not None]
     if not lengths:

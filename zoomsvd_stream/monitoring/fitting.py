@@ -24,7 +24,7 @@ from ..storage.ranges import Span
 from ..types import NEGLIGIBLE, Floats, Ints, Mask
 from .baseline import Baseline, own_warnings, stream_fields
 from .gating import as_given
-from .model import LEAST_VARIANCE, SMOOTHED_ROWS, Limits, Model, Scorer
+from .model import LEAST_VARIANCE, SMOOTHED_ROWS, Limits, Model, Scorer, standardised, usual_statistics
 from .restoring import restored
 from .sampling import RangeSample, sample_of, without_wild_rows
 
@@ -68,7 +68,7 @@ def fit(stream: QueryContext, name: str, span: Span, columns: Ints, confidence: 
         sample = sample_of(context, span, seen.columns)
     if not _varying(sample.summary).any():
         raise EmptyRangeError("no sensor varies in most of this range, so it cannot show what is normal")
-    model, raised, new_state = _tried_model(context, span, seen.columns, sample, confidence)
+    model, raised, new_state = _validated_model(context, span, seen.columns, sample, confidence)
     definition, set_aside = stream.definition, max(n_rows - sample.summary.n_rows, 0)
     reach = np.fmax(sample.summary.high - model.mean, model.mean - sample.summary.low) / model.scale
     return Baseline(
@@ -92,7 +92,7 @@ def fit(stream: QueryContext, name: str, span: Span, columns: Ints, confidence: 
     )
 
 
-def _tried_model(
+def _validated_model(
     context: QueryContext, span: Span, columns: Ints, sample: RangeSample, confidence: float
 ) -> tuple[Model, float, bool]:
     """The model, the largest factor by which a limit was raised, and whether the second half has a new state."""
@@ -104,24 +104,10 @@ def _tried_model(
         return model, 1.0, False
     early = _gaussian_model(halves[0], level)
     # A sensor that only began to vary later would make any limit look too low.
-    early = replace(early, scale=np.where(early.constant, np.inf, early.scale), constant=early.constant & False)
+    early = replace(early, scale=np.where(early.constant, np.inf, early.scale), constant=np.zeros_like(early.constant))
     widened = _widened_for_new_state(early, halves[1].summary)
     factors = _limit_factors(widened or early, halves[1], confidence)
     return replace(model, limits=Limits(*(factors * model.limits).tolist())), float(factors.max()), widened is not None
-
-
-def standardised(model: Model, summary: Summary) -> tuple[Floats, Floats]:
-    """A few rows that stand in for the summary's standardised rows, and the variances lost to compression.
-
-    They have the same sums of squares and of products, so they give the same sums of T² and SPE.
-    """
-    root = math.sqrt(summary.n_rows)
-    offset = np.nan_to_num(summary.mean - model.mean)
-    with np.errstate(over="ignore"):
-        z = np.clip(np.vstack([summary.factor, root * offset]) / model.scale, -1e100, 1e100)
-        lost = np.minimum(summary.loss / root / model.scale, model.caps)
-    z /= np.maximum(np.linalg.norm(z, axis=0) / (root * model.caps), 1)
-    return z, lost * lost
 
 
 def _gaussian_model(sample: RangeSample, level: float) -> Model:
@@ -148,12 +134,12 @@ def _gaussian_model(sample: RangeSample, level: float) -> Model:
     total, squares = float(variances[rank:].sum()), float(variances[rank:] @ variances[rank:])
     # Box's approximation to a weighted sum of chi-squares
     spe = squares / total * float(special.chdtri(total * total / squares, 1 - level)) if squares > 1e-30 else 0.0
-    limits = Limits(t2, max(spe * _optimism(variances, rank, n), LEAST_VARIANCE), t2)
+    limits = Limits(t2, max(spe * _spe_inflation(variances, rank, n), LEAST_VARIANCE), t2)
     variances[:rank] = 1
     return Model(mean, scale, ~varies, 2 * summary.observed <= n, weights, variances, shift_variances, limits)
 
 
-def _optimism(variances: Floats, rank: int, n_rows: int) -> float:
+def _spe_inflation(variances: Floats, rank: int, n_rows: int) -> float:
     """The ratio of the SPE of new rows to that of the rows that were fitted. It is large if those were few.
 
     It is estimated by leaving out one row that has a typical score in each component.
@@ -247,8 +233,7 @@ def _limit_factors(model: Model, later: RangeSample, confidence: float) -> Float
     z, lost = standardised(model, later.summary)
     exact = model.sums(z) / later.summary.n_rows + model.noise(lost)
     if not later.runs:
-        usual = np.maximum([model.rank, model.variances[model.rank :].sum()], LEAST_VARIANCE)
-        return np.maximum(exact / usual, 1)[[0, 1, 0]]
+        return np.maximum(exact / usual_statistics(model), 1)[[0, 1, 0]]  # shift takes the factor of T²
     runs = [np.vstack([part.statistics for part in Scorer(model).score(run)]) for run in later.runs]
     stored = np.vstack(runs)[:, :2].mean(axis=0)
     medians = np.vstack([np.median(sliding_window_view(run[:, :2], SMOOTHED_ROWS, axis=0), axis=2) for run in runs])

@@ -56,7 +56,7 @@ def as_given(where: Mapping[str, Allowed]) -> dict[str, Any] | None:
     return {name: plain(*allowed) for name, allowed in where.items()} or None
 
 
-def both(first: Where | None, second: Where | None) -> dict[str, tuple[float, float]]:
+def intersection(first: Where | None, second: Where | None) -> dict[str, tuple[float, float]]:
     """The condition that rows meet if they meet each of two. `narrowed` refuses it if no value can."""
     found: dict[str, tuple[float, float]] = dict(allowed_values(first))
     for name, (low, high) in allowed_values(second).items():

@@ -1,5 +1,6 @@
 """A baseline's model of normal rows, and how it scores other rows: their statistics, alarms and suspects."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,6 +10,7 @@ import numpy as np
 
 from .._ext.kernels.scoring import ScoringKernel
 from ..factors.spectrum import thin_svd
+from ..factors.summary import Summary
 from ..limits import MAX_VALUE
 from ..types import Floats, Ints, Mask
 
@@ -17,8 +19,8 @@ SMOOTHED_ROWS = 5  # the statistics are smoothed over this many rows; the compil
 LEAST_VARIANCE = 1e-4
 _STANDS_OUT = 3**2  # a squared z-score
 _LARGEST_Z = 1e12
-_HEAVIER = 3  # a shower may be this many times the heaviest in the baseline
-_DWARFS = 10  # times the z-scores that nine in ten rows in alarm stay under
+_EXCUSED_MOVE = 3  # a resting sensor, such as a rain gauge, may move this many times as far as it did in the baseline
+_DWARFS = 10  # a row in alarm dwarfs the others if its z-score is this many times what nine in ten stay under
 _CHUNK_VALUES = 2**17
 
 
@@ -68,7 +70,7 @@ class Model:
     @cached_property
     def excused(self) -> Floats:
         """The squared z-score up to which a move of a constant or resting sensor is taken for an ordinary one."""
-        return np.where(self.constant, np.inf, 0 if self.resting is None else np.square(_HEAVIER * self.resting))
+        return np.where(self.constant, np.inf, 0 if self.resting is None else np.square(_EXCUSED_MOVE * self.resting))
 
     @cached_property
     def kernel_arrays(self) -> tuple[Floats, Floats, Floats, Floats]:
@@ -127,13 +129,36 @@ class Model:
         return roots
 
 
+def standardised(model: Model, summary: Summary) -> tuple[Floats, Floats]:
+    """A few rows that stand in for the summary's standardised rows, and the variances lost to compression.
+
+    They have the same sums of squares and of products, so they give the same sums of T² and SPE.
+    """
+    root = math.sqrt(summary.n_rows)
+    offset = np.nan_to_num(summary.mean - model.mean)
+    with np.errstate(over="ignore"):
+        z = np.clip(np.vstack([summary.factor, root * offset]) / model.scale, -1e100, 1e100)
+        lost = np.minimum(summary.loss / root / model.scale, model.caps)
+    z /= np.maximum(np.linalg.norm(z, axis=0) / (root * model.caps), 1)
+    return z, lost * lost
+
+
+def usual_statistics(model: Model) -> Floats:
+    """The mean T² and SPE of normal rows."""
+    usual: Floats = np.maximum([model.rank, model.variances[model.rank :].sum()], LEAST_VARIANCE)
+    return usual
+
+
 def tamed(z: Floats) -> Floats:
-    """Standardised rows in alarm, with the few that dwarf the others scaled down, lest they take the blame."""
+    """Standardised rows in alarm, with the few that dwarf the others scaled down, or they would decide the blame."""
     if len(z) < SMOOTHED_ROWS:
         return z
     sizes = np.abs(z).max(axis=1)
     usual = np.sort(sizes)[(len(sizes) - 1) * 9 // 10]
-    return z * np.divide(usual, sizes, out=np.ones(len(z)), where=sizes > _DWARFS * usual)[:, None] if usual else z
+    if not usual:
+        return z
+    factors: Floats = np.divide(usual, sizes, out=np.ones(len(z)), where=sizes > _DWARFS * usual)
+    return z * factors[:, None]
 
 
 def blame_order(suspicion: Floats, excused: Floats | None = None) -> Ints:
@@ -141,7 +166,7 @@ def blame_order(suspicion: Floats, excused: Floats | None = None) -> Ints:
     order = _worst_first(suspicion)
     if excused is None or not suspicion[0, order[0]] < excused[order[0]]:
         return order
-    # Any shower is many deviations for a rain gauge. So it comes first only if no other sensor is clearly at fault.
+    # For a resting sensor, any move is many deviations. So it comes first only if no other is clearly at fault.
     others = np.flatnonzero(suspicion[0] >= excused)
     if not len(others) or suspicion[:, others].max() < _STANDS_OUT:
         return order

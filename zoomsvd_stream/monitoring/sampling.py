@@ -33,7 +33,7 @@ class RangeSample(NamedTuple):
 
     def ranked(self) -> Floats:
         """Rows from all over the range, with each column sorted."""
-        step = sum(map(len, self.runs)) // _SORTED_ROWS | 1
+        step = (sum(map(len, self.runs)) // _SORTED_ROWS) | 1  # made odd, so never 0
         return np.sort(np.vstack([run[::step] for run in self.runs]), axis=0)
 
     def resting(self) -> Mask:

@@ -76,7 +76,7 @@ class Runs:
         is_stuck[0] = self.is_stuck
         for row, column in np.argwhere(is_stuck[1:] != is_stuck[:-1]).tolist():
             starts = bool(is_stuck[row + 1, column])
-            place = row + starts, column
+            place = (row + 1 if starts else row), column  # an end reports the run as it was before the row
             yield Sticking(
                 starts, column, float(values[place]), int(first[place]), int(last[place]), int(n_rows[place])
             )

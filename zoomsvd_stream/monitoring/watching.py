@@ -194,7 +194,7 @@ class Watcher:
         self._watch.runs = None
 
     def _roll_to(self, moment: int) -> int:
-        """Have the fit for a row at this time, but never go back. Returns the time at which the next one is due."""
+        """Switch to the fit that judges a row at this time, unless it is older. Returns when the next one is due."""
         saved = self._baseline()
         schedule = Schedule.of(saved)
         step = schedule.step_at(max(moment, schedule.end))
@@ -236,13 +236,15 @@ class Watcher:
         return gate.passes(rows)
 
     def _events(self, model: Model, times: Ints, rows: Floats, met: Mask) -> Iterator[Event]:
+        """Score the rows that have `met` the condition, and pass all rows on to the episodes, the others as calm."""
         watch, numbers, done = self._watch, met.nonzero()[0], 0
         scorer = Scorer(model, None if watch.memory is None else np.frombuffer(watch.memory))
         rows = rows if len(numbers) == len(rows) else rows[numbers]
         first, z, places = 0, rows[:0], numbers[:0]
 
         def weigh(chosen: Ints) -> Floats:
-            some = places.searchsorted(chosen[:: -(-len(chosen) // _WEIGHED_ROWS)])
+            """The suspicion of these rows of the current chunk, estimated from a few of them."""
+            some = places.searchsorted(chosen[:: math.ceil(len(chosen) / _WEIGHED_ROWS)])
             return model.suspicion(tamed(z[some]), scorer.missing(rows[first + some])) * len(chosen) / len(some)
 
         for scored in scorer.score(rows):

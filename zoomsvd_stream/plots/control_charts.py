@@ -13,9 +13,8 @@ from ..monitoring.history import Alert, Alerts, last_messages, times_of
 from ..monitoring.scores import Blame, Scores
 from ..types import Floats, Mask
 from .figures import draw
-from .marks import ALARM, MAIN, MOST_NAMES, QUIET, as_label, pixel_starts, series, steps, time_axis
+from .marks import ALARM, MAIN, MOST_NAMES, QUIET, WIDTH, as_label, pixel_starts, series, steps, time_axis
 
-_WIDTH = 11
 _BLAMED = 10
 _DISTANCE, _RELATIONS = "distance from\nnormal (T²)", "broken\nrelations (SPE)"
 
@@ -57,7 +56,7 @@ def _history(result: Alerts, figure: Figure) -> str:
         cause = " ".join([*alert.blame[:1], *([] if alert.kind == "alarm" else [f"({alert.kind})"])])
         by_cause.setdefault(f"{alert.stream}: {cause}" if several else cause, []).append(alert)
     causes = sorted(by_cause, key=lambda cause: -len(by_cause[cause]))[:MOST_NAMES]
-    figure.set_size_inches(_WIDTH, 1.8 + 0.25 * len(causes))
+    figure.set_size_inches(WIDTH, 1.8 + 0.25 * len(causes))
     axes = figure.subplots()
     if not alerts:
         axes.set_axis_off()
@@ -85,7 +84,7 @@ def _times_of(alerts: list[Alert]) -> NDArray[np.datetime64]:
 
 def _control_chart(figure: Figure, result: Blame, labels: list[str], x: NDArray[Any]) -> list[Axes]:
     """Draw the blame on the right, and return the axes of an empty chart for each label on the left."""
-    figure.set_size_inches(_WIDTH, 5.2)
+    figure.set_size_inches(WIDTH, 5.2)
     left, right = figure.subfigures(1, 2, width_ratios=[5, 3], squeeze=False).flat
     charts = list(left.subplots(len(labels), sharex=True))
     for axes, label in zip(charts, labels, strict=True):

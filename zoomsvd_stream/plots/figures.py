@@ -19,6 +19,7 @@ from .marks import (
     MAIN,
     OTHERS,
     QUIET,
+    WIDTH,
     as_label,
     heat_map,
     heaviest,
@@ -28,7 +29,6 @@ from .marks import (
     time_label,
 )
 
-_WIDTH = 11
 _MOST_COMPONENTS = 15
 _LEFT_VECTORS = 4
 _TRACES = 3
@@ -43,7 +43,7 @@ def draw(result: object, figure: Figure) -> str:
 
 @draw.register
 def _pca(result: PCAResult, figure: Figure) -> str:
-    figure.set_size_inches(_WIDTH, _loadings_height(result, result.components_))
+    figure.set_size_inches(WIDTH, _loadings_height(result, result.components_))
     _components(figure, result, result.explained_variance_ratio_, result.components_, "variance")
     return _heading("PCA", result)
 
@@ -52,7 +52,7 @@ def _pca(result: PCAResult, figure: Figure) -> str:
 def _svd(result: SVDResult, figure: Figure) -> str:
     height = _loadings_height(result, result.Vt)
     count = 0 if result.U is None else min(result.U.shape[1], _LEFT_VECTORS)
-    figure.set_size_inches(_WIDTH, height + 1.2 * count)
+    figure.set_size_inches(WIDTH, height + 1.2 * count)
     upper: Any = figure
     if result.U is not None and result.times is not None and count:
         upper, lower = figure.subfigures(2, height_ratios=[height - 0.5, 1.2 * count + 0.5], squeeze=False).flat
@@ -72,7 +72,7 @@ def _svd(result: SVDResult, figure: Figure) -> str:
 def _description(result: Description, figure: Figure) -> str:
     shown = heaviest(np.nansum(np.square(result.correlation), axis=0))
     names = [result.sensors[column] for column in shown]
-    side = min(4 + 0.12 * len(names), _WIDTH - 1)
+    side = min(4 + 0.12 * len(names), WIDTH - 1)
     figure.set_size_inches(max(side + 1, 8.5), side)
     axes = figure.subplots()
     heat_map(axes, result.correlation[np.ix_(shown, shown)], names, names, "correlation")
@@ -84,7 +84,7 @@ def _description(result: Description, figure: Figure) -> str:
 
 @draw.register
 def _timeline(result: Timeline, figure: Figure) -> str:
-    figure.set_size_inches(_WIDTH, 5.5)
+    figure.set_size_inches(WIDTH, 5.5)
     angles, values = figure.subplots(2, sharex=True)
     angles.fill_between(*steps(result.start, result.end, result.angle), color=ALARM, linewidth=0.3)
     angles.set(
@@ -111,7 +111,7 @@ def _matches(result: Matches, figure: Figure) -> str:
     # The sensors that vary most in the queried range, relative to their whole history.
     order = np.argsort(-query.std / np.where(whole.std > 0, whole.std, 1), kind="stable")[:_TRACES]
     sensors = [query.sensors[column] for column in order]
-    figure.set_size_inches(_WIDTH, 2.4 + 1.7 * len(sensors))
+    figure.set_size_inches(WIDTH, 2.4 + 1.7 * len(sensors))
     history, *panels = figure.subplots(1 + len(sensors))
 
     history.axvspan(query.first_time, query.last_time, color=INK, linewidth=1)

@@ -14,9 +14,8 @@ from ..queries.compare import Comparison
 from ..queries.results import EntryList
 from ..queries.sensor_health import SensorFaults
 from .figures import draw
-from .marks import ALARM, INK, MAIN, OTHERS, QUIET, as_label, series, steps, time_axis, time_label
+from .marks import ALARM, INK, MAIN, OTHERS, QUIET, WIDTH, as_label, series, steps, time_axis, time_label
 
-_WIDTH = 11
 _TRACES = 4
 _LISTED, _PAIRS = 20, 8
 _MOST_ROWS_READ, _WINDOWS = 500_000, 120
@@ -28,7 +27,7 @@ def _faults(result: SensorFaults, figure: Figure) -> str:
     faulty = list(dict.fromkeys(fault.sensor for fault in sorted(result, key=lambda fault: -fault.n_rows)))
     listed, traced = faulty[:_LISTED], faulty[:_TRACES]
     height = 0.7 + 0.22 * len(listed)
-    figure.set_size_inches(_WIDTH, 1.2 + height + 1.3 * len(traced))
+    figure.set_size_inches(WIDTH, 1.2 + height + 1.3 * len(traced))
     ratios = [height, *[1.3] * len(traced)]
     chart, *panels = figure.subplots(len(ratios), sharex=True, squeeze=False, height_ratios=ratios)[:, 0]
     for kind, colour in _KINDS.items():
@@ -55,7 +54,7 @@ def _changes(result: Changes, figure: Figure) -> str:
     # Each change's first sensor, and then each one's second.
     named = (change.sensors[place] for place in range(_TRACES) for change in result if place < len(change.sensors))
     traced = list(dict.fromkeys(named))[:_TRACES]
-    figure.set_size_inches(_WIDTH, 2.6 + 1.3 * len(traced))
+    figure.set_size_inches(WIDTH, 2.6 + 1.3 * len(traced))
     chart, *panels = figure.subplots(1 + len(traced), sharex=True, squeeze=False)[:, 0]
     for rank, change in enumerate(result):
         chart.plot([change.time] * 2, [0, change.size], color=ALARM, marker="o", markevery=[1], markersize=4)
@@ -74,7 +73,7 @@ def _changes(result: Changes, figure: Figure) -> str:
 def _comparison(result: Comparison, figure: Figure) -> str:
     count, pairs = min(len(result.sensors), _LISTED), result.pairs[:_PAIRS]
     n_lines = max(count, len(pairs), 4)
-    figure.set_size_inches(_WIDTH, 1.7 + 0.27 * n_lines)
+    figure.set_size_inches(WIDTH, 1.7 + 0.27 * n_lines)
     level, spread, relations = figure.subplots(1, 3)
     level.set_yticks(range(count), [as_label(name, 24) for name in result.sensors[:count]])
     spread.set_yticks([])

@@ -16,6 +16,7 @@ from ..types import Floats, Ints
 
 INK, MAIN, ALARM, QUIET = "#222222", "#0072b2", "#d55e00", "#999999"
 OTHERS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9")  # Okabe and Ito's colour-blind palette
+WIDTH = 11  # of a figure, in inches
 MOST_NAMES = 60
 # The zone in which times are drawn. The command line sets it for --timezone.
 ZONE: ContextVar[tzinfo] = ContextVar("zone", default=UTC)
