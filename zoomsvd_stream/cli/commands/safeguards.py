@@ -15,8 +15,6 @@ from ..options import flag
 
 if TYPE_CHECKING:
     from ...maintenance.removing import SingleStore, Stores
-    from ...queries.listing import StreamInfo
-    from ...storage.database import Transactional
 
 SAFEGUARDS = {
     "dry_run": flag("--dry-run", "Only say what would be deleted, and change nothing."),
@@ -36,19 +34,7 @@ def existing_store(store_path: Path, readonly: bool) -> Iterator["SingleStore"]:
 
 def with_dates(values: Mapping[str, Any], stores: "Stores", names: Sequence[str]) -> dict[str, Any]:
     """The values, with times such as 2017 read as dates or as numbers, to suit the named streams."""
-    from ...budget import UNLIMITED
-    from ...queries import listing
-
-    def streams(database: "Transactional") -> "list[StreamInfo]":  # a cluster runs the query of this name instead
-        with database.read() as snapshot:
-            return listing.streams(snapshot, UNLIMITED)
-
-    def named() -> "list[StreamInfo]":
-        wanted = set(names)
-        whole = listing.STREAMS.combine([stores.run(store, streams) for store in stores.locate(list(names))])
-        return [info for info in whole if info.name in wanted]
-
-    return typed_times.settled(values, named)
+    return typed_times.settled(values, lambda: stores.streams(list(names)))
 
 
 def on_terminal() -> bool:
