@@ -125,3 +125,10 @@ def test_a_bad_flag_creates_nothing(importing, tmp_path, flags, cause):
     assert outcome.status
     assert cause in outcome.err
     assert not (tmp_path / "s").exists()
+
+
+def test_a_timedelta_keeps_its_nanoseconds_and_a_month_is_no_length():
+    for interval in (pd.Timedelta("1500ns"), np.timedelta64(1500, "ns")):
+        assert Settings.checked(interval=interval).interval == 1500
+    with pytest.raises(BadRequestError, match="keep must be a length of time"):
+        Settings.checked(keep=np.timedelta64(3, "M"))

@@ -1,7 +1,12 @@
-"""Lengths of time as users write them. The command line's --help loads this, so it needs no numpy."""
+"""Lengths of time as users write them. The command line's --help loads this, so numpy is loaded only if needed."""
 
 import re
+from datetime import timedelta
 from fractions import Fraction
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import numpy as np
 
 TIME_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _NANOSECONDS = {**TIME_UNITS, "min": 60 * 10**9, "m": 60 * 10**9, "h": 3600 * 10**9, "d": 86_400 * 10**9}
@@ -35,3 +40,20 @@ def format_duration(length: int) -> str:
     """
     unit = next(unit for unit in ("y", "d", "h", "m", *TIME_UNITS) if length % _NANOSECONDS[unit] == 0)
     return f"{length // _NANOSECONDS[unit]}{unit}"
+
+
+def length_as_text(length: "timedelta | np.timedelta64") -> str:
+    """A length of time as text, which `duration` reads and a request can carry.
+
+    >>> import numpy as np
+    >>> length_as_text(timedelta(seconds=2)), length_as_text(np.timedelta64(3, "us"))
+    ('2000000000ns', '3000ns')
+    """
+    import numpy as np
+
+    if isinstance(length, timedelta):
+        return f"{length // timedelta(microseconds=1) * 1000 + getattr(length, 'nanoseconds', 0)}ns"
+    unit = np.datetime_data(length.dtype)[0]
+    if unit in ("generic", "Y", "M") or np.isnat(length):
+        return str(length)  # which is refused, having no fixed length
+    return f"{int(length.astype(np.int64)) * int(np.timedelta64(1, unit) // np.timedelta64(1, 'ns'))}ns"  # type: ignore[call-overload]

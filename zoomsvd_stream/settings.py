@@ -9,7 +9,7 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, TypeGuard
 
 from .errors import BadRequestError
-from .lengths import TIME_UNITS, duration, format_duration
+from .lengths import TIME_UNITS, duration, format_duration, length_as_text
 from .limits import MAX_AGE_NANOSECONDS, MAX_BLOCK_SIZE, MAX_NAME_BYTES, MAX_SENSORS, MAX_VALUE
 from .patterns import first_match
 
@@ -240,10 +240,8 @@ def _counters(given: object) -> tuple[str, ...]:
 
 def _length(given: Any) -> int:
     """Nanoseconds, from text or a timedelta, or else -1. A bare number is refused, as it has no unit."""
-    if type(given).__name__ == "timedelta64":
-        given = given.astype("m8[us]").item() if given.dtype != "m8" else given
-    if isinstance(given, timedelta):
-        return given // timedelta(microseconds=1) * 1000
+    if isinstance(given, timedelta) or type(given).__name__ == "timedelta64":
+        given = length_as_text(given)
     if not isinstance(given, str):
         return -1
     try:

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..budget import UNLIMITED, Budget
 from ..errors import NotReadyError, RequestTimeoutError, UnknownStreamError
+from ..lengths import length_as_text
 from ..protocol.messages import pack_request, unpack_reply
 from ..protocol.operations import StoreQueries, StreamQueries
 from ..queries.operation import Arguments, Operation
-from ..queries.windows import as_text
 from .connection import Connection, checked_timeout
 from .rpc import RpcChannel
 
@@ -60,7 +60,7 @@ class KafkaBackend:
 
     def run(self, operation: Operation, arguments: Arguments, budget: Budget = UNLIMITED) -> Any:
         arguments = {
-            name: as_text(value) if isinstance(value, timedelta | np.timedelta64) else value
+            name: length_as_text(value) if isinstance(value, timedelta | np.timedelta64) else value
             for name, value in arguments.items()
         }
         request = pack_request({"op": operation.name, **arguments})

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import BadRequestError, TooLargeError
 from ..factors.summary import Summary, merge
-from ..lengths import TIME_UNITS, duration
+from ..lengths import TIME_UNITS, duration, length_as_text
 from ..settings import is_number
 from ..storage.ranges import Span
 from ..times import EARLIEST, LATEST, to_nanoseconds
@@ -39,24 +39,10 @@ class RowExtent(NamedTuple):
     n_rows: int
 
 
-def as_text(length: timedelta | np.timedelta64) -> str:
-    """A length of time as text, which a request can carry.
-
-    >>> as_text(timedelta(seconds=2)), as_text(np.timedelta64(3, "us"))
-    ('2000000000ns', '3000ns')
-    """
-    if isinstance(length, timedelta):
-        return f"{length // timedelta(microseconds=1) * 1000 + getattr(length, 'nanoseconds', 0)}ns"
-    unit = np.datetime_data(length.dtype)[0]
-    if unit in ("generic", "Y", "M") or np.isnat(length):
-        return str(length)  # which is refused, having no fixed length
-    return f"{int(length.astype(np.int64)) * int(np.timedelta64(1, unit) // np.timedelta64(1, 'ns'))}ns"  # type: ignore[call-overload]
-
-
 def length_of(context: QueryContext, name: str, value: object, bounds: Bounds) -> int:
     """In nanoseconds, or in rows if the stream counts rows. A number has the unit of the range's `bounds`."""
     if isinstance(value, timedelta | np.timedelta64):
-        value = as_text(value)
+        value = length_as_text(value)
     if context.row_clock:
         if is_number(value) and 1 <= value <= LATEST and value == int(value):
             return int(value)
