@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ...consumers.ingest.mapping import SINGLE_READINGS_INTERVAL, MessageMapping
 from ...errors import UnknownStreamError
+from ...escaping import listed
 from ..mapping_options import topics_to_read
 from ..output.terminal import counted, progress, say, show_json
 from .amendments import changed_settings, say_unused_patterns, shortened_ages
@@ -96,7 +97,6 @@ def _loses_data(plan: "RebuildPlan") -> bool:
 def _explain(plan: "RebuildPlan") -> Iterator[str]:
     """What cannot come back, and then the rest."""
     from ...times import format_time
-    from ..output.render import listed
 
     old = next(iter(plan.old.values()), None)
     if old is None:

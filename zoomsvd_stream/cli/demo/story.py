@@ -17,13 +17,14 @@ from ...consumers.ingest.advice import advise
 from ...consumers.ingest.mapping import MessageMapping
 from ...consumers.web.access import Access
 from ...errors import BadRequestError, EmptyRangeError, TooLargeError, ZoomSVDError
+from ...escaping import listed
 from ...files import Table
 from ...limits import MAX_VALUE
 from ...queries.results import PCAResult
 from ...settings import Settings
 from ...times import TimeLike, format_time, to_nanoseconds
 from ...types import Floats
-from ..output.render import bar, leading_sensors, line, listed, show, table
+from ..output.render import bar, leading_sensors, line, show, table
 from ..output.terminal import counted
 from . import plant
 from .live import LivePlant, serve_page

@@ -6,8 +6,9 @@ import shutil
 from pathlib import Path
 
 from ...consumers.ingest.inspection import InspectedSensor, InspectedStream, Inspection
+from ...escaping import listed
 from ...times import Time
-from .render import Paragraphs, line, listed, table, when
+from .render import Paragraphs, line, table, when
 from .terminal import counted, say
 
 _MOST_STREAMS = 8
