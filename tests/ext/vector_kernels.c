@@ -93,7 +93,7 @@ static void check_scoring_loops(int n) {
 
 static void check_packing(int rows) {
     int columns = 1 + below(20), bits = below(2) ? 9 : 46;
-    double *tile = vector(rows * columns), *out = vector(rows * columns);
+    double *tile = vector(rows * columns), *out = vector(ZS_TILE * columns);
     EACH(j, columns) {
         int own_bits = below(bits + 1);
         EACH(i, rows) tile[j * rows + i] = rint(ldexp(tile[j * rows + i], own_bits));
@@ -101,13 +101,13 @@ static void check_packing(int rows) {
     uint8_t *room = allocate(columns * ZS_GROUP_BYTES + 8);
     int size = zs_pack_tile(tile, rows, columns, rows, room) - room, cut = below(size);
     uint8_t *whole = memcpy(allocate(size), room, size), *part = memcpy(allocate(cut), room, cut);
-    EXPECT(zs_unpack_tile(whole, whole + size, rows, columns, NULL, rows) == whole + size);
-    EXPECT(zs_unpack_tile(whole, whole + size, rows, columns, out, rows) == whole + size);
-    EACH(i, rows * columns) EXPECT(out[i] == tile[i]);
-    EXPECT(zs_unpack_tile(part, part + cut, rows, columns, out, rows) == NULL);
+    EXPECT(zs_unpack_tile(whole, whole + size, rows, columns, NULL, 0) == whole + size);
+    EXPECT(zs_unpack_tile(whole, whole + size, rows, columns, out, ZS_TILE) == whole + size);
+    EACH(j, columns) EACH(i, rows) EXPECT(out[j * ZS_TILE + i] == tile[j * rows + i]);
+    EXPECT(zs_unpack_tile(part, part + cut, rows, columns, out, ZS_TILE) == NULL);
     EACH(damaged, 8) { /* these may unpack to anything, but must stay within their bytes */
         whole[below(size)] = below(256);
-        const uint8_t *next = zs_unpack_tile(whole, whole + size, rows, columns, out, rows);
+        const uint8_t *next = zs_unpack_tile(whole, whole + size, rows, columns, out, ZS_TILE);
         EXPECT(next == NULL || next <= whole + size);
     }
 }

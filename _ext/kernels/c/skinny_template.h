@@ -1,12 +1,15 @@
 /* Products of tall and skinny column-major matrices, without repacking them as BLAS does, and the bit unpacking that
  * feeds those products.
  *
- * skinny.h includes this file once for each vector width. A product keeps a block of sums in registers, ZS_DOWN vectors
- * by ZS_ACROSS columns, which is enough to keep both multipliers of a core busy.
+ * skinny.h includes this file once for each vector width. A kernel keeps ZS_DOWN by ZS_ACROSS vectors of sums in
+ * registers, which is enough to keep both multipliers of a core busy.
  */
 
 #define ZS_DOUBLES ZS_NAME(doubles)
 #define ZS_WORDS ZS_NAME(words)
+/* A product arranges its sums four vectors high, as that divides a tile's rows. */
+#define ZS_HIGH 4
+#define ZS_WIDE (ZS_DOWN * ZS_ACROSS / ZS_HIGH)
 #define ZS_AT(pointer) (*(ZS_DOUBLES *)(pointer))
 typedef double ZS_DOUBLES __attribute__((vector_size(8 * ZS_LANES), aligned(8), may_alias));
 typedef int64_t ZS_WORDS __attribute__((vector_size(8 * ZS_LANES), may_alias));
@@ -15,13 +18,17 @@ typedef int64_t ZS_WORDS __attribute__((vector_size(8 * ZS_LANES), may_alias));
 ZS_PART void ZS_NAME(block)(int vectors, int count, const double *a, size_t a_stride, int inner, const double *b,
                             size_t b_down, size_t b_across, const double *add, size_t add_stride, double *out,
                             size_t out_stride) {
-    ZS_DOUBLES sums[ZS_ACROSS][ZS_DOWN];
+    ZS_DOUBLES sums[ZS_WIDE][ZS_HIGH];
+    /* A tall result is not in the cache, and has too many columns for the processor to see where writes go next. */
+    ZS_UNROLLED for (int j = 0; j < count; j++)
+        ZS_UNROLLED for (int i = 0; i < vectors * ZS_LANES; i += 8)
+            __builtin_prefetch(out + j * out_stride + 2 * ZS_TILE + i, 0, 2);
     ZS_UNROLLED for (int j = 0; j < count; j++)
         ZS_UNROLLED for (int v = 0; v < vectors; v++)
             sums[j][v] = add ? ZS_AT(add + j * add_stride + ZS_LANES * v) : (ZS_DOUBLES){0};
     for (int t = 0; t < inner; t++, a += a_stride, b += b_down)
-        ZS_UNROLLED for (int j = 0; j < count; j++)
-            ZS_UNROLLED for (int v = 0; v < vectors; v++) sums[j][v] += ZS_AT(a + ZS_LANES * v) * b[j * b_across];
+        ZS_UNROLLED for (int v = 0; v < vectors; v++)
+            ZS_UNROLLED for (int j = 0; j < count; j++) sums[j][v] += ZS_AT(a + ZS_LANES * v) * b[j * b_across];
     ZS_UNROLLED for (int j = 0; j < count; j++)
         ZS_UNROLLED for (int v = 0; v < vectors; v++) ZS_AT(out + j * out_stride + ZS_LANES * v) = sums[j][v];
 }
@@ -34,8 +41,8 @@ ZS_PART void ZS_NAME(panel)(int vectors, const double *a, size_t a_stride, int i
     ZS_NAME(block)(vectors, count, a, a_stride, inner, b + j * b_across, b_down, b_across, \
                    add ? add + j * add_stride : NULL, add_stride, out + j * out_stride, out_stride), j += count
     int j = 0;
-    while (columns - j >= ZS_ACROSS) ZS_BLOCK(ZS_ACROSS);
-    if (columns - j >= 3) ZS_BLOCK(3);
+    while (columns - j >= ZS_WIDE) ZS_BLOCK(ZS_WIDE);
+    if (ZS_WIDE > 3 && columns - j >= 3) ZS_BLOCK(3);
     if (columns - j == 2) ZS_BLOCK(2);
     if (j < columns) ZS_BLOCK(1);
 #undef ZS_BLOCK
@@ -49,7 +56,7 @@ ZS_KERNEL void ZS_NAME(product)(const double *a, size_t a_stride, int rows, int 
     ZS_NAME(panel)(vectors, a + i, a_stride, inner, b, b_down, b_across, columns, add ? add + i : NULL, add_stride, \
                    out + i, out_stride), i += ZS_LANES * vectors
     int i = 0;
-    while (rows - i >= ZS_DOWN * ZS_LANES) ZS_PANEL(ZS_DOWN);
+    while (rows - i >= ZS_HIGH * ZS_LANES) ZS_PANEL(ZS_HIGH);
     if (rows - i >= 2 * ZS_LANES) ZS_PANEL(2);
     while (i < rows && rows >= ZS_LANES) {
         if (i > rows - ZS_LANES) i = rows - ZS_LANES; /* the last vector goes over some rows again */
@@ -123,27 +130,29 @@ ZS_KERNEL void ZS_NAME(add_gram)(const double *a, size_t stride, int rows, int c
             for (int i = 0; i <= j; i++) out[j * out_stride + i] += a[i * stride + t] * a[j * stride + t];
 }
 
-/* A whole group of fields of up to 8 bits, without a branch. Reads up to 8 bytes past the group. */
-ZS_PART void ZS_NAME(unpack_narrow)(const uint8_t *in, size_t width, int64_t bias, double *out) {
+/* Unpacks ZS_TILE fields of up to 8 bits, without a branch. Reads up to ZS_TILE bytes. */
+ZS_PART void ZS_NAME(unpack_narrow)(const uint8_t *in, size_t width, int64_t base, double *out) {
     typedef uint64_t fields __attribute__((vector_size(8 * ZS_LANES), may_alias));
-    fields shifts = *(const fields *)ZS_SHIFTS[width];
-    uint64_t mask = ((uint64_t)1 << width) - 1, word;
+    /* Adding a small integer to the bits of 1.5 * 2^52 adds it to that double. */
+    uint64_t mask = ((uint64_t)1 << width) - 1, biased = 0x4338000000000000 + base, word;
     ZS_UNROLLED for (int i = 0; i < ZS_TILE; i += ZS_LANES) {
         memcpy(&word, in + i / 8 * width, 8);
-        fields all = (fields){0} + (word >> (i % 8 * width));
-        ZS_AT(out + i) = (ZS_DOUBLES)((all >> shifts & mask) | 0x4330000000000000) - (double)bias;
+        fields shifted = ((fields){0} + word) >> *(const fields *)(ZS_SHIFTS[width] + i % 8);
+        ZS_AT(out + i) = (ZS_DOUBLES)((shifted & mask) + biased) - 0x1.8p52;
     }
 }
 
-/* Unpacks one tile, or skips it if `tile` is NULL. Returns where the next begins, or NULL if the input is wrong. */
+/* Unpacks one tile, or skips it if `tile` is NULL. Returns where the next begins, or NULL if the input is wrong.
+ * `tile` needs room for ZS_TILE rows even if there are fewer, and the rest may be overwritten.
+ */
 ZS_KERNEL const uint8_t *ZS_NAME(unpack_tile)(const uint8_t *in, const uint8_t *end, int rows, int columns,
                                               double *tile, size_t stride) {
     int j = 0;
     while (j < columns) {
         /* Nearly every group is whole and has a short header, and is read with the fewest checks. */
         if (tile && rows == ZS_TILE)
-            for (size_t width; j < columns && end - in > 40 && (width = *in & 7) != ZS_LONG_HEADER; j++) {
-                ZS_NAME(unpack_narrow)(in + 1, width, ZS_BIAS + 16 + zs_half(width) - (*in >> 3), tile + j * stride);
+            for (size_t width; j < columns && end - in > ZS_TILE && (width = *in & 7) != ZS_LONG_HEADER; j++) {
+                ZS_NAME(unpack_narrow)(in + 1, width, (*in >> 3) - 16 - zs_half(width), tile + j * stride);
                 in += 1 + ZS_TILE / 8 * width;
             }
         if (j == columns) break;
@@ -152,8 +161,8 @@ ZS_KERNEL const uint8_t *ZS_NAME(unpack_tile)(const uint8_t *in, const uint8_t *
         if (!(in = zs_read_header(in, end, &width, &base))) return NULL;
         ptrdiff_t size = (rows * width + 7) >> 3;
         if (end - in < size) return NULL;
-        if (tile && width <= 8 && rows == ZS_TILE && end - in >= size + 8)
-            ZS_NAME(unpack_narrow)(in, width, ZS_BIAS - base, tile + j * stride);
+        if (tile && width <= 8 && end - in >= ZS_TILE)
+            ZS_NAME(unpack_narrow)(in, width, base, tile + j * stride);
         else if (tile)
             zs_unpack_group(in, size, rows, width, base, tile + j * stride);
         in += size, j++;
@@ -164,9 +173,11 @@ ZS_KERNEL const uint8_t *ZS_NAME(unpack_tile)(const uint8_t *in, const uint8_t *
 #undef ZS_AT
 #undef ZS_ACROSS
 #undef ZS_DOUBLES
+#undef ZS_HIGH
 #undef ZS_KERNEL
 #undef ZS_LANES
 #undef ZS_NAME
 #undef ZS_PART
 #undef ZS_DOWN
+#undef ZS_WIDE
 #undef ZS_WORDS
