@@ -16,12 +16,12 @@ The first two kinds are *sparse*: they are 0 but in a few *special* rows, and co
 
 cimport cython
 cimport numpy as cnp
-from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from libc.math cimport INFINITY, fmax, fmin, isnan, sqrt
 from libc.stdint cimport int32_t, uint8_t, uint32_t
+from libc.stdlib cimport free, malloc
 from libc.string cimport memchr, memcpy, memset
 
-from blas cimport SKINNY, Matrix, aligned, column, empty, gemm, product, shaped, some_rows, vector, view, zeros
+from blas cimport SKINNY, Matrix, aligned, column, empty, product, shaped, some_rows, vector, view, zeros
 from sensor_kinds cimport CODED, CONSTANT, FACTORED, error_bound
 from summary_table cimport HIGH, LOSS, LOW, MEAN, OBSERVED, TABLE_COLUMNS
 from vector_loops cimport ZS_TILE, zs_count_beyond, zs_mean_and_extent, zs_subtract, zs_unpack_tile
@@ -71,6 +71,7 @@ cdef class MixedRows:
     """The rows `start` to `stop` of a record that `factors.codecs.mixed` wrote. Damage raises ValueError."""
 
     cdef bytes record
+    cdef const uint8_t *data  # the record's bytes
     cdef cnp.ndarray decoded  # the coded sensors, in all the block's rows
     cdef void **memory  # a linked list of what `allocate` gave
     cdef int n_rows, width, rank, start, stop, n_runs
@@ -85,9 +86,6 @@ cdef class MixedRows:
     cdef double *constants
     cdef Matrix numbers, coded
     cdef Matrix weights  # of the first row, the last row and the scores, in each factored sensor
-    cdef Matrix tile, mix, u  # for stitching: the terms of a tile, what each term adds to U, and these rows of U
-    cdef Matrix factored_basis
-    cdef double *coded_origin
 
     def __init__(self, bytes record not None, int start, int stop):
         cdef MixedHeader header
@@ -105,8 +103,8 @@ cdef class MixedRows:
         ):
             raise ValueError("a block's parts are out of order")
         self.record, self.n_rows, self.width, self.rank = record, n_rows, width, rank
-        self.start, self.stop = start, stop
-        cdef const uint8_t *kinds = <const uint8_t *> record + kinds_at
+        self.data, self.start, self.stop = record, start, stop
+        cdef const uint8_t *kinds = self.data + kinds_at
         cdef int j
         self.sensors = <Sensor *> self.allocate(width * sizeof(Sensor))
         for j in range(width):
@@ -123,7 +121,9 @@ cdef class MixedRows:
         self.numbers = Matrix(floats, n_factored, NUMBERS, n_factored)
         self.constants = floats + NUMBERS * n_factored
         if n_runs:
-            self.take_runs(self.unpack(runs_at, self.loadings_at, n_runs, 3), self.constants + self.counts[CONSTANT])
+            runs = some_rows(self.matrix(whole_tiles(n_runs), 3), 0, n_runs)
+            self.unpack(runs_at, self.loadings_at, runs)
+            self.take_runs(runs, self.constants + self.counts[CONSTANT])
         self.n_sparse = self.n_patches + EDGES
         self.n_terms = self.n_sparse + rank
         for j in range(width):
@@ -138,10 +138,7 @@ cdef class MixedRows:
                                     column(self.numbers, LAST)[self.sensors[j].index])
 
     def __dealloc__(self):
-        cdef void **link
-        while self.memory:
-            link, self.memory = self.memory, <void **> self.memory[0]
-            PyMem_Free(link)
+        self.free_since(NULL)
 
     def errors(self):
         """A bound on what the SVD changed in any one value of each sensor."""
@@ -163,31 +160,45 @@ cdef class MixedRows:
             (self.runs[i].sensor, self.runs[i].start, self.runs[i].stop, self.runs[i].value) for i in range(self.n_runs)
         ]
 
-    cdef void *allocate(self, size_t size) except NULL:
+    cdef void *allocate(self, size_t size) except NULL nogil:
         """Memory that starts on a cache line, and lasts as long as this object. Small arrays would cost far more."""
-        cdef char *start = <char *> PyMem_Malloc(sizeof(void *) + 63 + size)
+        cdef char *start = <char *> malloc(sizeof(void *) + 63 + size)
         if not start:
-            raise MemoryError
+            with gil:
+                raise MemoryError
         (<void **> start)[0], self.memory = self.memory, <void **> start
         start += sizeof(void *)
         return start + (-<size_t> start & 63)
 
-    cdef Matrix matrix(self, int rows, int columns) except *:
-        return Matrix(<double *> self.allocate(sizeof(double) * rows * columns), rows, columns, max(rows, 1))
+    cdef void free_since(self, void **mark) noexcept nogil:
+        """Frees what was allocated since `memory` was `mark`."""
+        cdef void **link
+        while self.memory != mark:
+            link, self.memory = self.memory, <void **> self.memory[0]
+            free(link)
 
-    cdef Matrix unpack(self, Py_ssize_t start, Py_ssize_t end, int rows, int columns) except *:
-        """The packed matrix that lies from `start` to `end` in the record."""
-        cdef Matrix out = self.matrix((rows + ZS_TILE - 1) // ZS_TILE * ZS_TILE, columns)
-        cdef const uint8_t *record = <const uint8_t *> self.record
-        cdef const uint8_t *data = record + start
-        cdef int tile, row
-        for tile in range(out.rows // ZS_TILE if columns else 0):
-            row = tile * ZS_TILE
-            data = zs_unpack_tile(data, record + end, min(<int> ZS_TILE, rows - row), columns, out.data + row,
-                                  out.stride)
+    cdef int make(self, Matrix *out, int rows, int columns) except -1 nogil:
+        """Allocates a matrix. Cython would need the GIL to check for an error if this returned it."""
+        out[0] = Matrix(<double *> self.allocate(sizeof(double) * rows * columns), rows, columns, max(rows, 1))
+        return 0
+
+    cdef Matrix matrix(self, int rows, int columns) except *:
+        cdef Matrix out
+        self.make(&out, rows, columns)
+        return out
+
+    cdef int unpack(self, Py_ssize_t start, Py_ssize_t end, Matrix out) except -1 nogil:
+        """Reads the packed matrix that lies from `start` to `end` in the record. `out` has room for whole tiles."""
+        cdef const uint8_t *data = self.data + start
+        cdef int row = 0
+        while row < out.rows and out.columns:
+            data = zs_unpack_tile(data, self.data + end, min(<int> ZS_TILE, out.rows - row), out.columns,
+                                  out.data + row, out.stride)
             if data == NULL:
-                raise ValueError("a packed matrix is malformed")
-        return some_rows(out, 0, rows)
+                with gil:
+                    raise ValueError("a packed matrix is malformed")
+            row += ZS_TILE
+        return 0
 
     cdef inline int n_tiles(self) noexcept nogil:
         """How many tiles there are from the block's start to the last of these rows."""
@@ -222,31 +233,47 @@ cdef class MixedRows:
         column(numbers, UNIT)[index] = column(numbers, LOST)[index] = column(numbers, PEAK)[index] = 0
         return True
 
-    cdef int load(self) except -1:
+    cdef int load(self) except -1 nogil:
         """Finds the factored sensors' weights, marks the special rows, and decodes the coded sensors."""
-        cdef Matrix numbers = self.numbers, loadings
-        cdef int i, j
-        cdef double offset
-        self.scores = <const uint8_t *> self.record + self.scores_at
-        self.scores_end = <const uint8_t *> self.record + self.columns_at
-        self.weights = self.matrix(numbers.rows, EDGES + self.rank)
-        if numbers.rows:
-            loadings = self.unpack(self.loadings_at, self.scores_at, numbers.rows, self.rank)
-            for j in range(self.rank):
-                for i in range(numbers.rows):
-                    column(self.weights, EDGES + j)[i] = column(loadings, j)[i] * column(numbers, UNIT)[i]
-            for i in range(numbers.rows):  # a row outside the range weighs nothing, lest a wild one overflow
-                offset = column(numbers, OFFSET)[i]
-                column(self.weights, 0)[i] = column(numbers, FIRST)[i] - offset if self.start == 0 else 0
-                column(self.weights, 1)[i] = column(numbers, LAST)[i] - offset if self.stop == self.n_rows else 0
+        cdef int i
+        self.scores, self.scores_end = self.data + self.scores_at, self.data + self.columns_at
+        self.load_weights()
         self.special = <uint8_t *> memset(self.allocate(self.n_rows + ZS_TILE), 0, self.n_rows + ZS_TILE)
-        self.special[0] = self.special[self.n_rows - 1] = numbers.rows > 0
+        self.special[0] = self.special[self.n_rows - 1] = self.counts[FACTORED] > 0
         for i in range(self.n_runs):
             memset(self.special + self.runs[i].start, True, self.runs[i].stop - self.runs[i].start)
         if self.counts[CODED]:
-            columns = memoryview(self.record)[self.columns_at:]
-            self.decoded = decode_columns(columns, self.n_rows, self.counts[CODED])
-            self.coded = view(self.decoded)
+            with gil:
+                self.decode()
+        return 0
+
+    cdef int decode(self) except -1:
+        self.decoded = decode_columns(memoryview(self.record)[self.columns_at:], self.n_rows, self.counts[CODED])
+        self.coded = view(self.decoded)
+        return 0
+
+    cdef void unload(self, void **mark) noexcept nogil:
+        """Undoes a `load` that came after `memory` was `mark`."""
+        self.free_since(mark)
+        if self.counts[CODED]:
+            with gil:
+                self.decoded = None
+
+    cdef int load_weights(self) except -1 nogil:
+        cdef Matrix numbers = self.numbers, weights
+        self.make(&weights, whole_tiles(numbers.rows), EDGES + self.rank)
+        self.weights = weights = some_rows(weights, 0, numbers.rows)
+        cdef int i, j
+        cdef double offset
+        if self.rank:
+            self.unpack(self.loadings_at, self.scores_at, from_column(weights, EDGES))
+        for j in range(EDGES, weights.columns):
+            for i in range(weights.rows):
+                column(weights, j)[i] *= column(numbers, UNIT)[i]
+        for i in range(weights.rows):  # a row outside the range weighs nothing, lest a wild one overflow
+            offset = column(numbers, OFFSET)[i]
+            column(weights, 0)[i] = column(numbers, FIRST)[i] - offset if self.start == 0 else 0
+            column(weights, 1)[i] = column(numbers, LAST)[i] - offset if self.stop == self.n_rows else 0
         return 0
 
     cdef int read_scores(self, int tile, double *out, int stride) except -1 nogil:
@@ -288,7 +315,13 @@ cdef class MixedRows:
         cdef double *patch = column(q, self.sensors[run.sensor].term) + start[0]
         cdef double *scores
         cdef double weight
-        fill(patch, n, run.value - column(self.numbers, OFFSET)[run.index])
+        cdef double missed = run.value - column(self.numbers, OFFSET)[run.index]
+        if n == 1:  # a wild reading, as most runs are
+            for k in range(self.rank):
+                missed -= column(self.weights, EDGES + k)[run.index] * column(q, self.n_sparse + k)[start[0]]
+            patch[0] = missed
+            return 1
+        fill(patch, n, missed)
         for k in range(self.rank):
             weight, scores = column(self.weights, EDGES + k)[run.index], column(q, self.n_sparse + k) + start[0]
             for i in range(n):
@@ -301,6 +334,10 @@ cdef int read_struct(bytes record, size_t offset, void *out, size_t size) except
         raise ValueError("a block is cut short")
     memcpy(out, <const char *> record + offset, size)
     return 0
+
+
+cdef inline int whole_tiles(int n_rows) noexcept nogil:
+    return (n_rows + ZS_TILE - 1) // ZS_TILE * ZS_TILE
 
 
 cdef inline void fill(double *x, int n, double value) noexcept nogil:

@@ -1,6 +1,18 @@
 # Stitched-SVD: mixed blocks' rows of U, from their terms. Part of mixed_rows.pyx.
 
 
+# As `block.Projection`. The basis is transposed, and rows of zeros make its columns a whole number of vectors long.
+cdef struct Projecting:
+    Matrix basis
+    double *mean
+    double *centre
+
+
+cdef struct StitchTask:
+    void *block  # a MixedRows
+    Matrix out
+
+
 def stitch(list pieces, cnp.ndarray basis, cnp.ndarray mean, cnp.ndarray centre):
     """For each pair of MixedRows and `out`, overwrites `out` with (stored rows - centre) @ basis.
 
@@ -9,101 +21,104 @@ def stitch(list pieces, cnp.ndarray basis, cnp.ndarray mean, cnp.ndarray centre)
 
     The GIL is given up once for all the pieces, as taking it back can take longer than one piece does.
     """
-    cdef Matrix b = view(basis)
-    cdef double *absent = shaped(mean, b.rows, 1).data
-    cdef double *origin = shaped(centre, b.rows, 1).data
-    cdef MixedRows rows
+    cdef int i, n_sensors = view(basis).rows, k = view(basis).columns
+    transposed = zeros((k + 7) // 8 * 8, n_sensors)
+    transposed[:k] = basis.T
+    cdef Projecting projection = Projecting(
+        view(transposed), shaped(mean, n_sensors, 1).data, shaped(centre, n_sensors, 1).data
+    )
     held = tuple(pieces)
-    cdef void **waiting = <void **> PyMem_Malloc((len(held) + 1) * sizeof(void *))
-    cdef int i, n_waiting = 0
-    if not waiting:
-        raise MemoryError
-    try:
-        for rows, out in held:
-            if rows is None:
-                raise TypeError("need MixedRows")
-            prepare_stitch(rows, b, absent, origin, out)
-            if rows.counts[CODED]:  # decoded columns are large, so they are used while they are in the cache
-                with nogil:
-                    run_stitch(rows)
-                rows.decoded = None
-            else:
-                waiting[n_waiting] = <void *> rows
-                n_waiting += 1
-        with nogil:
-            for i in range(n_waiting):
-                run_stitch(<MixedRows> waiting[i])
-    finally:
-        PyMem_Free(waiting)
+    cdef int n_tasks = len(held)
+    room = bytearray(n_tasks * sizeof(StitchTask))
+    cdef StitchTask *tasks = <StitchTask *> <char *> room
+    cdef MixedRows block
+    for i, (block, out) in enumerate(held):
+        if block is None:
+            raise TypeError("need MixedRows")
+        if block.width > n_sensors:
+            raise ValueError("the factors do not fit the basis")
+        tasks[i] = StitchTask(<void *> block, shaped(out, block.stop - block.start, k))
+    with nogil:
+        for i in range(n_tasks):
+            stitch_block(<MixedRows> tasks[i].block, projection, tasks[i].out)
 
 
-cdef int prepare_stitch(MixedRows block, Matrix b, double *absent, double *origin, cnp.ndarray out) except -1:
-    """Finds what each term adds to U. For the arguments, see `stitch`."""
-    block.u = shaped(out, block.stop - block.start, b.columns)
-    if block.width > b.rows:
-        raise ValueError("the factors do not fit the basis")
+cdef int stitch_block(MixedRows block, Projecting projection, Matrix out) except -1 nogil:
+    """out = terms @ mix', one tile at a time, so that the terms never leave the nearest cache."""
+    cdef void **mark = block.memory
     block.load()
-    # One more term, of ones, makes the product add the shift.
-    cdef Matrix q = block.matrix(ZS_TILE, block.n_terms + 1), mix = block.matrix(q.columns, b.columns)
-    cdef Matrix factored = block.matrix(block.weights.rows, b.columns), shift = block.matrix(b.rows, 1)
-    cdef int i, j
+    # One more term, of ones, makes the product add what is the same in every row.
+    cdef int tile, row, skipped, taken, n_columns = block.n_terms + 1
+    cdef Matrix terms, mix, wanted, part
+    block.make(&terms, ZS_TILE, n_columns)
+    block.make(&mix, projection.basis.rows, n_columns)
+    cdef double *coded_centre = <double *> block.allocate(block.counts[CODED] * sizeof(double))
+    fill(column(terms, block.n_terms), ZS_TILE, 1)
+    find_mix(block, projection, mix, coded_centre)
+    mix = some_rows(mix, 0, out.columns)
+    for tile in range(block.n_tiles()):
+        block.read_dense(tile, terms, coded_centre)
+        row = max(tile * ZS_TILE, block.start)
+        skipped, taken = row - tile * ZS_TILE, min((tile + 1) * ZS_TILE, block.stop) - row
+        if taken > 0:
+            wanted, part = some_rows(terms, skipped, taken), some_rows(out, row - block.start, taken)
+            product(from_column(wanted, block.n_sparse), from_column(mix, block.n_sparse), True, NULL, part)
+            if block.has_special(tile * ZS_TILE):
+                add_sparse(block, row, wanted, mix, part)
+    block.unload(mark)  # the next block then gets the same memory, which is in the cache
+    return 0
+
+
+cdef int find_mix(MixedRows block, Projecting projection, Matrix mix, double *coded_centre) except -1 nogil:
+    """Sets each column of `mix` to what a term adds to a row of U, and says what to take off each coded term."""
+    cdef Matrix basis = projection.basis, factored_basis, shift
+    block.make(&factored_basis, basis.rows, block.counts[FACTORED])
+    block.make(&shift, basis.columns, 1)
+    cdef size_t column_bytes = basis.rows * sizeof(double)
     cdef Sensor sensor
     cdef double level
-    block.tile, block.mix, block.coded_origin = q, mix, block.matrix(block.counts[CODED], 1).data
-    for j in range(b.rows):
-        sensor = block.sensors[j] if j < block.width else Sensor(-1, 0, -1)
-        level = absent[j]
-        if sensor.kind == CONSTANT and not isnan(block.constants[sensor.index]):
-            level = block.constants[sensor.index]
-        elif sensor.kind == CODED:  # its term is centred instead, which keeps the digits of a large counter
-            level = block.coded_origin[sensor.index] = origin[j]
-        elif sensor.kind == FACTORED:
-            level = column(block.numbers, OFFSET)[sensor.index]
-            for i in range(b.columns):
-                column(factored, i)[sensor.index] = column(b, i)[j]
-        shift.data[j] = level - origin[j]
-        if sensor.term >= 0:
-            for i in range(b.columns):
-                column(mix, i)[sensor.term] = column(b, i)[j]
-    fill(column(q, block.n_terms), ZS_TILE, 1)
-    gemm(1, shift, True, b, False, 0, some_rows(mix, block.n_terms, 1))
-    block.factored_basis = factored
+    cdef int j
+    for j in range(basis.columns):
+        level = projection.mean[j]
+        if j < block.width:
+            sensor = block.sensors[j]
+            if sensor.kind == FACTORED:
+                level = column(block.numbers, OFFSET)[sensor.index]
+                memcpy(column(factored_basis, sensor.index), column(basis, j), column_bytes)
+            elif sensor.kind == CODED:  # its term is centred instead, which keeps the digits of a large counter
+                level = coded_centre[sensor.index] = projection.centre[j]
+            elif not isnan(block.constants[sensor.index]):
+                level = block.constants[sensor.index]
+            if sensor.term >= 0:
+                memcpy(column(mix, sensor.term), column(basis, j), column_bytes)
+        shift.data[j] = level - projection.centre[j]
+    cdef Matrix weighted = Matrix(column(mix, block.n_patches), mix.rows, block.weights.columns, mix.stride)
+    product(factored_basis, block.weights, False, NULL, weighted)
+    product(basis, shift, False, NULL, from_column(mix, block.n_terms))
     return 0
 
 
-cdef int run_stitch(MixedRows block) except -1 nogil:
-    cdef Matrix q = block.tile, mix = block.mix, part
-    cdef int i, row, skipped, taken, n_dense = q.columns - block.n_sparse
-    gemm(1, block.weights, True, block.factored_basis, False, 0, some_rows(mix, block.n_patches, block.weights.columns))
-    for i in range(block.n_tiles()):  # a tile is multiplied while it is in the nearest cache
-        row = i * ZS_TILE
-        block.read_dense(i, q, block.coded_origin)
-        skipped = max(block.start - row, 0)
-        taken = min(block.stop - row, <int> ZS_TILE) - skipped
-        if taken > 0:
-            part = some_rows(block.u, row + skipped - block.start, taken)
-            product(Matrix(column(q, block.n_sparse) + skipped, taken, n_dense, q.stride),
-                    some_rows(mix, block.n_sparse, n_dense), False, NULL, part)
-            if block.has_special(row):
-                add_sparse(block, row + skipped, some_rows(q, skipped, taken), mix, part)
-    return 0
-
-
-cdef void add_sparse(MixedRows block, int row, Matrix q, Matrix mix, Matrix out) noexcept nogil:
-    """Adds the sparse terms' part of q @ mix to `out`, for the rows from `row` on, and only where it is not 0."""
-    cdef int i, j, k, n, start, term
-    cdef double weight
-    cdef double *patch
-    cdef double *target
+cdef void add_sparse(MixedRows block, int row, Matrix terms, Matrix mix, Matrix out) noexcept nogil:
+    """Adds the sparse terms' part of terms @ mix' to `out`, for the rows from `row` on, and only where it is not 0."""
+    cdef int j, k, n, start, term
     for k in range(out.columns if row == 0 else 0):
-        column(out, k)[0] += column(mix, k)[block.n_patches]
+        column(out, k)[0] += column(mix, block.n_patches)[k]
     for k in range(out.columns if row + out.rows == block.n_rows else 0):
-        column(out, k)[out.rows - 1] += column(mix, k)[block.n_patches + 1]
+        column(out, k)[out.rows - 1] += column(mix, block.n_patches + 1)[k]
     for j in range(block.n_runs):
-        if block.runs[j].start >= row + out.rows or block.runs[j].stop <= row:
-            continue
-        n, term = block.put_patch(block.runs + j, row, q, &start), block.sensors[block.runs[j].sensor].term
+        if block.runs[j].start < row + out.rows and block.runs[j].stop > row:
+            n, term = block.put_patch(block.runs + j, row, terms, &start), block.sensors[block.runs[j].sensor].term
+            if n:
+                add_outer(column(terms, term) + start, column(mix, term), some_rows(out, start, n))
+
+
+cdef inline void add_outer(const double *x, const double *y, Matrix out) noexcept nogil:
+    """out += x y'"""
+    cdef int i, k
+    if out.rows == 1:  # a wild reading, as most runs are
         for k in range(out.columns):
-            weight, patch, target = column(mix, k)[term], column(q, term) + start, column(out, k) + start
-            for i in range(n):
-                target[i] += weight * patch[i]
+            column(out, k)[0] += x[0] * y[k]
+        return
+    for k in range(out.columns):
+        for i in range(out.rows):
+            column(out, k)[i] += x[i] * y[k]
