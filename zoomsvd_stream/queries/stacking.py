@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._ext.kernels.raw_rows import is_sorted
 from ..storage.ranges import Piece, Span
 from ..types import Floats, Ints
 from .context import QueryContext
@@ -23,15 +22,17 @@ def stack(
     """
     context.reserve(shape[0] * (shape[1] + 1))
     times, matrix = np.empty(shape[0], np.int64), np.empty(shape, order="F")
-    row = 0
+    first_rows, row = [], 0
     for piece in context.pieces(span):
         block, start, stop = piece
         rows = slice(row, row + stop - start)
         times[rows] = block.times()[start:stop]
         make(piece, matrix[rows])
+        first_rows.append(row)
         row = rows.stop
     finish()
-    if not is_sorted(times):
+    joins = np.array(first_rows[1:], np.intp)
+    if (times[joins] < times[joins - 1]).any():  # each piece is in order, but blocks overlap if rows came late
         order = np.argsort(times, kind="stable")
         for column in (times, *matrix.T):  # one at a time, so that there is never a second matrix
             column[:] = column[order]

@@ -13,18 +13,20 @@ from struct import Struct
 from ...errors import CorruptStoreError
 from ..block import Block
 from . import exact, mixed, truncated_svd
-from .sections import reports_damage
+from .sections import DAMAGE, damaged_block
 
 _TAG = Struct("<8xi")
 _DECODERS: dict[int, Callable[[bytes], Block]] = {exact.TAG: exact.decode, mixed.TAG: mixed.MixedBlock}
 
 
-@reports_damage
 def decode_block(record: bytes) -> Block:
     """Read a record with the codec that wrote it."""
-    (tag,) = _TAG.unpack_from(record)
-    if tag >= 0:
-        return truncated_svd.SVDBlock(record, tag)
-    if tag not in _DECODERS:
-        raise CorruptStoreError(f"a block has the codec {tag}, which this release cannot read: upgrade zoomsvd-stream")
-    return _DECODERS[tag](record)
+    try:
+        (tag,) = _TAG.unpack_from(record)
+        if tag in _DECODERS:
+            return _DECODERS[tag](record)
+        if tag >= 0:
+            return truncated_svd.SVDBlock(record, tag)
+    except DAMAGE as error:
+        raise damaged_block(error) from None
+    raise CorruptStoreError(f"a block has the codec {tag}, which this release cannot read: upgrade zoomsvd-stream")

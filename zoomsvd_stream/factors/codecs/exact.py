@@ -7,15 +7,16 @@ that vary, as float64. RUNS and LOADINGS are empty.
 import numpy as np
 
 from ..block import ExactBlock
-from .sections import BODY, NUMBERS, read_gaps, read_header, read_times
+from .sections import BODY, NUMBERS, Sections
 
 TAG = -1
 
 
 def decode(record: bytes) -> ExactBlock:
-    n_rows, width, _, starts = read_header(record)
+    sections = Sections(record)
+    n_rows, width, starts = sections.n_rows, sections.width, sections.starts
     values = np.empty((n_rows, width), order="F")
     values[:] = np.frombuffer(record, np.float64, width, starts[NUMBERS])
     varies = np.frombuffer(record, np.bool_, width, starts[NUMBERS] + 8 * width)
     values[:, varies] = np.frombuffer(record[starts[BODY] :]).reshape(-1, n_rows).T
-    return ExactBlock(read_times(record, starts, n_rows), values, read_gaps(record, starts, n_rows, width))
+    return ExactBlock(sections.times(), values, sections.gaps())

@@ -21,9 +21,9 @@ import numpy as np
 from ..._ext.kernels.mixed_rows import MixedRows, stitch, summarise, values_of
 from ..._ext.kernels.seal import pack
 from ...types import Floats, Mask
-from ..block import ExactBlock, ExactRun, Projection
+from ..block import Block, ExactBlock, ExactRun, Projection
 from ..summary import LOSS, Summary
-from .sections import NUMBERS, TIMES, SectionedBlock, join, reports_damage
+from .sections import NUMBERS, TIMES, Sections, join, reports_damage
 
 TAG = -2
 CONSTANT, CODED, FACTORED = range(3)  # as in sensor_kinds.pxd
@@ -70,23 +70,23 @@ def encode(block: ExactBlock, kinds: bytes, factors: Factors | None, columns: by
     return join(block, TAG, n_runs, numbers, runs, loadings, scores + columns)
 
 
-class MixedBlock(SectionedBlock):
+class MixedBlock(Sections, Block):
     @property
     def _n_errors(self) -> int:
-        count: int = _COUNTS.unpack_from(self._record, self._starts[NUMBERS])[2]
+        count: int = _COUNTS.unpack_from(self.record, self.starts[NUMBERS])[2]
         return count
 
     @reports_damage
     def rows(self, start: int, stop: int, clip: bool = False) -> Floats:
-        return values_of(MixedRows(self._record, start, stop), clip)
+        return values_of(MixedRows(self.record, start, stop), clip)
 
     @reports_damage
     def columns(self, start: int, stop: int, sensors: list[int]) -> Floats:
-        return values_of(MixedRows(self._record, start, stop), True, sensors)
+        return values_of(MixedRows(self.record, start, stop), True, sensors)
 
     @reports_damage
     def summary(self, start: int, stop: int) -> Summary:
-        table, factor = summarise(MixedRows(self._record, start, stop))
+        table, factor = summarise(MixedRows(self.record, start, stop))
         if self._n_errors:
             peak, loss = self._error()
             table[:, LOSS] += np.minimum(loss, peak * math.sqrt(stop - start))
@@ -94,7 +94,7 @@ class MixedBlock(SectionedBlock):
 
     @reports_damage
     def errors(self, start: int, stop: int) -> Floats:
-        errors = MixedRows(self._record, start, stop).errors()
+        errors = MixedRows(self.record, start, stop).errors()
         return errors + self._error().peak if self._n_errors else errors
 
     def project(self, start: int, stop: int, projection: Projection, out: Floats) -> None:
@@ -102,15 +102,15 @@ class MixedBlock(SectionedBlock):
 
     @reports_damage
     def factored(self) -> Mask:
-        mask: Mask = np.frombuffer(self._record, np.uint8, self.width, self._starts[NUMBERS] + _COUNTS.size) == FACTORED
+        mask: Mask = np.frombuffer(self.record, np.uint8, self.width, self.starts[NUMBERS] + _COUNTS.size) == FACTORED
         return mask
 
     @reports_damage
     def runs(self) -> list[ExactRun]:
-        if not self._n_runs:
+        if not self.n_runs:
             return []
         carried = self._error().peak.tolist() if self._n_errors else [0.0] * self.width
-        return [ExactRun(*run, carried[run[0]]) for run in MixedRows(self._record, 0, self.n_rows).exact_runs()]
+        return [ExactRun(*run, carried[run[0]]) for run in MixedRows(self.record, 0, self.n_rows).exact_runs()]
 
     @reports_damage
     def factored_twice(self) -> Mask:
@@ -118,13 +118,13 @@ class MixedBlock(SectionedBlock):
         return self.factored() & (self._error().peak > 0) if self._n_errors else np.zeros(self.width, bool)
 
     def _error(self) -> Error:
-        shares_at = self._starts[TIMES] - self.width
-        shares, peak = np.frombuffer(self._record, np.uint8, self.width, shares_at), np.zeros(self.width)
-        peak[shares > 0] = np.frombuffer(self._record, np.float64, self._n_errors, shares_at - 8 * self._n_errors)
+        shares_at = self.starts[TIMES] - self.width
+        shares, peak = np.frombuffer(self.record, np.uint8, self.width, shares_at), np.zeros(self.width)
+        peak[shares > 0] = np.frombuffer(self.record, np.float64, self._n_errors, shares_at - 8 * self._n_errors)
         return Error(peak, peak * shares * (math.sqrt(self.n_rows) / _FULL_LOSS))
 
 
 @reports_damage
 def project_together(pieces: list[tuple[MixedBlock, int, int, Floats]], projection: Projection) -> None:
     """`project` for each block, start, stop and out, in one compiled call."""
-    stitch([(MixedRows(block._record, start, stop), out) for block, start, stop, out in pieces], *projection)
+    stitch([(MixedRows(block.record, start, stop), out) for block, start, stop, out in pieces], *projection)

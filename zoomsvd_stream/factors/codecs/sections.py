@@ -24,6 +24,7 @@ R = TypeVar("R")
 
 HEADER = struct.Struct("<IIiI6I")  # rows, sensors, tag, number of runs, and the offset at which each section starts
 NUMBERS, TIMES, GAPS, RUNS, LOADINGS, BODY = range(6)
+DAMAGE = ValueError, IndexError, ArithmeticError, struct.error, zlib.error  # what reading a damaged record raises
 
 
 def join(block: Block, tag: int, n_runs: int, numbers: bytes, runs: bytes, loadings: bytes, body: bytes) -> bytes:
@@ -40,6 +41,10 @@ def _deflate(gaps: Mask) -> bytes:
     return deflater.compress(np.packbits(gaps).data) + deflater.flush()
 
 
+def damaged_block(error: Exception) -> CorruptStoreError:
+    return CorruptStoreError(f"a block is damaged ({error}). Run `zoomsvd verify`, and restore a backup")
+
+
 def reports_damage(read: Callable[P, R]) -> Callable[P, R]:
     """Makes a function that reads a record raise CorruptStoreError, whichever check the record fails."""
 
@@ -47,50 +52,43 @@ def reports_damage(read: Callable[P, R]) -> Callable[P, R]:
     def reporting(*args: P.args, **kwargs: P.kwargs) -> R:
         try:
             return read(*args, **kwargs)
-        except (ValueError, IndexError, ArithmeticError, struct.error, zlib.error) as error:
-            raise CorruptStoreError(
-                f"a block is damaged ({error}). Run `zoomsvd verify`, and restore a backup"
-            ) from None
+        except DAMAGE as error:
+            raise damaged_block(error) from None
 
     return reporting
 
 
-def read_header(record: bytes) -> tuple[int, int, int, list[int]]:
-    """The numbers of rows, sensors and runs, and where each section starts."""
-    n_rows, width, _, n_runs, *starts = HEADER.unpack_from(record)
-    if not 0 < n_rows <= MAX_BLOCK_SIZE or width > MAX_SENSORS:
-        raise ValueError(f"it cannot have {n_rows} rows of {width} sensors")
-    return n_rows, width, n_runs, starts
+class Sections:
+    """A record's header, and the sections that all codecs store alike. Each is read only when it is asked for.
 
-
-def read_times(record: bytes, starts: list[int], n_rows: int) -> Ints:
-    return decode_times(record, starts[TIMES], starts[GAPS] - starts[TIMES], n_rows)
-
-
-def read_gaps(record: bytes, starts: list[int], n_rows: int, width: int) -> Mask | None:
-    if starts[GAPS] == starts[RUNS]:
-        return None
-    bits = np.frombuffer(zlib.decompress(record[starts[GAPS] : starts[RUNS]], wbits=-15), np.uint8)
-    if len(bits) != (n_rows * width + 7) // 8:
-        raise ValueError("its gaps do not fit its rows")
-    return np.unpackbits(bits, count=n_rows * width).view(np.bool_).reshape(width, n_rows)
-
-
-class SectionedBlock(Block):
-    """Reads each section of its record only when asked for it."""
+    A long query runs these methods for every block, so they catch damage themselves, which spares them a call.
+    """
 
     _times: Ints | None = None
 
     def __init__(self, record: bytes) -> None:
-        self._record = record
-        self.n_rows, self.width, self._n_runs, self._starts = read_header(record)
+        self.record = record
+        self.n_rows, self.width, _, self.n_runs, *self.starts = HEADER.unpack_from(record)
+        if not 0 < self.n_rows <= MAX_BLOCK_SIZE or self.width > MAX_SENSORS:
+            raise ValueError(f"it cannot have {self.n_rows} rows of {self.width} sensors")
 
-    @reports_damage
     def times(self) -> Ints:
         if self._times is None:  # a query asks a cut block for them several times
-            self._times = read_times(self._record, self._starts, self.n_rows)
+            start, stop = self.starts[TIMES], self.starts[GAPS]
+            try:
+                self._times = decode_times(self.record, start, stop - start, self.n_rows)
+            except DAMAGE as error:
+                raise damaged_block(error) from None
         return self._times
 
-    @reports_damage
     def gaps(self) -> Mask | None:
-        return read_gaps(self._record, self._starts, self.n_rows, self.width)
+        start, stop = self.starts[GAPS], self.starts[RUNS]
+        return None if start == stop else _inflate(self.record[start:stop], self.n_rows, self.width)
+
+
+@reports_damage
+def _inflate(deflated: bytes, n_rows: int, width: int) -> Mask:
+    bits = np.frombuffer(zlib.decompress(deflated, wbits=-15), np.uint8)
+    if len(bits) != (n_rows * width + 7) // 8:
+        raise ValueError("its gaps do not fit its rows")
+    return np.unpackbits(bits, count=n_rows * width).view(np.bool_).reshape(width, n_rows)

@@ -10,18 +10,18 @@ A summary or a projection of rows that lie within one run takes the run's exact 
 from ..._ext.kernels.stitch import StoredRows
 from ...limits import MAX_SENSORS
 from ...types import Floats, Mask
-from ..block import Projection
+from ..block import Block, Projection
 from ..summary import Summary
-from .sections import NUMBERS, RUNS, SectionedBlock, reports_damage
+from .sections import NUMBERS, RUNS, Sections, reports_damage
 
 
-class SVDBlock(SectionedBlock):
+class SVDBlock(Sections, Block):
     def __init__(self, record: bytes, rank: int) -> None:
         super().__init__(record)
-        places = self._starts[NUMBERS], *self._starts[RUNS:]
-        if rank > MAX_SENSORS or 8 * self._n_runs > len(record):
+        places = self.starts[NUMBERS], *self.starts[RUNS:]
+        if rank > MAX_SENSORS or 8 * self.n_runs > len(record):
             raise ValueError("its rank or its number of runs is impossible")
-        self._stored = StoredRows(record, self.n_rows, self.width, rank, self._n_runs, *places)
+        self._stored = StoredRows(record, self.n_rows, self.width, rank, self.n_runs, *places)
 
     @reports_damage
     def rows(self, start: int, stop: int, clip: bool = False) -> Floats:
