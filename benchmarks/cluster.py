@@ -64,12 +64,12 @@ def own_prefix(connection: Connection) -> Iterator[Connection]:
 
 def node_seconds(connection: Connection, topic: str, n_rows: int) -> float:
     """From when it owns the partition until the last row is in Kafka and on disk."""
-    done = value_of(metrics._ROWS) + n_rows
+    done = value_of(metrics.INGESTED["rows"]) + n_rows
     ready = metrics.PARTITIONS.labels("ready")
     ready.set(0)
     with scratch() as folder, running(run_node, connection, [topic], folder):
-        wait_until(lambda: value_of(ready) or value_of(metrics._ROWS) > done - n_rows)
-        return seconds(wait_until, lambda: value_of(metrics._ROWS) == done, 600)
+        wait_until(lambda: value_of(ready) or value_of(metrics.INGESTED["rows"]) > done - n_rows)
+        return seconds(wait_until, lambda: value_of(metrics.INGESTED["rows"]) == done, 600)
 
 
 def beside_one_machine(connection: Connection, work: str, records: Iterable[Record], n_rows: int) -> Figure:
