@@ -95,6 +95,8 @@ class Database:
                 transaction = self._begin(write=True)
                 try:
                     map_size = environment.map_size()
+                    if environment.is_short_of_room():
+                        raise lmdb.MapFullError  # now, and not when the work is nearly done and must be repeated
                     self._free_dead_readers()
                     if not self._is_partition and transaction.get(schema.POSITION) is not None:
                         raise BadRequestError(f"only its node writes to a partition of a cluster: {_IN_A_CLUSTER}")

@@ -12,6 +12,7 @@ from ..errors import BadRequestError
 
 DATA_FILE, LOCK_FILE = "data.mdb", "lock.mdb"
 _MAX_READERS = 1024
+_LARGE_COMMIT_BYTES = 2**30
 
 
 class Environment:
@@ -37,7 +38,7 @@ class Environment:
             mode=0o666,
             **({} if (folder / DATA_FILE).exists() else {"lib_version": 0}),  # type: ignore[arg-type]
         )
-        self._identity = _identity(folder)
+        self._identity, self._page_size = _identity(folder), self.lmdb.stat()["psize"]
 
     def enter(self) -> None:
         """Call before a transaction begins, and `leave` when it has ended. Waits while the map is being resized."""
@@ -68,6 +69,12 @@ class Environment:
 
     def map_size(self) -> int:
         return int(self.lmdb.info()["map_size"])
+
+    def is_short_of_room(self) -> bool:
+        """Whether a large commit might meet the map's end. One for very many streams can multiply the file."""
+        sizes = self.lmdb.info()
+        used = sizes["last_pgno"] * self._page_size
+        return bool(sizes["map_size"] - used < min(3 * used, _LARGE_COMMIT_BYTES))
 
     def release(self) -> None:
         """Undo one `acquire`. The last release closes LMDB, once its transactions have ended."""
