@@ -17,6 +17,8 @@ BATCH_BYTES = 8 * 2**20
 _BYTES_PER_STREAM = 48 * 2**10
 _BYTES_PER_GRID = 320 * 2**10  # more, for a stream that has an interval or counters
 _MAX_BATCH_BYTES = 64 * 2**20
+# Past that limit a batch grows only by this much for each stream, which is less than the stream's own page in a commit.
+_EXTRA_BYTES_PER_STREAM = 2 * 2**10
 _BYTES_PER_RECORD = 128  # the memory that decoding a record takes, besides its own bytes
 # A batch that has this many bytes is a busy one, and worth a short wait for more.
 _BUSY_BYTES = 2**18
@@ -71,7 +73,8 @@ class Batcher:
         self._consumer.resize_fetches(self._n_given_bytes + self._n_queued_bytes)
         self._n_given_bytes = 0
         wanted = n_streams * _BYTES_PER_STREAM + n_grids * _BYTES_PER_GRID
-        self._batch_bytes = max(BATCH_BYTES, min(wanted, _MAX_BATCH_BYTES))
+        most = _MAX_BATCH_BYTES + n_streams * _EXTRA_BYTES_PER_STREAM
+        self._batch_bytes = max(BATCH_BYTES, min(wanted, most))
 
     @contextmanager
     def prefetching(self) -> Iterator[None]:
