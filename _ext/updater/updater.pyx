@@ -20,6 +20,7 @@ cnp.import_array()
 cdef enum:
     LIVE = 0
     SMALL_CHUNK_BYTES = 512  # not worth shortening
+    CELLS_AT_ONCE = 1 << 18  # of rows that are taken apart into readings
     PASSES_PER_AGE = 16  # where no block is sealed, retention is due this often in the time that rows are kept
 
 # A stream's newest rows are not folded, so that rows which come a little out of order do not undo a fold.
@@ -186,6 +187,23 @@ cdef class NewRows:
         self.pieces.append(piece)
 
 
+cpdef tuple as_readings(times, values, columns):
+    """The times, columns and values of all the rows' cells, row by row."""
+    cdef const int64_t[:] row_times = times
+    cdef const int64_t[:] places = None if type(columns) is slice else columns
+    cdef cnp.ndarray readings = values.ravel()
+    cdef cnp.npy_intp row, j, width = values.shape[1], count = len(row_times) * width
+    if count != len(readings) or places is not None and len(places) != width:
+        raise ValueError("the rows do not fit their times or their columns")
+    moments, sensors = cnp.PyArray_EMPTY(1, &count, cnp.NPY_INT64, 0), cnp.PyArray_EMPTY(1, &count, cnp.NPY_INT64, 0)
+    cdef int64_t *moment = <int64_t *> cnp.PyArray_DATA(moments)
+    cdef int64_t *sensor = <int64_t *> cnp.PyArray_DATA(sensors)
+    for row in range(len(row_times)):
+        for j in range(width):
+            moment[row * width + j], sensor[row * width + j] = row_times[row], j if places is None else places[j]
+    return moments, sensors, readings
+
+
 @cython.auto_pickle(False)
 cdef class StreamUpdater:
     """Appends to one stream within one transaction. Nothing is complete in the store before `flush`."""
@@ -194,12 +212,13 @@ cdef class StreamUpdater:
     cdef public object definition
     cdef readonly State state
     cdef readonly NewRows new_rows  # of the live lane
+    cdef readonly object grid  # a GridUpdater, if the stream has an interval
     cdef readonly bint derives_rows  # it has a grid or counters, so what it is given are readings
     cdef readonly bint has_split  # whether `_split` has been called
     cdef LaneState live
     cdef int64_t block_size
     cdef object retention_age
-    cdef bint blanks
+    cdef bint blanks, converts
 
     def __init__(self, transaction, definition):
         settings = definition.settings
@@ -210,12 +229,38 @@ cdef class StreamUpdater:
         self.derives_rows, self.block_size = bool(settings.interval or settings.counters), settings.block_size
         self.retention_age = settings.keep or settings.keep_summaries
         self.blanks = bool(definition.blanks_on_arrival and settings.missing)
+        self.converts = bool(settings.missing or settings.counters)
+        if settings.interval:
+            self.grid = self._new_grid(transaction, definition, self.state)
 
     cpdef append(self, times, values, columns):
-        if self.derives_rows:
-            self._derive(times, values, columns)
-        else:
+        if not self.derives_rows:
             self.add_rows(times, values, columns)
+            return
+        cdef Py_ssize_t start = 0, step = max(1, <int> CELLS_AT_ONCE // <Py_ssize_t> values.shape[1])
+        while start < len(times):
+            some = slice(start, start + step)
+            if self.grid is None:
+                self._add_with_rates(times[some], values[some], columns)
+            else:
+                moments, sensors, readings = as_readings(times[some], values[some], columns)
+                self.add_to_grid(moments, sensors, readings)
+            start += step
+
+    cdef append_readings(self, times, columns, values):
+        if self.grid is None:
+            self._append_as_rows(times, columns, values)
+        else:
+            self.grid.has_single_readings = True
+            self.add_to_grid(times, columns, values)
+
+    cdef add_to_grid(self, times, columns, values):
+        if self.converts:
+            values = self._converted(times, columns, values)
+        self.grid.add(times, columns, values)
+        first, last = self.grid.grid.older_first, self.grid.grid.older_last
+        if first <= last:
+            self._add_older(first, last, times, columns, values)
 
     cpdef add_rows(self, times, values, columns):
         """Add rows as they are to be stored. There must be some."""
@@ -243,13 +288,27 @@ cdef class StreamUpdater:
             group = group_size(width)
             if after // group > before // group:
                 self._fold()
-        n_sealed = self._flush_writers(now, observer) if self.has_split or self.derives_rows else 0
+        n_sealed = self._flush_lanes() if self.has_split else 0
+        if self.derives_rows:
+            n_sealed += self.flush_derived(now, observer(self.definition) if observer else None)
         if self.retention_age and (n_sealed or self.state.is_retention_due(self.retention_age, now)):
             self._retain(now, n_sealed)
         self.state.save(self.transaction, self.definition)
 
+    cdef flush_derived(self, now, take):
+        """Flush the counters and the grid. Returns how many blocks that has sealed."""
+        if self.definition.settings.counters:
+            self._flush_rates(take)
+        if self.grid is None or not self.definition.clock:
+            return 0
+        self.grid.flush(now, take)
+        if self.grid.refused:
+            self._note_refused(self.grid.refused)
+        return self.grid.n_sealed
+
 
 @cython.final
+@cython.no_gc
 @cython.auto_pickle(False)
 cdef class Slot:
     """The stream and the columns that rows with one list of sensors go to."""
@@ -295,24 +354,36 @@ cdef inline columns_as_it_is(definition, tuple sensors, Py_ssize_t width, timed)
     return columns_of(definition, sensors, width)
 
 
+cpdef int64_t rows_made(settings, times) except? -1:
+    """The most rows that a run with these times can make, or -1 if a grid's readings are too far apart to say."""
+    if (interval := settings.interval) is None:
+        return len(times)
+    first, last = extent(times)
+    n_spanned = last // interval - first // interval + 1
+    return n_spanned if n_spanned <= len(times) else -1
+
+
 def sift(list runs not None, find, reserved):
     """Sets aside the runs whose streams take them as they are. Returns the other runs, and the cells of those set aside.
 
-    All the runs of a stream stay together. None is set aside whose stream is in `reserved` or has a grid, since what
-    those cost depends on more than the run.
+    All the runs of a stream stay together. None is set aside whose stream is in `reserved`, or for which `rows_made`
+    cannot say, since what those cost depends on more than the run.
     """
     cdef set changing = set(reserved)
-    cdef int64_t n_cells = 0
+    cdef list cells = [], others = []
+    cdef int64_t n_rows, n_cells = 0
     for run in runs:
         definition = find(run.stream)
-        if columns_as_it_is(definition, run.sensors, run.width, True) is None or definition.settings.interval:
+        fits = columns_as_it_is(definition, run.sensors, run.width, True) is not None
+        n_rows = rows_made(definition.settings, run.times) if fits else -1
+        if n_rows < 0:
             changing.add(run.stream)
-    cdef list others = []
-    for run in runs:
+        cells.append(0 if n_rows < 0 else n_rows * len(definition.sensors))
+    for run, count in zip(runs, cells):
         if changing and run.stream in changing:
             others.append(run)
         else:
-            n_cells += len(run.times) * len(find(run.stream).sensors)
+            n_cells += count
     return others, n_cells
 
 
@@ -363,6 +434,19 @@ cdef class Updater:
             values = self._merged(slot, values)
         if len(times):
             slot.stream.append(times, values, slot.columns)
+
+    cpdef append_readings(self, Slot slot, times, columns, values):
+        """Single readings, in order of arrival. `columns` indexes the sensors that `admit` was given.
+
+        NaN is no reading, and `BAD_QUALITY` is one of bad quality. Without an interval, readings that follow one
+        another with the same time share a row.
+        """
+        if slot.to_merge:
+            columns = self._merged_columns(slot).take(columns)
+        elif type(slot.columns) is not slice:
+            columns = slot.columns.take(columns)
+        if len(times):
+            slot.stream.append_readings(times, columns, values)
 
     def append_runs(self, list runs not None, settings_of):
         """Admit and append decoded runs. Returns their streams' numbers. A new stream gets `settings_of(name)`."""

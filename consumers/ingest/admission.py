@@ -12,16 +12,15 @@ import numpy as np
 
 from ..._ext.decode.decoder import DecodedMessages, RowRun
 from ..._ext.kafka.batch import RecordBatch
-from ..._ext.kernels.raw_rows import extent
 from ..._ext.updater.lookups import SettingsFinder
-from ..._ext.updater.updater import sift
+from ..._ext.updater.updater import rows_made, sift
 from ...errors import BadRequestError, BadRowError, TooLargeError, ZoomSVDError
 from ...limits import MAX_MESSAGE_CELLS, MAX_STREAMS, check_new_name
 from ...settings import Settings
 from ...storage import catalog
 from ...storage.catalog import Definition
 from ...storage.readings import most_rows
-from ...storage.writer import admitting, merge_renamed
+from ...storage.writer import admitting, merge_renamed, template_for
 from . import decoding
 from .formats import Converter, explain
 from .label_samples import LabelSamples
@@ -125,24 +124,21 @@ class Admission:
     def _rows_made(self, run: RowRun) -> int:
         """The most rows that a run can make. Live readings lie close together, and then their extent is enough."""
         settings = self.settings_of(run.stream)
-        if settings.interval is None:
-            return len(run.times)
-        first, last = extent(run.times)
-        n_spanned = last // settings.interval - first // settings.interval + 1
-        return n_spanned if n_spanned <= len(run.times) else most_rows(settings, run.times)
+        n_rows = rows_made(settings, run.times)
+        return n_rows if n_rows >= 0 else most_rows(settings, run.times)
 
     def _claims(self, decoded: DecodedMessages) -> Iterator[StreamClaim]:
         """Each record's claim. With an interval, a message also claims the rows that its readings are held for."""
-        rows_made: dict[tuple[int, str], int] = {}
+        claimed: dict[tuple[int, str], int] = {}
         for run in decoded.runs:
             if (settings := self.settings_of(run.stream)).interval:
                 positions, starts = np.unique(decoded.positions(run), return_index=True)
                 for position, times in zip(positions.tolist(), np.split(run.times, starts[1:]), strict=True):
                     n_rows = most_rows(settings, times) if len(times) > 1 else 1
-                    rows_made[position, run.stream] = rows_made.get((position, run.stream), 0) + n_rows
+                    claimed[position, run.stream] = claimed.get((position, run.stream), 0) + n_rows
         for position, name, sensors, width, n_rows in decoded.claims():
             has_interval = self.settings_of(name).interval
-            yield position, name, sensors, width, rows_made.pop((position, name), 0) if has_interval else n_rows
+            yield position, name, sensors, width, claimed.pop((position, name), 0) if has_interval else n_rows
 
     def _contradiction(self, runs: list[RowRun]) -> BadRowError | None:
         """The error for a row that gives a renamed sensor different readings under two names, if there is one."""
@@ -192,8 +188,10 @@ class Admission:
                 if name in self._new.clashes:
                     raise BadRowError(f"the settings for the stream {name!r:.200} clash: {self._new.clashes[name]}")
                 catalog.check_room(n_streams)
-                before, n_streams, newest = Definition(name, 0, self.settings_of(name)), n_streams + 1, name
-            wanted[name] = admitting(before, sensors, width)
+                wanted[name] = template_for(self.settings_of(name), sensors, width).definition(name)
+                n_streams, newest = n_streams + 1, name
+            else:
+                wanted[name] = admitting(before, sensors, width)
             rows[name] = rows.get(name, 0) + n_rows
         n_cells = n_other_cells + sum([n_rows * len(wanted[name].sensors) for name, n_rows in rows.items()])
         # Rows for one stream are sealed as they go. Spread over many, they all stay open, and take their full size.

@@ -15,6 +15,7 @@ from ...limits import MAX_FUTURE_NANOSECONDS
 from ...settings import unused_notice
 from ...storage import catalog, offsets
 from ...storage.catalog import Definition
+from ...storage.monitors import any_watched
 from ...storage.offsets import NO_EPOCH, InputPartition, PartitionProgress
 from ...storage.transaction import Transaction
 from ...storage.writer import Writer
@@ -154,7 +155,7 @@ class DecodedBatch:
                 _REPORTED.add(patterns)
                 log.warning("%s", unused_notice(patterns, stream))
         scoring = LiveScoring(transaction)
-        writer.flush(self._now, scoring.observer if live else None)
+        writer.flush(self._now, scoring.observer if live and any_watched(transaction) else None)
         self.result.n_grids, self.result.unsettled = len(writer.deriving), writer.unsettled()
         if live:
             scoring.score(self._decoded.values(), self._now)

@@ -16,7 +16,8 @@ from zoomsvd_stream.maintenance.backup import back_up
 from zoomsvd_stream.maintenance.pruning import prune
 from zoomsvd_stream.maintenance.removing import prune_streams
 from zoomsvd_stream.settings import Settings
-from zoomsvd_stream.storage import catalog, open_windows, schema
+from zoomsvd_stream.storage import catalog, schema
+from zoomsvd_stream.storage.grid_writer import GridWriter
 from zoomsvd_stream.storage.lane_writer import LaneWriter
 from zoomsvd_stream.storage.readings import BAD_QUALITY, most_rows
 from zoomsvd_stream.storage.regridding import settle
@@ -177,7 +178,7 @@ def test_readings_that_are_sent_again_rewrite_nothing(store, grid):
 
 
 def test_many_commits_to_one_interval_do_not_pile_up(store, grid, monkeypatch):
-    monkeypatch.setattr(open_windows, "_MOST_CHUNKS", 4)
+    monkeypatch.setattr(GridWriter, "_MOST_CHUNKS", 4)
     grid(interval="1m")
     for second in range(70):
         send(store, "plant", readings("a", [second]))

@@ -1,9 +1,8 @@
 """The streams of a store. Each has a definition, which seldom changes, and a state, which every commit changes."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from difflib import get_close_matches
-from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
 
 import msgpack
@@ -19,8 +18,10 @@ from .cache import RecordCache
 from .transaction import Snapshot, Transaction
 
 FAN_OUT = 8  # children of a node in the tree of summaries, for new streams
-_CACHE: RecordCache["Definition"] = RecordCache(512 * 2**20)  # by `_parse_and_keep`'s count, which ignores sharing
+_CACHE: RecordCache["Definition"] = RecordCache(512 * 2**20)  # by `_keep`'s count, which ignores sharing
 _LIVE_ROWS = schema.OPEN_ROWS + schema.LIVE.to_bytes()
+_EMPTY = State()
+_set_field = object.__setattr__  # of a frozen class
 _DEFINITION_BYTES = 1024  # besides its names
 # Thousands of streams often have the same settings and sensors, and their definitions then share them.
 _SHARED: RecordCache[tuple[Settings, tuple[str, ...]]] = RecordCache(2**18)
@@ -34,7 +35,7 @@ class Notice(NamedTuple):
     fields: tuple[str, ...]  # the sensors or the messages' entries that it concerns
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Definition:
     """What a stream is. Sensors are only ever added, at the end, so a column keeps its meaning."""
 
@@ -56,14 +57,20 @@ class Definition:
     prefix: bytes = field(init=False, repr=False, compare=False)
     state_key: bytes = field(init=False, repr=False, compare=False)
     live_rows_key: bytes = field(init=False, repr=False, compare=False)
+    _columns: dict[str, int] | None = field(default=None, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         prefix = schema.stream_prefix(self.number)
-        vars(self).update(prefix=prefix, state_key=prefix + schema.STATE, live_rows_key=prefix + _LIVE_ROWS)
+        _set_field(self, "prefix", prefix)
+        _set_field(self, "state_key", prefix + schema.STATE)
+        _set_field(self, "live_rows_key", prefix + _LIVE_ROWS)
 
-    @cached_property
+    @property
     def columns(self) -> dict[str, int]:
-        return {name: column for column, name in enumerate(self.sensors)}
+        """Each sensor's column. It is made when it is first needed, as most of a fleet's streams never need it."""
+        if self._columns is None:
+            _set_field(self, "_columns", {name: column for column, name in enumerate(self.sensors)})
+        return self._columns or {}
 
     @property
     def open_sentinels(self) -> tuple[float, ...]:
@@ -74,24 +81,32 @@ class Definition:
         """These names, with each former name of a renamed sensor replaced by its name now."""
         return tuple(self.aliases.get(name, name) for name in sensors) if self.aliases else tuple(sensors)
 
-    def widened(self, added: tuple[str, ...], width: int, clock: Literal["time", "row"] | None) -> "Definition":
-        """With more sensors, for rows of this width. Every new stream needs it, and `replace` is slow."""
-        after = object.__new__(Definition)
-        vars(after).update(vars(self), sensors=self.sensors + added, unnamed_width=self.unnamed_width or width)
-        vars(after).update(clock=clock)
-        vars(after).pop("columns", None)
-        return after
-
     def record(self) -> bytes:
-        return schema.DEFINITION_VALUE.pack(self, settings=_nested(self.settings))
+        return schema.DEFINITION_VALUE.pack(self, settings=schema.SETTINGS.nest(self.settings))
 
     def save(self, transaction: Transaction) -> None:
         transaction.put(_hidden_key(self.name) if self.is_hidden else _key(self.name), self.record())
 
 
-@lru_cache(64)
-def _nested(settings: Settings) -> schema.Fields:
-    return schema.SETTINGS.nest(settings)
+class Template:
+    """Makes streams that differ only in name and number, as a fleet's do, with little work for each."""
+
+    def __init__(self, definition: Definition) -> None:
+        record = definition.record()
+        self._stored, parsed = schema.DEFINITION_VALUE.unpack(record), parse(record)
+        _name, _number, *self._rest = [getattr(parsed, each.name) for each in fields(parsed) if each.init]
+
+    def definition(self, name: str, number: int = 0) -> Definition:
+        return Definition(name, number, *self._rest)
+
+    def create(self, transaction: Transaction, name: str) -> Definition:
+        """Make an empty stream, and save its definition."""
+        definition = self.definition(name, _count_one_more(transaction))
+        record = msgpack.packb(self._stored | {"name": name, "number": definition.number})
+        transaction.put(_key(name), record)
+        _EMPTY.save(transaction, definition)
+        _keep(record, definition)
+        return definition
 
 
 def is_name(name: object) -> bool:
@@ -105,11 +120,15 @@ def _key_if_name(name: str) -> bytes | None:
 
 def _parse_and_keep(record: bytes) -> Definition:
     definition = parse(record)
+    _keep(record, definition)
+    return definition
+
+
+def _keep(record: bytes, definition: Definition) -> None:
     # The names are held twice, as bytes and as text, and `columns` has an entry for each.
     n_names = len(definition.sensors) + len(definition.settings.tolerance) + 2 * len(definition.aliases)
     n_bytes = 2 * len(record) + 150 * n_names + 32 * len(definition.settings.missing)
     _CACHE.add(record, definition, _DEFINITION_BYTES + n_bytes)
-    return definition
 
 
 # find(snapshot, name) gives the stream's definition, or None.
@@ -162,17 +181,17 @@ def next_number(snapshot: Snapshot) -> int:
 
 def create(transaction: Transaction, name: str, settings: Settings) -> Definition:
     """Make an empty stream. The caller must save the definition, with any sensors, in the same transaction."""
-    definition = Definition(name, next_number(transaction), settings)
-    add(transaction, definition)
+    definition = Definition(name, _count_one_more(transaction), settings)
+    _EMPTY.save(transaction, definition)
     return definition
 
 
-def add(transaction: Transaction, definition: Definition) -> None:
-    """`create`, for a definition that has the `next_number`."""
-    existing = count(transaction)
+def _count_one_more(transaction: Transaction) -> int:
+    """Count a new stream, and return its number."""
+    existing, ever = counters(transaction)
     check_room(existing)
-    transaction.put(schema.COUNTERS, schema.COUNTERS_VALUE.pack(existing + 1, definition.number + 1))
-    State().save(transaction, definition)
+    transaction.put(schema.COUNTERS, schema.COUNTERS_VALUE.pack(existing + 1, ever + 1))
+    return ever
 
 
 def drop(transaction: Transaction, name: str) -> None:
@@ -201,7 +220,7 @@ def create_hidden(transaction: Transaction, wanted: Definition) -> Definition:
     transaction.put(schema.COUNTERS, schema.COUNTERS_VALUE.pack(existing, ever + 1))
     hidden = replace(wanted, number=ever, is_hidden=True)
     hidden.save(transaction)
-    State().save(transaction, hidden)
+    _EMPTY.save(transaction, hidden)
     return hidden
 
 
@@ -245,7 +264,7 @@ def parse(record: bytes | memoryview) -> Definition:
         shared = _parse_settings(stored["settings"]), tuple(stored["sensors"])
         _SHARED.add(packed, shared, 2 * len(packed) + 64 * len(stored["sensors"]))
     stored["settings"], stored["sensors"] = shared
-    stored["notices"] = tuple(Notice(code, advice, tuple(fields)) for code, advice, fields in stored.get("notices", ()))
+    stored["notices"] = tuple(Notice(code, advice, tuple(names)) for code, advice, names in stored.get("notices", ()))
     return Definition(**stored)
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._ext.grid import painting
-from .._ext.grid.routing import NO_HOLD
+from .._ext.grid.windowing import OpenWindow as OpenWindow
+from .._ext.grid.windowing import load_windows
 from ..factors.block import Block, ExactBlock
 from ..factors.codecs import decode_block
 from ..factors.filling import NO_CARRY, Carry, carry_from, fill
@@ -18,29 +18,12 @@ from ..factors.summary import LOSS, Summary
 from ..types import Floats, Ints
 from . import schema
 from .catalog import Definition, LaneState, State
-from .grid_state import GridState, window_in, window_key
+from .grid_state import GridState, window_key
 from .lane import Lane, RawRows
 from .transaction import Snapshot, Transaction, damaged
 from .window_marks import Marks, SealedWindow, write_counted
 
-_MOST_CHUNKS = 1024  # then they are joined, and the readings that were replaced go
 _CARRIED_WINDOWS = 8  # gaps are filled across this many open windows, as each must be made to fill the next
-
-
-@dataclass(slots=True)
-class OpenWindow:
-    """An open window, but for its readings."""
-
-    number: int
-    touched_at: int = 0  # when it last got readings, by the wall clock
-    touched_after: int = 0  # how many readings the stream had had by then
-    n_chunks: int = 0
-    n_bytes: int = 0  # of the chunks
-    hold: int = NO_HOLD  # as in `routing.Arrivals`, of all its readings
-    is_reopened: bool = False  # it has been sealed with rows, and its readings go on top of those
-    has_stops: bool = False
-    edges: NDArray[np.int32] = field(default_factory=lambda: np.zeros(0, np.int32))  # of the runs that have a value
-    unsaved: bytes = b""  # this transaction's readings
 
 
 class Painted(NamedTuple):
@@ -54,21 +37,16 @@ class Painted(NamedTuple):
 class Windows:
     """Reads a stream's open windows as of one snapshot."""
 
-    def __init__(self, snapshot: Snapshot, definition: Definition, grid: GridState | None = None) -> None:
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        definition: Definition,
+        grid: GridState | None = None,
+        loaded: dict[int, OpenWindow] | None = None,
+    ) -> None:
         self.snapshot, self.definition = snapshot, definition
         self.grid = grid or GridState.load(snapshot, definition)
-        self.open: dict[int, OpenWindow] = {}
-        for key, record in snapshot.scan(definition.prefix + schema.WINDOW):
-            window = OpenWindow(window_in(key, definition), *schema.WINDOW_VALUE.unpack_from(record))
-            window.edges = np.frombuffer(bytes(record[schema.WINDOW_VALUE.size :]), np.int32)
-            self.open[window.number] = window
-
-    def extent(self, window: OpenWindow) -> LaneState:
-        """The window's rows, counted as a lane's open rows are."""
-        if not (runs := self.grid.row_runs(window.number, window.edges.tolist())):
-            return LaneState()
-        first, last = runs[0][0] * self.grid.interval, runs[-1][-1] * self.grid.interval
-        return LaneState(n_open=sum(map(len, runs)), open_first=first, open_last=last)
+        self.open = load_windows(snapshot, definition) if loaded is None else loaded
 
     def readings(self, window: OpenWindow) -> bytes:
         """Those that count, sorted by sensor and tick."""
@@ -100,8 +78,7 @@ class Windows:
 
     def rows(self, window: OpenWindow, values: Floats) -> tuple[Ints, Floats]:
         """The times and the rows among a window's painted values, with NaN for a gap."""
-        runs = self.grid.row_runs(window.number, window.edges.tolist())
-        ticks = np.concatenate([np.zeros(0, np.int64), *(np.arange(run.start, run.stop) for run in runs)])
+        ticks = np.concatenate([np.zeros(0, np.int64), *(np.arange(*run) for run in self.grid.row_runs(window))])
         return ticks * self.grid.interval, values.take(ticks - self.grid.start(window.number), axis=1).T
 
     def key(self, kind: bytes, window: OpenWindow) -> bytes:
@@ -115,8 +92,15 @@ class Windows:
 class WindowWriter(Windows):
     """Changes open windows within one transaction. Their bytes are counted in `usage`, which the caller saves."""
 
-    def __init__(self, transaction: Transaction, definition: Definition, grid: GridState, usage: LaneState) -> None:
-        super().__init__(transaction, definition, grid)
+    def __init__(
+        self,
+        transaction: Transaction,
+        definition: Definition,
+        grid: GridState,
+        usage: LaneState,
+        loaded: dict[int, OpenWindow] | None = None,
+    ) -> None:
+        super().__init__(transaction, definition, grid, loaded)
         self._transaction, self.usage = transaction, usage
 
     def find_edges(self, window: OpenWindow) -> None:
@@ -124,17 +108,7 @@ class WindowWriter(Windows):
         window.edges = edges_of(self.paint(window, self.grid.reach).values)
 
     def save(self, window: OpenWindow) -> None:
-        if window.n_chunks >= _MOST_CHUNKS:
-            self.replace_readings(window, self.readings(window))
-        if window.unsaved:
-            key = self.key(schema.READINGS, window) + schema.UINT32.pack(window.n_chunks)
-            self._transaction.put(key, window.unsaved)
-            self.usage.freed_bytes -= len(window.unsaved)
-            window.n_chunks, window.n_bytes = window.n_chunks + 1, window.n_bytes + len(window.unsaved)
-            window.unsaved = b""
-        counts = window.touched_at, window.touched_after, window.n_chunks, window.n_bytes
-        head = schema.WINDOW_VALUE.pack(*counts, window.hold, window.is_reopened, window.has_stops)
-        self._transaction.put(self.key(schema.WINDOW, window), head + window.edges.tobytes())
+        window.save(self._transaction, self.definition, self.usage)
 
     def replace_readings(self, window: OpenWindow, readings: bytes) -> None:
         """The caller must save or delete the window."""
@@ -165,7 +139,7 @@ class WindowLane(Lane):
     """An open window as queries see it: a lane that has open rows and nothing else."""
 
     def __init__(self, windows: Windows, window: OpenWindow, before: Lane | None) -> None:
-        super().__init__(windows.snapshot, windows.definition, schema.LIVE, windows.extent(window))
+        super().__init__(windows.snapshot, windows.definition, schema.LIVE, windows.grid.extent(window))
         self._windows, self._window, self._before = windows, window, before
 
     def open_block(self) -> ExactBlock:

@@ -29,12 +29,6 @@ def most_rows(settings: Settings, times: Ints) -> int:
     return max(n_rows, (n_passed - 1) * settings.block_size)
 
 
-def as_readings(rows: RawRows, width: int) -> tuple[Ints, Ints, Floats]:
-    """The times, columns and values of all the rows' cells, row by row. The values are a copy."""
-    columns = np.arange(width)[rows.columns]
-    return rows.times.repeat(len(columns)), np.tile(columns, len(rows.times)), rows.values.flatten()
-
-
 def as_rows(times: Ints, columns: Ints, values: Floats) -> RawRows:
     """Rows for a stream without a grid. Neighbours with the same time share one, unless they are of the same sensor."""
     used, places = np.unique(columns, return_inverse=True)

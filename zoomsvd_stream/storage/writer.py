@@ -4,26 +4,26 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal, TypeAlias
 
 import numpy as np
 
 from .._ext.kernels.raw_rows import as_block
-from .._ext.updater.updater import Slot, StreamUpdater, Updater, columns_of
+from .._ext.updater.updater import Slot, StreamUpdater, Updater, as_readings, columns_of
 from ..errors import BadRequestError, BadRowError, TooLargeError
 from ..factors.filling import blank
 from ..limits import MAX_MESSAGE_CELLS, MAX_SENSORS, MAX_VALUE, check_new_name
 from ..settings import Settings
 from ..types import Floats, Ints
 from . import catalog
-from .catalog import Definition
+from .catalog import Definition, Template
 from .grid_writer import USUALLY_OPEN, GridWriter, RowTaker
 from .lane import Lane, RawRows
 from .lane_writer import LaneWriter
 from .open_factor import save_factor
 from .rates import Rates
-from .readings import as_readings, as_rows
+from .readings import as_rows
 from .retention import retain
 from .schema import LATE, LIVE
 from .stream_notices import noted
@@ -31,7 +31,6 @@ from .transaction import Transaction
 
 _DEFAULT_SENSORS = tuple(f"s{column}" for column in range(MAX_SENSORS))  # shared by all streams without names
 
-_CELLS_AT_ONCE = 2**18  # of rows that are taken apart into readings
 _PRUNED_NOTICE = (
     "Readings came for times whose rows had been pruned, and were not stored. To take them in, rebuild the stream "
     "with 'backfill --rebuild'; to leave more time for late readings, set a longer 'keep'."
@@ -42,10 +41,13 @@ Observer: TypeAlias = Callable[[Definition], RowTaker | None]
 
 
 class StreamWriter(StreamUpdater):
-    """What the compiled updater leaves to Python for one stream: late rows, sealing, retention, grid and counters."""
+    """What the compiled updater leaves to Python for one stream: late rows, sealing, retention and counters."""
 
     transaction: Transaction
     definition: Definition
+    grid: GridWriter | None
+
+    _new_grid = GridWriter
 
     @cached_property
     def live(self) -> LaneWriter:
@@ -56,12 +58,8 @@ class StreamWriter(StreamUpdater):
         return LaneWriter(self.transaction, self.definition, LATE, self.state.lanes[LATE])
 
     @cached_property
-    def _grid(self) -> GridWriter | None:
-        return GridWriter(self.transaction, self.definition, self.state) if self.definition.settings.interval else None
-
-    @cached_property
-    def _rates(self) -> Rates | None:
-        return Rates(self.transaction, self.definition) if self.definition.settings.counters else None
+    def _rates(self) -> Rates:
+        return Rates(self.transaction, self.definition)
 
     @cached_property
     def _with_rates(self) -> list[RawRows]:
@@ -73,54 +71,38 @@ class StreamWriter(StreamUpdater):
         self.definition = definition
         if self.has_split:
             self.live.definition = self.late.definition = definition
-        if self.derives_rows and self._grid:
-            self._grid.definition = definition
+        if self.grid:
+            self.grid.definition = definition
         definition.save(self.transaction)
 
-    def _derive(self, times: Ints, values: Floats, columns: slice | Ints) -> None:
-        """Take rows apart into readings, for the grid or the counters."""
-        step = max(1, _CELLS_AT_ONCE // values.shape[1])
-        for start in range(0, len(times), step):
-            some = RawRows(times[start : start + step], values[start : start + step], columns)
-            moments, sensors, readings = as_readings(some, len(self.definition.sensors))
-            self._convert(moments, sensors, readings)
-            if self._grid:
-                self._add_to_grid(self._grid, moments, sensors, readings)
-            else:
-                self._with_rates.append(some._replace(values=readings.reshape(some.values.shape)))
-                self.add_rows(*self._with_rates[-1])
+    def _add_with_rates(self, times: Ints, values: Floats, columns: slice | Ints) -> None:
+        """For a stream that has counters and no grid."""
+        moments, sensors, readings = as_readings(times, values, columns)
+        self._with_rates.append(
+            RawRows(times, self._converted(moments, sensors, readings).reshape(values.shape), columns)
+        )
+        self.add_rows(*self._with_rates[-1])
 
-    def append_readings(self, times: Ints, columns: Ints, values: Floats) -> None:
-        if not self._grid:
-            self.append(*as_rows(times, columns, values))
-            return
-        self._grid.has_single_readings = True
-        values = values.copy()
-        self._convert(times, columns, values)
-        self._add_to_grid(self._grid, times, columns, values)
+    def _append_as_rows(self, times: Ints, columns: Ints, values: Floats) -> None:
+        self.append(*as_rows(times, columns, values))
 
-    def _flush_writers(self, now: int, observer: Observer | None) -> int:
-        """Flush the lanes, the counters and the grid. Returns how many blocks they have sealed."""
-        n_sealed = 0
-        for name in ("live", "late"):
-            if lane := vars(self).get(name):
-                lane.flush()
-                n_sealed += lane.n_sealed
-        if not self.derives_rows:
-            return n_sealed
-        take = observer(self.definition) if observer else None
-        if self._rates:
-            self._rates.save()
-            if take and self._with_rates:
-                times, values = as_block(self._with_rates, len(self.definition.sensors))
-                order = times.argsort(kind="stable")
-                take(times[order], values[order])
-        if self._grid and self.definition.clock:
-            self._grid.flush(now, take)
-            n_sealed += self._grid.n_sealed
-            if refused := [self.definition.sensors[column] for column in sorted(self._grid.refused)]:
-                self.redefine(noted(self.definition, "skipped", refused, _PRUNED_NOTICE))
-        return n_sealed
+    def _flush_lanes(self) -> int:
+        """Returns how many blocks they have sealed."""
+        lanes = [lane for name in ("live", "late") if (lane := vars(self).get(name))]
+        for lane in lanes:
+            lane.flush()
+        return sum(lane.n_sealed for lane in lanes)
+
+    def _flush_rates(self, take: RowTaker | None) -> None:
+        self._rates.save()
+        if take and self._with_rates:
+            times, values = as_block(self._with_rates, len(self.definition.sensors))
+            order = times.argsort(kind="stable")
+            take(times[order], values[order])
+
+    def _note_refused(self, columns: set[int]) -> None:
+        sensors = [self.definition.sensors[column] for column in sorted(columns)]
+        self.redefine(noted(self.definition, "skipped", sensors, _PRUNED_NOTICE))
 
     def _fold(self) -> None:
         save_factor(self.transaction, Lane(self.transaction, self.definition, LIVE, self.state.lanes[LIVE]))
@@ -128,26 +110,21 @@ class StreamWriter(StreamUpdater):
     def _retain(self, now: int, n_sealed: int) -> None:
         retain(self.transaction, self.definition, self.state, now, n_sealed)
 
-    @property
-    def is_unsettled(self) -> bool:
-        """Whether `flush` has left more windows open than a live stream has."""
-        return self._grid is not None and len(self._grid.windows.open) > USUALLY_OPEN
-
-    def _convert(self, times: Ints, columns: Ints, values: Floats) -> None:
-        """In place: a value that marks a gap becomes no reading, and a counter's total becomes a rate."""
+    def _converted(self, times: Ints, columns: Ints, values: Floats) -> Floats:
+        """A copy of the readings, in which a value that marks a gap is no reading, and a counter's total is a rate."""
+        values = values.copy()
         blank(values, self.definition.settings.missing)
-        if self._rates:
+        if self.definition.settings.counters:
             self._rates.convert(self.definition, times, columns, values)
+        return values
 
-    def _add_to_grid(self, writer: GridWriter, times: Ints, columns: Ints, values: Floats) -> None:
+    def _add_older(self, first: int, last: int, times: Ints, columns: Ints, values: Floats) -> None:
         """The grid makes no rows among those that the stream had before it, so readings there keep their own times."""
-        writer.add(times, columns, values)
-        first, last = writer.grid.older_first, writer.grid.older_last
-        if first <= last and (older := (first <= times) & (times <= last) & ~np.isnan(values)).any():
+        if (older := (first <= times) & (times <= last) & ~np.isnan(values)).any():
             self.add_rows(*as_rows(times[older], columns[older], values[older]))
 
     def _blanked(self, values: Floats) -> Floats:
-        if self.derives_rows:  # `_convert` has done it, and a rate is no mark of a gap
+        if self.derives_rows:  # `_converted` has done it, and a rate is no mark of a gap
             return values
         values = values.copy()
         blank(values, self.definition.settings.missing)
@@ -196,20 +173,6 @@ class Writer(Updater):
             self.found[hidden.name] = hidden
         self.started: list[StreamWriter] = []  # the streams that got their first sensors here
 
-    def append_readings(self, slot: Slot, times: Ints, columns: Ints, values: Floats) -> None:
-        """Single readings, in order of arrival. `columns` indexes the sensors that `admit` was given.
-
-        NaN is no reading, and `BAD_QUALITY` is one of bad quality. Without an interval, readings that follow one
-        another with the same time share a row.
-        """
-        if len(times):
-            definition = slot.stream.definition
-            if slot.to_merge:
-                places = np.array([definition.columns[name] for name in definition.current_names(slot.to_merge)])
-            else:
-                places = np.arange(len(definition.sensors))[slot.columns]
-            slot.stream.append_readings(times, places[columns], values)
-
     def note(self, name: str, code: Literal["skipped", "unmapped"], fields: Iterable[str], advice: str) -> None:
         """Have every answer about a stream warn that its messages had a problem. Call it after `admit`.
 
@@ -242,19 +205,23 @@ class Writer(Updater):
 
     def unsettled(self) -> list[str]:
         """After `flush`: the streams with windows that wait for more readings, and need sealing if none come."""
-        return [stream.definition.name for stream in self.deriving if stream.is_unsettled]
+        return [
+            stream.definition.name for stream in self.deriving if stream.grid and len(stream.grid.open) > USUALLY_OPEN
+        ]
 
     def _make_room(
         self, name: str, sensors: tuple[str, ...] | None, width: int, defaults: Settings, timed: bool | None
     ) -> Slot:
         """`admit`, for rows that need a new stream, clock or sensor, or that use a sensor's former name."""
-        known = self.find(name)
-        if known is None:
+        if (before := self.find(name)) is None:
             _check_name("stream", name)
-        before = known or Definition(name, catalog.next_number(self.transaction), defaults)
+            if timed:
+                stream = self.stream_of(template_for(defaults, sensors, width).create(self.transaction, name))
+                self.started.append(stream)
+                return Slot(stream, slice(width))
+            admitting(Definition(name, 0, defaults), sensors, width, timed)  # a refusal must come before any change
+            before = catalog.create(self.transaction, name, defaults)
         needed = admitting(before, sensors, width, timed)
-        if known is None:
-            catalog.add(self.transaction, before)
         stream = self.stream_of(before)
         if needed is not before:
             if not before.sensors:
@@ -266,6 +233,10 @@ class Writer(Updater):
 
     def _merged(self, slot: Slot, values: Floats) -> Floats:
         return merge_renamed(slot.stream.definition, slot.to_merge or (), values)[1]
+
+    def _merged_columns(self, slot: Slot) -> Ints:
+        definition = slot.stream.definition
+        return np.array([definition.columns[name] for name in definition.current_names(slot.to_merge or ())])
 
     def _redefine(self, definition: Definition) -> None:
         if stream := self.streams.get(definition.name):
@@ -282,7 +253,13 @@ def admitting(before: Definition, sensors: tuple[str, ...] | None, width: int, t
     if not added and clock == before.clock:
         return before
     check_hold(before.settings, len(before.sensors) + len(added))
-    return before.widened(added, width, clock)
+    return replace(before, sensors=before.sensors + added, unnamed_width=before.unnamed_width or width, clock=clock)
+
+
+@lru_cache(8)
+def template_for(settings: Settings, sensors: tuple[str, ...] | None, width: int) -> Template:
+    """For the streams that such rows create, if they have times; or a refusal."""
+    return Template(admitting(Definition("", 0, settings), sensors, width))
 
 
 def check_hold(settings: Settings, n_sensors: int) -> None:
