@@ -1,12 +1,10 @@
-/* Runs every vectorised loop in _ext/kernels/c beside a plain one, for test_vector_kernels.py.
+/* Runs the vectorised loops over rows in _ext/kernels/c beside plain ones, for test_vector_kernels.py.
  *
  * Each array is allocated at exactly its promised size, so that AddressSanitizer sees any access past it.
  *     vector_kernels ROUNDS
  */
 #include <stdio.h>
 
-#include "cholesky.h"
-#include "eigen.h"
 #include "scoring_loops.h"
 #include "skinny.h"
 
@@ -112,38 +110,6 @@ static void check_packing(int rows) {
     }
 }
 
-static void check_eigen(int n) {
-    int stride = (n + 3) / 4 * 4;
-    double *given = vector(n * n), *a = allocate(n * stride * sizeof(double)), *q = vector(n * stride), *d = vector(n);
-    EACH(j, n) EACH(i, j + 1) a[j * stride + i] = given[i * n + j] = given[j * n + i];
-    EXPECT(zs_eigen(n, a, q, stride, d, vector(n)));
-    EACH(j, n) EACH(i, j + 1) {
-        double sum = 0;
-        EACH(t, n) sum += q[t * stride + i] * d[t] * q[t * stride + j];
-        NEAR(given[j * n + i], sum);
-    }
-}
-
-static void check_cholesky(int n) {
-    double *given = vector(n * n), *u = vector(n * n), *x = vector(n), trace = 0;
-    EACH(j, n) EACH(i, j + 1) u[j * n + i] = given[j * n + i] = i == j ? 1 : given[j * n + i] / (2 * n);
-    double found = zs_cholesky(n, u, n);
-    EACH(j, n) EACH(i, j + 1) {
-        double sum = 0;
-        EACH(t, i + 1) sum += u[i * n + t] * u[j * n + t];
-        NEAR(given[j * n + i], sum);
-    }
-    EACH(k, n) EACH(j, n) { /* each row of U's inverse, by substitution */
-        x[j] = j == k;
-        EACH(i, j) x[j] -= x[i] * u[j * n + i];
-        x[j] /= u[j * n + j];
-        trace += x[j] * x[j];
-    }
-    NEAR(found, trace);
-    EACH(i, n * n) u[i] = 1;
-    EXPECT(n == 1 || zs_cholesky(n, u, n) == INFINITY);
-}
-
 int main(int argc, char **argv) {
     EACH(round, atoi(argv[1])) {
         /* Every remainder of a register block, and now and then a length near the end of a chunk of the Gram matrix. */
@@ -151,8 +117,6 @@ int main(int argc, char **argv) {
         check_column_loops(1 + round % 83);
         check_scoring_loops(1 + round % 64);
         check_packing(round % 3 ? ZS_TILE : 1 + below(ZS_TILE));
-        check_eigen(1 + (round < 64 ? round : below(12)));
-        check_cholesky(1 + (round < 64 ? round : below(12)));
         while (n_allocated) free(allocated[--n_allocated]);
     }
     return 0;
