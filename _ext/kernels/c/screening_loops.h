@@ -7,14 +7,14 @@
 /* Whether every value has the bits of the first. */
 ZS_VECTORISED bool zs_is_uniform(const double *x, int n) {
     u64 differing = 0;
-    for (int i = 1; i < n; i++) differing |= bits_of(x[i]) ^ bits_of(x[0]);
+    for (ptrdiff_t i = 1; i < n; i++) differing |= bits_of(x[i]) ^ bits_of(x[0]);
     return !differing;
 }
 
 /* Whether it changes in at most a quarter of the rows, or rests at `low` in at least half, as a rain gauge does. */
 ZS_VECTORISED bool zs_is_mostly_still(const double *x, int n, double low) {
     int64_t changes = 0, resting = x[0] == low;
-    for (int i = 1; i < n; i++) changes += x[i] != x[i - 1], resting += x[i] == low;
+    for (ptrdiff_t i = 1; i < n; i++) changes += x[i] != x[i - 1], resting += x[i] == low;
     return 4 * changes <= n || 2 * resting >= n;
 }
 
@@ -23,12 +23,13 @@ ZS_VECTORISED int zs_trimmed_spread(const double *x, int n, double low, double h
     int first = 0;
     while (first < n && !(low <= x[first] && x[first] <= high)) first++;
     if (first == n) return 0;
-    double origin = x[first], count = 0, sum = 0, squares = 0; /* a mean that a wild value spoilt is no origin */
+    double origin = x[first], sum = 0, squares = 0; /* a mean that a wild value spoilt is no origin */
+    int64_t count = 0;
 #pragma omp simd reduction(+ : count, sum, squares) simdlen(16)
-    for (int i = first; i < n; i++) {
-        bool inside = (low <= x[i]) & (x[i] <= high);
-        double difference = (inside ? x[i] : origin) - origin;
-        count += inside ? 1.0 : 0.0, sum += difference, squares += difference * difference;
+    for (ptrdiff_t i = first; i < n; i++) {
+        u64 inside = (low <= x[i]) & (x[i] <= high);
+        double difference = double_of(bits_of(x[i] - origin) & -inside); /* with `?`, it would not be vectorised */
+        count += inside, sum += difference, squares += difference * difference;
     }
     *mean = origin + sum / count;
     *deviation = sqrt(fmax(squares - sum * (sum / count), 0) / count);

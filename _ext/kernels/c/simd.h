@@ -31,6 +31,9 @@
 #define ZS_UP_TO_AVX2 ZS_VECTORISED
 #endif
 #define ZS_INLINE static inline __attribute__((always_inline))
+#define ZS_MIN(a, b) ((a) < (b) ? (a) : (b))
+#define ZS_MAX(a, b) ((a) > (b) ? (a) : (b))
+#define ZS_UNROLLED _Pragma("GCC unroll 8")
 
 /* How many values are NaN or larger in size than the limit. */
 ZS_VECTORISED int64_t zs_count_beyond(const double *x, int n, double limit) {
@@ -39,17 +42,22 @@ ZS_VECTORISED int64_t zs_count_beyond(const double *x, int n, double limit) {
     return count;
 }
 
+/* A total that each value must wait for is slow. So these loops keep several, which take the values in turn. */
+enum { ZS_TOTALS = 8 };
+
 /* Returns the mean of n >= 1 values, and sets their minimum and maximum. Summing the differences from the first value
  * keeps the digits of a small spread about a large mean.
  */
 ZS_VECTORISED double zs_mean_and_extent(const double *x, int n, double *low, double *high) {
-    double first = x[0], sum = 0, least = first, most = first;
-#pragma omp simd reduction(+ : sum) reduction(min : least) reduction(max : most) simdlen(16)
-    for (int i = 0; i < n; i++) {
-        sum += x[i] - first;
-        least = x[i] < least ? x[i] : least;
-        most = x[i] > most ? x[i] : most;
-    }
+    double first = x[0], sum = 0, least = first, most = first, sums[ZS_TOTALS], lows[ZS_TOTALS], highs[ZS_TOTALS];
+    for (int k = 0; k < ZS_TOTALS; k++) sums[k] = 0, lows[k] = highs[k] = first;
+    for (int left = n / ZS_TOTALS; left; left--, x += ZS_TOTALS)
+#pragma omp simd
+        for (int k = 0; k < ZS_TOTALS; k++)
+            sums[k] += x[k] - first, lows[k] = ZS_MIN(x[k], lows[k]), highs[k] = ZS_MAX(x[k], highs[k]);
+    for (int k = 0; k < n % ZS_TOTALS; k++) sum += x[k] - first, least = ZS_MIN(x[k], least), most = ZS_MAX(x[k], most);
+#pragma omp simd reduction(+ : sum) reduction(min : least) reduction(max : most)
+    for (int k = 0; k < ZS_TOTALS; k++) sum += sums[k], least = ZS_MIN(lows[k], least), most = ZS_MAX(highs[k], most);
     *low = least;
     *high = most;
     return first + sum / n;
@@ -61,16 +69,23 @@ ZS_VECTORISED void zs_subtract(const double *x, int n, double amount, double *ou
 
 /* Adds x * scale to four running totals: the sum, the sum of squares, the minimum and the maximum. */
 ZS_VECTORISED void zs_tally(const double *x, int n, double scale, double *tally) {
-    double sum = 0, squares = 0, least = tally[2], most = tally[3];
-#pragma omp simd reduction(+ : sum, squares) reduction(min : least) reduction(max : most) simdlen(8)
-    for (int i = 0; i < n; i++) {
-        double value = x[i] * scale;
-        sum += value;
-        squares += value * value;
-        least = value < least ? value : least;
-        most = value > most ? value : most;
+    double sum = 0, square = 0, least = tally[2], most = tally[3];
+    double sums[ZS_TOTALS], squares[ZS_TOTALS], lows[ZS_TOTALS], highs[ZS_TOTALS];
+    for (int k = 0; k < ZS_TOTALS; k++) sums[k] = squares[k] = 0, lows[k] = least, highs[k] = most;
+    for (int left = n / ZS_TOTALS; left; left--, x += ZS_TOTALS)
+#pragma omp simd
+        for (int k = 0; k < ZS_TOTALS; k++) {
+            double value = x[k] * scale;
+            sums[k] += value, squares[k] += value * value;
+            lows[k] = ZS_MIN(value, lows[k]), highs[k] = ZS_MAX(value, highs[k]);
+        }
+    for (int k = 0; k < n % ZS_TOTALS; k++) {
+        double value = x[k] * scale;
+        sum += value, square += value * value, least = ZS_MIN(value, least), most = ZS_MAX(value, most);
     }
-    tally[0] += sum, tally[1] += squares, tally[2] = least, tally[3] = most;
+    for (int k = 0; k < ZS_TOTALS; k++)
+        sum += sums[k], square += squares[k], least = ZS_MIN(lows[k], least), most = ZS_MAX(highs[k], most);
+    tally[0] += sum, tally[1] += square, tally[2] = least, tally[3] = most;
 }
 
 /* Rounds values under 2^51 to integers: the sum has no bits left for a fraction. */

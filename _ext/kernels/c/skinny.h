@@ -4,7 +4,6 @@
 #include "bitpack.h"
 #include "simd.h"
 
-#define ZS_UNROLLED _Pragma("GCC unroll 8")
 #if defined(__clang__) || __GNUC__ >= 12
 #define ZS_HAS_SHUFFLE 1
 #else
