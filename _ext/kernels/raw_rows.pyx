@@ -43,12 +43,13 @@ def is_sorted(cnp.ndarray times):
     return True
 
 
-def regular_step(const int64_t[:] times not None):
+def regular_step(cnp.ndarray times):
     """The constant step between sorted times (0 for fewer than two), or None if the steps differ."""
-    cdef uint64_t step = <uint64_t> times[1] - times[0] if len(times) > 1 else 0  # a step can be beyond int64
-    cdef Py_ssize_t i
-    for i in range(2, len(times)):
-        if <uint64_t> times[i] - times[i - 1] != step:
+    cdef Py_ssize_t i, stride, n = cnp.PyArray_SIZE(times)
+    cdef uint64_t *time = <uint64_t *> int64s(times, &stride)  # a step can be beyond int64
+    cdef uint64_t step = time[stride] - time[0] if n > 1 else 0
+    for i in range(2, n):
+        if time[i * stride] - time[(i - 1) * stride] != step:
             return None
     return step
 

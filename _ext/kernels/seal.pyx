@@ -5,12 +5,13 @@ from libc.math cimport NAN, fabs, isnan
 from libc.stdint cimport uint8_t
 from libc.string cimport memset
 
-from blas cimport Matrix, column, empty, view
-from vector_loops cimport ZS_GROUP_BYTES, ZS_TILE, zs_count_beyond, zs_pack_tile
+from blas cimport Matrix, column, copy, empty, shaped, view
+from packing cimport packed
+from sensor_kinds cimport FACTORED
+from summary_table cimport HIGH, LOW, TABLE_COLUMNS
+from vector_loops cimport zs_count_beyond
 
 cnp.import_array()
-
-cdef double MAX_PACKED = 2.0 ** 46
 
 
 def fill_gaps(cnp.ndarray rows, double limit, cnp.ndarray carried, int carried_from):
@@ -75,16 +76,24 @@ def count_gaps(const cnp.npy_bool[:, ::1] gaps not None, Py_ssize_t start, Py_ss
 
 def pack(cnp.ndarray integers):
     """Whole numbers, held as float64, as bytes in the format of c/bitpack.h. Raises OverflowError beyond 2^46."""
-    cdef Matrix a = view(integers)
-    cdef int j, tile, tiles = (a.rows + ZS_TILE - 1) // ZS_TILE
-    for j in range(a.columns):
-        if zs_count_beyond(column(a, j), a.rows, MAX_PACKED):
-            raise OverflowError("a value is too large to pack")
-    held = empty(<Py_ssize_t> tiles * a.columns * ZS_GROUP_BYTES // 8 + 2, 1)
-    cdef uint8_t *start = <uint8_t *> cnp.PyArray_DATA(held)
-    cdef uint8_t *out = start
-    with nogil:
-        for tile in range(tiles):
-            out = zs_pack_tile(a.data + tile * ZS_TILE, min(<int> ZS_TILE, a.rows - tile * ZS_TILE), a.columns,
-                               a.stride, out)
-    return start[:out - start]
+    return packed(view(integers))
+
+
+def pack_factored(cnp.ndarray rows, bytes kinds not None, cnp.ndarray per_sensor, cnp.ndarray table, cnp.ndarray runs):
+    """What a mixed block's record has of its factored sensors: their eight columns, their runs' values, and RUNS.
+
+    `per_sensor` is from `compress`, and `table` and `runs` are from `screen`.
+    """
+    cdef int j, done = 0, n_factored = kinds.count(FACTORED)
+    cdef Matrix x = shaped(rows, max(len(rows), 1), len(kinds)), t = shaped(table, n_factored, TABLE_COLUMNS)
+    cdef Matrix exact = shaped(runs, len(runs), 4)
+    columns = empty(n_factored, 8)
+    cdef Matrix out = view(columns)
+    copy(shaped(per_sensor, n_factored, 4), out)
+    for j in range(x.columns):
+        if (<const char *> kinds)[j] == FACTORED:
+            column(out, 4)[done], column(out, 5)[done] = column(t, LOW)[done], column(t, HIGH)[done]
+            column(out, 6)[done], column(out, 7)[done] = column(x, j)[0], column(x, j)[x.rows - 1]
+            done += 1
+    places = packed(Matrix(exact.data, exact.rows, 3, exact.stride))
+    return (<char *> out.data)[:64 * n_factored], (<char *> column(exact, 3))[:8 * <Py_ssize_t> exact.rows], places

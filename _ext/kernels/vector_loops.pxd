@@ -9,6 +9,7 @@ cdef extern from "simd.h" nogil:
     double zs_mean_and_extent(const double *x, int n, double *low, double *high)
     void zs_subtract(const double *x, int n, double amount, double *out)
     void zs_tally(const double *x, int n, double scale, double *tally)
+    double zs_squared_distance(const double *x, const double *y, int n)
     void zs_round(double *x, int n)
 
 
@@ -34,4 +35,7 @@ cdef extern from "skinny.h" nogil:
     void zs_skinny_add_gram(
         const double *a, size_t stride, int rows, int columns, bint is_trapezoid, double *out, size_t out_stride
     )
+
+
+cdef extern from "transposing.h" nogil:
     void zs_transpose(const double *a, ptrdiff_t a_stride, int rows, int columns, double *out, size_t out_stride)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,8 @@ from ..settings import Settings
 from ..types import NEGLIGIBLE, Floats, Ints, Mask
 from .block import ROUNDING_SHARE, Block, ExactBlock
 from .codecs import mixed
-from .codecs.mixed import CODED, FACTORED, Error, Factors
+from .codecs.mixed import CODED, FACTORED, Error
+from .codecs.mixed_writing import TruncatedSVD, encode
 from .summary import HIGH, LOSS, LOW, Summary
 
 _UNFACTORED = bytes.maketrans(bytes([FACTORED]), bytes([CODED]))
@@ -35,9 +37,9 @@ class Sealed(NamedTuple):
 
 def seal(block: ExactBlock, settings: Settings, sensors: Sequence[str], unfactored: Mask | None = None) -> Sealed:
     """The sensors marked in `unfactored` are stored without loss, unless they have a tolerance."""
-    tolerances = _tolerances(settings, sensors, block.width)
+    tolerances = _tolerances(settings, tuple(sensors[: block.width]))
     if unfactored is not None:
-        tolerances[unfactored & np.isnan(tolerances)] = 0
+        tolerances = np.where(unfactored & np.isnan(tolerances), 0, tolerances)
     return _seal(block, settings, tolerances, None)
 
 
@@ -69,7 +71,7 @@ def reseal(
     carried = Error(peak, np.minimum(loss, peak * math.sqrt(n_rows)))
 
     # Values that lie on their tolerance's grid are smallest there. Any that would move are kept without loss.
-    tolerances = _tolerances(settings, sensors, width)
+    tolerances = _tolerances(settings, tuple(sensors[:width])).copy()
     tolerances[settled & np.isnan(tolerances)] = 0
     settings = replace(settings, energy=1 - (1 - settings.energy) * _RESEALING_SHARE)
     block = ExactBlock(times, values, gaps)
@@ -92,9 +94,12 @@ def _round_column(column: Floats, error: float) -> Floats:
     return np.abs(column - before)
 
 
-def _tolerances(settings: Settings, sensors: Sequence[str], width: int) -> Floats:
+@lru_cache(maxsize=64)
+def _tolerances(settings: Settings, sensors: tuple[str, ...]) -> Floats:
     """How far the column codec may move each sensor's values. That leaves room for `reconstruct` to round them."""
-    return settings.tolerances(sensors[:width]) * (1 - ROUNDING_SHARE)
+    tolerances = settings.tolerances(sensors) * (1 - ROUNDING_SHARE)
+    tolerances.flags.writeable = False  # it is cached
+    return tolerances
 
 
 def _seal(block: ExactBlock, settings: Settings, tolerances: Floats, carried: Error | None) -> Sealed:
@@ -109,14 +114,14 @@ def _seal(block: ExactBlock, settings: Settings, tolerances: Floats, carried: Er
     if carried:
         table[:, LOSS] = carried.loss
 
-    def finish(kinds: bytes, factors: Factors | None) -> tuple[Sealed, int]:
+    def finish(kinds: bytes, svd: TruncatedSVD | None) -> tuple[Sealed, int]:
         columns, error = _code(rows, kinds, tolerances, carried) if CODED in kinds else (b"", carried)
-        record = mixed.encode(block, kinds, factors, columns, error)
-        return Sealed(summary, record, not factors and not (error and error.peak.any())), len(record) - len(columns)
+        record = encode(block, kinds, svd, columns, error)
+        return Sealed(summary, record, not svd and not (error and error.peak.any())), len(record) - len(columns)
 
     allowed, standardise = 1 - settings.energy, settings.normalize == "zscore"
     if len(tamed) and (found := compress(centred, tamed, factor, runs, allowed, standardise, NEGLIGIBLE)):
-        sealed, size = finish(kinds, Factors(*found, tamed[:, LOW : HIGH + 1], runs))
+        sealed, size = finish(kinds, TruncatedSVD(*found, tamed, runs))
         if size < 8 * centred.size:
             return sealed
     return finish(kinds.translate(_UNFACTORED), None)[0]

@@ -88,6 +88,13 @@ ZS_VECTORISED void zs_tally(const double *x, int n, double scale, double *tally)
     tally[0] += sum, tally[1] += square, tally[2] = least, tally[3] = most;
 }
 
+ZS_VECTORISED double zs_squared_distance(const double *x, const double *y, int n) {
+    double sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (int i = 0; i < n; i++) sum += (x[i] - y[i]) * (x[i] - y[i]);
+    return sum;
+}
+
 /* Rounds values under 2^51 to integers: the sum has no bits left for a fraction. */
 ZS_VECTORISED void zs_round(double *x, int n) {
     for (int i = 0; i < n; i++) x[i] = (x[i] + 0x1.8p52) - 0x1.8p52;

@@ -3,6 +3,7 @@
 
 #include "bitpack.h"
 #include "simd.h"
+#include "transposing.h"
 
 #if defined(__clang__) || __GNUC__ >= 12
 #define ZS_HAS_SHUFFLE 1
@@ -51,16 +52,3 @@ static inline int zs_has_avx512(void) {
 #define zs_skinny_product ZS_WIDEST(product)
 #define zs_skinny_add_gram ZS_WIDEST(add_gram)
 #define zs_unpack_tile ZS_WIDEST(unpack_tile)
-
-/* Copies a row-major matrix to a column-major one, eight rows at a time so that whole cache lines are written. */
-ZS_UP_TO_AVX2 void zs_transpose(const double *a, ptrdiff_t a_stride, int rows, int columns, double *out,
-                                size_t out_stride) {
-    int i = 0;
-    for (; i + 8 <= rows; i += 8)
-        for (int j = 0; j < columns; j++) {
-            if (i + 24 <= rows) __builtin_prefetch(a + (i + 16 + j % 8) * a_stride + j - j % 8);
-            for (int t = i; t < i + 8; t++) out[j * out_stride + t] = a[t * a_stride + j];
-        }
-    for (; i < rows; i++)
-        for (int j = 0; j < columns; j++) out[j * out_stride + i] = a[i * a_stride + j];
-}
