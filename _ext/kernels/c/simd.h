@@ -42,22 +42,17 @@ ZS_VECTORISED int64_t zs_count_beyond(const double *x, int n, double limit) {
     return count;
 }
 
-/* A total that each value must wait for is slow. So these loops keep several, which take the values in turn. */
-enum { ZS_TOTALS = 8 };
-
 /* Returns the mean of n >= 1 values, and sets their minimum and maximum. Summing the differences from the first value
  * keeps the digits of a small spread about a large mean.
  */
 ZS_VECTORISED double zs_mean_and_extent(const double *x, int n, double *low, double *high) {
-    double first = x[0], sum = 0, least = first, most = first, sums[ZS_TOTALS], lows[ZS_TOTALS], highs[ZS_TOTALS];
-    for (int k = 0; k < ZS_TOTALS; k++) sums[k] = 0, lows[k] = highs[k] = first;
-    for (int left = n / ZS_TOTALS; left; left--, x += ZS_TOTALS)
-#pragma omp simd
-        for (int k = 0; k < ZS_TOTALS; k++)
-            sums[k] += x[k] - first, lows[k] = ZS_MIN(x[k], lows[k]), highs[k] = ZS_MAX(x[k], highs[k]);
-    for (int k = 0; k < n % ZS_TOTALS; k++) sum += x[k] - first, least = ZS_MIN(x[k], least), most = ZS_MAX(x[k], most);
-#pragma omp simd reduction(+ : sum) reduction(min : least) reduction(max : most)
-    for (int k = 0; k < ZS_TOTALS; k++) sum += sums[k], least = ZS_MIN(lows[k], least), most = ZS_MAX(highs[k], most);
+    double first = x[0], sum = 0, least = first, most = first;
+#pragma omp simd reduction(+ : sum) reduction(min : least) reduction(max : most) simdlen(16)
+    for (int i = 0; i < n; i++) {
+        sum += x[i] - first;
+        least = x[i] < least ? x[i] : least;
+        most = x[i] > most ? x[i] : most;
+    }
     *low = least;
     *high = most;
     return first + sum / n;
@@ -69,6 +64,7 @@ ZS_VECTORISED void zs_subtract(const double *x, int n, double amount, double *ou
 
 /* Adds x * scale to four running totals: the sum, the sum of squares, the minimum and the maximum. */
 ZS_VECTORISED void zs_tally(const double *x, int n, double scale, double *tally) {
+    enum { ZS_TOTALS = 8 }; /* of each kind, which take the values in turn so that none waits for the one before */
     double sum = 0, square = 0, least = tally[2], most = tally[3];
     double sums[ZS_TOTALS], squares[ZS_TOTALS], lows[ZS_TOTALS], highs[ZS_TOTALS];
     for (int k = 0; k < ZS_TOTALS; k++) sums[k] = squares[k] = 0, lows[k] = least, highs[k] = most;
