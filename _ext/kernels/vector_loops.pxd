@@ -20,10 +20,6 @@ cdef extern from "bitpack.h" nogil:
     uint8_t *zs_pack_tile(const double *tile, int rows, int columns, size_t stride, uint8_t *out)
 
 
-cdef extern from "eigen.h" nogil:
-    bint zs_eigen(int n, double *a, double *q, ptrdiff_t stride, double *d, double *e)
-
-
 cdef extern from "skinny.h" nogil:
     const uint8_t *zs_unpack_tile(
         const uint8_t *data, const uint8_t *end, int rows, int columns, double *tile, size_t stride
