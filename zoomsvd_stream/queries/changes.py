@@ -53,7 +53,7 @@ class Shift:
 class Changes(EntryList[Shift]):
     """A list, largest first."""
 
-    entry_type = Shift
+    _entry_type = Shift
 
 
 def _cost(context: QueryContext, start: Any, end: Any, top: Any, sensors: Any, where: Any) -> Cost:

@@ -43,7 +43,7 @@ def frame(columns: dict[str, Any], index: Any = None, index_name: str | None = N
 class EntryList(WarnedList[T], Drawable):
     """A list of dataclasses that has a plot. That asks the stream for rows, so its store must still be open."""
 
-    entry_type: ClassVar[Any]
+    _entry_type: ClassVar[Any]
 
     def __init__(self, entries: WarnedList[T], stream: Any, arguments: dict[str, Any]) -> None:
         super().__init__(entries, entries.warnings)
@@ -51,7 +51,7 @@ class EntryList(WarnedList[T], Drawable):
 
     def to_frame(self) -> "DataFrame":
         """A row for each entry."""
-        return frame({field.name: [getattr(entry, field.name) for entry in self] for field in fields(self.entry_type)})
+        return frame({field.name: [getattr(entry, field.name) for entry in self] for field in fields(self._entry_type)})
 
     def __reduce__(self) -> tuple[Any, ...]:
         return WarnedList, (list(self), self.warnings)  # a stream cannot be pickled or copied

@@ -44,7 +44,7 @@ class SensorFault:
 class SensorFaults(EntryList[SensorFault]):
     """A list, earliest first."""
 
-    entry_type = SensorFault
+    _entry_type = SensorFault
 
 
 def _cost(context: QueryContext, start: Any, end: Any, sensors: Any) -> Cost:

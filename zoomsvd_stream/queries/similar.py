@@ -47,7 +47,7 @@ class Match:
 class Matches(EntryList[Match]):
     """A list, best first."""
 
-    entry_type = Match
+    _entry_type = Match
 
 
 def _cost(context: QueryContext, start: Any, end: Any, step: Any, sensors: Any, **given: Any) -> Cost:
