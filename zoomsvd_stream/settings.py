@@ -161,12 +161,14 @@ def unused_notice(patterns: Sequence[str], stream: str) -> str:
 
 def is_number(value: object) -> TypeGuard[float]:
     """Whether this is a real number. A bool and a numpy timedelta64 are not, though Python counts them as such."""
+    if type(value) in (int, float):  # the usual case, and much quicker than the test for Real
+        return True
     return isinstance(value, Real) and not isinstance(value, bool) and type(value).__name__ != "timedelta64"
 
 
 def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
     """The value as an int, or BadRequestError unless it is a whole number from `least` to `most`."""
-    if isinstance(value, Integral) and is_number(value):
+    if type(value) is int or (isinstance(value, Integral) and is_number(value)):
         number = int(value)
         if number >= least and (most is None or number <= most):
             return number
