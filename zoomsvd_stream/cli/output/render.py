@@ -1,4 +1,4 @@
-"""The pieces that answers are laid out with: lines, tables, bars, times and lists of names.
+"""The pieces that answers are laid out with: lines, tables, bars and times.
 
 Users' text stays text: control characters are escaped, and rich's markup is off.
 """
@@ -11,7 +11,6 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ...escaping import listed as listed
 from ...escaping import printable
 from ...queries.caveats import Caveat
 from ...times import Time, to_nanoseconds
