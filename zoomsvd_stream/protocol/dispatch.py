@@ -22,7 +22,8 @@ from .operations import OPERATIONS
 from .tiers import HEAVY, LIGHT, TIER_LIMITS
 
 LIGHT_REQUEST_BYTES = 64 * 2**10  # unpacking can take 70 times a request's size
-_JSON_GROWTH = 3  # a float64 takes up to 24 characters
+# In JSON an answer is three times as large, as a float64 takes up to 24 characters.
+_JSON_LIMITS = tuple(replace(limit, answer=limit.answer // 3) for limit in TIER_LIMITS)
 
 log = logging.getLogger("zoomsvd")
 
@@ -157,8 +158,7 @@ def _has_type(value: Any, hint: Any) -> bool:
 def _limits(request: bytes, max_work: float) -> list[Cost]:
     """The limits of the tiers that are open to a request."""
     max_work = max(max_work, TIER_LIMITS[LIGHT].work)
-    growth = _JSON_GROWTH if is_json(request) else 1
-    return [replace(limit, answer=limit.answer // growth) for limit in TIER_LIMITS if limit.work <= max_work]
+    return [limit for limit in (_JSON_LIMITS if is_json(request) else TIER_LIMITS) if limit.work <= max_work]
 
 
 def _unknown_op(op: object, table: Mapping[str, Operation]) -> BadRequestError:

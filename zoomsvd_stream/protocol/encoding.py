@@ -21,6 +21,7 @@ _LONG_ARRAY_BYTES = 2**16
 _TIME = "datetime64[ns]"
 _JSON_CHUNK_VALUES = 4096
 _PLAIN_TYPES = (str, int, bool, NoneType)
+_PACKED_WHOLE = frozenset({*_PLAIN_TYPES, float, list, np.datetime64})  # ruling out a Mapping takes longer
 _compact_json = json.JSONEncoder(separators=(",", ":")).encode
 
 
@@ -34,31 +35,33 @@ def pack_array(array: NDArray[Any]) -> dict[str, Any]:
     if array.dtype.kind == "M":
         return {**pack_array(array.astype(_TIME, copy=False).view(np.int64)), "type": _TIME}
     flat = np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1)
-    return {"dtype": flat.dtype.str, "shape": list(array.shape), "data": flat.view(np.uint8).data}
+    return {"dtype": flat.dtype.str, "shape": list(array.shape), "data": flat.data.cast("B")}
 
 
 def to_msgpack(value: Any) -> Pieces:
     """A long array's piece is a view of it, so a reply takes no more memory than its result."""
     packer = msgpack.Packer(default=_simplify, strict_types=True, autoreset=False)
-    return [*_msgpack_pieces(value, packer), packer.bytes()]
+    pieces: Pieces = []
+    _pack(value, packer, pieces)
+    return [*pieces, packer.bytes()]
 
 
-def _msgpack_pieces(value: Any, packer: msgpack.Packer) -> Iterator[bytes | memoryview]:
-    """Leaves in the packer whatever follows the last long array."""
+def _pack(value: Any, packer: msgpack.Packer, pieces: Pieces) -> None:
+    """Adds to `pieces` all up to the end of the last long array, and leaves the rest in the packer."""
     if isinstance(value, np.ndarray):
-        value = pack_array(value)
-        if len(value["data"]) < _LONG_ARRAY_BYTES:
-            packer.pack(value)
-            return
-    if isinstance(value, memoryview):
-        yield packer.bytes() + _BIN_32 + len(value).to_bytes(4)
-        yield value
+        entries = pack_array(value)
+        if value.nbytes < _LONG_ARRAY_BYTES:
+            packer.pack(entries)
+        else:
+            _pack(entries, packer, pieces)
+    elif isinstance(value, memoryview):
+        pieces += packer.bytes() + _BIN_32 + len(value).to_bytes(4), value
         packer.reset()
-    elif (fields := _fields(value)) is not None:
+    elif type(value) not in _PACKED_WHOLE and (fields := _fields(value)) is not None:
         packer.pack_map_header(len(fields))
         for name, field in fields.items():
             packer.pack(name)
-            yield from _msgpack_pieces(field, packer)
+            _pack(field, packer, pieces)
     else:
         packer.pack(value)
 
@@ -68,10 +71,8 @@ def from_msgpack(hint: Any, value: Any) -> Any:
 
     Entries that the type has no field for are ignored, so that a newer worker may add some.
     """
-    if isinstance(value, msgpack.Timestamp):
-        return np.datetime64(value.to_unix_nano(), "ns")
-    if not isinstance(value, list | dict):
-        return value
+    if not isinstance(value, (list, dict)):
+        return np.datetime64(value.to_unix_nano(), "ns") if isinstance(value, msgpack.Timestamp) else value
     if isinstance(value, dict) and isinstance(value.get("data"), bytes):
         array = np.frombuffer(value["data"], value["dtype"]).reshape(value["shape"]).copy()
         return array.view(_TIME) if value.get("type") == _TIME else array
@@ -180,7 +181,7 @@ def _simplify(value: Any) -> Any:
 
 
 def _nanoseconds(time: np.datetime64) -> int:
-    return int(time.astype(_TIME).astype(np.int64))
+    return int(np.array(time, _TIME).view(np.int64))
 
 
 @cache
