@@ -35,7 +35,7 @@ class PartitionStatus:
 
 
 class Upkeep:
-    """Gives the cluster's status, and is the `removing.Stores` of its partitions."""
+    """A running cluster, for the commands that look after it. To `maintenance` its partitions are `Stores`."""
 
     def __init__(self, directory: Directory, peers: Peers, n_partitions: int) -> None:
         self._directory, self._peers, self._n_partitions = directory, peers, n_partitions
@@ -76,13 +76,13 @@ class Upkeep:
 @contextmanager
 def open_upkeep(connection: Connection) -> Iterator[Upkeep]:
     """Connect to a running cluster. Refuses a prefix that has none."""
-    topics = ClusterNames(connection)
+    names = ClusterNames(connection)
     wait_for_broker(connection, Event(), timeout=_CONNECT_SECONDS)
-    catalog = KafkaMetadata(connection, Event())
-    if not (n_partitions := len(catalog.partitions([topics.changelog]))):
+    metadata = KafkaMetadata(connection, Event())
+    if not (n_partitions := len(metadata.partitions([names.changelog]))):
         raise BadRequestError(
             f"there is no cluster with the prefix {connection.prefix} at {connection.brokers}; "
             "start one with `zoomsvd serve --cluster`"
         )
-    with closing(Directory(topics, n_partitions, catalog)) as directory, closing(Peers(topics)) as peers:
+    with closing(Directory(names, n_partitions, metadata)) as directory, closing(Peers(names)) as peers:
         yield Upkeep(directory, peers, n_partitions)

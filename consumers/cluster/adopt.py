@@ -61,7 +61,7 @@ def adopt(
         _refuse_running_nodes(topics)
         snapshot = stack.enter_context(database.read())
         _refuse_unknown_records(snapshot)
-        numbers = _numbers(topics, snapshot)
+        numbers = _partitions_read(topics, snapshot)
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="zoomsvd-adopt-")))
         mirrors = {number: stack.enter_context(closing(_open(topics, number, scratch))) for number in numbers}
 
@@ -81,7 +81,7 @@ def _fill(
     """Every partition is marked before any is filled, and until all are: no node starts on half a store."""
     for number, mirror in mirrors.items():
         _refuse_rows(mirror, number, store_id)
-    places = _places(topics, snapshot, mapping, list(mirrors))
+    places = _partitions_for_streams(topics, snapshot, mapping, list(mirrors))
     for mirror in mirrors.values():
         mirror.write(partial(_begin, store_id))
     for number, mirror in mirrors.items():
@@ -108,7 +108,7 @@ def _refuse_running_nodes(topics: ClusterTopics) -> None:
         raise BadRequestError(f"the cluster {group} has nodes running; adopt a store before the first node starts")
 
 
-def _numbers(topics: ClusterTopics, snapshot: Snapshot) -> list[int]:
+def _partitions_read(topics: ClusterTopics, snapshot: Snapshot) -> list[int]:
     """The partitions that the store has read, or all if it has read none."""
     read = offsets.partitions(snapshot)
     for each in read:
@@ -156,34 +156,34 @@ def _finish(store_id: bytes, version: int, transaction: Transaction) -> int:
     return catalog.count(transaction)
 
 
-def _places(
+def _partitions_for_streams(
     topics: ClusterTopics, snapshot: Snapshot, mapping: MessageMapping, numbers: Sequence[int]
 ) -> dict[str, int]:
     """Where each stream's next rows are likely to come. A wrong guess only puts it on two partitions."""
-    recent = _recent_places(topics, snapshot, mapping) if len(numbers) > 1 else {}
+    recent = _recent_counts(topics, snapshot, mapping) if len(numbers) > 1 else {}
     places = {}
     for definition in catalog.definitions(snapshot):
         name, counts = definition.name, recent.get(definition.name, Counter())
         if len(counts) > 1 and definition.settings.interval and any(watches(snapshot, definition)):
             raise BadRequestError(f"{unwatchable(name)}. Or stop the stream's watches, and adopt again")
         likely = max(counts, key=counts.__getitem__, default=None)
-        places[name] = (
-            likely if likely is not None and likely in numbers else numbers[murmur2(name.encode(), len(numbers))]
-        )
+        if likely is None or likely not in numbers:
+            likely = numbers[murmur2(name.encode(), len(numbers))]  # as Java's producer places such a key
+        places[name] = likely
     return places
 
 
-def _recent_places(topics: ClusterTopics, snapshot: Snapshot, mapping: MessageMapping) -> dict[str, Counter[int]]:
+def _recent_counts(topics: ClusterTopics, snapshot: Snapshot, mapping: MessageMapping) -> dict[str, Counter[int]]:
     """For each stream in the topics' latest messages, how many of its rows or readings each partition had."""
     find, converter = partial(catalog.find, snapshot), Converter(mapping, snapshot)
-    sources = topics.metadata.partitions(topics.inputs)
-    starts, ends = topics.metadata.starts(sources), topics.metadata.ends(sources)
+    partitions = topics.metadata.partitions(topics.inputs)
+    starts, ends = topics.metadata.starts(partitions), topics.metadata.ends(partitions)
     counts: defaultdict[str, Counter[int]] = defaultdict(Counter)
     required = {"enable.auto.commit": False, "enable.partition.eof": True, "auto.offset.reset": "earliest"}
     with closing(topics.names.public.consumer({"fetch.wait.max.ms": 10}, **required)) as consumer:
-        for source in sources:
-            start = max(starts[source], ends[source].offset - _RECENT_OFFSETS)
-            consumer.assign([TopicPartition(source.topic, source.partition, start)])
+        for partition in partitions:
+            start = max(starts[partition], ends[partition].offset - _RECENT_OFFSETS)
+            consumer.assign([TopicPartition(partition.topic, partition.partition, start)])
             deadline, is_read = time.monotonic() + _RECENT_SECONDS, False
             while not is_read and time.monotonic() < deadline:
                 batch = consumer.consume(100, 0.05)
@@ -192,7 +192,7 @@ def _recent_places(topics: ClusterTopics, snapshot: Snapshot, mapping: MessageMa
                 horizon = time.time_ns() + MAX_FUTURE_NANOSECONDS
                 admission = Admission(find, 0, mapping, horizon, converter=converter)
                 for run in admission.decode(RecordBatch.of(messages)).runs if messages else ():
-                    counts[run.stream][source.partition] += len(run.times)
+                    counts[run.stream][partition.partition] += len(run.times)
     return counts
 
 

@@ -99,33 +99,33 @@ class ClusterTopics:
         for name in compacted:
             if (policy := self.setting(name, "cleanup.policy")) not in ("compact", None):
                 raise BadRequestError(f"{name} has cleanup.policy={policy}, which would lose rows; set it to compact")
-        self._ids = {source.topic: source.topic_id for source in self.metadata.partitions(compacted)}
+        self._ids = {each.topic: each.topic_id for each in self.metadata.partitions(compacted)}
         if len(self._ids) < len(compacted):
             raise NotReadyError("the cluster's topics are still being created")
         self.changelog_id = self._ids[names.changelog]
-        self.n_partitions = self.follow()
+        self.n_partitions = self.follow_inputs()
         self._warn_of_one_replica()
 
-    def follow(self) -> int:
+    def follow_inputs(self) -> int:
         """Add partitions to our topics as the inputs gain them. Gives the number that the cluster has."""
         growing = [self.names.inner.requests_topic, self.names.changelog]  # the last one starts a rebalance
-        sources = self.metadata.partitions(list({*self.inputs, *growing, *self._ids}))
-        ids = {source.topic: source.topic_id for source in sources}
+        partitions = self.metadata.partitions(list({*self.inputs, *growing, *self._ids}))
+        ids = {each.topic: each.topic_id for each in partitions}
         for name, known in self._ids.items():
             if ids.get(name, known) != known:
                 raise BadRequestError(f"the topic {name} was deleted and made anew; see docs/cluster.md")
         if missing := {*growing, *self._ids} - ids.keys():
             raise NotReadyError(f"the topic {min(missing)} is gone; start the nodes again")
-        wanted = 1 + max(source.partition for source in sources if source.topic != self.names.directory)
+        wanted = 1 + max(each.partition for each in partitions if each.topic != self.names.directory)
         for name in growing:
-            if InputPartition(name, wanted - 1, ids[name]) not in sources:
+            if InputPartition(name, wanted - 1, ids[name]) not in partitions:
                 self._grow(name, wanted)
         self._replace_outputs()
         return wanted
 
     def changelog_start(self, partition: int) -> int:
-        source = InputPartition(self.names.changelog, partition, self.changelog_id)
-        return self.metadata.starts([source])[source]
+        changelog = InputPartition(self.names.changelog, partition, self.changelog_id)
+        return self.metadata.starts([changelog])[changelog]
 
     def setting(self, topic: str, name: str) -> str | None:
         """None if this user may not see it."""
@@ -154,7 +154,7 @@ class ClusterTopics:
         """Someone may delete these to clear them, and a transaction that writes to a missing topic never commits."""
         public = self.names.public
         outputs = [public.dead_topic, public.alerts_topic]
-        if set(outputs) - {source.topic for source in self.metadata.partitions(outputs)}:
+        if set(outputs) - {each.topic for each in self.metadata.partitions(outputs)}:
             try:
                 ensure_topics(public, outputs, self.metadata.stop, timeout=_PATIENCE_SECONDS)
             except RequestTimeoutError as error:
@@ -167,6 +167,6 @@ class ClusterTopics:
         if failure is not None and failure.args[0].code() != KafkaError.INVALID_PARTITIONS:  # another node was quicker
             raise NotReadyError(f"cannot give {name} {count} partitions ({failure.args[0].str()}); have them added")
         deadline = time.monotonic() + _PATIENCE_SECONDS
-        while max((source.partition for source in self.metadata.partitions([name])), default=0) < count - 1:
+        while max((each.partition for each in self.metadata.partitions([name])), default=0) < count - 1:
             if self.metadata.stop.wait(0.05) or time.monotonic() > deadline:
                 raise NotReadyError(f"the new partitions of {name} are still being created")

@@ -65,7 +65,7 @@ class Directory:
         self._names, self._first_partitions = names, set(range(n_partitions))
         self._closed = Event()
         self._metadata = metadata
-        self._source = InputPartition(names.directory, 0, "")
+        self._partition = InputPartition(names.directory, 0, "")
         self._strays = StrayLog(names.directory)
         self._is_stuck = False
         self._epoch = NO_EPOCH  # of the latest leader that we have heard of
@@ -80,7 +80,7 @@ class Directory:
     def refresh(self) -> None:
         """Raises NotReadyError if Kafka does not answer, or answers through a leader that has been replaced."""
         name = self._names.directory
-        end = self._metadata.ends([self._source], committed=False)[self._source]
+        end = self._metadata.ends([self._partition], committed=False)[self._partition]
         with self._changed:
             if NO_EPOCH < end.epoch < self._epoch:
                 self._metadata.reconnect_soon()
@@ -183,7 +183,10 @@ class Directory:
             holders.pop(partition, None)
         else:
             holders[partition] = name
-        (self._spread.add if len(holders) > 1 else self._spread.discard)(digest)
+        if len(holders) > 1:
+            self._spread.add(digest)
+        else:
+            self._spread.discard(digest)
         if not holders:
             del self._streams[digest]
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from confluent_kafka import OFFSET_END, Consumer, KafkaError, TopicPartition
 
+from ...kafka.connection import QUIET
 from ..runtime.notices import WaitLog
 from ..runtime.process import close_consumer
 from .cluster_topics import ClusterTopics
@@ -18,8 +19,7 @@ _TUNING = {
     "heartbeat.interval.ms": 500,  # how soon a node hears of a rebalance
     "max.poll.interval.ms": 60_000,
     "topic.metadata.refresh.interval.ms": 2000,  # how soon added partitions are dealt out
-    "log_level": 2,
-    "error_cb": lambda error: None,
+    **QUIET,
 }
 _GUARANTEES = {
     "group.protocol": "classic",  # in the newer one, the broker sets the session: 45 s by default
@@ -35,25 +35,25 @@ class Membership:
     def __init__(
         self, topics: ClusterTopics, take: Callable[[list[int]], None], leave: Callable[[list[int]], None]
     ) -> None:
-        self._names, self._metadata_client, self._take, self._leave = topics.names, topics.metadata, take, leave
+        self._names, self._metadata, self._take, self._leave = topics.names, topics.metadata, take, leave
         self._wait_log = WaitLog()
         self._owned: set[int] = set()
         self._join()
 
     def _join(self) -> None:
-        self._connection, self._in_doubt_since = self._metadata_client.connection, time.monotonic()
+        self._connection, self._in_doubt_since = self._metadata.connection, time.monotonic()
         self._consumer = self._connection.consumer(_TUNING, **_GUARANTEES, **{"group.id": self._names.group})
-        self._metadata = self._consumer.consumer_group_metadata()
+        self._group_metadata = self._consumer.consumer_group_metadata()
         callbacks = {"on_assign": self._assigned, "on_revoke": self._revoked, "on_lost": self._lost}
         self._consumer.subscribe([self._names.changelog], **callbacks)
 
-    def metadata(self) -> Any:
+    def group_metadata(self) -> Any:
         """For a transaction's offsets, which Kafka refuses unless this is of the group's current generation."""
-        return self._metadata
+        return self._group_metadata
 
     def poll(self, timeout: float) -> None:
         record = self._consumer.poll(timeout)
-        self._metadata = self._consumer.consumer_group_metadata()
+        self._group_metadata = self._consumer.consumer_group_metadata()
         if record is not None and (error := record.error()) is not None:
             self._wait_log.warn(f"cannot take part in the group {self._names.group} ({error.str()})")
             # A member with a group.instance.id can be fenced just because the group's coordinator has moved.
@@ -63,7 +63,7 @@ class Membership:
         if waited > _WARN_SECONDS:
             self._wait_log.warn(f"the group {self._names.group} has not given this node its partitions yet")
         # The consumer may be talking to a coordinator that has been replaced, and does not know it.
-        if waited > _REJOIN_SECONDS and self._metadata_client.connection != self._connection:
+        if waited > _REJOIN_SECONDS and self._metadata.connection != self._connection:
             self._join_again()
 
     def doubt(self) -> None:
@@ -88,13 +88,13 @@ class Membership:
         places = [TopicPartition(each.topic, each.partition, OFFSET_END) for each in given]
         consumer.incremental_assign(places)
         consumer.pause(places)
-        self._metadata = consumer.consumer_group_metadata()
+        self._group_metadata = consumer.consumer_group_metadata()
         self._owned.update(each.partition for each in given)
         self._take([each.partition for each in given])
 
     def _revoked(self, consumer: Consumer, taken: list[TopicPartition]) -> None:
         if consumer is self._consumer:  # an old one has given up everything already
-            self._metadata = consumer.consumer_group_metadata()
+            self._group_metadata = consumer.consumer_group_metadata()
             self._give_up([each.partition for each in taken])
 
     def _lost(self, consumer: Consumer, taken: list[TopicPartition]) -> None:

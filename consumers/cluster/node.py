@@ -13,8 +13,8 @@ from threading import Event, Timer
 
 from ...errors import NotReadyError
 from ...kafka.connection import Connection
-from ..ingest.formats import DEFAULT_MAPPING, MessageMapping
 from ..ingest.ingester import check_topics
+from ..ingest.mapping import DEFAULT_MAPPING, MessageMapping
 from ..runtime import metrics
 from ..runtime.notices import WaitLog
 from .cluster_topics import ClusterNames, ClusterTopics
@@ -100,7 +100,7 @@ class _Node:
         self._wait_log = WaitLog()
         self._refresh_due = 0.0
         self._membership = Membership(topics, self._take, self._leave)
-        self._context = NodeContext(topics, directory, self._membership.metadata, mapping, since)
+        self._context = NodeContext(topics, directory, self._membership.group_metadata, mapping, since)
         self._threads = ThreadPoolExecutor(4, "zoomsvd-node")
         self._stop_owner, self._stop_router = Event(), Event()
         self._owner = self._threads.submit(run_owner, topics.names, directory, self._owned, self._stop_owner)
@@ -179,7 +179,7 @@ class _Node:
 
     def _refresh_topics(self) -> None:
         try:
-            self._topics.follow()
+            self._topics.follow_inputs()
         except NotReadyError as error:
             self._folder.keep_all()
             if not self._topics.metadata.stop.is_set():

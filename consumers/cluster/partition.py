@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 from ...errors import CorruptStoreError, NotReadyError, StoreFullError
 from ...storage import catalog, schema
 from ...storage.transaction import Transaction
-from ..ingest.formats import MessageMapping
 from ..ingest.ingester import Ingester
+from ..ingest.mapping import MessageMapping
 from ..ingest.reader import Selection
 from ..runtime.notices import WaitLog
 from .cluster_topics import ClusterTopics, OutgoingRecord
@@ -91,10 +91,10 @@ class Partition:
             raise
         finally:
             self._context.directory.refresh()
-            if self._ownership is not ownership or not self._holds(ownership):
+            if self._ownership is not ownership or not self._still_owns(ownership):
                 raise NotReadyError(f"partition {self.number} is changing hands; ask again")
 
-    def _holds(self, ownership: _Ownership) -> bool:
+    def _still_owns(self, ownership: _Ownership) -> bool:
         is_sound = not ownership.mirror.is_in_doubt and self._damage is None
         return is_sound and self._context.directory.claim(self.number) == ownership.claim
 
@@ -169,7 +169,7 @@ class Partition:
             self._wait_log.all_clear()
             self._ownership = ownership
             try:
-                while not self.stop.is_set() and self._holds(ownership):
+                while not self.stop.is_set() and self._still_owns(ownership):
                     self.stepped_at = time.monotonic()
                     ingester.step()
                     self.lag = ingester.lag
@@ -182,6 +182,8 @@ class Partition:
 def _earliest_since(transaction: Transaction, since: int | None) -> int | None:
     """Nodes that were told `--since now` at different times must leave no hole between them."""
     record = transaction.get(schema.SINCE)
-    known = [since or 0] + ([] if record is None else [schema.SINCE_VALUE.unpack(record)[0]])
-    transaction.put(schema.SINCE, schema.SINCE_VALUE.pack(min(known)))
-    return min(known) or None
+    earliest: int = since or 0
+    if record is not None:
+        earliest = min(earliest, schema.SINCE_VALUE.unpack(record)[0])
+    transaction.put(schema.SINCE, schema.SINCE_VALUE.pack(earliest))
+    return earliest or None

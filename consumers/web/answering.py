@@ -47,7 +47,8 @@ class Answerer:
             return answer
         dispatcher = Dispatcher(self._backend)  # one for each request, so that each can be cancelled alone
         outcome: Answer | int = LIGHT
-        while isinstance(tier := outcome, int):
+        while isinstance(outcome, int):  # the tier in which to try next
+            tier = outcome
             if self._n_waiting[tier] >= _MOST_WAITING[tier]:
                 return refusal(request, NotReadyError(f"{_MOST_WAITING[tier]} requests are waiting; ask again later"))
             self._n_waiting[tier] += 1
@@ -61,7 +62,7 @@ class Answerer:
                 self._n_waiting[tier] -= 1
                 if work.cancel():
                     dispatcher.cancel()
-        return tier
+        return outcome
 
     async def ask(self, operation: Operation, arguments: Arguments, client: Request | None = None) -> Any:
         """An operation's result, as a `Client` gets it."""

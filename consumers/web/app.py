@@ -24,7 +24,7 @@ from .guard import Guard
 from .openapi import document, offered
 from .prometheus import PrometheusApi
 from .responses import ForbiddenError, error_response, json_response, read_body, status_of
-from .status import Inventory, Shared, rejections
+from .status import Inventory, SharedAnswer, rejections
 
 _STATIC = Path(__file__).with_name("static")
 
@@ -33,8 +33,8 @@ def create_app(answerer: Answerer, access: Access, connection: Connection | None
     """`connection` is only for reading dead letters. No route redirects, so a proxy may serve them under any path."""
     operations = offered()
     server = {"read_only": access.read_only, "has_kafka": connection is not None}
-    inventory = Shared(partial(Inventory.take, answerer, **server))
-    rejected = Shared(partial(to_thread.run_sync, rejections, connection))
+    inventory = SharedAnswer(partial(Inventory.take, answerer, **server))
+    rejected = SharedAnswer(partial(to_thread.run_sync, rejections, connection))
 
     async def operate(request: Request) -> Response:
         if (operation := operations.get(op := request.path_params["op"])) is None:

@@ -39,18 +39,18 @@ log = logging.getLogger("zoomsvd")
 
 
 @dataclass(frozen=True)
-class _Order:
+class _ExportRequest:
     """What is to be exported."""
 
     stream: str
     what: str
-    kind: str
+    file_format: str
     zone: tzinfo | None
     sensors: list[str]
     arguments: dict[str, Any]  # the range, and those of `svd`
 
     @classmethod
-    def read(cls, given: QueryParams) -> "_Order":
+    def read(cls, given: QueryParams) -> "_ExportRequest":
         for name in given:
             if name not in PARAMETERS:
                 raise BadRequestError(f"export takes {', '.join(PARAMETERS)}, not {name!r:.60}")
@@ -60,31 +60,34 @@ class _Order:
                 raise BadRequestError(f"{name} must be one of {', '.join(CHOICES[name])}, not {given[name]!r:.60}")
         if "stream" not in given:
             raise BadRequestError("export needs the parameter stream, a stream's name")
-        what, kind = (given.get(name, choices[0]) for name, choices in CHOICES.items())
+        what, file_format = (given.get(name, choices[0]) for name, choices in CHOICES.items())
         if what == "rows" and _OF_FACTORS & given.keys():
             raise BadRequestError("k, energy, center and scale go with what=factors or what=scores")
         arguments = {name: _value(given[name]) for name in given if name in {"start", "end", *_OF_FACTORS}}
-        return cls(given["stream"], what, kind, _zone(given.get("timezone")), given.getlist("sensor"), arguments)
+        return cls(given["stream"], what, file_format, _zone(given.get("timezone")), given.getlist("sensor"), arguments)
 
     def write(self, backend: Backend, file: IO[bytes]) -> None:
         stream = StreamQueries(backend, self.stream)
         if self.what == "rows":
             sensors = self.sensors or stream.trend(**self.arguments, points=1).sensors
-            listing = exporting.rows(stream, sensors, self.arguments, rounded=self.kind == "csv")
+            listing = exporting.rows(stream, sensors, self.arguments, rounded=self.file_format == "csv")
         else:
             result = stream.svd(**self.arguments, sensors=self.sensors or None)
-            if (self.what, self.kind) == ("factors", "npz"):
+            if (self.what, self.file_format) == ("factors", "npz"):
                 exporting.write_result(file, result)
                 return
             listing = exporting.factors(result) if self.what == "factors" else exporting.scores(result)
-        if self.kind == "csv":
+        if self.file_format == "csv":
             exporting.write_csv(file, listing, zone=self.zone)
         else:
-            (exporting.write_parquet if self.kind == "parquet" else exporting.write_npz)(file, listing)
+            (exporting.write_parquet if self.file_format == "parquet" else exporting.write_npz)(file, listing)
 
     def headers(self) -> list[tuple[bytes, bytes]]:
-        disposition = attachment(self.stream, f"-{self.what}.{self.kind}")
-        return [(b"content-type", MEDIA_TYPES[self.kind].encode()), (b"content-disposition", disposition.encode())]
+        disposition = attachment(self.stream, f"-{self.what}.{self.file_format}")
+        return [
+            (b"content-type", MEDIA_TYPES[self.file_format].encode()),
+            (b"content-disposition", disposition.encode()),
+        ]
 
 
 def attachment(stream: str, ending: str) -> str:
@@ -140,7 +143,7 @@ class Downloads:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         request, has_begun = Request(scope, receive), False
-        order = _Order.read(request.query_params)
+        export = _ExportRequest.read(request.query_params)
 
         async def deliver(chunk: bytes, is_last: bool = False) -> None:
             nonlocal has_begun
@@ -148,7 +151,7 @@ class Downloads:
                 raise NotReadyError("the client has disconnected")
             if not has_begun:
                 has_begun = True
-                await send({"type": "http.response.start", "status": 200, "headers": order.headers()})
+                await send({"type": "http.response.start", "status": 200, "headers": export.headers()})
             async with asyncio.timeout(_STALLED_SECONDS):
                 await send({"type": "http.response.body", "body": chunk, "more_body": not is_last})
 
@@ -157,10 +160,12 @@ class Downloads:
         body = _Body(lambda chunk: from_thread.run(deliver, chunk))
         try:
             async with self._room:
-                await self._answerer.run_job(lambda backend: order.write(backend, cast(IO[bytes], body)), request)
+                await self._answerer.run_job(lambda backend: export.write(backend, cast(IO[bytes], body)), request)
                 await deliver(bytes(body.unsent), is_last=True)
         except (ZoomSVDError, TimeoutError) as error:
             if not has_begun:
                 raise
             # The response is left without its last chunk, which tells the client that the file is not whole.
-            log.warning("an export of %.200r ended early: %s", order.stream, str(error) or "its client stopped reading")
+            log.warning(
+                "an export of %.200r ended early: %s", export.stream, str(error) or "its client stopped reading"
+            )

@@ -25,7 +25,7 @@ from .answering import Answerer
 from .promql import Selector
 from .responses import json_response, read_body, status_of
 from .samples import CHECK_FIELDS, LOOKBACK, SampleTimes
-from .status import Inventory, Shared
+from .status import Inventory, SharedAnswer
 
 MAX_POINTS = 11_000  # of one series, as in Prometheus
 MAX_SERIES = 5000  # of one query
@@ -59,7 +59,7 @@ class _Family(NamedTuple):
         return {"__name__": [self.metric], "stream": [self.stream], self.label: self.names}.get(label, [])
 
 
-class _Inquiry(NamedTuple):
+class _PrometheusRequest(NamedTuple):
     """One request. Each method that a route names gives the `data` of its response."""
 
     given: QueryParams
@@ -197,34 +197,34 @@ def _text(value: float) -> str:
 
 
 class PrometheusApi:
-    def __init__(self, answerer: Answerer, inventory: Shared[Inventory]) -> None:
+    def __init__(self, answerer: Answerer, inventory: SharedAnswer[Inventory]) -> None:
         self._answerer, self._inventory = answerer, inventory
 
     def routes(self) -> list[Route]:
-        methods: dict[str, Callable[[_Inquiry], Any]] = {
-            "query": _Inquiry.query,
-            "query_range": _Inquiry.query_range,
-            "series": _Inquiry.series,
-            "labels": _Inquiry.labels,
-            "label/{name}/values": _Inquiry.label_values,
-            "metadata": _Inquiry.metadata,
+        methods: dict[str, Callable[[_PrometheusRequest], Any]] = {
+            "query": _PrometheusRequest.query,
+            "query_range": _PrometheusRequest.query_range,
+            "series": _PrometheusRequest.series,
+            "labels": _PrometheusRequest.labels,
+            "label/{name}/values": _PrometheusRequest.label_values,
+            "metadata": _PrometheusRequest.metadata,
             # Grafana asks for these too. By the version it knows that `labels` takes match[].
-            "status/buildinfo": lambda inquiry: {"version": "2.42.0", "application": "zoomsvd"},
-            "rules": lambda inquiry: {"groups": []},
-            "query_exemplars": lambda inquiry: [],
+            "status/buildinfo": lambda request: {"version": "2.42.0", "application": "zoomsvd"},
+            "rules": lambda request: {"groups": []},
+            "query_exemplars": lambda request: [],
         }
         return [
             Route(f"/prometheus/api/v1/{path}", self._endpoint(method), methods=["GET", "POST"])
             for path, method in methods.items()
         ]
 
-    def _endpoint(self, method: Callable[[_Inquiry], Any]) -> Callable[[Request], Awaitable[Response]]:
+    def _endpoint(self, method: Callable[[_PrometheusRequest], Any]) -> Callable[[Request], Awaitable[Response]]:
         async def endpoint(request: Request) -> Response:
             try:
                 given, inventory = await _parameters(request), await self._inventory.get()
 
                 def job(backend: Backend) -> bytes:
-                    reply = {"status": "success", "data": method(_Inquiry(given, inventory, backend))}
+                    reply = {"status": "success", "data": method(_PrometheusRequest(given, inventory, backend))}
                     return json.dumps(reply, separators=(",", ":")).encode()
 
                 return json_response([await self._answerer.run_job(job, request)])

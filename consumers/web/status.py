@@ -69,7 +69,7 @@ class Rejections(NamedTuple):
     complete: bool  # all dead letters were read, and all causes are listed
 
 
-class Shared(Generic[T]):
+class SharedAnswer(Generic[T]):
     """An answer that all clients share. It is made again when it is stale, which is soon if it is quick to make."""
 
     def __init__(self, make: Callable[[], Awaitable[T]]) -> None:
@@ -128,9 +128,19 @@ class Inventory:
     def _status(self, info: StreamInfo, sensors: list[str] | None) -> StreamStatus:
         alarms = [each.name for each in self.baselines.get(info.name, ()) if each.alarm_since is not None]
         state = "alarm" if alarms else _state(info, self._now)
-        times, counts = (info.first_time, info.last_time), (info.lag, info.rejected, info.lost)
         return StreamStatus(
-            info.name, state, info.n_rows, len(info.sensors), *times, info.topics, *counts, alarms, sensors
+            name=info.name,
+            state=state,
+            n_rows=info.n_rows,
+            n_sensors=len(info.sensors),
+            first_time=info.first_time,
+            last_time=info.last_time,
+            topics=info.topics,
+            lag=info.lag,
+            rejected=info.rejected,
+            lost=info.lost,
+            alarms=alarms,
+            sensors=sensors,
         )
 
 

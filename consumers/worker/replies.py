@@ -8,7 +8,7 @@ from threading import Event, Thread
 from confluent_kafka import KafkaError, KafkaException
 
 from ...errors import BadRequestError
-from ...kafka.connection import QUIET, Connection
+from ...kafka.connection import QUIET, TOO_LARGE, Connection
 from ...kafka.envelope import SLICE_BYTES, cut
 from ..runtime import metrics
 from ..runtime.notices import WaitLog
@@ -18,7 +18,6 @@ from .responder import Reply
 _SLICES_IN_FLIGHT = 3
 _SMALLEST_SLICE_BYTES = 1024
 _SLOW_LINK_SLICE_BYTES = 2**15
-_TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
 _UNKNOWN = (KafkaError._UNKNOWN_TOPIC, KafkaError._UNKNOWN_PARTITION, KafkaError.UNKNOWN_TOPIC_OR_PART)
 _TRANSIENT = (
     KafkaError._MSG_TIMED_OUT,
@@ -58,7 +57,7 @@ class ReplySender:
         is_default = (address.topic, address.partition) == (self._replies_topic, 0)
         size, looked_again = SLICE_BYTES, False
         while (error := self._attempt(reply, size)) is not None:
-            if error.code() in _TOO_LARGE and size > _SMALLEST_SLICE_BYTES:
+            if error.code() in TOO_LARGE and size > _SMALLEST_SLICE_BYTES:
                 size = max(min(size, sum(map(len, reply.pieces))) // 2, _SMALLEST_SLICE_BYTES)
             elif error.code() in _UNKNOWN and not looked_again:  # it may be newer than the producer's metadata
                 looked_again = True

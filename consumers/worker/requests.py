@@ -125,9 +125,8 @@ class RequestFeed:
         librdkafka asks for the group's offsets only once, and without them a partition stands still for good.
         """
         time.sleep(_RETRY_SECONDS)
-        if waiting := [
-            TopicPartition(self._topic, n, track.start) for n, track in self._tracks.items() if not track.end
-        ]:
+        unread = [track for track in self._tracks.values() if not track.end]
+        if waiting := [TopicPartition(self._topic, track.partition, track.start) for track in unread]:
             self._consumer.incremental_unassign(waiting)
             self._consumer.incremental_assign(waiting)
 
@@ -189,9 +188,9 @@ def _check_topic(connection: Connection, metadata: KafkaMetadata, feed: RequestF
 def _topic_state(connection: Connection, metadata: KafkaMetadata) -> _TopicState | None:
     """None if one of the worker's topics is missing."""
     found = metadata.partitions([connection.requests_topic, connection.replies_topic])
-    requests = sorted(source for source in found if source.topic == connection.requests_topic)
+    requests = sorted(each for each in found if each.topic == connection.requests_topic)
     if not requests or len(requests) == len(found):
         return None
-    leaders = tuple(found[source].leader for source in requests)
+    leaders = tuple(found[each].leader for each in requests)
     is_replicated = any(replicas.how_many > 1 for replicas in found.values())
     return _TopicState(requests[0].topic_id, leaders, metadata.connection.brokers if is_replicated else "")

@@ -7,7 +7,6 @@ import signal
 import subprocess
 import sys
 import threading
-import time
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
@@ -58,13 +57,6 @@ def started(*arguments):
             yield process
         finally:
             process.send_signal(signal.SIGKILL)
-
-
-def eventually(condition, seconds=60):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.05)
 
 
 def write_csv(path, n_rows=2500, names=("flow", "pressure", "temp"), timed=True):

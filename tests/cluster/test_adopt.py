@@ -15,7 +15,7 @@ from tests.kafka.harness import wait_until
 from zoomsvd_stream import Store
 from zoomsvd_stream.consumers.cluster import adopt as adopting
 from zoomsvd_stream.consumers.ingest.backfill import run_backfill
-from zoomsvd_stream.consumers.ingest.formats import MessageMapping
+from zoomsvd_stream.consumers.ingest.mapping import MessageMapping
 from zoomsvd_stream.errors import BadRequestError
 from zoomsvd_stream.maintenance.verifying import verify
 from zoomsvd_stream.settings import Settings

@@ -21,11 +21,12 @@ from google.protobuf.message import DecodeError
 from tests.message_formats.protos import message_class, serialized, sparkplug
 from zoomsvd_stream._ext.formats.flat_avro import FlatAvroTranscoder
 from zoomsvd_stream._ext.kafka.batch import RecordBatch
-from zoomsvd_stream.consumers.ingest.formats import Converter, format_of
+from zoomsvd_stream.consumers.ingest.formats import Converter
 from zoomsvd_stream.consumers.ingest.formats.avro import AvroSchema
 from zoomsvd_stream.consumers.ingest.formats.framing import JsonSchema
 from zoomsvd_stream.consumers.ingest.formats.line_protocol import read_lines
 from zoomsvd_stream.consumers.ingest.formats.protobuf import ProtobufSchema
+from zoomsvd_stream.consumers.ingest.formats.recognising import guess_format
 from zoomsvd_stream.consumers.ingest.formats.registry import SchemaSource
 from zoomsvd_stream.consumers.ingest.mapping import MessageMapping
 from zoomsvd_stream.errors import BadRowError, ZoomSVDError
@@ -298,7 +299,7 @@ def check_seed(seed, tally):
             unpacker = msgpack.Unpacker(BytesIO(packed))
             while unpacker.tell() < len(packed):
                 unpacker.skip()
-    assert all(map(format_of, messages))
+    assert all(guess_format(message).name for message in messages)
     tally["records rejected"] += len(converted.errors)
     tally["records converted"] += len(converted.values) + len(converted.readings) - len(sound)
 

@@ -11,7 +11,7 @@ from tests.ingest.marks import on_broker
 from tests.kafka.ingesting import numbered, step_until
 from zoomsvd_stream import Store
 from zoomsvd_stream.consumers.ingest.apply import Totals
-from zoomsvd_stream.consumers.ingest.formats import MessageMapping
+from zoomsvd_stream.consumers.ingest.mapping import MessageMapping
 from zoomsvd_stream.errors import BadRequestError
 from zoomsvd_stream.settings import Settings
 
@@ -69,7 +69,7 @@ def test_all_partitions_are_read(new_site):
         site.send([*numbered(range(partition, 30, 3)), *[b"bad"] * partition], partition=partition)
     site.backfill()
     assert site.numbers() == list(range(30))
-    assert [site.source(partition).rejected for partition in range(3)] == [0, 1, 2]
+    assert [site.partition_info(partition).rejected for partition in range(3)] == [0, 1, 2]
 
 
 @pytest.mark.parametrize("where", ["memory", "broker"])  # also librdkafka's mock, where times are looked up by hand
@@ -91,7 +91,7 @@ def test_history_is_backfilled_beside_an_ingester_that_began_now(site, caplog):
     stamps = send_a_minute_apart(site, 5)
     with site.ingester(since=stamps[-1] + 1) as ingester:
         ingester.step(0)
-        assert (site.source().lag, site.source().unread) == (0, 5)
+        assert (site.partition_info().lag, site.partition_info().unread) == (0, 5)
         assert "lacks 5 offsets from before --since" in caplog.text
         site.send(numbered([5, 6]))
         step_until(ingester, lambda: ingester.totals.rows == 2)
@@ -126,4 +126,4 @@ def test_markers_and_aborted_rows_are_passed_and_an_open_transaction_is_left(sit
     with site.ingester() as ingester:
         step_until(ingester, lambda: site.scanned() == [(0, 9)])
     assert site.numbers() == [1, 2, 3, 4]
-    assert site.source().lag == 0
+    assert site.partition_info().lag == 0

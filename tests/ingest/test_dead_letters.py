@@ -58,7 +58,7 @@ def test_a_rejected_message_creates_no_stream_and_adds_no_sensor(site):
     assert {name: list(info.sensors) for name, info in site.streams().items()} == {"s": ["a"]}
     assert site.numbers() == [1, 2]
     assert [letter.value() for letter in site.dead_letters()] == list(map(msgpack.packb, bad))
-    assert site.source().rejected == len(bad)
+    assert site.partition_info().rejected == len(bad)
 
 
 def test_a_flood_is_forwarded_whole_and_logged_in_summary(site, caplog):

@@ -21,8 +21,8 @@ from zoomsvd_stream import Store
 from zoomsvd_stream._ext.kafka.batch import RecordBatch
 from zoomsvd_stream._ext.kafka.native_fetch import FetchResult
 from zoomsvd_stream.consumers.ingest import batching, reader
-from zoomsvd_stream.consumers.ingest.formats import MessageMapping
 from zoomsvd_stream.consumers.ingest.ingester import run_ingester
+from zoomsvd_stream.consumers.ingest.mapping import MessageMapping
 from zoomsvd_stream.consumers.runtime import metrics
 from zoomsvd_stream.errors import BadRequestError
 from zoomsvd_stream.kafka.connection import Connection
@@ -70,7 +70,7 @@ def test_a_tombstone_is_passed_and_the_offset_reaches_kafka(site):
         step_until(ingester, lambda: watcher.committed([TopicPartition(site.topic, 0)], 30)[0].offset == 3)
         watcher.close()
     assert site.numbers() == [1, 2]
-    assert (site.scanned(), site.source().rejected, site.source().lag) == ([(0, 3)], 0, 0)
+    assert (site.scanned(), site.partition_info().rejected, site.partition_info().lag) == ([(0, 3)], 0, 0)
 
 
 def test_a_restart_goes_on_where_the_store_stopped(site):
@@ -91,7 +91,7 @@ def test_two_ingesters_store_each_row_and_dead_letter_once(site):
             step_until(leader, lambda: site.scanned() == [(0, 51 * turn + 51)])  # noqa: B023
         step_until(first, lambda: first.totals.skipped == 102)
     assert site.numbers() == list(range(200))
-    assert len(site.dead_letters()) == site.source().rejected == 4
+    assert len(site.dead_letters()) == site.partition_info().rejected == 4
 
 
 def test_a_batch_fetched_before_another_reader_met_a_new_leader_is_fetched_again(site):
@@ -176,7 +176,7 @@ def test_what_retention_took_is_reported_and_reading_goes_on(site, caplog, runni
             step_until(ingester, lambda: ingester.totals.rows == 20)
     site.backfill()
     assert site.numbers() == [*range(10), *range(20, 30)]
-    assert (site.source().lost, site.scanned()) == (10, [(0, 30)])
+    assert (site.partition_info().lost, site.scanned()) == (10, [(0, 30)])
     assert caplog.text.count(f"lost offsets 10 to 19 of {site.topic} partition 0") == 1
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from tests.ingest.test_rebuild import _letters_in_memory, rebuild  # noqa: F401
+from tests.ingest.rebuilds import _letters_in_memory, rebuild  # noqa: F401
 from tests.kafka.ingesting import LOSSLESS, causes
 from zoomsvd_stream import Store
 from zoomsvd_stream.consumers.ingest import admission

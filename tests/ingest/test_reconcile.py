@@ -43,7 +43,7 @@ def test_a_stale_leader_is_waited_out(site, caplog, answer):
         assert site.metadata.n_reconnects > 0
         site.log.stale_end = None
         site.run_for(ingester, 1)
-    assert (site.numbers(), site.source().lost) == (list(range(25)), 0)
+    assert (site.numbers(), site.partition_info().lost) == (list(range(25)), 0)
 
 
 def test_a_leader_that_is_later_than_the_store_but_earlier_than_a_fetched_message_is_stale(site, caplog):

@@ -10,8 +10,8 @@ from confluent_kafka import OFFSET_BEGINNING, KafkaError, TopicPartition
 from zoomsvd_stream import Store
 from zoomsvd_stream.consumers.ingest import batching
 from zoomsvd_stream.consumers.ingest.backfill import run_backfill
-from zoomsvd_stream.consumers.ingest.formats import MessageMapping
 from zoomsvd_stream.consumers.ingest.ingester import open_ingester
+from zoomsvd_stream.consumers.ingest.mapping import MessageMapping
 from zoomsvd_stream.consumers.ingest.reader import Selection
 from zoomsvd_stream.settings import Settings
 from zoomsvd_stream.storage import offsets
@@ -91,7 +91,7 @@ class Site:
         with Store(self.path) as store:
             return store[stream].reconstruct()[1][:, 0].round(6).tolist()
 
-    def source(self, partition=0):
+    def partition_info(self, partition=0):
         with Store(self.path) as store, store._database.read() as snapshot:
             return next(info for info in offsets.partitions(snapshot) if info.partition == partition)
 

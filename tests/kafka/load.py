@@ -10,7 +10,7 @@ from tests import reference
 from tests.datasets import generated
 from tests.ext.messages import packed
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers.ingest.formats import MessageMapping
+from zoomsvd_stream.consumers.ingest.mapping import MessageMapping
 from zoomsvd_stream.settings import Settings
 
 SMALL_BLOCKS = MessageMapping(Settings(block_size=50, energy=1.0))

@@ -6,7 +6,7 @@ import pytest
 from tests.cli.running import in_process
 from tests.kafka.ingesting import LOSSLESS, Site
 from zoomsvd_stream.consumers.ingest.dead_letters import resending
-from zoomsvd_stream.consumers.ingest.formats import MessageMapping
+from zoomsvd_stream.consumers.ingest.mapping import MessageMapping
 from zoomsvd_stream.errors import NotReadyError
 from zoomsvd_stream.kafka.topics import ensure_topics
 

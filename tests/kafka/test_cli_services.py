@@ -9,7 +9,8 @@ from confluent_kafka import Producer
 from numpy.testing import assert_allclose
 
 import zoomsvd_stream as zs
-from tests.cli.running import eventually, in_process, run, singular_values, started, write_csv
+from tests.cli.running import in_process, run, singular_values, started, write_csv
+from tests.kafka.harness import wait_until
 
 
 @pytest.fixture
@@ -46,7 +47,7 @@ def test_serve_answers_for_a_published_file_and_stops_cleanly(zoomsvd, kafka, ne
     with started("serve", *kafka, "-t", topic, "--store", tmp_path / "store", *settings) as serve:
         pids = ",".join(map(str, children_of(serve).values()))
         zoomsvd("publish", tmp_path / "rows.csv", "-t", topic, "--stream", "pump")
-        eventually(lambda: stored(zoomsvd) == len(frame))
+        wait_until(lambda: stored(zoomsvd) == len(frame))
 
         pca = json.loads(zoomsvd("pca", "pump", "--start", "2026-03-01T00:01Z", "-k", 3, "--json"))
         assert_allclose(pca["singular_values_"], singular_values(frame[60:]))
@@ -82,7 +83,7 @@ def test_ingest_and_worker_run_apart(zoomsvd, kafka, new_topic, tmp_path):
         started("worker", *kafka, *store) as worker,
         started("ingest", *kafka, *store, "-t", topic, "--stream", "renamed") as ingester,
     ):
-        eventually(lambda: stored(zoomsvd) == 10)
+        wait_until(lambda: stored(zoomsvd) == 10)
         assert "renamed" in zoomsvd("streams")
         ingester.send_signal(signal.SIGINT)
         worker.terminate()

@@ -80,7 +80,7 @@ def test_a_kill_at_each_step_of_a_commit(site, method, nth, is_stored, n_letters
     assert (list(site.streams()), site.scanned()) == ((["s"], [(0, 4)]) if is_stored else ([], []))
     site.backfill()
     assert site.numbers() == [1, 2, 3]
-    assert (site.source().rejected, len(site.dead_letters())) == (1, n_letters)
+    assert (site.partition_info().rejected, len(site.dead_letters())) == (1, n_letters)
 
 
 def test_bare_rows_around_a_kill_reach_a_worker_that_was_running(site, client):

@@ -15,8 +15,8 @@ from tests.kafka.ingesting import Site, numbered, step_until, use_small_batches
 from tests.kafka.load import SMALL_BLOCKS, Load
 from zoomsvd_stream import Store
 from zoomsvd_stream.consumers.ingest.apply import Totals
-from zoomsvd_stream.consumers.ingest.formats import MessageMapping
 from zoomsvd_stream.consumers.ingest.ingester import run_ingester
+from zoomsvd_stream.consumers.ingest.mapping import MessageMapping
 from zoomsvd_stream.kafka.connection import Connection
 from zoomsvd_stream.kafka.embedded import embedded_broker
 from zoomsvd_stream.settings import Settings
@@ -95,7 +95,7 @@ def test_history_is_backfilled_while_live_rows_arrive(connection, new_topic, tmp
     with running(partial(run_ingester, mapping=SMALL_BLOCKS, since=since), connection, [site.topic], site.path):
         load.send_until(lambda: "a" in site.streams())
         assert site.streams()["a"].first_time >= np.datetime64(n_old, "s")
-        assert sum(site.source(partition).unread for partition in range(3)) == 3000
+        assert sum(site.partition_info(partition).unread for partition in range(3)) == 3000
         totals = site.backfill(mapping=SMALL_BLOCKS, on_progress=lambda *_: load.send(30))
         assert totals.messages >= 3000
         load.flush()
@@ -131,7 +131,7 @@ def test_a_compacted_topic_gives_what_is_left_and_nothing_counts_as_lost(connect
     assert early.backfill(mapping=mapping) == Totals(messages=4, rows=4, skipped=13)
     assert early.numbers() == [*range(13), 17, 18, 19, 20]
     assert site.scanned() == early.scanned() == [(0, 21)]
-    assert (site.source().lag, site.source().unread, site.source().lost) == (0, 0, 0)
+    assert (site.partition_info().lag, site.partition_info().unread, site.partition_info().lost) == (0, 0, 0)
 
 
 def test_a_backfill_ends_on_a_transactions_marker(connection, new_topic, tmp_path):

@@ -8,7 +8,7 @@ from contextlib import closing
 
 import pytest
 
-from tests.ingest.test_rebuild import _letters_in_memory, rebuild  # noqa: F401
+from tests.ingest.rebuilds import _letters_in_memory, rebuild  # noqa: F401
 from tests.kafka.ingesting import causes
 from tests.kafka.test_security import certificate
 from tests.message_formats.protos import serialized

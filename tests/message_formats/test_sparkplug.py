@@ -6,7 +6,7 @@ import pytest
 
 from tests.ingest.marks import on_both
 from tests.ingest.memory_kafka import MemoryConsumer, MemoryMetadata, MemorySite
-from tests.ingest.test_rebuild import _letters_in_memory, drop, rebuild  # noqa: F401
+from tests.ingest.rebuilds import _letters_in_memory, drop, rebuild  # noqa: F401
 from tests.kafka.ingesting import causes, use_small_batches
 from tests.message_formats.protos import sparkplug
 from tests.message_formats.readings import MS, flags, ingested, stored, warning_codes

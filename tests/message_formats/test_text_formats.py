@@ -15,7 +15,8 @@ from tests.message_formats.readings import MS, T, as_json, flags, ingested
 from zoomsvd_stream._ext.formats import sniffing
 from zoomsvd_stream._ext.kafka.batch import RecordBatch
 from zoomsvd_stream.consumers.ingest import formats
-from zoomsvd_stream.consumers.ingest.formats import Converter, format_of
+from zoomsvd_stream.consumers.ingest.formats import Converter
+from zoomsvd_stream.consumers.ingest.formats.recognising import guess_format
 from zoomsvd_stream.settings import Settings
 
 NS = T * 10**9
@@ -95,7 +96,7 @@ def test_senml(site):
 def test_other_lists_with_senml_s_letters_are_left_to_the_flags(site):
     site.send(as_json([{"n": "temp", "v": 1, "t": MS}]))
     assert ingested(site, flags(sensor_from=("n",), value_field="v", time_field="t")) == {"s": {0: {"temp": 1}}}
-    assert format_of(message(b'[{"n": 3, "v": 1, "time": 5}]')) == "JSON"
+    assert guess_format(message(b'[{"n": 3, "v": 1, "time": 5}]')).name == "JSON"
 
 
 def test_collectd(site):

@@ -121,7 +121,10 @@ class ThreeBrokers:
         """Undoes every fault."""
         for number, broker in self._brokers.items():
             self.cables[number].plug_in()
-            broker.thaw() if broker.is_running else broker.launch()
+            if broker.is_running:
+                broker.thaw()
+            else:
+                broker.launch()
         self.wait_until_whole()
 
     def close(self):
@@ -141,9 +144,8 @@ class ThreeBrokers:
     def create(self, topic, replicas, **config):
         """`replicas` has a list for each partition, with the leader first."""
         admin = self.admin()
-        admin.create_topics([NewTopic(topic, len(replicas), replica_assignment=replicas, config=config)])[
-            topic
-        ].result()
+        answers = admin.create_topics([NewTopic(topic, len(replicas), replica_assignment=replicas, config=config)])
+        answers[topic].result()
         for number in NUMBERS:
             self.leader(topic, asking=number)
 

@@ -103,9 +103,9 @@ class Service:
     def health(self):
         """What /health says."""
         port = wait_until(lambda: re.search(rb"port (\d+)", self._log.read_bytes()[self._logged_before :]))[1]
-        line = HTTPConnection("127.0.0.1", int(port), timeout=60)
-        line.request("GET", "/health")
-        with line.getresponse() as response:
+        connection = HTTPConnection("127.0.0.1", int(port), timeout=60)
+        connection.request("GET", "/health")
+        with connection.getresponse() as response:
             return response.read().decode().strip()
 
     def client(self, address=None, timeout=30):

@@ -204,7 +204,7 @@ def test_pages_that_ask_together_share_one_answer_or_failure():
         return 1 / (len(calls) - 1)
 
     async def ask_twice():
-        shared = status.Shared(make)
+        shared = status.SharedAnswer(make)
         return [await asyncio.gather(*(shared.get() for _ in range(20)), return_exceptions=True) for _ in range(2)]
 
     failures, answers = asyncio.run(ask_twice())

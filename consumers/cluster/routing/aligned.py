@@ -35,7 +35,7 @@ def unwatchable(stream: str) -> str:
 
 
 class GridPart(NamedTuple):
-    """One partition's share of the stream."""
+    """One partition's part of the stream."""
 
     reader: StreamReader
     extent: GridExtent
@@ -123,7 +123,7 @@ class AlignedLane:
         # A sensor may have moved. Each value comes from the partition on which it began last before that row.
         began, began_before = np.full(values.shape, NO_TICK), np.full(width, NO_TICK)
         for part, first_read in zip(self._parts, self._takeovers, strict=True):
-            own, places = self._share(part, times), part.places
+            own, places = self._own_sensors(part, times), part.places
             takes_over = (ticks[:, None] >= first_read) & (first_read > began[:, places])
             values[:, places] = np.where(takes_over, own.values, values[:, places])
             began[:, places] = np.where(takes_over, first_read, began[:, places])
@@ -143,7 +143,7 @@ class AlignedLane:
                     f"cannot put them in order; give each tag a key that does not change, or {ONE_PARTITION}"
                 )
 
-    def _share(self, part: GridPart, times: Ints) -> _OwnSensors:
+    def _own_sensors(self, part: GridPart, times: Ints) -> _OwnSensors:
         width, extent = len(part.places), part.extent
         values, before = np.full((len(times), width), np.nan), np.full(width, np.nan)
         errors, loss, low, high = np.zeros(width), np.zeros(width), np.full(width, np.nan), np.full(width, np.nan)

@@ -58,7 +58,7 @@ class ClusterBackend:
         """The result of an operation on whole stores, put together from these partitions."""
         result = operation.combine(self._ask_each(numbers, operation, arguments, budget))
         if operation in (STREAMS, STREAM_INFO):
-            self._count_rows_once(result, budget)
+            self._count_joined_rows(result, budget)
         return result
 
     def share_baselines(self, stop: Event) -> None:
@@ -76,7 +76,7 @@ class ClusterBackend:
                     )
                 self._shared[stream] = holders
 
-    def _count_rows_once(self, infos: list[StreamInfo], budget: Budget) -> None:
+    def _count_joined_rows(self, infos: list[StreamInfo], budget: Budget) -> None:
         """Mend the listing of each stream with an interval, whose partitions have parts of the same rows."""
         names_on: defaultdict[int, list[str]] = defaultdict(list)
         for info in infos:
@@ -90,7 +90,8 @@ class ClusterBackend:
         extents: defaultdict[str, list[GridExtent]] = defaultdict(list)
         for names, found in zip(names_on.values(), side_by_side(ask, list(names_on)), strict=True):
             for name, extent in zip(names, found, strict=True):
-                extents[name] += [extent] if extent else []
+                if extent:
+                    extents[name].append(extent)
         for position, info in enumerate(infos):
             if len({extent.interval for extent in extents[info.name]}) == 1:
                 times = joined_times(extents[info.name])

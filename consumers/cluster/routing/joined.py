@@ -71,22 +71,22 @@ def _align(joined: QueryContext, parts: list[QueryContext]) -> QueryContext:
             f"the stream {definition.name!r:.200} has a different interval or hold on each of its partitions; give "
             "every node the same flags, and the stream one --interval and --hold with `zoomsvd cluster configure`"
         )
-    shares = []
+    grid_parts = []
     for part in parts:
         extent = cast(GridExtent, cast(Replay, part.snapshot).extent)
         places = np.array([definition.columns[sensor] for sensor in part.definition.sensors], np.int64)
-        shares.append(GridPart(part, extent, extent.times(), places))
-    lane = AlignedLane(definition, shares)
+        grid_parts.append(GridPart(part, extent, extent.times(), places))
+    lane = AlignedLane(definition, grid_parts)
     roots = lane.roots()
     joined.lanes = [cast(Lane, lane)]
     joined.state = (
         State(sum(root.n_rows for root in roots), roots[0].first_time, roots[-1].last_time) if roots else State()
     )
-    joined.snapshot = cast(Replay, joined.snapshot).with_records(_counts_by_sensor(definition, shares))
+    joined.snapshot = cast(Replay, joined.snapshot).with_records(_counts_by_sensor(definition, grid_parts))
     return joined
 
 
-def _counts_by_sensor(definition: Definition, shares: list[GridPart]) -> dict[bytes, bytes | None]:
+def _counts_by_sensor(definition: Definition, grid_parts: list[GridPart]) -> dict[bytes, bytes | None]:
     """The records that the warnings `superseded` and `counter` read, with an entry for each sensor of any partition."""
     records: dict[bytes, bytes | None] = {}
     for kind, head_size, entry_size in (
@@ -94,12 +94,10 @@ def _counts_by_sensor(definition: Definition, shares: list[GridPart]) -> dict[by
         (schema.RISING, 0, _TALLY_BYTES),
     ):
         head, entries = None, np.zeros((len(definition.sensors), entry_size), np.uint8)
-        for reader, *_, places in reversed(shares):
+        for reader, *_, places in reversed(grid_parts):
             if record := reader.snapshot.get(reader.definition.prefix + kind):
-                head, own = (
-                    bytes(record[:head_size]),
-                    np.frombuffer(record[head_size:], np.uint8).reshape(-1, entry_size),
-                )
+                head = bytes(record[:head_size])
+                own = np.frombuffer(record[head_size:], np.uint8).reshape(-1, entry_size)
                 entries[places[: len(own)]] = own
         if head is not None:
             records[definition.prefix + kind] = head + entries.tobytes()

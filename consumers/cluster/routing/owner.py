@@ -24,11 +24,11 @@ from .partition_operations import PEER_OPERATIONS
 _RESTORE_SECONDS = 5.0
 
 
-def run_owner(topics: ClusterNames, directory: Directory, owned: Mapping[int, Partition], stop: Event) -> None:
+def run_owner(names: ClusterNames, directory: Directory, owned: Mapping[int, Partition], stop: Event) -> None:
     """Answer the requests for the partitions in `owned`, which another thread changes, until `stop` is set."""
     with (
-        closing(Worker(topics.public, Dispatcher(OwnerBackend(directory, owned), PEER_OPERATIONS))) as worker,
-        closing(request_feeds(topics.inner, stop)) as feeds,
+        closing(Worker(names.public, Dispatcher(OwnerBackend(directory, owned), PEER_OPERATIONS))) as worker,
+        closing(request_feeds(names.inner, stop)) as feeds,
     ):
         for feed in feeds:
             while not stop.is_set() and not feed.outdated:

@@ -24,8 +24,8 @@ _TIMEOUT_SECONDS = 20.0  # a lost node's partitions have new owners sooner
 class Peers:
     """Sends operations to the owners of partitions. Threads may share it."""
 
-    def __init__(self, topics: ClusterNames) -> None:
-        self._channel = RpcChannel(topics.inner, _TIMEOUT_SECONDS)
+    def __init__(self, names: ClusterNames) -> None:
+        self._channel = RpcChannel(names.inner, _TIMEOUT_SECONDS)
 
     def ask(
         self,

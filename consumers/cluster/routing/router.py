@@ -9,6 +9,7 @@ from threading import Event
 from confluent_kafka import KafkaError, KafkaException, Message
 
 from ....errors import NotReadyError, ZoomSVDError
+from ....kafka.connection import QUIET
 from ....kafka.envelope import ReturnAddress, timeout_header
 from ....protocol.dispatch import Dispatcher, resolve
 from ....protocol.messages import MAX_REQUEST_BYTES, unpack_request
@@ -28,19 +29,19 @@ _MOST_AT_ONCE = 200
 _MOST_WAITING = 1000
 
 
-def run_router(topics: ClusterNames, directory: Directory, stop: Event) -> None:
+def run_router(names: ClusterNames, directory: Directory, stop: Event) -> None:
     """Route until `stop` is set. If another node claims the routing, give way, and claim it again a little later."""
     while not stop.is_set():
-        forwarder = _Forwarder(topics, directory)
+        forwarder = _Forwarder(names, directory)
         with suppress(NotReadyError):
             forwarder.claim()
-            _route(topics, directory, forwarder, stop)
+            _route(names, directory, forwarder, stop)
         stop.wait(_RETRY_SECONDS)
 
 
-def _route(topics: ClusterNames, directory: Directory, forwarder: "_Forwarder", stop: Event) -> None:
+def _route(names: ClusterNames, directory: Directory, forwarder: "_Forwarder", stop: Event) -> None:
     """Requests that it answers itself wait apart, so that a partition without an owner holds up only those."""
-    done, peers = Event(), Peers(topics)
+    done, peers = Event(), Peers(names)
     cluster = ClusterBackend(directory, peers, forwarder.refresh)
 
     def share_baselines() -> None:
@@ -48,20 +49,21 @@ def _route(topics: ClusterNames, directory: Directory, forwarder: "_Forwarder", 
         cluster.share_baselines(done)
 
     with (
-        closing(Worker(topics.public, Dispatcher(cluster))) as worker,
+        closing(Worker(names.public, Dispatcher(cluster))) as worker,
         ThreadPoolExecutor(3, "zoomsvd-router") as threads,
         closing(peers),  # first, which ends every wait for another node
     ):
-        steps = [lambda: worker.step(forwarder.poll_kept), forwarder.report, share_baselines]
+        steps = [lambda: worker.step(forwarder.poll_kept), forwarder.serve_reports, share_baselines]
         helpers = [threads.submit(_repeat, step, done) for step in steps]
         try:
-            with closing(request_feeds(topics.public, stop)) as feeds:
+            with closing(request_feeds(names.public, stop)) as feeds:
                 for feed in feeds:
                     feed.follow(feed.partitions)
                     while not (stop.is_set() or feed.outdated):
                         forwarder.check_claim()
-                        for ended in filter(lambda helper: helper.done(), helpers):
-                            ended.result()
+                        for helper in helpers:
+                            if helper.done():
+                                helper.result()  # raises what has ended it
                         if forwarder.kept.qsize() < _MOST_WAITING:
                             forwarder.route(_next_requests(feed))
                         else:
@@ -87,19 +89,19 @@ def _next_requests(feed: RequestFeed) -> list[PendingRequest]:
 class _Forwarder:
     """A request counts as answered once Kafka has it on its partition, where it waits for whoever owns that."""
 
-    def __init__(self, topics: ClusterNames, directory: Directory) -> None:
-        self._topics, self._directory, self._claim = topics, directory, Claim.new()
+    def __init__(self, names: ClusterNames, directory: Directory) -> None:
+        self._names, self._directory, self._claim = names, directory, Claim.new()
         self.kept: SimpleQueue[PendingRequest] = SimpleQueue()  # the requests that the router answers itself
-        self._topic, self._replies_topic = topics.inner.requests_topic, topics.public.replies_topic
-        tuning = {"linger.ms": 0, "message.timeout.ms": 15_000, "log_level": 2, "error_cb": lambda error: None}
-        self._producer = topics.public.producer(
+        self._topic, self._replies_topic = names.inner.requests_topic, names.public.replies_topic
+        tuning = {"linger.ms": 0, "message.timeout.ms": 15_000, **QUIET}
+        self._producer = names.public.producer(
             tuning, **{"acks": "all", "allow.auto.create.topics": False, "message.max.bytes": 2 * MAX_REQUEST_BYTES}
         )
         self._n_reachable = 0
 
     def claim(self) -> None:
         """Announce in the directory that this node is the router."""
-        topic, key, value, partition, _ = self._claim.record(self._topics, ROUTING)
+        topic, key, value, partition, _ = self._claim.record(self._names, ROUTING)
         self._producer.produce(topic, value, key, partition)
         self._producer.flush(_RETRY_SECONDS)
         self._directory.refresh()
@@ -133,16 +135,19 @@ class _Forwarder:
             return self.kept.get(timeout=timeout)
         return None
 
-    def report(self) -> None:
+    def serve_reports(self) -> None:
         """Serve the producer's delivery reports."""
         self._producer.poll(_POLL_SECONDS)
 
     def _forward(self, pending: PendingRequest) -> bool:
         """Send the request on to its stream's only partition. False if the router has to answer it itself."""
-        request, answered = pending
+        request, mark_answered = pending
 
         def on_delivery(error: KafkaError | None, _: Message) -> None:
-            answered() if error is None else self.kept.put(pending)
+            if error is None:
+                mark_answered()
+            else:
+                self.kept.put(pending)
 
         with suppress(ZoomSVDError, KafkaException, BufferError):
             headers = ReturnAddress.read(request.headers, self._replies_topic).request_headers()

@@ -73,10 +73,10 @@ class GridExtent(NamedTuple):
     usable_from: int  # earlier rows were pruned, or are older than the grid
     is_pruned: bool
     kept_from: int  # earlier rows were deleted for their age
-    front: int  # the latest reading's
-    first_read: list[int]  # for each sensor, its earliest reading's, good or bad
+    front: int  # of the latest reading
+    first_read: list[int]  # for each sensor, of its earliest reading, good or bad
     last_read: list[int]
-    held_to: list[int]  # the last that has that reading
+    held_to: list[int]  # the last tick in which that reading is held
     held: list[float]
 
     def times(self) -> RowTimes:
@@ -114,21 +114,20 @@ def grid_extent(reader: StreamReader) -> GridExtent | None:
     has_aged = definition.settings.keep_summaries and state.n_removed
     latest, width = grid.sensors(), len(definition.sensors)
     unread = [NO_TICK] * (width - len(latest))
-    last_read = np.append(np.where(latest["time"] == NEVER, NO_TICK, latest["time"] // interval), unread).astype(
-        np.int64
-    )
+    read_ticks = np.where(latest["time"] == NEVER, NO_TICK, latest["time"] // interval)
+    last_read = np.array([*read_ticks, *unread], np.int64)
     return GridExtent(
-        interval,
-        state.n_rows,
-        RowTimes(((max(start, usable_from), stop) for start, stop in runs), interval).runs,
-        usable_from,
-        pruned_end > older_end,
-        min(state.first_time, state.retained_to) // interval if has_aged else NO_TICK,
-        grid.front_tick,
-        _first_read(reader, grid, last_read).tolist(),
-        last_read.tolist(),
-        np.where(np.isnan(latest["value"]), NO_TICK, latest["until"]).tolist() + unread,
-        latest["value"].tolist() + [np.nan] * len(unread),
+        interval=interval,
+        n_rows=state.n_rows,
+        runs=RowTimes(((max(start, usable_from), stop) for start, stop in runs), interval).runs,
+        usable_from=usable_from,
+        is_pruned=pruned_end > older_end,
+        kept_from=min(state.first_time, state.retained_to) // interval if has_aged else NO_TICK,
+        front=grid.front_tick,
+        first_read=_first_read(reader, grid, last_read).tolist(),
+        last_read=last_read.tolist(),
+        held_to=np.where(np.isnan(latest["value"]), NO_TICK, latest["until"]).tolist() + unread,
+        held=latest["value"].tolist() + [np.nan] * len(unread),
     )
 
 

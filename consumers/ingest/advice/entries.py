@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from functools import cached_property
 from itertools import islice
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import msgpack
 
@@ -52,21 +52,22 @@ def _leaves(value: object, path: Path) -> Iterator[tuple[Path, object]]:
         for name, inner in value.items():
             yield from _leaves(inner, (*path, name.decode(errors="replace") if isinstance(name, bytes) else str(name)))
     elif is_list_of_maps(value):
-        for inner in value:  # type: ignore[attr-defined]
+        for inner in value:
             yield from _leaves(inner, (*path, EACH))
     else:
         yield path, value
 
 
-def is_list_of_maps(value: object) -> bool:
+def is_list_of_maps(value: object) -> TypeGuard[list[Any]]:
+    """By its first item."""
     return isinstance(value, list) and bool(value) and isinstance(value[0], dict)
 
 
-def is_numeric(value: object) -> bool:
+def is_numeric(value: object) -> TypeGuard[float | str]:
     """Whether it is a number, a boolean, or a number in quotes."""
-    return isinstance(value, int | float) or (
-        isinstance(value, str) and len(value) < 40 and bool(_NUMBER.fullmatch(value))
-    )
+    if isinstance(value, str):
+        return len(value) < 40 and bool(_NUMBER.fullmatch(value))
+    return isinstance(value, int | float)
 
 
 def is_moment(value: object) -> bool:
@@ -75,7 +76,7 @@ def is_moment(value: object) -> bool:
         return True
     if is_numeric(value):
         number = float(value) if isinstance(value, str) else value
-        return any(10**power <= number < 4 * 10**power for power in (9, 12, 15, 18))  # type: ignore[operator]
+        return any(10**power <= number < 4 * 10**power for power in (9, 12, 15, 18))
     return isinstance(value, datetime | msgpack.Timestamp)
 
 

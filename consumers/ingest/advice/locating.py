@@ -27,9 +27,9 @@ def unwrapped(message: object) -> list[Any]:
     if isinstance(message, dict):
         if message.keys() == {"schema", "payload"}:
             return [message["payload"]]
-        if is_list_of_maps(metrics := message.get("metrics")) and "fields" in metrics[0]:  # type: ignore[index]
-            return list(message["metrics"])
-    return message if isinstance(message, list) and is_list_of_maps(message) else [message]
+        if is_list_of_maps(metrics := message.get("metrics")) and "fields" in metrics[0]:
+            return metrics
+    return message if is_list_of_maps(message) else [message]
 
 
 def is_measured(entry: Entry, depth: int = 0) -> bool:

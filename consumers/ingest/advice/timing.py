@@ -51,6 +51,6 @@ def _rises_like_a_clock(entry: Entry) -> bool:
     """A counter can pass through a clock's range too, so this is only for messages that have no better time."""
     if not (entry.looks_like_time and entry.is_numeric and entry.n_distinct > 1) or entry.name in words.VALUE:
         return False
-    numbers = [float(value) for value in entry.values if is_numeric(value)]  # type: ignore[arg-type]
+    numbers = [float(value) for value in entry.values if is_numeric(value)]
     leading_digits = float(f"{numbers[0]:e}"[:4])  # in any unit, the years 2014 to 2039 start with 1.4 to 2.2
     return 1.4 < leading_digits < 2.2 and max(numbers) < 1.01 * min(numbers)

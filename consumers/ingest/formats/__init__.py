@@ -14,7 +14,6 @@ network: `fetch_schemas` does that beforehand.
 
 from ..mapping import DEFAULT_MAPPING, MessageMapping
 from .converter import Converter, Schemas, explain, fetch_schemas, has_all_schemas
-from .recognising import format_of
 
 __all__ = [
     "DEFAULT_MAPPING",
@@ -23,6 +22,5 @@ __all__ = [
     "Schemas",
     "explain",
     "fetch_schemas",
-    "format_of",
     "has_all_schemas",
 ]

@@ -27,7 +27,7 @@ _MAX_LEVELS = 32
 _MAX_GROWTH = 4096  # bytes in memory for each byte of a message
 _MAX_MEMORY_BYTES = 2**29  # for one message, if it grew as much as its schema allows
 _VALUE_BYTES = 64  # about what a value takes as a Python object
-_SMALLEST = {"null": 0, "boolean": 1, "int": 1, "long": 1, "float": 4, "double": 8, "bytes": 1, "string": 1}
+_LEAST_BYTES = {"null": 0, "boolean": 1, "int": 1, "long": 1, "float": 4, "double": 8, "bytes": 1, "string": 1}
 _NUMBERS = ("boolean", "int", "long", "float", "double")
 _HOOK = "zoomsvd"
 _FLAT_KINDS = {
@@ -156,7 +156,7 @@ def _resolved(node: AvroType, namespace: str, named: dict[str, AvroType]) -> Avr
     if isinstance(node, list):
         return [_resolved(branch, namespace, named) for branch in node]
     if isinstance(node, str):
-        return node if node in _SMALLEST else _full_name(node, namespace)
+        return node if node in _LEAST_BYTES else _full_name(node, namespace)
     kind = node["type"]
     if kind in ("array", "map"):
         inner = "items" if kind == "array" else "values"
@@ -168,7 +168,7 @@ def _resolved(node: AvroType, namespace: str, named: dict[str, AvroType]) -> Avr
         ]
         named[name] = {**node, "type": "record" if kind == "error" else kind, "name": name, "fields": fields}
         return name
-    return node if isinstance(kind, str) and kind in _SMALLEST else _resolved(kind, namespace, named)
+    return node if isinstance(kind, str) and kind in _LEAST_BYTES else _resolved(kind, namespace, named)
 
 
 def _full_name(name: str, namespace: str | None) -> str:
@@ -202,7 +202,7 @@ class _Rewriter:
     def _definition(self, node: str | dict[str, Any]) -> dict[str, Any]:
         if isinstance(node, dict):
             return node
-        if node in _SMALLEST:
+        if node in _LEAST_BYTES:
             return {"type": node}
         # A name without a namespace may mean a type that has none.
         definition: dict[str, Any] = self._named.get(node) or self._named[node.rpartition(".")[2]]
@@ -217,7 +217,7 @@ class _Rewriter:
         if node["type"] == "enum":
             return _Footprint(1, _VALUE_BYTES + max(map(len, node["symbols"]), default=0))
         if node["type"] != "record" or level > _MAX_LEVELS:
-            return _Footprint(_SMALLEST.get(node["type"], 1), _VALUE_BYTES)
+            return _Footprint(_LEAST_BYTES.get(node["type"], 1), _VALUE_BYTES)
         if (key := (node["name"], level)) not in self._footprints:
             parts = [self._footprint(field, level + 1) for _, field in node["fields"]]
             memory = _VALUE_BYTES + sum(len(name) for name, _ in node["fields"]) + sum(part.memory for part in parts)
@@ -235,7 +235,7 @@ class _Rewriter:
             return {"type": kind, "items": self.bounded(node["of"], level + 1, 0)}
         if kind == "map":
             return {"type": kind, "values": self.bounded(node["of"], level + 1, 1)}
-        if kind in _SMALLEST:
+        if kind in _LEAST_BYTES:
             hook = _logical_hook(node)
             return _hooked({"type": kind}, hook) if hook else kind
         if (key := (node["name"], level)) in self._copies:

@@ -19,7 +19,7 @@ from .births import Births
 from .collectd import is_collectd, read_collectd
 from .connect import is_envelope, payload_of
 from .documents import Readings, loaded, lone_integer
-from .framing import JsonSchema, Outcome, read_frame, schemas_at
+from .framing import JsonSchema, SchemaOrError, read_frame, schemas_at
 from .line_protocol import is_line_protocol, read_lines
 from .recognising import guess_format
 from .record_keys import connect_key, integer_key, key_text
@@ -29,7 +29,7 @@ from .sparkplug import MqttTopic, SparkplugReader, find_topic
 
 MAX_CONVERTED_BYTES = 2**28  # of one batch. Past it, the batch is committed in parts
 
-Schemas = Mapping[tuple[str, SchemaId], Outcome]  # by the registry's URL and the id
+Schemas = Mapping[tuple[str, SchemaId], SchemaOrError]  # by the registry's URL and the id
 _LIBRARY_ERRORS = (ValueError, OverflowError, RecursionError)  # as from text that is not UTF-8, or an endless number
 
 
@@ -51,11 +51,11 @@ def _schema_uses(mapping: MessageMapping, batches: Iterable[RecordBatch]) -> dic
         own = mapping.for_topic(records.topic)
         if own.schema_registry is None:
             continue
-        counts = [(*frame, len(at)) for frame, at in sniffing.framed_values(records, MAX_MESSAGE_BYTES).items()]
-        counts += [(frame, in_header, len(at)) for (frame, in_header, _), at in _keys(records, own).items() if frame]
-        for packed, in_header, count in counts:
+        values, keys = sniffing.framed_values(records, MAX_MESSAGE_BYTES), _keys(records, own)
+        framed_keys = [((packed, in_header), positions) for (packed, in_header, _), positions in keys.items() if packed]
+        for (packed, in_header), positions in [*values.items(), *framed_keys]:
             if frame := read_frame(packed, in_header):
-                uses.setdefault(own.schema_registry, Counter())[frame.schema_id] += count
+                uses.setdefault(own.schema_registry, Counter())[frame.schema_id] += len(positions)
     return uses
 
 
@@ -159,7 +159,7 @@ class _Conversion:
 
     def _reader(
         self, packed: bytes, in_header: bool, value_name: str | None
-    ) -> tuple[Outcome, Callable[[bytes], bytes]]:
+    ) -> tuple[SchemaOrError, Callable[[bytes], bytes]]:
         frame = read_frame(packed, in_header)
         if frame is None:
             raise BadRowError("the header that names its schema is not in Confluent's framing")
@@ -214,7 +214,7 @@ class _Conversion:
     def _grow(self, n_bytes: int) -> None:
         self._n_bytes += n_bytes
         if self._n_bytes > MAX_CONVERTED_BYTES:
-            raise MemoryError
+            raise MemoryError  # on which the batch is committed in parts
 
 
 def _keys(records: RecordBatch, mapping: MessageMapping) -> dict[tuple[bytes | None, bool, bytes], list[int]]:
@@ -252,7 +252,9 @@ def _packed(document: Any) -> bytes:
 
 
 def _documents(value: bytes) -> Any:
-    if not (0x80 <= value[0] < 0xA0 or 0xC0 <= value[0] <= 0xDF):
+    """A value in msgpack or JSON as Python objects; a list, if it holds several documents. None if it is malformed."""
+    is_msgpack = 0x80 <= value[0] < 0xA0 or 0xC0 <= value[0] <= 0xDF
+    if not is_msgpack:
         whole = loaded(value)
         lines = [] if whole is not None else [loaded(line) for line in value.splitlines() if line.strip()]
         return lines if lines and None not in lines else whole

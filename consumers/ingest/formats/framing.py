@@ -50,7 +50,7 @@ _TYPES: dict[str, Callable[[SchemaSource], RegisteredSchema]] = {
     "PROTOBUF": ProtobufSchema,
     "JSON": JsonSchema,
 }
-Outcome = RegisteredSchema | ZoomSVDError  # an error is for each message that names the schema
+SchemaOrError = RegisteredSchema | ZoomSVDError  # an error is for each message that names the schema
 
 
 class Frame(NamedTuple):
@@ -81,27 +81,26 @@ class SchemaCache:
         self._highest_id = 0
         self._allowance, self._allowed_at = float(MAX_MISSES), clock()
 
-    def look_up(self, uses: Counter[SchemaId]) -> Mapping[SchemaId, Outcome]:
-        """The outcome for each id. `uses` counts their messages. Raises NotReadyError if the registry cannot say.
+    def look_up(self, uses: Counter[SchemaId]) -> Mapping[SchemaId, SchemaOrError]:
+        """The schema or the error for each id. `uses` counts their messages. Raises NotReadyError if the registry cannot say.
 
         A miss is not believed for long: the id may be registered a moment later. But junk can look like thousands of
         ids. So the likeliest are asked for first, and once the misses are spent the rest are rejected unasked.
         The ids that the registry would give next are asked for even then, once.
         """
-        found: dict[SchemaId, Outcome] = {each: known for each in uses if (known := self._schemas.get(each))}
+        found: dict[SchemaId, SchemaOrError] = {each: known for each in uses if (known := self._schemas.get(each))}
         if len(found) < len(uses):
             with self._lock:
-                wanted = sorted(
-                    uses.keys() - found.keys(), key=lambda each: (each in self._missed, -uses[each], int(each))
-                )
+                wanted = list(uses.keys() - found.keys())
+                wanted.sort(key=lambda each: (each in self._missed, -uses[each], int(each)))
                 found |= self._fetch(wanted)
         return found
 
-    def _fetch(self, wanted: list[SchemaId]) -> dict[SchemaId, Outcome]:
+    def _fetch(self, wanted: list[SchemaId]) -> dict[SchemaId, SchemaOrError]:
         now = self._clock()
         self._allowance = min(max(self._allowance + MISSES_PER_SECOND * (now - self._allowed_at), 1), MAX_MISSES)
         self._allowed_at = now
-        found: dict[SchemaId, Outcome] = {}
+        found: dict[SchemaId, SchemaOrError] = {}
         doubt: NoSuchPageError | None = None
         for schema_id in wanted:
             if isinstance(schema_id, int) and schema_id <= 0:

@@ -222,7 +222,8 @@ def _reading(name: str, metric: Metric, kind: int) -> Any:
     # Some libraries extend a negative number's sign to the field's width, and others do not.
     if width := _SIGNED_BITS.get(kind):
         bits &= (1 << width) - 1
-        return bits - (bits >> (width - 1) << width)
+        is_negative = bits >> (width - 1)
+        return bits - (1 << width) if is_negative else bits
     if kind == _UNKNOWN and bits >= 2**7:
         raise BadRowError(f"the Sparkplug metric {name!r:.200} may be negative: its type is in no birth that was read")
     return bits & ((1 << _UNSIGNED_BITS.get(kind, 64)) - 1)

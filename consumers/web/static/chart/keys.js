@@ -72,8 +72,8 @@ const LIST_KEYS = { "/": () => byId("stream-search").focus(), "?": showHelp };
 document.addEventListener("keydown", (event) => {
   const isTyping = /** @type {HTMLElement} */ (event.target).matches("input:not([type=checkbox]), select");
   // Many keyboards need AltGr for brackets, and some systems report it as Ctrl and Alt.
-  const isBrowsers = (event.ctrlKey || event.metaKey || event.altKey) && !event.getModifierState("AltGraph");
-  if (isTyping || isBrowsers || event.defaultPrevented || document.querySelector("dialog")) return;
+  const isBrowserShortcut = (event.ctrlKey || event.metaKey || event.altKey) && !event.getModifierState("AltGraph");
+  if (isTyping || isBrowserShortcut || event.defaultPrevented || document.querySelector("dialog")) return;
   const act = (byId("workspace").hidden ? LIST_KEYS : KEYS)[event.key.toLowerCase()];
   if (!act) return;
   event.preventDefault();

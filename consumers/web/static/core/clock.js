@@ -26,11 +26,23 @@ const UNITS = [
 const TYPED_UNITS = { s: SECOND, m: MINUTE, h: HOUR, d: DAY, w: 7n * DAY };
 const TYPED_TIME = /^(\d{4}-\d\d-\d\d)(?:[T ]+(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?)? *(Z|[+-]\d\d:\d\d)?$/;
 
-/** @param {SentTime} sent */
+/**
+ * A time from the server, as a BigInt.
+ * @param {SentTime} sent
+ */
 export function received(sent) {
   if (typeof sent === "number") return BigInt(sent);
   const nanoseconds = sent.slice(20, -1).padEnd(9, "0");
   return BigInt(Date.parse(`${sent.slice(0, 19)}Z`)) * MILLISECOND + BigInt(nanoseconds);
+}
+
+/**
+ * The span from one row's time to just after another's.
+ * @param {SentTime} first
+ * @param {SentTime} last
+ */
+export function spanThrough(first, last) {
+  return { start: received(first), end: received(last) + 1n };
 }
 
 /**

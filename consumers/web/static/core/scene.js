@@ -1,7 +1,7 @@
 // The scene joins the URL's state with what the server says of the stream. The moves that all controls share are here.
 
-import { Clock, HOUR, MINUTE, received } from "./clock.js";
-import { inside, isSame, lengthOf, scaled } from "./spans.js";
+import { Clock, HOUR, MINUTE, spanThrough } from "./clock.js";
+import { inside, isSame, lengthOf, overlaps, scaled } from "./spans.js";
 import { update } from "./state.js";
 
 /** @import {Finding, Scene, Span, State, Status} from "./types.js" */
@@ -24,7 +24,7 @@ export function currentScene() {
  */
 export function composeScene(state, status, cause) {
   const [stream] = status.streams;
-  const extent = { start: received(stream.first_time ?? 0), end: received(stream.last_time ?? 0) + 1n };
+  const extent = spanThrough(stream.first_time ?? 0, stream.last_time ?? 0);
   const clock = new Clock(typeof stream.first_time === "number", state.utc);
   if (lengthOf(extent) === 1n && !clock.countsRows) extent.start -= MINUTE; // a first row is not shown on an axis of 1 ns
   let view = state.view ?? extent;
@@ -63,7 +63,7 @@ export function freshness(span) {
 export function showing(span) {
   const view = inside(span, scene.extent);
   const { selection } = scene.state;
-  const isInSight = selection && selection.start < view.end && view.start < selection.end;
+  const isInSight = selection && overlaps(selection, view);
   return { view: isSame(view, scene.extent) ? null : view, follow: false, selection: isInSight ? selection : null };
 }
 

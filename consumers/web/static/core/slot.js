@@ -8,7 +8,7 @@ import { currentState } from "./state.js";
 /** @typedef {(signal: AbortSignal) => Promise<() => unknown>} Job Asks the server, and gives a function that draws. */
 
 const PATIENCE = 500; // ms for which a drag waits for the answer that is on its way
-const REST = 4; // a poll asks again only after so many times the time that the last answer took
+const REST_FACTOR = 4; // a poll asks again only after so many times the time that the last answer took
 
 /** @type {Slot[]} */
 const slots = [];
@@ -124,7 +124,7 @@ export class Slot {
     if (controller.signal.aborted) return;
     this.#running = null;
     this.#setState(outcome);
-    this.#restUntil = performance.now() + REST * (performance.now() - began);
+    this.#restUntil = performance.now() + REST_FACTOR * (performance.now() - began);
     this.#startWaiting();
   }
 

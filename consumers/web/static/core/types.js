@@ -16,7 +16,7 @@
  * @property {Span | null} selection
  * @property {Span | null} asked The range that the open question is about.
  * @property {Span | null} reference
- * @property {string[]} sensors Those with a lane. Empty is the first few.
+ * @property {string[]} sensors Those with a lane, which on the page is a strip of the chart. Empty is the first few.
  * @property {string | null} scope "all" or "shown": the sensors that are analysed.
  * @property {Where | null} where
  * @property {string} tab

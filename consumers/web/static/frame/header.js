@@ -24,14 +24,14 @@ export function drawHeader(state, status) {
   const stream = state.stream === null ? undefined : status?.streams[0];
   byId("zone").hidden = state.stream === null || typeof stream?.first_time !== "string";
   const age = stream && status && ageOf(stream, status);
-  const unread = stream?.state === "lagging" && `${count(stream.lag, "message")} unread`;
-  const inputs = [state.stream, stream?.state, stream?.rejected, stream?.lost, stream?.alarms, age, unread];
+  const behind = stream?.state === "lagging" && `${count(stream.lag, "message")} behind`;
+  const inputs = [state.stream, stream?.state, stream?.rejected, stream?.lost, stream?.alarms, age, behind];
   refill(byId("identity"), [inputs, status?.read_only], () => [
     state.stream !== null && element("h1", { title: state.stream }, state.stream),
     stream && statePill(stream),
     stream?.state === "alarm" &&
       button("See why", () => update({ tab: "normal", baseline: stream.alarms[0] }), { className: "link" }),
-    unread && note(unread),
+    behind && note(behind),
     age && note(`last row ${age}`),
     stream && status && rejectedButton(stream, status),
     status?.read_only && note("read-only"),
@@ -54,9 +54,9 @@ async function share() {
 }
 
 function toggleTheme() {
-  const systems = matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light";
-  const wanted = (root.style.colorScheme || systems) === "dark" ? "light" : "dark";
-  root.style.colorScheme = wanted === systems ? "" : wanted;
+  const systemTheme = matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light";
+  const wanted = (root.style.colorScheme || systemTheme) === "dark" ? "light" : "dark";
+  root.style.colorScheme = wanted === systemTheme ? "" : wanted;
   localStorage.setItem(THEME_KEY, root.style.colorScheme);
 }
 

@@ -1,6 +1,6 @@
 // The list of streams, with those that need attention first.
 
-import { duration, received } from "../core/clock.js";
+import { duration, received, SECOND } from "../core/clock.js";
 import { button, byId, element, note, refill, table, tableRow } from "../core/dom.js";
 import { linkToStream } from "../core/state.js";
 import { count, listed, matcher, naturalOrder, whole } from "../core/words.js";
@@ -11,6 +11,7 @@ import { rejectedButton } from "./rejected.js";
 const STATES = { alarm: "In alarm", lagging: "Lagging", live: "Live", idle: "Idle", empty: "Empty" };
 const URGENCY = Object.keys(STATES);
 const PAGE = 100;
+const JUST_NOW = 5n * SECOND;
 
 const search = /** @type {HTMLInputElement} */ (byId("stream-search"));
 let wantedState = "";
@@ -36,8 +37,8 @@ export function statePill({ state, lag, alarms }) {
 export function ageOf({ last_time }, { now }) {
   if (typeof last_time !== "string") return "";
   const age = received(now) - received(last_time);
-  if (age < -5_000_000_000n) return `${duration(-age)} ahead`;
-  return age < 5_000_000_000n ? "just now" : `${duration(age)} ago`;
+  if (age < -JUST_NOW) return `${duration(-age)} ahead`;
+  return age < JUST_NOW ? "just now" : `${duration(age)} ago`;
 }
 
 /** @param {Status} status */
@@ -98,7 +99,7 @@ function drawList(found, status) {
         rejectedButton(stream, status),
       ),
     );
-    const headings = ["Stream", "State", "Last row", "Sensors", "Rows", "Unread", "Rejected"];
+    const headings = ["Stream", "State", "Last row", "Sensors", "Rows", "Lag", "Rejected"];
     const left = found.length - shown.length;
     return [table(headings, rows, "streams"), left > 0 && button(`Show more (${whole(left)} left)`, listMore)];
   });

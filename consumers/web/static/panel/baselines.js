@@ -2,7 +2,7 @@
 
 import { setMarks } from "../chart/marks.js";
 import { ask } from "../core/api.js";
-import { received } from "../core/clock.js";
+import { received, SECOND, spanThrough } from "../core/clock.js";
 import { button, byId, element, field, fill, form, note, openDialog, refill, toast } from "../core/dom.js";
 import { currentScene } from "../core/scene.js";
 import { Slot } from "../core/slot.js";
@@ -68,7 +68,7 @@ export function drawBaselines({ stream, state, clock, readOnly, cause }, isOpen)
  * @returns {Finding}
  */
 function findingOf({ name, first_time, last_time }) {
-  const span = { start: received(first_time), end: received(last_time) + 1n };
+  const span = spanThrough(first_time, last_time);
   return { span, kind: "normal", title: `Called normal, as ${name}`, label: name };
 }
 
@@ -105,7 +105,7 @@ function card(baseline) {
     { className: "card baseline" },
     element("h4", {}, name),
     note(facts.filter(Boolean).join(" ")),
-    alarm_since !== null && note(`In alarm since ${clock.moment(received(alarm_since), 10n ** 9n)}`, "notice failure"),
+    alarm_since !== null && note(`In alarm since ${clock.moment(received(alarm_since), SECOND)}`, "notice failure"),
     ...cautions(baseline),
     element(
       "div",

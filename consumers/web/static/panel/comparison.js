@@ -1,6 +1,6 @@
 // The answer to "how does it differ from another range?"
 
-import { received } from "../core/clock.js";
+import { spanThrough } from "../core/clock.js";
 import { element, note, table, tableRow } from "../core/dom.js";
 import { count, listed, reading, signed, whole } from "../core/words.js";
 import { findingList, sensorButton } from "./findings.js";
@@ -72,7 +72,7 @@ function boundText(bound) {
  * @returns {Finding}
  */
 function side(kind, first, last, rows) {
-  const span = { start: received(first), end: received(last) + 1n };
+  const span = spanThrough(first, last);
   const [label, title] = kind === "reference" ? ["A", "The reference"] : ["B", "This range"];
   return { span, kind, title, label, detail: count(rows, "row") };
 }

@@ -1,7 +1,7 @@
 // The range's structure. A principal component is called a pattern here, and its variance a share of the movement.
 
 import { ask } from "../core/api.js";
-import { received } from "../core/clock.js";
+import { spanThrough } from "../core/clock.js";
 import { byId, element, fill, note } from "../core/dom.js";
 import { currentScene, freshness } from "../core/scene.js";
 import { Slot } from "../core/slot.js";
@@ -52,7 +52,7 @@ export function drawPatterns(scene, isOpen) {
     const pca = await ask("pca", entries, signal);
     return () => {
       const patterns = shownOf(pca);
-      const used = { start: received(pca.first_time), end: received(pca.last_time) + 1n };
+      const used = spanThrough(pca.first_time, pca.last_time);
       fill(box, ...cautions(pca, scene.clock.spanText(used)), ...explain(patterns));
       if (patterns.components_.length === 0) return hideDetails();
       drawCorrelations(scene, rows, patterns);

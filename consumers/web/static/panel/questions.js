@@ -3,7 +3,7 @@
 
 import { setMarks } from "../chart/marks.js";
 import { ask } from "../core/api.js";
-import { received } from "../core/clock.js";
+import { received, spanThrough } from "../core/clock.js";
 import { button, byId, element, fill, note, refill } from "../core/dom.js";
 import { currentScene } from "../core/scene.js";
 import { Slot } from "../core/slot.js";
@@ -112,7 +112,7 @@ function matches(result) {
 function changes(result) {
   /** @type {Finding[]} */
   const findings = result.map(({ time, size, sensors }, at) => ({
-    span: { start: received(time), end: received(time) + 1n },
+    span: spanThrough(time, time),
     kind: "change",
     label: String(at + 1),
     title: sensors.length > 0 ? `${listed(sensors)} changed` : "The sensors' relations changed",

@@ -51,12 +51,12 @@ export function drawScores({ stream, clock, range, state: { where }, cause }, pc
  */
 function scoresOf(trend, { components_, mean_, scale_ }, where) {
   const tests = Object.entries(where ?? {}).map(([name, test]) => ({ test, at: trend.sensors.indexOf(name) }));
-  const counts = trend.n_rows.map(
+  const isScored = trend.n_rows.map(
     (n, bucket) => n > 0 && tests.every(({ test, at }) => passes(test, trend.min[bucket][at], trend.max[bucket][at])),
   );
   return components_.map((weights) =>
     trend.mean.map((row, bucket) =>
-      counts[bucket]
+      isScored[bucket]
         ? weights.reduce((sum, weight, at) => sum + (weight * ((row[at] ?? mean_[at]) - mean_[at])) / scale_[at], 0)
         : null,
     ),
