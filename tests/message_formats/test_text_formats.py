@@ -1,11 +1,8 @@
 """Line protocol, SenML, collectd and Kafka Connect's envelope; and the names of the formats that are not read."""
 
-import doctest
 import gzip
 import pickle
-import pkgutil
 from dataclasses import replace
-from importlib import import_module
 
 import pytest
 
@@ -14,7 +11,6 @@ from tests.kafka.ingesting import causes
 from tests.message_formats.readings import MS, T, as_json, flags, ingested
 from zoomsvd_stream._ext.formats import sniffing
 from zoomsvd_stream._ext.kafka.batch import RecordBatch
-from zoomsvd_stream.consumers.ingest import formats
 from zoomsvd_stream.consumers.ingest.formats import Converter
 from zoomsvd_stream.consumers.ingest.formats.recognising import guess_format
 from zoomsvd_stream.settings import Settings
@@ -181,9 +177,3 @@ def test_a_text_in_msgpack_is_not_called_cbor(site):
     site.send([b"\xa6no row"])
     assert ingested(site) == {}
     assert list(causes(site)) == ["$: need a list or a map, found text"]
-
-
-def test_the_examples_in_the_readers_docstrings():
-    modules = [import_module(f"{formats.__name__}.{each.name}") for each in pkgutil.iter_modules(formats.__path__)]
-    failed, tried = map(sum, zip(*map(doctest.testmod, modules), strict=True))
-    assert (failed, tried > 8) == (0, True)

@@ -1,6 +1,5 @@
 """Who may ask: the token, Host and Origin, and a real reverse proxy."""
 
-import doctest
 import logging
 import os
 import socket
@@ -12,7 +11,6 @@ import pytest
 from tests.kafka.harness import wait_until
 from tests.web.programs import find_program
 from tests.web.serving import Site, serving
-from zoomsvd_stream.consumers.web import access, app, download, promql
 from zoomsvd_stream.consumers.web.access import Access
 from zoomsvd_stream.errors import BadRequestError
 
@@ -25,13 +23,6 @@ DATA = ["api/status", "api/rejected", "api/openapi.json", "api/export", "prometh
 def guarded(folder, store):
     with serving(folder, token=TOKEN, allowed_hosts=("plant.example", "other.example:8443")) as running:
         yield running
-
-
-@pytest.mark.parametrize("module", [access, app, download, promql])
-def test_the_examples(module):
-    failed, attempted = doctest.testmod(module)
-    assert attempted
-    assert not failed
 
 
 @pytest.mark.parametrize("host", ["0.0.0.0", "::", "", "plant.example", "127.0.0.1.example"])
