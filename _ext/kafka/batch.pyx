@@ -51,6 +51,8 @@ cdef class RecordBatch:
 
     def between(self, int64_t start, int64_t end):
         """The records whose offsets are in [start, end). The batch's offsets must ascend."""
+        if not len(self) or start <= self._at(0).offset and self._at(len(self) - 1).offset < end:
+            return self
         first, last = [bisect_left(range(len(self)), offset, key=self.offset) for offset in (start, end)]
         return RecordBatch(self.topic, self.table[first * sizeof(KafkaRecord):last * sizeof(KafkaRecord)], self._owners)
 

@@ -53,7 +53,7 @@ cdef extern from "librdkafka.h" nogil:
     void rd_kafka_message_destroy(Fetched* message)
 
 cdef enum:
-    MAX_TAKEN = 8192  # records a call. Each call takes the GIL from a commit a few times, so calls must be few
+    MAX_TAKEN = 4096  # records a call. Each call takes the GIL from a commit a few times, so calls must be few
     RESULT_BYTES = 1 << 20
 
 cdef const char* missing = zs_find_librdkafka(os.fsencode(cimpl.__file__))

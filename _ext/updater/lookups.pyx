@@ -22,16 +22,18 @@ cdef class DefinitionFinder:
     def __init__(self, key_of, parsed, parse, Py_ssize_t most_keys):
         self.key_of, self.parsed, self.parse, self.keys, self.most_keys = key_of, parsed, parse, {}, most_keys
 
-    def find(self, snapshot, name):
-        if not isinstance(name, str):
-            return None
+    cpdef key(self, name):
         if (key := self.keys.get(name)) is None:
-            if (key := self.key_of(name)) is None:
-                return None
+            key = self.key_of(name)
             if len(self.keys) >= self.most_keys:
                 self.keys.clear()
             if len(name) <= LONGEST_KEPT_NAME:
                 self.keys[name] = key
+        return key
+
+    def find(self, snapshot, name):
+        if not isinstance(name, str) or (key := self.key(name)) is None:
+            return None
         if (stored := snapshot.get(key)) is None:
             return None
         record = stored.tobytes()

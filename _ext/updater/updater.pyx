@@ -452,9 +452,14 @@ cdef class Updater:
         """Admit and append decoded runs. Returns their streams' numbers. A new stream gets `settings_of(name)`."""
         cdef set numbers = set()
         cdef Slot slot
+        cdef dict first_runs = {}
         for run in runs:
-            defaults = settings_of(run.stream) if self.find(run.stream) is None else None
-            slot = self.admit(run.stream, run.sensors, run.width, defaults)
+            if self.find(run.stream) is None:
+                first_runs.setdefault(run.stream, run)
+        if first_runs:
+            self._create_streams(first_runs.values(), settings_of)
+        for run in runs:
+            slot = self.admit(run.stream, run.sensors, run.width, None)
             if run.columns is None:
                 self.append(slot, run.times, run.values)
             else:

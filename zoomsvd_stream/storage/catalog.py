@@ -96,17 +96,21 @@ class Template:
         self._stored, parsed = schema.DEFINITION_VALUE.unpack(record), parse(record)
         _name, _number, *self._rest = [getattr(parsed, each.name) for each in fields(parsed) if each.init]
 
-    def definition(self, name: str, number: int = 0) -> Definition:
-        return Definition(name, number, *self._rest)
+    def definition(self, name: str) -> Definition:
+        """What a stream of this name would be, but for its number."""
+        return Definition(name, 0, *self._rest)
 
-    def create(self, transaction: Transaction, name: str) -> Definition:
-        """Make an empty stream, and save its definition."""
-        definition = self.definition(name, _count_one_more(transaction))
-        record = msgpack.packb(self._stored | {"name": name, "number": definition.number})
-        transaction.put(_key(name), record)
-        _EMPTY.save(transaction, definition)
-        _keep(record, definition)
-        return definition
+    def create(self, transaction: Transaction, names: list[str]) -> list[Definition]:
+        """Make empty streams, and save their definitions."""
+        first, stored, packer = _count_new(transaction, len(names)), dict(self._stored), msgpack.Packer()
+        created = [Definition(name, number, *self._rest) for number, name in enumerate(names, first)]
+        for definition in created:
+            stored["name"], stored["number"] = definition.name, definition.number
+            record = packer.pack(stored)
+            transaction.put(_FINDER.key(definition.name), record)
+            _EMPTY.save(transaction, definition)
+            _keep(record, definition)
+        return created
 
 
 def is_name(name: object) -> bool:
@@ -131,8 +135,8 @@ def _keep(record: bytes, definition: Definition) -> None:
     _CACHE.add(record, definition, _DEFINITION_BYTES + n_bytes)
 
 
-# find(snapshot, name) gives the stream's definition, or None.
-find = DefinitionFinder(_key_if_name, _CACHE, _parse_and_keep, 2 * MAX_STREAMS).find
+_FINDER = DefinitionFinder(_key_if_name, _CACHE, _parse_and_keep, 2 * MAX_STREAMS)
+find = _FINDER.find  # find(snapshot, name) gives the stream's definition, or None
 
 
 def require(snapshot: Snapshot, name: str) -> Definition:
@@ -181,16 +185,16 @@ def next_number(snapshot: Snapshot) -> int:
 
 def create(transaction: Transaction, name: str, settings: Settings) -> Definition:
     """Make an empty stream. The caller must save the definition, with any sensors, in the same transaction."""
-    definition = Definition(name, _count_one_more(transaction), settings)
+    definition = Definition(name, _count_new(transaction, 1), settings)
     _EMPTY.save(transaction, definition)
     return definition
 
 
-def _count_one_more(transaction: Transaction) -> int:
-    """Count a new stream, and return its number."""
+def _count_new(transaction: Transaction, n_streams: int) -> int:
+    """Count new streams, and return the first one's number."""
     existing, ever = counters(transaction)
-    check_room(existing)
-    transaction.put(schema.COUNTERS, schema.COUNTERS_VALUE.pack(existing + 1, ever + 1))
+    check_room(existing + n_streams - 1)
+    transaction.put(schema.COUNTERS, schema.COUNTERS_VALUE.pack(existing + n_streams, ever + n_streams))
     return ever
 
 

@@ -5,7 +5,8 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property, lru_cache
-from typing import Literal, TypeAlias
+from itertools import groupby
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
@@ -28,6 +29,9 @@ from .retention import retain
 from .schema import LATE, LIVE
 from .stream_notices import noted
 from .transaction import Transaction
+
+if TYPE_CHECKING:
+    from .._ext.decode.decoder import RowRun
 
 _DEFAULT_SENSORS = tuple(f"s{column}" for column in range(MAX_SENSORS))  # shared by all streams without names
 
@@ -209,16 +213,20 @@ class Writer(Updater):
             stream.definition.name for stream in self.deriving if stream.grid and len(stream.grid.open) > USUALLY_OPEN
         ]
 
+    def _create_streams(self, runs: Iterable["RowRun"], settings_of: Callable[[str], Settings]) -> None:
+        """Create the streams that these are the first runs of. Those that are alike are made together."""
+        for shape, alike in groupby(runs, lambda run: (settings_of(run.stream), run.sensors, run.width)):
+            names = [run.stream for run in alike]
+            for name in names:
+                _check_name("stream", name)
+            self.started += map(self.stream_of, template_for(*shape).create(self.transaction, names))
+
     def _make_room(
         self, name: str, sensors: tuple[str, ...] | None, width: int, defaults: Settings, timed: bool | None
     ) -> Slot:
         """`admit`, for rows that need a new stream, clock or sensor, or that use a sensor's former name."""
         if (before := self.find(name)) is None:
             _check_name("stream", name)
-            if timed:
-                stream = self.stream_of(template_for(defaults, sensors, width).create(self.transaction, name))
-                self.started.append(stream)
-                return Slot(stream, slice(width))
             admitting(Definition(name, 0, defaults), sensors, width, timed)  # a refusal must come before any change
             before = catalog.create(self.transaction, name, defaults)
         needed = admitting(before, sensors, width, timed)

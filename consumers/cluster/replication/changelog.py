@@ -16,6 +16,7 @@ from ....storage.transaction import Snapshot, Transaction
 
 PIECE_BYTES = 2**19
 _MOST_KEY_BYTES, _MOST_PIECES = 511, 2**32 // PIECE_BYTES  # LMDB's limits
+_ABSENT = 0, 0
 
 
 class Position(NamedTuple):
@@ -56,12 +57,14 @@ class KeyChange(NamedTuple):
 
     def records(self) -> Iterator[tuple[bytes, bytes | None]]:
         """The value's pieces, and a tombstone for each piece that it no longer has."""
-        value = self.value
+        key, value, n_pieces_before = self
         count = _n_pieces(value)
-        for number in range(max(count, self.n_pieces_before)):
-            key, start = self.key + schema.UINT32.pack(number), number * PIECE_BYTES
-            is_gone = value is None or number >= count
-            yield key, None if is_gone else schema.UINT32.pack(count) + (value or b"")[start : start + PIECE_BYTES]
+        if value is not None:
+            for number in range(count):
+                piece = value[number * PIECE_BYTES : (number + 1) * PIECE_BYTES]
+                yield key + schema.UINT32.pack(number), schema.UINT32.pack(count) + piece
+        for number in range(count, n_pieces_before):
+            yield key + schema.UINT32.pack(number), None
 
 
 class Recorder:
@@ -90,7 +93,7 @@ class Recorder:
     def _note(self, key: bytes, value: bytes | None) -> None:
         if key not in self._before:
             before = self.transaction.get(key)
-            self._before[key] = _hash(key, before), _n_pieces(before)
+            self._before[key] = _ABSENT if before is None else (_hash(key, before), _n_pieces(before))
         self._after[key] = value
 
 
