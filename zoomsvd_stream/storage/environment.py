@@ -22,7 +22,8 @@ class Environment:
         self._folder = folder
         self._users = 0
         self._process = os.getpid()
-        self._changed = threading.Condition()
+        self._lock = threading.RLock()  # every query takes it, and `with` is slower on the Condition itself
+        self._changed = threading.Condition(self._lock)
         self._inside: list[int] = []  # the thread of each open transaction
         self._blocked = False
         self._closed = False
@@ -48,7 +49,7 @@ class Environment:
                 "multiprocessing's spawn method, or close the store before forking"
             )
         thread = threading.get_ident()
-        with self._changed:
+        with self._lock:
             while self._blocked and thread not in self._inside:
                 self._changed.wait()
             if self._closed:
@@ -56,7 +57,7 @@ class Environment:
             self._inside.append(thread)
 
     def leave(self) -> None:
-        with self._changed:
+        with self._lock:
             self._inside.remove(threading.get_ident())
             if self._blocked:
                 self._changed.notify_all()
