@@ -59,3 +59,38 @@ cdef class SettingsFinder:
 
     def has_interval(self, name, single_readings):
         return self.settings(name, single_readings).interval is not None
+
+
+@cython.final
+@cython.auto_pickle(False)
+cdef class SettingsGuess:
+    """Answers one decoder as a SettingsFinder would, but without the store.
+
+    It takes a stream to have the `defaults`, unless `corrections` has its name, with its time unit and whether it has
+    an interval.
+    """
+
+    cdef object defaults
+    cdef dict corrections, answers
+
+    def __init__(self, defaults, dict corrections not None):
+        self.defaults, self.corrections, self.answers = defaults, corrections, {}
+
+    def has_interval(self, name, single_readings):
+        """The decoder asks this first."""
+        usual = self.defaults.time_unit, single_readings or self.defaults.interval is not None
+        time_unit, has_interval = self.corrections.get(name, usual)
+        self.answers[name] = single_readings, time_unit, has_interval
+        return has_interval
+
+    def time_unit(self, name):
+        return self.answers[name][1]
+
+    def check(self, SettingsFinder finder not None):
+        """Whether all its answers were right. Those that were not go to `corrections`."""
+        is_right = True
+        for name, (single_readings, time_unit, has_interval) in self.answers.items():
+            settings = finder.settings(name, single_readings)
+            if settings.time_unit != time_unit or (settings.interval is not None) != has_interval:
+                self.corrections[name], is_right = (settings.time_unit, settings.interval is not None), False
+        return is_right

@@ -24,6 +24,7 @@ from ...storage.writer import admitting, merge_renamed, template_for
 from . import decoding
 from .formats import Converter, explain
 from .label_samples import LabelSamples
+from .lookahead import Lookahead
 from .mapping import MessageMapping
 from .misreadings import RANDOM_KEY, Examiner, Misreading, warn_of_random_keys, warn_once
 
@@ -72,7 +73,9 @@ class Admission:
         only: str | None = None,
         converter: Converter | None = None,
         samples: LabelSamples | None = None,
+        lookahead: Lookahead | None = None,
     ) -> None:
+        self._decode_messages = lookahead.decode if lookahead else decoding.decode
         self._samples = samples or LabelSamples()
         self._find, self._mapping, self._horizon, self._only = find, mapping, horizon, only
         self._converter = converter or Converter(mapping)
@@ -110,7 +113,7 @@ class Admission:
 
     def _decode(self, messages: RecordBatch) -> DecodedMessages:
         mapping, converted = self._mapping.for_topic(messages.topic), self._converter.convert(messages)
-        decoded = decoding.decode(messages, mapping, self._settings, self._horizon, converted)
+        decoded = self._decode_messages(messages, mapping, self._settings, self._horizon, converted)
         explain(messages, converted, decoded.errors)
         return decoded
 

@@ -23,6 +23,7 @@ from .admission import Admission
 from .alerts import LiveScoring
 from .formats import Converter, Schemas
 from .label_samples import LabelSamples
+from .lookahead import Lookahead
 from .mapping import SINGLE_READINGS_INTERVAL, MessageMapping
 from .misreadings import RANDOM_KEY, warn_once
 
@@ -113,6 +114,7 @@ class DecodedBatch:
         now: int,
         schemas: Schemas | None = None,
         samples: LabelSamples | None = None,
+        lookahead: Lookahead | None = None,
     ) -> None:
         self._transaction, self._writer, self._mapping = transaction, Writer(transaction), mapping
         self._now, self._first_new_number = now, catalog.next_number(transaction)
@@ -128,8 +130,9 @@ class DecodedBatch:
                     for position in range(len(messages)):
                         self._reject(span.partition, messages.message(position), span.refusal)
         self._converter, horizon = Converter(mapping, transaction, schemas), now + MAX_FUTURE_NANOSECONDS
+        find, n_streams = self._writer.find, catalog.count(transaction)
         admission = Admission(
-            self._writer.find, catalog.count(transaction), mapping, horizon, converter=self._converter, samples=samples
+            find, n_streams, mapping, horizon, converter=self._converter, samples=samples, lookahead=lookahead
         )
         self._admission = admission
         self._decoded = {topic: self._decode(admission, topic, parts) for topic, parts in by_topic.items()}

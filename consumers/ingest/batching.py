@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from threading import Event
 
+from ..._ext.kafka.batch import RecordBatch
 from ..._ext.kafka.native_fetch import FetchResult
 from ...storage.offsets import InputPartition
 from ..runtime.clock import SystemClock
@@ -19,6 +20,7 @@ _BYTES_PER_GRID = 320 * 2**10  # more, for a stream that has an interval or coun
 _MAX_BATCH_BYTES = 64 * 2**20
 # Past that limit a batch grows only by this much for each stream, which is less than the stream's own page in a commit.
 _EXTRA_BYTES_PER_STREAM = 2 * 2**10
+_MAX_PREPARED_BYTES = 96 * 2**20
 _BYTES_PER_RECORD = 128  # the memory that decoding a record takes, besides its own bytes
 # A batch that has this many bytes is a busy one, and worth a short wait for more.
 _BUSY_BYTES = 2**18
@@ -37,6 +39,7 @@ class Batcher:
         self._queue: deque[FetchResult] = deque()
         self._n_queued_bytes = self._n_given_bytes = 0
         self._batch_bytes, self._next_small_batch_at = BATCH_BYTES, 0.0
+        self._n_prepared_bytes = 0  # of the next batch, if `prefetching` has settled where that ends
         self.is_busy = False  # whether the last batch was a busy one
 
     def batch(self, timeout: float, has_enough: Callable[[], bool]) -> Iterator[FetchResult]:
@@ -50,7 +53,8 @@ class Batcher:
             clock.sleep(pause)
         n_bytes, self.is_busy = 0, False
         busy_until = clock.monotonic() + _BUSY_SECONDS
-        while n_bytes < self._batch_bytes:
+        limit, self._n_prepared_bytes = self._n_prepared_bytes or self._batch_bytes, 0
+        while n_bytes < limit:
             if not self._queue:
                 is_worth_waiting = self.is_busy and clock.monotonic() < busy_until and not has_enough()
                 if not self._fetch(_BUSY_SECONDS / 5 if is_worth_waiting else timeout):
@@ -77,13 +81,16 @@ class Batcher:
         self._batch_bytes = max(BATCH_BYTES, min(wanted, most))
 
     @contextmanager
-    def prefetching(self) -> Iterator[None]:
-        """After a busy batch, fetch the next on another thread. Within the block, nothing may use the consumer."""
+    def prefetching(self, prepare: Callable[[list[RecordBatch]], None]) -> Iterator[None]:
+        """After a busy batch, fetch the next on another thread. Within the block, nothing may use the consumer.
+
+        If a whole batch arrives in time, that thread gives its records to `prepare`.
+        """
         if not self.is_busy:
             yield
             return
         done = Event()
-        job = self._prefetcher.submit(self._prefetch, done)
+        job = self._prefetcher.submit(self._prefetch, done, prepare)
         try:
             yield
         finally:
@@ -94,9 +101,18 @@ class Batcher:
         self._prefetcher.shutdown()
         self._consumer.close()
 
-    def _prefetch(self, done: Event) -> None:
+    def _prefetch(self, done: Event, prepare: Callable[[list[RecordBatch]], None]) -> None:
         while self._n_queued_bytes < self._batch_bytes and not done.is_set():
             self._fetch(_PREFETCH_POLL_SECONDS)
+        # Two of the very largest batches are not to be in memory decoded.
+        if done.is_set() or self._n_prepared_bytes or self._batch_bytes > _MAX_PREPARED_BYTES:
+            return
+        batch = []
+        for result in self._queue:
+            if self._n_prepared_bytes < self._batch_bytes:
+                batch.append(result.records)
+                self._n_prepared_bytes += _size(result)
+        prepare(batch)
 
     def _fetch(self, timeout: float) -> bool:
         results = self._consumer.fetch(timeout)

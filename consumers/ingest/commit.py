@@ -15,6 +15,7 @@ from .dead_letters import DeadLetters
 from .formats import fetch_schemas
 from .group_offsets import GroupOffsets
 from .label_samples import LabelSamples
+from .lookahead import Lookahead
 from .mapping import MessageMapping
 from .settling import WindowSweep
 from .silence import SilenceCheck
@@ -22,6 +23,7 @@ from .silence import SilenceCheck
 
 class Committer(Protocol):
     group: str  # the consumer group in which lag dashboards find the positions
+    lookahead: Lookahead  # it is told of the next batch during a commit
 
     def commit(self, spans: list[OffsetSpan]) -> CommitResult:
         """Store the spans' rows and offsets, all or nothing. Offsets that the store has read are skipped.
@@ -56,7 +58,7 @@ class LocalCommitter:
         self._dead_letters = DeadLetters(connection, stop)
         self._alerts = AlertSender(connection, clock)
         self._silence, self._sweep = SilenceCheck(clock), WindowSweep(clock)
-        self._samples = LabelSamples(clock.monotonic)
+        self._samples, self.lookahead = LabelSamples(clock.monotonic), Lookahead(mapping)
         self._group_offsets = GroupOffsets(connection, self.group, clock)
 
     def commit(self, spans: list[OffsetSpan]) -> CommitResult:
@@ -70,7 +72,7 @@ class LocalCommitter:
 
         def decode_and_store(transaction: Transaction) -> CommitResult:
             # 1. Decode the messages that are new to the store. This writes nothing.
-            batch = DecodedBatch(transaction, spans, self._mapping, now, schemas, self._samples)
+            batch = DecodedBatch(transaction, spans, self._mapping, now, schemas, self._samples, self.lookahead)
             # 2. No offset is stored before its dead letter is confirmed. The loop below sends those that are not.
             if not dead_letters.unconfirmed(batch.result.rejections):
                 # 3. Write rows, blocks, tree, alarms and offsets.

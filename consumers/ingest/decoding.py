@@ -6,7 +6,7 @@ from typing import Any
 from ..._ext.decode.contract import Conversions, DecoderContext
 from ..._ext.decode.decoder import DecodedMessages
 from ..._ext.kafka.batch import RecordBatch
-from ..._ext.updater.lookups import SettingsFinder
+from ..._ext.updater.lookups import SettingsFinder, SettingsGuess
 from ...errors import BadRowError, TooLargeError
 from ...lengths import TIME_UNITS
 from ...limits import MAX_MESSAGE_BYTES, MAX_SENSORS
@@ -30,7 +30,7 @@ decode_messages = partial(DecodedMessages, _CONTEXT)
 def decode(
     messages: RecordBatch,
     mapping: MessageMapping,
-    settings: "SettingsFinder[Settings]",
+    settings: "SettingsFinder[Settings] | SettingsGuess",
     horizon: int,
     conversions: Conversions = _NOTHING_CONVERTED,
 ) -> DecodedMessages:

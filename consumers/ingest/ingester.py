@@ -101,8 +101,9 @@ class Ingester:
             spans = self.reader.read(timeout)
             if self._births and not self._births.catch_up(spans):
                 return
-            began = self._clock.monotonic()
-            with self.reader.batcher.prefetching():
+            began, lookahead = self._clock.monotonic(), self._committer.lookahead
+            lookahead.advance()
+            with self.reader.batcher.prefetching(partial(lookahead.prepare, now=self._clock.time_ns())):
                 result = self._splitter.commit(spans)
         except (NotReadyError, StoreFullError) as error:
             if not self._stop.is_set():

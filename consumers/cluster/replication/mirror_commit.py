@@ -9,6 +9,7 @@ from ...ingest.apply import CommitResult, DecodedBatch, OffsetSpan, Rejection
 from ...ingest.dead_letters import letter
 from ...ingest.formats import fetch_schemas
 from ...ingest.label_samples import LabelSamples
+from ...ingest.lookahead import Lookahead
 from ...ingest.mapping import MessageMapping
 from ...ingest.settling import WindowSweep
 from ...ingest.silence import SilenceCheck
@@ -27,7 +28,7 @@ class MirrorCommitter:
         self._connection = mirror.producer.names.public
         self.group = mirror.producer.names.group
         self._silence, self._sweep = SilenceCheck(SYSTEM_CLOCK), WindowSweep(SYSTEM_CLOCK)
-        self._samples = LabelSamples()
+        self._samples, self.lookahead = LabelSamples(), Lookahead(mapping)
         self.began_at = 0.0  # of the last commit, by time.monotonic
         self.is_caught_up = True  # whether that left less to read than it took
 
@@ -42,7 +43,7 @@ class MirrorCommitter:
         schemas = fetch_schemas(self._mapping, [span.messages for span in spans])
 
         def decode_and_store(transaction: Transaction) -> CommitResult:
-            return DecodedBatch(transaction, spans, self._mapping, now, schemas, self._samples).store()
+            return DecodedBatch(transaction, spans, self._mapping, now, schemas, self._samples, self.lookahead).store()
 
         result = self._mirror.write(decode_and_store, self._attach)
         self._silence.step(self._mirror, spans)
