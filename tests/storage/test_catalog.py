@@ -5,9 +5,12 @@ from contextlib import closing
 
 import pytest
 
+from tests.helpers import records
+from zoomsvd_stream import Store
 from zoomsvd_stream.settings import Settings
 from zoomsvd_stream.storage import catalog, monitors, schema
 from zoomsvd_stream.storage.database import Database
+from zoomsvd_stream.storage.writer import Writer, template_for
 
 
 @pytest.mark.parametrize(("n_sensors", "name_length"), [(2048, 8), (200, 1000)])
@@ -61,3 +64,22 @@ def test_the_compiled_state_has_the_bytes_that_the_schema_gives(store, added):
         return catalog.State.load(transaction, definition)
 
     assert store._database.write(save_and_load) == state
+
+
+@pytest.mark.parametrize("sensors", [None, ("flow", "é")])
+def test_streams_from_a_template_are_as_those_made_one_by_one(tmp_path, sensors):
+    settings, names = Settings.checked(missing=[-1], tolerance={"flow": 0.5}, keep="1d"), ["a", "pump-ü", "b" * 300]
+
+    def together(transaction):
+        template_for(settings, sensors, 2).create(transaction, names)
+
+    def one_by_one(transaction):
+        for name in names:
+            Writer(transaction).admit(name, sensors, 2, settings)
+
+    with Store(tmp_path / "together") as first, Store(tmp_path / "one by one") as second:
+        first._database.write(together)
+        second._database.write(one_by_one)
+        assert records(first) | {schema.FORMAT: None} == records(second) | {schema.FORMAT: None}
+        with first._database.read() as snapshot:
+            assert {catalog.find(snapshot, name) for name in names} == set(catalog.definitions(snapshot))

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import textwrap
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import lmdb
 import numpy as np
@@ -252,6 +253,19 @@ def test_threads_share_a_store_that_grows(tmp_path):
         list(pool.map(work, range(4)))
     assert small.size_bytes() > 16 << 16
     small.close()
+
+
+def test_a_commit_that_doubles_the_store_does_not_have_to_start_again(tmp_path):
+    small, tries = database.Database(tmp_path, map_size=1 << 20), []
+
+    def work(doublings, transaction):
+        tries.append(doublings)
+        transaction.put(b"filler %d" % doublings, bytes(2**18 << doublings))
+
+    for doublings in range(6):
+        small.write(partial(work, doublings))
+    small.close()
+    assert tries == list(range(6))
 
 
 def test_a_killed_writer_leaves_whole_appends(start, tmp_path):
