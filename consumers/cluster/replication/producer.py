@@ -10,6 +10,7 @@ from typing import Any
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from ....errors import NotReadyError
+from ....kafka.connection import QUIET
 from ....storage.schema import BARRIER
 from ..cluster_topics import ClusterTopics, OutgoingRecord
 
@@ -24,8 +25,7 @@ _TUNING = {
     "linger.ms": 2,
     "retry.backoff.ms": 5,  # a transaction is told to wait while the markers of the last are being written
     "queue.buffering.max.kbytes": 32 * 1024,
-    "log_level": 2,
-    "error_cb": lambda error: None,
+    **QUIET,
 }
 
 
@@ -34,7 +34,7 @@ class ExpelledError(NotReadyError):
 
 
 class TransactionalProducer:
-    """After any NotReadyError, the last transaction may or may not have been committed, and a new Outlet is needed.
+    """After any NotReadyError, the last transaction may or may not have been committed, and a new producer is needed.
 
     `membership` gives the node's current place in the group. Without it, no offsets are sent.
     """
