@@ -81,14 +81,14 @@ static bool read_values(Reader *in, Window *window, double *values, int n, u64 *
 
 ZS_VECTORISED int count_changes(const double *values, int n) {
     int64_t count = 0;
-    for (int i = 1; i < n; i++) count += bits_of(values[i]) != bits_of(values[i - 1]);
+    for (ptrdiff_t i = 1; i < n; i++) count += bits_of(values[i]) != bits_of(values[i - 1]);
     return count;
 }
 
 /* Sets the last row of each run that ends before the column does, and the value of every run. */
 ZS_VECTORISED void find_runs(const double *values, int changes, u64 *ends, double *held) {
     held[0] = values[0];
-    for (int i = 0, count = 0; count < changes; i++) {
+    for (ptrdiff_t i = 0, count = 0; count < changes; i++) {
         if (bits_of(values[i]) == bits_of(values[i + 1])) continue;
         ends[count++] = i;
         held[count] = values[i + 1];
@@ -98,7 +98,7 @@ ZS_VECTORISED void find_runs(const double *values, int changes, u64 *ends, doubl
 ZS_VECTORISED void expand_runs(const u64 *ends, const double *held, int changes, double *restrict values, int n) {
     for (int run = 0, start = 0; run <= changes; run++) {
         int stop = run < changes ? (int)ends[run] + 1 : n;
-        for (int i = start; i < stop; i++) values[i] = held[run];
+        for (ptrdiff_t i = start; i < stop; i++) values[i] = held[run];
         start = stop;
     }
 }

@@ -92,12 +92,19 @@ ZS_UP_TO_AVX2 void write_tails(BitWriter *out, const u64 *tails, const u64 *coun
 ZS_VECTORISED void read_tails(BitReader *in, Split split, u64 *x, int n, u64 *counts) {
     BitReader bits = *in;
     count_tail_digits(split, x, n, counts);
-    for (int i = 0; i < n; i++) {
-        u64 width = TAILS[counts[i]].width, n_short = TAILS[counts[i]].n_short, next = peek_bits(&bits);
-        u64 low = low_bits(next, width), is_long = low >= n_short, is_high = is_long & next >> width;
-        u64 tail = low + ((((u64)1 << width) - n_short) & -is_high);
-        bits.position += width + is_long;
-        x[i] = x[i] * TAILS[split.cut].values + tail * TAILS[split.cut - counts[i]].values;
+    /* Each tail must wait for the width of the one before, so it is not made to wait for a load as well. */
+    int at_once = SHORT_FIELD / (TAILS[split.cut].width + 1);
+    u64 head_unit = TAILS[split.cut].values;
+    for (ptrdiff_t i = 0; i < n;) {
+        u64 fields = peek_bits(&bits);
+        for (ptrdiff_t stop = LESSER(i + at_once, n); i < stop; i++) {
+            u64 width = TAILS[counts[i]].width, n_short = TAILS[counts[i]].n_short;
+            u64 low = low_bits(fields, width), is_long = low >= n_short, is_high = is_long & fields >> width;
+            u64 tail = low + ((((u64)1 << width) - n_short) & -is_high);
+            fields = fields >> width >> is_long;
+            bits.position += width + is_long;
+            x[i] = x[i] * head_unit + tail * TAILS[split.cut - counts[i]].values;
+        }
     }
     *in = bits;
 }

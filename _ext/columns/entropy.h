@@ -9,6 +9,10 @@ enum {
     LANES = 4,  /* rANS states, which take the symbols in turn */
     STATE_BYTES = 4 * LANES,
     LEAST_STATE = 1 << 16,
+    /* Symbols below NARROW_SYMBOLS have up to 6 extra bits. With a small shift, AT_ONCE of those fill a SHORT_FIELD. */
+    NARROW_SYMBOLS = 32,
+    AT_ONCE = 4,
+    NARROW_SHIFT = SHORT_FIELD / AT_ONCE - 6,
 };
 
 /* rANS encodes backwards, so symbols wait, as indexes into `symbols`, until all columns are written. */
@@ -20,8 +24,8 @@ typedef struct {
 
 typedef struct {
     BitReader bits;
-    u64 next_word, last_word; /* offsets into bits.bytes */
-    uint32_t states[LANES];   /* the first is the next to be used */
+    u64 next_word;          /* an offset into bits.bytes */
+    uint32_t states[LANES]; /* the first is the next to be used */
 } Reader;
 
 /* Encodes the symbols into the bytes before `end`, and returns their start. It needs 2 * n + STATE_BYTES of them. */
@@ -38,6 +42,12 @@ ZS_UP_TO_AVX2 uint8_t *encode_symbols(const uint16_t *waiting, size_t n, uint8_t
         d = c, c = b, b = a, a = state + symbol->start + quotient * (SLOTS - symbol->frequency);
     }
     return memcpy(end - STATE_BYTES, (uint32_t[LANES]){a, b, c, d}, STATE_BYTES);
+}
+
+ZS_INLINE u64 all_ored(const u64 *numbers, int n) {
+    u64 any = 0;
+    for (int i = 0; i < n; i++) any |= numbers[i];
+    return any;
 }
 
 ZS_INLINE int chunk_cost(const u64 *numbers, int n) {
@@ -59,15 +69,25 @@ ZS_INLINE int choose_level(int cost, int n, int last) {
 ZS_INLINE u64 write_chunk(BitWriter *out, uint16_t *waiting, const u64 *numbers, int n, int level) {
     int shift = level_shift(level), first = table_index(level, 0) * SYMBOLS;
     const u64 *symbol_costs = costs_by_shape[table_level(level)];
-    u64 costs = 0, any = 0;
-    for (int i = 0; i < n; i++) any |= numbers[i];
-    for (int i = 0; i < n; i++) {
+    u64 costs = 0, any = all_ored(numbers, n);
+    ZS_UNROLLED for (int i = 0; i < n; i++) {
         int symbol = symbol_of_number[LESSER(numbers[i] >> shift, ESCAPED)];
         waiting[i] = first + symbol;
         costs += symbol_costs[symbol];
     }
     if (shift == 0 && any < PLAIN_SYMBOLS) return costs;
-    for (int i = 0; i < n; i++) {
+    ptrdiff_t i = 0;
+    if (any >> shift < (u64)least_number(NARROW_SYMBOLS) && shift <= NARROW_SHIFT)
+        for (; i + AT_ONCE <= n; i += AT_ONCE) {
+            u64 fields = 0, filled = 0;
+            ZS_UNROLLED for (ptrdiff_t k = 0; k < AT_ONCE; k++) {
+                u64 width = symbols[waiting[i + k]].extra_bits + shift;
+                fields |= low_bits(numbers[i + k], width) << filled;
+                filled += width;
+            }
+            put_short(out, fields, filled);
+        }
+    for (; i < n; i++) {
         int width = symbols[waiting[i]].extra_bits + shift;
         if (__builtin_expect(width <= SHORT_FIELD, 1)) {
             put_short(out, low_bits(numbers[i], width), width);
@@ -105,37 +125,68 @@ ZS_VECTORISED void write_dense(Writer *out, const u64 *numbers, int n) {
     *out = (Writer){bits, next, out->symbol_cost + costs[best] * (BIT / 64)};
 }
 
-/* Takes n symbols of one table from the rANS stream. Returns all their bits, ORed together. */
-ZS_INLINE u64 decode_symbols(Reader *in, u64 *restrict found, int n, int index) {
+/* The next four words of the rANS stream. Past its end they are arbitrary. */
+ZS_INLINE u64 peek_words(const BitReader *stream, u64 next_word) {
+    u64 words, at = LESSER(next_word, stream->last);
+    memcpy(&words, stream->bytes + at, 8);
+    return words >> 8 * (next_word - at) % 64;
+}
+
+/* Takes a symbol out of a state, which is refilled from the bit `*n_taken` of the words if it gets too small. */
+ZS_INLINE u64 decode_symbol(uint32_t *state, const Symbol *table, const uint8_t *groups, u64 words, u64 *n_taken) {
+    uint32_t slot = *state % SLOTS;
+    u64 symbol = groups[slot / SLOT_GROUP];
+    while (__builtin_expect(slot - table[symbol].start >= table[symbol].frequency, 0)) symbol++;
+    uint32_t rest = table[symbol].frequency * (*state >> SLOT_BITS) + (slot - table[symbol].start);
+    u64 width = 16 * (rest < LEAST_STATE); /* no branch: it could not be predicted */
+    *state = rest << width | low_bits(words >> *n_taken, width);
+    *n_taken += width;
+    return symbol;
+}
+
+/* Takes n symbols of one table from the rANS stream. */
+ZS_UP_TO_AVX2 void decode_symbols(Reader *in, u64 *restrict found, int n, int index) {
     const Symbol *table = &symbols[index * SYMBOLS];
-    const uint8_t *bytes = in->bits.bytes, *groups = first_in_group[index];
+    const uint8_t *groups = first_in_group[index];
     uint32_t a = in->states[0], b = in->states[1], c = in->states[2], d = in->states[3];
-    u64 next_word = in->next_word, last_word = in->last_word, any = 0;
-#pragma GCC unroll 4
-    for (int i = 0; i < n; i++) {
-        uint32_t slot = a % SLOTS;
-        u64 symbol = groups[slot / SLOT_GROUP];
-        while (__builtin_expect(slot - table[symbol].start >= table[symbol].frequency, 0)) symbol++;
-        uint32_t state = table[symbol].frequency * (a >> SLOT_BITS) + (slot - table[symbol].start);
-        uint32_t refills = state < LEAST_STATE; /* no branch: it could not be predicted */
-        uint16_t word;
-        memcpy(&word, bytes + LESSER(next_word, last_word), 2);
-        next_word += 2 * refills;
-        a = b, b = c, c = d, d = state << 16 * refills | (word & -refills);
-        found[i] = symbol;
+    const u64 *end = found + n;
+    for (; end - found >= LANES; found += LANES) {
+        u64 words = peek_words(&in->bits, in->next_word), n_taken = 0;
+        found[0] = decode_symbol(&a, table, groups, words, &n_taken);
+        found[1] = decode_symbol(&b, table, groups, words, &n_taken);
+        found[2] = decode_symbol(&c, table, groups, words, &n_taken);
+        found[3] = decode_symbol(&d, table, groups, words, &n_taken);
+        in->next_word += n_taken / 8;
     }
-    for (int i = 0; i < n; i++) any |= found[i];
-    in->next_word = next_word;
+    for (; found < end; found++) {
+        u64 n_taken = 0;
+        uint32_t used = a;
+        *found = decode_symbol(&used, table, groups, peek_words(&in->bits, in->next_word), &n_taken);
+        in->next_word += n_taken / 8;
+        a = b, b = c, c = d, d = used;
+    }
     in->states[0] = a, in->states[1] = b, in->states[2] = c, in->states[3] = d;
-    return any;
 }
 
 ZS_INLINE void read_chunk(Reader *in, u64 *numbers, int n, int level, int shape) {
     int shift = level_shift(level), index = table_index(level, shape);
-    if (decode_symbols(in, numbers, n, index) < PLAIN_SYMBOLS && shift == 0) return;
+    decode_symbols(in, numbers, n, index);
+    u64 any = all_ored(numbers, n);
+    if (any < PLAIN_SYMBOLS && shift == 0) return;
     const Symbol *table = &symbols[index * SYMBOLS];
     BitReader bits = in->bits;
-    for (int i = 0; i < n; i++) {
+    ptrdiff_t i = 0;
+    if (any < NARROW_SYMBOLS && shift <= NARROW_SHIFT)
+        for (; i + AT_ONCE <= n; i += AT_ONCE) {
+            u64 fields = peek_bits(&bits), *some = numbers + i;
+            ZS_UNROLLED for (int k = 0; k < AT_ONCE; k++) {
+                const Symbol *symbol = &table[some[k]];
+                u64 width = symbol->extra_bits + shift;
+                some[k] = ((u64)symbol->least << shift) + low_bits(fields, width);
+                fields >>= width, bits.position += width;
+            }
+        }
+    for (; i < n; i++) {
         const Symbol *symbol = &table[numbers[i]];
         int width = symbol->extra_bits + shift;
         u64 least = (u64)symbol->least << shift;
@@ -169,7 +220,7 @@ ZS_UP_TO_AVX2 bool read_dense(Reader *in, u64 *numbers, int n) {
 
 /* Writes how many positions there are, and the gaps between them. They ascend, and are overwritten. */
 static void write_positions(Writer *out, u64 *positions, int count) {
-    for (int i = count - 1; i > 0; i--) positions[i] -= positions[i - 1] + 1;
+    for (ptrdiff_t i = count - 1; i > 0; i--) positions[i] -= positions[i - 1] + 1;
     put_small(&out->bits, count);
     write_dense(out, positions, count);
 }

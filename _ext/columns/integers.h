@@ -23,7 +23,7 @@ typedef struct {
 /* The greatest common divisor of the differences, or 1 if they are all 0 or it is too large to divide by. */
 static u64 common_factor(const u64 *x, int n) {
     u64 factor = 0;
-    for (int i = 1; i < n && factor != 1; i++) {
+    for (ptrdiff_t i = 1; i < n && factor != 1; i++) {
         if (x[i] == x[i - 1]) continue;
         u64 difference = x[i] - x[0], size = difference >> 63 ? -difference : difference;
         if (factor == 0) factor = size;
@@ -35,14 +35,14 @@ static u64 common_factor(const u64 *x, int n) {
 /* What the changes from one integer to the next would cost, once divided by `factor`. */
 ZS_VECTORISED Tally tally_changes(const u64 *x, int n, u64 factor) {
     int64_t cost = 0, non_zeros = 0;
-    for (int i = 1; i < n; i++) cost += rough_cost(zigzag(x[i] - x[i - 1])), non_zeros += x[i] != x[i - 1];
+    for (ptrdiff_t i = 1; i < n; i++) cost += rough_cost(zigzag(x[i] - x[i - 1])), non_zeros += x[i] != x[i - 1];
     return (Tally){cost - non_zeros * (rough_cost(factor) - rough_cost(1)), non_zeros};
 }
 
 /* Whether many changes are the least possible. The integers then leave few holes for a dictionary to close. */
 ZS_VECTORISED bool moves_in_single_steps(const u64 *x, int n, u64 factor, Tally changes) {
     int64_t count = 0;
-    for (int i = 1; i < n; i++) count += (x[i] - x[i - 1] == factor) | (x[i - 1] - x[i] == factor);
+    for (ptrdiff_t i = 1; i < n; i++) count += (x[i] - x[i - 1] == factor) | (x[i - 1] - x[i] == factor);
     return count > changes.non_zeros / 32;
 }
 
@@ -126,7 +126,7 @@ static void write_integers(Writer *out, Context context, const u64 *x, int n, in
         put_small(&out->bits, AS_RANKS);
         put_small(&out->bits, count - 2);
         put_number(&out->bits, zigzag(entries[0]));
-        for (int i = 0; i < count - 1; i++) entries[i] = entries[i + 1] - entries[i];
+        for (ptrdiff_t i = 0; i < count - 1; i++) entries[i] = entries[i + 1] - entries[i];
         write_integers(out, (Context){0}, entries, count - 1, 0, nesting + 1, rest);
         write_series(out, context, ranks, n, 1, rest);
         return;

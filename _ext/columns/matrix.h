@@ -125,7 +125,7 @@ static ZsOutcome zs_decode_columns(const uint8_t *bytes, size_t size, double *va
     memcpy(&rans_size, bytes, SIZE_BYTES);
     if (rans_size < STATE_BYTES || rans_size > size - SIZE_BYTES) return ZS_DAMAGED;
     u64 rans_start = size - rans_size;
-    Reader in = {{bytes, size - 8, 8 * SIZE_BYTES}, rans_start + STATE_BYTES, size - 2, {0}};
+    Reader in = {{bytes, size - 8, 8 * SIZE_BYTES}, rans_start + STATE_BYTES, {0}};
     memcpy(in.states, bytes + rans_start, STATE_BYTES);
 
     Window window;

@@ -62,7 +62,7 @@ ZS_VECTORISED void sum_others(const Predictor *predictor, const Window *window, 
         if (term.feature == LAST_VALUE)
             for (int i = 0; i < n; i++) sums[i] += weight * other[i];
         else
-            for (int i = 0; i < n; i++) sums[i] += weight * (other[i] - other[i - 1]);
+            for (ptrdiff_t i = 0; i < n; i++) sums[i] += weight * (other[i] - other[i - 1]);
     }
 }
 
@@ -73,29 +73,28 @@ ZS_VECTORISED void subtract_prediction(const Predictor *predictor, const Window 
     if (predictor->kind == FROM_CONSTANT) {
         for (int i = 0; i < n; i++) residuals[i] = zigzag(x[i] - bias);
     } else if (predictor->kind == FROM_LAST) {
-        for (int i = 0; i < n; i++) residuals[i] = zigzag(x[i] - x[i - 1]);
+        for (ptrdiff_t i = 0; i < n; i++) residuals[i] = zigzag(x[i] - x[i - 1]);
     } else {
         sum_others(predictor, window, n, residuals, own);
         u64 first = own[LAST_VALUE] + own[LAST_CHANGE], second = -own[LAST_CHANGE];
-        for (int i = 0; i < n; i++)
+        for (ptrdiff_t i = 0; i < n; i++)
             residuals[i] = zigzag(x[i] - x[i - 1] - whole_part(residuals[i] + first * x[i - 1] + second * x[i - 2]));
     }
 }
 
 /* The inverse. */
-ZS_VECTORISED void add_prediction(const Predictor *predictor, const Window *window, u64 *restrict residuals, int n,
+ZS_VECTORISED void add_prediction(const Predictor *predictor, const Window *window, const u64 *residuals, int n,
                                   u64 *restrict x) {
     u64 own[FEATURES], bias = predictor->bias, last = 0, before_last = 0;
-    for (int i = 0; i < n; i++) residuals[i] = unzigzag(residuals[i]);
     if (predictor->kind == FROM_CONSTANT) {
-        for (int i = 0; i < n; i++) x[i] = residuals[i] + bias;
+        for (int i = 0; i < n; i++) x[i] = unzigzag(residuals[i]) + bias;
     } else if (predictor->kind == FROM_LAST) {
-        for (int i = 0; i < n; i++) x[i] = last += residuals[i];
+        for (int i = 0; i < n; i++) x[i] = last += unzigzag(residuals[i]);
     } else {
         sum_others(predictor, window, n, x, own);
         u64 first = own[LAST_VALUE] + own[LAST_CHANGE], second = -own[LAST_CHANGE];
         for (int i = 0; i < n; i++) {
-            x[i] = residuals[i] + last + whole_part(x[i] + second * before_last + first * last);
+            x[i] = unzigzag(residuals[i]) + last + whole_part(x[i] + second * before_last + first * last);
             before_last = last, last = x[i];
         }
     }

@@ -14,8 +14,8 @@ ZS_VECTORISED bool is_state(const double *values, int n) {
         int stop = LESSER(n, start + STATE_STRETCH);
         int64_t known = 0;
         for (int k = count - 1; k >= 0 && known < stop - start; k--)
-            for (int i = start; i < stop; i++) known += bits_of(values[i] + 0.0) == seen[k];
-        for (int i = start; known < stop - start && i < stop; i++) {
+            for (ptrdiff_t i = start; i < stop; i++) known += bits_of(values[i] + 0.0) == seen[k];
+        for (ptrdiff_t i = start; known < stop - start && i < stop; i++) {
             int k = 0;
             while (k < count && seen[k] != bits_of(values[i] + 0.0)) k++;
             if (k == MAX_STATES) return false;
