@@ -56,7 +56,7 @@ def compress(
     # The squared error, in these scales, that a row and one value may have on average.
     cdef double budget = allowed * x.columns, sensor_budget = SENSOR_ALLOWANCE * allowed
     if standardise:
-        suit_quiet_rows(x, scale)
+        suit_quiet_rows(x, t, scale)
     else:
         budget, sensor_budget = allowed * share_one_scale(t, scale), INFINITY
 
@@ -96,13 +96,18 @@ cdef double share_one_scale(Matrix table, double *scale) noexcept:
     return pow(fmin(raw / largest, 1e100), 2)
 
 
+cdef inline double reach(Matrix table, int sensor) noexcept:
+    """How far the sensor goes from its mean."""
+    cdef double mean = column(table, MEAN)[sensor]
+    return max(column(table, HIGH)[sensor] - mean, mean - column(table, LOW)[sensor])
+
+
 cdef double longest_row(Matrix table, double *scale) noexcept:
     """A bound on the 2-norm of any one centred and scaled row."""
-    cdef double mean, squares = 0
+    cdef double squares = 0
     cdef int j
     for j in range(table.rows):
-        mean = column(table, MEAN)[j]
-        squares += (max(column(table, HIGH)[j] - mean, mean - column(table, LOW)[j]) / scale[j]) ** 2
+        squares += (reach(table, j) / scale[j]) ** 2
     return sqrt(squares)
 
 

@@ -1,8 +1,12 @@
 # Part of compress.pyx: finds the stretch of a block in which the machine is far quieter than in the rest.
 
+cdef extern from "quiet_loops.h" nogil:
+    enum: PARTS "ZS_PARTS"
+    void zs_part_moments(const double *x, int length, double scale, double *means, double *variances)
+
+
 # A block is cut into PARTS, of which a few that are alike make up a stretch.
 cdef enum:
-    PARTS = 16
     STRETCH_PARTS = 4
 cdef int LEAST_PART_ROWS = 4
 cdef double QUIET = 1.0 / 7  # a stretch is far quieter than its block if a sensor has this share of its deviation there
@@ -12,7 +16,7 @@ cdef double HELD = 1e-12  # a sensor with less than this share of its variance h
 cdef double FINEST = 1.0 / 64  # of a deviation. A finer scale would spend bits on the noise of a machine at rest
 
 
-cdef void suit_quiet_rows(Matrix x, double *scale):
+cdef void suit_quiet_rows(Matrix x, Matrix table, double *scale):
     """Lowers the scales, which are the block's deviations, to those of its quietest stretch, if that is far quieter.
 
     A large fault, or a machine's start, widens a block's deviations. Errors in proportion to those would drown the
@@ -21,35 +25,34 @@ cdef void suit_quiet_rows(Matrix x, double *scale):
     cdef int i, j, width = x.columns, length = x.rows // PARTS
     if length < LEAST_PART_ROWS:
         return
-    held = empty(2 * width, PARTS), zeros(width, 3)
+    held = empty(2 * width, PARTS), empty(width, 2)
     cdef Matrix parts = view(held[0])  # for each part, its sensors' standardised means and then their deviations
     cdef double *tried = column(view(held[1]), 0)
     cdef double *best = column(view(held[1]), 1)
-    cdef double *peak = column(view(held[1]), 2)
-    cdef double[4] tally
-    cdef double mean, variance, volume, least_volume = INFINITY
+    cdef double[PARTS] means, variances
+    cdef double volume, least_volume = INFINITY
     cdef bint has_quiet_part = False
     for j in range(width):
+        zs_part_moments(column(x, j), length, 1 / scale[j], means, variances)
         for i in range(PARTS):
-            tally[:] = [0, 0, 0, 0]
-            zs_tally(column(x, j) + i * length, length, 1 / scale[j], tally)
-            mean = tally[0] / length
-            variance = max(tally[1] / length - mean * mean, 0)
-            column(parts, i)[j], column(parts, i)[width + j] = mean, sqrt(variance)
-            peak[j] = max(peak[j], -tally[2], tally[3])
-            has_quiet_part |= HELD < variance < QUIET * QUIET
+            column(parts, i)[j], column(parts, i)[width + j] = means[i], sqrt(variances[i])
+            has_quiet_part |= HELD < variances[i] < QUIET * QUIET
     if not has_quiet_part:  # and so no quiet stretch
         return
     for i in range(PARTS):
         volume = stretch_variances(parts, i, tried)
         if volume < least_volume:
             least_volume, best, tried = volume, tried, best
-    if 2 * sum([best[j] < QUIETER * QUIETER and peak[j] < SPIKY for j in range(width)]) < width:
+    cdef int n_quieter = 0, n_quiet = 0
+    for j in range(width):
+        if reach(table, j) < SPIKY * scale[j]:
+            n_quieter += best[j] < QUIETER * QUIETER
+            n_quiet += best[j] < QUIET * QUIET
+    if 2 * n_quieter < width or not n_quiet:
         return  # a few sensors' own swings are ordinary: the machine as a whole is no quieter there
-    if any([best[j] < QUIET * QUIET and peak[j] < SPIKY for j in range(width)]):
-        for j in range(width):
-            if best[j] < QUIETER * QUIETER:
-                scale[j] *= sqrt(best[j])
+    for j in range(width):
+        if best[j] < QUIETER * QUIETER:
+            scale[j] *= sqrt(best[j])
 
 
 cdef double stretch_variances(Matrix parts, int part, double *variances) noexcept nogil:

@@ -1,10 +1,5 @@
-import numpy as np
-from numpy.typing import NDArray
-
 from .linalg import Floats
 
-def fill_gaps(rows: Floats, limit: float, carried: Floats, carried_from: int) -> NDArray[np.bool_] | None: ...
-def count_gaps(gaps: NDArray[np.bool_], start: int, stop: int) -> Floats: ...
 def pack(integers: Floats) -> bytes: ...
 def pack_factored(
     rows: Floats, kinds: bytes, per_sensor: Floats, table: Floats, runs: Floats

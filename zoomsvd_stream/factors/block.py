@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._ext.kernels.centring import centre
+from .._ext.kernels.gaps import count_gaps
 from .._ext.kernels.linalg import multiply
-from .._ext.kernels.seal import count_gaps
 from ..types import Floats, Ints, Mask
 from .summary import OBSERVED, Summary
 
@@ -78,7 +78,7 @@ class Block(ABC):
     def _summary(self, start: int, stop: int, table: Floats, factor: Floats) -> Summary:
         """Completes a summary by taking the gaps off each sensor's count of observed values."""
         if (gaps := self.gaps()) is not None:
-            table[:, OBSERVED] = stop - start - count_gaps(np.ascontiguousarray(gaps), start, stop)
+            table[:, OBSERVED] = stop - start - count_gaps(gaps, start, stop)
         return Summary(stop - start, table, factor)
 
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._ext.kernels.gaps import fill_gaps
 from .._ext.kernels.raw_rows import is_sorted
-from .._ext.kernels.seal import fill_gaps
 from ..limits import MAX_VALUE
 from ..types import Floats, Ints
 from .block import ExactBlock
@@ -27,8 +27,9 @@ def fill(times: Ints, values: Floats, carry: Carry, sentinels: tuple[float, ...]
         order = np.argsort(times, kind="stable")
         times, values = times[order], values.T.take(order, axis=1).T
     blank(values, sentinels)
-    gaps = fill_gaps(values, MAX_VALUE, carry.values, int(times.searchsorted(carry.time)))
-    return ExactBlock(times, values, gaps)
+    # Only late rows can be older than the carry, so there is seldom need to search.
+    n_older = int(times.searchsorted(carry.time)) if len(times) and times.item(0) < carry.time else 0
+    return ExactBlock(times, values, fill_gaps(values, MAX_VALUE, carry.values, n_older))
 
 
 def blank(values: Floats, sentinels: tuple[float, ...]) -> None:
@@ -41,4 +42,4 @@ def blank(values: Floats, sentinels: tuple[float, ...]) -> None:
 
 
 def carry_from(block: ExactBlock) -> Carry:
-    return Carry(int(block.times()[-1]), block.rows(block.n_rows - 1, block.n_rows)[0].copy())
+    return Carry(block.times().item(-1), block.rows(0, block.n_rows)[-1].copy())

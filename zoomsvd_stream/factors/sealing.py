@@ -162,13 +162,15 @@ def _stuck(kinds: bytes, centred: Floats, table: Floats, runs: Floats) -> list[i
 
 def _code(rows: Floats, kinds: bytes, tolerances: Floats, carried: Error | None) -> tuple[bytes, Error | None]:
     """The coded sensors as bytes, and the error that their tolerances add to the carried one."""
-    coded = (np.frombuffer(kinds, np.uint8) == CODED).nonzero()[0]
+    # For one block's few numbers, lists are quicker than numpy.
+    coded = [sensor for sensor, kind in enumerate(kinds) if kind == CODED]
     given = rows if len(coded) == len(kinds) else rows.T[coded].T
-    limits = np.fmax(tolerances[coded], 0)  # 0 in place of NaN
-    if not np.count_nonzero(limits):
-        return encode_columns(given, limits), carried
+    every = tolerances.tolist()
+    limits = [every[sensor] if every[sensor] > 0 else 0.0 for sensor in coded]  # 0 in place of NaN
+    if not any(limits):
+        return encode_columns(given, np.array(limits)), carried
     changes = np.empty_like(given, order="F")
-    columns = encode_columns(given, limits, changes)
+    columns = encode_columns(given, np.array(limits), changes)
     changes -= given
     peak, loss = np.zeros((2, len(kinds))) if carried is None else np.array(carried)
     peak[coded] += np.abs(changes, out=changes).max(axis=0)

@@ -33,6 +33,7 @@ class LaneWriter(Lane):
         super().__init__(transaction, definition, which, state)
         self._transaction = transaction
         self._new = new or NewRows(state, self.key(schema.OPEN_ROWS))
+        self._saved_carry: Carry | None = None
         self.n_sealed = 0
 
     @cached_property
@@ -101,8 +102,12 @@ class LaneWriter(Lane):
         self.n_sealed += 1
         return carry.time
 
+    def carry(self) -> Carry:
+        return self._saved_carry or super().carry()
+
     def save_carry(self, carry: Carry) -> None:
         """The open rows' factor goes, as their gaps were filled from the carry before."""
+        self._saved_carry = carry
         self._transaction.delete(self.key(schema.OPEN_FACTOR))
         self._transaction.put(self.key(schema.CARRY), schema.pack_carry(carry.time, carry.values))
 
@@ -133,7 +138,7 @@ class LaneWriter(Lane):
         else:
             exact = self._store_summary(0, number, summary)
         times, factors = block.times(), self._store_factors(0, number, sealed.record)
-        return TreeNode(0, number, int(times[0]), int(times[-1]), block.n_rows, *exact, *factors, False)
+        return TreeNode(0, number, times.item(0), times.item(-1), block.n_rows, *exact, *factors, False)
 
     def _is_wide(self, summary: Summary) -> bool:
         """A wide block's summary is nearly as large as its rows, so it is kept only until its parent has one."""
