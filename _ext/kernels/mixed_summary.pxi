@@ -1,4 +1,31 @@
 # Partial-SVD: the summary of some rows of a mixed block, from their terms. Part of mixed_rows.pyx.
+#
+# The terms' scatter is F'F. Special rows go into F as they are, because sparse terms are often proportional, and
+# Cholesky would fail. The other, *plain*, rows are folded into a triangle. In those each sparse term is just its
+# negated mean, so one column of ones stands for them all.
+
+from libc.stdint cimport int16_t, int64_t
+
+from blas cimport copy
+from cholesky cimport checked_cholesky, is_worth_gram
+
+
+cdef extern from "whole_scores.h" nogil:
+    const uint8_t *zs_unpack_short_tile(
+        const uint8_t *data, const uint8_t *end, int rows, int columns, int16_t *tile, size_t stride
+    )
+    void zs_add_short_gram(const int16_t *a, size_t stride, int rows, int columns, int64_t *out)
+
+
+cdef int MOST_WHOLE_ROWS = 2 ** 20  # so that the count times a sum of the scores' products fits 64 bits
+
+
+# What F is made from. The dense terms are the scores and the coded sensors.
+cdef struct Folded:
+    int *special_rows  # their places in the block
+    Matrix special  # their terms. Only the dense ones are set at first, and none is centred
+    Matrix plain  # the triangle of a column of ones and the centred dense terms
+    Matrix table  # each dense term's mean, and a coded one's limits
 
 
 def summarise(MixedRows block not None):
@@ -7,19 +34,22 @@ def summarise(MixedRows block not None):
     The table counts every value as observed. A factored sensor's limits may be those of the whole block.
     """
     block.load()
-    cdef int i, j, index, term, tile, first = block.start // ZS_TILE, n = block.stop - block.start
-    tiles = aligned((block.n_tiles() - first) * ZS_TILE, block.n_terms)
-    cdef Matrix whole = view(tiles), stats = block.matrix(block.n_terms, TABLE_COLUMNS)
-    for tile in range(block.n_tiles()):
-        block.read_dense(tile, some_rows(whole, max(tile - first, 0) * ZS_TILE, ZS_TILE), NULL)
-    terms = tiles[block.start - first * ZS_TILE:block.stop - first * ZS_TILE]
-    cdef Matrix a = view(terms)
+    cdef int i, j, index, term, n = block.stop - block.start
+    cdef int n_special = 0
+    cdef Folded folded
+    folded.special_rows = <int *> block.allocate(n * sizeof(int))
+    for i in range(block.start, block.stop):
+        if block.special[i]:
+            folded.special_rows[n_special] = i
+            n_special += 1
+    cdef Matrix r = block.matrix(n_special + 1 + block.n_terms - block.n_sparse, block.n_terms)
+    cdef Matrix stats = block.matrix(block.n_terms, TABLE_COLUMNS)
     cdef double *mean = column(stats, MEAN)
-    put_sparse(block, a)
-    for j in range(block.n_sparse, a.columns):
-        mean[j] = zs_mean_and_extent(column(a, j), n, column(stats, LOW) + j, column(stats, HIGH) + j)
-        zs_subtract(column(a, j), n, mean[j], column(a, j))
-    cdef Matrix r = fold(block, terms, mean)
+    folded.special, folded.table = some_rows(r, 0, n_special), stats
+    if not fold_whole_scores(block, &folded):
+        fold_dense_terms(block, &folded)
+    put_sparse(block, &folded)
+    r = stacked(block, &folded, r)
     cdef Matrix mixed = block.matrix(r.rows, block.weights.rows)
     if mixed.columns:
         weigh(block, Matrix(column(r, block.n_patches), r.rows, block.weights.columns, r.stride), mixed)
@@ -56,51 +86,142 @@ def summarise(MixedRows block not None):
     return table, factor
 
 
-cdef void put_sparse(MixedRows block, Matrix q) noexcept nogil:
-    """Sets the sparse terms of these rows, whose other terms `q` has."""
-    cdef int j, start
+cdef bint fold_whole_scores(MixedRows block, Folded *folded) except -1:
+    """Does the work of `fold_dense_terms` in integers, and says whether it could. That is several times quicker."""
+    cdef int i, j, n = block.stop - block.start, n_plain = n - folded.special.rows, width = 1 + block.rank
+    if block.counts[CODED] or n > MOST_WHOLE_ROWS or not is_worth_gram(n_plain, block.rank):
+        return False
+    cdef int64_t *sums = plain_sums(block, folded)
+    if not sums:
+        return False
+    cdef Matrix plain = block.matrix(width, width)
+    cdef int64_t *products
+    cdef double *mean = column(folded.table, MEAN) + block.n_sparse - 1
+    cdef double total
+    memset(plain.data, 0, <size_t> plain.stride * width * sizeof(double))
+    plain.data[0] = sqrt(n_plain)
+    for j in range(1, width):
+        products = sums + <size_t> j * width  # with the ones, which is its sum, and then with the scores before it
+        total = products[0]
+        for i in range(folded.special.rows):
+            total += column(folded.special, block.n_sparse + j - 1)[i]
+        mean[j] = total / n
+        column(plain, j)[0] = (products[0] * n - <int64_t> total * n_plain) / (n * sqrt(n_plain))
+        for i in range(1, j + 1):
+            column(plain, j)[i] = (products[i] * n_plain - products[0] * sums[<size_t> i * width]) / <double> n_plain
+    folded.plain = plain
+    return checked_cholesky(from_column(some_rows(plain, 1, block.rank), 1), block.matrix(block.rank, width))
+
+
+cdef int64_t *plain_sums(MixedRows block, Folded *folded) except? NULL:
+    """The Gram matrix of a column of ones and the scores, over the plain rows. It also sets the special rows' scores.
+
+    NULL if the scores are too large for 16 bits, or malformed.
+    """
+    cdef int first = block.start // ZS_TILE * ZS_TILE, height = block.n_tiles() * ZS_TILE - first
+    cdef int i, j, row, width = 1 + block.rank
+    cdef size_t stride = height | ZS_TILE  # an odd number of cache lines
+    cdef int16_t *scores = <int16_t *> block.allocate(stride * width * sizeof(int16_t))
+    cdef const uint8_t *tile = block.scores
+    for i in range(block.n_tiles()):
+        row = i * ZS_TILE
+        tile = zs_unpack_short_tile(tile, block.scores_end, min(<int> ZS_TILE, block.n_rows - row), block.rank,
+                                    scores + stride + row - first if row >= first else NULL, stride)
+        if not tile:
+            return NULL
+    for i in range(height):
+        scores[i] = 1
+    cdef int16_t *values
+    for j in range(width):
+        values = scores + j * stride
+        memset(values, 0, (block.start - first) * sizeof(int16_t))
+        memset(values + block.stop - first, 0, (first + height - block.stop) * sizeof(int16_t))
+        for i in range(folded.special.rows):
+            row = folded.special_rows[i]
+            if j:
+                column(folded.special, block.n_sparse + j - 1)[i] = values[row - first] * (0 < row < block.n_rows - 1)
+            values[row - first] = 0
+    cdef size_t n_bytes = <size_t> width * width * sizeof(int64_t)
+    cdef int64_t *sums = <int64_t *> memset(block.allocate(n_bytes), 0, n_bytes)
+    with nogil:
+        zs_add_short_gram(scores, stride, height, width, sums)
+    return sums
+
+
+cdef int fold_dense_terms(MixedRows block, Folded *folded) except -1:
+    """Sets all of `folded` but the sparse terms."""
+    cdef int i, j, tile, first = block.start // ZS_TILE, n = block.stop - block.start, ones = block.n_sparse - 1
+    tiles = aligned((block.n_tiles() - first) * ZS_TILE, block.n_terms)
+    cdef Matrix whole = view(tiles), stats = folded.table
+    for tile in range(block.n_tiles()):
+        block.read_dense(tile, some_rows(whole, max(tile - first, 0) * ZS_TILE, ZS_TILE), NULL)
+    terms = tiles[block.start - first * ZS_TILE:block.stop - first * ZS_TILE]
+    cdef Matrix a = view(terms)
+    cdef double *mean = column(stats, MEAN)
+    fill(column(a, ones), n, block.counts[FACTORED] > 0)
+    for j in range(block.n_sparse, a.columns):
+        for i in range(folded.special.rows):
+            column(folded.special, j)[i] = column(a, j)[folded.special_rows[i] - block.start]
+        mean[j] = zs_mean_and_extent(column(a, j), n, column(stats, LOW) + j, column(stats, HIGH) + j)
+        zs_subtract(column(a, j), n, mean[j], column(a, j))
+    for j in range(ones, a.columns):
+        for i in range(folded.special.rows):
+            column(a, j)[folded.special_rows[i] - block.start] = 0
+    triangle = triangular(terms[:, ones:])
+    cdef Matrix r = view(triangle)
+    folded.plain = block.matrix(r.rows, r.columns)
+    copy(r, folded.plain)
+    return 0
+
+
+cdef void put_sparse(MixedRows block, Folded *folded) noexcept:
+    """Sets the special rows' sparse terms, and their means over all the rows."""
+    cdef Matrix q = folded.special
+    cdef double *mean = column(folded.table, MEAN)
+    cdef int i, j, place, start
+    cdef Run *run
     for j in range(block.n_sparse):
         fill(column(q, j), q.rows, 0)
-    column(q, block.n_patches)[0] = block.start == 0 and block.special[0]
-    column(q, block.n_patches + 1)[q.rows - 1] = block.stop == block.n_rows and block.special[0]
+    if q.rows:
+        column(q, block.n_patches)[0] = block.start == 0
+        column(q, block.n_patches + 1)[q.rows - 1] = block.stop == block.n_rows
     for j in range(block.n_runs):
-        block.put_patch(block.runs + j, block.start, q, &start)
+        run = block.runs + j
+        place = place_of(run.start, folded.special_rows, q.rows)
+        block.put_patch(run, run.start, some_rows(q, place, run.stop - run.start), &start)
+    for j in range(block.n_sparse):
+        mean[j] = 0
+        for i in range(q.rows):
+            mean[j] += column(q, j)[i] / (block.stop - block.start)
 
 
-cdef Matrix fold(MixedRows block, cnp.ndarray terms, double *mean) except *:
-    """A short F for which F'F is the scatter of the terms, which are overwritten.
+cdef int place_of(int row, const int *rows, int count) noexcept:
+    """Where `row` is among the ascending `rows`."""
+    cdef int low = 0, high = count - 1
+    while low < high:
+        if rows[(low + high) // 2] < row:
+            low = (low + high) // 2 + 1
+        else:
+            high = (low + high) // 2
+    return low
 
-    All but the sparse terms must be centred. This sets the `mean` of those.
 
-    Special rows go into it as they are, because sparse terms are often proportional, and Cholesky would fail. In
-    the other rows each sparse term is just its negated mean, so one column of ones stands for them all.
-    """
-    cdef Matrix a = view(terms)
-    cdef int *places = <int *> block.allocate(a.rows * sizeof(int))
-    cdef int i, j, count = 0, ones = block.n_sparse - 1
-    for i in range(a.rows):
-        if block.special[block.start + i]:
-            places[count] = i
-            count += 1
-    cdef Matrix out = block.matrix(count + a.columns, a.columns)
-    for j in range(a.columns):
-        for i in range(count):
-            column(out, j)[i] = column(a, j)[places[i]]
-        if j < block.n_sparse:
-            mean[j] = 0
-            for i in range(count):
-                mean[j] += column(out, j)[i] / a.rows
-            zs_subtract(column(out, j), count, mean[j], column(out, j))
-        if j == ones:
-            fill(column(a, j), a.rows, block.counts[FACTORED] > 0)
-        for i in range(count if j >= ones else 0):
-            column(a, j)[places[i]] = 0
-    folded = triangular(terms[:, ones:])
-    cdef Matrix r = view(folded)
-    for j in range(a.columns):
-        for i in range(r.rows):
-            column(out, j)[count + i] = column(r, j - ones)[i] if j > ones else -mean[j] * column(r, 0)[i]
-    return some_rows(out, 0, count + r.rows)
+cdef Matrix stacked(MixedRows block, Folded *folded, Matrix out) noexcept:
+    """F, in `out`, which begins with the special rows. It centres those, and puts the triangle below them."""
+    cdef Matrix plain = folded.plain
+    cdef double *mean = column(folded.table, MEAN)
+    cdef double *below
+    cdef int i, j, n_special = folded.special.rows, ones = block.n_sparse - 1
+    for j in range(out.columns):
+        for i in range(n_special):
+            column(out, j)[i] -= mean[j]
+        below = column(out, j) + n_special
+        if j > ones:
+            memcpy(below, column(plain, j - ones), plain.rows * sizeof(double))
+        else:
+            for i in range(plain.rows):
+                below[i] = -mean[j] * plain.data[i]
+    return some_rows(out, 0, n_special + plain.rows)
 
 
 cdef void weigh(MixedRows block, Matrix terms, Matrix out) noexcept:
