@@ -90,11 +90,12 @@ def anchor_times(arguments: Mapping[str, Any]) -> dict[str, Any]:
     The clock is read once, so every step of a query and every partition of a cluster sees the same range.
     """
     now, result = time.time_ns(), dict(arguments)
-    for name in filter(_TIME_ARGUMENT.fullmatch, arguments):
-        try:
-            result[name] = anchored(arguments[name], now)
-        except ValueError as error:
-            raise BadRequestError(f"{name}: {error}") from None
+    for name, value in arguments.items():
+        if isinstance(value, str) and value.startswith("now") and _TIME_ARGUMENT.fullmatch(name):
+            try:
+                result[name] = anchored(value, now)
+            except ValueError as error:
+                raise BadRequestError(f"{name}: {error}") from None
     return result
 
 

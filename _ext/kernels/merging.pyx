@@ -19,6 +19,14 @@ from .linalg import triangular
 
 cnp.import_array()
 
+
+cdef extern from "triangles.h" nogil:
+    enum:
+        ZS_TRIANGLES_TOGETHER
+    bint zs_is_triangle(const double *r, int n)
+    void zs_add_triangles(const double **triangles, int count, int n, double *out, size_t out_stride)
+
+
 # Factors are stacked up to about this many rows before they are folded, which bounds the memory of a merge.
 cdef int STACK_ROWS = 2048
 
@@ -126,13 +134,12 @@ cdef bint moves(Addend *parts, int count, int sensor) noexcept nogil:
 
 cdef cnp.ndarray by_gram(Addend *parts, int count, int width, used):
     """The factor from the sum of the parts' scatters, with a row for each `used` sensor; None if it is not accurate."""
-    cdef int i, j, n_used = len(used)
+    cdef int j, n_used = len(used)
     scatter, held = zeros(width, width), empty(n_used, n_used + 1)
     cdef Matrix r = view(scatter), scratch = view(held)
     cdef bint is_accurate = True
     with nogil:
-        for i in range(count):
-            add_gram(parts[i].factor, r)
+        add_scatters(parts, count, r)
         for j in range(width):
             if not is_safe_square(column(r, j)[j]) and moves(parts, count, j):
                 is_accurate = False
@@ -147,6 +154,23 @@ cdef cnp.ndarray by_gram(Addend *parts, int count, int width, used):
     factor = zeros(n_used, width)
     factor[:, used] = narrow  # columns only move right, so it stays upper trapezoidal
     return factor if is_accurate else None
+
+
+cdef void add_scatters(Addend *parts, int count, Matrix total) noexcept nogil:
+    """Adds F'F to the upper triangle of `total`, for each part's factor F."""
+    cdef const double *triangles[ZS_TRIANGLES_TOGETHER]
+    cdef Matrix f
+    cdef int i, n_waiting = 0
+    for i in range(count):
+        f = parts[i].factor
+        if f.rows == f.columns == f.stride == total.rows <= SKINNY and zs_is_triangle(f.data, f.rows):
+            triangles[n_waiting] = f.data
+            n_waiting += 1
+        else:
+            add_gram(f, total)
+        if n_waiting == ZS_TRIANGLES_TOGETHER or (n_waiting and i == count - 1):
+            zs_add_triangles(triangles, n_waiting, total.rows, total.data, total.stride)
+            n_waiting = 0
 
 
 cdef cnp.ndarray by_stacking(Addend *parts, int count, int width, Py_ssize_t height, bint try_gram):

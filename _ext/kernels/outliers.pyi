@@ -1,4 +1,4 @@
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 from .linalg import Floats
 
@@ -7,5 +7,5 @@ def confirm(
     total: tuple[int, Floats, Floats],
     candidates: list[int],
     columns: list[int],
-    parts: Iterable[tuple[tuple[int, Floats, Floats], Callable[[list[int]], Floats] | None]],
+    parts: Iterable[tuple[tuple[int, Floats, Floats], int, int, object]],
 ) -> list[int]: ...

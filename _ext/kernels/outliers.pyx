@@ -5,6 +5,9 @@ and if the bulk has under half of the scatter (the sum of the squares about the 
 and leaves it now and then, as a rare state or a rain gauge does, has no bulk, and so is not wild.
 """
 
+import numpy as np
+
+cimport cython
 cimport numpy as cnp
 from libc.math cimport INFINITY, fabs, floor, fmax, fmin, isnan, sqrt
 
@@ -12,6 +15,11 @@ from blas cimport Matrix, column, view
 from summary_table cimport HIGH, LOSS, LOW, MEAN, OBSERVED
 
 cnp.import_array()
+
+
+cdef extern from "near_values.h":
+    void zs_tally_near(const double *column, int n, double centre, double unit, double reach, double *out)
+
 
 cdef double HANDFUL = 10
 cdef double FAR = 10
@@ -44,11 +52,11 @@ def suspects(long long n_rows, cnp.ndarray table, cnp.ndarray spread):
 def confirm(total, list candidates, list columns, parts):
     """Those of the `candidates` that do have wild readings. They are positions in the summary `total`.
 
-    `columns` says where each sensor of `total` is in the parts. Each part is a summary and, if it is of a cut block or
-    of open rows, a function that gives some sensors' columns: a cut block's summary has the whole block's limits.
+    `columns` says where each sensor of `total` is in the parts. Each is a `SummaryPart`, whose rows may have to be
+    read, because a cut block's summary has the whole block's limits.
     """
     sensors = [columns[j] for j in candidates]
-    held = [Part(summary, read, sensors) for summary, read in parts]
+    held = [Part(part[0], part[3], sensors) for part in parts]
     cdef Part whole = Part(total, None, [])
     return [j for j in candidates if is_wild(whole, j, held, columns[j])]
 
@@ -63,16 +71,18 @@ cdef inline double least_distance(double n) noexcept:
     return 1 / sqrt(fmin(2 * few(n), few(n) * n / (n - few(n)) + n / (FAR * FAR)))
 
 
+@cython.final
+@cython.no_gc
 cdef class Part:
     cdef double n
-    cdef object arrays, read, rows
+    cdef object arrays, piece, rows
     cdef list sensors  # those that may be asked about; once `rows` is read, those that it has
     cdef Matrix table, factor
 
-    def __init__(self, summary, read, list sensors):
+    def __init__(self, summary, piece, list sensors):
         self.sensors = sensors
-        self.n, table, factor = summary
-        self.arrays, self.read, self.table, self.factor = summary, read, view(table), view(factor)
+        self.n, table, factor = summary[0], summary[1], summary[2]
+        self.arrays, self.piece, self.table, self.factor = summary, piece, view(table), view(factor)
         if self.table.columns <= LOSS or self.factor.columns != self.table.rows:
             raise ValueError("a summary does not fit")
 
@@ -83,31 +93,23 @@ cdef class Part:
         cdef Stretch found = Stretch(self.n, (column(self.table, MEAN)[j] - centre) / unit, 0,
                                      (column(self.table, LOW)[j] - centre) / unit,
                                      (column(self.table, HIGH)[j] - centre) / unit)
+        cdef double *entries = column(self.factor, j)
         cdef int i
         for i in range(self.factor.rows):
-            found.scatter += (column(self.factor, j)[i] / unit) ** 2
+            found.scatter += (entries[i] / unit) ** 2
         return found
 
     cdef Stretch within(self, int j, double centre, double unit, double reach) except *:
         """The readings that are within `reach` of the mean, from the rows."""
         if self.rows is None:
             self.sensors = [sensor for sensor in self.sensors if self.has(sensor)]
-            self.rows = self.read(self.sensors)
-        cdef const double[:, :] rows = self.rows
-        cdef Stretch found = Stretch(0, 0, 0, INFINITY, -INFINITY)
-        cdef double x, first = 0, total = 0
-        cdef Py_ssize_t i, place = self.sensors.index(j)
-        for i in range(rows.shape[0] if place < rows.shape[1] else 0):
-            x = (rows[i, place] - centre) / unit
-            if fabs(x) <= reach:
-                first = first if found.n else x  # sums about one of the readings lose no digits
-                found.n += 1
-                total += x - first
-                found.scatter += (x - first) ** 2
-                found.low, found.high = x if x < found.low else found.low, x if x > found.high else found.high
-        if found.n:
-            found.mean, found.scatter = first + total / found.n, found.scatter - total * total / found.n
-        return found
+            piece = self.piece
+            self.rows = np.asfortranarray(piece.block.columns(piece.start, piece.stop, self.sensors))
+        cdef Matrix rows = view(self.rows)
+        cdef int place = self.sensors.index(j)
+        cdef double[5] found
+        zs_tally_near(column(rows, place), rows.rows, centre, unit, reach, found)
+        return Stretch(found[0], found[1], found[2], found[3], found[4])
 
 
 cdef bint is_wild(Part whole, int position, list parts, int j) except -1:
@@ -132,7 +134,7 @@ cdef bint is_wild(Part whole, int position, list parts, int j) except -1:
     for part in parts:
         if part.has(j):
             each = part.summarised(j, centre, unit)
-            if part.read is not None and farthest(each) >= least:
+            if part.piece is not None and farthest(each) >= least:
                 each = part.within(j, centre, unit, INFINITY)
             every.low, every.high = fmin(every.low, each.low), fmax(every.high, each.high)
     cdef double distance = farthest(every), loss = column(whole.table, LOSS)[position] / unit
@@ -143,7 +145,7 @@ cdef bint is_wild(Part whole, int position, list parts, int j) except -1:
     for part in parts:
         if part.has(j):
             each = part.summarised(j, centre, unit)
-            if part.read is not None and farthest(each) > SET_APART * distance:
+            if part.piece is not None and farthest(each) > SET_APART * distance:
                 each = part.within(j, centre, unit, SET_APART * distance)
             if farthest(each) > SET_APART * distance and each.n:
                 each = bulk_of(each, n_read)

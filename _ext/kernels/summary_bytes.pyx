@@ -11,7 +11,7 @@ comes a float64.
 
 cimport numpy as cnp
 from libc.math cimport NAN, fabs, frexp, isfinite, isnan, ldexp, rint
-from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcmp, memcpy
 
 from blas cimport Matrix, column, shaped, vector, view, zeros
@@ -27,6 +27,19 @@ cdef enum:
     IS_FLOAT = 15
     LOWEST_EXPONENT = -1023  # whose unit is the smallest float64
 
+# As `factors.summary._HEADER`.
+cdef struct SummaryHeader:
+    int64_t n_rows
+    uint16_t width, factor_rows
+    uint32_t table_columns
+
+
+cdef extern from *:
+    int trailing_zeros "__builtin_ctzll"(uint64_t word)
+
+
+cdef object new_tuple = tuple.__new__
+cdef uint64_t HIGH_BITS = 0x8080808080808080  # of each byte
 cdef double[IS_NAN] POWERS_OF_TEN = [1, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13]
 cdef double LARGEST_ENTRY = 2.0 ** (BITS - 1) - 1
 
@@ -69,61 +82,74 @@ def pack_summary(long long n_rows, cnp.ndarray table, cnp.ndarray factor):
     return height, start[:out - start + (bit + 7) // 8]
 
 
-def unpack_summary(bytes record, Py_ssize_t offset, long long n_rows, int rows, int width):
-    """The table and the factor of `rows` x `width` in `record[offset:]`. ValueError unless they fill it exactly."""
-    if not (0 <= rows <= width and 8 <= offset <= len(record) - (TABLE_COLUMNS + 1) * width):
-        raise ValueError("a summary has the wrong size")
-    table, factor, exponents = zeros(width, TABLE_COLUMNS), zeros(rows, width), vector(width)
-    cdef Matrix t = view(table), r = view(factor)
-    cdef double *exponent = view(exponents).data
-    cdef const uint8_t *source = <const uint8_t *> record + offset
-    cdef const uint8_t *end = <const uint8_t *> record + len(record)
-    cdef int j, n_used = 0, height = 0
-    source = get_table(source, end, n_rows, t, exponent)
-    for j in range(width):
-        if fabs(exponent[j]) > 1024:
-            raise ValueError("a summary has an impossible exponent")
-        n_used += not isnan(exponent[j])
-    if end - source != (BITS * trapezoid_size(rows, n_used) + 7) // 8:
-        raise ValueError("a summary has the wrong size")
-    cdef uint64_t bit = 0
-    for j in range(width):
-        if not isnan(exponent[j]):
-            height = min(height + 1, rows)
-            get_entries(source, bit, height, power_of_two(<int> exponent[j] - (BITS - 1)), column(r, j))
-            bit += BITS * height
-    return table, factor
-
-
-def unpack_table(bytes record, Py_ssize_t offset, long long n_rows, int width):
-    """Only the table in `record[offset:]`, which may end anywhere after it."""
-    if not (width >= 0 and 0 <= offset <= len(record) - (TABLE_COLUMNS + 1) * width):
-        raise ValueError("a summary has the wrong size")
-    table, exponents = zeros(width, TABLE_COLUMNS), vector(width)
+def unpack_summary(type summary_class, bytes record not None):
+    """The count, table and factor in a record, as a tuple of this class. ValueError unless they fill it exactly."""
+    cdef SummaryHeader header = header_of(record)
+    table, factor = zeros(header.width, TABLE_COLUMNS), zeros(header.factor_rows, header.width)
     cdef const uint8_t *start = record
-    get_table(start + offset, start + len(record), n_rows, view(table), view(exponents).data)
+    cdef const uint8_t *end = start + len(record)
+    if header.table_columns:
+        get_format_1(start + sizeof(header), end, header.table_columns, view(table), view(factor))
+    else:
+        held = vector(header.width)
+        start = get_table(start + sizeof(header), end, header.n_rows, view(table), view(held).data)
+        get_factor(start, end, view(held).data, view(factor))
+    return new_tuple(summary_class, (header.n_rows, table, factor))
+
+
+def unpack_table(bytes record not None):
+    """Only the table of a record, which may end anywhere after it."""
+    cdef SummaryHeader header = header_of(record)
+    table, exponents = zeros(header.width, TABLE_COLUMNS), vector(header.width)
+    cdef const uint8_t *start = <const uint8_t *> record + sizeof(header)
+    if header.table_columns:
+        memcpy(view(table).data, start, 8 * header.table_columns * header.width)
+    else:
+        get_table(start, <const uint8_t *> record + len(record), header.n_rows, view(table), view(exponents).data)
     return table
 
 
-def unpack_format_1(bytes record, Py_ssize_t offset, int rows, int width, int table_columns):
-    """Like `unpack_summary`, for format 1, where all is float64.
+cdef SummaryHeader header_of(bytes record) except *:
+    """Raises ValueError unless the record is long enough for the table, at least."""
+    cdef SummaryHeader header
+    cdef Py_ssize_t left = len(record) - <Py_ssize_t> sizeof(header)
+    if left >= 0:
+        memcpy(&header, <const char *> record, sizeof(header))
+        if header.factor_rows <= header.width and header.table_columns <= TABLE_COLUMNS:
+            if left >= <Py_ssize_t> header.width * (8 * header.table_columns or TABLE_COLUMNS + 1):
+                return header
+    raise ValueError("a summary has the wrong size")
 
-    The record holds the first `table_columns` columns of the table (the rest become zeros), then the upper trapezoid.
-    """
-    cdef Py_ssize_t cells = <Py_ssize_t> width * table_columns
-    if not (0 <= rows <= width and 0 <= table_columns <= TABLE_COLUMNS and offset >= 0
-            and len(record) - offset == (cells + trapezoid_size(rows, width)) * 8):
+
+cdef int get_factor(const uint8_t *source, const uint8_t *end, double *exponents, Matrix r) except -1:
+    cdef int j, n_used = 0, height = 0
+    for j in range(r.columns):
+        if fabs(exponents[j]) > 1024:
+            raise ValueError("a summary has an impossible exponent")
+        n_used += not isnan(exponents[j])
+    if end - source != (BITS * trapezoid_size(r.rows, n_used) + 7) // 8:
         raise ValueError("a summary has the wrong size")
-    table, factor = zeros(width, TABLE_COLUMNS), zeros(rows, width)
-    cdef Matrix r = view(factor)
-    cdef const char *source = <const char *> record + offset
-    memcpy(view(table).data, source, cells * 8)
-    source += cells * 8
+    cdef uint64_t bit = 0
+    for j in range(r.columns):
+        if not isnan(exponents[j]):
+            height = min(height + 1, r.rows)
+            get_entries(source, bit, height, power_of_two(<int> exponents[j] - (BITS - 1)), column(r, j))
+            bit += BITS * height
+    return 0
+
+
+cdef int get_format_1(const uint8_t *source, const uint8_t *end, int table_columns, Matrix table, Matrix r) except -1:
+    """All is float64: the first `table_columns` columns of the table (the rest are zeros), then the upper trapezoid."""
+    cdef Py_ssize_t cells = <Py_ssize_t> table.rows * table_columns
     cdef int j
-    for j in range(width):
-        memcpy(column(r, j), source, min(j + 1, rows) * 8)
-        source += min(j + 1, rows) * 8
-    return table, factor
+    if end - source != (cells + trapezoid_size(r.rows, r.columns)) * 8:
+        raise ValueError("a summary has the wrong size")
+    memcpy(table.data, source, cells * 8)
+    source += cells * 8
+    for j in range(r.columns):
+        memcpy(column(r, j), source, min(j + 1, r.rows) * 8)
+        source += min(j + 1, r.rows) * 8
+    return 0
 
 
 cdef Py_ssize_t trapezoid_size(Py_ssize_t rows, Py_ssize_t columns) noexcept:
@@ -214,12 +240,20 @@ cdef const uint8_t *get_table(
 
 cdef inline const uint8_t *get_number(const uint8_t *source, const uint8_t *end, double *value) except NULL:
     """Reads a number, and returns its end."""
-    cdef uint64_t code = 0
+    cdef uint64_t word, ends, code = 0
     cdef int shift = 0
     cdef bint has_more = True
-    if end - source > 8 and source[0] == IS_FLOAT:
-        memcpy(value, source + 1, 8)
-        return source + 9
+    if end - source > 8:
+        if source[0] == 0:
+            value[0] = 0
+            return source + 1
+        if source[0] == IS_FLOAT:
+            memcpy(value, source + 1, 8)
+            return source + 9
+        memcpy(&word, source, 8)
+        if ends := ~word & HIGH_BITS:  # a loop over the bytes would mostly guess their number wrongly
+            code, has_more = joined_sevens(word & (ends ^ (ends - 1))), False
+            source += trailing_zeros(ends) // 8 + 1
     while has_more:
         if source == end or shift > 56:
             raise ValueError("a summary has the wrong size")
@@ -233,3 +267,10 @@ cdef inline const uint8_t *get_number(const uint8_t *source, const uint8_t *end,
     else:
         raise ValueError("a summary has the wrong size")
     return source
+
+
+cdef inline uint64_t joined_sevens(uint64_t word) noexcept:
+    """The low seven bits of each byte, side by side."""
+    word = word & 0x007F007F007F007FULL | word >> 1 & 0x3F803F803F803F80ULL
+    word = word & 0x00003FFF00003FFFULL | word >> 2 & 0x0FFFC0000FFFC000ULL
+    return word & 0x000000000FFFFFFFULL | word >> 4 & 0x00FFFFFFF0000000ULL

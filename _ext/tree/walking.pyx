@@ -3,10 +3,19 @@
 Records come from a snapshot's own methods, because in a cluster a snapshot may record what is read, or replay it.
 """
 
+cimport numpy as cnp
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
-from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.stdint cimport INT64_MAX, INT64_MIN, int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy
+
+cnp.import_array()
+
+cdef object new_tuple = tuple.__new__
+cdef tuple FIELD_NAMES = (
+    "level", "number", "first_time", "last_time", "n_rows", "summary_offset", "summary_size", "factor_offset",
+    "factor_size", "indivisible",
+)
 
 
 # As schema.INDEX_ENTRY.
@@ -15,41 +24,120 @@ cdef packed struct Entry:
     uint64_t summary_offset, summary_size, factor_offset, factor_size
     uint8_t indivisible
 
-# The places of a TreeNode's fields.
-cdef enum:
-    LEVEL = 0
-    FIRST_TIME = 2
-    LAST_TIME = 3
-    INDIVISIBLE = 9
 
-cdef object new_tuple = tuple.__new__
+cdef class NodeFields:
+    """The fields of a `TreeNode`, which explains them. A walk reads many nodes and skips most, so they are C numbers."""
+
+    cdef readonly int level
+    cdef readonly int64_t number, first_time, last_time, n_rows
+    cdef readonly uint64_t summary_offset, summary_size, factor_offset, factor_size
+    cdef readonly bint indivisible
+
+    def __init__(
+        self, level, number, first_time, last_time, n_rows, summary_offset, summary_size, factor_offset, factor_size,
+        indivisible,
+    ):
+        self.level, self.number, self.indivisible = level, number, indivisible
+        self.first_time, self.last_time, self.n_rows = first_time, last_time, n_rows
+        self.summary_offset, self.summary_size = summary_offset, summary_size
+        self.factor_offset, self.factor_size = factor_offset, factor_size
+
+    cdef tuple fields(self):
+        return (self.level, self.number, self.first_time, self.last_time, self.n_rows, self.summary_offset,
+                self.summary_size, self.factor_offset, self.factor_size, self.indivisible)
+
+    def _replace(self, **changes):
+        return type(self)(**dict(zip(FIELD_NAMES, self.fields()), **changes))
+
+    def __eq__(self, other):
+        return isinstance(other, NodeFields) and self.fields() == (<NodeFields> other).fields()
+
+    def __hash__(self):
+        return hash(self.fields())
+
+    def __repr__(self):
+        return f"{type(self).__name__}{self.fields()}"
+
+
+cdef class Walk:
+    """Goes down a lane's tree to the nodes that cover the times from `start` up to `end`, oldest first.
+
+    `take_whole(node)` is asked about each node that is inside the range or indivisible. If it gives None, or the range
+    cuts the node, the walk goes on to the node's children. A block has none, so the walk stops there, taking None.
+    """
+
+    cdef object lane, take_whole, taken
+    cdef int64_t start, end
+    cdef list waiting
+
+    def __init__(self, lane, start, end, take_whole):
+        self.lane, self.take_whole, self.waiting = lane, take_whole, lane.roots()[::-1]
+        self.start, self.end = clamped(start), clamped(end)
+
+    cdef NodeFields next_stop(self):
+        """The next node, whose `taken` this sets; None at the end."""
+        cdef NodeFields node
+        while self.waiting:
+            node = <NodeFields?> self.waiting.pop()
+            if node.first_time >= self.end or node.last_time < self.start:
+                continue
+            self.taken = None
+            if self.take_whole is not None:
+                if node.indivisible or (self.start <= node.first_time and node.last_time < self.end):
+                    self.taken = self.take_whole(node)
+            if self.taken is not None or not node.level:
+                return node
+            self.waiting += self.lane.children(node)[::-1]
+        return None
 
 
 def cover(lane, start, end, take_whole):
-    """Yields the nodes that cover the times from `start` up to `end`, oldest first, each with what was taken of it.
+    """Yields each node at which a `Walk` stops, with what was taken of it."""
+    cdef Walk walk = Walk(lane, start, end, take_whole)
+    while (node := walk.next_stop()) is not None:
+        yield node, walk.taken
 
-    `take_whole(node)` is asked about each node that is inside the range or indivisible. If it gives None, or the range
-    cuts the node, the walk goes on to the node's children. A block has none, so it is yielded with None.
-    """
-    cdef list waiting = lane.roots()[::-1]
-    while waiting:
-        node = waiting.pop()
-        first, last = node[FIRST_TIME], node[LAST_TIME]
-        if first >= end or last < start:
-            continue
-        taken = None
-        if take_whole is not None and ((start <= first and last < end) or node[INDIVISIBLE]):
-            taken = take_whole(node)
-        if taken is None and node[LEVEL]:
-            waiting += lane.children(node)[::-1]
+
+def summary_parts(lane, span, summary_of, from_rows, budget, type part_class):
+    """Yields a part for each node's summary in `cover`, and `from_rows(lane, node, span)` where a node has none."""
+    cdef Walk walk = Walk(lane, span[0], span[1], summary_of)
+    cdef NodeFields node
+    while (node := walk.next_stop()) is not None:
+        budget.check()
+        if walk.taken is None:
+            yield from from_rows(lane, node, span)
         else:
-            yield node, taken
+            yield new_tuple(part_class, (walk.taken, node.first_time, node.last_time, None))
 
 
-def unpack_nodes(type node_class, record, level, Py_ssize_t first_number):
+def rows_within(cnp.ndarray times not None, start, end):
+    """Where `start` and `end` would go among the ascending int64 `times`, before any that equal them."""
+    if cnp.PyArray_TYPE(times) != cnp.NPY_INT64 or cnp.PyArray_NDIM(times) != 1 or not cnp.PyArray_ISALIGNED(times):
+        raise TypeError("need an aligned vector of int64")
+    return count_before(times, clamped(start)), count_before(times, clamped(end))
+
+
+cdef Py_ssize_t count_before(cnp.ndarray times, int64_t moment) noexcept:
+    cdef Py_ssize_t middle, low = 0, high = cnp.PyArray_DIM(times, 0)
+    while low < high:
+        middle = (low + high) // 2
+        if (<int64_t *> cnp.PyArray_GETPTR1(times, middle))[0] < moment:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+cdef int64_t clamped(moment) except? -1:
+    """A window's edge may lie beyond int64. No row has either limit of that as its time."""
+    return INT64_MIN if moment < INT64_MIN else INT64_MAX if moment > INT64_MAX else moment
+
+
+def unpack_nodes(type node_class, record, int level, int64_t first_number):
     """The nodes in one record of the index. Raises ValueError unless it is made of whole entries."""
     cdef Py_buffer buffer
     cdef Entry entry
+    cdef NodeFields node
     cdef Py_ssize_t i
     cdef list nodes = []
     PyObject_GetBuffer(record, &buffer, PyBUF_SIMPLE)
@@ -58,9 +146,12 @@ def unpack_nodes(type node_class, record, level, Py_ssize_t first_number):
             raise ValueError("a record of the index has the wrong size")
         for i in range(buffer.len // <Py_ssize_t> sizeof(Entry)):
             memcpy(&entry, <char *> buffer.buf + i * sizeof(Entry), sizeof(Entry))
-            fields = (level, first_number + i, entry.first_time, entry.last_time, entry.n_rows, entry.summary_offset,
-                      entry.summary_size, entry.factor_offset, entry.factor_size, entry.indivisible != 0)
-            nodes.append(new_tuple(node_class, fields))
+            node = node_class.__new__(node_class)
+            node.level, node.number, node.indivisible = level, first_number + i, entry.indivisible != 0
+            node.first_time, node.last_time, node.n_rows = entry.first_time, entry.last_time, entry.n_rows
+            node.summary_offset, node.summary_size = entry.summary_offset, entry.summary_size
+            node.factor_offset, node.factor_size = entry.factor_offset, entry.factor_size
+            nodes.append(node)
     finally:
         PyBuffer_Release(&buffer)
     return nodes

@@ -74,11 +74,7 @@ class Summary(NamedTuple):
 
     @classmethod
     def from_bytes(cls, record: bytes) -> "Summary":
-        n_rows, width, factor_rows, table_columns = _HEADER.unpack_from(record)
-        if table_columns:
-            return cls(n_rows, *summary_bytes.unpack_format_1(record, _HEADER.size, factor_rows, width, table_columns))
-        table, factor = summary_bytes.unpack_summary(record, _HEADER.size, n_rows, factor_rows, width)
-        return tuple.__new__(cls, (n_rows, table, factor))  # quicker than cls(...), in a loop that every query runs
+        return summary_bytes.unpack_summary(cls, record)
 
 
 def most_table_bytes(width: int) -> int:
@@ -88,11 +84,7 @@ def most_table_bytes(width: int) -> int:
 
 def table_from_bytes(start: bytes) -> Floats:
     """A stored summary's table, without the factor, whose size grows with the square of the sensors."""
-    n_rows, width, _, table_columns = _HEADER.unpack_from(start)
-    if table_columns:
-        end = _HEADER.size + 8 * width * table_columns
-        return summary_bytes.unpack_format_1(start[:end], _HEADER.size, 0, width, table_columns)[0]
-    return summary_bytes.unpack_table(start, _HEADER.size, n_rows, width)
+    return summary_bytes.unpack_table(start)
 
 
 def merge(parts: list[Summary], width: int) -> Summary:

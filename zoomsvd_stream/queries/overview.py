@@ -98,11 +98,7 @@ class Overview:
         """The sensors of which a few wild readings hold most of the variance."""
         if not (suspects := self.suspects()):
             return []
-        parts = (
-            (summary, piece and partial(piece.block.columns, piece.start, piece.stop))
-            for summary, _, _, piece in self.parts()
-        )
-        return self.names(outliers.confirm(self.summary, suspects, self.columns.tolist(), parts))
+        return self.names(outliers.confirm(self.summary, suspects, self.columns.tolist(), self.parts()))
 
     def blurred(self, spectrum: Spectrum | None = None, scale: Floats | None = None) -> list[int]:
         """See `blur.blurred`. The bound on the loss is at hand and clears most answers, so it is tried first."""

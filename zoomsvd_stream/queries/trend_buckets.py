@@ -14,7 +14,7 @@ import numpy as np
 
 from ..factors.summary import HIGH, LOSS, LOW, MEAN, OBSERVED
 from ..storage.lane import Lane, TreeNode
-from ..storage.ranges import Piece, Span, _cut
+from ..storage.ranges import Piece, Span, cut
 from ..times import EARLIEST, LATEST
 from ..types import Floats, Ints
 from .columns import stored_rows
@@ -167,9 +167,9 @@ def _walk(
         if node.level:
             waiting += lane.children(node)
         else:
-            yield from _cut(lane.block(node), span)
+            yield from cut(lane.block(node), span)
     if lane.state.n_open and lane.state.open_first < end and lane.state.open_last >= start:
-        yield from _cut(lane.open_block(), span)
+        yield from cut(lane.open_block(), span)
 
 
 def _tables(context: QueryContext, lane: Lane, node: TreeNode) -> Iterator[tuple[TreeNode, Floats]]:

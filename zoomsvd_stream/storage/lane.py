@@ -6,7 +6,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from .._ext.kernels.raw_rows import as_block
-from .._ext.tree.walking import unpack_nodes
+from .._ext.tree.walking import NodeFields, unpack_nodes
 from ..factors.block import Block, ExactBlock
 from ..factors.codecs import decode_block
 from ..factors.filling import NO_CARRY, Carry, fill
@@ -18,23 +18,24 @@ from .tape import Tape
 from .transaction import Snapshot, damaged
 
 
-class TreeNode(NamedTuple):
-    """A block (level 0), or `fan_out` nodes of the level below. `level` and `number` place it in the tree."""
+class TreeNode(NodeFields):
+    """A block (level 0), or `fan_out` nodes of the level below. It cannot be changed.
 
-    level: int
-    number: int
-    first_time: int
-    last_time: int
-    n_rows: int
-    # Where its exact summary is on the summary tape. The size is 0 if its children lack different sensors, for a
-    # wide block once its parent has one, and for a lossless block that is smaller than its summary would be.
-    # In format 1, a wide block's is a record of its own (a loose summary).
-    summary_offset: int
-    summary_size: int
-    # Where the block is on the factor tape; above level 0, the summary of the stored rows. The size is 0 once pruned.
-    factor_offset: int
-    factor_size: int
-    indivisible: bool  # pruned, so that a range can only take it whole, by its exact summary
+    level, number
+        Its place in the tree.
+    first_time, last_time, n_rows
+        Of its rows.
+    summary_offset, summary_size
+        Where its exact summary is on the summary tape. The size is 0 if its children lack different sensors, for a
+        wide block once its parent has one, and for a lossless block that is smaller than its summary would be.
+        In format 1, a wide block's is a record of its own (a loose summary).
+    factor_offset, factor_size
+        Where the block is on the factor tape; above level 0, the summary of the stored rows. The size is 0 once pruned.
+    indivisible
+        It was pruned, so that a range can only take it whole, by its exact summary.
+    """
+
+    __slots__ = ()
 
     @classmethod
     def empty(cls, level: int, number: int) -> "TreeNode":
@@ -99,7 +100,7 @@ class Lane:
         return unpack_nodes(TreeNode, record, level, group * self.definition.fan_out)
 
     def group_key(self, level: int, group: int) -> bytes:
-        return self.key(schema.INDEX) + schema.INDEX_KEY.pack(level, group)
+        return self.definition.prefix + schema.INDEX + self._which + schema.INDEX_KEY.pack(level, group)
 
     def exact_summary(self, node: TreeNode) -> Summary | None:
         """The summary of the node's original rows, or None if it has none: then use its children, or its block."""

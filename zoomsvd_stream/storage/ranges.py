@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from operator import attrgetter
 from typing import NamedTuple
 
-from .._ext.tree.walking import cover
+from .._ext.tree.walking import cover, rows_within, summary_parts
 from ..budget import UNLIMITED, Budget
 from ..errors import PrunedError
 from ..factors.block import Block
@@ -70,13 +70,10 @@ class StreamReader:
         blocks give them back. A pruned block that the range cuts is taken whole.
         """
         for lane in self.lanes:
-            for node, summary in cover(lane, *span, lane.stored_summary if stored else lane.exact_summary):
-                self.budget.check()
-                if summary is None:
-                    yield from map(_summarise, _sealed_piece(lane, node, span))
-                else:
-                    yield SummaryPart(summary, node.first_time, node.last_time)
-            yield from _open_parts(lane, span)
+            summary_of = lane.stored_summary if stored else lane.exact_summary
+            yield from summary_parts(lane, span, summary_of, _sealed_parts, self.budget, SummaryPart)
+            if touches_open(lane, span):
+                yield from _open_parts(lane, span)
 
     def pieces(self, span: Span) -> Iterator[Piece]:
         """The range's rows, block by block. Raises PrunedError on reaching a block that was pruned."""
@@ -104,12 +101,12 @@ class StreamReader:
     def count_roughly(self, span: Span) -> int:
         """At least the rows in the range, from the index alone: every block that it cuts counts whole."""
         return sum(
-            sum(node.n_rows for node, _ in cover(lane, *span, _N_ROWS)) + lane.state.n_open * _touches_open(lane, span)
+            sum(node.n_rows for node, _ in cover(lane, *span, _N_ROWS)) + lane.state.n_open * touches_open(lane, span)
             for lane in self.lanes
         )
 
 
-def _inside(node: TreeNode, span: Span) -> bool:
+def is_inside(node: TreeNode, span: Span) -> bool:
     return span.start <= node.first_time and node.last_time < span.end
 
 
@@ -121,40 +118,49 @@ def _n_rows_in(pieces: list[Piece]) -> int:
     return sum(stop - start for _, start, stop in pieces)
 
 
+def pruned(lane: Lane) -> PrunedError:
+    """The error for a query that needs the rows of a pruned block."""
+    return PrunedError(
+        f"rows of {lane.definition.name!r:.200} in this range were pruned, and only their summaries are left: "
+        "start later, or ask for pca, or for svd without U"
+    )
+
+
 def _sealed_piece(lane: Lane, node: TreeNode, span: Span) -> list[Piece]:
     if not node.factor_size:
-        raise PrunedError(
-            f"rows of {lane.definition.name!r:.200} in this range were pruned, and only their summaries are left: "
-            "start later, or ask for pca, or for svd without U"
-        )
+        raise pruned(lane)
     block = lane.block(node)
-    return [Piece(block, 0, node.n_rows)] if _inside(node, span) else _cut(block, span)
+    return [Piece(block, 0, node.n_rows)] if is_inside(node, span) else cut(block, span)
 
 
-def _touches_open(lane: Lane, span: Span) -> bool:
+def _sealed_parts(lane: Lane, node: TreeNode, span: Span) -> Iterator[SummaryPart]:
+    return map(_summarise, _sealed_piece(lane, node, span))
+
+
+def touches_open(lane: Lane, span: Span) -> bool:
     state = lane.state
     return state.n_open > 0 and state.open_first < span.end and state.open_last >= span.start
 
 
 def _open_piece(lane: Lane, span: Span) -> list[Piece]:
-    return _cut(lane.open_block(), span) if _touches_open(lane, span) else []
+    return cut(lane.open_block(), span) if touches_open(lane, span) else []
 
 
 def _open_parts(lane: Lane, span: Span) -> list[SummaryPart]:
     state = lane.state
-    if state.n_open and span.start <= state.open_first and state.open_last < span.end and has_factor(lane):
+    if span.start <= state.open_first and state.open_last < span.end and has_factor(lane):
         rows = Piece(UnreadBlock(lane), 0, state.n_open)
         return [SummaryPart(folded_summary(lane), state.open_first, state.open_last, rows)]
     return [_summarise(piece) for piece in _open_piece(lane, span)]
 
 
-def _cut(block: Block, span: Span) -> list[Piece]:
+def cut(block: Block, span: Span) -> list[Piece]:
     """The block's rows in the range: one piece, or none."""
-    start, stop = block.times().searchsorted(span).tolist()
+    start, stop = rows_within(block.times(), *span)
     return [Piece(block, start, stop)] if start < stop else []
 
 
 def _summarise(piece: Piece) -> SummaryPart:
     block, start, stop = piece
     times = block.times()
-    return SummaryPart(block.summary(start, stop), int(times[start]), int(times[stop - 1]), piece)
+    return SummaryPart(block.summary(start, stop), times.item(start), times.item(stop - 1), piece)
