@@ -3,7 +3,7 @@
 cimport numpy as cnp
 from libc.math cimport fabs
 
-from blas cimport shaped, vector, view
+from blas cimport Matrix, column, shaped, vector, view
 
 cnp.import_array()
 
@@ -23,22 +23,23 @@ def blurred(cnp.ndarray loss, cnp.ndarray spread, spectrum=None, cnp.ndarray sca
     if spectrum is None or not len(spectrum[0]):
         return [j for j in range(width) if 2 * lost[j] > size[j]]
 
-    cdef const double[:, :] vectors = spectrum[1]
-    cdef double *values = shaped(spectrum[0], vectors.shape[0], 1).data
-    cdef double *divisor = shaped(scale, vectors.shape[1], 1).data
-    if vectors.shape[1] != width:
+    transposed = cnp.PyArray_Transpose(<cnp.ndarray?> spectrum[1], NULL)
+    cdef Matrix vectors = view(transposed)  # a column for each component
+    cdef double *values = shaped(spectrum[0], vectors.columns, 1).data
+    cdef double *divisor = shaped(scale, vectors.rows, 1).data
+    if vectors.rows != width:
         raise ValueError("the components do not fit the sensors")
     shares = vector(width)
     cdef double *along = view(shares).data
-    cdef double largest, total, visible = LEAST_LOADING * values[vectors.shape[0] - 1]
+    cdef double largest, total, visible = LEAST_LOADING * values[vectors.columns - 1]
     for j in range(width):
         if divisor[j] != 1:  # scaled sensors are all of one size
             visible = 0
     found = {j for j in range(width) if 2 * lost[j] > size[j] and size[j] + lost[j] > visible}
-    for i in range(vectors.shape[0]):
+    for i in range(vectors.columns):
         largest = total = 0
         for j in range(width):
-            along[j] = fabs(vectors[i, j]) * lost[j] / divisor[j]
+            along[j] = fabs(column(vectors, i)[j]) * lost[j] / divisor[j]
             largest = along[j] if along[j] > largest else largest
         for j in range(width if largest else 0):
             total += (along[j] / largest) ** 2

@@ -59,6 +59,20 @@ def column_norms(cnp.ndarray matrix):
     return norms
 
 
+def divided(cnp.ndarray matrix, cnp.ndarray divisors):
+    """matrix / divisors, with a divisor for each column. On a small matrix numpy takes several times as long."""
+    cdef Matrix a = view(matrix)
+    cdef double *divisor = shaped(divisors, a.columns, 1).data
+    result = empty(a.rows, a.columns)
+    cdef Matrix out = view(result)
+    cdef int i, j
+    copy(a, out)
+    for j in range(a.columns):
+        for i in range(a.rows if divisor[j] != 1 else 0):
+            column(out, j)[i] /= divisor[j]
+    return result
+
+
 def triangular(cnp.ndarray matrix, bint try_gram=True):
     """The upper trapezoid R, with at most as many rows as columns, for which R'R = A'A.
 

@@ -1,4 +1,4 @@
-"""The hand-written eigensolvers beside numpy's. They are called directly, so that no fallback to LAPACK hides a fault."""
+"""The hand-written eigensolvers beside numpy's. They are called directly, lest a fallback to LAPACK hide a fault."""
 
 import numpy as np
 import pytest

@@ -86,6 +86,8 @@ def caveats(**sensors_by_code: list[str]) -> list[Caveat]:
     >>> [(warning.code, warning.sensors) for warning in caveats(outlier=["flow"], blurred=[])]
     [('outlier', ['flow'])]
     """
+    if not any(sensors_by_code.values()):
+        return []
     return [
         Caveat(code, message.format(sensors=_named(sensors)), sensors)
         for code, message in MESSAGES.items()

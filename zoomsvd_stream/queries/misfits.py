@@ -17,6 +17,8 @@ from .caveats import Caveat, caveats, merged, noticed
 
 R = TypeVar("R")
 
+TALLY_BYTES = len(tallied(b"", np.empty((0, 1))))  # of one sensor
+
 _FEWEST_ROWS = 10
 _SPARSE = 0.6  # a sensor that has a reading in a smaller share of the rows. Two that take turns have half each
 _FULL = 0.95
@@ -79,7 +81,7 @@ def _counters(stream: StreamReader, summary: Summary, parts: Callable[[], Iterab
     """By the tallies of the sealed blocks. Those say little of a young stream or sensor, so its open rows are added."""
     definition = stream.definition
     tallies = bytes(stream.snapshot.get(definition.prefix + schema.RISING) or b"")
-    has_new_sensors = tallied(tallies, np.empty((0, len(definition.sensors)))) != tallies
+    has_new_sensors = len(tallies) < TALLY_BYTES * len(definition.sensors)
     if has_new_sensors or stream.state.lanes[schema.LIVE].n_blocks <= _YOUNG_BLOCKS:
         for *_, piece in parts():
             if piece and isinstance(piece.block, ExactBlock):

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from .._ext.kernels import blur, outliers
+from .._ext.kernels.linalg import divided
 from ..errors import EmptyRangeError
 from ..factors.spectrum import EPSILON, Spectrum
 from ..factors.summary import Summary, Total
+from ..limits import MAX_SENSORS
 from ..storage.ranges import Span, SummaryPart
 from ..times import EARLIEST, LATEST
 from ..types import NEGLIGIBLE, Floats, Ints, Mask
@@ -22,6 +24,7 @@ from .doubts import Doubts
 from .misfits import misfits
 
 _PARTS_KEPT = 64  # a range with more is read again if a warning needs its parts, so that memory stays bounded
+_ONES = np.ones(MAX_SENSORS)  # copying some is quicker than making them
 _ROUNDING = 4 * EPSILON  # as a share of a value: what a few steps of arithmetic may change it by
 
 
@@ -63,7 +66,7 @@ class Overview:
     def scale(self, wanted: bool) -> Floats:
         """What to divide each sensor by: its population standard deviation if `wanted` and it varies, or else 1."""
         if not wanted:
-            return np.ones(len(self.sensors))
+            return _ONES[: len(self.sensors)].copy()
         deviation = self.spread / math.sqrt(self.summary.n_rows)
         return np.where(self.varies & (deviation > NEGLIGIBLE), deviation, 1.0)
 
@@ -71,8 +74,8 @@ class Overview:
         """A small matrix with the singular values and right vectors of the rows, centred or not, over `scale`."""
         factor = self.summary.factor
         if not center:
-            factor = np.vstack([factor, math.sqrt(self.summary.n_rows) * self.summary.mean])
-        return np.divide(factor, scale, order="F")
+            factor = np.asfortranarray(np.vstack([factor, math.sqrt(self.summary.n_rows) * self.summary.mean]))
+        return divided(factor, scale)
 
     def error_bound(self, scale: Floats, center: bool = True) -> float:
         """The most by which compression has moved the singular values: the Frobenius norm of the loss (Mirsky).
@@ -149,7 +152,7 @@ def overview(context: QueryContext, span: Span, columns: Ints, stored: bool = Fa
         raise context.empty(span)
     summary = total.summary(len(names))
     asked, observed = columns.tolist(), summary.observed.tolist()
-    used = [column for column in asked if observed[column] > 0]
+    used = asked if all(observed) else [column for column in asked if observed[column] > 0]
     if not used:
         raise EmptyRangeError(f"the range has {summary.n_rows:,} rows, but every value asked for is missing in them")
     is_whole = used == list(range(len(names)))
