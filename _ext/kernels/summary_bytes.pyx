@@ -10,7 +10,7 @@ comes a float64.
 """
 
 cimport numpy as cnp
-from libc.math cimport NAN, fabs, frexp, isfinite, isnan, ldexp, rint
+from libc.math cimport NAN, fabs, frexp, isfinite, isnan, ldexp
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcmp, memcpy
 
@@ -41,7 +41,7 @@ cdef extern from *:
 cdef object new_tuple = tuple.__new__
 cdef uint64_t HIGH_BITS = 0x8080808080808080  # of each byte
 cdef double[IS_NAN] POWERS_OF_TEN = [1, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13]
-cdef double LARGEST_ENTRY = 2.0 ** (BITS - 1) - 1
+cdef int64_t LARGEST_ENTRY = (<int64_t> 1 << (BITS - 1)) - 1
 
 
 def pack_summary(long long n_rows, cnp.ndarray table, cnp.ndarray factor):
@@ -71,12 +71,13 @@ def pack_summary(long long n_rows, cnp.ndarray table, cnp.ndarray factor):
             done += 1
         else:
             out = put_number(out, NAN)
-    cdef uint64_t word, bit = 0
+    cdef uint64_t word = 0, bit = 0
     cdef int64_t entry
     for j in range(n_used):
         for i in range(min(j + 1, height)):
-            entry = <int64_t> min(rint(column(r, j)[i] / unit[j]), LARGEST_ENTRY) if i < r.rows else 0
-            word = out[bit // 8] | <uint64_t> entry << (64 - BITS) >> (64 - BITS - bit % 8)
+            entry = min(nearest_whole(column(r, j)[i] / unit[j]), LARGEST_ENTRY) if i < r.rows else 0
+            # Every other entry starts in the byte that has the last four bits of the one before.
+            word = (word >> (BITS - 4) if bit % 8 else 0) | <uint64_t> entry << (64 - BITS) >> (64 - BITS - bit % 8)
             memcpy(out + bit // 8, &word, 8)
             bit += BITS
     return height, start[:out - start + (bit + 7) // 8]
@@ -175,6 +176,11 @@ cdef double largest(const double *values, int count) except -1:
     return found
 
 
+cdef inline int64_t nearest_whole(double value) noexcept:
+    """`rint` without a call, for values up to 2^51 in size: the sum has no bits left for a fraction."""
+    return <int64_t> ((value + 1.5 * 2.0 ** 52) - 1.5 * 2.0 ** 52)
+
+
 cdef uint8_t *put_number(uint8_t *out, double value) noexcept:
     """Writes at most 9 bytes, and returns their end."""
     cdef uint64_t code = IS_NAN if isnan(value) else IS_FLOAT
@@ -184,7 +190,7 @@ cdef uint8_t *put_number(uint8_t *out, double value) noexcept:
     for decimals in range(IS_NAN):
         if not fabs(value) * POWERS_OF_TEN[decimals] < 1e12:
             break
-        whole = <int64_t> rint(value * POWERS_OF_TEN[decimals])
+        whole = nearest_whole(value * POWERS_OF_TEN[decimals])
         decoded = whole / POWERS_OF_TEN[decimals]
         if not memcmp(&decoded, &value, 8):  # which also tells -0.0 from 0
             code = 16 * (2 * whole if whole >= 0 else -2 * whole - 1) + decimals

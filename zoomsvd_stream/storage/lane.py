@@ -128,7 +128,7 @@ class Lane:
         """Whether the node's rows are known to be stored, and exactly."""
         if node.level or not node.factor_size:
             return node.factor_size == len(schema.SAME_AS_EXACT)
-        return not self.block(node).errors(0, node.n_rows).any()
+        return not any(self.block(node).errors(0, node.n_rows).tolist())
 
     def block(self, node: TreeNode) -> Block:
         """The rows of a node of level 0 that has not been pruned."""

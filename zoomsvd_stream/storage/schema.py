@@ -279,7 +279,7 @@ def unpack_rows(records: Iterable[bytes | memoryview], n_sensors: int) -> tuple[
 
 
 def pack_carry(time: int, values: Floats) -> bytes:
-    return np.int64(time).tobytes() + values.tobytes()
+    return int(time).to_bytes(8, "little", signed=True) + values.tobytes()
 
 
 def unpack_carry(record: bytes) -> tuple[int, Floats]:
