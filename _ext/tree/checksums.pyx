@@ -1,4 +1,4 @@
-"""The checksum that follows every value in LMDB, and reading and writing single records with it."""
+"""The checksum that follows every value in LMDB, and reading and writing records with it."""
 
 from cpython.memoryview cimport PyMemoryView_Check, PyMemoryView_FromObject, PyMemoryView_GET_BUFFER
 from libc.string cimport memcmp
@@ -43,6 +43,22 @@ cdef class CheckedRecords:
         if stored is None:
             raise self._damaged(f"the record {key.hex()} is missing")
         return self.checked(key, stored)
+
+    def scan(self, bytes prefix not None):
+        """Every record whose key starts with `prefix`, in the order of the keys."""
+        for key, stored in self.scan_unchecked(prefix):
+            yield key, self.checked(key, stored)
+
+    def scan_unchecked(self, bytes prefix not None):
+        """Like `scan`, but each value still ends in its checksum, which is not checked."""
+        cdef bytes key
+        with self._lmdb.cursor() as cursor:
+            if cursor.set_range(prefix):
+                for found, stored in cursor:
+                    key = bytes(found)
+                    if not key.startswith(prefix):
+                        return
+                    yield key, stored
 
     def _put(self, key, value):
         self._lmdb.put(key, value + checksum(key, value))
