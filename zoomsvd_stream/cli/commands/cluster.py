@@ -17,7 +17,7 @@ from .safeguards import SAFEGUARDS
 
 if TYPE_CHECKING:
     from ...consumers.cluster.admin import Upkeep
-    from ...consumers.ingest.formats import MessageMapping
+    from ...consumers.ingest.mapping import MessageMapping
     from ...kafka.connection import Connection
 
 
