@@ -110,6 +110,8 @@ static void check_packing(int rows) {
     }
 }
 
+#include "small_kernels.h"
+
 int main(int argc, char **argv) {
     EACH(round, atoi(argv[1])) {
         /* Every remainder of a register block, and now and then a length near the end of a chunk of the Gram matrix. */
@@ -117,6 +119,7 @@ int main(int argc, char **argv) {
         check_column_loops(1 + round % 83);
         check_scoring_loops(1 + round % 64);
         check_packing(round % 3 ? ZS_TILE : 1 + below(ZS_TILE));
+        check_small_kernels(round);
         while (n_allocated) free(allocated[--n_allocated]);
     }
     return 0;
