@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import EmptyRangeError, PrunedError
+from ..errors import EmptyRangeError
 from ..factors.block import Block, ExactBlock, Projection
 from ..factors.summary import HIGH, LOSS, LOW, Summary
 from ..storage.lane import Lane, TreeNode
-from ..storage.ranges import Piece, Span, SummaryPart
+from ..storage.ranges import Piece, Span, SummaryPart, is_inside, pruned, touches_open
 from ..types import Floats, Ints, Mask
 from .condition import Allowed, Where, allowed_values, in_words
 from .context import Doubt, QueryContext
@@ -54,11 +54,11 @@ class NarrowedContext(QueryContext):
                     yield from self._parts_under(lane, node, span, stored, summary)
                 elif node.level or not node.factor_size:
                     if stored or summary is None:
-                        raise self._pruned()
+                        raise pruned(lane)
                     yield Doubt(summary, False, self._names(tests), is_pruned=True)
                 else:
                     yield from self._summarised(_choose(lane.block(node), span, tests, summary))
-            if _reaches_open(lane, span):
+            if touches_open(lane, span):
                 yield from self._summarised(_choose(lane.open_block(), span, self._tests, None))
 
     def pieces(self, span: Span) -> Iterator[Piece]:
@@ -67,17 +67,17 @@ class NarrowedContext(QueryContext):
                 if not tests:
                     yield from self._under(lane, node).pieces(span)
                 elif node.level or not node.factor_size:
-                    raise self._pruned()
+                    raise pruned(lane)
                 else:
                     yield from _choose(lane.block(node), span, tests, summary).pieces()
-            if _reaches_open(lane, span):
+            if touches_open(lane, span):
                 yield from _choose(lane.open_block(), span, self._tests, None).pieces()
 
     def count(self, span: Span) -> int:
         total = 0
         for number, lane in enumerate(self.lanes):
             total += self._count(number, lane.roots(), span, self._tests)
-            if _reaches_open(lane, span):
+            if touches_open(lane, span):
                 total += int(_choose(lane.open_block(), span, self._tests, None).meets.sum())
         return total
 
@@ -107,7 +107,7 @@ class NarrowedContext(QueryContext):
     def _count(self, number: int, nodes: list[TreeNode], span: Span, tests: Tests) -> int:
         lane, total, unknown = self.lanes[number], 0, []
         for node in nodes:
-            if _is_inside(node, span) and (known := self._counts.get((number, node.level, node.number))) is not None:
+            if is_inside(node, span) and (known := self._counts.get((number, node.level, node.number))) is not None:
                 total += known
             else:
                 unknown.append(node)
@@ -119,7 +119,7 @@ class NarrowedContext(QueryContext):
                 count = self._count(number, lane.children(node), span, reached.tests)
             elif not node.level and node.factor_size:
                 count = int(_choose(lane.block(node), span, reached.tests, reached.summary).meets.sum())
-            if _is_inside(node, span):
+            if is_inside(node, span):
                 self._counts[number, node.level, node.number] = count
             total += count
         return total
@@ -127,7 +127,7 @@ class NarrowedContext(QueryContext):
     def _parts_under(
         self, lane: Lane, node: TreeNode, span: Span, stored: bool, summary: Summary | None
     ) -> Iterator[SummaryPart]:
-        if summary is not None and not stored and _is_inside(node, span):  # the usual case: it has just been read
+        if summary is not None and not stored and is_inside(node, span):  # the usual case: it has just been read
             return iter([SummaryPart(summary, node.first_time, node.last_time)])
         return self._under(lane, node).parts(span, stored)
 
@@ -149,12 +149,6 @@ class NarrowedContext(QueryContext):
     def _names(self, columns: dict[int, Allowed] | dict[int, Mask]) -> list[str]:
         return [self.definition.sensors[column] for column in columns]
 
-    def _pruned(self) -> PrunedError:
-        return PrunedError(
-            f"rows of {self.definition.name!r:.200} in this range were pruned, and only their summaries are left: "
-            "start later, or ask for pca, or for svd without U"
-        )
-
 
 def _unsettled(tests: Tests, summary: Summary) -> Tests | None:
     """The tests that some of these rows pass and some may not; None if there is one that no row passes."""
@@ -173,14 +167,6 @@ def _unsettled(tests: Tests, summary: Summary) -> Tests | None:
 
 def _has_children(reached: _Reached) -> bool:
     return reached.node.level > 0 and not (reached.node.indivisible and reached.summary is not None)
-
-
-def _is_inside(node: TreeNode, span: Span) -> bool:
-    return span.start <= node.first_time and node.last_time < span.end
-
-
-def _reaches_open(lane: Lane, span: Span) -> bool:
-    return lane.state.n_open > 0 and lane.state.open_first < span.end and lane.state.open_last >= span.start
 
 
 class _Choice(NamedTuple):

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..factors.summary import HIGH, LOSS, LOW, MEAN, OBSERVED
 from ..storage.lane import Lane, TreeNode
-from ..storage.ranges import Piece, Span, cut
+from ..storage.ranges import Piece, Span, cut, touches_open
 from ..times import EARLIEST, LATEST
 from ..types import Floats, Ints
 from .columns import stored_rows
@@ -168,7 +168,7 @@ def _walk(
             waiting += lane.children(node)
         else:
             yield from cut(lane.block(node), span)
-    if lane.state.n_open and lane.state.open_first < end and lane.state.open_last >= start:
+    if touches_open(lane, span):
         yield from cut(lane.open_block(), span)
 
 
