@@ -43,7 +43,7 @@ def merge(list summaries, int width):
     part (Chan, Golub and LeVeque). Where a part lacks a sensor, the sensor takes m there and so adds nothing.
     """
     held = tuple(summaries)  # the arrays must outlive the work that is done without the GIL
-    cdef int i, count = len(held)
+    cdef int i, n_tall, count = len(held)
     cdef long long total = 0
     cdef Addend *parts = <Addend *> PyMem_Malloc((count + 1) * sizeof(Addend))
     if not parts:
@@ -60,6 +60,13 @@ def merge(list summaries, int width):
         # The shifts of the means are like one more part's factor.
         parts[count].factor = view(shifts)
         put_shifts(parts, count, column(view(table), MEAN), parts[count].factor)
+        n_tall = put_tall_first(parts, count, width) if width > SKINNY else 0
+        if n_tall > 2:  # more than the two cut blocks
+            # Sensors that drift make the shifts, and the triangles of long ranges, ill-conditioned. Merged apart from
+            # those, most of the rows can still go through the Gram matrix.
+            folded = merge_factors(parts, n_tall, width)
+            parts[n_tall - 1].factor = view(folded)
+            return total, table, merge_factors(parts + n_tall - 1, count + 2 - n_tall, width)
         return total, table, merge_factors(parts, count + 1, width)
     finally:
         PyMem_Free(parts)
@@ -104,6 +111,16 @@ cdef void put_shifts(Addend *parts, int count, double *joint_mean, Matrix shifts
         for j in range(parts[i].table.rows):
             if not isnan(mean[j]):
                 column(shifts, j)[i] = weight * (mean[j] - joint_mean[j])
+
+
+cdef int put_tall_first(Addend *parts, int count, int width) noexcept:
+    """Moves the parts whose factors are taller than a triangle to the front, and says how many they are."""
+    cdef int i, n_tall = 0
+    for i in range(count):
+        if parts[i].factor.rows > width:
+            parts[i], parts[n_tall] = parts[n_tall], parts[i]
+            n_tall += 1
+    return n_tall
 
 
 cdef cnp.ndarray merge_factors(Addend *parts, int count, int width):

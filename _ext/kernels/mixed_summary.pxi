@@ -42,7 +42,8 @@ def summarise(MixedRows block not None):
         if block.special[i]:
             folded.special_rows[n_special] = i
             n_special += 1
-    cdef Matrix r = block.matrix(n_special + 1 + block.n_terms - block.n_sparse, block.n_terms)
+    cdef int n_plain_rows = n if is_left_unfolded(block) else 1 + block.n_terms - block.n_sparse
+    cdef Matrix r = block.matrix(n_special + n_plain_rows, block.n_terms)
     cdef Matrix stats = block.matrix(block.n_terms, TABLE_COLUMNS)
     cdef double *mean = column(stats, MEAN)
     folded.special, folded.table = some_rows(r, 0, n_special), stats
@@ -84,6 +85,16 @@ def summarise(MixedRows block not None):
         if block.sensors[j].kind == FACTORED and block.stop == block.n_rows:
             widen(t, j, column(numbers, LAST)[block.sensors[j].index])
     return table, factor
+
+
+cdef bint is_left_unfolded(MixedRows block) noexcept:
+    """Whether the plain rows go into F as they are, because their triangle would be nearly as tall.
+
+    Coded sensors that seldom change are close to dependent in one block, so that only the slow QR could fold them.
+    `merge` folds several blocks' rows together, which is far better conditioned.
+    """
+    cdef int n_coded = block.counts[CODED]
+    return n_coded > max(<int> SKINNY, 4 * block.rank) and block.stop - block.start <= 2 * n_coded
 
 
 cdef bint fold_whole_scores(MixedRows block, Folded *folded) except -1:
@@ -167,7 +178,7 @@ cdef int fold_dense_terms(MixedRows block, Folded *folded) except -1:
     for j in range(ones, a.columns):
         for i in range(folded.special.rows):
             column(a, j)[folded.special_rows[i] - block.start] = 0
-    triangle = triangular(terms[:, ones:])
+    triangle = terms[:, ones:] if is_left_unfolded(block) else triangular(terms[:, ones:])
     cdef Matrix r = view(triangle)
     folded.plain = block.matrix(r.rows, r.columns)
     copy(r, folded.plain)
