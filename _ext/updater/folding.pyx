@@ -14,9 +14,9 @@ from blas cimport Matrix, column, copy, empty, shaped, some_rows, view, zeros
 from summary_table cimport OBSERVED, TABLE_COLUMNS
 
 from ..kernels.centring import centre
+from ..kernels.gaps import count_gaps
 from ..kernels.linalg import qr
 from ..kernels.merging import merge
-from ..kernels.seal import count_gaps
 
 cnp.import_array()
 

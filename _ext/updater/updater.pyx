@@ -277,7 +277,7 @@ cdef class StreamUpdater:
             self.new_rows.add_within((times, values, columns), first, last)
         else:
             self.has_split = True
-            self._split(times, values, columns, first)
+            self._split(times, values, columns)
 
     cdef flush(self, now, observer, bint may_fold):
         """Store the new rows, fold them if they complete a group, apply retention, and save the state."""

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
-from .._ext.kernels.raw_rows import as_block
+from .._ext.kernels.raw_rows import as_block, extent
 from .._ext.updater.updater import Slot, StreamUpdater, Updater, as_readings, columns_of
 from ..errors import BadRequestError, BadRowError, TooLargeError
 from ..factors.filling import blank
@@ -134,18 +134,19 @@ class StreamWriter(StreamUpdater):
         blank(values, self.definition.settings.missing)
         return values
 
-    def _split(self, times: Ints, values: Floats, columns: slice | Ints, first: int) -> None:
+    def _split(self, times: Ints, values: Floats, columns: slice | Ints) -> None:
         """Rows earlier than the end of the last sealed live block go to the late lane. Batching changes nothing."""
         state = self.state
         # Sealing a block changes which rows count as late, so each step stops at the row that fills a lane's block.
         done = 0
         while done < len(times):
             window = slice(done, done + self.definition.settings.block_size)
-            if first >= state.live_from or not (late := times[window] < state.live_from).any():
+            if extent(times[window])[0] >= state.live_from:
                 window = slice(done, done + self.live.room)
                 self._add_live(RawRows(times[window], values[window], columns))
                 done = window.stop
                 continue
+            late = times[window] < state.live_from
             count = min(
                 int(np.cumsum(late).searchsorted(self.late.room)),
                 int(np.cumsum(~late).searchsorted(self.live.room)),
