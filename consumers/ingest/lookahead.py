@@ -14,7 +14,7 @@ from ..._ext.updater.lookups import SettingsFinder, SettingsGuess
 from ...limits import MAX_FUTURE_NANOSECONDS, MAX_STREAMS
 from ...settings import Settings
 from . import decoding
-from .formats import MessageMapping
+from .mapping import MessageMapping
 
 
 class _Prepared(NamedTuple):
