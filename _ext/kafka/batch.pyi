@@ -5,6 +5,7 @@ from confluent_kafka import Message
 class RecordBatch:
     def __init__(self) -> None: ...
     topic: Final[str]
+    table: Final[bytes]
     @staticmethod
     def of(messages: list[Message]) -> RecordBatch: ...
     @staticmethod

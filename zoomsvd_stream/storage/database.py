@@ -96,7 +96,7 @@ class Database:
                 try:
                     map_size = environment.map_size()
                     if environment.is_short_of_room():
-                        raise lmdb.MapFullError  # now, and not when the work is nearly done and must be repeated
+                        raise lmdb.MapFullError("short of room")  # now, and not when the work is nearly done
                     self._free_dead_readers()
                     if not self._is_partition and transaction.get(schema.POSITION) is not None:
                         raise BadRequestError(f"only its node writes to a partition of a cluster: {_IN_A_CLUSTER}")
