@@ -90,7 +90,7 @@ def test_a_map_that_grows_at_the_commit_does_not_send_or_work_twice(tmp_path, mo
     monkeypatch.setattr(Position, "save", save_and_overflow)
     with (
         closing(Database(tmp_path, map_size=4 * 2**20, is_partition=True)),
-        closing(Mirror(tmp_path, producer(lambda records, offsets: sent.append(records) or 41))) as mirror,
+        closing(Mirror(tmp_path, producer(lambda records, offsets: sent.append(list(records)) or 41))) as mirror,
     ):
         mirror.write(work)
         with mirror.read() as snapshot:

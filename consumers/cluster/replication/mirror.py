@@ -1,6 +1,7 @@
 """A partition's store, whose every write is committed to Kafka first and to the disk second."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from threading import Lock
 from typing import Generic, NamedTuple, TypeVar
@@ -33,6 +34,25 @@ class _Sent(NamedTuple, Generic[T]):
     result: T
     changes: list[KeyChange]
     position: Position | None  # None if there was nothing to send
+
+
+@dataclass
+class _Records:
+    """A Kafka transaction's records. The changes are cut into pieces as they are sent, not all copied beforehand."""
+
+    others: list[OutgoingRecord]
+    changes: list[KeyChange]
+    topic: str
+    partition: int
+    n_changelog_bytes: int = 0  # once they have been gone through
+
+    def __iter__(self) -> Iterator[OutgoingRecord]:
+        yield from self.others
+        self.n_changelog_bytes = 0
+        for change in self.changes:
+            for key, value in change.records():
+                self.n_changelog_bytes += len(key) + len(value or b"")
+                yield OutgoingRecord(self.topic, key, value, self.partition)
 
 
 class Mirror:
@@ -94,11 +114,10 @@ class Mirror:
             return _Sent(result, [], None)
         others += self._directory_entries(changes, dropped=False)
         changes.append(KeyChange(schema.CHANGELOG_HEAD, changelog.head(fingerprint), 1))
-        pieces = [piece for change in changes for piece in change.records()]
-        records = others + [OutgoingRecord(names.changelog, *piece, self.producer.partition) for piece in pieces]
+        records = _Records(others, changes, names.changelog, self.producer.partition)
         self._is_sending = True  # until the disk has it too
         last = self.producer.commit(records, list(offsets))
-        metrics.CHANGELOG_WRITTEN.inc(sum(len(key) + len(value or b"") for key, value in pieces))
+        metrics.CHANGELOG_WRITTEN.inc(records.n_changelog_bytes)
         return _Sent(result, changes, Position(last + 1, fingerprint))
 
     def _directory_entries(self, changes: list[KeyChange], dropped: bool) -> list[OutgoingRecord]:

@@ -1,7 +1,7 @@
 """The one producer that may write for a partition. Opening it fences the one before, and aborts what that left open."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from functools import partial
 from queue import Empty, SimpleQueue
 from threading import Event, Thread
@@ -64,8 +64,8 @@ class TransactionalProducer:
         except KafkaException as error:
             raise self._refusal(error.args[0]) from None
 
-    def commit(self, records: Sequence[OutgoingRecord], offsets: list[TopicPartition]) -> int:
-        """All or nothing. Gives the offset of the last record."""
+    def commit(self, records: Iterable[OutgoingRecord], offsets: list[TopicPartition]) -> int:
+        """All or nothing. Gives the offset of the last record. The records may be gone through more than once."""
         try:
             for _ in range(_REBALANCE_TRIES):
                 try:
@@ -86,13 +86,16 @@ class TransactionalProducer:
         """
         return self.commit([OutgoingRecord(self.names.changelog, BARRIER, None, self.partition)], [])
 
-    def _attempt(self, records: Sequence[OutgoingRecord], offsets: list[TopicPartition]) -> int:
+    def _attempt(self, records: Iterable[OutgoingRecord], offsets: list[TopicPartition]) -> int:
         producer = self._producer
         delivered: list[Message] = []
         producer.begin_transaction()
-        for record in records[:-1]:
-            self._produce(record)
-        self._produce(records[-1], on_delivery=lambda _, message: delivered.append(message))
+        rest = iter(records)
+        last = next(rest)
+        for record in rest:
+            self._produce(last)
+            last = record
+        self._produce(last, on_delivery=lambda _, message: delivered.append(message))
         if offsets and self._membership is not None:
             self._finish(partial(producer.send_offsets_to_transaction, offsets, self._membership()))
         while producer.flush(_CALL_SECONDS):
