@@ -1,6 +1,6 @@
 """Reading and writing records inside one LMDB transaction. Checksums are added on writing and checked on reading."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from .._ext.tree.checksums import CheckedRecords, intact
@@ -19,21 +19,6 @@ class Snapshot(CheckedRecords):
     def keep(self, value: memoryview) -> memoryview:
         """The value in a form that stays valid until the transaction ends, even if it writes."""
         return value
-
-    def scan(self, prefix: bytes) -> Iterator[tuple[bytes, memoryview]]:
-        """Every record whose key starts with `prefix`, in the order of the keys."""
-        for key, stored in self.scan_unchecked(prefix):
-            yield key, checked(key, stored)
-
-    def scan_unchecked(self, prefix: bytes) -> Iterator[tuple[bytes, memoryview]]:
-        """Like `scan`, but each value still ends in its checksum, which is not checked."""
-        with self._lmdb.cursor() as cursor:
-            if cursor.set_range(prefix):
-                for found, stored in cursor:
-                    key = bytes(found)
-                    if not key.startswith(prefix):
-                        return
-                    yield key, stored
 
 
 class Transaction(Snapshot):
