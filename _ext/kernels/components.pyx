@@ -70,10 +70,13 @@ cdef cnp.ndarray normalised(Matrix a, list used, double size):
     """The `used` columns, divided by `size`."""
     scaled = empty(a.rows, len(used))
     cdef Matrix out = view(scaled)
+    cdef double *source
+    cdef double *target
     cdef int i, j, place
     for place, j in enumerate(used):
+        source, target = column(a, j), column(out, place)
         for i in range(a.rows):
-            column(out, place)[i] = column(a, j)[i] / size
+            target[i] = source[i] / size
     return scaled
 
 

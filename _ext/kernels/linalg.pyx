@@ -5,18 +5,17 @@ Every matrix, given or returned, is float64 and column-major; any other raises T
 
 cimport numpy as cnp
 from libc.float cimport DBL_MAX, DBL_MIN
-from scipy.linalg.cython_blas cimport dnrm2
 from scipy.linalg.cython_lapack cimport dgeqrf, dgesdd, dgesvd, dorgqr, dsyevd, dsyevr
 
 from blas cimport SKINNY, Matrix, column, copy, empty, gram, product, shaped, some_rows, vector, view, zeros
 from cholesky cimport checked_cholesky, is_safe_square, is_worth_gram
+from norms cimport column_norm
 from vector_loops cimport zs_count_beyond
 
 cnp.import_array()
 
 
 cdef extern from "reflections.h" nogil:
-    double zs_quick_norm(const double *x, int n)
     bint zs_reflect(double *a, size_t stride, int rows, int columns)
 
 
@@ -53,9 +52,9 @@ def column_norms(cnp.ndarray matrix):
     cdef Matrix a = view(matrix)
     norms = vector(a.columns)
     cdef double *norm = view(norms).data
-    cdef int j, one = 1
+    cdef int j
     for j in range(a.columns):
-        norm[j] = zs_quick_norm(column(a, j), a.rows) or dnrm2(&a.rows, column(a, j), &one)
+        norm[j] = column_norm(a, j)
     return norms
 
 

@@ -34,57 +34,75 @@ def summarise(MixedRows block not None):
     The table counts every value as observed. A factored sensor's limits may be those of the whole block.
     """
     block.load()
-    cdef int i, j, index, term, n = block.stop - block.start
-    cdef int n_special = 0
     cdef Folded folded
-    folded.special_rows = <int *> block.allocate(n * sizeof(int))
-    for i in range(block.start, block.stop):
-        if block.special[i]:
-            folded.special_rows[n_special] = i
-            n_special += 1
-    cdef int n_plain_rows = n if is_left_unfolded(block) else 1 + block.n_terms - block.n_sparse
-    cdef Matrix r = block.matrix(n_special + n_plain_rows, block.n_terms)
-    cdef Matrix stats = block.matrix(block.n_terms, TABLE_COLUMNS)
-    cdef double *mean = column(stats, MEAN)
-    folded.special, folded.table = some_rows(r, 0, n_special), stats
+    cdef int n_special = find_special_rows(block, &folded)
+    cdef int n_plain = block.stop - block.start if is_left_unfolded(block) else 1 + block.n_terms - block.n_sparse
+    cdef Matrix terms = block.matrix(n_special + n_plain, block.n_terms)
+    folded.special, folded.table = some_rows(terms, 0, n_special), block.matrix(block.n_terms, TABLE_COLUMNS)
     if not fold_whole_scores(block, &folded):
         fold_dense_terms(block, &folded)
     put_sparse(block, &folded)
-    r = stacked(block, &folded, r)
-    cdef Matrix mixed = block.matrix(r.rows, block.weights.rows)
-    if mixed.columns:
-        weigh(block, Matrix(column(r, block.n_patches), r.rows, block.weights.columns, r.stride), mixed)
-    table, factor = zeros(block.width, TABLE_COLUMNS), zeros(r.rows, block.width)
-    cdef Matrix t = view(table), f = view(factor), numbers = block.numbers
+    return table_of_sensors(block, folded.table), factor_of_sensors(block, stacked(block, &folded, terms))
+
+
+cdef int find_special_rows(MixedRows block, Folded *folded) except -1:
+    """Lists them, and returns their number."""
+    cdef int count = 0, row = block.start
+    cdef uint8_t *found
+    folded.special_rows = <int *> block.allocate((block.stop - block.start) * sizeof(int))
+    while (found := <uint8_t *> memchr(block.special + row, True, block.stop - row)) != NULL:
+        folded.special_rows[count] = found - block.special
+        row, count = folded.special_rows[count] + 1, count + 1
+    return count
+
+
+cdef cnp.ndarray table_of_sensors(MixedRows block, Matrix of_terms):
+    table = zeros(block.width, TABLE_COLUMNS)
+    cdef Matrix t = view(table), numbers = block.numbers, shifts = block.matrix(block.weights.rows, 1)
+    cdef double *mean = column(of_terms, MEAN)
     cdef double centre, low, high
+    cdef int i, j, index, term, n = block.stop - block.start
+    if shifts.rows:
+        product(block.weights, Matrix(mean + block.n_patches, block.weights.columns, 1, of_terms.stride), False, NULL,
+                shifts)
     for j in range(block.width):
         index, term = block.sensors[j].index, block.sensors[j].term
         if block.sensors[j].kind == CONSTANT:
             centre = low = high = block.constants[index]
         elif block.sensors[j].kind == CODED:
-            centre, low, high = 0, column(stats, LOW)[term], column(stats, HIGH)[term]
+            centre, low, high = 0, column(of_terms, LOW)[term], column(of_terms, HIGH)[term]
         else:
-            centre = 0
-            for i in range(block.weights.columns):
-                centre += column(block.weights, i)[index] * mean[block.n_patches + i]
-            centre += column(numbers, OFFSET)[index]
+            centre = shifts.data[index] + column(numbers, OFFSET)[index]
             low, high = column(numbers, MINIMUM)[index], column(numbers, MAXIMUM)[index]
             column(t, LOSS)[j] = fmin(column(numbers, LOST)[index], column(numbers, PEAK)[index] * sqrt(n))
-            memcpy(column(f, j), column(mixed, index), r.rows * sizeof(double))
         if term >= 0:
             centre += mean[term]
-            for i in range(r.rows):
-                column(f, j)[i] += column(r, term)[i]
         column(t, MEAN)[j], column(t, LOW)[j], column(t, HIGH)[j] = centre, low, high
         column(t, OBSERVED)[j] = 0 if isnan(centre) else n
+        if block.sensors[j].kind == FACTORED and block.start == 0:
+            widen(t, j, column(numbers, FIRST)[index])
+        if block.sensors[j].kind == FACTORED and block.stop == block.n_rows:
+            widen(t, j, column(numbers, LAST)[index])
     for i in range(block.n_runs):
         widen(t, block.runs[i].sensor, block.runs[i].value)
+    return table
+
+
+cdef cnp.ndarray factor_of_sensors(MixedRows block, Matrix of_terms):
+    factor = zeros(of_terms.rows, block.width)
+    cdef Matrix f = view(factor), mixed = block.matrix(f.rows, block.weights.rows)
+    cdef Sensor sensor
+    cdef int i, j
+    if mixed.columns:
+        weigh(block, Matrix(column(of_terms, block.n_patches), f.rows, block.weights.columns, of_terms.stride), mixed)
     for j in range(block.width):
-        if block.sensors[j].kind == FACTORED and block.start == 0:
-            widen(t, j, column(numbers, FIRST)[block.sensors[j].index])
-        if block.sensors[j].kind == FACTORED and block.stop == block.n_rows:
-            widen(t, j, column(numbers, LAST)[block.sensors[j].index])
-    return table, factor
+        sensor = block.sensors[j]
+        if sensor.kind == FACTORED:
+            memcpy(column(f, j), column(mixed, sensor.index), f.rows * sizeof(double))
+        if sensor.term >= 0:
+            for i in range(f.rows):
+                column(f, j)[i] += column(of_terms, sensor.term)[i]
+    return factor
 
 
 cdef bint is_left_unfolded(MixedRows block) noexcept:
@@ -238,14 +256,14 @@ cdef Matrix stacked(MixedRows block, Folded *folded, Matrix out) noexcept:
 cdef void weigh(MixedRows block, Matrix terms, Matrix out) noexcept:
     """out = terms @ weights'. Most of `terms` is a triangle, so each band of rows skips its leading zeros."""
     cdef Matrix band, weights = block.weights
-    cdef int row = 0, skipped, height = SKINNY if terms.columns > SKINNY else terms.rows
+    cdef int row = 0, skipped, height = SKINNY if terms.columns > SKINNY else 12
     while row < terms.rows:
-        band, skipped = some_rows(terms, row, min(height, terms.rows - row)), 0
+        band, skipped = some_rows(terms, row, height if terms.rows - row >= height + 4 else terms.rows - row), 0
         while skipped < band.columns - 1 and not zs_count_beyond(column(band, skipped), band.rows, 0):
             skipped += 1
         product(from_column(band, skipped), from_column(weights, skipped), True, NULL,
                 some_rows(out, row, band.rows))
-        row += height
+        row += band.rows
 
 
 cdef inline Matrix from_column(Matrix a, int first) noexcept nogil:

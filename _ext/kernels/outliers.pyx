@@ -12,6 +12,7 @@ cimport numpy as cnp
 from libc.math cimport INFINITY, fabs, floor, fmax, fmin, isnan, sqrt
 
 from blas cimport Matrix, column, view
+from norms cimport column_norm
 from summary_table cimport HIGH, LOSS, LOW, MEAN, OBSERVED
 
 cnp.import_array()
@@ -90,14 +91,10 @@ cdef class Part:
         return 0 <= j < self.table.rows and not isnan(column(self.table, MEAN)[j])
 
     cdef Stretch summarised(self, int j, double centre, double unit) noexcept:
-        cdef Stretch found = Stretch(self.n, (column(self.table, MEAN)[j] - centre) / unit, 0,
-                                     (column(self.table, LOW)[j] - centre) / unit,
-                                     (column(self.table, HIGH)[j] - centre) / unit)
-        cdef double *entries = column(self.factor, j)
-        cdef int i
-        for i in range(self.factor.rows):
-            found.scatter += (entries[i] / unit) ** 2
-        return found
+        cdef double spread = column_norm(self.factor, j) / unit
+        return Stretch(self.n, (column(self.table, MEAN)[j] - centre) / unit, spread * spread,
+                       (column(self.table, LOW)[j] - centre) / unit,
+                       (column(self.table, HIGH)[j] - centre) / unit)
 
     cdef Stretch within(self, int j, double centre, double unit, double reach) except *:
         """The readings that are within `reach` of the mean, from the rows."""
@@ -117,11 +114,8 @@ cdef bint is_wild(Part whole, int position, list parts, int j) except -1:
     if not whole.has(position) or column(whole.table, OBSERVED)[position] < LEAST_ROWS * few(whole.n):
         return False
     cdef double n_read = column(whole.table, OBSERVED)[position]
-    cdef double centre = column(whole.table, MEAN)[position], unit = 0, least = least_distance(whole.n)
-    cdef int i
-    for i in range(whole.factor.rows):  # any unit will do in which the spread can be squared
-        unit = fmax(unit, fabs(column(whole.factor, position)[i]))
-    unit *= sqrt(whole.summarised(position, centre, unit).scatter)
+    cdef double centre = column(whole.table, MEAN)[position], unit = column_norm(whole.factor, position)
+    cdef double least = least_distance(whole.n)
     cdef Stretch each, every = Stretch(whole.n, 0, 1, 0, 0)
     cdef Part part
     cdef double tame = 0
