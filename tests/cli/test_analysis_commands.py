@@ -125,7 +125,7 @@ def test_a_mistake_gets_one_line(zoomsvd, plant, line, words):
 
 def test_without_matplotlib_the_extra_is_named(zoomsvd, plant, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.backend_bases", None)
-    assert "zoomsvd-stream[plot]" in zoomsvd("pca", "s", "--store", "store", "--plot", "picture.png").err
+    assert 'pip install ".[plot]"' in zoomsvd("pca", "s", "--store", "store", "--plot", "picture.png").err
 
 
 def words(text):

@@ -27,7 +27,7 @@ def check_can_plot(path: str | PathLike[str] | None) -> None:
     try:
         from matplotlib.backend_bases import FigureCanvasBase
     except ImportError:
-        raise BadRequestError("plots need matplotlib: pip install 'zoomsvd-stream[plot]'") from None
+        raise BadRequestError('plots need matplotlib: in the clone, run pip install ".[plot]"') from None
     if path is not None and os.path.splitext(path)[1][1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise BadRequestError(f"a plot's file should end in .png, .svg or .pdf, and {os.fspath(path)!r:.200} does not")
 

@@ -39,10 +39,8 @@ def require_extra(what: str, extra: str, *modules: str) -> None:
         for module in modules:
             import_module(module)
     except ImportError:
-        raise BadRequestError(
-            f"{what} needs {' and '.join(modules)}: pip install 'zoomsvd-stream[{extra}]', or in the project's folder "
-            f'pip install ".[{extra}]"'
-        ) from None
+        needed = " and ".join(modules)
+        raise BadRequestError(f'{what} needs {needed}: in the clone, run pip install ".[{extra}]"') from None
 
 
 def quoted(names: Sequence[str]) -> str:
