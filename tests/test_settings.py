@@ -132,3 +132,10 @@ def test_a_timedelta_keeps_its_nanoseconds_and_a_month_is_no_length():
         assert Settings.checked(interval=interval).interval == 1500
     with pytest.raises(BadRequestError, match="keep must be a length of time"):
         Settings.checked(keep=np.timedelta64(3, "M"))
+
+
+def test_missing_takes_any_array_of_numbers_but_not_bytes():
+    assert Settings.checked(missing=np.array(-999)).missing == (-999,)
+    assert Settings.checked(missing=np.array([9999, -999])).missing == (-999, 9999)
+    with pytest.raises(BadRequestError, match="missing must be a list of numbers"):
+        Settings.checked(missing=b"-999")

@@ -192,7 +192,8 @@ def one_of(name: str, value: object, choices: Iterable[str]) -> str:
 
 def _sentinels(given: object) -> tuple[float, ...]:
     """The values that mark a gap, sorted. Those beyond `MAX_VALUE` are left out, as they count as gaps anyway."""
-    values: list[Any] = list(given) if isinstance(given, Iterable) else [given]
+    plain = given.tolist() if hasattr(given, "tolist") else given  # an array without dimensions gives its number
+    values: list[Any] = list(plain) if isinstance(plain, Iterable) and not isinstance(plain, bytes) else [plain]
     if not all(map(is_number, values)):
         raise BadRequestError(f"missing must be a list of numbers, not {given!r:.60}")
     return tuple(sorted({float(value) for value in values if abs(value) <= MAX_VALUE}))

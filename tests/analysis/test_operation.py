@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import pytest
 
-from zoomsvd_stream import Stream
+from tests.datasets import generated
+from zoomsvd_stream import Store, Stream
 from zoomsvd_stream.budget import Cost
 from zoomsvd_stream.protocol.messages import pack_result, unpack_reply
 from zoomsvd_stream.protocol.operations import OPERATIONS
@@ -30,3 +31,11 @@ def test_a_result_type_in_quotes_is_rebuilt_from_a_reply():
     operation = query(_peak, lambda context: Cost()).operation
     reply = b"".join(pack_result(operation.compute(None), as_json=False))
     assert unpack_reply(reply, operation.result_type) == Peak("flow", 2.0)
+
+
+def test_a_list_can_be_plotted_although_its_sensors_came_from_an_iterator(tmp_path):
+    with Store(tmp_path / "store") as store:
+        stream = store.stream("pump", sensors=["a", "b", "c"], block_size=50)
+        stream.append(generated(600, 3))
+        stream.similar(0, 100, sensors=iter(["a", "c"])).plot(tmp_path / "similar.png")
+    assert (tmp_path / "similar.png").read_bytes().startswith(b"\x89PNG")

@@ -5,7 +5,7 @@ An operation is anything that can be asked by name. Most are queries about one s
 """
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import Enum, auto
@@ -134,7 +134,7 @@ def listing_query(
     return _method(declare(Scope.STREAM, compute, cost), finish)
 
 
-def _method(operation: Operation, finish: Callable[..., Any] = lambda result, *_: result) -> QueryMethod[P, R]:
+def _method(operation: Operation, finish: Callable[..., Any] | None = None) -> QueryMethod[P, R]:
     """The stream's method for an operation. It passes on only the arguments that the caller gave."""
     positional = [name for name, each in operation.signature.parameters.items() if each.kind is not each.KEYWORD_ONLY]
 
@@ -145,6 +145,10 @@ def _method(operation: Operation, finish: Callable[..., Any] = lambda result, *_
             operation.signature.bind(*args, **kwargs)  # raises TypeError
         arguments.update(kwargs)
         operation.check_names(arguments)
+        if finish is None:
+            return self._ask(operation, arguments)
+        # The result keeps the arguments for its plot, and an iterator can be read only once.
+        arguments = {name: list(value) if isinstance(value, Iterator) else value for name, value in arguments.items()}
         return finish(self._ask(operation, arguments), self, arguments)
 
     method.__name__ = method.__qualname__ = operation.name
