@@ -8,7 +8,7 @@
     commit        the five steps of a commit, which use:
       apply         skips offsets that the store has, and writes rows and offsets in one transaction
       formats       converts the records that are not plain msgpack or JSON
-      decoding      turns bytes into rows, with the compiled decoder
+      decoding      turns bytes into rows, with the compiled decoder; in a backlog, `lookahead` does so a batch early
       admission     rejects messages that their stream cannot take
       misreadings   warns of what may have been misread, with the flags that `advice` works out for a `mapping`
       label_samples keeps some messages from batch to batch for that

@@ -12,15 +12,6 @@ Converting runs inside a write transaction, and may run several times for one ba
 network: `fetch_schemas` does that beforehand.
 """
 
-from ..mapping import DEFAULT_MAPPING, MessageMapping
 from .converter import Converter, Schemas, explain, fetch_schemas, has_all_schemas
 
-__all__ = [
-    "DEFAULT_MAPPING",
-    "Converter",
-    "MessageMapping",
-    "Schemas",
-    "explain",
-    "fetch_schemas",
-    "has_all_schemas",
-]
+__all__ = ["Converter", "Schemas", "explain", "fetch_schemas", "has_all_schemas"]

@@ -82,7 +82,7 @@ class SchemaCache:
         self._allowance, self._allowed_at = float(MAX_MISSES), clock()
 
     def look_up(self, uses: Counter[SchemaId]) -> Mapping[SchemaId, SchemaOrError]:
-        """The schema or the error for each id. `uses` counts their messages. Raises NotReadyError if the registry cannot say.
+        """`uses` counts the messages that name each id. Raises NotReadyError if the registry cannot say.
 
         A miss is not believed for long: the id may be registered a moment later. But junk can look like thousands of
         ids. So the likeliest are asked for first, and once the misses are spent the rest are rejected unasked.
