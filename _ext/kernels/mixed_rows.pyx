@@ -16,9 +16,9 @@ The first two kinds are *sparse*: they are 0 but in a few *special* rows, and co
 
 cimport cython
 cimport numpy as cnp
+from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc
 from libc.math cimport INFINITY, fmax, fmin, isnan, sqrt
 from libc.stdint cimport int32_t, uint8_t, uint32_t
-from libc.stdlib cimport free, malloc
 from libc.string cimport memchr, memcpy, memset
 
 from blas cimport SKINNY, Matrix, aligned, column, empty, product, shaped, some_rows, vector, view, zeros
@@ -104,38 +104,15 @@ cdef class MixedRows:
             raise ValueError("a block's parts are out of order")
         self.record, self.n_rows, self.width, self.rank = record, n_rows, width, rank
         self.data, self.start, self.stop = record, start, stop
-        cdef const uint8_t *kinds = self.data + kinds_at
-        cdef int j
-        self.sensors = <Sensor *> self.allocate(width * sizeof(Sensor))
-        for j in range(width):
-            if kinds[j] > FACTORED:
-                raise ValueError("a block has a sensor of an unknown kind")
-            self.sensors[j] = Sensor(kinds[j], self.counts[kinds[j]], -1)
-            self.counts[kinds[j]] += 1
-        cdef int n_factored = self.counts[FACTORED]
-        cdef Py_ssize_t n_floats = <Py_ssize_t> NUMBERS * n_factored + self.counts[CONSTANT] + n_runs
-        if kinds_at + width + 8 * n_floats > runs_at or rank > n_factored:
-            raise ValueError("a block's numbers do not fit it")
-        cdef double *floats = <double *> self.allocate(8 * n_floats)
-        memcpy(floats, kinds + width, 8 * n_floats)
-        self.numbers = Matrix(floats, n_factored, NUMBERS, n_factored)
-        self.constants = floats + NUMBERS * n_factored
+        self.read_kinds(self.data + kinds_at)
+        cdef double *run_values = self.read_floats(kinds_at + width, runs_at, n_runs)
         if n_runs:
             runs = some_rows(self.matrix(whole_tiles(n_runs), 3), 0, n_runs)
             self.unpack(runs_at, self.loadings_at, runs)
-            self.take_runs(runs, self.constants + self.counts[CONSTANT])
-        self.n_sparse = self.n_patches + EDGES
-        self.n_terms = self.n_sparse + rank
-        for j in range(width):
-            if self.sensors[j].kind == CODED:
-                self.sensors[j].term = self.n_terms
-                self.n_terms += 1
-            elif self.sensors[j].kind == FACTORED:
-                if start == 0:
-                    self.take_exact(self.sensors[j].index, 0, 1, column(self.numbers, FIRST)[self.sensors[j].index])
-                if stop == n_rows:
-                    self.take_exact(self.sensors[j].index, stop - 1, stop,
-                                    column(self.numbers, LAST)[self.sensors[j].index])
+            self.take_runs(runs, run_values)
+        if stop - start == 1:
+            self.take_edge_row()
+        self.number_terms()
 
     def __dealloc__(self):
         self.free_since(NULL)
@@ -162,7 +139,7 @@ cdef class MixedRows:
 
     cdef void *allocate(self, size_t size) except NULL nogil:
         """Memory that starts on a cache line, and lasts as long as this object. Small arrays would cost far more."""
-        cdef char *start = <char *> malloc(sizeof(void *) + 63 + size)
+        cdef char *start = <char *> PyMem_RawMalloc(sizeof(void *) + 63 + size)
         if not start:
             with gil:
                 raise MemoryError
@@ -175,7 +152,7 @@ cdef class MixedRows:
         cdef void **link
         while self.memory != mark:
             link, self.memory = self.memory, <void **> self.memory[0]
-            free(link)
+            PyMem_RawFree(link)
 
     cdef int make(self, Matrix *out, int rows, int columns) except -1 nogil:
         """Allocates a matrix. Cython would need the GIL to check for an error if this returned it."""
@@ -203,6 +180,44 @@ cdef class MixedRows:
     cdef inline int n_tiles(self) noexcept nogil:
         """How many tiles there are from the block's start to the last of these rows."""
         return (self.stop - 1) // ZS_TILE + 1
+
+    cdef int read_kinds(self, const uint8_t *kinds) except -1:
+        self.sensors = <Sensor *> self.allocate(self.width * sizeof(Sensor))
+        cdef int j
+        for j in range(self.width):
+            if kinds[j] > FACTORED:
+                raise ValueError("a block has a sensor of an unknown kind")
+            self.sensors[j] = Sensor(kinds[j], self.counts[kinds[j]], -1)
+            self.counts[kinds[j]] += 1
+        return 0
+
+    cdef double *read_floats(self, Py_ssize_t start, Py_ssize_t end, int n_runs) except NULL:
+        """Copies the factored sensors' numbers, the constants and the runs' values, and returns the last of these."""
+        cdef int n_factored = self.counts[FACTORED]
+        cdef Py_ssize_t n_floats = <Py_ssize_t> NUMBERS * n_factored + self.counts[CONSTANT] + n_runs
+        if start + 8 * n_floats > end or self.rank > n_factored:
+            raise ValueError("a block's numbers do not fit it")
+        cdef double *floats = <double *> memcpy(self.allocate(8 * n_floats), self.data + start, 8 * n_floats)
+        self.numbers = Matrix(floats, n_factored, NUMBERS, n_factored)
+        self.constants = floats + NUMBERS * n_factored
+        return self.constants + self.counts[CONSTANT]
+
+    cdef void number_terms(self) noexcept:
+        """Counts the terms, and gives the coded sensors theirs. `take_runs` has given out the patches."""
+        self.n_sparse = self.n_patches + EDGES
+        self.n_terms = self.n_sparse + self.rank
+        cdef int j
+        for j in range(self.width):
+            if self.sensors[j].kind == CODED:
+                self.sensors[j].term = self.n_terms
+                self.n_terms += 1
+
+    cdef void take_edge_row(self) noexcept:
+        """If the only row is the block's first or last, makes every factored sensor exactly its value there."""
+        cdef int i
+        for i in range(self.counts[FACTORED]):
+            self.take_exact(i, 0, 1, column(self.numbers, FIRST)[i])
+            self.take_exact(i, self.n_rows - 1, self.n_rows, column(self.numbers, LAST)[i])
 
     cdef int take_runs(self, Matrix stored, double *values) except -1:
         """Keeps the runs that reach into these rows, cut to them, and gives their sensors a patch."""

@@ -121,7 +121,7 @@ class MixedBlock(Sections, Block):
         shares_at = self.starts[TIMES] - self.width
         shares, peak = np.frombuffer(self.record, np.uint8, self.width, shares_at), np.zeros(self.width)
         peak[shares > 0] = np.frombuffer(self.record, np.float64, self._n_errors, shares_at - 8 * self._n_errors)
-        return Error(peak, peak * shares * (math.sqrt(self.n_rows) / _FULL_LOSS))
+        return Error(peak, peak * shares.astype(np.float64) * (math.sqrt(self.n_rows) / _FULL_LOSS))
 
 
 @reports_damage
