@@ -1,10 +1,10 @@
 """Decides how a block will hold each sensor, and sets aside the values that a truncated SVD must not blur."""
 
 cimport numpy as cnp
-from libc.math cimport INFINITY, fmax, fmin, isnan, sqrt
+from libc.math cimport INFINITY, fabs, fmax, fmin, isnan, sqrt
 from libc.string cimport memcpy
 
-from blas cimport Matrix, column, empty, shaped, view
+from blas cimport Matrix, column, empty, shaped, some_rows, view
 from sensor_kinds cimport CODED, CONSTANT, FACTORED
 from summary_table cimport HIGH, LOW, MEAN, TABLE_COLUMNS
 from vector_loops cimport zs_mean_and_extent, zs_subtract
@@ -25,6 +25,7 @@ cdef int SHORTEST_RUN = 32  # a sensor that keeps one value for this many rows i
 # Readings are wild if they are few, lie this many deviations out, and leave only a part of the deviation behind.
 cdef double WILD_DEVIATIONS = 4, DEVIATION_LEFT = 0.5
 cdef int ROWS_PER_WILD = 32, SPARE_WILD = 3
+cdef double STUCK_SPANS = 20  # a long run is of a wild value if that is so many spans of the other values away
 
 
 cdef struct Band:  # readings outside it are wild
@@ -41,7 +42,7 @@ def screen(cnp.ndarray rows, cnp.ndarray table, cnp.ndarray factor, cnp.ndarray 
     cdef Matrix x = view(rows), t = shaped(table, x.columns, TABLE_COLUMNS), r = shaped(factor, len(factor), x.columns)
     cdef Matrix out = shaped(centred, x.rows, x.columns)
     cdef double *tolerance = shaped(tolerances, x.columns, 1).data
-    cdef int i, j, n = x.rows, n_factored = 0, n_runs = 0, most_wild = SPARE_WILD + n // ROWS_PER_WILD
+    cdef int i, j, n = x.rows, n_factored = 0, n_runs = 0, n_after, most_wild = SPARE_WILD + n // ROWS_PER_WILD
     kinds, spreads = bytearray(x.columns), column_norms(factor)
     new_table, new_factor = empty(t.rows, t.columns), empty(r.rows, r.columns)
     runs = empty(<Py_ssize_t> x.columns * (2 + n // SHORTEST_RUN + most_wild), 4)
@@ -67,16 +68,18 @@ def screen(cnp.ndarray rows, cnp.ndarray table, cnp.ndarray factor, cnp.ndarray 
                 if must_be_exact(target, n, low):
                     continue
                 zs_subtract(target, n, mean, target)
-                any_wild = True
             elif j > n_factored:
                 memcpy(target, column(out, j), n * sizeof(double))
-            kind[j] = FACTORED
+            n_after = add_runs(found, n_runs, n_factored, values, n, band)
+            if is_stuck(some_rows(found, n_runs, n_after - n_runs), target, n, low, high):
+                continue
+            kind[j], n_runs = FACTORED, n_after
+            any_wild |= band.high < INFINITY
             for i in range(TABLE_COLUMNS):
                 column(kept, i)[n_factored] = column(t, i)[j]
             column(kept, MEAN)[n_factored] = mean
             column(kept, LOW)[n_factored], column(kept, HIGH)[n_factored] = low, high
             memcpy(column(kept_factor, n_factored), column(r, j), r.rows * sizeof(double))
-            n_runs = add_runs(found, n_runs, n_factored, values, n, band)
             n_factored += 1
     centred = centred[:, :n_factored]
     new_factor = centred if any_wild else new_factor[:, :n_factored]  # any F whose F'F is their scatter will do
@@ -143,3 +146,32 @@ cdef int add_runs(Matrix runs, int count, int sensor, double *x, int n, Band ban
             count += 1
         probe = min(stop + stride - 1, n - 1)
     return count
+
+
+cdef bint is_stuck(Matrix runs, double *centred, int n, double low, double high) noexcept nogil:
+    """Whether a sensor repeats a wild value for too long to set it aside. That value is then one of its limits."""
+    cdef int run, start
+    cdef bint has_tried_low = False, has_tried_high = False
+    for run in range(runs.rows):
+        start = <int> column(runs, 1)[run]
+        if column(runs, 2)[run] - start < SHORTEST_RUN:
+            continue
+        if column(runs, 3)[run] == low and not has_tried_low:
+            has_tried_low = True
+        elif column(runs, 3)[run] == high and not has_tried_high:
+            has_tried_high = True
+        else:
+            continue
+        if is_far_from_the_rest(centred, n, centred[start]):
+            return True
+    return False
+
+
+cdef bint is_far_from_the_rest(double *x, int n, double limit) noexcept nogil:
+    cdef double distance, nearest = INFINITY, farthest = 0
+    cdef int i
+    for i in range(n):
+        distance = fabs(x[i] - limit)
+        if distance:
+            nearest, farthest = min(nearest, distance), max(farthest, distance)
+    return farthest > 0 and STUCK_SPANS * (farthest - nearest) < farthest

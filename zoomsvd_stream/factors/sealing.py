@@ -18,15 +18,13 @@ from .block import ROUNDING_SHARE, Block, ExactBlock
 from .codecs import mixed
 from .codecs.mixed import CODED, FACTORED, Error
 from .codecs.mixed_writing import TruncatedSVD, encode
-from .summary import HIGH, LOSS, LOW, Summary
+from .summary import LOSS, Summary
 
 _UNFACTORED = bytes.maketrans(bytes([FACTORED]), bytes([CODED]))
 # The share of the usual loss that sealing again may add. With all of it, a few rewrites would double a block's error.
 _RESEALING_SHARE = 1 / 64
 _ROWS_PER_WILD, _FEW_WILD = 32, 3  # as in screening.pyx
 _WILD_SPANS = 4  # how many times wider a few wild readings make a sensor's span
-# A sensor is stuck on a wild value if it holds it for this many rows, this many spans of its other values away.
-_STUCK_ROWS, _STUCK_SPANS = 32, 20
 
 
 class Sealed(NamedTuple):
@@ -107,7 +105,7 @@ def _seal(block: ExactBlock, settings: Settings, tolerances: Floats, carried: Er
     n_rows, table, centred = block.summary(0, block.n_rows)
     rows, summary = block.rows(0, n_rows), Summary(n_rows, table, triangular(centred))
     kinds, centred, tamed, factor, runs = screen(rows, table, summary.factor, centred, tolerances)
-    if exact := _filled_from_wild(block, summary, kinds) + _stuck(kinds, centred, tamed, runs):
+    if exact := _filled_from_wild(block, summary, kinds):
         tolerances = tolerances.copy()
         tolerances[exact] = 0
         return _seal(block, settings, tolerances, carried)
@@ -142,21 +140,6 @@ def _filled_from_wild(block: ExactBlock, summary: Summary, kinds: bytes) -> list
             ordinary = values[_FEW_WILD:-_FEW_WILD]
             if len(ordinary) > _FEW_WILD and spans[sensor] > _WILD_SPANS * (ordinary[-1] - ordinary[0]):
                 found.append(sensor)
-    return found
-
-
-def _stuck(kinds: bytes, centred: Floats, table: Floats, runs: Floats) -> list[int]:
-    """The factored sensors that repeat a wild value for too long to set it aside. The arguments are from `screen`."""
-    starts = {
-        (int(column), value): int(start) for column, start, stop, value in runs.tolist() if stop - start >= _STUCK_ROWS
-    }
-    found = []
-    for (column, value), start in starts.items():
-        if value in (table[column, LOW], table[column, HIGH]):
-            distances = np.abs(centred[:, column] - centred[start, column])
-            farthest = distances.max()
-            if _STUCK_SPANS * (farthest - distances.min(where=distances > 0, initial=farthest)) < farthest:
-                found.append([sensor for sensor, kind in enumerate(kinds) if kind == FACTORED][column])
     return found
 
 

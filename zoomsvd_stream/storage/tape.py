@@ -24,6 +24,7 @@ class Extent(NamedTuple):
 
 
 NOWHERE = Extent(0, 0)
+_RECENT_RECORDS = 8  # a parent is made from the records of its children, which are usually the last appended
 
 
 class Tape(SegmentReader):
@@ -43,6 +44,7 @@ class TapeWriter(Tape):
         super().__init__(transaction, prefix)
         self._transaction = transaction
         self._tail_number, self._tail = -1, b""
+        self._recent: dict[tuple[int, int], bytes] = {}  # the last records appended, by their extents
         self._freed: list[Extent] = []
         self._n_bytes_freed = 0
 
@@ -56,7 +58,13 @@ class TapeWriter(Tape):
             number += 1
         self._tail_number, self._tail = number, joined[whole:]
         self._forget_segment()
+        self._recent[length, len(data)] = data
+        if len(self._recent) > _RECENT_RECORDS:
+            del self._recent[next(iter(self._recent))]
         return Extent(length, len(data))
+
+    def read(self, offset: int, size: int) -> bytes:
+        return self._recent.get((offset, size)) or super().read(offset, size)
 
     def put_aside(self, level: int, number: int, data: bytes) -> Extent:
         """Store a tree node's data off the tape. Any that it had there must have been freed first."""
