@@ -5,14 +5,17 @@
  */
 #include <stdio.h>
 
+#include "quantising.h"
+#include "quiet_loops.h"
 #include "scoring_loops.h"
 #include "skinny.h"
+#include "transposing.h"
 
 #define EACH(i, n) for (int i = 0; i < (n); i++)
 #define EXPECT(condition) ((condition) ? (void)0 : (fprintf(stderr, "line %d: %s\n", __LINE__, #condition), exit(1)))
 #define NEAR(a, b) EXPECT(fabs((a) - (b)) < 1e-10)
 
-static void *allocated[32];
+static void *allocated[48];
 static int n_allocated;
 
 static void *allocate(size_t size) { return allocated[n_allocated++] = calloc(size, 1); }
@@ -112,6 +115,42 @@ static void check_packing(int rows) {
 
 #include "small_kernels.h"
 
+static void check_quiet_loops(int length) {
+    double *x = vector(ZS_PARTS * length), *means = vector(ZS_PARTS), *variances = vector(ZS_PARTS), distance = 0;
+    zs_part_moments(x, length, 2, means, variances);
+    EACH(part, ZS_PARTS) {
+        double mean = 0, variance = 0;
+        EACH(i, length) mean += 2 * x[part * length + i] / length;
+        EACH(i, length) variance += pow(2 * x[part * length + i] - mean, 2) / length;
+        NEAR(means[part], mean), NEAR(variances[part], variance);
+    }
+    EACH(i, length) distance += pow(x[i] - x[length + i], 2);
+    NEAR(zs_squared_distance(x, x + length, length), distance);
+}
+
+static void check_quantising(int rows) {
+    int width = 1 + below(9), rank = below(8);
+    double *x = vector(rows * width), *residual = vector(rows * width), *per_step = vector(width);
+    double *units = vector(width), *scores = vector(ZS_TILE * rank), size = 1 << below(10);
+    float *axes = allocate(4 * width * rank), *loadings = allocate(4 * width * rank);
+    EACH(i, width * rank) axes[i] = below(201) / 100.0 - 1, loadings[i] = below(201) - 100;
+    EACH(j, width) per_step[j] *= size, units[j] /= size;
+    ZsQuantiser how = {width, rank, per_step, units, axes, loadings, allocate(4 * ZS_TILE * (width + rank))};
+    uint8_t *room = allocate(rank * ZS_GROUP_BYTES + 8);
+    uint8_t *end = zs_quantise_tile(&how, x, rows, rows, residual, rows, room);
+    EXPECT(zs_unpack_tile(room, end, rows, rank, scores, ZS_TILE) == end);
+    EACH(i, rows) EACH(k, rank) {
+        double exact = 0;
+        EACH(j, width) exact += x[j * rows + i] * per_step[j] * axes[k * width + j];
+        EXPECT(fabs(scores[k * ZS_TILE + i] - exact) < 0.51);
+    }
+    EACH(i, rows) EACH(j, width) {
+        double stored = 0;
+        EACH(k, rank) stored += scores[k * ZS_TILE + i] * loadings[j * rank + k];
+        NEAR(residual[j * rows + i], x[j * rows + i] - units[j] * stored);
+    }
+}
+
 int main(int argc, char **argv) {
     EACH(round, atoi(argv[1])) {
         /* Every remainder of a register block, and now and then a length near the end of a chunk of the Gram matrix. */
@@ -120,6 +159,8 @@ int main(int argc, char **argv) {
         check_scoring_loops(1 + round % 64);
         check_packing(round % 3 ? ZS_TILE : 1 + below(ZS_TILE));
         check_small_kernels(round);
+        check_quiet_loops(1 + round % 13);
+        check_quantising(round % 3 ? ZS_TILE : 1 + below(ZS_TILE));
         while (n_allocated) free(allocated[--n_allocated]);
     }
     return 0;
