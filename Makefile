@@ -14,8 +14,9 @@ EXTRAS := import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["
 # The core is compiled against .venv's own headers, as the wheel is, so that ccache can serve the one from the other.
 BUILD_REQUIRES := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["build-system"]["requires"])
 WEB_EXTRA := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["web"])
+ARM_CC := aarch64-linux-gnu-gcc -static -O3 -fopenmp-simd -fno-math-errno -DZOOMSVD_CHECKED=1 -I_ext/kernels/c -I_ext/columns
 
-.PHONY: demo demo-web test sanitize fuzz-api soak bench lint dist clean
+.PHONY: demo demo-web test sanitize arm fuzz-api soak bench lint dist clean
 .NOTPARALLEL:
 
 demo: $(VENV)/.built
@@ -32,6 +33,12 @@ test: $(VENV)/.built $(VENV)/.tools
 # ARGS: the seconds of fuzzing, and optionally its first seed.
 sanitize: $(VENV)/.built $(VENV)/.tools
 	PYTHON="$(BIN)/python" tests/fuzz/sanitized.sh $(or $(ARGS),60)
+
+# The C kernels' own tests on an emulated Arm processor. It needs Debian's gcc-aarch64-linux-gnu and qemu-user.
+arm:
+	@mkdir -p build
+	$(ARM_CC) tests/ext/vector_kernels.c -lm -o build/arm_kernels && qemu-aarch64 build/arm_kernels 1500
+	$(ARM_CC) tests/columns/fuzz_columns.c -lm -o build/arm_columns && qemu-aarch64 build/arm_columns 2000
 
 # ARGS: the requests for each route.
 fuzz-api: $(VENV)/.built $(VENV)/.tools

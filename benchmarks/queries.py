@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 
+import numpy as np
 from sklearn.utils.extmath import randomized_svd
 from threadpoolctl import threadpool_limits
 
@@ -18,6 +19,7 @@ LONG_PCA = "pca, 320,000 x 45, k = 15"
 
 def run() -> Iterator[Figure]:
     yield from beside_numpy()
+    yield _open_block()
     yield from _beside_others()
 
 
@@ -55,6 +57,18 @@ def beside_numpy() -> Iterator[Figure]:
             "eigh": lambda first: gram_pca(rows[first : first + 80_000]),
         }
         yield faster("pca, 80,000 x 450, generated", EIGH, *medians(runs, 20_000, rounds=3, calls=5).values())
+
+
+def _open_block() -> Figure:
+    """A range that leaves out an open row cannot use the updater's factor, so it shows what that saves."""
+    _, rows = datasets.dsads()
+    with new_store() as store:
+        stream = store.stream("dsads")
+        for some in np.split(rows[:2990], 299):
+            stream.append(some)
+        runs = {"all": lambda _: stream.pca(2000, None, K), "cut": lambda _: stream.pca(2001, None, K)}
+        times = medians(runs, 2, rounds=10, calls=50)
+    return faster("pca of all 990 open rows", "of all but one, without their factor", *times.values())
 
 
 def _beside_others() -> Iterator[Figure]:
