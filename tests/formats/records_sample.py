@@ -16,10 +16,12 @@ import numpy as np
 from tests.old_blocks import svd_record
 from zoomsvd_stream import Store
 from zoomsvd_stream._ext.columns.codec import encode_columns
+from zoomsvd_stream._ext.kernels.seal import pack
 from zoomsvd_stream.consumers.ingest.birth_search import BirthSearch
 from zoomsvd_stream.consumers.ingest.formats.births import Births, Device
 from zoomsvd_stream.factors.block import ExactBlock
-from zoomsvd_stream.factors.codecs import mixed
+from zoomsvd_stream.factors.codecs import mixed, mixed_writing
+from zoomsvd_stream.factors.summary import HIGH, LOW
 from zoomsvd_stream.maintenance import erasing
 from zoomsvd_stream.monitoring import watching
 from zoomsvd_stream.storage import catalog, erasures, offsets, rebuilds, schema
@@ -40,10 +42,13 @@ def mixed_block():
     """Two factored sensors with a run, a constant, and a coded sensor with an error."""
     values = np.asfortranarray(np.arange(16.0).reshape(4, 4) * [1, 1, 0, 1])
     block = ExactBlock(np.array([5, 7, 11, 2**40]), values, np.arange(16).reshape(4, 4) == 6)
-    parts = values[:, :1] - 4, values[:2, 1:2] * 9, values[:2] / 8, values[::3, :2].T, [[1.0, 1, 3, 0.5]]
+    table = np.zeros((2, 5), order="F")
+    table[:, LOW], table[:, HIGH] = values[::3, :2]
+    scores, loadings, runs = pack(values[:, :1] - 4), pack(values[:2, 1:2] * 9), np.array([[1.0, 1, 3, 0.5]])
+    svd = mixed_writing.TruncatedSVD(1, scores, loadings, values[:2] / 8, table, runs)
     kinds = bytes([mixed.FACTORED, mixed.FACTORED, mixed.CONSTANT, mixed.CODED])
     columns, error = encode_columns(values[:, 3:], np.zeros(1)), mixed.Error(*np.eye(4)[[3, 3]] / 4)
-    return mixed.encode(block, kinds, mixed.Factors(*map(np.asfortranarray, parts)), columns, error)
+    return mixed_writing.encode(block, kinds, svd, columns, error)
 
 
 def write_format_2(store):
