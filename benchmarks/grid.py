@@ -1,27 +1,36 @@
-"""The grid: the space that tags sent on change take, and the cost of replaying whole tags one after another.
+"""The grid: its cost in a commit, the space that tags sent on change take, and the cost of replaying tag after tag.
 
-Readings go straight to the writer, in commits as large as an ingester's, so that Kafka does not hide the grid's cost.
+Nothing goes through Kafka, which would hide the grid's cost. A replay's commits are as large as an ingester's.
 """
 
+import gc
 import json
 import resource
+import statistics
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import islice
 from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
+from confluent_kafka import Message
 
 from zoomsvd_stream import Store
+from zoomsvd_stream._ext.kafka.batch import RecordBatch
+from zoomsvd_stream.consumers.ingest.apply import DecodedBatch, OffsetSpan
+from zoomsvd_stream.consumers.ingest.mapping import MessageMapping
 from zoomsvd_stream.settings import Settings
+from zoomsvd_stream.storage.offsets import InputPartition
 from zoomsvd_stream.storage.regridding import settle
 from zoomsvd_stream.storage.transaction import Transaction
 from zoomsvd_stream.storage.writer import Writer
 from zoomsvd_stream.types import Floats, Ints
 
 from .measure import Figure, compacted_bytes, duration, megabytes, new_store
+from .topics import single_rows
 
 Readings = tuple[Ints, Ints, Floats]
 
@@ -33,6 +42,7 @@ DEFAULT = Settings.checked(interval="1s")
 
 
 def run() -> Iterator[Figure]:
+    yield _many_streams(n_streams=1000, n_commits=40)
     yield _space(n_tags=200, n_seconds=86_400)
     for share, n_seconds in ((0.01, 40_000), (1.0, 10_000)):
         for name, settings in (("lossless", LOSSLESS), ("default", DEFAULT)):
@@ -41,6 +51,33 @@ def run() -> Iterator[Figure]:
         short, long = pool.map(_most_memory, (10_000, 100_000))
     work = "memory, 500 tags in 5% of 100,000 s, tag after tag"
     yield Figure(work, "10,000 s", megabytes(long), megabytes(short), f"{long / short:.2f}x")
+
+
+def _many_streams(n_streams: int, n_commits: int) -> Figure:
+    """CPU time from the messages to the synced store, when each commit has one row of 16 sensors for each stream."""
+    mappings, partition = [MessageMapping(DEFAULT), MessageMapping()], InputPartition("rows", 0, "id")
+    costs: list[list[float]] = [[], []]
+
+    def commit(span: OffsetSpan, mapping: MessageMapping, transaction: Transaction) -> None:
+        assert DecodedBatch(transaction, [span], mapping, time.time_ns()).store().totals.rows == n_streams
+
+    records = enumerate(single_rows(n_streams * n_commits, n_streams))
+    with new_store() as with_interval, new_store() as without:
+        for start in range(0, n_streams * n_commits, n_streams):
+            messages = [
+                Message(topic="rows", offset=offset, key=key, value=value, timestamp=(1, 0))
+                for offset, (key, value) in islice(records, n_streams)
+            ]
+            span = OffsetSpan(partition, start, start + n_streams, RecordBatch.of(messages), start + n_streams)
+            for store, mapping, taken in zip((with_interval, without), mappings, costs, strict=True):
+                gc.disable()  # as the ingester does
+                began = time.process_time()
+                store._database.write(partial(commit, span, mapping))
+                taken.append((time.process_time() - began) / n_streams)
+                gc.enable()
+    ours, theirs = map(statistics.median, costs)
+    work = f"a commit's CPU for each of {n_streams:,} streams with an interval"
+    return Figure(work, "without", f"{ours * 1e6:.0f} us", f"{theirs * 1e6:.0f} us", f"{ours / theirs:.1f}x")
 
 
 def _tag(column: int, n_seconds: int, share: float) -> Readings:
