@@ -5,6 +5,7 @@ message many runs, so the writer's rules are tried here first, on the messages.
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from itertools import groupby
 from operator import itemgetter
 
@@ -191,10 +192,11 @@ class Admission:
                 if name in self._new.clashes:
                     raise BadRowError(f"the settings for the stream {name!r:.200} clash: {self._new.clashes[name]}")
                 catalog.check_room(n_streams)
-                wanted[name] = template_for(self.settings_of(name), sensors, width).definition(name)
+                wanted[name] = template_for(self.settings_of(name), sensors, width).model
                 n_streams, newest = n_streams + 1, name
             else:
-                wanted[name] = admitting(before, sensors, width)
+                # A template's model has no name, and a refusal must give one.
+                wanted[name] = admitting(before if before.name else replace(before, name=name), sensors, width)
             rows[name] = rows.get(name, 0) + n_rows
         n_cells = n_other_cells + sum([n_rows * len(wanted[name].sensors) for name, n_rows in rows.items()])
         # Rows for one stream are sealed as they go. Spread over many, they all stay open, and take their full size.

@@ -93,12 +93,8 @@ class Template:
 
     def __init__(self, definition: Definition) -> None:
         record = definition.record()
-        self._stored, parsed = schema.DEFINITION_VALUE.unpack(record), parse(record)
-        _name, _number, *self._rest = [getattr(parsed, each.name) for each in fields(parsed) if each.init]
-
-    def definition(self, name: str) -> Definition:
-        """What a stream of this name would be, but for its number."""
-        return Definition(name, 0, *self._rest)
+        self.model, self._stored = parse(record), schema.DEFINITION_VALUE.unpack(record)
+        _name, _number, *self._rest = [getattr(self.model, each.name) for each in fields(Definition) if each.init]
 
     def create(self, transaction: Transaction, names: list[str]) -> list[Definition]:
         """Make empty streams, and save their definitions."""
