@@ -3,13 +3,15 @@
 NUMBERS holds, one after another:
 - the rank, the size of the scores, and how many sensors have an `Error`, as uint32;
 - a byte for each sensor, which is its kind;
-- as float64: eight columns for the factored sensors (those of `Factors.numbers`, their limits without wild readings,
-  and their first and last row), each constant, and each run's value;
+- as float64: eight columns for the factored sensors (those of `TruncatedSVD.per_sensor`, their limits without wild
+  readings, and their first and last row), each constant, and each run's value;
 - if any sensor has an `Error`: its peak as float64, and then a byte for every sensor: its loss in 255ths of the most
   that the peak allows, or 0 without an error.
 
 RUNS has the factored sensor, start and stop of each run: a stretch of one value that is stored exactly, such as a wild
 reading. RUNS, LOADINGS and the scores are packed as bitpack.h says. BODY is the scores and then the coded columns.
+
+`mixed_writing` writes these records, and this module reads them.
 """
 
 import math
@@ -19,27 +21,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._ext.kernels.mixed_rows import MixedRows, stitch, summarise, values_of
-from ..._ext.kernels.seal import pack
 from ...types import Floats, Mask
-from ..block import Block, ExactBlock, ExactRun, Projection
+from ..block import Block, ExactRun, Projection
 from ..summary import LOSS, Summary
-from .sections import NUMBERS, TIMES, Sections, join, reports_damage
+from .sections import NUMBERS, TIMES, Sections, reports_damage
 
 TAG = -2
 CONSTANT, CODED, FACTORED = range(3)  # as in sensor_kinds.pxd
 
-_COUNTS = Struct("<III")
-_FULL_LOSS = 255
-
-
-class Factors(NamedTuple):
-    """The factored sensors: offset + scores @ (unit * loadings).T, with whole numbers for scores and loadings."""
-
-    scores: Floats
-    loadings: Floats
-    numbers: Floats  # for each sensor: offset, unit, the 2-norm of its error, and its largest error in one row
-    limits: Floats
-    runs: Floats  # sensor, start, stop and value
+COUNTS = Struct("<III")
+FULL_LOSS = 255
 
 
 class Error(NamedTuple):
@@ -49,31 +40,10 @@ class Error(NamedTuple):
     loss: Floats  # as a 2-norm
 
 
-def encode(block: ExactBlock, kinds: bytes, factors: Factors | None, columns: bytes, error: Error | None) -> bytes:
-    """`columns` is what the column codec made of the coded sensors."""
-    rows, kind = block.rows(0, block.n_rows), np.frombuffer(kinds, np.uint8)
-    floats = [rows[0, kind == CONSTANT].tobytes()] if CONSTANT in kinds else []
-    rank, n_runs, n_errors, runs, loadings, scores = 0, 0, 0, b"", b"", b""
-    if factors:
-        ends = rows[:: block.n_rows - 1]
-        ends = ends if len(factors.numbers) == block.width else ends.compress(kind == FACTORED, axis=1)
-        floats = [factors.numbers.tobytes("F"), factors.limits.tobytes("F"), ends.tobytes(), *floats]
-        floats.append(factors.runs[:, 3].tobytes())
-        rank, n_runs = factors.scores.shape[1], len(factors.runs)
-        runs, loadings, scores = pack(factors.runs[:, :3]), pack(factors.loadings), pack(factors.scores)
-    if error:
-        lossy, shares = error.peak > 0, np.zeros(block.width, np.uint8)
-        peaks = error.peak[lossy]
-        shares[lossy] = np.ceil(error.loss[lossy] / peaks * (_FULL_LOSS / math.sqrt(block.n_rows))).clip(1, _FULL_LOSS)
-        floats += [peaks.tobytes(), shares.tobytes()] if (n_errors := len(peaks)) else []
-    numbers = b"".join((_COUNTS.pack(rank, len(scores), n_errors), kinds, *floats))
-    return join(block, TAG, n_runs, numbers, runs, loadings, scores + columns)
-
-
 class MixedBlock(Sections, Block):
     @property
     def _n_errors(self) -> int:
-        count: int = _COUNTS.unpack_from(self.record, self.starts[NUMBERS])[2]
+        count: int = COUNTS.unpack_from(self.record, self.starts[NUMBERS])[2]
         return count
 
     @reports_damage
@@ -102,7 +72,7 @@ class MixedBlock(Sections, Block):
 
     @reports_damage
     def factored(self) -> Mask:
-        mask: Mask = np.frombuffer(self.record, np.uint8, self.width, self.starts[NUMBERS] + _COUNTS.size) == FACTORED
+        mask: Mask = np.frombuffer(self.record, np.uint8, self.width, self.starts[NUMBERS] + COUNTS.size) == FACTORED
         return mask
 
     @reports_damage
@@ -121,7 +91,7 @@ class MixedBlock(Sections, Block):
         shares_at = self.starts[TIMES] - self.width
         shares, peak = np.frombuffer(self.record, np.uint8, self.width, shares_at), np.zeros(self.width)
         peak[shares > 0] = np.frombuffer(self.record, np.float64, self._n_errors, shares_at - 8 * self._n_errors)
-        return Error(peak, peak * shares.astype(np.float64) * (math.sqrt(self.n_rows) / _FULL_LOSS))
+        return Error(peak, peak * shares.astype(np.float64) * (math.sqrt(self.n_rows) / FULL_LOSS))
 
 
 @reports_damage
