@@ -186,6 +186,16 @@ def test_many_commits_to_one_interval_do_not_pile_up(store, grid, monkeypatch):
     assert_rows(store, "plant", by_pandas(readings("a", range(70)), 60 * SECOND))
 
 
+def test_the_compiled_grid_has_the_bytes_that_the_schema_gives(store, grid):
+    grid(hold="3s")
+    send(store, "plant", readings("a", [1, 2]), now=START + 50 * SECOND)
+    found = {key[5:6]: value for key, value in records(store).items() if key[:1] == schema.STREAM_DATA}
+    front = START + 2 * SECOND
+    assert schema.GRID_VALUE.unpack_from(found[schema.GRID]) == (front, front // SECOND, 2, 0, 0, 0, -1, 3)
+    head = schema.WINDOW_VALUE.pack(START + 50 * SECOND, 2, 1, len(found[schema.READINGS]), 3, False, False)
+    assert found[schema.WINDOW] == head + np.array([1, 6], np.int32).tobytes()
+
+
 def test_a_renamed_sensor_keeps_its_hold_and_stays_a_counter(store, grid):
     plant = grid(counters=["bytes"])
     send(store, "plant", readings("bytes", [0, 1], [0, 10]) + readings("level", [0], [5]))

@@ -82,10 +82,9 @@ class StreamWriter(StreamUpdater):
     def _add_with_rates(self, times: Ints, values: Floats, columns: slice | Ints) -> None:
         """For a stream that has counters and no grid."""
         moments, sensors, readings = as_readings(times, values, columns)
-        self._with_rates.append(
-            RawRows(times, self._converted(moments, sensors, readings).reshape(values.shape), columns)
-        )
-        self.add_rows(*self._with_rates[-1])
+        rows = RawRows(times, self._converted(moments, sensors, readings).reshape(values.shape), columns)
+        self._with_rates.append(rows)
+        self.add_rows(*rows)
 
     def _append_as_rows(self, times: Ints, columns: Ints, values: Floats) -> None:
         self.append(*as_rows(times, columns, values))
