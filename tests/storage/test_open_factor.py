@@ -11,6 +11,7 @@ from zoomsvd_stream import Store
 from zoomsvd_stream.maintenance.verifying import verify
 from zoomsvd_stream.settings import Settings
 from zoomsvd_stream.storage import catalog, schema
+from zoomsvd_stream.storage.lane import Lane
 from zoomsvd_stream.storage.open_factor import folded_summary
 from zoomsvd_stream.storage.ranges import StreamReader
 from zoomsvd_stream.storage.writer import Writer
@@ -115,6 +116,13 @@ def test_a_query_of_the_open_block_does_not_read_the_folded_rows(stream):
     stream._database.write(lambda transaction: (transaction.require(first_chunk), transaction.delete(first_chunk)))
     expected = np.linalg.svd(rows, compute_uv=False)
     np.testing.assert_allclose(stream.svd(k=2, sensors=["a", "b"], compute_u=False).s, expected, rtol=1e-8)
+
+
+def test_a_query_of_many_windows_reads_the_open_rows_once(stream, monkeypatch):
+    read, open_rows = [], Lane.open_rows
+    monkeypatch.setattr(Lane, "open_rows", lambda lane: read.append(lane) or open_rows(lane))
+    assert len(stream.similar(1000, 1040, top=3)) == 3
+    assert len(read) == 1
 
 
 @pytest.mark.parametrize(

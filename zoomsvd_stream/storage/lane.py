@@ -67,6 +67,7 @@ class Lane:
     def __init__(self, snapshot: Snapshot, definition: Definition, which: int, state: LaneState) -> None:
         self.snapshot, self.definition, self.state = snapshot, definition, state
         self.which, self._which = which, which.to_bytes()
+        self._open_block: ExactBlock | None = None
 
     @cached_property
     def _summary_tape(self) -> Tape:
@@ -141,8 +142,10 @@ class Lane:
         return self.key(schema.LOOSE_SUMMARY) + schema.UINT64.pack(number)
 
     def open_block(self) -> ExactBlock:
-        """The open rows, filled as if they were sealed now."""
-        return self.assemble(list(self.open_rows()))
+        """The open rows, filled as if sealed now. They are read once, as a query may cut thousands of windows there."""
+        if self._open_block is None:
+            self._open_block = self.assemble(list(self.open_rows()))
+        return self._open_block
 
     def open_rows(self) -> Iterator[RawRows]:
         """The rows that are not yet sealed, in order of arrival. A new part starts wherever sensors were added."""
