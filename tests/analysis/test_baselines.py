@@ -187,6 +187,14 @@ def test_refusals(store, arguments, words):
     assert stream.baselines() == []
 
 
+def test_a_range_that_compression_left_flat_is_refused(store):
+    stream = store.stream("s", normalize="none", block_size=200)
+    stream.append(steady(200) + 1e6)  # beside the offset, all the movement is within what `energy` lets go
+    with pytest.raises(ZoomSVDError, match="compression kept none of the movement") as refusal:
+        stream.fit_baseline("b", 50, 150)
+    assert refusal.value.code == "empty_range"
+
+
 def test_a_sensor_that_joins_late_or_wakes_up_does_not_blind_the_baseline(store):
     rows = steady(4500)
     rows[:2500, 8], rows[:2500, 9] = np.nan, rows[:, 9].mean()

@@ -58,6 +58,11 @@ def fit(stream: QueryContext, name: str, span: Span, columns: Ints, confidence: 
         )
     if not _varying(seen.summary).any():
         raise EmptyRangeError("no sensor varies in this range, so it cannot show what is normal; take a longer one")
+    if not (seen.spread > NEGLIGIBLE).any():
+        raise EmptyRangeError(
+            "compression kept none of the movement in this range, so it cannot show what is normal; take a longer one, "
+            "or give the stream a tolerance for the rows to come"
+        )
     stream = restored(stream, span, condition, seen)
     context = narrowed(stream, condition)
     for half in equal_shares(context, extent(context, span), 2):  # so that the blocks that they cut are restored
