@@ -7,8 +7,6 @@ from packing cimport packed
 from sensor_kinds cimport FACTORED
 from summary_table cimport HIGH, LOW, TABLE_COLUMNS
 
-from .gaps import count_gaps  # for updater/folding.pyx
-
 cnp.import_array()
 
 

@@ -42,4 +42,4 @@ def blank(values: Floats, sentinels: tuple[float, ...]) -> None:
 
 
 def carry_from(block: ExactBlock) -> Carry:
-    return Carry(block.times().item(-1), block.rows(0, block.n_rows)[-1].copy())
+    return Carry(block.times().item(-1), block.values[-1].copy())

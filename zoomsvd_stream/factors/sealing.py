@@ -103,7 +103,7 @@ def _tolerances(settings: Settings, sensors: tuple[str, ...]) -> Floats:
 def _seal(block: ExactBlock, settings: Settings, tolerances: Floats, carried: Error | None) -> Sealed:
     """Factors the sensors that may be, unless that cannot keep the stream's `energy` in fewer bytes than they take."""
     n_rows, table, centred = block.summary(0, block.n_rows)
-    rows, summary = block.rows(0, n_rows), Summary(n_rows, table, triangular(centred))
+    rows, summary = block.values, Summary(n_rows, table, triangular(centred))
     kinds, centred, tamed, factor, runs = screen(rows, table, summary.factor, centred, tolerances)
     if exact := _filled_from_wild(block, summary, kinds):
         tolerances = tolerances.copy()
@@ -132,7 +132,7 @@ def _filled_from_wild(block: ExactBlock, summary: Summary, kinds: bytes) -> list
     """
     if (gaps := block.gaps()) is None or FACTORED not in kinds:
         return []
-    found, rows, spans = [], block.rows(0, block.n_rows), (summary.high - summary.low).tolist()
+    found, rows, spans = [], block.values, (summary.high - summary.low).tolist()
     for sensor in (summary.observed < block.n_rows - block.n_rows // _ROWS_PER_WILD).nonzero()[0].tolist():
         if kinds[sensor] == FACTORED:
             values = rows[:, sensor][~gaps[sensor]]

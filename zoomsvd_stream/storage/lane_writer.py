@@ -34,6 +34,7 @@ class LaneWriter(Lane):
         self._transaction = transaction
         self._new = new or NewRows(state, self.key(schema.OPEN_ROWS))
         self._saved_carry: Carry | None = None
+        self._lossless: dict[TreeNode, bool] = {}  # of the blocks sealed here, so that a parent need not decode them
         self.n_sealed = 0
 
     @cached_property
@@ -83,7 +84,7 @@ class LaneWriter(Lane):
 
         Those are stored exactly, as a counter of whole numbers is: a total that fell would be taken for a reset.
         """
-        key, rows = self.definition.prefix + schema.RISING, block.rows(0, block.n_rows)
+        key, rows = self.definition.prefix + schema.RISING, block.values
         before = bytes(self.snapshot.get(key) or b"")
         if (tallies := tallied(before, rows)) != before:
             self._transaction.put(key, tallies)
@@ -97,10 +98,15 @@ class LaneWriter(Lane):
         """Store a block with its summary, and return its last time."""
         carry = carry_from(block)
         self.save_carry(carry)
-        self._link(self._leaf(self.state.n_blocks, block, sealed))
+        leaf = self._leaf(self.state.n_blocks, block, sealed)
+        self._lossless[leaf] = sealed.is_lossless
+        self._link(leaf)
         self.state.n_blocks += 1
         self.n_sealed += 1
         return carry.time
+
+    def is_lossless(self, node: TreeNode) -> bool:
+        return self._lossless[node] if node in self._lossless else super().is_lossless(node)
 
     def carry(self) -> Carry:
         return self._saved_carry or super().carry()

@@ -3,7 +3,6 @@
 
 #include "bitpack.h"
 #include "simd.h"
-#include "transposing.h"
 
 #if defined(__clang__) || __GNUC__ >= 12
 #define ZS_HAS_SHUFFLE 1
@@ -11,8 +10,6 @@
 #define ZS_HAS_SHUFFLE 0
 #endif
 
-/* Unpacking turns a field into the double 2^52 + field by giving it that exponent, and then subtracts the bias. */
-#define ZS_BIAS ((int64_t)1 << 52)
 /* For each width from 0 to 8 bits, the bit at which each of eight fields begins. */
 #define ZS_STARTS(width) {0, width, 2 * width, 3 * width, 4 * width, 5 * width, 6 * width, 7 * width}
 static const uint64_t ZS_SHIFTS[9][8] __attribute__((aligned(64), unused)) = {

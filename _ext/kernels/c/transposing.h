@@ -3,30 +3,25 @@
 
 #include "simd.h"
 
-/* Four rows of two columns. Moving pairs of values takes half as many loads and stores. */
-ZS_INLINE void zs_transpose_pairs(const double *a, ptrdiff_t a_stride, double *restrict out, size_t out_stride) {
-    typedef double pair __attribute__((vector_size(16), aligned(8), may_alias));
-    for (int i = 0; i < 4; i += 2) {
-        pair upper = *(const pair *)(a + i * a_stride), lower = *(const pair *)(a + (i + 1) * a_stride);
-        *(pair *)(out + i) = (pair){upper[0], lower[0]};
-        *(pair *)(out + out_stride + i) = (pair){upper[1], lower[1]};
-    }
-}
-
-/* It takes eight rows at a time, so that whole cache lines are written. */
-ZS_UP_TO_AVX2 void zs_transpose(const double *a, ptrdiff_t a_stride, int rows, int columns, double *out,
+/* It takes a band of rows at a time, so that whole cache lines are written. Meanwhile it fetches the next band, two
+ * lines for each column, which is all of it unless the rows have padding.
+ */
+ZS_UP_TO_AVX2 void zs_transpose(const double *a, ptrdiff_t a_stride, int rows, int columns, double *restrict out,
                                 size_t out_stride) {
-    ptrdiff_t i = 0, j;
-    for (; i + 8 <= rows; i += 8) {
-        const double *band = a + i * a_stride, *ahead = i + 24 <= rows ? band + 16 * a_stride : band;
-        for (j = 0; j + 2 <= columns; j += 2) {
-            __builtin_prefetch(ahead + (j & 7) * a_stride + (j & ~7));
-            __builtin_prefetch(ahead + ((j & 7) + 1) * a_stride + (j & ~7));
-            zs_transpose_pairs(band + j, a_stride, out + j * out_stride + i, out_stride);
-            zs_transpose_pairs(band + 4 * a_stride + j, a_stride, out + j * out_stride + i + 4, out_stride);
+    typedef double four __attribute__((vector_size(32), aligned(8), may_alias));
+    enum { BAND = 16 };
+    ptrdiff_t i = 0;
+    for (; i + BAND <= rows; i += BAND) {
+        const double *band = a + i * a_stride, *next = i + 2 * BAND <= rows ? band + BAND * a_stride : band;
+        for (ptrdiff_t j = 0; j < columns; j++) {
+            __builtin_prefetch(next + j * BAND);
+            __builtin_prefetch(next + j * BAND + BAND / 2);
+            for (ptrdiff_t t = 0; t < BAND; t += 4) {
+                const double *x = band + t * a_stride + j;
+                *(four *)(out + j * out_stride + i + t) = (four){x[0], x[a_stride], x[2 * a_stride], x[3 * a_stride]};
+            }
         }
-        for (ptrdiff_t t = 0; t < 8 && j < columns; t++) out[j * out_stride + i + t] = band[t * a_stride + j];
     }
     for (; i < rows; i++)
-        for (j = 0; j < columns; j++) out[j * out_stride + i] = a[i * a_stride + j];
+        for (ptrdiff_t j = 0; j < columns; j++) out[j * out_stride + i] = a[i * a_stride + j];
 }

@@ -29,7 +29,7 @@ class TruncatedSVD(NamedTuple):
 
 def encode(block: ExactBlock, kinds: bytes, svd: TruncatedSVD | None, columns: bytes, error: Error | None) -> bytes:
     """`columns` is what the column codec made of the coded sensors."""
-    rows = block.rows(0, block.n_rows)
+    rows = block.values
     rank, n_runs, scores, loadings, factored, run_values, runs = 0, 0, b"", b"", b"", b"", b""
     if svd:
         rank, n_runs, scores, loadings = svd.rank, len(svd.runs), svd.scores, svd.loadings
