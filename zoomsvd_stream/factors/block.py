@@ -86,8 +86,13 @@ class ExactBlock(Block):
     """Rows held as an array: the open rows, or a sealed block that lost nothing."""
 
     def __init__(self, times: Ints, values: Floats, gaps: Mask | None) -> None:
-        self._times, self.values, self._gaps = times, values, gaps
+        self._times, self._values, self._gaps = times, values, gaps
         self.n_rows, self.width = values.shape
+
+    @property
+    def values(self) -> Floats:
+        """All the rows."""
+        return self._values
 
     def times(self) -> Ints:
         return self._times
@@ -96,11 +101,11 @@ class ExactBlock(Block):
         return self._gaps
 
     def rows(self, start: int, stop: int, clip: bool = False) -> Floats:
-        return self.values[start:stop]
+        return self._values[start:stop]
 
     def summary(self, start: int, stop: int) -> Summary:
         """Its factor is the centred rows themselves."""
-        return self._summary(start, stop, *centre(self.values[start:stop]))
+        return self._summary(start, stop, *centre(self._values[start:stop]))
 
     def errors(self, start: int, stop: int) -> Floats:
         return np.zeros(self.width)
@@ -108,6 +113,6 @@ class ExactBlock(Block):
     def project(self, start: int, stop: int, projection: Projection, out: Floats) -> None:
         rows = np.empty((stop - start, len(projection.mean)), order="F")
         rows[:] = projection.mean
-        np.copyto(rows[:, : self.width], self.values[start:stop], where=~np.isnan(self.values[0]))
+        np.copyto(rows[:, : self.width], self._values[start:stop], where=~np.isnan(self._values[0]))
         rows -= projection.centre
         multiply(rows, projection.basis, out=out)
