@@ -1,7 +1,6 @@
 """Writing the records that `mixed` describes and reads."""
 
 import math
-from struct import Struct
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +8,8 @@ import numpy as np
 from ..._ext.kernels.seal import pack_factored
 from ...types import Floats
 from ..block import ExactBlock
-from .mixed import CONSTANT, TAG, Error
+from .mixed import CONSTANT, COUNTS, FULL_LOSS, TAG, Error
 from .sections import join
-
-_COUNTS = Struct("<III")
-_FULL_LOSS = 255
 
 
 class TruncatedSVD(NamedTuple):
@@ -36,7 +32,7 @@ def encode(block: ExactBlock, kinds: bytes, svd: TruncatedSVD | None, columns: b
         factored, run_values, runs = pack_factored(rows, kinds, svd.per_sensor, svd.table, svd.runs)
     constants = rows[0, np.frombuffer(kinds, np.uint8) == CONSTANT].tobytes() if CONSTANT in kinds else b""
     n_errors, errors = _pack_error(error, block.n_rows) if error else (0, b"")
-    numbers = b"".join((_COUNTS.pack(rank, len(scores), n_errors), kinds, factored, constants, run_values, errors))
+    numbers = b"".join((COUNTS.pack(rank, len(scores), n_errors), kinds, factored, constants, run_values, errors))
     return join(block, TAG, n_runs, numbers, runs, loadings, scores + columns)
 
 
@@ -44,5 +40,5 @@ def _pack_error(error: Error, n_rows: int) -> tuple[int, bytes]:
     """How many sensors have an error, and its bytes."""
     lossy, shares = error.peak > 0, np.zeros(len(error.peak), np.uint8)
     peaks = error.peak[lossy]
-    shares[lossy] = np.ceil(error.loss[lossy] / peaks * (_FULL_LOSS / math.sqrt(n_rows))).clip(1, _FULL_LOSS)
+    shares[lossy] = np.ceil(error.loss[lossy] / peaks * (FULL_LOSS / math.sqrt(n_rows))).clip(1, FULL_LOSS)
     return len(peaks), peaks.tobytes() + shares.tobytes() if len(peaks) else b""
