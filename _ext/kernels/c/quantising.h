@@ -16,14 +16,9 @@ typedef struct {
     float *work;            /* room for ZS_TILE * (n_sensors + rank) */
 } ZsQuantiser;
 
-/* GCC passes a vector that is wider than the processor's through memory, which takes seven times as long. */
-#if defined(ZS_DISPATCH) || defined(__AVX__)
-#define ZS_FLOAT_LANES 8
-#else
-#define ZS_FLOAT_LANES 4
-#endif
-typedef float zs_floats __attribute__((vector_size(4 * ZS_FLOAT_LANES), aligned(4), may_alias));
-enum { ZS_FLOAT_VECTORS = ZS_TILE / ZS_FLOAT_LANES, ZS_FLOAT_COLUMNS = 3 }; /* the sums that are kept in registers */
+typedef float zs_floats __attribute__((vector_size(ZS_VECTOR_BYTES), aligned(4), may_alias));
+/* The sums that are kept in registers: the vectors of a tile's column, in so many columns. */
+enum { ZS_FLOAT_VECTORS = ZS_TILE * sizeof(float) / ZS_VECTOR_BYTES, ZS_FLOAT_COLUMNS = 3 };
 
 /* `count` columns of zs_tile_product. It is a constant once this is inlined. */
 ZS_INLINE void zs_tile_columns(int count, const zs_floats *tile, size_t inner, const float *b, zs_floats *out) {

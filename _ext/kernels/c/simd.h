@@ -30,6 +30,12 @@
 #define ZS_VECTORISED static inline
 #define ZS_UP_TO_AVX2 ZS_VECTORISED
 #endif
+/* For products. GCC passes a vector that is wider than the processor's through memory, at a seventh of the speed. */
+#if defined(ZS_DISPATCH) || defined(__AVX__)
+#define ZS_VECTOR_BYTES 32
+#else
+#define ZS_VECTOR_BYTES 16
+#endif
 #define ZS_INLINE static inline __attribute__((always_inline))
 #define ZS_MIN(a, b) ((a) < (b) ? (a) : (b))
 #define ZS_MAX(a, b) ((a) > (b) ? (a) : (b))

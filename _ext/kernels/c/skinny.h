@@ -17,11 +17,11 @@ static const uint64_t ZS_SHIFTS[9][8] __attribute__((aligned(64), unused)) = {
     ZS_STARTS(8),
 };
 
-/* 16 registers of four lanes, which GCC and Clang lower to whatever the target has. */
+/* 16 registers of four lanes, or of two where the processor has no more. */
 #define ZS_NAME(name) zs_##name##_4
 #define ZS_KERNEL ZS_UP_TO_AVX2
 #define ZS_PART ZS_INLINE
-#define ZS_LANES 4
+#define ZS_LANES (ZS_VECTOR_BYTES / 8)
 #define ZS_DOWN 3
 #define ZS_ACROSS 4
 #include "skinny_template.h"
