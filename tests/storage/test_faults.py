@@ -268,6 +268,34 @@ def test_a_commit_that_doubles_the_store_does_not_have_to_start_again(tmp_path):
     assert tries == list(range(6))
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_a_map_that_may_not_grow_is_used_up_and_the_store_stays_open(start):
+    child = start("""
+        import resource
+        MIB, database = 2**20, Database(path, map_size=32 * 2**20)
+
+        def write(key, n_mib):
+            def fill(transaction):
+                for number in range(n_mib):
+                    transaction.put(key + bytes([number]), bytes(MIB))
+            try:
+                database.write(fill)
+            except ZoomSVDError as error:
+                print(error.code, "ulimit -v" in str(error))
+            with database.read() as snapshot:
+                print(len(list(snapshot.scan(b"filler"))))
+
+        write(b"filler a", 20)
+        in_use = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (in_use + 24 * MIB, resource.RLIM_INFINITY))
+        write(b"filler b", 8)
+        write(b"filler c", 8)
+        resource.setrlimit(resource.RLIMIT_AS, (resource.RLIM_INFINITY,) * 2)
+        write(b"filler c", 8)
+    """)
+    assert output(child).splitlines() == ["20", "28", "store_full True", "28", "36"]
+
+
 def test_a_killed_writer_leaves_whole_appends(start, tmp_path):
     for round_ in range(3):
         child = start("""

@@ -95,7 +95,7 @@ class Database:
                 transaction = self._begin(write=True)
                 try:
                     map_size = environment.map_size()
-                    if environment.is_short_of_room():
+                    if environment.should_grow_early():
                         raise lmdb.MapFullError("short of room")  # now, and not when the work is nearly done
                     self._free_dead_readers()
                     if not self._is_partition and transaction.get(schema.POSITION) is not None:
@@ -162,7 +162,7 @@ class Database:
     def _grow(self, outgrown: int) -> None:
         try:
             self._environment.grow(outgrown)
-        except lmdb.Error as error:
+        except (lmdb.Error, OSError) as error:
             raise StoreFullError(f"the store's memory map cannot grow ({error}); raise `ulimit -v`") from None
 
     def _free_dead_readers(self) -> None:

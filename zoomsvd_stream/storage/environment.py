@@ -1,6 +1,8 @@
 """The one LMDB environment that a process may have open on a folder, shared by its threads."""
 
+import mmap
 import os
+import resource
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +15,7 @@ from ..errors import BadRequestError
 DATA_FILE, LOCK_FILE = "data.mdb", "lock.mdb"
 _MAX_READERS = 1024
 _LARGE_COMMIT_BYTES = 2**30
+_NO_ACCESS = 0  # PROT_NONE: such a mapping takes address space, and no memory
 
 
 class Environment:
@@ -63,19 +66,29 @@ class Environment:
                 self._changed.notify_all()
 
     def grow(self, outgrown: int) -> None:
-        """Make the map larger than `outgrown`, and than the file, unless another thread has."""
+        """Make the map larger than `outgrown`, and than the file, unless another thread has.
+
+        Raises OSError, and keeps the map, if the process may not have so much address space.
+        """
         with self._exclusive():
-            if self.map_size() <= outgrown:
-                self.lmdb.set_mapsize(2 * max(outgrown, (self._folder / DATA_FILE).stat().st_size))
+            if (size := self.map_size()) <= outgrown:
+                wanted = 2 * max(outgrown, (self._folder / DATA_FILE).stat().st_size)
+                # LMDB gives up its map before it makes the new one, and if that fails the store is closed for good.
+                mmap.mmap(-1, wanted - size, flags=mmap.MAP_PRIVATE, prot=_NO_ACCESS).close()
+                self.lmdb.set_mapsize(wanted)
 
     def map_size(self) -> int:
         return int(self.lmdb.info()["map_size"])
 
-    def is_short_of_room(self) -> bool:
-        """Whether a large commit might meet the map's end. One for very many streams can multiply the file."""
+    def should_grow_early(self) -> bool:
+        """Whether a large commit might meet the map's end. One for very many streams can multiply the file.
+
+        Never under `ulimit -v`, where the address space may be needed for something else, or not be there.
+        """
         sizes = self.lmdb.info()
         used = sizes["last_pgno"] * self._page_size
-        return bool(sizes["map_size"] - used < min(3 * used, _LARGE_COMMIT_BYTES))
+        is_short = sizes["map_size"] - used < min(3 * used, _LARGE_COMMIT_BYTES)
+        return bool(is_short) and resource.getrlimit(resource.RLIMIT_AS)[0] == resource.RLIM_INFINITY
 
     def release(self) -> None:
         """Undo one `acquire`. The last release closes LMDB, once its transactions have ended."""
