@@ -258,6 +258,23 @@ def test_avro_that_claims_too_much_is_refused_and_the_rest_is_read(site, registr
     assert [text for text, cause in zip(wanted, causes(site), strict=True) if text not in cause] == []
 
 
+@pytest.mark.parametrize(
+    ("kind", "cause"),
+    [
+        ({"type": "enum", "name": "Mode", "symbols": ["on", "stand-by"]}, "not valid Avro"),
+        ({"type": "enum", "name": "Mode", "symbols": ["on", "on"]}, "not valid Avro"),
+        ({"type": "fixed", "name": "Id", "size": float("inf")}, "not valid Avro"),
+        ({"type": "enum", "name": "Mode", "symbols": {"on": 0}}, "does not fit its schema"),
+    ],
+)
+def test_a_faulty_avro_schema_costs_only_its_own_messages(site, registry, kind, cause):
+    sound = registry.prefix(ROW) + body(ROW, {"time": AT, "temp": 1, "flow": 2})
+    site.send([registry.prefix(record("Row", mode=kind)) + b"\2", sound])
+    assert ingested(site, flags(registry)) == {"s": {0: {"temp": 1, "flow": 2}}}
+    (found,) = causes(site)
+    assert cause in found
+
+
 def test_protobuf_that_claims_too_much_is_refused(site, registry):
     registry.register("motor", serialized("units/motor.proto"), "PROTOBUF")
     motor = {"name": "units/motor.proto", "subject": "motor", "version": 1}

@@ -30,6 +30,7 @@ _VALUE_BYTES = 64  # about what a value takes as a Python object
 _LEAST_BYTES = {"null": 0, "boolean": 1, "int": 1, "long": 1, "float": 4, "double": 8, "bytes": 1, "string": 1}
 _NUMBERS = ("boolean", "int", "long", "float", "double")
 _HOOK = "zoomsvd"
+_FROM_A_FAULTY_SCHEMA = (AttributeError, LookupError, TypeError, ValueError, OverflowError, RecursionError)
 _FLAT_KINDS = {
     "null": AvroKind.NULL,
     "boolean": AvroKind.BOOLEAN,
@@ -51,6 +52,7 @@ class AvroSchema:
         try:
             import fastavro
             from fastavro.read import LOGICAL_READERS
+            from fastavro.schema import SchemaParseException
         except ImportError:
             raise NotReadyError('Avro needs fastavro: in the clone, run pip install ".[avro]"') from None
         for kind in ("null", "int", "long", "bytes", "fixed", "record"):
@@ -64,7 +66,7 @@ class AvroSchema:
             rewritten = rewriter.bounded(root, level=1, n_leading=1)
             self._schema = fastavro.parse_schema(rewritten)
             self._flat_fields = _flat_fields(rewritten)
-        except (AttributeError, LookupError, TypeError, ValueError, RecursionError) as error:
+        except (SchemaParseException, *_FROM_A_FAULTY_SCHEMA) as error:
             raise BadRowError(f"it is not valid Avro: {error!r:.200}") from None
         self._read, self._max_bytes = fastavro.schemaless_reader, int(_MAX_MEMORY_BYTES / rewriter.growth)
 
@@ -86,7 +88,7 @@ class AvroSchema:
                 record = read(file, schema)
             except ZoomSVDError:
                 raise
-            except (EOFError, IndexError, ValueError, OverflowError):
+            except (EOFError, LookupError, ValueError, OverflowError):
                 raise BadRowError("the Avro is cut short, or does not fit its schema") from None
             if file.tell() < len(body):
                 raise BadRowError("the Avro does not fit its schema: more bytes follow its end")
