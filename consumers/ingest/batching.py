@@ -20,7 +20,7 @@ _BYTES_PER_GRID = 320 * 2**10  # more, for a stream that has an interval or coun
 _MAX_BATCH_BYTES = 64 * 2**20
 # Past that limit a batch grows only by this much for each stream, which is less than the stream's own page in a commit.
 _EXTRA_BYTES_PER_STREAM = 2 * 2**10
-_MAX_PREPARED_BYTES = 96 * 2**20
+_MAX_PREPARED_BYTES = 96 * 2**20  # a larger batch is not decoded ahead, as two would take too much memory
 _BYTES_PER_RECORD = 128  # the memory that decoding a record takes, besides its own bytes
 # A batch that has this many bytes is a busy one, and worth a short wait for more.
 _BUSY_BYTES = 2**18
@@ -104,7 +104,7 @@ class Batcher:
     def _prefetch(self, done: Event, prepare: Callable[[list[RecordBatch]], None]) -> None:
         while self._n_queued_bytes < self._batch_bytes and not done.is_set():
             self._fetch(_PREFETCH_POLL_SECONDS)
-        # Two of the very largest batches are not to be in memory decoded.
+        # The next batch has been prepared already if the one in hand is being retried, or takes several commits.
         if done.is_set() or self._n_prepared_bytes or self._batch_bytes > _MAX_PREPARED_BYTES:
             return
         batch = []

@@ -29,8 +29,8 @@ class Lookahead:
 
     def __init__(self, mapping: MessageMapping) -> None:
         self._mapping = mapping
-        self._this: dict[str, _Prepared] = {}  # by topic
-        self._next: dict[str, _Prepared] = {}
+        self._this: dict[str, _Prepared] = {}  # by topic, for the commit that is under way
+        self._next: dict[str, _Prepared] = {}  # for the one after it
         self._corrections: dict[str, tuple[str | None, bool]] = {}  # see `SettingsGuess`
         self._irregular: set[str] = set()  # the topics whose last batch had messages to convert or to reject
 
@@ -72,6 +72,7 @@ class Lookahead:
     ) -> DecodedMessages | None:
         """What was prepared, if it is right. It is given only once, as the commit may reject some of its messages."""
         prepared = self._this.pop(messages.topic, None)
+        # A table holds its records' addresses, and `prepared` keeps those in use: equal tables are the same records.
         if prepared is None or prepared.messages.table != messages.table or any(conversions):
             return None
         # A time that was too far in the future may be acceptable by now.
