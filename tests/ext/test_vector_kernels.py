@@ -11,6 +11,10 @@ HERE = Path(__file__).parent
 # Each instruction set that the build has code for, and a feature that shows that this processor can run it.
 X86_LEVELS = {"-march=x86-64": "SSE2", "-march=x86-64-v3": "AVX2", "-march=x86-64-v4": "AVX512_SKX"}
 TARGETS = [flag for flag, feature in X86_LEVELS.items() if cpu_has[feature]] or ["-mcpu=native"]
+# The kernels of eight lanes are plain vector code, so a processor without AVX-512 can run them too, only slowly.
+EIGHT_LANES = "-DZS_AVX512= -D__builtin_cpu_supports(feature)=1"
+if not cpu_has["AVX512_SKX"]:
+    TARGETS.append(EIGHT_LANES)
 # `make sanitize` takes the time to optimise as the real build does, and to try more shapes.
 OPTIMISE, ROUNDS = ("-O3", 20_000) if os.environ.get("ZOOMSVD_CHECKED") == "1" else ("-O0", 700)
 
