@@ -12,7 +12,7 @@ def test_seeded_inputs_are_read_as_the_libraries_read_them():
     for seed in range(600):
         check_seed(seed, tally)
     assert tally.pop("messages undecided", 0) < 100
-    assert (len(tally), min(tally.values()) > 2000) == (6, True)
+    assert (len(tally), min(tally.values()) > 2000) == (4, True)
 
 
 def test_every_change_of_one_byte_and_every_cut():

@@ -1,4 +1,4 @@
-"""The order of a commit's steps, and the place where a message format is added."""
+"""The order of a commit's steps."""
 
 import json
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from tests.kafka.ingesting import numbered
 from zoomsvd_stream import Store
-from zoomsvd_stream.consumers.ingest import formats
+from zoomsvd_stream.consumers.ingest.mapping import MessageMapping
 from zoomsvd_stream.settings import Settings
 from zoomsvd_stream.storage.database import Database
 
@@ -62,5 +62,5 @@ def test_rows_go_on_while_alerts_are_refused_and_the_alert_follows_within_ten_se
 def test_a_pattern_that_matches_no_sensor_is_logged_for_the_first_such_stream(site, caplog):
     for stream in (b"a", b"b"):
         site.send(numbered([1]), stream)
-    site.backfill(mapping=formats.MessageMapping(Settings.checked(tolerance={"no such*": 1, "*": 0})))
+    site.backfill(mapping=MessageMapping(Settings.checked(tolerance={"no such*": 1, "*": 0})))
     assert (len(site.streams()), caplog.text.count("the tolerance for 'no such*' matches no sensor")) == (2, 1)
