@@ -84,6 +84,16 @@ def test_a_window_in_any_form_and_years_of_pause(store, window):
     np.testing.assert_array_equal(found.end[1:], START + np.array([60, 120]) * SECOND)
 
 
+def test_rows_after_the_range_make_no_window(store):
+    """The last window starts at 600 seconds, before the range's end, and its only row comes after that."""
+    times = START + np.r_[5:600:10, 605] * SECOND
+    stream = stream_of(store, datasets.generated(61, 3), times)
+    stream.fit_baseline("normal")
+    span = START, START + 603 * SECOND
+    assert stream.timeline(*span, window="5m").n_rows.tolist() == [30, 30]
+    assert stream.check("normal", *span, window="5m").n_rows.tolist() == [30, 30]
+
+
 def test_distances_follow_the_formula_and_matches_keep_apart(store):
     rows = regimes("abacab", 300) + datasets.generated(1800, 6) / 20
     stream = stream_of(store, rows, energy=1, block_size=128)

@@ -84,9 +84,7 @@ def tiles(context: QueryContext, span: Span, window: object, bounds: Bounds) -> 
         most, length = rows, length_of(context, "window", window, bounds)
         _check_count(min(-((rows.start - rows.end) // length), rows.n_rows), "window")
     start = rows.start - (rows.start - (most.start if span.start == EARLIEST else span.start)) % length
-    return [
-        Span(first, min(first + length, span.end)) for first, _ in _starts(context, start, rows.end, length, length)
-    ]
+    return [tile for tile, _ in _windows(context, range(start, rows.end, length), length, span.end)]
 
 
 def count_tiles(context: QueryContext, size: Size, window: object, bounds: Bounds) -> float:
@@ -103,8 +101,7 @@ def slide(context: QueryContext, span: Span, length: int, step: int) -> Iterator
     """Each whole window and its row count, a `step` apart from the range's first row. Empty ones are left out."""
     rows = extent(context, span)
     _check_count(min((rows.end - rows.start - length) // step, rows.n_rows * -(-length // step)), "step")
-    for first, n_rows in _starts(context, rows.start, rows.end - length + 1, length, step):
-        yield Span(first, first + length), n_rows
+    yield from _windows(context, range(rows.start, rows.end - length + 1, step), length, span.end)
 
 
 def equal_shares(context: QueryContext, rows: RowExtent, count: int) -> list[Span]:
@@ -141,21 +138,22 @@ def _unit_of(bounds: Bounds) -> str:
     return next(unit for unit, scale in TIME_UNITS.items() if scale * size == to_nanoseconds(size))
 
 
-def _starts(context: QueryContext, start: int, stop: int, length: int, step: int) -> Iterator[tuple[int, int]]:
-    """The start and the row count of each window that has rows. Pauses are skipped by bisection."""
+def _windows(context: QueryContext, starts: range, length: int, end: int) -> Iterator[tuple[Span, int]]:
+    """Each window, cut off at `end`, that has rows, and their count. Pauses are skipped by bisection."""
+    start, stop, step = starts.start, starts.stop, starts.step
 
-    def rows_within(steps: int) -> int:
-        return context.count(Span(start, min(start + steps * step + length, LATEST + 1)))
+    def reaching(steps: int) -> Span:
+        return Span(start, min(start + steps * step + length, end))
 
     while start < stop:
-        if n_rows := rows_within(0):
-            yield start, n_rows
+        if n_rows := context.count(window := reaching(0)):
+            yield window, n_rows
             start += step
             continue
         low, high = 0, -((start - stop) // step)  # a pause may be millions of steps long
         while high - low > 1:
             middle = (low + high) // 2
-            low, high = (low, middle) if rows_within(middle) else (middle, high)
+            low, high = (low, middle) if context.count(reaching(middle)) else (middle, high)
         start += high * step
 
 
