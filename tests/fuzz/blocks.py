@@ -32,7 +32,25 @@ def records():
             found.append(seal(block, Settings(tolerance=tolerance), names).record)
         factors = rng.integers(-9, 9, (N_ROWS, 2)), rng.integers(-60, 60, (block.width, 2))
         found += [svd_record(block, *factors, rng.random((block.width, 4)), [[1, 5, 60, 0.5]]), exact_record(block)]
-    return found
+    return found + [
+        seal(fill(np.arange(N_ROWS), rows, NO_CARRY, ()), Settings(energy=energy), ["s"] * rows.shape[1]).record
+        for rows in (only_factored(rng), seldom_changing(rng))
+        for energy in (0.5, 0.98, 0.99999)
+    ]
+
+
+def only_factored(rng):
+    """Without coded sensors, a summary is made from 16-bit scores."""
+    rows = np.asfortranarray(rng.normal(size=(N_ROWS, 6)))
+    rows[7, 1], rows[20:60, 2] = 9999, 0.5
+    return rows
+
+
+def seldom_changing(rng):
+    """With so many coded sensors, a summary's rows are not folded."""
+    rows = np.asfortranarray((rng.random((N_ROWS, 80)) < 0.05).cumsum(axis=0), float)
+    rows[:, :3] = rng.normal(size=(N_ROWS, 3))
+    return rows
 
 
 def damage(rng, record):
@@ -64,6 +82,7 @@ def n_refusals(seed):
         block.times,
         block.gaps,
         block.factored,
+        block.runs,
         lambda: block.rows(start, stop, clip=True),
         lambda: block.columns(start, stop, list(range(block.width))[::-2]),
         lambda: block.summary(start, stop),
