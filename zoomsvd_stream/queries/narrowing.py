@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._ext.tree.walking import rows_within
 from ..errors import EmptyRangeError
 from ..factors.block import Block, ExactBlock, Projection
 from ..factors.summary import HIGH, LOSS, LOW, Summary
@@ -183,7 +184,7 @@ class _Choice(NamedTuple):
 
 
 def _choose(block: Block, span: Span, tests: Tests, summary: Summary | None) -> _Choice:
-    start, stop = block.times().searchsorted(span).tolist()
+    start, stop = rows_within(block.times(), *span)
     if start == stop or max(tests) >= block.width:
         return _Choice(block, start, np.zeros(0, bool), {})
     rows, errors = block.rows(start, stop, clip=True), block.errors(start, stop)

@@ -142,7 +142,11 @@ class Lane:
         return self.key(schema.LOOSE_SUMMARY) + schema.UINT64.pack(number)
 
     def open_block(self) -> ExactBlock:
-        """The open rows, filled as if sealed now. They are read once, as a query may cut thousands of windows there."""
+        """The open rows, filled as if sealed now.
+
+        They are read once, as a query may cut thousands of windows there. So callers must not change them, and after
+        a write they need a new Lane.
+        """
         if self._open_block is None:
             self._open_block = self.assemble(list(self.open_rows()))
         return self._open_block

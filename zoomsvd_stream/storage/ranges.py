@@ -147,6 +147,7 @@ def _open_piece(lane: Lane, span: Span) -> list[Piece]:
 
 
 def _open_parts(lane: Lane, span: Span) -> list[SummaryPart]:
+    """For a range that `touches_open`. If it takes all the open rows, their folded factor spares reading them."""
     state = lane.state
     if span.start <= state.open_first and state.open_last < span.end and has_factor(lane):
         rows = Piece(UnreadBlock(lane), 0, state.n_open)
