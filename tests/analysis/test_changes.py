@@ -100,6 +100,20 @@ def test_pruned_history_gives_the_nearest_block(store, tmp_path):
     assert len(stream.changes(0, 12_000).plot(tmp_path / "changes.png").axes) == 2
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_pruned_history_with_late_rows_gives_a_near_block(store, seed):
+    """A late block spans many live ones, and each cell that touches it takes it whole."""
+    rows, times = shifted(6000, 3050), np.arange(6000).astype("datetime64[s]")
+    is_late = np.random.default_rng(seed).random(6000) < 0.2
+    stream = store.stream("pump", block_size=100)
+    stream.append(rows[~is_late], times[~is_late])
+    stream.append(rows[is_late], times[is_late])
+    store._database.write(lambda transaction: prune(transaction, "pump", 5000 * 10**9))
+    change = stream.changes()[0]
+    assert change.sensors[0] == "s2"
+    assert abs(change.time - times[3050]) <= np.timedelta64(500, "s")  # the span of a late block
+
+
 def test_as_a_request_and_on_partitions(store, tmp_path):
     rows, times = shifted(8000, 4567), np.arange(8000).astype("datetime64[s]")
     stream = stream_of(store, rows)

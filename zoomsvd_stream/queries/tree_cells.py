@@ -21,7 +21,7 @@ _LATEST_ROWS = 32  # the fewest in the last part of a cell that is halved
 
 
 class Cell(NamedTuple):
-    span: Span  # from its first row to just after its last
+    span: Span  # from its first row to just after its last. Cells never overlap
     summary: Summary
     loss: Floats  # what compression has likely taken from each sensor, as a 2-norm
 
@@ -63,7 +63,8 @@ def cells_between(context: QueryContext, edges: list[int], columns: Ints) -> lis
             if len(parts) > 1 or len(summary.table) < width:
                 summary = merge([part.summary for part in parts], width)
             loss = likely_loss(parts, columns) if summary.loss.any() else np.zeros(len(columns))
-            held = Span(min(part.first_time for part in parts), max(part.last_time for part in parts) + 1)
+            first, last = min(part.first_time for part in parts), max(part.last_time for part in parts)
+            held = Span(max(first, start), min(last + 1, end))  # a pruned block is taken whole, and may reach beyond
             cells.append(Cell(held, summary.select(columns), loss))
     return cells
 
