@@ -355,6 +355,10 @@ cdef inline int whole_tiles(int n_rows) noexcept nogil:
     return (n_rows + ZS_TILE - 1) // ZS_TILE * ZS_TILE
 
 
+cdef inline Matrix from_column(Matrix a, int first) noexcept nogil:
+    return Matrix(column(a, first), a.rows, a.columns - first, a.stride)
+
+
 cdef inline void fill(double *x, int n, double value) noexcept nogil:
     cdef int i
     for i in range(n):

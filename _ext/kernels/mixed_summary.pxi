@@ -8,6 +8,7 @@ from libc.stdint cimport int16_t, int64_t
 
 from blas cimport copy
 from cholesky cimport checked_cholesky, is_worth_gram
+from flat_columns cimport clear_if_flat
 
 
 cdef extern from "whole_scores.h" nogil:
@@ -102,6 +103,8 @@ cdef cnp.ndarray factor_of_sensors(MixedRows block, Matrix of_terms):
         if sensor.term >= 0:
             for i in range(f.rows):
                 column(f, j)[i] += column(of_terms, sensor.term)[i]
+        elif sensor.kind == FACTORED and 0 < block.start and block.stop < block.n_rows:  # so all come from scores
+            clear_if_flat(f, j, column(block.numbers, UNIT)[sensor.index])
     return factor
 
 
@@ -264,10 +267,6 @@ cdef void weigh(MixedRows block, Matrix terms, Matrix out) noexcept:
         product(from_column(band, skipped), from_column(weights, skipped), True, NULL,
                 some_rows(out, row, band.rows))
         row += band.rows
-
-
-cdef inline Matrix from_column(Matrix a, int first) noexcept nogil:
-    return Matrix(column(a, first), a.rows, a.columns - first, a.stride)
 
 
 cdef inline void widen(Matrix table, int sensor, double value) noexcept:

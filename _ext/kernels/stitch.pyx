@@ -11,6 +11,7 @@ from libc.stdint cimport uint8_t
 from libc.string cimport memcpy
 
 from blas cimport SKINNY, Matrix, aligned, column, empty, gemm, product, shaped, some_rows, vector, view
+from flat_columns cimport clear_if_flat
 from sensor_kinds cimport error_bound
 from summary_table cimport HIGH, LOSS, LOW, MEAN, OBSERVED, TABLE_COLUMNS
 from vector_loops cimport ZS_TILE, zs_mean_and_extent, zs_subtract, zs_unpack_tile
@@ -135,7 +136,11 @@ cdef class StoredRows:
             column(t, LOW)[j], column(t, HIGH)[j] = column(stored, MINIMUM)[j], column(stored, MAXIMUM)[j]
             column(t, OBSERVED)[j] = q.rows
             column(t, LOSS)[j] = fmin(column(stored, LOST)[j], column(stored, PEAK)[j] * sqrt(q.rows))
-        return table, multiply(triangular(kept), weighted, True)
+        factor = multiply(triangular(kept), weighted, True)
+        cdef Matrix f = view(factor)
+        for j in range(f.columns if f.rows else 0):
+            clear_if_flat(f, j, column(stored, UNIT)[j])
+        return table, factor
 
     def stitch(self, int start, int stop, cnp.ndarray basis, cnp.ndarray mean, cnp.ndarray centre, cnp.ndarray out):
         """One block's part of Stitched-SVD: overwrites `out` with (stored rows - centre) @ basis.
