@@ -161,6 +161,8 @@ def live(connection: Connection, n_streams: int, hertz: int) -> Iterator[Figure]
     """Each stream sends one message a second. Commits are then small, which costs more than a backlog does."""
     with started(connection, 1, 1) as (cluster, (node,)):
         send(cluster, n_streams, 1, 1, lambda turns: None)
+        # Or the broker would compact away a part of what was written before it is counted.
+        cluster.configure(cluster.topics.changelog, min_compaction_lag_ms=3_600_000)
         before, began = cpu_seconds(node), time.monotonic()
         send(cluster, n_streams, hertz, LIVE_SECONDS, partial(wait_for_turn, began))
         cores = (cpu_seconds(node) - before) / LIVE_SECONDS

@@ -5,7 +5,7 @@ Nothing goes through Kafka, which would hide the grid's cost. A replay's commits
 
 import gc
 import json
-import resource
+import os
 import statistics
 import time
 from collections.abc import Iterator
@@ -13,7 +13,6 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import islice
 from multiprocessing import get_context
-from pathlib import Path
 
 import numpy as np
 from confluent_kafka import Message
@@ -30,6 +29,7 @@ from zoomsvd_stream.storage.writer import Writer
 from zoomsvd_stream.types import Floats, Ints
 
 from .measure import Figure, compacted_bytes, duration, megabytes, new_store
+from .services import own_bytes
 from .topics import single_rows
 
 Readings = tuple[Ints, Ints, Floats]
@@ -49,7 +49,7 @@ def run() -> Iterator[Figure]:
             yield _replay(f"500 tags in {share:.0%} of {n_seconds:,} s, {name}", n_seconds, share, settings)
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         short, long = pool.map(_most_memory, (10_000, 100_000))
-    work = "memory, 500 tags in 5% of 100,000 s, tag after tag"
+    work = "added memory, 500 tags in 5% of 100,000 s, tag after tag"
     yield Figure(work, "10,000 s", megabytes(long), megabytes(short), f"{long / short:.2f}x")
 
 
@@ -140,20 +140,14 @@ def _replay(name: str, n_seconds: int, share: float, settings: Settings) -> Figu
 
 
 def _most_memory(n_seconds: int) -> int:
-    """The process's own memory at its highest after a commit, without the store's pages, which the system can evict."""
-    most, n_tags = 0, max(1, COMMIT_READINGS * 20 // n_seconds)
-
-    def measure() -> None:
-        nonlocal most
-        _, resident, shared, *_ = map(int, Path("/proc/self/statm").read_text().split())
-        most = max(most, (resident - shared) * resource.getpagesize())
-
+    """By how much the process's own memory has grown after a commit, at most."""
+    sizes, n_tags = [own_bytes(os.getpid())], max(1, COMMIT_READINGS * 20 // n_seconds)
     with new_store() as store:
         for first in range(0, 500, n_tags):
             tags = (_tag(column, n_seconds, 0.05) for column in range(first, min(first + n_tags, 500)))
             times, columns, values = map(np.concatenate, zip(*tags, strict=True))
             _write(store, (times, columns, values), LOSSLESS)
-            measure()
+            sizes.append(own_bytes(os.getpid()))
         settle(store._database)
-        measure()
-    return most
+        sizes.append(own_bytes(os.getpid()))
+    return max(sizes) - sizes[0]

@@ -15,6 +15,7 @@ from .queries import LENGTH
 from .services import process
 
 CORES = os.cpu_count() or 1
+MIN_ROUNDS, MIN_SECONDS = 7, 2.0
 
 
 def run() -> Iterator[Figure]:
@@ -51,13 +52,14 @@ def run() -> Iterator[Figure]:
 
 
 def _compared(work: str, call: Callable[[], object]) -> Figure:
+    """Means over many rounds: on a busy machine a short call gets a whole core or half of one, and a median jumps."""
     call()
     free, pinned = [], []
-    for _ in range(7):
+    while len(pinned) < MIN_ROUNDS or sum(pinned) < MIN_SECONDS:
         pinned.append(seconds(call))
         with threadpool_limits(CORES, user_api="blas"):
             free.append(seconds(call))
-    ours, theirs = statistics.median(free), statistics.median(pinned)
+    ours, theirs = statistics.mean(free), statistics.mean(pinned)
     return Figure(work, "one thread", duration(ours), duration(theirs), f"{ours / theirs:.2f}x the time")
 
 
