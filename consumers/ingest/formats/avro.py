@@ -146,13 +146,6 @@ def _hooked(node: dict[str, Any], hook: Callable[[Any], Any]) -> dict[str, Any]:
     return {**node, "logicalType": _HOOK, _HOOK: hook}
 
 
-def _refusing(cause: str) -> AvroType:
-    def refuse(_: None) -> None:
-        raise TooLargeError(cause)
-
-    return _hooked({"type": "null"}, refuse)
-
-
 def _resolved(node: AvroType, namespace: str, named: dict[str, AvroType]) -> AvroType:
     """The type with a full name for each named type in it. Their definitions go into `named`."""
     if isinstance(node, list):
@@ -191,15 +184,28 @@ class _Rewriter:
         self._named = named
         self._footprints: dict[tuple[str, int], _Footprint] = {}
         self._copies: dict[tuple[str, int], str] = {}
+        self._n_refusals = 0
         self.growth = 1.0  # the most memory that a byte of a message can become
 
     def bounded(self, node: AvroType, level: int, n_leading: int) -> AvroType:
         """Rewrite a type that a message may choose or repeat, each time at the cost of `n_leading` more bytes."""
         n_bytes, memory = self._footprint(node, level)
         if memory > _MAX_GROWTH * (n_bytes + n_leading):
-            return _refusing(_TOO_DENSE)
+            return self._refusing(_TOO_DENSE)
         self.growth = max(self.growth, memory / (n_bytes + n_leading))
         return self._rewritten(node, level)
+
+    def _refusing(self, cause: str) -> AvroType:
+        """A type that raises an error with this cause as soon as it is read."""
+
+        def refuse(_: None) -> None:
+            raise TooLargeError(cause)
+
+        # The second field is never read. Without it the type would take no bytes, and fastavro, from 1.16 on, would
+        # refuse a long array of it first, with an error that we could not tell from that of a damaged message.
+        fields = [{"name": "refuse", "type": _hooked({"type": "null"}, refuse)}, {"name": "unread", "type": "boolean"}]
+        self._n_refusals += 1
+        return {"type": "record", "name": f"refusal{self._n_refusals}", "fields": fields}
 
     def _definition(self, node: str | dict[str, Any]) -> dict[str, Any]:
         if isinstance(node, dict):
@@ -232,7 +238,7 @@ class _Rewriter:
         node = self._definition(node)
         kind = node["type"]
         if kind in ("array", "map", "record") and level > _MAX_LEVELS:
-            return _refusing(_TOO_DEEP)
+            return self._refusing(_TOO_DEEP)
         if kind == "array":
             return {"type": kind, "items": self.bounded(node["of"], level + 1, 0)}
         if kind == "map":
