@@ -2,7 +2,9 @@
 
 import time
 import uuid
-from contextlib import closing
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+from threading import Event
 
 import pytest
 from confluent_kafka import ElectionType, TopicPartition
@@ -11,6 +13,9 @@ from tests.kafka.harness import wait_until
 from tests.kafka.ingesting import Site
 from tests.replicated.brokers import NUMBERS, ThreeBrokers
 from tests.replicated.services import Sender, Service
+from zoomsvd_stream.consumers.cluster.cluster_topics import ClusterNames, ClusterTopics
+from zoomsvd_stream.consumers.cluster.replication import producer
+from zoomsvd_stream.errors import NotReadyError
 from zoomsvd_stream.kafka.connection import Connection
 from zoomsvd_stream.kafka.topic_reader import read_topic
 from zoomsvd_stream.storage.schema import BARRIER
@@ -123,6 +128,49 @@ def test_a_leader_that_is_cut_off_from_the_controller_is_not_believed(plant, bro
     plant.start(stale)
     plant.send_and_check(healthy)
     plant.assert_nothing_was_forgotten()
+
+
+def test_a_takeover_does_not_wait_for_ever_on_a_coordinator_that_is_cut_off(plant, brokers, monkeypatch):
+    brokers.create(plant.topic, [[1, 2, 3]])
+    stop = Event()
+
+    def cluster_topics():
+        with suppress(NotReadyError):
+            return ClusterTopics(ClusterNames(Connection(brokers.address, prefix=plant.topic)), [plant.topic], stop)
+
+    def outcome(partition):
+        try:
+            producer.TransactionalProducer(topics, partition, stop, None)
+        except NotReadyError as error:
+            return str(error)
+        return "opens"
+
+    def outcomes():
+        """Of many producers, as it is a matter of chance which broker each asks."""
+        with ThreadPoolExecutor(24) as threads:
+            try:
+                return set(threads.map(outcome, range(24), timeout=60))
+            except TimeoutError:
+                stop.set()
+                raise
+
+    def knows_who_is_in_sync():
+        with suppress(NotReadyError):
+            topics.follow_inputs()
+            return brokers[victim].address not in topics.metadata.connection.brokers
+
+    topics = wait_until(cluster_topics)
+    wait_until(lambda: outcome(0) == "opens")
+    victim = brokers.leader("__transaction_state", asking=1)
+    brokers.cables[victim].pull_out()
+    wait_until(knows_who_is_in_sync, UNSTALLED_SECONDS, pause=0.5)
+    assert not [each for each in outcomes() if "coordinator" in each]
+    wait_until(lambda: outcome(0) == "opens")
+
+    # A node that has not yet heard of the cut must give up, to try again.
+    monkeypatch.setattr(producer, "_ANSWER_SECONDS", 2.0)
+    monkeypatch.setattr(topics.metadata, "connection", Connection(brokers[victim].address, prefix=plant.topic))
+    assert [each for each in outcomes() if "coordinator of transactions does not answer" in each]
 
 
 def test_an_unclean_election_and_a_topic_made_anew_are_read_on_from_the_cut(plant, brokers):

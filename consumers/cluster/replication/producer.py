@@ -16,6 +16,7 @@ from ..cluster_topics import ClusterTopics, OutgoingRecord
 
 _CALL_SECONDS = 1.0
 _HUNG_SECONDS = 10.0
+_ANSWER_SECONDS = 20.0  # for one step of a transaction; longer than Kafka takes to replace a lost broker
 _STOP_SECONDS = 3.0  # a transaction that is under way gets this long to end
 _REBALANCE_TRIES = 30
 _DEFAULT_RECORD_BYTES = 1_000_000
@@ -47,7 +48,8 @@ class TransactionalProducer:
         self._stopped_at: float | None = None
         self.letter_bytes = _room(topics, self.names.public.dead_topic)
         self.alert_bytes = _room(topics, self.names.public.alerts_topic)
-        self._producer = self.names.public.producer(
+        # From brokers in sync: one that is cut off goes on naming itself as the coordinator of transactions.
+        self._producer = topics.metadata.connection.producer(
             _TUNING,
             **{
                 "transactional.id": f"{self.names.group}.{partition}",
@@ -114,7 +116,11 @@ class TransactionalProducer:
                 self._check_patience()
 
     def _finish(self, call: Callable[[float], object]) -> None:
-        """A call that times out goes on in the background, and is taken up by the next."""
+        """A call that times out goes on in the background, and is taken up by the next.
+
+        librdkafka may keep asking a coordinator that has been replaced, so in the end only a new producer helps.
+        """
+        deadline = time.monotonic() + _ANSWER_SECONDS
         while True:
             # When a broker goes, sending offsets can ignore its timeout for good (confluentinc/librdkafka#5456, #5511).
             ended: SimpleQueue[Exception | None] = SimpleQueue()
@@ -127,6 +133,8 @@ class TransactionalProducer:
             if not (isinstance(error, KafkaException) and error.args[0].retriable()):
                 raise error
             self._check_patience()
+            if time.monotonic() > deadline:
+                raise NotReadyError(f"the coordinator of transactions does not answer for partition {self.partition}")
 
     def _check_patience(self) -> None:
         if self._stop.is_set():
