@@ -3,7 +3,6 @@
 CPU times are read from Linux's /proc.
 """
 
-import os
 import statistics
 import time
 import uuid
@@ -34,6 +33,7 @@ from zoomsvd_stream.kafka.connection import Connection
 from zoomsvd_stream.protocol.encoding import pack_array
 
 from .measure import Figure, duration, megabytes, scratch, seconds
+from .services import cpu_seconds
 from .throughput import ingest_seconds
 from .topics import BATCH_ROWS, FIRST_MILLISECOND, Record, filled_topic, list_batches, real_broker, single_rows
 
@@ -117,11 +117,6 @@ def started(connection: Connection, n_nodes: int, n_partitions: int) -> Iterator
             yield cluster, nodes
 
 
-def cpu_seconds(node: Node) -> float:
-    fields = Path(f"/proc/{node.process.pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
-
-
 def send(cluster: Cluster, n_streams: int, rows_each: int, n_turns: int, pause: Callable[[float], None]) -> None:
     """Packed batches, keyed by stream. `pause` is given the number of turns that have been sent."""
     rows, producer = datasets.dsads()[1], cluster.connection.producer({"linger.ms": 20})
@@ -141,9 +136,9 @@ def shares(connection: Connection) -> Iterator[Figure]:
     alone = 0.0
     for n_nodes in (1, 2, 4):
         with started(connection, n_nodes, N_PARTITIONS) as (cluster, nodes), open_upkeep(cluster.connection) as upkeep:
-            before = list(map(cpu_seconds, nodes))
+            before = [cpu_seconds(node.process.pid) for node in nodes]
             send(cluster, N_STREAMS, BATCH_ROWS, 8, lambda turns: None)
-            used = max(cpu_seconds(node) - start for node, start in zip(nodes, before, strict=True))
+            used = max(cpu_seconds(node.process.pid) - start for node, start in zip(nodes, before, strict=True))
             rows: Counter[str | None] = Counter()
             for partition in upkeep.status():
                 rows[partition.node] += partition.n_rows or 0
@@ -163,9 +158,9 @@ def live(connection: Connection, n_streams: int, hertz: int) -> Iterator[Figure]
         send(cluster, n_streams, 1, 1, lambda turns: None)
         # Or the broker would compact away a part of what was written before it is counted.
         cluster.configure(cluster.topics.changelog, min_compaction_lag_ms=3_600_000)
-        before, began = cpu_seconds(node), time.monotonic()
+        before, began = cpu_seconds(node.process.pid), time.monotonic()
         send(cluster, n_streams, hertz, LIVE_SECONDS, partial(wait_for_turn, began))
-        cores = (cpu_seconds(node) - before) / LIVE_SECONDS
+        cores = (cpu_seconds(node.process.pid) - before) / LIVE_SECONDS
         node.stop()
         sizes = [len(record.key()) + len(record) for record in cluster.records(cluster.topics.changelog)]
         topics = ClusterTopics(cluster.topics, cluster.inputs, Event())
